@@ -1,0 +1,1 @@
+"""The finite element side: meshes, UFL forms as pointwise arrays, quadrature, factorizations."""

@@ -1,0 +1,116 @@
+"""Quadrature rules on reference cells and their facets: plain, or graded towards points."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+from math import ceil
+
+import basix
+import numpy as np
+from basix import CellType
+from scipy.special import roots_legendre
+
+type Apexes = tuple[tuple[float, ...], ...]
+
+GRADING = 4  # r = t^4 turns the r^λ of a corner into a function that Gauss integrates well
+
+
+@dataclass(eq=False)
+class Rule:
+    """Reference points and weights. `tables` caches basis functions at the points."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    facet: int | None = None
+    tables: dict = field(default_factory=dict)
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss–Legendre rule on (0, 1)."""
+    points, weights = roots_legendre(count)
+    return (points + 1) / 2, weights / 2
+
+
+def facet_type(cell: CellType) -> CellType:
+    return basix.cell.subentity_types(cell)[-2][0]
+
+
+def facet_vertices(cell: CellType) -> np.ndarray:
+    """Reference coordinates, of shape (facets, vertices of a facet, tdim)."""
+    return basix.geometry(cell)[np.array(basix.topology(cell)[-2])]
+
+
+def depth(cell: CellType, points: np.ndarray) -> np.ndarray:
+    """The distance of reference points to each facet, negative outside."""
+    normals = basix.cell.facet_outward_normals(cell)
+    return np.einsum("...ft,ft->...f", facet_vertices(cell)[:, 0] - points[..., None, :], normals)
+
+
+def _plain(cell: CellType, order: int) -> tuple[np.ndarray, np.ndarray]:
+    if cell == CellType.point:
+        return np.zeros((1, 0)), np.ones(1)
+    if cell == CellType.interval:
+        points, weights = gauss(order)
+        return points[:, None], weights
+    points, weights = basix.make_quadrature(cell, 2 * order - 1)  # type: ignore[assignment]
+    return points, weights
+
+
+def _cone(apex: np.ndarray, base: np.ndarray, order: int, graded: bool) -> tuple[np.ndarray, ...]:
+    """The Duffy rule on the cone from a point to a flat base, given by its vertices."""
+    dim = len(apex)
+    shape = (CellType.point, CellType.interval, CellType.triangle, CellType.quadrilateral)
+    on_base, base_weights = _plain(shape[len(base) - 1], order)
+    edges = base[1:dim] - base[0]
+    rays = base[0] + on_base @ edges - apex
+    height = abs(np.linalg.det(np.vstack([edges, base[:1] - apex])))
+    t, t_weights = gauss(ceil(1.7 * order) if graded else order)
+    power = GRADING if graded else 1
+    radial_weights = t_weights * power * t ** (power * dim - 1)
+    points = apex + t[:, None, None] ** power * rays
+    return points.reshape(-1, dim), height * np.outer(radial_weights, base_weights).ravel()
+
+
+def _barycentric_pieces(cell: CellType) -> list[np.ndarray]:
+    """Simplices that tile the cell, each with one of its vertices first."""
+    vertices, entities = basix.geometry(cell), basix.topology(cell)
+    chains = [[vertex] for vertex in entities[0]]
+    for level in entities[1:]:
+        chains = [[*chain, e] for chain in chains for e in level if set(chain[-1]) <= set(e)]
+    return [np.array([vertices[entity].mean(axis=0) for entity in chain]) for chain in chains]
+
+
+@lru_cache(maxsize=128)
+def cell_rule(cell: CellType, order: int, apexes: Apexes = ()) -> Rule:
+    """A rule with about `order` points in each direction, graded towards the `apexes`.
+
+    One apex may lie anywhere in the closed cell; several must be vertices.
+    """
+    if not apexes or cell == CellType.point:
+        return Rule(*_plain(cell, order))
+    targets = np.array(apexes)
+    if len(targets) == 1:
+        bases = facet_vertices(cell)[depth(cell, targets[0]) > 1e-10]
+        cones = [_cone(targets[0], base, order, True) for base in bases]
+    else:
+        cones = [
+            _cone(piece[0], piece[1:], ceil(0.75 * order), tuple(piece[0]) in apexes)
+            for piece in _barycentric_pieces(cell)
+        ]
+    return Rule(*(np.concatenate(part) for part in zip(*cones, strict=True)))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=128)
+def facet_rule(cell: CellType, facet: int, order: int, apexes: Apexes = ()) -> Rule:
+    """A rule on one facet, in the cell's coordinates, graded towards the apexes that lie on it."""
+    vertices = facet_vertices(cell)[facet]
+    edges = vertices[1 : vertices.shape[1]] - vertices[0]
+    on_facet = [np.array(a) for a in apexes if abs(depth(cell, np.array(a))[facet]) < 1e-10]
+    local = tuple(tuple(((a - vertices[0]) @ np.linalg.pinv(edges)).round(13)) for a in on_facet)
+    rule = cell_rule(facet_type(cell), order, local)
+    measure = np.sqrt(np.linalg.det(edges @ edges.T))
+    return Rule(vertices[0] + rule.points @ edges, measure * rule.weights, facet)
+
+
+def sample_rule(points: np.ndarray, facet: int | None = None) -> Rule:
+    """Points to evaluate at, with unit weights."""
+    return Rule(points, np.ones(points.shape[:-1]), facet)

@@ -1,0 +1,116 @@
+"""A Lagrange space seen cell by cell, and sums over the cells that share a degree of freedom."""
+
+from functools import cached_property, lru_cache
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+import torch
+from dolfinx import fem
+from torch import Tensor
+
+from hybridfe.fe.cells import Cells, Patch, tabulate
+from hybridfe.fe.evaluate import field_jets
+from hybridfe.fe.rules import Rule, sample_rule
+from hybridfe.parallel import Halo, to_numpy, to_tensor
+
+
+@lru_cache(maxsize=64)
+def lagrange_element(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.ufl.element("Lagrange", cell, degree, variant, shape=shape or None)
+
+
+class Space:
+    """Cellwise arrays have shape (cells, width, ...), with the components of a node adjacent."""
+
+    def __init__(self, cells: Cells, space: fem.FunctionSpace) -> None:
+        self.cells, self.function_space = cells, space
+        self.element = space.ufl_element().basix_element
+        self.degree, self.components = self.element.degree, space.dofmap.bs
+        self.width = self.element.dim * self.components
+        self.dofs = self.unroll(space.dofmap.list[: cells.count].astype(np.int64))
+        self.halo = Halo.of(cells.comm, space.dofmap.index_map, self.components)
+        self.nodes = sample_rule(np.asarray(self.element.points))
+        # Basix numbers the dofs inside a cell last.
+        self.bubbles = len(self.element.entity_dofs[-1][0]) * self.components
+
+    @classmethod
+    def lagrange(cls, cells: Cells, degree: int, shape: tuple[int, ...]) -> "Space":
+        return cls(
+            cells, fem.functionspace(cells.mesh, lagrange_element(cells.type, degree, shape))
+        )
+
+    def unroll(self, nodes: np.ndarray) -> np.ndarray:
+        unrolled = self.components * nodes[..., None] + np.arange(self.components)
+        return unrolled.reshape(*nodes.shape[:-1], nodes.shape[-1] * self.components)
+
+    @cached_property
+    def facet_nodes(self) -> np.ndarray:
+        """The local nodes in the closure of each reference facet."""
+        return np.array(self.element.entity_closure_dofs[self.cells.dim - 1])
+
+    @cached_property
+    def everything(self) -> "Subset":
+        return Subset(self, np.ones(self.halo.size, dtype=bool))
+
+    def table(self, rule: Rule) -> Tensor:
+        return tabulate(self.element, rule, self.cells.device)
+
+    def jets(self, coefficients: Tensor, patch: Patch) -> Tensor:
+        """Values and gradients, (cells, 1 + dim, points, components), of a cellwise function."""
+        nodal = coefficients[patch.index].unflatten(1, (self.element.dim, self.components))
+        return field_jets(self.element, nodal, patch)
+
+    def interpolation_from(self, other: "Space") -> Tensor:
+        """The matrix from a cell's coefficients in the other space to its values at our nodes."""
+        identity = torch.eye(self.components, dtype=torch.float64, device=self.cells.device)
+        return torch.kron(other.table(self.nodes)[0, 0].contiguous(), identity)
+
+    def extreme(self, cellwise: np.ndarray) -> np.ndarray:
+        """For each local dof, the largest value that any cell of any rank gives it."""
+        values = np.full(self.halo.size, -np.inf)
+        np.maximum.at(values, self.dofs.ravel(), np.broadcast_to(cellwise, self.dofs.shape).ravel())
+        return self.halo.maximum(values)
+
+    def function(self, coefficients: Tensor) -> fem.Function:
+        """The DOLFINx function with these cellwise coefficients."""
+        function = fem.Function(self.function_space)
+        function.x.array[:] = self.extreme(to_numpy(coefficients))
+        return function
+
+
+class Subset:
+    """Some dofs of a space. An *entry* is one cell's view of one of them."""
+
+    def __init__(self, space: Space, chosen: np.ndarray) -> None:
+        halo, device = space.halo, space.cells.device
+        owned = int(chosen[: halo.owned].sum())
+        numbers = np.where(chosen, np.cumsum(chosen) - 1 + (halo.comm.exscan(owned) or 0), -1)
+        numbers = halo.spread(torch.from_numpy(numbers[: halo.owned])).numpy()
+        self.halo = Halo(halo.comm, owned, numbers[halo.owned :][chosen[halo.owned :]])
+        self.numbers = numbers[space.dofs]  # global, and -1 outside the subset
+        self.cells, self.local = np.nonzero(self.numbers >= 0)
+        self.entries = to_tensor(self.cells, device), to_tensor(self.local, device)
+        slots = (np.cumsum(chosen) - 1)[space.dofs[self.cells, self.local]]
+        self._slots = to_tensor(slots, device)
+
+    def sum(self, entries: Tensor) -> Tensor:
+        """The sum of the entries of each owned dof."""
+        local = entries.new_zeros((self.halo.size, *entries.shape[1:]))
+        return self.halo.collect(local.index_add_(0, self._slots, entries))
+
+    def spread(self, owned: Tensor) -> Tensor:
+        """The entries that values of the owned dofs give."""
+        return self.halo.spread(owned)[self._slots]
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """For each entry, one over the number of cells that have its dof."""
+        ones = torch.ones(len(self.cells), 1, dtype=torch.float64, device=self._slots.device)
+        return 1 / self.spread(self.sum(ones))
+
+    def mean(self, entries: Tensor) -> Tensor:
+        """Entries of shape (n, columns), each replaced by the mean over its dof."""
+        return self.spread(self.sum(entries)) * self.shares

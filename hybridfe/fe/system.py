@@ -1,0 +1,123 @@
+"""A finite element operator, factorized once and applied to many right-hand sides."""
+
+import itertools
+import weakref
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from petsc4py import PETSc
+from torch import Tensor
+
+from hybridfe.errors import InputError, SingularError
+from hybridfe.fe.space import Space, Subset
+from hybridfe.parallel import anywhere, summed, to_numpy, to_tensor
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+SINGULAR = (
+    "the system is singular: a part of the domain, or a rigid motion, is not held by a Dirichlet "
+    "or Robin condition, or a coefficient vanishes"
+)
+_prefixes = (f"hybridfe{number}_" for number in itertools.count())
+
+
+class System:
+    """Solves K x = b for x that vanishes at the fixed dofs, with K and b given cell by cell.
+
+    The dofs inside cells are eliminated by dense algebra on the device. PETSc factorizes what
+    remains, and each solve sends it one dense block and takes one back.
+    """
+
+    def __init__(
+        self, space: Space, matrices: Tensor, fixed: np.ndarray, options: Mapping[str, Any]
+    ) -> None:
+        self.space, self.matrices, self.comm = space, matrices, space.cells.comm
+        self.split = split = space.width - space.bubbles
+        self._inverse, failed = torch.linalg.inv_ex(matrices[:, split:, split:])
+        if anywhere(self.comm, failed.any()):
+            raise SingularError(SINGULAR)
+        self._lower = matrices[:, :split, split:] @ self._inverse
+        self._upper = self._inverse @ matrices[:, split:, :split]
+        schur = matrices[:, :split, :split] - matrices[:, :split, split:] @ self._upper
+        self.free = Subset(space, (space.extreme(np.arange(space.width) < split) > 0) & ~fixed)
+        diagonal = self.free.sum(matrices.diagonal(dim1=1, dim2=2).abs()[self.free.entries])
+        if anywhere(self.comm, not (diagonal > 0).all()):
+            raise SingularError(SINGULAR)
+        self._scale = diagonal.rsqrt()[:, None]  # makes pivoting blind to units and contrast
+        if self.free.halo.total:
+            self._factorize(schur, options)
+            self._check_rank()
+
+    def _factorize(self, schur: Tensor, options: Mapping[str, Any]) -> None:
+        scale = schur.new_zeros(schur.shape[:2])
+        scale[self.free.entries] = self.free.spread(self._scale)[:, 0]
+        numbers = self.free.numbers[:, : self.split].astype(PETSc.IntType)
+        rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+        kept = (rows >= 0) & (columns >= 0)
+        self._layout = (self.free.halo.owned, self.free.halo.total)
+        matrix = PETSc.Mat().create(self.comm)  # type: ignore[arg-type]
+        matrix.setSizes((self._layout, self._layout))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows[kept], columns[kept])
+        matrix.setValuesCOO(to_numpy(scale[:, :, None] * schur * scale[:, None, :])[kept])
+        self._solver = PETSc.KSP().create(self.comm)  # type: ignore[arg-type]
+        if self.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
+            weakref.finalize(self, self._solver.destroy).atexit = False
+        self._solver.setOperators(matrix)
+        prefix, database = next(_prefixes), PETSc.Options()
+        chosen = dict(options) if "pc_type" in options else DIRECT | dict(options)
+        chosen = {"ksp_rtol": 1e-14, "ksp_atol": 0.0} | chosen
+        self._solver.setOptionsPrefix(prefix)
+        for name, value in chosen.items():
+            database[prefix + name] = value
+        try:
+            self._solver.setFromOptions()
+            self._solver.setUp()
+        except PETSc.Error as error:
+            raise InputError(f"PETSc rejects the options {dict(options)}: {error}") from None
+        finally:
+            for name in chosen:
+                del database[prefix + name]
+        matrix.destroy()
+        PETSc.garbage_cleanup(self.comm)  # type: ignore[arg-type]
+        if anywhere(self.comm, self._solver.getPC().getFailedReason()):
+            raise SingularError(SINGULAR)
+
+    def _check_rank(self) -> None:
+        """A step of inverse iteration: the scaled matrix has norm near 1, so growth is 1/σ_min."""
+        start = np.random.default_rng(self.comm.rank).normal(size=(self._layout[0], 1))
+        vector = to_tensor(start, self._scale.device)
+        for _ in range(2):
+            vector = self._solve_scaled(vector / summed(self.comm, vector.square().sum()).sqrt())
+        if not summed(self.comm, vector.square().sum()).sqrt() < 1e14:
+            raise SingularError(SINGULAR)
+
+    def _solve_scaled(self, loads: Tensor) -> Tensor:
+        shape = (self._layout, (PETSc.DECIDE, loads.shape[1]))
+        host = to_numpy(loads.T.contiguous())  # PETSc's dense blocks are column-major
+        result = np.empty_like(host)
+        blocks = [
+            PETSc.Mat().createDense(shape, array=array.ravel(), comm=self.comm)  # type: ignore[arg-type]
+            for array in (host, result)
+        ]
+        self._solver.matSolve(*blocks)
+        for block in blocks:
+            block.destroy()
+        if anywhere(self.comm, self._solver.getConvergedReason() < 0):
+            raise SingularError(f"{SINGULAR}; or the iterative solver of petsc_options failed")
+        return to_tensor(result, loads.device).T
+
+    def solve(self, loads: Tensor) -> Tensor:
+        """The cellwise solution for cellwise, unassembled loads of shape (cells, width, columns)."""
+        split = self.split
+        solution = torch.empty_like(loads)
+        solution[:, :split] = 0
+        if self.free.halo.total and loads.shape[2]:
+            condensed = torch.baddbmm(loads[:, :split], self._lower, loads[:, split:], alpha=-1)
+            assembled = self.free.sum(condensed[self.free.entries]) * self._scale
+            solved = self._solve_scaled(assembled) * self._scale
+            solution[self.free.entries] = self.free.spread(solved.contiguous())
+        inside = self._inverse @ loads[:, split:]
+        solution[:, split:] = inside.baddbmm_(self._upper, solution[:, :split], alpha=-1)
+        return solution

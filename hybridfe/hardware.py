@@ -1,0 +1,78 @@
+"""This rank's share of the machine: its cores and its GPU."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import torch
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+from hybridfe.errors import InputError
+from hybridfe.parallel import together
+
+
+def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
+    """This rank's index among the ranks of its machine, and their number."""
+    if comm.size == 1:
+        return 0, 1
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[attr-defined]
+    place = node.rank, node.size
+    node.Free()
+    return place
+
+
+def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:
+    """Resolve "auto" and "cuda" to one GPU for each rank of a machine."""
+    local_rank, _ = place_on_node(comm)
+    with together(comm):
+        if name == "auto":
+            name = "cuda" if torch.cuda.is_available() else "cpu"
+        try:
+            device = torch.device(name)
+        except (RuntimeError, TypeError):
+            device = None
+        if device is None or device.type not in ("cpu", "cuda"):
+            raise InputError(f"unknown device {name!r}: use 'auto', 'cpu', 'cuda' or 'cuda:N'")
+        if device.type == "cuda":
+            count = torch.cuda.device_count()
+            if (device.index or 0) >= count:
+                raise InputError(f"device {name!r}: torch sees {count} CUDA devices; use 'cpu'")
+            if device.index is None:
+                device = torch.device("cuda", local_rank % count)
+    return device
+
+
+def thread_count(comm: MPI.Comm) -> int:
+    """torch's thread count, cut to this rank's share of the cores."""
+    _, ranks = place_on_node(comm)
+    machine = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
+    # A launcher that binds ranks to cores has divided them already.
+    share = allowed if allowed * ranks <= machine else allowed // ranks
+    return max(1, min(torch.get_num_threads(), share))
+
+
+@cache
+def _blas_pools() -> ThreadpoolController:
+    pools = ThreadpoolController()
+    own_threads = [
+        info["filepath"]
+        for info in pools.info()
+        if info["user_api"] == "blas" and "torch" not in info["filepath"]
+    ]
+    return pools.select(filepath=own_threads)
+
+
+@contextmanager
+def shared_cores(comm: MPI.Comm) -> Iterator[None]:
+    """Give the rank's cores to torch: idle BLAS pools of NumPy and PETSc would spin on them."""
+    before, threads = torch.get_num_threads(), thread_count(comm)
+    torch.set_num_threads(threads)
+    try:
+        # Without MKL, torch itself calls the shared BLAS.
+        with _blas_pools().limit(limits=1 if torch.backends.mkl.is_available() else threads):
+            yield
+    finally:
+        torch.set_num_threads(before)

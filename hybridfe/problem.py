@@ -1,0 +1,188 @@
+"""What is to be solved: forms, boundary conditions, point loads and observations."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import basix
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.algorithms import extract_arguments
+
+from hybridfe.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """The condition u = value on some facets.
+
+    Args:
+        value: A number (or one for each component), a UFL expression, or a callable that maps
+            points of shape (3, n) to values of shape (n,) or (components, n).
+        facets: Facet indices as DOLFINx gives them; None is the whole boundary.
+        component: The one component of a vector unknown to fix; None fixes all.
+    """
+
+    value: Any
+    facets: ArrayLike | None = None
+    component: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointLoad:
+    """The term `value · v(point)` of the right-hand side. The point need not be a vertex."""
+
+    point: ArrayLike
+    value: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Measured values of the solution, fitted beside the PDE.
+
+    With `weight` 1, a relative misfit counts about as much as a relative energy error. Lower it
+    for noisy data, so that the PDE holds and the data only choose the unknown constants.
+    """
+
+    points: ArrayLike
+    values: ArrayLike
+    _: KW_ONLY
+    weight: float = 1.0
+
+
+def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list[Any]:
+    if items is None:
+        return []
+    items = [items] if isinstance(items, kinds) or not isinstance(items, Iterable) else list(items)
+    for item in items:
+        if not isinstance(item, kinds):
+            raise InputError(f"{name} takes {wanted}, not {type(item).__name__}")
+    return items
+
+
+def _space_of(form: Any, rank: int, name: str) -> Any:
+    """The one space that all arguments of a form share."""
+    kind = "a bilinear form in a trial and a test function" if rank == 2 else "a linear form"
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{name} must be a UFL form (not compiled), but is {type(form).__name__}")
+    if form.empty():
+        raise InputError(f"{name} is zero, but must be {kind}")
+    spaces = []
+    for integral in form.integrals():
+        arguments = extract_arguments(integral.integrand())
+        if [argument.number() for argument in arguments] != list(range(rank)):
+            raise InputError(f"{name} must be {kind} in every term; ufl.lhs and ufl.rhs split one")
+        spaces += [argument.ufl_function_space() for argument in arguments]
+    if not all(space == spaces[0] for space in spaces):
+        raise InputError(f"the test and the trial function of {name} must be in the same space")
+    return spaces[0]
+
+
+def _check_space(space: Any) -> None:
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError("the forms need a DOLFINx space: use fem.functionspace")
+    element = space.ufl_element()
+    if element.is_mixed:
+        raise InputError("mixed spaces are not supported: use a scalar or vector Lagrange space")
+    lagrange = not element.is_quadrature and element.element_family == basix.ElementFamily.P
+    if not lagrange or element.discontinuous or not element.basix_element.interpolation_is_identity:
+        raise InputError(
+            f"the element {element} ({element.sobolev_space}) is not supported: the space must "
+            "be continuous Lagrange, not discontinuous, H(curl) or H(div)"
+        )
+    if len(element.reference_value_shape) > 1:
+        raise InputError("tensor unknowns are not supported: use a scalar or vector space")
+
+
+class BaseProblem:
+    """A residual, as `forms` with their signs, in the terminal `unknown`; and its derivative."""
+
+    forms: list[tuple[float, ufl.Form]]
+    tangent: ufl.Form
+    unknown: Any
+    linear: bool
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        bcs: Any,
+        point_loads: Any,
+        observations: Observations | None,
+        unknowns: Any,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        _check_space(space)
+        self.space = space
+        self.bcs = _listed(bcs, (Dirichlet, fem.DirichletBC), "bcs", "Dirichlet conditions")
+        self.point_loads = _listed(point_loads, (PointLoad,), "point_loads", "hf.PointLoad objects")
+        self.observations = _listed(
+            observations, (Observations,), "observations", "hf.Observations"
+        )
+        self.unknowns = _listed(unknowns, (fem.Constant,), "unknowns", "fem.Constant objects")
+        self.petsc_options = dict(petsc_options or {})
+        if self.unknowns and not self.observations:
+            raise InputError("unknown constants need observations: pass hf.Observations")
+
+
+class Problem(BaseProblem):
+    """Find u with a(u, v) = L(v) for all v. The forms' Lagrange space is the compensation space.
+
+    Args:
+        a: The bilinear form.
+        L: The linear form; None or 0 if there is no load.
+        bcs: `hf.Dirichlet` and `fem.dirichletbc` objects. On a shared facet the later one holds.
+        point_loads: Concentrated loads, added to L.
+        observations: Measured point values.
+        unknowns: Constants of the forms to fit to the observations, from their present values.
+        petsc_options: Options for PETSc's solvers, as for `LinearProblem`; the default is MUMPS.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        bcs: Iterable[Dirichlet | fem.DirichletBC] | None = None,
+        *,
+        point_loads: Iterable[PointLoad] | None = None,
+        observations: Observations | None = None,
+        unknowns: Iterable[fem.Constant] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(a, 2, "a")
+        super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
+        self.forms, self.tangent, self.linear = [(1.0, a)], a, True
+        self.unknown = a.arguments()[1]
+        unloaded = L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int) and L == 0)
+        if not unloaded and not (isinstance(L, ufl.Form) and L.empty()):
+            if _space_of(L, 1, "L") != space:
+                raise InputError("a and L must have their test functions in the same space")
+            self.forms.append((-1.0, L))
+
+
+class NonlinearProblem(BaseProblem):
+    """Find u with F(u; v) = 0 for all v.
+
+    The values of `u` are the first guess, and stay as they are. The other arguments are those of
+    `Problem`.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        bcs: Iterable[Dirichlet | fem.DirichletBC] | None = None,
+        *,
+        point_loads: Iterable[PointLoad] | None = None,
+        observations: Observations | None = None,
+        unknowns: Iterable[fem.Constant] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(F, 1, "F")
+        super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
+        if not isinstance(u, fem.Function) or u not in F.coefficients():
+            raise InputError("u must be the fem.Function that F is written in")
+        if u.function_space != space:
+            raise InputError("u and the test function of F must be in the same space")
+        self.forms, self.unknown, self.linear = [(1.0, F)], u, False
+        self.tangent = ufl.derivative(F, u, ufl.TrialFunction(space))

@@ -1,0 +1,35 @@
+"""Loading MPI and DOLFINx in the order that they need, with advice if they are missing."""
+
+import sys
+from pathlib import Path
+
+ADVICE = (
+    "On Linux x86-64, `pip install '.[fenics]'` in the hybridfe checkout, or `make setup`, brings "
+    "one. Elsewhere use conda-forge's fenics-dolfinx (see environment.yml) or Debian 13's "
+    "python3-dolfinx-real."
+)
+
+
+def started_as_command() -> bool:
+    """Whether this process is the `hybridfe` command, whose --help must not wait for DOLFINx."""
+    program = Path(sys.argv[0]).name if sys.argv else ""
+    return program == "hybridfe" or (program == "-m" and "hybridfe" in sys.orig_argv)
+
+
+def load_dolfinx() -> None:
+    try:
+        from mpi4py import MPI  # noqa: F401, I001  (first: it finds libmpi for the DOLFINx wheel)
+        import dolfinx
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(f"hybridfe needs DOLFINx 0.9 or newer ({error}). {ADVICE}") from error
+    import numpy as np
+
+    if np.dtype(dolfinx.default_scalar_type) != np.float64:
+        raise ImportError(
+            f"hybridfe needs a real, double-precision DOLFINx, but this build is complex or single "
+            f"({np.dtype(dolfinx.default_scalar_type)}). {ADVICE}"
+        )
+    if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 9):
+        raise ImportError(
+            f"hybridfe needs DOLFINx 0.9 or newer, not {dolfinx.__version__}. {ADVICE}"
+        )
