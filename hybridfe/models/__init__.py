@@ -1,0 +1,1 @@
+"""Networks and features: values, derivatives in space, and tangents by the parameters."""

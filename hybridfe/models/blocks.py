@@ -1,0 +1,245 @@
+"""Blocks of fixed functions: plane waves, corner and pole functions, and powers of a distance."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.models import jets
+from hybridfe.models.base import Functionals, Points
+from hybridfe.parallel import to_tensor
+
+
+@dataclass(eq=False)
+class Block(ABC):
+    """Functions that live on one region."""
+
+    kind: ClassVar[str]
+    region: int
+    origin: np.ndarray
+
+    def place(self, device: torch.device) -> None:
+        """Make the tensors that evaluation needs."""
+        self._origin = to_tensor(self.origin, device)
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]: ...
+
+    def jets(self, points: Points, order: int) -> list[Tensor]:
+        """One array (groups, points, count) for each stream."""
+        streams = self._first_jets(points, order > 0)
+        if order == 2:
+
+            def gradient(x: Tensor) -> Tensor:
+                return torch.stack(
+                    self._first_jets(Points(x, points.regions, points.centres), True)[1:]
+                )
+
+            streams += jets.of_function(gradient, points.x, 1)[1:].flatten(0, 1).unbind()
+        return streams
+
+    def combine(self, weights: Tensor, points: Points, order: int) -> Tensor:
+        """The jets of the combinations with weights of shape (count, components)."""
+        return torch.stack([stream @ weights for stream in self.jets(points, order)], dim=1)
+
+    def measure(self, points: Points, functionals: Functionals) -> Tensor:
+        """The functionals of each function, of shape (groups, components · tests, count)."""
+        streams = self.jets(points, jets.order_of(max(functionals), points.x.shape[2]))
+        return sum(w.flatten(2).mT @ streams[s] for s, w in functionals.items())  # type: ignore[return-value]
+
+    def _offsets(self, points: Points) -> tuple[Tensor, Tensor]:
+        """x − origin, with the centre of its cell in the place of the origin itself; and where."""
+        offsets = points.x - self._origin
+        inward = (points.centres - self._origin)[:, None]
+        noise = 4e-16 * (self._origin.abs().max() + inward.abs().amax(dim=2, keepdim=True))
+        at_origin = offsets.abs().amax(dim=2, keepdim=True) <= noise
+        return torch.where(at_origin, inward + 2 * noise + 1e-100, offsets), at_origin
+
+
+@dataclass(eq=False)
+class Waves(Block):
+    """cos and sin of k·(x − origin) for each frequency k: a sine layer with frozen weights."""
+
+    kind = "waves"
+    frequencies: np.ndarray
+
+    def place(self, device: torch.device) -> None:
+        super().place(device)
+        self._k = to_tensor(self.frequencies.T, device)
+
+    @property
+    def count(self) -> int:
+        return 2 * len(self.frequencies)
+
+    def _cos_sin(self, points: Points) -> tuple[Tensor, Tensor]:
+        phases = (points.x - self._origin) @ self._k
+        return phases.cos(), phases.sin()
+
+    def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
+        cos, sin = self._cos_sin(points)
+        pairs = [(cos, sin), *((-k * sin, k * cos) for k in (self._k if gradients else ()))]
+        return [torch.stack(pair, dim=3).flatten(2) for pair in pairs]
+
+    # A wave's gradient is a wave again, so the frequencies can go on the small side of a product.
+
+    def combine(self, weights: Tensor, points: Points, order: int) -> Tensor:
+        if order != 1:
+            return super().combine(weights, points, order)
+        cos, sin = self._cos_sin(points)
+        a, b, k = weights[0::2, None], weights[1::2, None], self._k.T[..., None]
+        total = cos @ torch.cat([a, k * b], 1).flatten(1) + sin @ torch.cat([b, -k * a], 1).flatten(
+            1
+        )
+        return total.unflatten(2, (-1, weights.shape[1])).transpose(1, 2)
+
+    def measure(self, points: Points, functionals: Functionals) -> Tensor:
+        if max(functionals) > len(self._k):
+            return super().measure(points, functionals)
+        cos, sin = self._cos_sin(points)
+        groups, _, components, tests = next(iter(functionals.values())).shape
+        of_cos, of_sin = cos.new_zeros((2, groups, components * tests, cos.shape[2]))
+        for stream, weights in functionals.items():
+            weights = weights.flatten(2).mT
+            if stream == 0:
+                of_cos.baddbmm_(weights, cos)
+                of_sin.baddbmm_(weights, sin)
+            else:
+                of_cos.addcmul_(weights @ sin, -self._k[stream - 1])
+                of_sin.addcmul_(weights @ cos, self._k[stream - 1])
+        return torch.stack([of_cos, of_sin], dim=3).flatten(2)
+
+
+@dataclass(eq=False)
+class Powers(Block):
+    """Real and imaginary parts of ζ^α conj(ζ)^β log(ζ)^m, in the plane.
+
+    w = frame·(x − origin) is a complex coordinate whose negative axis is the branch cut. ζ is w,
+    or w / (w + reach) if the cut must end, as inside a hole. Angles count from `phase`. Each row
+    of `terms` is (Re α, Im α, β, m, part), with part 0 for real and 1 for imaginary. Without a
+    `cut`, α and β are whole and the logarithm is that of |ζ|.
+    """
+
+    kind = "powers"
+    frame: np.ndarray
+    terms: np.ndarray
+    cut: bool
+    reach: float = 0.0
+    phase: float = 0.0
+
+    def place(self, device: torch.device) -> None:
+        super().place(device)
+        self._frame = to_tensor(self.frame[0] + 1j * self.frame[1], device)
+        distinct, which = np.unique(self.terms[:, :4], axis=0, return_inverse=True)
+        self._columns = to_tensor(2 * which.ravel() + self.terms[:, 4].astype(int), device)
+        real, imaginary, beta, logs = distinct.T
+        # With log ζ = s + iθ, a term is exp((α + β) s + i (α − β) θ) log(ζ)^m.
+        self._growth = to_tensor([real + beta, -imaginary], device)
+        self._turn = to_tensor([imaginary, real - beta], device)
+        self._by_radius = to_tensor(real + 1j * imaginary + beta, device)
+        self._by_angle = to_tensor(1j * (real + 1j * imaginary - beta), device)
+        self._logs = [
+            (m, to_tensor(np.flatnonzero(logs == m), device)) for m in (1, 2) if m in logs
+        ]
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    def _zeta(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """ζ, and d log ζ / dw."""
+        w = torch.complex(offsets @ self._frame.real, offsets @ self._frame.imag)
+        return (
+            (w / (w + self.reach), self.reach / (w * (w + self.reach)))
+            if self.reach
+            else (w, 1 / w)
+        )
+
+    def _polar(self, points: Points, gradients: bool) -> tuple[list[Tensor], Tensor]:
+        """The terms, with their derivatives by s and θ; and the gradient of s + iθ."""
+        offsets, at_origin = self._offsets(points)
+        zeta, slope = self._zeta(offsets)
+        angle = zeta.angle()
+        if self.cut:
+            centre = self._zeta(points.centres[:, None] - self._origin)[0]
+            angle = centre.angle() + (zeta * centre.conj()).angle() - self.phase
+        polar = torch.stack([zeta.abs().log(), angle], dim=2)
+        size, turn = (polar @ self._growth).exp() * ~at_origin, polar @ self._turn
+        terms = torch.complex(size * turn.cos(), size * turn.sin())
+        parts = [terms, terms * self._by_radius, terms * self._by_angle] if gradients else [terms]
+        log = torch.complex(polar[..., :1], polar[..., 1:] * self.cut)
+        for m, chosen in self._logs:
+            lower = terms[..., chosen] * log if m == 2 else terms[..., chosen]
+            for part, extra in zip(parts, (0, m, 1j * m * self.cut), strict=False):
+                part[..., chosen] = (
+                    part[..., chosen] * (log * log if m == 2 else log) + extra * lower
+                )
+        return [torch.view_as_real(part).flatten(2) for part in parts], slope[
+            ..., None
+        ] * self._frame
+
+    def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
+        parts, slopes = self._polar(points, gradients)
+        return self._chain([part[..., self._columns] for part in parts], slopes)
+
+    @staticmethod
+    def _chain(parts: list[Tensor], slopes: Tensor) -> list[Tensor]:
+        axes = slopes[..., None].unbind(2) if len(parts) > 1 else ()
+        return [parts[0], *((parts[1] * d.real).addcmul(parts[2], d.imag) for d in axes)]
+
+    def combine(self, weights: Tensor, points: Points, order: int) -> Tensor:
+        if order == 2:
+            return super().combine(weights, points, order)
+        parts, slopes = self._polar(points, order > 0)
+        spread = weights.new_zeros((parts[0].shape[2], weights.shape[1]))
+        spread.index_add_(0, self._columns, weights)
+        return torch.stack(self._chain([part @ spread for part in parts], slopes), dim=1)
+
+
+@dataclass(eq=False)
+class Radial(Block):
+    """|y|^λ y^γ for y = frame·(x − origin). Each row of `terms` is λ and then the multi-index γ."""
+
+    kind = "radial"
+    frame: np.ndarray
+    terms: np.ndarray
+
+    def place(self, device: torch.device) -> None:
+        super().place(device)
+        self._frame = to_tensor(self.frame, device)
+        self._powers = to_tensor(self.terms[:, 0], device)
+        self._indices = to_tensor(self.terms[:, 1:].T.astype(int), device)
+        self._highest = int(self.terms[:, 1:].max(initial=0))
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
+        offsets, at_origin = self._offsets(points)
+        y = offsets @ self._frame.T
+        squared = y.square().sum(dim=2, keepdim=True)
+        radial = (squared.log() * self._powers / 2).exp() * ~at_origin
+        monomials = torch.stack([y**n for n in range(self._highest + 1)], dim=3).unbind(2)
+        factors = [table[..., index] for table, index in zip(monomials, self._indices, strict=True)]
+        values = radial
+        for factor in factors:
+            values = values * factor
+        if not gradients:
+            return [values]
+        slopes = []
+        for axis, index in enumerate(self._indices):
+            lowered = radial * index * monomials[axis][..., (index - 1).clamp(min=0)]
+            for factor in factors[:axis] + factors[axis + 1 :]:
+                lowered = lowered * factor
+            slopes.append(lowered + values * self._powers * (y[..., axis, None] / squared))
+        return [values, *(torch.stack(slopes, dim=3) @ self._frame).unbind(3)]
+
+
+BLOCKS: dict[str, type[Block]] = {block.kind: block for block in (Waves, Powers, Radial)}

@@ -1,0 +1,65 @@
+"""A network whose output layer alone is fitted: a linear combination of blocks of functions."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.models.base import Functionals, Model, Points, chunk_size
+from hybridfe.models.blocks import Block, Waves
+from hybridfe.models.jets import axes_of
+
+
+def _by_region(points: Points) -> tuple[Points, Tensor | None]:
+    """The groups sorted by region, and the permutation; None if they were sorted."""
+    if (np.diff(points.regions) >= 0).all():
+        return points, None
+    order = np.argsort(points.regions, kind="stable")
+    index = torch.as_tensor(order, device=points.x.device)
+    return Points(points.x[index], points.regions[order], points.centres[index]), index
+
+
+class OutputLayer(Model):
+    """Parameters run over blocks, then functions, then components. No blocks give the zero function."""
+
+    def __init__(
+        self, blocks: list[Block], components: int, amplitude: float, device: torch.device
+    ) -> None:
+        self.blocks, self.components, self.amplitude = blocks, components, amplitude
+        for block in blocks:
+            block.place(device)
+        self.sizes = [block.count * components for block in blocks]
+        self.size = sum(self.sizes)
+        self.frozen = sum(block.frequencies.size for block in blocks if isinstance(block, Waves))
+
+    def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
+        points, permutation = _by_region(points)
+        groups, count, dim = points.x.shape
+        total = points.x.new_zeros((groups, len(axes_of(order, dim)), count, self.components))
+        for block, own in zip(self.blocks, parameters.split(self.sizes or [0]), strict=False):
+            weights = self.amplitude * own.view(-1, self.components)
+            for run, part, tile in points.tiles(chunk_size(total) // block.count, block.region):
+                total[run, :, part] += block.combine(weights, tile, order)
+        return total if permutation is None else total[permutation.argsort()]
+
+    def contract(
+        self, parameters: Tensor, points: Points, functionals: Functionals, out: Tensor
+    ) -> None:
+        points, permutation = _by_region(points)
+        for block, columns in zip(self.blocks, out.split(self.sizes or [0], dim=2), strict=False):
+            columns = columns.unflatten(2, (block.count, self.components))
+            for run, part, tile in points.tiles(chunk_size(out) // block.count, block.region):
+                rows = run if permutation is None else permutation[run]
+                measured = block.measure(tile, {s: w[rows, part] for s, w in functionals.items()})
+                measured = measured.unflatten(1, (self.components, -1)).permute(0, 2, 3, 1)
+                columns[rows] += self.amplitude * measured
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "features",
+            "blocks": [{"kind": block.kind, **asdict(block)} for block in self.blocks],
+            "components": self.components,
+            "amplitude": self.amplitude,
+        }

@@ -1,0 +1,85 @@
+"""The description of a network that users pass to `solve`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import pairwise
+
+import numpy as np
+from torch import Tensor
+
+from hybridfe.errors import InputError
+from hybridfe.models.base import Frame
+from hybridfe.models.perceptron import ACTIVATIONS, Perceptron
+from hybridfe.parallel import to_tensor
+
+
+@dataclass(frozen=True)
+class Network:
+    """A multilayer perceptron, all of whose layers are trained. Pick it for fronts and peaks.
+
+    Args:
+        widths: Of the hidden layers.
+        activation: "tanh" or "sin".
+        fourier: How many trained features sin(ω·x + b) join the coordinates as inputs.
+        frequency: The standard deviation of ω at the start; several share the features equally.
+        boundary_factor: A torch function from points (n, dim) to (n,) that multiplies the network.
+            If it vanishes on the Dirichlet boundary, zero data hold exactly. None is needed.
+        normalize: Scale inputs and output to the domain and the solution, and give each region its
+            own output weights. False is the plain network, in the user's units.
+        weight_scale: Draw all weights and biases with this deviation, in place of Glorot's rule.
+        output_bias: Whether the last layer has a bias.
+    """
+
+    widths: Sequence[int] = (16, 16)
+    _: KW_ONLY
+    activation: str = "tanh"
+    fourier: int = 0
+    frequency: float | Sequence[float] = 3.0
+    boundary_factor: Callable[[Tensor], Tensor] | None = None
+    normalize: bool = True
+    weight_scale: float | None = None
+    output_bias: bool = True
+
+    def __post_init__(self) -> None:
+        if self.activation not in ACTIVATIONS:
+            raise InputError(f"unknown activation {self.activation!r}: use one of {[*ACTIVATIONS]}")
+        if np.ndim(self.widths) != 1 or min(self.widths, default=0) < 1 or self.fourier < 0:
+            raise InputError("a Network needs positive widths, such as (16, 16), and fourier >= 0")
+
+    def count(self, dim: int, outputs: int) -> int:
+        """The number of parameters."""
+        sizes = [dim + self.fourier, *self.widths, outputs]
+        dense = sum((inputs + 1) * width for inputs, width in pairwise(sizes))
+        return dense + self.fourier * (dim + 1) - outputs * (not self.output_bias)
+
+    def build(self, frame: Frame, seed: int) -> tuple[Perceptron, Tensor]:
+        """The model, and its first parameters."""
+        scaled = self.normalize
+        model = Perceptron(
+            origin=(frame.low + frame.high) / 2 * scaled,
+            length=float((frame.high - frame.low).max() / 2) if scaled else 1.0,
+            widths=tuple(self.widths),
+            activation=self.activation,
+            fourier=self.fourier,
+            components=frame.components,
+            regions=frame.regions if scaled else 1,
+            amplitude=frame.amplitude if scaled else 1.0,
+            output_bias=self.output_bias,
+            factor=self.boundary_factor,
+        )
+        random = np.random.default_rng(seed)
+        layers = [random.normal(size=shape) for shape in model.shapes]
+        for number, layer in enumerate(layers):
+            if number == 0 and self.fourier:
+                deviations = np.atleast_1d(self.frequency)
+                layer *= deviations[np.arange(self.fourier) * len(deviations) // self.fourier, None]
+                layer[:, -1] = random.uniform(0, 2 * np.pi, self.fourier)
+            elif self.weight_scale is not None:
+                layer *= self.weight_scale
+            else:
+                biased = number < len(layers) - 1 or self.output_bias
+                layer *= np.sqrt(2 / (sum(layer.shape) - biased))
+                # Without biases tanh is odd about the centre, and symmetric data stall the start.
+                if biased and not scaled:
+                    layer[:, -1] = 0
+        return model, to_tensor(np.concatenate([layer.ravel() for layer in layers]), frame.device)

@@ -1,0 +1,206 @@
+"""A multilayer perceptron with hand-derived tangents.
+
+The tangent by a weight is δ(x) a(x), the product of a layer's adjoint and its input. Both are
+carried as jets, so the product rule gives the tangent's derivatives in space, and batched matrix
+products contract them with the tests. Memory follows tests × parameters.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.models import jets
+from hybridfe.models.base import Functionals, Model, Points, chunk_size
+
+
+def _tanh(z: Tensor, count: int) -> list[Tensor]:
+    derivatives = [t := z.tanh()]
+    if count > 1:
+        derivatives.append(slope := 1 - t * t)
+    if count > 2:
+        derivatives.append(-2 * t * slope)
+    if count > 3:
+        derivatives.append(slope * (4 - 6 * slope))
+    return derivatives
+
+
+def _sin(z: Tensor, count: int) -> list[Tensor]:
+    derivatives = [z.sin(), z.cos()] if count > 1 else [z.sin()]
+    return derivatives + [-d for d in derivatives[: max(0, count - 2)]]
+
+
+ACTIVATIONS: dict[str, Callable[[Tensor, int], list[Tensor]]] = {"tanh": _tanh, "sin": _sin}
+
+
+@dataclass(eq=False)
+class Perceptron(Model):
+    """amplitude · factor(x) · MLP(y, sin(ω·y + b)) with y = (x − origin) / length.
+
+    Each region has its own output weights. A layer's parameters are the rows of [W | b].
+    """
+
+    origin: np.ndarray
+    length: float
+    widths: tuple[int, ...]
+    activation: str
+    fourier: int
+    components: int
+    regions: int
+    amplitude: float
+    output_bias: bool
+    factor: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self.dim = dim = len(self.origin)
+        sizes = [dim + self.fourier, *self.widths, self.components * self.regions]
+        self.shapes = [(self.fourier, dim + 1)] * bool(self.fourier)
+        self.shapes += [(outputs, inputs + 1) for inputs, outputs in pairwise(sizes)]
+        self.shapes[-1] = (sizes[-1], sizes[-2] + self.output_bias)
+        self._sizes = [rows * columns for rows, columns in self.shapes]
+        self.size = sum(self._sizes)
+
+    def _layers(self, parameters: Tensor) -> list[Tensor]:
+        parts = parameters.split(self._sizes)
+        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def _forward(
+        self, layers: list[Tensor], x: Tensor, order: int, slopes: list[Tensor] | None
+    ) -> list[Tensor]:
+        """The input jets (streams, points, width) of every layer; `slopes` receives those of σ'."""
+        dim = self.dim
+        a = x.new_zeros((len(jets.axes_of(order, dim)), len(x), dim))
+        a[0] = (x - x.new_tensor(self.origin)) / self.length
+        for axis in range(dim if order else 0):
+            a[1 + axis, :, axis] = 1 / self.length
+        inputs = [a]
+        for number, layer in enumerate(layers[:-1]):
+            z = self._affine(layer, a)
+            is_fourier = number == 0 and self.fourier
+            derivatives = ACTIVATIONS["sin" if is_fourier else self.activation](
+                z[0], order + 1 + (slopes is not None)
+            )
+            if slopes is not None:
+                slopes.append(jets.compose(derivatives[1:], z, dim))
+            activated = jets.compose(derivatives, z, dim)
+            inputs.append(a := torch.cat([a, activated], dim=2) if is_fourier else activated)
+        return inputs
+
+    @staticmethod
+    def _affine(layer: Tensor, a: Tensor) -> Tensor:
+        z = a @ layer[:, : a.shape[2]].T
+        if layer.shape[1] > a.shape[2]:
+            z[0] += layer[:, -1]
+        return z
+
+    def _multiplier(self, points: Points, order: int) -> Tensor:
+        """The jets of amplitude · factor, of shape (streams, groups, points)."""
+        shape = (len(jets.axes_of(order, self.dim)), *points.x.shape[:2])
+        if self.factor is None or not len(points.x):
+            constant = points.x.new_zeros(shape)
+            constant[0] = self.amplitude
+            return constant
+        if (self.factor, order) not in points.cache:
+            values = jets.of_function(self.factor, points.x.flatten(0, 1), order)
+            points.cache[self.factor, order] = values.reshape(shape)
+        return self.amplitude * points.cache[self.factor, order]
+
+    def _selection(self, points: Points) -> Tensor:
+        """Which output each component of each group reads: (groups, components, outputs)."""
+        outputs = np.eye(self.regions * self.components).reshape(self.regions, self.components, -1)
+        return points.x.new_tensor(
+            outputs[points.regions if self.regions > 1 else 0 * points.regions]
+        )
+
+    def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
+        layers, factor = self._layers(parameters), self._multiplier(points, order)
+        total = points.x.new_empty((*factor.shape, self.components))
+        for run, part, tile in points.tiles(chunk_size(total) // (2 * max(self.widths))):
+            last = self._forward(layers, tile.x.flatten(0, 1), order, None)[-1]
+            outputs = self._affine(layers[-1], last).unflatten(1, tile.x.shape[:2])
+            total[:, run, part] = (
+                outputs @ self._selection(tile).mT if self.regions > 1 else outputs
+            )
+        scaled = (
+            total * self.amplitude
+            if self.factor is None
+            else jets.multiply(total, factor[..., None], self.dim)
+        )
+        return scaled.transpose(0, 1)
+
+    def _adjoints(
+        self, layers: list[Tensor], tile: Points, factor: Tensor, order: int
+    ) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """From the last layer back: δ as (streams, groups, points, components, n), and [a | 1]."""
+        slopes: list[Tensor] = []
+        inputs = self._forward(layers, tile.x.flatten(0, 1), order, slopes)
+        delta = factor[..., None, None] * self._selection(tile)[:, None]
+        for number in reversed(range(len(layers))):
+            a, layer = inputs[number], layers[number]
+            width = a.shape[2]
+            if layer.shape[1] > width:
+                a = torch.nn.functional.pad(a, (0, 1))
+                a[0, :, -1] = 1
+            yield number, delta, a.unflatten(1, tile.x.shape[:2])
+            if number:
+                slope = slopes[number - 1].unflatten(1, tile.x.shape[:2])[:, :, :, None]
+                delta = jets.multiply(
+                    delta @ layer[:, width - slope.shape[-1] : width], slope, self.dim
+                )
+
+    def contract(
+        self, parameters: Tensor, points: Points, functionals: Functionals, out: Tensor
+    ) -> None:
+        order = jets.order_of(max(functionals), self.dim)
+        layers, factor = self._layers(parameters), self._multiplier(points, order)
+        columns = out.split(self._sizes, dim=2)
+        for run, part, tile in points.tiles(chunk_size(out) // (2 * max(self.widths))):
+            weights = {s: w[run, part] for s, w in functionals.items()}
+            for number, delta, a in self._adjoints(layers, tile, factor[:, run, part], order):
+                few_tests = out.shape[1] < a.shape[-1]
+                kernel = self._tests_first if few_tests else self._tangents_first
+                span = a.shape[2] * delta.shape[-1] * min(out.shape[1], a.shape[-1])
+                step = max(1, chunk_size(out) // span)
+                for groups in (slice(g, g + step) for g in range(0, a.shape[1], step)):
+                    own = {s: w[groups] for s, w in weights.items()}
+                    columns[number][run][groups] += kernel(own, delta[:, groups], a[:, groups])
+
+    def _tangents_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
+        """Form δ ⊗ a at a few points, then contract."""
+        delta, a = delta[..., None], a[:, :, :, None, None]
+        total = None
+        for stream, tests in weights.items():
+            (left, right), *others = jets.leibniz(stream, self.dim)
+            tangents = delta[left] * a[right]
+            for left, right in others:
+                tangents.addcmul_(delta[left], a[right])
+            factors = tests.flatten(1, 2).mT, tangents.flatten(3).flatten(1, 2)
+            total = torch.bmm(*factors) if total is None else total.baddbmm_(*factors)
+        assert total is not None
+        return total
+
+    def _tests_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
+        """Multiply δ by the tests, then contract with a: δ ⊗ a is never formed."""
+        tested: dict[int, Tensor] = {}
+        for stream, tests in weights.items():
+            for left, right in jets.leibniz(stream, self.dim):
+                for component in range(self.components):
+                    factors = tests[:, :, component, :, None], delta[left, :, :, component, None]
+                    if right in tested:
+                        tested[right].addcmul_(*factors)
+                    else:
+                        tested[right] = torch.mul(*factors)
+        total = None
+        for right, product in tested.items():
+            factors = product.flatten(2).mT, a[right]
+            total = torch.bmm(*factors) if total is None else total.baddbmm_(*factors)
+        assert total is not None
+        return total.view(len(total), -1, delta.shape[-1] * a.shape[-1])
+
+    def describe(self) -> dict[str, Any]:
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {"kind": "perceptron", **values, "factor": self.factor is not None}

@@ -1,0 +1,106 @@
+"""Dense least squares with distributed rows. Ranks exchange parameters² numbers, never rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.parallel import summed, to_numpy
+
+
+def _triangle(rows: Tensor) -> Tensor:
+    """The square R of a QR factorization, padded with zero rows."""
+    size = rows.shape[1]
+    factor = torch.geqrf(rows)[0][:size].triu() if len(rows) else rows
+    return torch.nn.functional.pad(factor, (0, 0, 0, size - len(factor)))
+
+
+def triangular_factor(
+    comm: MPI.Comm, blocks: Sequence[Tensor], ridge: Tensor | None = None
+) -> Tensor:
+    """R with RᵀR = AᵀA, for A given as blocks of columns: a tall-skinny QR, alike on every rank.
+
+    A `ridge` adds the rows [diag(ridge) | 0].
+    """
+    count, size = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    factor = blocks[0].new_zeros((0, size))
+    if ridge is not None and comm.rank == comm.size - 1:
+        factor = torch.nn.functional.pad(ridge.diag(), (0, size - len(ridge)))
+    slabs = max(1, round(count / max(6 * size, 4096)))  # slabs bound the copy that QR makes
+    for slab in zip(*(block.tensor_split(slabs) for block in blocks), strict=True):
+        stacked = factor.new_empty((size, len(factor) + len(slab[0]))).T
+        stacked[: len(factor)] = factor
+        start = 0
+        for block in slab:
+            stacked[len(factor) :, start : start + block.shape[1]] = block
+            start += block.shape[1]
+        factor = _triangle(stacked)
+    if comm.size == 1:
+        return factor
+    buffer, distance = np.empty((size, size)), 1
+    while distance < comm.size and comm.rank % distance == 0:
+        if comm.rank % (2 * distance):
+            comm.Send(to_numpy(factor.contiguous()), comm.rank - distance)
+        elif comm.rank + distance < comm.size:
+            comm.Recv(buffer, comm.rank + distance)
+            factor = _triangle(torch.cat([factor, torch.as_tensor(buffer, device=factor.device)]))
+        distance *= 2
+    if comm.rank == 0:
+        buffer = to_numpy(factor.contiguous())
+    comm.Bcast(buffer)
+    return torch.as_tensor(buffer, device=factor.device)
+
+
+def gram(comm: MPI.Comm, rows: Tensor) -> Tensor:
+    """AᵀA over all ranks. Only the blocks above the diagonal are multiplied."""
+    size = rows.shape[1]
+    product = rows.new_zeros((size, size))
+    width = max(128, -(-size // 6))
+    for start in range(0, size, width):
+        product[start : start + width, start:] = rows[:, start : start + width].T @ rows[:, start:]
+    product = summed(comm, product).triu()
+    return product + product.triu(1).T
+
+
+def back_substitute(factor: Tensor) -> Tensor:
+    """The least-squares solution of A x = b, from the triangle of [A | b]."""
+    return torch.linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1:], upper=True)[:, 0]
+
+
+@dataclass
+class Spectrum:
+    """J = U Σ Vᵀ, with γ = Vᵀ Jᵀ r, the coordinates Uᵀ r, and the rest of |r|²."""
+
+    values: Tensor
+    vectors: Tensor  # V
+    gradient: Tensor
+    coordinates: Tensor
+    rest: float
+
+    @classmethod
+    def of(
+        cls, comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None = None
+    ) -> "Spectrum":
+        if comm.size > 1 or len(jacobian) > 1.2 * jacobian.shape[1]:
+            rank = min(comm.allreduce(len(jacobian)), jacobian.shape[1])
+            factor = triangular_factor(comm, [jacobian, residual[:, None]])
+            jacobian, residual = factor[:, :-1], factor[:, -1]
+        else:
+            rank = min(jacobian.shape)
+        left, values, right = _svd(jacobian)
+        left, values, right = left[:, :rank], values[:rank], right[:rank]
+        coordinates = left.T @ residual
+        rest = float((residual - left @ coordinates).square().sum())
+        projected = values * coordinates if gradient is None else right @ gradient
+        return cls(values, right.T, projected, coordinates, rest)
+
+
+def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    try:
+        return torch.linalg.svd(matrix, full_matrices=False)
+    except torch.linalg.LinAlgError:  # divide and conquer can fail where the transpose succeeds
+        right, values, left = torch.linalg.svd(matrix.T, full_matrices=False)
+        return left.T, values, right.T
