@@ -1,0 +1,151 @@
+"""What the paper's test families share.
+
+A test g is held as its H¹ projection into W, computed once by a quadrature that follows the kinks
+of g. Its residual is then a combination of W's, so the form's own quadrature serves every family,
+with its interfaces, line sources and graded corners, and an exact solution has no residual.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.errors import InputError
+from hybridfe.fe.cells import Cells, Patch
+from hybridfe.fe.locate import locate
+from hybridfe.fe.space import Subset
+from hybridfe.fe.system import System
+from hybridfe.fe.testspace import TestSpace
+from hybridfe.fe.weak import moments
+from hybridfe.measurements.weak import Rows, WeakTests
+from hybridfe.optimizers.algebra import triangular_factor
+from hybridfe.parallel import summed, to_tensor
+
+
+def inside(cells: Cells, x: np.ndarray) -> np.ndarray:
+    """Which points lie in the domain, alike on every rank."""
+    found = np.zeros(len(x))
+    found[locate(cells, x, strict=False).rows] = 1
+    return cells.comm.allreduce(found) > 0
+
+
+def draw_until(count: int, draw: Callable[[int], np.ndarray]) -> np.ndarray:
+    """Rejection sampling: `draw(n)` returns those of n tries that are acceptable."""
+    found = draw(count)
+    for _ in range(200):
+        if len(found) >= count:
+            return found[:count]
+        found = np.concatenate([found, draw(max(count, 100))])
+    raise InputError("the random tests do not fit into the domain: make them smaller")
+
+
+def uniform_points(cells: Cells, count: int, random: np.random.Generator) -> np.ndarray:
+    def draw(tries: int) -> np.ndarray:
+        x = random.uniform(cells.low, cells.high, (tries, cells.dim))
+        return x[inside(cells, x)]
+
+    return draw_until(count, draw)
+
+
+def laplace_and_mass(space: TestSpace) -> tuple[Tensor, Tensor]:
+    """The cell matrices of the Laplacian and of the identity."""
+    form, one = space.form, space.galerkin.new_ones(())
+    matrices = []
+    for streams in (range(1, 1 + space.setting.cells.dim), [0]):
+        unit = {(s, i, s, i): one for s in streams for i in range(space.space.components)}
+        tangents = [unit if patch.rule.facet is None else {} for patch in form.patches]
+        matrices.append(form.matrices(space.space, space.space, tangents))
+    return matrices[0], matrices[1]
+
+
+def project(
+    space: TestSpace, count: int, samples: Iterable[tuple[np.ndarray, Patch, Tensor]]
+) -> Tensor:
+    """The H¹ projections (cells, width, count), from (test of each group, patch, the test's jets)."""
+    cells = space.setting.cells
+    loads = space.galerkin.new_zeros((cells.count * count, space.space.width))
+    for tests, patch, jets in samples:
+        jets[:, 0] /= cells.diameter**2
+        where = to_tensor(patch.cells * count + tests, cells.device)
+        loads.index_add_(0, where, moments(space.space, patch, jets))
+    laplace, mass = laplace_and_mass(space)
+    system = System(space.space, laplace + mass / cells.diameter**2, space.trace.fixed, {})
+    return system.solve(loads.unflatten(0, (cells.count, count)).mT.contiguous())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family(WeakTests):
+    """Args:
+    redraw: Draw new tests at each step.
+    seed: Of the tests. It is apart from the solver's, so that runs can share their tests.
+    normalize: True divides each test by its energy norm, "projected" by that of its part outside
+        V_n. The loss is the mean of the squared residuals.
+    """
+
+    redraw: bool = False
+    seed: int = 0
+    normalize: bool | Literal["projected"] = True
+
+    @abstractmethod
+    def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor | None]:
+        """Functions (cells, width, n) in W; and the tests as their combinations, if not themselves."""
+
+    @property
+    def changes(self) -> bool:
+        return self.redraw
+
+    def _require(self, space: TestSpace, count: int, dims: tuple[int, ...]) -> None:
+        name = type(self).__name__
+        if space.setting.components > 1 or space.setting.cells.dim not in dims:
+            raise InputError(
+                f"{name} needs a scalar problem in dimension {' or '.join(map(str, dims))}"
+            )
+        if count < 1:
+            raise InputError(f"{name} needs a positive count")
+
+    def _scales(self, space: TestSpace, functions: Tensor, mixing: Tensor | None) -> Tensor:
+        comm = space.setting.comm
+        if self.normalize == "projected":
+            compensator, zero = (
+                space.compensator,
+                functions.new_zeros((len(space.trace.data), functions.shape[2])),
+            )
+            functions = functions + compensator.embedding @ compensator.solve(
+                space.system.matrices @ functions, zero
+            )
+        flat, images = functions.flatten(0, 1), (space.system.matrices @ functions).flatten(0, 1)
+        if mixing is None:
+            squares = summed(comm, (flat * images).sum(dim=0)).abs()
+        else:
+            squares = (mixing @ summed(comm, flat.T @ images) * mixing).sum(dim=1).abs()
+        return torch.where(squares > 1e-24 * squares.max(), squares.rsqrt(), 0)
+
+    def rows(self, space: TestSpace, step: int) -> Rows:
+        comm = space.setting.comm
+        functions, mixing = self.draw(space, np.random.default_rng([self.seed, step]))
+        count = functions.shape[2] if mixing is None else len(mixing)
+        scales = (
+            self._scales(space, functions, mixing) if self.normalize else functions.new_ones(count)
+        )
+        free = Subset(space.space, ~space.trace.fixed)
+        tests = free.sum(free.shares * functions[free.entries]).T / count**0.5
+        if mixing is None:
+            tests *= scales[:, None]
+        else:  # more tests than functions add nothing: their triangle has the same loss
+            tests = triangular_factor(MPI.COMM_SELF, [scales[:, None] * mixing]) @ tests
+        own = slice(comm.rank, None, comm.size)
+        # Boundary and interface nodes are weighed like a test that lives on one cell.
+        weights = (space.factor.square().sum(dim=1)[space.trace.subset.entries] / count).sqrt()[
+            :, None
+        ]
+
+        def measure(moments: Tensor, mismatch: Tensor) -> Tensor:
+            tested = summed(comm, tests @ free.sum(moments[free.entries]))
+            return torch.cat([tested[own], weights * mismatch])
+
+        return measure

@@ -1,0 +1,140 @@
+"""Weak residuals as a least-squares problem, and the default way to measure them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from hybridfe.errors import InputError, SingularError
+from hybridfe.fe.compensator import NewtonError
+from hybridfe.fe.testspace import TestSpace
+from hybridfe.measurements.observations import observation_rows
+from hybridfe.measurements.trial import State, Trial
+from hybridfe.models.base import Model
+from hybridfe.optimizers.base import Linearization, Objective
+
+type Mode = bool | Literal["lagged", "alternating"]
+type Rows = Callable[[Tensor, Tensor], Tensor]  # (moments, mismatch) → rows, column by column
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tests(ABC):
+    """A way to measure a model. `degree` is that of the test space W; None chooses it."""
+
+    __test__ = False
+    degree: int | None = None
+
+    @abstractmethod
+    def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective: ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeakTests(Tests):
+    """Test functions in W."""
+
+    @abstractmethod
+    def rows(self, space: TestSpace, step: int) -> Rows: ...
+
+    @property
+    def changes(self) -> bool:
+        return False
+
+    def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> "WeakObjective":
+        return WeakObjective(Trial(space, model, bool(hybrid)), self, hybrid)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DualNorm(WeakTests):
+    """All of a Lagrange space W of high degree, with the residual in its dual norm. The default.
+
+    The loss is the energy norm of the part of the error that W sees.
+
+    Args:
+        degree: Of W. None follows the model and the mesh, and rises if the tests prove too few.
+    """
+
+    def rows(self, space: TestSpace, step: int) -> Rows:
+        return lambda moments, mismatch: space.rows(space.error(moments, mismatch)).flatten(0, 1)
+
+
+class WeakObjective(Objective):
+    """The rows of the tests, then those of the observations.
+
+    The paper's ablations are modes: "lagged" leaves the compensator out of the Jacobian, and
+    "alternating" also holds it fixed during a step.
+    """
+
+    def __init__(self, trial: Trial, tests: WeakTests, mode: Mode = True) -> None:
+        self.trial, self.comm = trial, trial.setting.comm
+        self._tests, self._mode = tests, mode
+        self._rows = tests.rows(trial.tests, 0)
+        self._observed = observation_rows(trial.setting)
+        self._held: Tensor | None = None
+        self._last: State | None = None
+
+    def begin_step(self, parameters: Tensor, step: int) -> None:
+        if self._tests.changes and step:
+            self._rows = self._tests.rows(self.trial.tests, step)
+        if self._mode == "alternating":
+            self._last = self.trial.state(parameters)
+            self._held = self._last.part
+
+    def state(self, parameters: Tensor) -> State:
+        # An accepted step is where the next one starts.
+        if self._last is None or not torch.equal(self._last.parameters, parameters):
+            self._last = None
+            self._last = self.trial.state(parameters, self._held)
+        return self._last
+
+    def residual(self, parameters: Tensor) -> Tensor:
+        state, own = self.state(parameters), self.trial.unknowns.split(parameters)[0]
+        rows = [self._rows(state.moments.clone(), state.mismatch)[:, 0]]
+        for observed in self._observed:
+            of_part = observed.of_part(state.part[..., None])[:, 0]
+            rows.append(observed.residual(self.trial.model, own) + of_part)
+        return torch.cat(rows)
+
+    def loss(self, parameters: Tensor) -> float:
+        try:
+            return super().loss(parameters)
+        except (NewtonError, SingularError):
+            return inf
+
+    def jacobian(self, parameters: Tensor) -> Tensor:
+        """The exact Jacobian of the projected residual. It overwrites the moments as it goes."""
+        trial, compensator = self.trial, self.trial.tests.compensator
+        moments, mismatch = trial.derivatives(self.state(parameters))
+        own, fitted = trial.unknowns.split(parameters)
+        observed = [
+            torch.nn.functional.pad(rows.jacobian(trial.model, own), (0, len(fitted)))
+            for rows in self._observed
+        ]
+        jacobian = moments.flatten(0, 1)
+        for start in range(0, len(parameters), 192):
+            columns = slice(start, start + 192)
+            block, jumps = moments[..., columns], mismatch[:, columns]
+            if self._mode is True:
+                part = compensator.solve(block, jumps)
+                block, jumps = compensator.add(block, jumps, part)
+                for rows, matrix in zip(self._observed, observed, strict=True):
+                    matrix[:, columns] += rows.of_part(part)
+            block = self._rows(block, jumps)
+            if len(block) != len(jacobian):
+                jacobian = block.new_empty((len(block), len(parameters)))
+            jacobian[:, columns] = block
+        return torch.cat([jacobian, *observed]) if observed else jacobian
+
+    def linearize(self, parameters: Tensor) -> Linearization:
+        residual = self.residual(parameters)
+        return Linearization(self.squared(residual), residual, self.jacobian(parameters))
+
+
+def require_pure(name: str, space: TestSpace, hybrid: Mode) -> None:
+    if hybrid:
+        raise InputError(f"{name} measures a smooth network alone: pass hybrid=False")
+    if space.setting.problem.unknowns:
+        raise InputError(f"{name} cannot fit unknown constants: use the default tests")
