@@ -1,0 +1,75 @@
+"""Elliptic PDEs, solved with a finite element space plus a neural network."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hybridfe import startup
+from hybridfe.errors import ConvergenceWarning, InputError
+
+if TYPE_CHECKING:
+    from hybridfe import gallery
+    from hybridfe.fe.domain import Domain
+    from hybridfe.fe.reading import read_mesh
+    from hybridfe.measurements.collocation import Collocation
+    from hybridfe.measurements.energy import Energy
+    from hybridfe.measurements.green import EigenGreen, GreenSections, TestFunctions
+    from hybridfe.measurements.piecewise import H10Sections, NeumannGreenSections, RandomHats
+    from hybridfe.measurements.weak import DualNorm
+    from hybridfe.models.network import Network
+    from hybridfe.optimizers.amstramgram import AMStramGRAM
+    from hybridfe.optimizers.dsgnar import DSGNAR
+    from hybridfe.optimizers.gauss_newton import GaussNewton
+    from hybridfe.optimizers.levenberg import LevenbergMarquardt
+    from hybridfe.problem import Dirichlet, NonlinearProblem, Observations, PointLoad, Problem
+    from hybridfe.saving import load
+    from hybridfe.solution import Solution
+    from hybridfe.solver import solve
+    from hybridfe.strategy.plans import Features
+
+__version__ = "0.1.0"
+
+# torch takes seconds to import, so each name is loaded when it is first used.
+_HOMES = {
+    "fe.domain": ["Domain"],
+    "fe.reading": ["read_mesh"],
+    "problem": ["Problem", "NonlinearProblem", "Dirichlet", "PointLoad", "Observations"],
+    "solver": ["solve"],
+    "solution": ["Solution"],
+    "saving": ["load"],
+    "models.network": ["Network"],
+    "strategy.plans": ["Features"],
+    "measurements.weak": ["DualNorm"],
+    "measurements.piecewise": ["H10Sections", "NeumannGreenSections", "RandomHats"],
+    "measurements.green": ["GreenSections", "EigenGreen", "TestFunctions"],
+    "measurements.collocation": ["Collocation"],
+    "measurements.energy": ["Energy"],
+    "optimizers.levenberg": ["LevenbergMarquardt"],
+    "optimizers.gauss_newton": ["GaussNewton"],
+    "optimizers.amstramgram": ["AMStramGRAM"],
+    "optimizers.dsgnar": ["DSGNAR"],
+}
+
+__all__ = [
+    "AMStramGRAM", "Collocation", "ConvergenceWarning", "DSGNAR", "Dirichlet", "Domain", "DualNorm",
+    "EigenGreen", "Energy", "Features", "GaussNewton", "GreenSections", "H10Sections", "InputError",
+    "LevenbergMarquardt", "Network", "NeumannGreenSections", "NonlinearProblem", "Observations",
+    "PointLoad", "Problem", "RandomHats", "Solution", "TestFunctions", "gallery", "load",
+    "read_mesh", "solve",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "gallery":
+        return import_module("hybridfe.gallery")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"hybridfe.{home}"), name)
+    raise AttributeError(f"module 'hybridfe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not startup.started_as_command():
+    startup.load_dolfinx()

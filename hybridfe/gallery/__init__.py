@@ -1,0 +1,46 @@
+"""Reference problems, built through the public interface: `gallery.get("RC")`."""
+
+from collections.abc import Callable
+
+from hybridfe.errors import InputError
+from hybridfe.gallery import paper, reference
+from hybridfe.gallery.case import Case
+from hybridfe.gallery.meshes import l_shape, split_square
+
+__all__ = ["NAMES", "Case", "get", "l_shape", "split_square"]
+
+_CASES: dict[str, Callable[..., Case]] = {
+    "MS": paper.multiscale,
+    "JF": paper.jump_forcing,
+    "LS": paper.line_source,
+    "RC": paper.reentrant_corner,
+    "smooth-linear": paper.smooth_linear,
+    "smooth-cubic": paper.smooth_cubic,
+    "L-shape": reference.l_shape,
+    "corner": reference.corner,
+    "wave-front": reference.wave_front,
+    "peak": reference.peak,
+    "boundary-layer": reference.boundary_layer,
+    "mixed": reference.mixed,
+    "cube": reference.cube,
+    "Fichera": reference.fichera,
+    "junction": reference.junction,
+    "crossing": reference.crossing,
+    "square-hole": reference.square_hole,
+    "nonlinear": reference.nonlinear,
+    "elasticity": reference.elasticity,
+    "annulus": reference.annulus,
+}
+NAMES = tuple(_CASES)
+
+
+def canonical(name: str) -> str:
+    for known in NAMES:
+        if known.lower() == name.lower():
+            return known
+    raise InputError(f"unknown problem {name!r}; the gallery has {', '.join(NAMES)}")
+
+
+def get(name: str) -> Case:
+    """A reference problem on a plain, coarse mesh over all ranks."""
+    return _CASES[canonical(name)]()

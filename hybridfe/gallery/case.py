@@ -1,0 +1,51 @@
+"""A reference problem, and the pieces that many of them share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem, and its solution as a UFL expression if one is known. The solver sees the first only."""
+
+    problem: Problem | NonlinearProblem
+    exact: Any = None
+
+
+def arguments(
+    mesh: dmesh.Mesh, degree: int = 1, shape: tuple[int, ...] = ()
+) -> tuple[Any, Any, Any]:
+    """The trial function, the test function and the coordinates."""
+    space = fem.functionspace(mesh, ("Lagrange", degree, shape) if shape else ("Lagrange", degree))
+    return ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
+
+
+def laplace(u: Any, v: Any) -> Any:
+    return ufl.inner(ufl.grad(u), ufl.grad(v))
+
+
+def polar(x: Any, cut: float) -> tuple[Any, Any]:
+    """r and θ, with θ between cut − 2π and cut."""
+    c, s = ufl.cos(cut), ufl.sin(cut)
+    return ufl.sqrt(x[0] ** 2 + x[1] ** 2), cut - ufl.pi + ufl.atan2(
+        s * x[0] - c * x[1], -c * x[0] - s * x[1]
+    )
+
+
+def poisson(
+    mesh: dmesh.Mesh, solution: Callable[[Any], Any], degree: int = 1, facets: Any = None
+) -> Case:
+    """The Poisson problem whose load and Dirichlet data follow from a solution."""
+    u, v, x = arguments(mesh, degree)
+    exact = solution(x)
+    load = -ufl.div(ufl.grad(exact))
+    return Case(
+        Problem(laplace(u, v) * ufl.dx, load * v * ufl.dx, [Dirichlet(exact, facets)]), exact
+    )

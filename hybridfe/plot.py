@@ -1,0 +1,149 @@
+"""Files for ParaView, and pictures. Both sample the solution on subdivided cells, on rank 0."""
+
+from itertools import permutations, product
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyvista
+
+from hybridfe.errors import InputError
+from hybridfe.fe.evaluate import padded_points
+from hybridfe.fe.rules import sample_rule
+from hybridfe.parallel import on_root, to_numpy
+from hybridfe.storage import replacing
+
+if TYPE_CHECKING:
+    from hybridfe.solution import Solution
+
+FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region")
+_SIMPLICES = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
+
+
+def _subdivide(dim: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Reference points and simplices: Kuhn's triangulation of a lattice in the cube."""
+    steps = np.eye(dim, dtype=int)
+    paths = np.array(
+        [np.cumsum([0 * steps[0], *steps[list(p)]], axis=0) for p in permutations(range(dim))]
+    )
+    pieces = (np.array(list(product(range(parts), repeat=dim)))[:, None, None] + paths).reshape(
+        -1, dim + 1, dim
+    )
+    if simplex:  # the part with falling coordinates is a simplex
+        pieces = -np.diff(pieces, axis=2, append=0)
+        pieces = pieces[(pieces >= 0).all(axis=(1, 2))]
+    points, connectivity = np.unique(pieces.reshape(-1, dim), axis=0, return_inverse=True)
+    return points / parts, connectivity.reshape(-1, dim + 1)
+
+
+def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid | None:
+    cells = solution._cells
+    if refine is None:
+        refine = int(
+            np.clip(((2e3, 4e4, 4e4)[cells.dim - 1] / cells.total) ** (1 / cells.dim), 1, 64)
+        )
+    elif refine < 1:
+        raise InputError(f"refine must be 1 or more, not {refine}")
+    reference, simplices = _subdivide(cells.dim, refine, len(cells.corners) == cells.dim + 1)
+    components, vector = solution._space.components, bool(solution._shape)
+    x = np.zeros((cells.count, len(reference), 3))
+    jets = np.zeros((cells.count, len(reference), 2, max(components, 3) if vector else 1, 4))
+    for patch in cells.patches(cells.all, sample_rule(reference)):
+        x[patch.cells] = padded_points(patch).reshape(len(patch.cells), -1, 3)
+        for number, part in enumerate(
+            (solution._neural_jets(patch), solution._space.jets(solution._part, patch))
+        ):
+            jets[patch.cells, :, number, :components, : 1 + cells.dim] = to_numpy(
+                part.permute(0, 2, 3, 1)
+            )
+    points, values, indicators, regions = map(
+        cells.gather, (x, jets, solution._indicators, cells.regions)
+    )
+    if points is None or values is None or indicators is None or regions is None:
+        return None
+    connectivity = simplices + len(reference) * np.arange(len(points))[:, None, None]
+    grid = pyvista.UnstructuredGrid(
+        {_SIMPLICES[cells.dim - 1]: connectivity.reshape(-1, cells.dim + 1)}, points.reshape(-1, 3)
+    )
+    values = values.reshape(-1, *values.shape[2:])
+    grid.point_data["u"] = values[..., 0].sum(axis=1).squeeze()
+    grid.point_data["gradient"] = values[..., 1:].sum(axis=1).reshape(len(values), -1)
+    grid.point_data["neural"], grid.point_data["fe"] = (
+        values[:, part, :, 0].squeeze() for part in (0, 1)
+    )
+    grid.cell_data["indicator"] = indicators.repeat(len(simplices))
+    grid.cell_data["region"] = regions.repeat(len(simplices))
+    return grid
+
+
+def write(solution: "Solution", path: Path, refine: int | None) -> None:
+    if path.suffix not in (".vtu", ".vtk"):
+        raise InputError(
+            f"{path} must end in .vtu or .vtk; for DOLFINx's writers use solution.interpolate"
+        )
+    grid: Any = _grid(solution, refine)
+
+    def save() -> None:
+        with replacing(path) as temporary:
+            temporary.touch()  # VTK would only log a failure to open the file
+            grid.save(temporary)
+
+    on_root(solution.mesh.comm, save)
+
+
+def draw(solution: "Solution", path: Path, field: str, title: str | None) -> None:
+    if field not in FIELDS:
+        raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}")
+    if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        raise InputError(f"{path} must end in .png or .jpg")
+    grid, dim = _grid(solution, None), solution._cells.dim
+
+    def save() -> None:
+        with replacing(path) as temporary:
+            (_draw_curve if dim == 1 else _draw_field)(grid, temporary, field, title, dim)
+
+    on_root(solution.mesh.comm, save)
+
+
+def _draw_curve(grid: Any, path: Path, field: str, title: str | None, dim: int) -> None:
+    from matplotlib.figure import Figure
+
+    x = grid.points[:, 0] if field in grid.point_data else grid.cell_centers().points[:, 0]
+    values = np.asarray(grid[field])[:, 0] if field == "gradient" else np.asarray(grid[field])
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(np.sort(x), values[np.argsort(x)])
+    axes.set(xlabel="x", ylabel=field)
+    axes.set_title(title or "", parse_math=False)
+    figure.savefig(path, dpi=130)
+
+
+def _draw_field(grid: Any, path: Path, field: str, title: str | None, dim: int) -> None:
+    plotter: Any = pyvista.Plotter(off_screen=True, window_size=[900, 720])
+    bar = {
+        "title": field,
+        "vertical": True,
+        "position_x": 0.86,
+        "position_y": 0.15,
+        "height": 0.7,
+        "fmt": "%.4g",
+    }
+    if dim == 3:
+        plotter.add_mesh(grid.outline(), color="grey")
+        grid = grid.clip(normal=(1, 0.2, 0))  # the boundary alone shows only the data
+    plotter.add_mesh(grid, scalars=field, cmap="viridis", lighting=dim == 3, scalar_bar_args=bar)
+    if dim == 2:
+        if (
+            field == "u"
+            and grid["u"].ndim == 1
+            and (lines := grid.contour(14, scalars="u")).n_points
+        ):
+            plotter.add_mesh(lines, color="white", opacity=0.45, line_width=1)
+        plotter.view_xy()
+        plotter.camera.tight(padding=0.36, adjust_render_window=False)
+        plotter.camera.SetWindowCenter(0.12, 0)
+    if title:
+        # VTK would typeset text between dollar signs, or split it at bars.
+        plotter.add_text(title.replace("$", r"\$").replace("|", "\N{DIVIDES}"), font_size=11)
+    plotter.screenshot(path)
+    plotter.close()

@@ -1,0 +1,192 @@
+"""The one call."""
+
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields, is_dataclass
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+
+from hybridfe.errors import ConvergenceWarning, InputError
+from hybridfe.fe.setting import Setting
+from hybridfe.hardware import choose_device, shared_cores
+from hybridfe.measurements.weak import DualNorm, Mode, Tests
+from hybridfe.models.network import Network
+from hybridfe.optimizers.base import Optimizer
+from hybridfe.problem import BaseProblem, NonlinearProblem, Problem
+from hybridfe.solution import Solution
+from hybridfe.strategy import plans
+from hybridfe.strategy.plans import Features
+from hybridfe.strategy.run import Options, Run
+
+
+def solve(
+    problem: Problem | NonlinearProblem,
+    *,
+    tol: float = 1e-9,
+    model: Network | Features | torch.nn.Module | None = None,
+    tests: Tests | None = None,
+    optimizer: Optimizer | None = None,
+    hybrid: Mode = True,
+    seed: int = 0,
+    device: str | torch.device = "auto",
+    max_time: float | None = 60.0,
+    max_steps: int | None = None,
+    max_memory: float | None = None,
+    keep: Literal["best", "last"] = "best",
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Solution], Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Solve a problem with its finite element space plus a network. Collective.
+
+    A solve that ends above `tol` (by time, by steps, by stalling, by NaN or by Ctrl-C) gives a
+    `ConvergenceWarning`, and returns the best solution that it saw.
+
+    Args:
+        problem: What to solve.
+        tol: The aim for the estimated error in the energy norm, relative to the solution.
+        model: None grows features from the geometry, and trains a network where they stall.
+        tests: How the residual is measured; `DualNorm()` by default.
+        optimizer: What trains hidden layers; `LevenbergMarquardt()` by default.
+        hybrid: False is the pure neural method. "lagged" and "alternating" are the paper's ablations.
+        seed: Of everything random in the model and the optimizer.
+        device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
+        max_time: Seconds after which no further step starts; None for no limit.
+        max_steps: The most steps to take.
+        max_memory: Bytes for each rank; by default its share of 60% of the machine's.
+        keep: "last" returns the last iterate, even if an earlier one, or u_n, was better.
+        checkpoint: A file that the fit is saved to as it goes, and resumes from if it exists.
+        callback: Called on every rank with each intermediate solution that has an estimate.
+        progress: Show a bar on rank 0; by default only on a terminal.
+    """
+    started = time.perf_counter()
+    _require(
+        isinstance(problem, BaseProblem), "problem", problem, "an hf.Problem or hf.NonlinearProblem"
+    )
+    _require(isinstance(tol, Real) and tol >= 0, "tol", tol, "a number >= 0")
+    _require(
+        isinstance(model, Network | Features | torch.nn.Module | None),
+        "model",
+        model,
+        "an hf.Network, hf.Features or torch.nn.Module",
+    )
+    _require(isinstance(tests, Tests | None), "tests", tests, "an object such as hf.DualNorm()")
+    _require(
+        isinstance(optimizer, Optimizer | None),
+        "optimizer",
+        optimizer,
+        "an object such as hf.LevenbergMarquardt()",
+    )
+    _require(
+        hybrid in (True, False, "lagged", "alternating"),
+        "hybrid",
+        hybrid,
+        "True, False, 'lagged' or 'alternating'",
+    )
+    _require(isinstance(seed, Integral) and seed >= 0, "seed", seed, "an integer >= 0")
+    _require(keep in ("best", "last"), "keep", keep, "'best' or 'last'")
+    for name, limit in (
+        ("max_time", max_time),
+        ("max_steps", max_steps),
+        ("max_memory", max_memory),
+    ):
+        _require(
+            limit is None or (isinstance(limit, Real) and limit >= 0),
+            name,
+            limit,
+            "a number >= 0, or None",
+        )
+    tests = tests or DualNorm()
+    degree = problem.space.ufl_element().degree
+    _require(
+        tests.degree is None or tests.degree > degree,
+        "the degree of the tests",
+        tests.degree,
+        f"above {degree}, that of the space",
+    )
+    hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
+    if model is None and (not isinstance(tests, DualNorm) or isinstance(hybrid, str)):
+        model = Network()
+    path = None if checkpoint is None else Path(checkpoint)
+    method = ", ".join(map(_named, (model, tests, optimizer, hybrid, keep)))
+    options = Options(
+        float(tol),
+        hybrid,
+        int(seed),
+        max_time,
+        max_steps,
+        max_memory,
+        keep,
+        path,
+        callback,
+        progress,
+        model,
+        method,
+    )
+    comm = problem.space.mesh.comm
+    with shared_cores(comm):
+        run = Run(Setting(problem, choose_device(device, comm)), options, started)
+        with _interruptible(run), run.bar:
+            if isinstance(model, Features):
+                plans.fixed_features(run, model, tests, optimizer)
+            elif model is not None:
+                plans.given_model(run, model, tests, optimizer)
+            else:
+                assert isinstance(tests, DualNorm)
+                plans.automatic(run, tests, optimizer)
+            run.save(now=True)
+        assert run.best is not None
+        solution = run.solution(run.best)
+    if not solution.converged and tol > 0:
+        warnings.warn(
+            f"the estimated error {solution.estimate:.1e} is above tol = {tol:.1e} after "
+            f"{solution.history[-1].seconds:.0f} s; this is the best solution seen. More max_time, or a "
+            "finer mesh where solution.indicators is large, may help",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def _require(holds: bool, name: str, value: object, wanted: str) -> None:
+    if not holds:
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+def _named(choice: Any) -> str:
+    """A description without memory addresses, by which a checkpoint knows its method."""
+    if is_dataclass(choice):
+        return f"{type(choice).__name__}{[_named(getattr(choice, f.name)) for f in fields(choice)]}"
+    if isinstance(choice, list | tuple):
+        return str([_named(item) for item in choice])
+    return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__
+
+
+@contextmanager
+def _interruptible(run: Run) -> Iterator[None]:
+    """Let the first Ctrl-C end the fit after its present step, on all ranks together."""
+
+    def stop(*_: object) -> None:
+        run.interrupted = True
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    ours = on_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if ours:
+        signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    except KeyboardInterrupt:
+        if run.best is None or run.comm.size > 1:
+            raise
+    finally:
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,85 @@
+"""Fitting an output layer: one regularized least-squares solve, or a few for a nonlinear problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.fe.rules import cell_rule
+from hybridfe.fe.setting import Setting
+from hybridfe.measurements.weak import WeakObjective
+from hybridfe.models.features import OutputLayer
+from hybridfe.optimizers.algebra import back_substitute, triangular_factor
+from hybridfe.parallel import summed, to_tensor
+
+RIDGE = 2e-15  # relative to a feature's own norm: it prices the rounding errors of large weights
+
+
+def feature_norms(setting: Setting, layer: OutputLayer) -> Tensor:
+    """Roughly the energy norm of each column's function, before any projection shrinks it."""
+    cells, squares = setting.cells, []
+    sample = cells.all[:: cells.count // 256 + 1]
+    patch = cells.patch(sample, cell_rule(cells.type, 2 if cells.total > 30 else 5))
+    weights = patch.weights * to_tensor(
+        setting.conductivity[sample, None] * (cells.count // 256 + 1), cells.device
+    )
+    for block in layer.blocks:
+        total = weights.new_zeros(block.count)
+        for run, _, tile in patch.points.tiles(2**20, block.region):
+            value, *slopes = block.jets(tile, 1)
+            density = sum((slope.square() for slope in slopes), (value / cells.diameter).square())
+            total += weights[run].flatten() @ density.flatten(0, 1)
+        squares.append(total)
+    norms = summed(cells.comm, torch.cat(squares)).sqrt()
+    # A function that the sample misses, or that vanishes, still needs some ridge.
+    floor = 1e-3 * (setting.least_conductivity * setting.volume) ** 0.5 / cells.diameter
+    return layer.amplitude * norms.clamp(min=floor).repeat_interleave(layer.components)
+
+
+@dataclass
+class Fit:
+    parameters: Tensor
+    loss: float  # with the ridge
+    factor: Tensor  # the triangle of the damped Jacobian
+
+    def importance(self, columns: np.ndarray) -> float:
+        """By what share the loss would rise without these columns."""
+        chosen = to_tensor(columns, self.factor.device)
+        units = self.factor.new_zeros((len(self.factor), len(columns)))
+        units[chosen, torch.arange(len(columns), device=chosen.device)] = 1
+        duals = torch.linalg.solve_triangular(self.factor.T, units, upper=False)
+        triangle = torch.linalg.qr(duals, mode="r")[1]
+        rise = torch.linalg.solve_triangular(triangle.T, self.parameters[chosen, None], upper=False)
+        return float(rise.square().sum()) / max(self.loss, 1e-300)
+
+
+def ridge_step(
+    objective: WeakObjective, blocks: list[Tensor], target: Tensor, ridge: Tensor
+) -> Fit:
+    """The x that minimizes |J x − target|² + |ridge · x|², for J in blocks of columns."""
+    factor = triangular_factor(objective.comm, [*blocks, target[:, None]], ridge)
+    return Fit(back_substitute(factor), float(factor[-1, -1]) ** 2, factor[:-1, :-1])
+
+
+def gauss_newton(objective: WeakObjective, start: Tensor, ridge: Tensor, tolerance: float) -> Fit:
+    """Iterate `ridge_step` with backtracking, until the linear model holds or nothing is gained."""
+    parameters, count = start, objective.trial.model.size
+    for _ in range(30):
+        objective.trial.refreeze(objective.state(parameters))
+        at = objective.linearize(parameters)
+        constants = summed(objective.comm, at.jacobian[:, count:].square().sum(dim=0)).sqrt()
+        damping = torch.cat([ridge, 1e-13 * constants + 1e-150])
+        fit = ridge_step(objective, [at.jacobian], at.jacobian @ parameters - at.residual, damping)
+        step = fit.parameters - parameters
+        change = float(step[count:].abs().max()) if len(constants) else 0.0
+        for length in (0.5**n / max(1.0, change / 2) for n in range(12)):
+            if (loss := objective.loss(parameters + length * step)) < at.loss:
+                parameters = parameters + length * step
+                break
+        else:
+            loss = at.loss
+            break
+        if change < 1e-5 and (loss < max(1.3 * fit.loss, tolerance**2) or loss > 0.9 * at.loss):
+            break
+    return Fit(parameters, loss, fit.factor)
