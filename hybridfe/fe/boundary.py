@@ -155,6 +155,15 @@ class Boundary:
         nowhere = np.zeros_like(self.cells.exterior)
         self.conditions.append(Condition(np.zeros(1), [0], [0], 1, nowhere, pins))
 
+    def values_on(self, patch: Patch, ruling: np.ndarray) -> np.ndarray:
+        """The data (cells, 1, components) of the conditions that `ruling` names; zero for −1."""
+        data = np.zeros(ruling.shape)
+        for index, condition in enumerate(self.conditions):
+            own = ruling[..., condition.components] == index
+            if own.any():
+                data[..., condition.components] += np.where(own, condition.evaluate(patch), 0)
+        return data
+
     def _samples(self, space: Space) -> list[np.ndarray]:
         """Dofs, the data at their nodes, and the data's limits from inside each facet."""
         nodes, cells = space.nodes.points, self.cells

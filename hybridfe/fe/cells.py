@@ -195,6 +195,14 @@ class Cells:
         x, jacobian = self._map(cells, rule, self.device)
         inverse = torch.linalg.inv_ex(jacobian)[0]
         weights = to_tensor(rule.weights, self.device) * torch.linalg.det(jacobian).abs()
+        if rule.graded:
+            # Rounding puts the innermost points on the vertex, where data may be infinite.
+            vertices = to_tensor(self.vertex_x[cells, None], self.device)
+            lost = (
+                (x[:, :, None] - vertices).abs().sum(dim=3)
+                <= 1e-15 * vertices.abs().sum(dim=3).amax(dim=2, keepdim=True)
+            ).any(dim=2)
+            x, weights = torch.where(lost[..., None], x[:, -1:], x), weights * ~lost
         normals = None
         if rule.facet is not None:
             outward = np.asarray(basix.cell.facet_outward_normals(self.type))[rule.facet]

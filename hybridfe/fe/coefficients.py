@@ -37,13 +37,13 @@ def _entries(terms: list[Term], reader: Reader) -> Iterator[tuple[tuple[int, ...
 
 
 def flux_of(terms: list[Term], reader: Reader, components: int) -> Tensor:
-    """Of shape (cells, 1 + dim, points, components)."""
-    cells, points, dim = reader.patch.x.shape
-    zero = reader.patch.x.new_zeros((cells, points))
+    """Of shape (cells, 1 + dim, points, components), after any leading axes of the state."""
+    dim, batch = reader.patch.owner.dim, () if reader.state is None else reader.state.shape[:-4]
+    zero = reader.patch.x.new_zeros((*batch, *reader.patch.weights.shape))
     parts = [[zero] * components for _ in range(1 + dim)]
     for (test, component), values in _entries(terms, reader):
         parts[test][component] = parts[test][component] + values
-    return torch.stack([torch.stack(part, dim=-1) for part in parts], dim=1)
+    return torch.stack([torch.stack(part, dim=-1) for part in parts], dim=-3)
 
 
 def tangent_of(terms: list[Term], reader: Reader) -> Tangent:
@@ -57,7 +57,7 @@ def apply(tangent: Tangent, jets: Tensor) -> Tensor:
     """The flux of a linear form."""
     flux = torch.zeros_like(jets)
     for (test, i, trial, j), values in tangent.items():
-        flux[:, test, :, i].addcmul_(values, jets[:, trial, :, j])
+        flux[..., test, :, i].addcmul_(values, jets[..., trial, :, j])
     return flux
 
 

@@ -47,3 +47,10 @@ def meshtags_from_nodes(
     mesh.topology.create_connectivity(dim, 0)
     rows = dolfinx.graph.adjacencylist(np.ascontiguousarray(entities, dtype=np.int32))
     return dmesh.meshtags_from_entities(mesh, dim, rows, values.astype(np.int32))
+
+
+def linear_problem(a: ufl.Form, L: ufl.Form, bcs: list[Any], options: dict[str, Any]) -> Any:
+    from dolfinx.fem.petsc import LinearProblem
+
+    prefix = {"petsc_options_prefix": "standalone_"} if VERSION >= (0, 10) else {}
+    return LinearProblem(a, L, bcs=bcs, petsc_options=options, **prefix)

@@ -84,7 +84,7 @@ class Reader:
         if terminal is UNKNOWN:
             if self.state is None:
                 return patch.x.new_zeros(())
-            return self.state[:, stream(axes, cells.dim), :, component]
+            return self.state[..., stream(axes, cells.dim), :, component]
         if isinstance(terminal, uc.SpatialCoordinate):
             if component < cells.dim:
                 return patch.x[..., component]
@@ -128,7 +128,9 @@ def values_of(program: Program, reader: Reader) -> Tensor:
     weights = reader.patch.weights
     outputs = program.run(reader, weights)
     zero = weights.new_zeros(())
-    return torch.stack([output.get((), zero).expand_as(weights) for output in outputs], dim=-1)
+    return torch.stack(
+        torch.broadcast_tensors(weights, *(out.get((), zero) for out in outputs))[1:], dim=-1
+    )
 
 
 def compile_expression(expression: Any, cells: Cells, unknown: Any = None) -> Program:

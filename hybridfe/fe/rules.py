@@ -21,6 +21,7 @@ class Rule:
     points: np.ndarray
     weights: np.ndarray
     facet: int | None = None
+    graded: bool = False
     tables: dict = field(default_factory=dict)
 
 
@@ -96,7 +97,8 @@ def cell_rule(cell: CellType, order: int, apexes: Apexes = ()) -> Rule:
             _cone(piece[0], piece[1:], ceil(0.75 * order), tuple(piece[0]) in apexes)
             for piece in _barycentric_pieces(cell)
         ]
-    return Rule(*(np.concatenate(part) for part in zip(*cones, strict=True)))  # type: ignore[arg-type]
+    points, weights = (np.concatenate(part) for part in zip(*cones, strict=True))
+    return Rule(points, weights, graded=True)
 
 
 @lru_cache(maxsize=128)
@@ -108,7 +110,7 @@ def facet_rule(cell: CellType, facet: int, order: int, apexes: Apexes = ()) -> R
     local = tuple(tuple(((a - vertices[0]) @ np.linalg.pinv(edges)).round(13)) for a in on_facet)
     rule = cell_rule(facet_type(cell), order, local)
     measure = np.sqrt(np.linalg.det(edges @ edges.T))
-    return Rule(vertices[0] + rule.points @ edges, measure * rule.weights, facet)
+    return Rule(vertices[0] + rule.points @ edges, measure * rule.weights, facet, rule.graded)
 
 
 def sample_rule(points: np.ndarray, facet: int | None = None) -> Rule:

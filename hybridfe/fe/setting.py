@@ -106,7 +106,11 @@ class Setting:
                 tangent = co.tangent_of(self.tangents, self.reader(patch))
                 if self.problem.linear:
                     require_finite(patch, "a coefficient", *tangent.values())
-                holds_constants |= any(v.any() for k, v in tangent.items() if 0 in (k[0], k[2]))
+                holds_constants |= any(
+                    not self.problem.linear or v.any()
+                    for k, v in tangent.items()
+                    if 0 in (k[0], k[2])
+                )
                 if patch.rule.facet is None:
                     scale = co.stiffness_scale(tangent, patch, self.components)
                     conductivity[patch.cells] = to_numpy(scale.mean(dim=1))

@@ -22,6 +22,14 @@ SINGULAR = (
 _prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 
+def _inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses, and which failed. MKL's threaded batches hang on matrices of 150 rows or so."""
+    if matrices.is_cuda or matrices.shape[1] < 100 or not len(matrices):
+        return torch.linalg.inv_ex(matrices)
+    inverses, failed = zip(*map(torch.linalg.inv_ex, matrices), strict=True)
+    return torch.stack(inverses), torch.stack(failed)
+
+
 class System:
     """Solves K x = b for x that vanishes at the fixed dofs, with K and b given cell by cell.
 
@@ -34,7 +42,7 @@ class System:
     ) -> None:
         self.space, self.matrices, self.comm = space, matrices, space.cells.comm
         self.split = split = space.width - space.bubbles
-        self._inverse, failed = torch.linalg.inv_ex(matrices[:, split:, split:])
+        self._inverse, failed = _inverses(matrices[:, split:, split:])
         if anywhere(self.comm, failed.any()):
             raise SingularError(SINGULAR)
         self._lower = matrices[:, :split, split:] @ self._inverse

@@ -14,6 +14,7 @@ from hybridfe.fe.space import Space
 from hybridfe.fe.system import System
 from hybridfe.fe.trace import Trace
 from hybridfe.fe.weak import WeakForm
+from hybridfe.fe.zoom import Zoom
 from hybridfe.parallel import anywhere, summed, to_tensor
 
 
@@ -38,9 +39,12 @@ class TestSpace:
 
     __test__ = False
 
-    def __init__(self, setting: Setting, space: Space, quadrature: Quadrature) -> None:
+    def __init__(
+        self, setting: Setting, space: Space, quadrature: Quadrature, zoom: Zoom | None = None
+    ) -> None:
         self.setting, self.space, self.quadrature = setting, space, quadrature
         self.form = weak_form(setting, quadrature, space.width)
+        self.zoom = zoom
         self.trace = Trace(setting, space)
         self.compensator = Compensator(self.form, space, self.trace)
         states = None

@@ -37,8 +37,9 @@ class Trace:
         self._entries = to_tensor(slots, device), subset.entries[1]
 
     def values(self, jets: Tensor) -> Tensor:
-        """Each entry's own component of the jets at `points`, as a column."""
-        return (jets[:, 0] * self.functionals[0][..., 0]).sum(dim=2)
+        """Each entry's own component of the jets at `points`, as columns."""
+        values = (jets * self.functionals[0][..., None, :, 0]).sum(dim=(-1, -2, -3))
+        return values[:, None] if values.ndim == 1 else values.T
 
     def jumps(self, values: Tensor) -> Tensor:
         """The mismatch of columns of values, for zero Dirichlet data."""

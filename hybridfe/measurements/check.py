@@ -10,6 +10,7 @@ from torch import Tensor
 from hybridfe.errors import SingularError
 from hybridfe.fe.compensator import NewtonError
 from hybridfe.fe.testspace import TestSpace
+from hybridfe.measurements.extra import ZoomRows
 from hybridfe.measurements.trial import Trial
 from hybridfe.models.base import Model
 from hybridfe.parallel import summed, to_numpy
@@ -44,6 +45,13 @@ def check(
         return failed
     error = space.error(state.moments, state.mismatch)
     squares = space.rows(error).square().sum(dim=(1, 2))
+    if space.zoom:
+        unseen = summed(
+            comm, ZoomRows(space.zoom).residual(model, parameters, state.part).square().sum()
+        )
+        at_corners = torch.zeros_like(squares).index_fill_(0, space.zoom.cells, 1)
+        shares = (squares + 1e-300) * at_corners
+        squares += unseen * (shares / summed(comm, shares.sum()))
     if finite_energy:  # u − e is the best guess of the solution, however wrong u is
         pairs = zip(trial.jets(state), space.form.patches, strict=True)
         jets = [u - space.space.jets(error[..., 0], patch) for u, patch in pairs]

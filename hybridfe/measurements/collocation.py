@@ -20,11 +20,11 @@ from hybridfe.fe.setting import Setting
 from hybridfe.fe.strong import strong_parts
 from hybridfe.fe.testspace import TestSpace
 from hybridfe.measurements.family import uniform_points
-from hybridfe.measurements.observations import observation_rows
+from hybridfe.measurements.extra import observation_rows
 from hybridfe.measurements.weak import Mode, Tests, require_pure
 from hybridfe.models.base import Model
-from hybridfe.optimizers.base import Linearization, Objective
-from hybridfe.parallel import to_tensor
+from hybridfe.optimizers.base import Linearization, Objective, finite
+from hybridfe.parallel import summed, to_tensor
 
 type Terms = list[tuple[Program, np.ndarray]]  # an expression, and its weight in each group
 
@@ -48,7 +48,7 @@ def _sum_of(terms: Terms, patch: Patch) -> Callable[[Tensor], Tensor]:
             torch.where(w != 0, w * values_of(program, Reader(patch, jets)), 0)
             for program, w in weighted
         ),
-        0 * jets[:, 0],
+        0 * jets[..., 0, :, :],
     )
 
 
@@ -131,10 +131,7 @@ def _boundary_rows(setting: Setting, natural: Terms, interior_count: int) -> lis
             np.repeat(owners, len(reference)), np.tile(reference, (len(owners), 1)), facet
         )
         ruling = boundary.ruling[patch.cells, facet][:, None]
-        data = np.zeros(ruling.shape)
-        for index, condition in enumerate(boundary.conditions):
-            own = ruling[..., condition.components] == index
-            data[..., condition.components] += np.where(own, condition.evaluate(patch), 0)
+        data = boundary.values_on(patch, ruling)
         fixed, given = to_tensor(ruling >= 0, cells.device), to_tensor(data, cells.device)
         flux = _sum_of(
             [(p, patch.pick(w)) for p, w in natural] if (ruling < 0).any() else [], patch
@@ -143,7 +140,7 @@ def _boundary_rows(setting: Setting, natural: Terms, interior_count: int) -> lis
         def condition_of(
             jets: Tensor, fixed: Tensor = fixed, given: Tensor = given, flux: Any = flux
         ) -> Tensor:
-            return torch.where(fixed, jets[:, 0] - given, flux(jets))
+            return torch.where(fixed, jets[..., 0, :, :] - given, flux(jets))
 
         rows.append(_PointRows(patch, 1, condition_of, weight))
     return rows
@@ -152,7 +149,7 @@ def _boundary_rows(setting: Setting, natural: Terms, interior_count: int) -> lis
 class _CollocationObjective(Objective):
     def __init__(self, setting: Setting, model: Model, rows: list[_PointRows]) -> None:
         self.comm, self._model, self._rows = setting.comm, model, rows
-        self._observed = observation_rows(setting)
+        self._observed, self._zero = observation_rows(setting), torch.zeros_like(setting.guess)
         if not self._observed:
             weights = [np.full(len(r.patch.cells) * setting.components, r.weight) for r in rows]
             self.row_weights = to_tensor(np.concatenate(weights), setting.device)
@@ -163,7 +160,20 @@ class _CollocationObjective(Objective):
             r.weight * r.function(model.jets(parameters, r.patch.points, r.order)).flatten()
             for r in self._rows
         ]
-        return torch.cat(parts + [rows.residual(model, parameters) for rows in self._observed])
+        return torch.cat(
+            parts + [rows.residual(model, parameters, self._zero) for rows in self._observed]
+        )
+
+    def losses(self, candidates: Tensor) -> list[float]:
+        if self._observed:
+            return super().losses(candidates)
+        total = candidates.new_zeros(len(candidates))
+        for rows in self._rows:
+            values = rows.function(
+                self._model.jets_of_each(candidates, rows.patch.points, rows.order)
+            )
+            total += (rows.weight * values).square().sum(dim=(1, 2, 3))
+        return finite(summed(self.comm, total))
 
     def linearize(self, parameters: Tensor) -> Linearization:
         model, blocks = self._model, []
@@ -177,6 +187,6 @@ class _CollocationObjective(Objective):
             )
             weights = {s: w for s, w in enumerate(slopes.unbind(1)) if s == 0 or w.any()}
             blocks.append(model.measure(parameters, rows.patch.points, weights).flatten(0, 1))
-        blocks += [rows.jacobian(model, parameters) for rows in self._observed]
+        blocks += [rows.jacobian(model, parameters, self._zero) for rows in self._observed]
         residual = self.residual(parameters)
         return Linearization(self.squared(residual), residual, torch.cat(blocks))

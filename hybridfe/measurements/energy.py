@@ -1,7 +1,6 @@
 """The energy as the loss: Deep Ritz, and with Gauss–Newton the energy natural gradient."""
 
 from dataclasses import dataclass
-from math import inf, isfinite
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from hybridfe.fe.testspace import TestSpace
 from hybridfe.fe.weak import WeakForm
 from hybridfe.measurements.weak import Mode, Tests, require_pure
 from hybridfe.models.base import Model, Points
-from hybridfe.optimizers.base import Linearization, Objective
+from hybridfe.optimizers.base import Linearization, Objective, finite
 from hybridfe.parallel import anywhere, summed
 
 
@@ -65,7 +64,7 @@ class _EnergyObjective(Objective):
 
     def __init__(self, form: WeakForm, model: Model) -> None:
         self.comm, self._form, self._model = form.setting.comm, form, model
-        self._path = list(zip(*gauss(1 if form.setting.frozen else 3), strict=True))
+        self._path = list(zip(*gauss(1 if form.setting.frozen else 4), strict=True))
 
     def _jets(self, parameters: Tensor) -> list[Tensor]:
         return [self._model.jets(parameters, patch.points, 1) for patch in self._form.patches]
@@ -74,14 +73,17 @@ class _EnergyObjective(Objective):
         raise InputError("the energy is no sum of squares: it has no residual")
 
     def loss(self, parameters: Tensor) -> float:
-        form, jets = self._form, self._jets(parameters)
-        total = parameters.new_zeros(())
+        return self.losses(parameters[None])[0]
+
+    def losses(self, candidates: Tensor) -> list[float]:
+        form = self._form
+        jets = [self._model.jets_of_each(candidates, patch.points, 1) for patch in form.patches]
+        total = candidates.new_zeros(len(candidates))
         for t, weight in self._path:
             fluxes = form.fluxes([t * v for v in jets], {})
             for patch, flux, v in zip(form.patches, fluxes, jets, strict=True):
-                total += 2 * weight * ((flux * v).sum(dim=(1, 3)) * patch.weights).sum()
-        loss = float(summed(self.comm, total))
-        return loss if isfinite(loss) else inf
+                total += 2 * weight * ((flux * v).sum(dim=(2, 4)) * patch.weights).sum(dim=(1, 2))
+        return finite(summed(self.comm, total))
 
     def linearize(self, parameters: Tensor) -> Linearization:
         form, model, jets = self._form, self._model, self._jets(parameters)

@@ -81,16 +81,19 @@ class Trial:
         if not self.setting.frozen:
             self.tests.freeze(self.tangents(state))
 
-    def derivatives(self, state: State) -> tuple[Tensor, Tensor]:
-        """The moments and the mismatch of every tangent of v_θ, and of every unknown constant."""
+    def derivatives(self, state: State, spare: int = 0) -> tuple[Tensor, Tensor, Tensor]:
+        """The moments and the mismatch of every tangent of v_θ, and of every unknown constant.
+
+        They come after the matrix that stores the moments, which has `spare` rows more.
+        """
         tests, form, trace, model = self.tests, self.tests.form, self.tests.trace, self.model
         own, fitted = self.unknowns.split(state.parameters)
         tangents = self.tangents(state)
         if self.hybrid and not self.setting.frozen:
             tests.compensator.linearize(tangents)
-        moments = own.new_zeros(
-            (self.setting.cells.count, tests.space.width, len(state.parameters))
-        )
+        count, width = tests.space.dofs.shape
+        storage = own.new_zeros((count * width + spare, len(state.parameters)))
+        moments = storage[: count * width].unflatten(0, (count, width))
         for patch, tangent in zip(form.patches, tangents, strict=True):
             if tangent and model.size:
                 measured = model.measure(
@@ -99,13 +102,7 @@ class Trial:
                 moments[..., : model.size].index_add_(0, patch.index, measured)
         mismatch = trace.jumps(model.measure(own, trace.points, trace.functionals)[:, 0])
         if not len(fitted):
-            return moments, mismatch
-        jets = self.jets(state)
-        for number, direction in enumerate(torch.ones_like(fitted).diag(), model.size):
-            _, slopes = torch.func.jvp(
-                lambda t: form.fluxes(jets, self.unknowns.values(t)),
-                (fitted.clone(),),
-                (direction.clone(),),
-            )[:2]
+            return storage, moments, mismatch
+        for number, slopes in enumerate(form.slopes(self.jets(state), fitted), model.size):
             moments[..., number] = form.vector(tests.space, slopes, point_loads=False)
-        return moments, torch.nn.functional.pad(mismatch, (0, len(fitted)))
+        return storage, moments, torch.nn.functional.pad(mismatch, (0, len(fitted)))

@@ -12,10 +12,13 @@ from torch import Tensor
 from hybridfe.errors import InputError, SingularError
 from hybridfe.fe.compensator import NewtonError
 from hybridfe.fe.testspace import TestSpace
-from hybridfe.measurements.observations import observation_rows
+from hybridfe.measurements.extra import ZoomRows, observation_rows
 from hybridfe.measurements.trial import State, Trial
 from hybridfe.models.base import Model
-from hybridfe.optimizers.base import Linearization, Objective
+from hybridfe.optimizers.base import Linearization, Objective, finite
+from hybridfe.parallel import summed
+
+COLUMNS = 128  # go through the solvers together; their work arrays grow with this
 
 type Mode = bool | Literal["lagged", "alternating"]
 type Rows = Callable[[Tensor, Tensor], Tensor]  # (moments, mismatch) → rows, column by column
@@ -72,7 +75,9 @@ class WeakObjective(Objective):
         self.trial, self.comm = trial, trial.setting.comm
         self._tests, self._mode = tests, mode
         self._rows = tests.rows(trial.tests, 0)
-        self._observed = observation_rows(trial.setting)
+        self._extra = observation_rows(trial.setting)
+        if isinstance(tests, DualNorm) and trial.tests.zoom:
+            self._extra.append(ZoomRows(trial.tests.zoom))
         self._held: Tensor | None = None
         self._last: State | None = None
 
@@ -91,12 +96,9 @@ class WeakObjective(Objective):
         return self._last
 
     def residual(self, parameters: Tensor) -> Tensor:
-        state, own = self.state(parameters), self.trial.unknowns.split(parameters)[0]
-        rows = [self._rows(state.moments.clone(), state.mismatch)[:, 0]]
-        for observed in self._observed:
-            of_part = observed.of_part(state.part[..., None])[:, 0]
-            rows.append(observed.residual(self.trial.model, own) + of_part)
-        return torch.cat(rows)
+        state = self.state(parameters)
+        extra = (rows.residual(self.trial.model, parameters, state.part) for rows in self._extra)
+        return torch.cat([self._rows(state.moments.clone(), state.mismatch)[:, 0], *extra])
 
     def loss(self, parameters: Tensor) -> float:
         try:
@@ -104,29 +106,49 @@ class WeakObjective(Objective):
         except (NewtonError, SingularError):
             return inf
 
+    def losses(self, candidates: Tensor) -> list[float]:
+        trial, space = self.trial, self.trial.tests
+        linear_part = self._held is None and (trial.setting.frozen or not trial.hybrid)
+        if self._extra or not linear_part:
+            return super().losses(candidates)
+        form, trace, model = space.form, space.trace, trial.model
+        states = [model.jets_of_each(candidates, patch.points, 1) for patch in form.patches]
+        moments = (
+            form.vector(space.space, form.fluxes(states, {}), batch=(len(candidates),))
+            .permute(1, 2, 0)
+            .contiguous()
+        )
+        mismatch = (
+            trace.jumps(trace.values(model.jets_of_each(candidates, trace.points, 0))) - trace.data
+        )
+        if trial.hybrid:
+            moments, mismatch = space.compensator.add(
+                moments, mismatch, space.compensator.solve(moments, mismatch)
+            )
+        return finite(summed(self.comm, self._rows(moments, mismatch).square().sum(dim=0)))
+
     def jacobian(self, parameters: Tensor) -> Tensor:
         """The exact Jacobian of the projected residual. It overwrites the moments as it goes."""
         trial, compensator = self.trial, self.trial.tests.compensator
-        moments, mismatch = trial.derivatives(self.state(parameters))
-        own, fitted = trial.unknowns.split(parameters)
-        observed = [
-            torch.nn.functional.pad(rows.jacobian(trial.model, own), (0, len(fitted)))
-            for rows in self._observed
-        ]
-        jacobian = moments.flatten(0, 1)
-        for start in range(0, len(parameters), 192):
-            columns = slice(start, start + 192)
+        state = self.state(parameters)
+        extra = [rows.jacobian(trial.model, parameters, state.part) for rows in self._extra]
+        spare = sum(map(len, extra))
+        jacobian, moments, mismatch = trial.derivatives(state, spare)
+        for start in range(0, len(parameters), COLUMNS):
+            columns = slice(start, start + COLUMNS)
             block, jumps = moments[..., columns], mismatch[:, columns]
             if self._mode is True:
                 part = compensator.solve(block, jumps)
                 block, jumps = compensator.add(block, jumps, part)
-                for rows, matrix in zip(self._observed, observed, strict=True):
+                for rows, matrix in zip(self._extra, extra, strict=True):
                     matrix[:, columns] += rows.of_part(part)
             block = self._rows(block, jumps)
-            if len(block) != len(jacobian):
-                jacobian = block.new_empty((len(block), len(parameters)))
-            jacobian[:, columns] = block
-        return torch.cat([jacobian, *observed]) if observed else jacobian
+            if len(block) + spare != len(jacobian):
+                jacobian = block.new_empty((len(block) + spare, len(parameters)))
+            jacobian[: len(block), columns] = block
+        if spare:
+            jacobian[-spare:] = torch.cat(extra)
+        return jacobian
 
     def linearize(self, parameters: Tensor) -> Linearization:
         residual = self.residual(parameters)

@@ -78,6 +78,10 @@ class Model(ABC):
     def describe(self) -> dict[str, Any]:
         """Numbers, strings and arrays from which `storage.rebuild` makes this model again."""
 
+    def jets_of_each(self, candidates: Tensor, points: Points, order: int) -> Tensor:
+        """The jets for each row of parameters, stacked."""
+        return torch.stack([self.jets(parameters, points, order) for parameters in candidates])
+
     def measure(self, parameters: Tensor, points: Points, functionals: Functionals) -> Tensor:
         """The functionals of every parameter's tangent, as a new array."""
         groups, _, _, tests = next(iter(functionals.values())).shape

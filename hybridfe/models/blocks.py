@@ -13,6 +13,14 @@ from hybridfe.models.base import Functionals, Points
 from hybridfe.parallel import to_tensor
 
 
+def _tested(functionals: Functionals, streams: list[Tensor]) -> Tensor:
+    first, *others = ((w.flatten(2).mT, streams[s]) for s, w in functionals.items())
+    total = torch.bmm(*first)
+    for factors in others:
+        total.baddbmm_(*factors)
+    return total
+
+
 @dataclass(eq=False)
 class Block(ABC):
     """Functions that live on one region."""
@@ -52,7 +60,7 @@ class Block(ABC):
     def measure(self, points: Points, functionals: Functionals) -> Tensor:
         """The functionals of each function, of shape (groups, components · tests, count)."""
         streams = self.jets(points, jets.order_of(max(functionals), points.x.shape[2]))
-        return sum(w.flatten(2).mT @ streams[s] for s, w in functionals.items())  # type: ignore[return-value]
+        return _tested(functionals, streams)
 
     def _offsets(self, points: Points) -> tuple[Tensor, Tensor]:
         """x − origin, with the centre of its cell in the place of the origin itself; and where."""
@@ -136,57 +144,61 @@ class Powers(Block):
     def place(self, device: torch.device) -> None:
         super().place(device)
         self._frame = to_tensor(self.frame[0] + 1j * self.frame[1], device)
-        distinct, which = np.unique(self.terms[:, :4], axis=0, return_inverse=True)
+        distinct, which = np.unique(self.terms[:, [3, 0, 1, 2]], axis=0, return_inverse=True)
         self._columns = to_tensor(2 * which.ravel() + self.terms[:, 4].astype(int), device)
-        real, imaginary, beta, logs = distinct.T
+        logs, real, imaginary, beta = distinct.T
         # With log ζ = s + iθ, a term is exp((α + β) s + i (α − β) θ) log(ζ)^m.
         self._growth = to_tensor([real + beta, -imaginary], device)
         self._turn = to_tensor([imaginary, real - beta], device)
         self._by_radius = to_tensor(real + 1j * imaginary + beta, device)
         self._by_angle = to_tensor(1j * (real + 1j * imaginary - beta), device)
-        self._logs = [
-            (m, to_tensor(np.flatnonzero(logs == m), device)) for m in (1, 2) if m in logs
-        ]
+        self._logs = [(m, slice(*np.searchsorted(logs, [m, m + 1]))) for m in (1, 2) if m in logs]
 
     @property
     def count(self) -> int:
         return len(self.terms)
 
-    def _zeta(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
-        """ζ, and d log ζ / dw."""
-        w = torch.complex(offsets @ self._frame.real, offsets @ self._frame.imag)
-        return (
-            (w / (w + self.reach), self.reach / (w * (w + self.reach)))
-            if self.reach
-            else (w, 1 / w)
-        )
+    def _logarithm(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log |ζ|, arg ζ and d log ζ / dw. Real arithmetic: torch's complex kernels are slow."""
+        a, b = offsets @ self._frame.real, offsets @ self._frame.imag
+        squared = a * a + b * b
+        slope = torch.complex(a / squared, -b / squared)
+        if not self.reach:
+            return squared.log() / 2, torch.atan2(b, a), slope
+        c = a + self.reach
+        other = c * c + b * b
+        slope = slope - torch.complex(c / other, -b / other)
+        return (squared / other).log() / 2, torch.atan2(self.reach * b, a * c + b * b), slope
 
     def _polar(self, points: Points, gradients: bool) -> tuple[list[Tensor], Tensor]:
         """The terms, with their derivatives by s and θ; and the gradient of s + iθ."""
         offsets, at_origin = self._offsets(points)
-        zeta, slope = self._zeta(offsets)
-        angle = zeta.angle()
-        if self.cut:
-            centre = self._zeta(points.centres[:, None] - self._origin)[0]
-            angle = centre.angle() + (zeta * centre.conj()).angle() - self.phase
-        polar = torch.stack([zeta.abs().log(), angle], dim=2)
+        radius, angle, slope = self._logarithm(offsets)
+        if self.cut:  # a point on the cut takes the side of its cell's centre
+            centre = self._logarithm(points.centres[:, None] - self._origin)[1]
+            angle = angle - 2 * torch.pi * ((angle - centre) / (2 * torch.pi)).round() - self.phase
+        polar = torch.stack([radius, angle], dim=2)
         size, turn = (polar @ self._growth).exp() * ~at_origin, polar @ self._turn
         terms = torch.complex(size * turn.cos(), size * turn.sin())
         parts = [terms, terms * self._by_radius, terms * self._by_angle] if gradients else [terms]
         log = torch.complex(polar[..., :1], polar[..., 1:] * self.cut)
         for m, chosen in self._logs:
-            lower = terms[..., chosen] * log if m == 2 else terms[..., chosen]
+            lower = terms[..., chosen] * log if m == 2 else terms[..., chosen].clone()
             for part, extra in zip(parts, (0, m, 1j * m * self.cut), strict=False):
-                part[..., chosen] = (
-                    part[..., chosen] * (log * log if m == 2 else log) + extra * lower
-                )
+                part[..., chosen].mul_(log * log if m == 2 else log).add_(lower * extra)
         return [torch.view_as_real(part).flatten(2) for part in parts], slope[
             ..., None
         ] * self._frame
 
     def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
         parts, slopes = self._polar(points, gradients)
-        return self._chain([part[..., self._columns] for part in parts], slopes)
+        return [stream[..., self._columns] for stream in self._chain(parts, slopes)]
+
+    def measure(self, points: Points, functionals: Functionals) -> Tensor:
+        if max(functionals) > 2:
+            return super().measure(points, functionals)
+        streams = self._chain(*self._polar(points, max(functionals) > 0))
+        return _tested(functionals, streams)[..., self._columns]
 
     @staticmethod
     def _chain(parts: list[Tensor], slopes: Tensor) -> list[Tensor]:

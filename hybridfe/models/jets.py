@@ -3,6 +3,7 @@
 Stream 0 is the value, 1 + k is ∂_k, and 1 + dim + k dim + l is ∂_k ∂_l.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from itertools import product
@@ -69,6 +70,8 @@ def of_function(function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> 
         return lambda y: torch.func.jvp(inner, (y,), (direction.contiguous(),))[1]
 
     streams = []
+    # torch's forward mode warns of its own deprecated internals.
+    warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
     for axes in axes_of(order, x.shape[-1]):
         derivative = function
         for axis in axes:

@@ -65,18 +65,18 @@ class Perceptron(Model):
         self.size = sum(self._sizes)
 
     def _layers(self, parameters: Tensor) -> list[Tensor]:
-        parts = parameters.split(self._sizes)
-        return [part.view(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        parts = parameters.split(self._sizes, dim=-1)
+        return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _forward(
         self, layers: list[Tensor], x: Tensor, order: int, slopes: list[Tensor] | None
     ) -> list[Tensor]:
         """The input jets (streams, points, width) of every layer; `slopes` receives those of σ'."""
         dim = self.dim
-        a = x.new_zeros((len(jets.axes_of(order, dim)), len(x), dim))
+        a = x.new_zeros((len(jets.axes_of(order, dim)), *layers[0].shape[:-2], len(x), dim))
         a[0] = (x - x.new_tensor(self.origin)) / self.length
         for axis in range(dim if order else 0):
-            a[1 + axis, :, axis] = 1 / self.length
+            a[1 + axis, ..., axis] = 1 / self.length
         inputs = [a]
         for number, layer in enumerate(layers[:-1]):
             z = self._affine(layer, a)
@@ -87,14 +87,14 @@ class Perceptron(Model):
             if slopes is not None:
                 slopes.append(jets.compose(derivatives[1:], z, dim))
             activated = jets.compose(derivatives, z, dim)
-            inputs.append(a := torch.cat([a, activated], dim=2) if is_fourier else activated)
+            inputs.append(a := torch.cat([a, activated], dim=-1) if is_fourier else activated)
         return inputs
 
     @staticmethod
     def _affine(layer: Tensor, a: Tensor) -> Tensor:
-        z = a @ layer[:, : a.shape[2]].T
-        if layer.shape[1] > a.shape[2]:
-            z[0] += layer[:, -1]
+        z = a @ layer[..., : a.shape[-1]].mT
+        if layer.shape[-1] > a.shape[-1]:
+            z[0] += layer[..., None, :, -1]
         return z
 
     def _multiplier(self, points: Points, order: int) -> Tensor:
@@ -117,20 +117,30 @@ class Perceptron(Model):
         )
 
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
-        layers, factor = self._layers(parameters), self._multiplier(points, order)
-        total = points.x.new_empty((*factor.shape, self.components))
-        for run, part, tile in points.tiles(chunk_size(total) // (2 * max(self.widths))):
+        factor, batch = self._multiplier(points, order), parameters.shape[:-1]
+        layers, size = (
+            self._layers(parameters),
+            chunk_size(factor) // (2 * len(factor) * max(self.widths) * batch.numel()),
+        )
+        total = points.x.new_empty((len(factor), *batch, *factor.shape[1:], self.components))
+        for run, part, tile in points.tiles(size):
             last = self._forward(layers, tile.x.flatten(0, 1), order, None)[-1]
-            outputs = self._affine(layers[-1], last).unflatten(1, tile.x.shape[:2])
-            total[:, run, part] = (
+            outputs = self._affine(layers[-1], last).unflatten(-2, tile.x.shape[:2])
+            total[..., run, part, :] = (
                 outputs @ self._selection(tile).mT if self.regions > 1 else outputs
             )
-        scaled = (
-            total * self.amplitude
-            if self.factor is None
-            else jets.multiply(total, factor[..., None], self.dim)
+        if self.factor is None:
+            return (total * self.amplitude).movedim(0, -3)
+        return jets.multiply(total, factor[..., None], self.dim).movedim(0, -3)
+
+    def jets_of_each(self, candidates: Tensor, points: Points, order: int) -> Tensor:
+        # Small problems are bound by the calls, and so gain from taking candidates together.
+        together = max(
+            1, chunk_size(candidates) // (4 * max(self.widths) * max(1, points.x[..., 0].numel()))
         )
-        return scaled.transpose(0, 1)
+        if together == 1:
+            return super().jets_of_each(candidates, points, order)
+        return torch.cat([self.jets(some, points, order) for some in candidates.split(together)])
 
     def _adjoints(
         self, layers: list[Tensor], tile: Points, factor: Tensor, order: int

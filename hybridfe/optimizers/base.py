@@ -27,6 +27,11 @@ class Linearization:
     gradient: Tensor | None = None
 
 
+def finite(losses: Tensor) -> list[float]:
+    """The losses, with infinity in the place of NaN."""
+    return [loss if isfinite(loss) else inf for loss in losses.tolist()]
+
+
 class Objective(ABC):
     """A residual whose rows are spread over the ranks, as a function of shared parameters."""
 
@@ -43,8 +48,7 @@ class Objective(ABC):
         """Called before each step, for measurements that change between steps."""
 
     def squared(self, residual: Tensor) -> float:
-        loss = float(summed(self.comm, residual.square().sum()))
-        return loss if isfinite(loss) else inf
+        return finite(summed(self.comm, residual.square().sum()[None]))[0]
 
     def loss(self, parameters: Tensor) -> float:
         """|r|², and infinity in the place of NaN."""

@@ -14,7 +14,7 @@ from hybridfe.models.blocks import Block
 from hybridfe.models.features import OutputLayer
 from hybridfe.parallel import to_numpy, to_tensor
 from hybridfe.strategy.families import Catalogue
-from hybridfe.strategy.ridge import RIDGE, Fit, feature_norms, gauss_newton, ridge_step
+from hybridfe.strategy.ridge import RIDGE, Fit, feature_norms, gauss_newton, ridge_step, tempered
 from hybridfe.strategy.run import Run
 
 MAX_PARAMETERS = 5000
@@ -92,7 +92,8 @@ class Growth:
             key: np.arange(end - self._rungs[key].layer.size, end)
             for key, end in zip(wanted, ends, strict=True)
         }
-        ridge = RIDGE * torch.cat([rung.norms for rung in rungs])
+        norms = torch.cat([rung.norms for rung in rungs])
+        assert run.best is not None
         if not setting.frozen:
             known, start = self.state["weights"], np.zeros(layer.size + setting.unknowns.size)
             slots = {str(key): place for key, place in places.items()} | {
@@ -101,12 +102,12 @@ class Growth:
             for name in known.keys() & slots.keys():
                 start[slots[name]] = known[name]
             objective = tests.objective(run.tests, layer, hybrid)
-            assert run.best is not None
             fit = gauss_newton(
                 objective,
                 to_tensor(start, setting.device),
-                ridge,
-                0.3 * run.options.tol * run.best.norm,
+                norms,
+                run.best.norm,
+                run.options.tol,
             )
             known.update({name: to_numpy(fit.parameters)[slot] for name, slot in slots.items()})
             return layer, fit, places
@@ -114,7 +115,7 @@ class Growth:
         if new:
             added = self.layer([block for rung in new for block in rung.layer.blocks])
             jacobian = tests.objective(run.tests, added, hybrid).jacobian(
-                ridge.new_zeros(added.size)
+                norms.new_zeros(added.size)
             )
             for rung, columns in zip(
                 new, jacobian.split([rung.layer.size for rung in new], dim=1), strict=True
@@ -122,7 +123,14 @@ class Growth:
                 rung.columns = columns
         objective = tests.objective(run.tests, self.layer([]), hybrid)
         columns_ = [rung.columns for rung in rungs if rung.columns is not None]
-        return layer, ridge_step(objective, columns_, -objective.residual(ridge[:0]), ridge), places
+        fit = ridge_step(run.comm, columns_, -objective.residual(norms[:0]), RIDGE * norms)
+        singular = torch.cat(
+            [
+                rung.norms * bool(self.catalogue.families[n].singular)
+                for (n, _), rung in zip(wanted, rungs, strict=True)
+            ]
+        )
+        return layer, tempered(fit, singular, run.best.norm), places
 
     def release(self) -> None:
         for rung in self._rungs.values():

@@ -53,7 +53,7 @@ def automatic(run: Run, tests: DualNorm, optimizer: Optimizer | None) -> None:
     while not run.over():
         assert run.best is not None
         state = growth.state
-        stuck = (state["slow"] >= 2 or state["done"]) and run.best.estimate > TRAINING_PAYS_ABOVE
+        stuck = state["slow"] >= 2 - state["done"] and run.best.estimate > TRAINING_PAYS_ABOVE
         if not run.state.get("trained") and (stuck or "training" in run.state):
             growth.release()
             _train_network(run, growth, tests, optimizer or LevenbergMarquardt())

@@ -11,7 +11,7 @@ from hybridfe.hardware import place_on_node
 
 HIGHEST_DEGREE = {1: 48, 2: 22, 3: 9}
 TESTS_PER_PARAMETER = 3.5
-FEWEST_TESTS = {1: 200, 2: 1500, 3: 4000}
+FEWEST_TESTS = {1: 200, 2: 1500, 3: 2000}
 
 
 def check_degree(degree: int) -> int:

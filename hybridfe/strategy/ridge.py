@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from mpi4py import MPI
 from torch import Tensor
 
 from hybridfe.fe.rules import cell_rule
@@ -14,6 +15,7 @@ from hybridfe.optimizers.algebra import back_substitute, triangular_factor
 from hybridfe.parallel import summed, to_tensor
 
 RIDGE = 2e-15  # relative to a feature's own norm: it prices the rounding errors of large weights
+TEMPER = 1e-4
 
 
 def feature_norms(setting: Setting, layer: OutputLayer) -> Tensor:
@@ -41,36 +43,52 @@ def feature_norms(setting: Setting, layer: OutputLayer) -> Tensor:
 class Fit:
     parameters: Tensor
     loss: float  # with the ridge
-    factor: Tensor  # the triangle of the damped Jacobian
+    factor: Tensor  # the triangle of the damped Jacobian and the target
 
     def importance(self, columns: np.ndarray) -> float:
         """By what share the loss would rise without these columns."""
         chosen = to_tensor(columns, self.factor.device)
-        units = self.factor.new_zeros((len(self.factor), len(columns)))
+        units = self.factor.new_zeros((len(self.parameters), len(columns)))
         units[chosen, torch.arange(len(columns), device=chosen.device)] = 1
-        duals = torch.linalg.solve_triangular(self.factor.T, units, upper=False)
+        duals = torch.linalg.solve_triangular(self.factor[:-1, :-1].T, units, upper=False)
         triangle = torch.linalg.qr(duals, mode="r")[1]
         rise = torch.linalg.solve_triangular(triangle.T, self.parameters[chosen, None], upper=False)
         return float(rise.square().sum()) / max(self.loss, 1e-300)
 
 
-def ridge_step(
-    objective: WeakObjective, blocks: list[Tensor], target: Tensor, ridge: Tensor
-) -> Fit:
+def ridge_step(comm: MPI.Comm, blocks: list[Tensor], target: Tensor, ridge: Tensor) -> Fit:
     """The x that minimizes |J x − target|² + |ridge · x|², for J in blocks of columns."""
-    factor = triangular_factor(objective.comm, [*blocks, target[:, None]], ridge)
-    return Fit(back_substitute(factor), float(factor[-1, -1]) ** 2, factor[:-1, :-1])
+    factor = triangular_factor(comm, [*blocks, target[:, None]], ridge)
+    return Fit(back_substitute(factor), float(factor[-1, -1]) ** 2, factor)
 
 
-def gauss_newton(objective: WeakObjective, start: Tensor, ridge: Tensor, tolerance: float) -> Fit:
-    """Iterate `ridge_step` with backtracking, until the linear model holds or nothing is gained."""
+def tempered(fit: Fit, norms: Tensor, size: float) -> Fit:
+    """Refit with a ridge that follows the loss, if these columns' weights have run away.
+
+    Large weights on singular functions gain little, and build errors that the tests cannot see.
+    """
+    ridge = TEMPER * fit.loss**0.5 / size * norms
+    if float((ridge * fit.parameters).square().sum()) < fit.loss:
+        return fit
+    return ridge_step(MPI.COMM_SELF, [fit.factor[:, :-1]], fit.factor[:, -1], ridge)
+
+
+def gauss_newton(
+    objective: WeakObjective, start: Tensor, norms: Tensor, size: float, tol: float
+) -> Fit:
+    """Iterate `ridge_step` with backtracking, for a solution with an energy norm of about `size`."""
     parameters, count = start, objective.trial.model.size
     for _ in range(30):
         objective.trial.refreeze(objective.state(parameters))
         at = objective.linearize(parameters)
         constants = summed(objective.comm, at.jacobian[:, count:].square().sum(dim=0)).sqrt()
-        damping = torch.cat([ridge, 1e-13 * constants + 1e-150])
-        fit = ridge_step(objective, [at.jacobian], at.jacobian @ parameters - at.residual, damping)
+        # A small ridge would fit the linearization's own error, with weights whose rounding lingers.
+        ridge = torch.cat(
+            [max(RIDGE, 1e-6 * at.loss**0.5 / size) * norms, 1e-13 * constants + 1e-150]
+        )
+        fit = ridge_step(
+            objective.comm, [at.jacobian], at.jacobian @ parameters - at.residual, ridge
+        )
         step = fit.parameters - parameters
         change = float(step[count:].abs().max()) if len(constants) else 0.0
         for length in (0.5**n / max(1.0, change / 2) for n in range(12)):
@@ -80,6 +98,7 @@ def gauss_newton(objective: WeakObjective, start: Tensor, ridge: Tensor, toleran
         else:
             loss = at.loss
             break
-        if change < 1e-5 and (loss < max(1.3 * fit.loss, tolerance**2) or loss > 0.9 * at.loss):
+        settled = loss < 1.5 * fit.loss and loss > 1e-3 * at.loss
+        if loss < (0.3 * tol * size) ** 2 or (change < 1e-3 and (settled or loss > 0.9 * at.loss)):
             break
     return Fit(parameters, loss, fit.factor)

@@ -1,7 +1,7 @@
 """One call of `solve`: its spaces, its clock, its history, and the best solution so far."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import asdict, dataclass
 from math import inf
 from pathlib import Path
@@ -14,10 +14,11 @@ from tqdm import tqdm
 from hybridfe import storage
 from hybridfe.errors import InputError
 from hybridfe.fe.layout import Layout
-from hybridfe.fe.quadrature import Quadrature, quadrature_for
+from hybridfe.fe.quadrature import quadrature_for
 from hybridfe.fe.setting import Setting
 from hybridfe.fe.space import Space
 from hybridfe.fe.testspace import TestSpace
+from hybridfe.fe.zoom import Zoom
 from hybridfe.measurements.check import Candidate, check
 from hybridfe.measurements.weak import Mode
 from hybridfe.models.base import Frame, Model
@@ -84,14 +85,19 @@ class Run:
         rule = quadrature_for(
             setting, space, where, np.array([*points.values()], dtype=float), accuracy
         )
-        self.tests = TestSpace(setting, space, rule)
-        self.checks = self._check_space(degree, rule)
+        self.tests = TestSpace(
+            setting, space, rule, self._zoom(points, 0.05 ** np.arange(1, 5), accuracy)
+        )
+        higher = check_degree(degree)
+        space = Space.lagrange(setting.cells, higher, setting.shape)
+        zoom = self._zoom(points, 0.02 * 0.05 ** np.arange(4), accuracy / 10)
+        self.checks = TestSpace(setting, space, rule.raised(higher - degree), zoom)
         return True
 
-    def _check_space(self, degree: int, rule: Quadrature) -> TestSpace:
-        higher = check_degree(degree)
-        space = Space.lagrange(self.setting.cells, higher, self.setting.shape)
-        return TestSpace(self.setting, space, rule.raised(higher - degree))
+    def _zoom(self, points: Container[tuple], scales: np.ndarray, accuracy: float) -> Zoom | None:
+        corners = [c.x for c in self.layout.corners if not c.mild and tuple(c.x) in points]
+        order = int(-np.log10(accuracy))
+        return Zoom(self.setting, np.array(corners), scales, order) if corners else None
 
     def check(self, model: Model, parameters: Tensor) -> Candidate:
         return check(

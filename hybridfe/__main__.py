@@ -1,0 +1,7 @@
+"""`python -m hybridfe`."""
+
+import sys
+
+from hybridfe.cli import main
+
+sys.exit(main())
