@@ -9,6 +9,7 @@ corner and a bubble along each edge from it. On Dirichlet and interface edges it
 import basix
 import numpy as np
 import torch
+from numpy.polynomial.legendre import legder, legval
 from torch import Tensor
 
 from hybridfe.fe.cells import Patch
@@ -18,6 +19,7 @@ from hybridfe.fe.space import lagrange_element
 from hybridfe.fe.weak import WeakForm
 from hybridfe.parallel import gathered, summed, to_tensor
 
+RADIAL = 4
 PROBES = np.array([0.8, 0.3, 0.1])  # along a shrunk edge
 
 
@@ -55,7 +57,7 @@ class Zoom:
             len(known),
             which.ravel()[start : start + 3 * len(owners)].reshape(-1, 3),
         )
-        self._shape = (self._names, len(scales), setting.components)
+        self._shape = (self._names, len(scales) * RADIAL, setting.components)
         self._make_tests(owners, vertices, slots, order)
         self._make_probes(owners, vertices, slots[:, 1:])
 
@@ -78,9 +80,17 @@ class Zoom:
         element = lagrange_element(cells.type, 2).basix_element
         chosen = [vertex, *(element.entity_dofs[1][edge][0] for edge in self._spokes[vertex])]
         jets = np.asarray(element.tabulate(1, whole.points))[..., chosen, 0]
-        table = np.zeros((3, len(scales), len(whole.points), 3, len(scales)))
+        # Legendre polynomials along the rays multiply them: a few more tests cost no more points.
+        hat = np.asarray(lagrange_element(cells.type, 1).basix_element.tabulate(1, whole.points))[
+            ..., vertex, 0
+        ]
+        series = np.diag(1 / np.arange(1.0, 1 + RADIAL))
+        values, slopes = (legval(2 * hat[0] - 1, c).T for c in (series, 2 * legder(series)))
+        products = jets[..., None] * values[:, None]
+        products[1:] += jets[0, ..., None] * (hat[1:, :, None] * slopes)[:, :, None]
+        table = np.zeros((3, len(scales), len(whole.points), 3, len(scales), RADIAL))
         for k, scale in enumerate(scales):
-            table[:, k, :, :, k] = jets / np.array([1, scale, scale])[:, None, None]
+            table[:, k, :, :, k] = products / np.array([1, scale, scale])[:, None, None, None]
         points = apex + scales[:, None, None] * (whole.points - apex)
         weights = np.outer(scales ** (2 if facet is None else 1), whole.weights)
         rule = Rule(points.reshape(-1, 2), weights.ravel(), facet, graded=True)

@@ -76,9 +76,9 @@ def _train_network(run: Run, growth: Growth, tests: DualNorm, optimizer: Optimiz
     _aim(run, network, weights)
     model = Sum([network, singular]) if singular.size else network
     start = torch.cat([weights, weights.new_zeros(singular.size + setting.unknowns.size)])
-    degree = tests.degree or run.resolution.degree_for(2 * model.size)
+    degree = tests.degree or run.resolution.degree_for(model.size)
     rival = run.state.setdefault("rival", run.best.estimate)
-    for estimates in train(run, model, start, tests, optimizer, degree):
+    for estimates in train(run, model, start, tests, optimizer, degree, TRAINING_PAYS_ABOVE):
         behind = min(estimates) > rival
         if stalled(estimates, 3, 2.0) if behind else stalled(estimates, 10, 1.2):
             break

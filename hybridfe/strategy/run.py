@@ -71,17 +71,20 @@ class Run:
             desc="hybridfe", total=options.max_steps, unit="step", disable=hidden, leave=False
         )
 
-    def use_spaces(self, degree: int, singular: Singular) -> bool:
-        """Make `tests` and `checks` of this degree, graded at these points. True if they are new."""
+    def use_spaces(self, degree: int, singular: Singular, coarsest: float = 0.0) -> bool:
+        """Make `tests` and `checks` of this degree, graded at these points. True if they are new.
+
+        The quadrature aims at `tol`, or at `coarsest` if no more than that can be reached.
+        """
         points = {tuple(x): strength for x, strength in [*singular, *self.singular]}
-        if (degree, points) == self._key:
+        accuracy = float(np.clip(max(self.options.tol, coarsest), 1e-14, 1e-6))
+        if (degree, points, accuracy) == self._key:
             return False
-        setting, self._key = self.setting, (degree, points)
+        setting, self._key = self.setting, (degree, points, accuracy)
         for old in ("tests", "checks"):
             self.__dict__.pop(old, None)  # free them before their successors are made
         space = Space.lagrange(setting.cells, degree, setting.shape)
         where = np.array([*points]).reshape(-1, setting.cells.dim)
-        accuracy = float(np.clip(self.options.tol, 1e-14, 1e-6))
         rule = quadrature_for(
             setting, space, where, np.array([*points.values()], dtype=float), accuracy
         )

@@ -20,7 +20,13 @@ CHECK_EVERY = 10
 
 
 def train(
-    run: Run, model: Model, start: Tensor, tests: Tests, optimizer: Optimizer, degree: int
+    run: Run,
+    model: Model,
+    start: Tensor,
+    tests: Tests,
+    optimizer: Optimizer,
+    degree: int,
+    coarsest: float = 0.0,
 ) -> Iterator[list[float]]:
     """Take steps until the run is over or the optimizer is done. Yields the estimates so far."""
     setting, options = run.setting, run.options
@@ -36,7 +42,7 @@ def train(
     parameters, memory = to_tensor(state["parameters"], setting.device), state["memory"]
     objective = None
     while not memory.get("done") and not run.over():
-        if run.use_spaces(state["degree"], []) or objective is None:
+        if run.use_spaces(state["degree"], [], coarsest) or objective is None:
             objective = tests.objective(run.tests, model, options.hybrid)
         step = state["step"]
         try:

@@ -1,0 +1,72 @@
+"""Strong and weak scaling of a Gauss–Newton step, with one thread a rank; and growth with the mesh.
+
+Run it without mpirun: it starts the ranks itself. `scaling.py 1 2 4` names their numbers.
+"""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+
+from common import row, store
+
+
+def memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def worker(task, columns, rows):
+    import hybridfe as hf
+    import ufl
+    from dolfinx import mesh as dmesh
+    from hybridfe.gallery.case import poisson
+    from mpi4py import MPI
+
+    solve, comm = hf.solve, MPI.COMM_WORLD
+    imports = memory()
+    case = poisson(
+        dmesh.create_unit_square(comm, columns, rows), lambda x: ufl.sin(7 * x[0]) * ufl.exp(x[1])
+    )
+    started = time.perf_counter()
+    if task == "step":
+        history = solve(
+            case.problem,
+            tol=0,
+            max_steps=5,
+            max_time=None,
+            model=hf.Network((30, 30)),
+            tests=hf.DualNorm(degree=4),
+        ).history
+        steps = sorted(
+            b.seconds - a.seconds for a, b in zip(history[1:], history[2:], strict=False)
+        )
+        result = {"seconds": steps[1], "rows": 30 * columns * rows}
+    else:
+        solution = solve(case.problem, tol=1e-8, max_time=None)
+        result = {"seconds": time.perf_counter() - started, "h1": solution.errors(case.exact).h1}
+    result["MB"] = comm.allreduce(memory() - imports, MPI.MAX)
+    if comm.rank == 0:
+        print(json.dumps(result))
+
+
+def launch(ranks, *arguments):
+    command = ["mpirun", "-n", str(ranks), sys.executable, __file__, "worker", *map(str, arguments)]
+    done = subprocess.run(
+        command, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+if sys.argv[1:2] == ["worker"]:
+    worker(sys.argv[2], *map(int, sys.argv[3:]))
+else:
+    counts, results = [int(word) for word in sys.argv[1:]] or [1, 2], {}
+    studies = [(f"strong, {n} ranks", n, "step", 40, 48) for n in counts]
+    studies += [(f"weak, {n} ranks", n, "step", 40, 24 * n) for n in counts if 24 * n != 48]
+    studies += [(f"solve, {2 * n * n} cells", 1, "solve", n, n) for n in (16, 50)]
+    for label, *arguments in studies:
+        results[label] = launch(*arguments)
+        store("scaling", results)
+        row(label, *(f"{name} {value:.5g}" for name, value in results[label].items()))

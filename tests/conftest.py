@@ -1,0 +1,5 @@
+import hybridfe  # noqa: F401  (starts MPI before any test imports DOLFINx)
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
+settings.load_profile("seeded")

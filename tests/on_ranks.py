@@ -1,0 +1,97 @@
+"""Run by test_parallel.py on several ranks: prints, as JSON, what must not depend on their number."""
+
+import json
+import sys
+from pathlib import Path
+
+import hybridfe as hf  # isort: skip
+import numpy as np
+import torch
+import ufl
+from dolfinx import mesh as dmesh
+from helpers import ROOT, WORLD, network, space_of, unfinished
+
+from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.parallel import summed
+
+folder, results = Path(sys.argv[1]), {}
+points = np.array([[-0.5, 0.5], [0.01, 0.02], [0.0, 0.0], [-1.0, -0.3]])
+
+for name, tests, hybrid in (
+    ("LS", hf.DualNorm(), True), ("crossing", hf.DualNorm(), False), ("nonlinear", hf.DualNorm(), True),
+    ("elasticity", hf.DualNorm(), True), ("RC", hf.RandomHats(20), True), ("JF", hf.H10Sections(9), True),
+    ("corner", hf.EigenGreen(30, 6), True), ("MS", hf.GreenSections(9), True), ("mixed", hf.Collocation(30), False),
+    ("smooth-cubic", hf.Energy(), False),
+):  # fmt: skip
+    space = space_of(hf.gallery.get(name).problem, 3, [[0, 0]] * (name == "RC"))
+    model, parameters = network(space)
+    objective = tests.objective(space, model, hybrid)
+    at = objective.linearize(parameters)
+    stepped = [
+        o.step(objective, parameters, {}, np.random.default_rng(0))[1]
+        for o in (hf.LevenbergMarquardt(), hf.DSGNAR())
+    ]
+    results[f"loss of {name}"] = [at.loss, float(summed(WORLD, at.jacobian.square().sum()))]
+    results[f"step of {name}"] = stepped
+    if name == "LS":
+        results["share of rows"] = max(WORLD.allgather(len(at.residual))) / WORLD.allreduce(
+            len(at.residual)
+        )
+
+if (saved := folder / "saved.hfe").exists():
+    solution = hf.load(saved)
+else:
+    solution = hf.solve(hf.gallery.get("RC").problem)
+    solution.save(saved)
+results["saved"] = [*solution(points), *solution.gradient(points[:2]).ravel()]
+
+for name in ("crossing", "junction"):
+    case = hf.gallery.get(name)
+    results[f"error of {name}"] = hf.solve(case.problem, tol=1e-8).errors(case.exact).h1
+
+# More ranks than cells.
+for mesh in (dmesh.create_unit_interval(WORLD, 1), dmesh.create_unit_square(WORLD, 1, 1)):
+    case = poisson(mesh, lambda x: ufl.exp(x[0]))
+    solution = hf.solve(case.problem, tol=1e-8)
+    solution.write(folder / "few.vtu")
+    solution.save(folder / "few.hfe")
+    results[f"error of {mesh.topology.dim} cells"] = max(
+        solution.errors(case.exact).h1, abs(hf.load(folder / "few.hfe").integrate() - np.e + 1)
+    )
+
+torch.manual_seed(WORLD.rank)  # rank 0's weights must hold everywhere
+module = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
+results["step of a module"] = [
+    unfinished(hf.gallery.get("mixed").problem, model=module, max_steps=2).estimate
+]
+
+u, v, x = arguments(dmesh.create_unit_square(WORLD, 6, 6))
+a, corner = laplace(u, v) * ufl.dx, ufl.sqrt(1.8 - x[0] - x[1])
+
+
+def broken(x):
+    if (x[0] + x[1] > 1.99).any():
+        raise hf.InputError("on one rank only")
+    return x[0]
+
+
+refused = []
+for attempt in (
+    lambda: hf.read_mesh(folder / "missing.msh"),
+    lambda: hf.read_mesh(ROOT / "meshes/plate.msh").ds("left"),
+    lambda: hf.solve(hf.Problem(a, corner * v * ufl.dx, [hf.Dirichlet(0)])),
+    lambda: hf.solve(hf.Problem(a, None, [hf.Dirichlet(broken)])),
+    lambda: hf.solve(hf.Problem(a, v * ufl.dx)),
+    lambda: solution([[3.0, 0.0]]),
+    lambda: solution.save(saved / "below.hfe"),
+    lambda: hf.load(folder / "few.vtu"),
+):
+    try:
+        attempt()
+        refused.append(False)
+    except hf.InputError:
+        refused.append(True)
+results["refused"] = WORLD.allgather(refused)
+
+if WORLD.rank == 0:
+    print(json.dumps(results))

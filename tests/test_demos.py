@@ -1,0 +1,66 @@
+"""Every demo, and the README's example, pinned to a number: alone and under mpirun."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import ROOT, python
+
+# The numbers that end a demo's output, and their tolerance.
+PINS = {
+    "reentrant_corner": ([0], 1e-10),
+    "multiscale": ([0.75], 1e-10),
+    "jump_forcing": ([0], 1e-10),
+    "line_source": ([0.125], 1e-10),
+    "own_mesh": ([400], 1e-3),
+    "plate_with_hole": (
+        [3.5822],
+        3.5e-3,
+    ),  # DOLFINx, P4 on a fine mesh: benchmarks/plate_with_hole.py
+    "cube": ([8 / np.pi**3], 1e-7),
+    "advection": ([np.expm1(19) / np.expm1(20)], 1e-7),
+    "nonlinear": ([0.0736713533], 1e-8),
+    "pure_neumann": ([1 / 12], 1e-9),
+    "infinite_energy": ([66.0819904], 1e-5),
+    "inverse": ([1.38, 12], 1e-6),
+}
+# One process runs them all, since each start costs seconds.
+RUNNER = """
+import runpy, sys, warnings, hybridfe
+from mpi4py import MPI
+warnings.simplefilter("error", hybridfe.ConvergenceWarning)
+paths, sys.argv[1:] = sys.argv[1:], []
+for path in paths:
+    runpy.run_path(path)
+    if MPI.COMM_WORLD.rank == 0:
+        print("END OF DEMO")
+"""
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def outputs(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demos")
+    (folder / "meshes").symlink_to(ROOT / "meshes")
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (folder / "readme.py").write_text(example.group(1))
+    paths = [*(ROOT / "demos" / f"{name}.py" for name in PINS), "readme.py"]
+    text = python("-c", RUNNER, *paths, ranks=request.param, cwd=folder)
+    return folder, dict(zip([*PINS, "readme"], text.split("END OF DEMO"), strict=False))
+
+
+def test_every_demo_is_pinned():
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} == set(PINS)
+
+
+@pytest.mark.parametrize("name", PINS)
+def test_demo(outputs, name):
+    expected, tolerance = PINS[name]
+    numbers = [float(word) for word in outputs[1][name].split()[-len(expected) :]]
+    assert numbers == pytest.approx(expected, abs=tolerance)
+
+
+def test_files_and_readme_example(outputs):
+    folder, text = outputs
+    assert "0.21407580" in text["readme"]
+    for name in ("output/reentrant_corner.vtu", "output/reentrant_corner.png", "l_shape.png"):
+        assert (folder / name).stat().st_size > 10_000
