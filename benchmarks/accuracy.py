@@ -13,13 +13,22 @@ TOLERANCES = {
     "wave-front": 1e-4, "peak": 1e-3,
 }  # fmt: skip
 
-row("Problem", "tol", "median H¹", "worst H¹", "H¹ / estimate", "size", "frozen", "seconds")
+row(
+    "Problem",
+    "tol",
+    "median H¹",
+    "worst H¹",
+    "energy error / estimate",
+    "size",
+    "frozen",
+    "seconds",
+)
 row(*["---"] * 8)
 for name in sys.argv[1:] or TOLERANCES:
     case, tol = hf.gallery.get(name), TOLERANCES[name]
     result = summary([measure(case, seed, tol=tol) for seed in range(5)])
     store(f"accuracy-{name}", result)
-    median, ratios = result["median"], [run["h1"] / run["estimate"] for run in result["runs"]]
+    median, ratios = result["median"], [run["energy"] / run["estimate"] for run in result["runs"]]
     row(
         name, f"{tol:.0e}", f"{median['h1']:.1e}", f"{result['worst']['h1']:.1e}",
         f"{min(ratios):.2f} to {max(ratios):.2f}", f"{median['size']:.0f}", f"{median['frozen']:.0f}",

@@ -27,8 +27,16 @@ def two_quadrilaterals():
     )
 
 
-def geometric(degree, ratio, layers, rays):
-    return paper.reentrant_corner(meshes.fan(ratio ** np.arange(layers)[::-1], rays), degree)
+def geometric(degree, ratio, layers):
+    """RC on nested L-shaped rings of six quadrilaterals, which beat triangles by far."""
+    outline = np.array([(1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1)])
+    x = np.vstack([[0, 0], *(ratio**n * outline for n in reversed(range(layers)))])
+    node = 1 + np.arange(7 * layers).reshape(layers, 7)
+    cells = [(0, node[0, k], node[0, k + 2], node[0, k + 1]) for k in (0, 2, 4)]
+    cells += [node[n : n + 2, k : k + 2].T.ravel() for n in range(layers - 1) for k in range(6)]
+    return paper.reentrant_corner(
+        distribute(MPI.COMM_WORLD, RawMesh(x, np.array(cells), "quadrilateral")), degree
+    )
 
 
 def uniform_l_shape(size, degree):

@@ -1,5 +1,8 @@
 """Files for ParaView, and pictures. Both sample the solution on subdivided cells, on rank 0."""
 
+import subprocess
+import sys
+import tempfile
 from itertools import permutations, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -100,12 +103,13 @@ def draw(solution: "Solution", path: Path, field: str, title: str | None) -> Non
 
     def save() -> None:
         with replacing(path) as temporary:
-            (_draw_curve if dim == 1 else _draw_field)(grid, temporary, field, title, dim)
+            temporary.touch()
+            (_draw_curve if dim == 1 else _draw_field)(grid, temporary, field, title)
 
     on_root(solution.mesh.comm, save)
 
 
-def _draw_curve(grid: Any, path: Path, field: str, title: str | None, dim: int) -> None:
+def _draw_curve(grid: Any, path: Path, field: str, title: str | None) -> None:
     from matplotlib.figure import Figure
 
     x = grid.points[:, 0] if field in grid.point_data else grid.cell_centers().points[:, 0]
@@ -118,32 +122,20 @@ def _draw_curve(grid: Any, path: Path, field: str, title: str | None, dim: int) 
     figure.savefig(path, dpi=130)
 
 
-def _draw_field(grid: Any, path: Path, field: str, title: str | None, dim: int) -> None:
-    plotter: Any = pyvista.Plotter(off_screen=True, window_size=[900, 720])
-    bar = {
-        "title": field,
-        "vertical": True,
-        "position_x": 0.86,
-        "position_y": 0.15,
-        "height": 0.7,
-        "fmt": "%.4g",
-    }
-    if dim == 3:
-        plotter.add_mesh(grid.outline(), color="grey")
-        grid = grid.clip(normal=(1, 0.2, 0))  # the boundary alone shows only the data
-    plotter.add_mesh(grid, scalars=field, cmap="viridis", lighting=dim == 3, scalar_bar_args=bar)
-    if dim == 2:
-        if (
-            field == "u"
-            and grid["u"].ndim == 1
-            and (lines := grid.contour(14, scalars="u")).n_points
-        ):
-            plotter.add_mesh(lines, color="white", opacity=0.45, line_width=1)
-        plotter.view_xy()
-        plotter.camera.tight(padding=0.36, adjust_render_window=False)
-        plotter.camera.SetWindowCenter(0.12, 0)
-    if title:
-        # VTK would typeset text between dollar signs, or split it at bars.
-        plotter.add_text(title.replace("$", r"\$").replace("|", "\N{DIVIDES}"), font_size=11)
-    plotter.screenshot(path)
-    plotter.close()
+def _draw_field(grid: Any, path: Path, field: str, title: str | None) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        grid.save(source := Path(folder, "grid.vtu"))
+        command = [
+            sys.executable,
+            "-P",
+            Path(__file__).with_name("render.py"),
+            source,
+            path,
+            field,
+            title or "",
+        ]
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)  # type: ignore[arg-type]
+    if done.returncode:
+        raise RuntimeError(
+            f"PyVista could not draw. Without a screen it needs OSMesa (libosmesa6).\n{done.stderr}"
+        )

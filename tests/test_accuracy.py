@@ -12,13 +12,14 @@ from ufl import cos, div, ds, dx, exp, grad, pi, sin
 
 import hybridfe as hf
 from hybridfe.gallery import meshes, reference
-from hybridfe.gallery.case import arguments, laplace, poisson, polar
+from hybridfe.gallery.benchmark import energy_error
+from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
 
 
-def assert_honest(solution, exact):
-    error = solution.errors(exact).h1
+def assert_honest(solution, case):
+    error = energy_error(case, solution)
     assert max(error, solution.estimate) < 1e-11 or 1 / 3 < error / solution.estimate < 3
-    return error
+    return solution.errors(case.exact).h1
 
 
 @pytest.mark.parametrize(
@@ -34,7 +35,7 @@ def test_reference_problems(name, tol, size):
     case = hf.gallery.get(name)
     solution = hf.solve(case.problem, tol=tol, max_time=None)
     assert solution.converged and solution.size <= size
-    assert assert_honest(solution, case.exact) < tol
+    assert assert_honest(solution, case) < tol
 
 
 def test_l_shape_integral():
@@ -46,7 +47,7 @@ def test_l_shape_integral():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("RC", {"max_steps": 0}), ("RC", {"model": hf.Features(400, corners=False)}), ("RC", {"model": hf.Features(10)}),
+        ("RC", {"max_steps": 0}), ("RC", {"model": hf.Features(400, corners=False)}), ("LS", {"model": hf.Features(10)}),
         ("RC", {"model": hf.Network((8, 8)), "max_steps": 15}), ("junction", {"model": hf.Features(300, corners=False)}),
         ("MS", {"model": hf.Features(30)}), ("peak", {"max_steps": 2}), ("wave-front", {"model": hf.Features(400)}),
     ],
@@ -56,7 +57,7 @@ def test_estimate_of_starved_and_short_runs(name, options):
     with pytest.warns(hf.ConvergenceWarning, match="above tol"):
         solution = hf.solve(case.problem, **options)
     assert not solution.converged and solution.estimate <= solution.history[0].estimate
-    assert_honest(solution, case.exact)
+    assert_honest(solution, case)
     assert np.linalg.norm(solution.indicators.x.array) == pytest.approx(solution.estimate)
 
 
@@ -64,7 +65,7 @@ def test_hidden_layers_are_trained_where_features_stall():
     case = reference.wave_front()
     solution = hf.solve(case.problem, tol=3e-3, max_time=None)
     assert solution.history[-1].stage == "training"
-    assert_honest(solution, case.exact)
+    assert_honest(solution, case)
 
 
 @settings(max_examples=4)
@@ -82,7 +83,7 @@ def test_corners_of_any_angle_and_orientation(opening, turn, neumann):
         return r**exponent * sin(exponent * (theta - turn)) * (1 + r**2)
 
     case = poisson(domain.mesh, solution, facets=domain.facets("fixed"))
-    assert assert_honest(hf.solve(case.problem, tol=1e-7), case.exact) < 3e-7
+    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
 
 
 @pytest.mark.parametrize(("length", "conductivity", "level"), [(1e-6, 1e9, 1e-5), (1e4, 1e-7, 1e6)])
@@ -140,10 +141,8 @@ def test_a_line_source_that_ends_inside():
         return -(s * ufl.ln(s**2 + t**2) / 2 - s + t * ufl.atan2(s, t)) / (2 * pi)
 
     exact = primitive(x - 0.25) - primitive(x - 0.75)
-    solution = hf.solve(
-        hf.Problem(laplace(u, v) * dx, v("+") * line, [hf.Dirichlet(exact)]), tol=1e-7
-    )
-    assert assert_honest(solution, exact) < 3e-7
+    case = Case(hf.Problem(laplace(u, v) * dx, v("+") * line, [hf.Dirichlet(exact)]), exact)
+    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
 
 
 @pytest.mark.parametrize("kind", ["quadrilateral", "hexahedron"])
@@ -155,7 +154,7 @@ def test_tensor_cells(kind):
     )
     mesh.geometry.x[:, 0] *= 1 + 0.2 * mesh.geometry.x[:, 1]  # cells that are not affine
     case = poisson(mesh, lambda x: exp(x[0]) * sin(x[1] + x[len(x) - 1]), degree=2)
-    assert assert_honest(hf.solve(case.problem, tol=1e-6), case.exact) < 1e-6
+    assert assert_honest(hf.solve(case.problem, tol=1e-6), case) < 1e-6
 
 
 def test_fichera_beats_p2_with_as_many_unknowns():
@@ -165,7 +164,7 @@ def test_fichera_beats_p2_with_as_many_unknowns():
         hf.solve(rival.problem, tol=0, max_steps=0),
     )
     assert quadratic.size > solution.size
-    assert assert_honest(solution, case.exact) < quadratic.errors(rival.exact).h1 / 10
+    assert assert_honest(solution, case) < quadratic.errors(rival.exact).h1 / 10
 
 
 def test_pure_neumann_has_zero_mean():
@@ -199,6 +198,7 @@ def test_rollers_and_a_pinned_vertex_in_elasticity():
     mesh = square(3)
     u, v, (x, y) = arguments(mesh, shape=(2,))
     space = u.ufl_function_space()
+    mesh.topology.create_connectivity(0, 2)
     pin = fem.locate_dofs_topological(
         space.sub(1), 0, dmesh.locate_entities(mesh, 0, lambda x: np.hypot(x[0], x[1]) < 1e-9)
     )

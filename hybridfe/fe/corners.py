@@ -16,6 +16,7 @@ from hybridfe.fe.cells import Cells, Patch
 from hybridfe.fe.exponents import singular_exponents
 
 MILD_BEND = 0.42  # radians; a polygon of 15 or more sides stands for a curve
+FEW_BENDS = 4
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,7 @@ class Corner:
     sectors: list[Sector]
     bend: float  # of the one wall that passes through; infinite if there is no such wall
     clash: bool  # the Dirichlet data jump
-
-    @property
-    def mild(self) -> bool:
-        return self.bend < MILD_BEND and not self.clash
+    mild: bool = False  # one of many slight bends, which together stand for a curve
 
     @cached_property
     def exponents(self) -> tuple[complex, ...]:
@@ -155,4 +153,7 @@ def find_corners(
         for fan in _fans(list(sectors)):
             if (bend := _bend(fan)) > straight or any(clash):
                 corners.append(Corner(positions[0], fan, bend, any(clash)))
+    slight = [corner for corner in corners if corner.bend < MILD_BEND and not corner.clash]
+    for corner in slight:
+        corner.mild = len(slight) > FEW_BENDS
     return sorted(corners, key=lambda corner: (*corner.x, corner.sectors[0].start))

@@ -47,15 +47,21 @@ def as_points(cells: Cells, points: ArrayLike) -> np.ndarray:
 
 
 def pull_back(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Reference coordinates of each point in its candidate cell, by Newton's method."""
+    """Reference coordinates of each point in its candidate cell, by Newton's method; outside if it fails."""
     reference = np.tile(cells.reference_centre, (len(x), 1))
-    for _ in range(1 if cells.affine else 12):
+    for _ in range(12):
         image, jacobian = cells.map(candidates, reference[:, None])
+        # Outside a distorted cell its map may fold.
+        jacobian = np.where(
+            np.linalg.det(jacobian)[..., None, None] == 0, np.eye(cells.dim), jacobian
+        )
         step = np.linalg.solve(jacobian[:, 0], (x - image[:, 0])[..., None])[..., 0]
-        reference = reference + step if cells.affine else np.clip(reference + step, -0.5, 1.5)
+        if cells.affine:
+            return reference + step
+        reference = np.clip(reference + step, -0.5, 1.5)
         if np.abs(step).max(initial=0) < 1e-12:
             break
-    return reference
+    return np.where(np.abs(step).max(axis=1, keepdims=True) < 1e-6, reference, -0.5)
 
 
 def slack(cells: Cells) -> float:

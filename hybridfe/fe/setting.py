@@ -77,6 +77,11 @@ class Setting:
         tensors[~usable] = np.eye(size).reshape(tensors.shape[1:])
         return tensors
 
+    def facets_with_terms(self) -> np.ndarray:
+        """Which (cell, facet) pairs some integral of the residual covers."""
+        covered = [term.where != 0 for term in self.sources if term.on_facets]
+        return np.any([np.zeros_like(self.cells.exterior), *covered], axis=0)
+
     def flux_jumps(self) -> bool:
         """Whether the principal coefficient differs on the two sides of an interface."""
         cells = self.cells
@@ -96,10 +101,12 @@ class Setting:
         cells, comm = self.cells, self.comm
         conductivity, self.volumes = np.zeros(cells.count), np.zeros(cells.count)
         holds_constants = indefinite = False
-        on_facets = sum((t.where for t in self.tangents if t.on_facets), 0 * cells.exterior)
+
         patches = [
             *cells.patches(cells.all, cell_rule(cells.type, 2)),
-            *cells.patches_on(on_facets, lambda facet: facet_rule(cells.type, facet, 2)),
+            *cells.patches_on(
+                self.facets_with_terms(), lambda facet: facet_rule(cells.type, facet, 2)
+            ),
         ]
         with together(comm):
             for patch in patches:

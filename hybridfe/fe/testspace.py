@@ -22,7 +22,7 @@ def weak_form(setting: Setting, quadrature: Quadrature, width: int) -> WeakForm:
     """The form on a quadrature, in patches whose test functionals stay small."""
     cells = setting.cells
     limit = 2**21 // (width * setting.components * (1 + cells.dim))
-    facets = sum((np.abs(t.where) for t in setting.sources if t.on_facets), 0 * cells.exterior)
+    facets = setting.facets_with_terms()
     everywhere = np.ones(cells.count)
     return WeakForm(
         setting, [*quadrature.patches(everywhere, limit), *quadrature.patches(facets, limit)]

@@ -1,9 +1,10 @@
-"""Tests at the small scales around a 2D corner, which polynomials on whole cells cannot see.
+"""Tests at the small scales around a singular vertex, which polynomials on whole cells cannot see.
 
-Powers of r combine into functions that live almost wholly between the corner and the first node
-of W. A fit would hide its error there, and a check would miss it. So the cells around the corner
-are shrunk towards it several times, and each copy brings a few tests of its own: a hat at the
-corner and a bubble along each edge from it. On Dirichlet and interface edges it brings points too.
+Powers of r combine into functions that live almost wholly between the vertex and the first node
+of W. A fit would hide its error there, and a check would miss it. So the cells around the vertex
+are shrunk towards it several times, and each copy brings tests of its own: the quadratic basis
+functions of the vertex and of the edges from it, and bubbles, times polynomials along the rays.
+On Dirichlet and interface edges it brings point values too.
 """
 
 import basix
@@ -19,47 +20,72 @@ from hybridfe.fe.space import lagrange_element
 from hybridfe.fe.weak import WeakForm
 from hybridfe.parallel import gathered, summed, to_tensor
 
-RADIAL = 4
+BUBBLES = 2  # one even and one odd across the cell
+RADIAL = 3  # polynomials along the rays
 PROBES = np.array([0.8, 0.3, 0.1])  # along a shrunk edge
+
+
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The jets (streams, points, m, n) of all products of functions with jets a and b."""
+    products = a[..., None] * b[0, :, None]
+    products[1:] += a[0, ..., None] * b[1:, :, None]
+    return products
 
 
 class Zoom:
     """Acts as the test space of `form`. Its rows live on rank 0.
 
     Attributes:
-        cells: Those at the corners.
+        cells: Those at the vertices.
         probes: The points on the edges, one to a group.
         data: The Dirichlet values there; zero on interfaces.
     """
 
     def __init__(
-        self, setting: Setting, corners: np.ndarray, scales: np.ndarray, order: int
+        self, setting: Setting, points: np.ndarray, scales: np.ndarray, order: int
     ) -> None:
         self.setting, self.components, self._scales = setting, setting.components, scales
-        cells = setting.cells
-        self._edges = np.array(basix.topology(cells.type)[1])
-        self._spokes = np.array(
-            [np.flatnonzero((self._edges == v).any(axis=1)) for v in range(len(cells.corners))]
+        cells, topology = setting.cells, basix.topology(setting.cells.type)
+        corners, edges = range(len(cells.corners)), topology[1]
+        # For each reference vertex: the far ends of its edges, its facets, and its P2 nodes.
+        self._ends = np.array([[sum(e) - v for e in edges if v in e] for v in corners])
+        self._facets = np.array(
+            [[n for n, f in enumerate(topology[-2]) if v in f] for v in corners]
         )
-        owners, vertices = np.nonzero(
-            (cells.vertex_x[:, :, None] == corners).all(axis=3).any(axis=2)
+        self._nodes = np.array(
+            [[v, *(len(corners) + n for n, e in enumerate(edges) if v in e)] for v in corners]
         )
-        self.cells, spokes = to_tensor(owners, cells.device), self._spokes[vertices]
-        # A test is named by its corner and its edge; the hat has the edge −1.
-        names = np.zeros((len(owners), 3, 2), dtype=np.int64) - 1
-        names[..., 0] = cells.vertex_halo.indices[cells.vertices[owners, vertices]][:, None]
-        names[:, 1:, 1] = cells.facet_halo.indices[cells.facets[owners[:, None], spokes]]
-        known, which = np.unique(
-            gathered(cells.comm, names.reshape(-1, 2)), axis=0, return_inverse=True
+        self._owners, self._vertices = owners, vertices = np.nonzero(
+            (cells.vertex_x[:, :, None] == points).all(axis=3).any(axis=2)
         )
-        start = cells.comm.exscan(3 * len(owners)) or 0
+        self.cells = to_tensor(owners, cells.device)
+        # Whether each facet at the vertex holds the vertex, and each edge from it.
+        self._holds = np.array(
+            [
+                [[w in topology[-2][f] for f in self._facets[v]] for w in (v, *self._ends[v])]
+                for v in corners
+            ]
+        )[vertices]
+        # A test is named by its vertex and the far end of its edge; a bubble by its cell.
+        numbers = cells.vertex_halo.indices[cells.vertices]
+        others = np.column_stack(
+            [
+                numbers[owners[:, None], np.column_stack([vertices, self._ends[vertices]])],
+                *[-1 - cells.input_index[owners]] * BUBBLES,
+            ]
+        )
+        others[:, -BUBBLES:] = BUBBLES * others[:, -BUBBLES:] - np.arange(BUBBLES)
+        names = np.stack(np.broadcast_arrays(others[:, :1], others), axis=2).reshape(-1, 2)
+        known, which = np.unique(gathered(cells.comm, names), axis=0, return_inverse=True)
+        start = cells.comm.exscan(len(names)) or 0
         self._names, slots = (
             len(known),
-            which.ravel()[start : start + 3 * len(owners)].reshape(-1, 3),
+            which.ravel()[start : start + len(names)].reshape(others.shape),
         )
-        self._shape = (self._names, len(scales) * RADIAL, setting.components)
-        self._make_tests(owners, vertices, slots, order)
-        self._make_probes(owners, vertices, slots[:, 1:])
+        ruling = setting.boundary.ruling[owners[:, None], self._facets[vertices]]
+        ruling = np.where(self._holds[..., None], ruling[:, None], -1).max(axis=2)
+        self._make_tests(slots, ruling >= 0, order)
+        self._make_probes(slots[:, 1:-BUBBLES], ruling[:, 1:])
 
     def _total(self, slots: np.ndarray, values: np.ndarray) -> np.ndarray:
         local = np.bincount(
@@ -67,102 +93,123 @@ class Zoom:
         )
         return np.asarray(self.setting.comm.allreduce(local))
 
+    def _shapes(self, vertex: int, points: np.ndarray) -> np.ndarray:
+        """The jets (streams, points, tests, RADIAL) of the tests on the reference cell."""
+        cell = self.setting.cells.type
+        linear, quadratic = (
+            np.asarray(lagrange_element(cell, n).basix_element.tabulate(1, points))[..., 0]
+            for n in (1, 2)
+        )
+        shapes, hat = quadratic[..., self._nodes[vertex]], linear[..., [vertex]]
+        bubble = 4 * shapes[..., 1:2]
+        for end in self._ends[vertex][1:]:
+            bubble = _times(bubble, linear[..., [end]])[..., 0]
+        across = linear[..., self._ends[vertex][:1]] - linear[..., self._ends[vertex][1:2]]
+        shapes = np.concatenate([shapes, bubble, 2 * _times(bubble, across)[..., 0]], axis=2)
+        series = np.diag(1 / np.arange(1.0, 1 + RADIAL))
+        values, slopes = (legval(2 * hat[0, :, 0] - 1, c).T for c in (series, 2 * legder(series)))
+        return _times(shapes, np.concatenate([values[None], hat[1:] * slopes]))
+
     def _rule(self, vertex: int, facet: int | None, order: int) -> Rule:
-        """A graded rule on all the copies of a cell or an edge, with the jets of their tests."""
+        """A graded rule on all the copies of a cell or a facet, with the jets of their tests."""
         cells, scales = self.setting.cells, self._scales
         apex = cells.corners[vertex]
         apexes = (tuple(apex.tolist()),)
         whole = (
             cell_rule(cells.type, order, apexes)
             if facet is None
-            else facet_rule(cells.type, facet, 2 * order, apexes)
+            else facet_rule(cells.type, facet, order + 4, apexes)
         )
-        element = lagrange_element(cells.type, 2).basix_element
-        chosen = [vertex, *(element.entity_dofs[1][edge][0] for edge in self._spokes[vertex])]
-        jets = np.asarray(element.tabulate(1, whole.points))[..., chosen, 0]
-        # Legendre polynomials along the rays multiply them: a few more tests cost no more points.
-        hat = np.asarray(lagrange_element(cells.type, 1).basix_element.tabulate(1, whole.points))[
-            ..., vertex, 0
-        ]
-        series = np.diag(1 / np.arange(1.0, 1 + RADIAL))
-        values, slopes = (legval(2 * hat[0] - 1, c).T for c in (series, 2 * legder(series)))
-        products = jets[..., None] * values[:, None]
-        products[1:] += jets[0, ..., None] * (hat[1:, :, None] * slopes)[:, :, None]
-        table = np.zeros((3, len(scales), len(whole.points), 3, len(scales), RADIAL))
+        shapes = self._shapes(vertex, whole.points)
+        table = np.zeros((1 + cells.dim, len(scales), *shapes.shape[1:3], len(scales), RADIAL))
         for k, scale in enumerate(scales):
-            table[:, k, :, :, k] = products / np.array([1, scale, scale])[:, None, None, None]
+            table[:, k, :, :, k] = shapes / scale ** (
+                cells.dim / 2 - 1
+            )  # the same energy at each scale
+            table[1:, k] /= scale
         points = apex + scales[:, None, None] * (whole.points - apex)
-        weights = np.outer(scales ** (2 if facet is None else 1), whole.weights)
-        rule = Rule(points.reshape(-1, 2), weights.ravel(), facet, graded=True)
-        rule.tables["zoom"] = to_tensor(table.reshape(1, 3, weights.size, -1), cells.device)
+        weights = np.outer(scales ** (cells.dim - (facet is not None)), whole.weights)
+        rule = Rule(points.reshape(-1, cells.dim), weights.ravel(), facet, graded=True)
+        rule.tables["zoom"] = to_tensor(
+            table.reshape(1, 1 + cells.dim, weights.size, -1), cells.device
+        )
         return rule
 
     def table(self, rule: Rule) -> Tensor:
         return rule.tables["zoom"]
 
-    def _make_tests(
-        self, owners: np.ndarray, vertices: np.ndarray, slots: np.ndarray, order: int
-    ) -> None:
-        setting, cells = self.setting, self.setting.cells
-        loaded = sum((np.abs(t.where) for t in setting.sources if t.on_facets), 0 * cells.exterior)
+    def _stiffness(self) -> np.ndarray:
+        cells = self.setting.cells
+        return (self.setting.conductivity * (cells.sizes / 6) ** (cells.dim - 2))[
+            self._owners, None
+        ]
+
+    def _make_tests(self, slots: np.ndarray, on_dirichlet: np.ndarray, order: int) -> None:
+        setting, cells, owners, vertices = (
+            self.setting,
+            self.setting.cells,
+            self._owners,
+            self._vertices,
+        )
+        loaded = setting.facets_with_terms()
         patches, self._slots = [], []
         for vertex in np.unique(vertices).tolist():
-            for facet in (None, *self._spokes[vertex].tolist()):
-                chosen = (vertices == vertex) & (
-                    True if facet is None else loaded[owners, facet] != 0
-                )
+            for facet in (None, *self._facets[vertex].tolist()):
+                chosen = (vertices == vertex) & (True if facet is None else loaded[owners, facet])
                 if chosen.any():
                     patches.append(cells.patch(owners[chosen], self._rule(vertex, facet, order)))
                     self._slots.append(to_tensor(slots[chosen].ravel(), cells.device))
         self.form = WeakForm(setting, patches)
-        nodal = setting.data.fixed[setting.space.dofs].reshape(
-            cells.count, setting.space.element.dim, self.components
+        space = setting.space
+        fixed = np.pad(on_dirichlet, [(0, 0), (0, BUBBLES), (0, 0)])
+        pinned = setting.data.fixed[space.dofs].reshape(
+            cells.count, space.element.dim, self.components
         )
-        at_load = (
-            np.abs(cells.vertex_x[owners, vertices][:, None] - setting.load_points).max(axis=2)
-            < 1e-9 * cells.diameter
-        ).any(axis=1)
-        on_edges = setting.boundary.ruling[owners[:, None], self._spokes[vertices]] >= 0
-        fixed = np.concatenate(
-            [(nodal[owners, vertices] | at_load[:, None])[:, None], on_edges], axis=1
+        distances = np.abs(cells.vertex_x[owners, vertices][:, None] - setting.load_points).max(
+            axis=2
+        )
+        fixed[:, 0] = (
+            pinned[owners, vertices] | (distances < 1e-9 * cells.diameter).any(axis=1)[:, None]
         )
         free = np.stack(
             [self._total(slots, fixed[..., c]) == 0 for c in range(self.components)], axis=1
         )
-        # In the plane, a test's energy does not depend on its scale.
         energies = self._total(
-            slots, setting.conductivity[owners, None] * np.array([0.5, 2.7, 2.7])
+            slots, self._stiffness() * np.array([1, *[2.7] * cells.dim, *[1.5] * BUBBLES])
         )
         self._weights = to_tensor(
             (free / np.sqrt(energies)[:, None])[:, None, :, None], cells.device
         )
 
-    def _make_probes(self, owners: np.ndarray, vertices: np.ndarray, slots: np.ndarray) -> None:
-        setting, cells = self.setting, self.setting.cells
-        spokes, steps = self._spokes[vertices], np.outer(self._scales, PROBES).ravel()
-        ruling = setting.boundary.ruling[owners[:, None], spokes]
-        between = cells.differs_across(cells.regions)[owners[:, None], spokes]
-        # Two regions' values are subtracted. Against Dirichlet data, each side has the same sign.
-        mean_region = self._total(slots, cells.regions[owners, None] / 2)[slots]
-        signs = np.where(
-            ruling >= 0,
-            1,
-            (between * np.sign(cells.regions[owners, None] - mean_region))[..., None],
+    def _make_probes(self, slots: np.ndarray, ruling: np.ndarray) -> None:
+        setting, cells, owners, vertices = (
+            self.setting,
+            self.setting.cells,
+            self._owners,
+            self._vertices,
         )
-        softness = self._total(slots, 1 / setting.conductivity[owners, None])[slots]
+        steps, signs = np.outer(self._scales, PROBES).ravel(), (ruling >= 0).astype(float)
+        if cells.dim == 2:  # on an interface, one region's value is subtracted from the other's
+            sides = np.sign(
+                2 * cells.regions[owners, None]
+                - self._total(slots, cells.regions[owners, None])[slots]
+            )
+            signs = np.where(
+                ruling >= 0, 1, (sides * (self._total(slots, np.ones(1))[slots] == 2))[..., None]
+            )
+        softness = self._total(slots, 1 / self._stiffness())[slots]
         entry, side = np.nonzero(signs.any(axis=2))
-        apex = cells.corners[vertices[entry]]
-        far = cells.corners[self._edges[spokes[entry, side]].sum(axis=1) - vertices[entry]]
+        apex, far = cells.corners[vertices[entry]], cells.corners[self._ends[vertices[entry], side]]
         reference = apex[:, None] + steps[:, None] * (far - apex)[:, None]
         self.probes: Patch = cells.scattered(
-            owners[entry].repeat(len(steps)), reference.reshape(-1, 2)
+            owners[entry].repeat(len(steps)), reference.reshape(-1, cells.dim)
         )
         ruling = ruling[entry, side].repeat(len(steps), axis=0)[:, None]
         self.data = to_tensor(setting.boundary.values_on(self.probes, ruling)[:, 0], cells.device)
-        weights = 0.6 * signs / np.sqrt(softness)[..., None]
-        self._probe_weights = to_tensor(
-            weights[entry, side].repeat(len(steps), axis=0)[..., None], cells.device
-        )
+        weights = (0.6 * signs / np.sqrt(softness)[..., None])[entry, side, None] * steps[
+            :, None
+        ] ** (cells.dim / 2 - 1)
+        self._probe_weights = to_tensor(weights.reshape(-1, self.components, 1), cells.device)
         used = self._total(slots, signs.any(axis=2)) > 0
         rows = (np.cumsum(used) - 1)[slots[entry, side]][:, None] * len(steps) + np.arange(
             len(steps)
@@ -173,9 +220,11 @@ class Zoom:
         )
 
     def rows(self, moments: list[Tensor], mismatch: Tensor) -> Tensor:
-        """Rows from each patch's moments (cells, tests, columns) and the probes' (points, components, columns)."""
+        """Rows from the patches' moments (cells, tests, n) and the probes' (points, components, n)."""
         columns = mismatch.shape[2]
-        tested = mismatch.new_zeros((*self._shape, columns))
+        tested = mismatch.new_zeros(
+            (self._names, len(self._scales) * RADIAL, self.components, columns)
+        )
         for slots, own in zip(self._slots, moments, strict=True):
             tested.index_add_(0, slots, own.reshape(len(slots), *tested.shape[1:]))
         probed = mismatch.new_zeros((self._probe_count, self.components, columns))

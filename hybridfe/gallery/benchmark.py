@@ -10,13 +10,31 @@ import numpy as np
 from mpi4py import MPI
 
 import hybridfe as hf
+from hybridfe.fe.coefficients import energy_part
+from hybridfe.fe.evaluate import compile_with_gradient, jets_of
+from hybridfe.fe.setting import Setting
+from hybridfe.fe.weak import WeakForm
 from hybridfe.gallery import canonical, get
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.presets import paper_setup
 from hybridfe.parallel import on_root
 from hybridfe.storage import replacing
 
-KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds")
+KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds", "energy")
+
+
+def energy_error(case: Case, solution: hf.Solution) -> float:
+    """The true relative error in the norm that `solution.estimate` is for."""
+    setting = Setting(case.problem, solution._cells.device)
+    exact, rule = compile_with_gradient(case.exact, setting.cells), solution._quadrature().raised(4)
+    form = WeakForm(
+        setting,
+        [*rule.patches(np.ones(setting.cells.count)), *rule.patches(setting.facets_with_terms())],
+    )
+    truth = [jets_of(exact, patch) for patch in form.patches]
+    errors = [solution._jets(patch) - jets for patch, jets in zip(form.patches, truth, strict=True)]
+    norm = [energy_part(tangent, setting.sign) for tangent in form.tangents(truth, {})]
+    return float((form.energy(norm, errors) / form.energy(norm, truth)) ** 0.5)
 
 
 def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
@@ -26,10 +44,11 @@ def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
         solution = hf.solve(case.problem, seed=seed, **options)
     seconds = time.perf_counter() - started
     l2, h1 = (None, None) if case.exact is None else solution.errors(case.exact)
+    energy = None if case.exact is None else energy_error(case, solution)
     return dict(
         zip(
             KEYS,
-            (seed, l2, h1, solution.estimate, solution.size, solution.frozen, seconds),
+            (seed, l2, h1, solution.estimate, solution.size, solution.frozen, seconds, energy),
             strict=True,
         )
     )

@@ -34,7 +34,9 @@ class Points:
         """Runs of groups and of their points, with about `size` points each, in one or any region."""
         groups, points, _ = self.x.shape
         inside = np.ones(groups, dtype=bool) if region is None else self.regions == region
-        edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).tolist()
+        edges = [0, groups]
+        if not inside.all():
+            edges = np.flatnonzero(np.diff(inside, prepend=False, append=False)).tolist()
         step, span = max(1, size // points), -(-points // -(-points // max(1, size)))
         for start, end in zip(edges[::2], edges[1::2], strict=True):
             for first in range(start, end, step):

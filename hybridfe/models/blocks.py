@@ -1,7 +1,7 @@
 """Blocks of fixed functions: plane waves, corner and pole functions, and powers of a distance."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar
 
 import numpy as np
@@ -26,12 +26,21 @@ class Block(ABC):
     """Functions that live on one region."""
 
     kind: ClassVar[str]
+    listing: ClassVar[str] = "terms"  # the field with a row for each function
     region: int
     origin: np.ndarray
 
     def place(self, device: torch.device) -> None:
         """Make the tensors that evaluation needs."""
         self._origin = to_tensor(self.origin, device)
+
+    def joined(self, other: "Block") -> "Block | None":
+        """One block with the functions of both, if they differ in nothing else."""
+        ours, theirs = ({f.name: getattr(b, f.name) for f in fields(b)} for b in (self, other))
+        rows = ours.pop(self.listing), theirs.pop(other.listing)
+        if self.kind != other.kind or not all(np.array_equal(ours[n], theirs[n]) for n in ours):
+            return None
+        return type(self)(**ours, **{self.listing: np.concatenate(rows)})
 
     @property
     @abstractmethod
@@ -76,6 +85,7 @@ class Waves(Block):
     """cos and sin of k·(x − origin) for each frequency k: a sine layer with frozen weights."""
 
     kind = "waves"
+    listing = "frequencies"
     frequencies: np.ndarray
 
     def place(self, device: torch.device) -> None:
@@ -146,7 +156,7 @@ class Powers(Block):
         self._frame = to_tensor(self.frame[0] + 1j * self.frame[1], device)
         distinct, which = np.unique(self.terms[:, [3, 0, 1, 2]], axis=0, return_inverse=True)
         self._columns = to_tensor(2 * which.ravel() + self.terms[:, 4].astype(int), device)
-        logs, real, imaginary, beta = distinct.T
+        logs, real, imaginary, beta = distinct.T.astype(float)
         # With log ζ = s + iθ, a term is exp((α + β) s + i (α − β) θ) log(ζ)^m.
         self._growth = to_tensor([real + beta, -imaginary], device)
         self._turn = to_tensor([imaginary, real - beta], device)

@@ -27,10 +27,14 @@ class OutputLayer(Model):
     def __init__(
         self, blocks: list[Block], components: int, amplitude: float, device: torch.device
     ) -> None:
-        self.blocks, self.components, self.amplitude = blocks, components, amplitude
-        for block in blocks:
+        self.components, self.amplitude = components, amplitude
+        self.blocks: list[Block] = []
+        for block in blocks:  # neighbours of one kind share their work
+            joined = self.blocks[-1].joined(block) if self.blocks else None
+            self.blocks[len(self.blocks) - bool(joined) :] = [joined or block]
+        for block in self.blocks:
             block.place(device)
-        self.sizes = [block.count * components for block in blocks]
+        self.sizes = [block.count * components for block in self.blocks]
         self.size = sum(self.sizes)
         self.frozen = sum(block.frequencies.size for block in blocks if isinstance(block, Waves))
 

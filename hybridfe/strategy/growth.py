@@ -57,6 +57,20 @@ class Growth:
         state["levels"] += [0] * (len(self.catalogue.families) - len(state["levels"]))
         return state
 
+    def first_levels(self) -> list[int]:
+        """Skip the rounds that are too small for the tolerance, since each has a fixed cost."""
+        levels, families = self.state["levels"], self.catalogue.families
+        digits = min(-np.log10(max(self.run.options.tol, 1e-16)), 12)
+        budget = digits * (8, 34, 60)[self.run.setting.cells.dim - 1]
+        while True:
+            higher = [
+                min(level + 1, f.levels) * bool(level)
+                for level, f in zip(levels, families, strict=True)
+            ]
+            if self.demands(higher)[0] > budget:
+                return list(levels)
+            levels[:] = higher
+
     def _blocks(self, levels: list[int]) -> dict[tuple[int, int], list[Block]]:
         families = self.catalogue.families
         return {
@@ -158,6 +172,11 @@ class Growth:
         candidate = run.check(layer, fit.parameters)
         seen = fit.loss**0.5 / candidate.norm
         self._seconds_per_work = (run.elapsed() - started) / work
+        # A loss above the estimate is noise of the quadrature, which may cloud the estimate too.
+        noisy = seen > 2 * candidate.estimate > 2e-11 and not run.setting.problem.observations
+        if noisy and run.sharpen():
+            self.release()
+            candidate = run.check(layer, fit.parameters)
         state["degree"] = degree
         unseen = (
             candidate.estimate > max(2.5 * seen, ROUNDING) and candidate.estimate > run.options.tol

@@ -49,7 +49,7 @@ def _begin_growth(run: Run, growth: Growth, levels: list[int]) -> None:
 def automatic(run: Run, tests: DualNorm, optimizer: Optimizer | None) -> None:
     """Grow the output layer; where that stalls, train a network; then use what time is left."""
     growth = Growth(run, Catalogue(run.layout, run.options.seed), tests.degree)
-    _begin_growth(run, growth, growth.state["levels"])
+    _begin_growth(run, growth, growth.first_levels())
     while not run.over():
         assert run.best is not None
         state = growth.state

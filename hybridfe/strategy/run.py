@@ -30,6 +30,7 @@ from hybridfe.strategy.resolution import Resolution, check_degree
 type Singular = Sequence[tuple[np.ndarray, float]]
 
 CHECKPOINT_SECONDS = 2.0
+MAX_ZOOMS = 32  # beyond this, slight bends go without
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Run:
         self.layout = layout = Layout(setting)
         self.resolution = Resolution(setting, layout.region_count, options.max_memory)
         self.singular: Singular = [
-            (x.x, 1.0) for x in (*layout.spots, *(c for c in layout.corners if c.strong))
-        ]
+            (spot.x, 1e3 if spot.loaded else 1.0) for spot in layout.spots
+        ] + [(corner.x, 1e3 if corner.clash else 1.0) for corner in layout.corners if corner.strong]
         self.history: list[Step] = []
         self.state: dict[str, Any] = {}
         self.best: Candidate | None = None
@@ -78,6 +79,7 @@ class Run:
         """
         points = {tuple(x): strength for x, strength in [*singular, *self.singular]}
         accuracy = float(np.clip(max(self.options.tol, coarsest), 1e-14, 1e-6))
+        accuracy = min(accuracy, max(self.state.get("accuracy", 1.0), coarsest))
         if (degree, points, accuracy) == self._key:
             return False
         setting, self._key = self.setting, (degree, points, accuracy)
@@ -89,23 +91,38 @@ class Run:
             setting, space, where, np.array([*points.values()], dtype=float), accuracy
         )
         self.tests = TestSpace(
-            setting, space, rule, self._zoom(points, 0.05 ** np.arange(1, 5), accuracy)
+            setting, space, rule, self._zoom(points, 0.04 ** np.arange(1, 4), accuracy)
         )
         higher = check_degree(degree)
         space = Space.lagrange(setting.cells, higher, setting.shape)
-        zoom = self._zoom(points, 0.02 * 0.05 ** np.arange(4), accuracy / 10)
+        zoom = self._zoom(points, 0.02 * 0.025 ** np.arange(3), accuracy / 10)
         self.checks = TestSpace(setting, space, rule.raised(higher - degree), zoom)
         return True
 
     def _zoom(self, points: Container[tuple], scales: np.ndarray, accuracy: float) -> Zoom | None:
-        corners = [c.x for c in self.layout.corners if not c.mild and tuple(c.x) in points]
-        order = int(-np.log10(accuracy))
-        return Zoom(self.setting, np.array(corners), scales, order) if corners else None
+        layout, dim = self.layout, self.setting.cells.dim
+        vertices = [c.x for c in layout.corners if tuple(c.x) in points]
+        if len(vertices) > MAX_ZOOMS:
+            vertices = [c.x for c in layout.corners if tuple(c.x) in points and not c.mild]
+        vertices += [spot.x for spot in layout.spots if not spot.loaded]
+        if not vertices or dim == 1:
+            return None
+        digits = int(-np.log10(accuracy))
+        scales, order = (
+            (scales, min(digits + 3, 16)) if dim == 2 else (scales[:2], min(digits + 1, 9))
+        )
+        return Zoom(self.setting, np.array(vertices), scales, order)
 
     def check(self, model: Model, parameters: Tensor) -> Candidate:
         return check(
             self.checks, model, parameters, bool(self.options.hybrid), self.layout.finite_energy
         )
+
+    def sharpen(self) -> bool:
+        """Make the quadrature a thousand times more accurate, if float64 allows."""
+        degree, points, accuracy = self._key
+        self.state["accuracy"] = max(1e-3 * accuracy, 1e-14)
+        return self.use_spaces(degree, [(np.array(x), strength) for x, strength in points.items()])
 
     def begin(self, degree: int, parameters: int) -> None:
         """Start from the finite element solution, or from a checkpoint."""

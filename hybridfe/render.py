@@ -1,0 +1,47 @@
+"""`render.py GRID IMAGE FIELD TITLE` draws a 2D or 3D field of a VTK file.
+
+It runs as a process of its own. The software renderer loads LLVM, and crashes any process that
+later loads torch's Triton, which carries another LLVM.
+"""
+
+import sys
+
+import pyvista
+
+
+def render(source: str, image: str, field: str, title: str) -> None:
+    grid = pyvista.read(source)
+    solid = grid.celltypes[0] == pyvista.CellType.TETRA
+    plotter = pyvista.Plotter(off_screen=True, window_size=[900, 720])
+    bar = {
+        "title": field,
+        "vertical": True,
+        "position_x": 0.87,
+        "position_y": 0.15,
+        "height": 0.7,
+        "width": 0.04,
+        "fmt": "%.4g",
+        "label_font_size": 16,
+        "title_font_size": 18,
+    }
+    if solid:
+        plotter.add_mesh(grid.outline(), color="grey")
+        grid = grid.clip(normal=(1, 0.2, 0))  # the boundary alone shows only the data
+    plotter.add_mesh(grid, scalars=field, cmap="viridis", lighting=solid, scalar_bar_args=bar)
+    if not solid:
+        if field == "u" and grid["u"].ndim == 1 and (lines := grid.contour(14, "u")).n_points:
+            plotter.add_mesh(lines, color="white", opacity=0.45, line_width=1)
+        plotter.view_xy()
+        plotter.enable_parallel_projection()
+        left, right, bottom, top = grid.bounds[:4]
+        plotter.camera.parallel_scale = max(0.58 * (top - bottom), 0.52 * (right - left))
+        plotter.camera.SetWindowCenter(0.14, 0)
+    if title:
+        # VTK would typeset text between dollar signs, or split it at bars.
+        plotter.add_text(title.replace("$", r"\$").replace("|", r"\|"), font_size=11)
+    plotter.screenshot(image)
+    plotter.close()
+
+
+if __name__ == "__main__":
+    render(*sys.argv[1:])
