@@ -119,7 +119,8 @@ for axes, (name, peers) in zip(figure.subplots(2, 2, sharey=True), PEERS.items()
     _, seconds, size = curves["hybridfe"][2]
     good = [point for point in curves["DOLFINx, tuned"] if point[0] <= TARGET]
     print(
-        f"{name} to {TARGET}: time ratio {seconds / min(p[1] for p in good):.2f}, size ratio {size / min(p[2] for p in good):.3f}"
+        f"{name} to {TARGET}: time ratio {seconds / min(p[1] for p in good):.2f}, "
+        f"size ratio {size / min(p[2] for p in good):.3f}"
     )
     for label, points in curves.items():
         errors, *costs = np.array(points).T

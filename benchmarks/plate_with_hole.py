@@ -1,4 +1,4 @@
-"""The reference for demos/plate_with_hole.py: its stress concentration by DOLFINx, on finer meshes."""
+"""The stress concentration of demos/plate_with_hole.py by DOLFINx alone, on finer meshes."""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Advection and diffusion on quadrilaterals: −0.05 Δu + u_x = 0, from u = 0 at x = 0 to u = 1 at x = 1.
+"""Advection and diffusion on quadrilaterals: −0.05 Δu + u_x = 0, with u = x at x = 0 and 1.
 
 The cell Péclet number is 2.5, so Galerkin's u_n oscillates. The hybrid solution needs no
 stabilization: it is (e^(20x) − 1) / (e^20 − 1).

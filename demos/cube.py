@@ -1,4 +1,4 @@
-"""Three dimensions, on hexahedra: −Δu = 3π² sin πx sin πy sin πz, with u = 0 on the unit cube's faces.
+"""The unit cube in hexahedra: −Δu = 3π² sin πx sin πy sin πz, with u = 0 on its faces.
 
 The boundary condition is an ordinary DOLFINx one.
 """
@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
-cube = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2, mesh.CellType.hexahedron)
+cube = mesh.create_unit_cube(MPI.COMM_WORLD, 3, 3, 3, mesh.CellType.hexahedron)
 V = fem.functionspace(cube, ("Lagrange", 1))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 x, y, z = ufl.pi * ufl.SpatialCoordinate(cube)

@@ -1,6 +1,6 @@
-"""A line source (LS): −Δu = f + 2y(1 − y) δ(x − 1/2) on the unit square, with u = 0 on the boundary.
+"""A line source (LS): −Δu = f + 2y(1 − y) δ(x − 1/2) on the unit square, with u = 0 around it.
 
-The source is a dS integral. The solution, min(x, 1 − x) y (1 − y) + sin 2πx sin 2πy / 2, has a kink.
+The source is a dS integral. It puts a kink in u = min(x, 1 − x) y (1 − y) + sin 2πx sin 2πy / 2.
 """
 
 from pathlib import Path

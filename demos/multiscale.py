@@ -1,4 +1,4 @@
-"""Multiscale diffusion (MS): −(A u')' = 1 on (0, 1), with A = 1 / (2 + cos 32πx) and u = 0 at the ends.
+"""Multiscale diffusion (MS): −(A u')' = 1, u(0) = u(1) = 0, with A = 1 / (2 + cos 32πx).
 
 Each of the 16 cells holds a whole period of A. The network supplies the oscillation.
 """

@@ -1,4 +1,4 @@
-"""A conductivity that depends on the solution: −div((1 + u²) ∇u) = 1, with u = 0 on the unit square.
+"""A conductivity that depends on u: −div((1 + u²) ∇u) = 1 on the unit square, u = 0 around it.
 
 Kirchhoff's transform u + u³/3 solves Poisson's equation, so it is 0.0736713533 at the centre.
 """

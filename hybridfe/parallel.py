@@ -71,6 +71,11 @@ def summed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
     return torch.as_tensor(total, device=tensor.device)
 
 
+def agreed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
+    """Rank 0's tensor. Ranks that compute the same thing may still round it differently."""
+    return tensor if comm.size == 1 else to_tensor(comm.bcast(to_numpy(tensor)), tensor.device)
+
+
 class Halo:
     """Exchange of rows between the owners of some indices and the ranks that hold their ghosts.
 

@@ -54,7 +54,7 @@ def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid 
     for patch in cells.patches(cells.all, sample_rule(reference)):
         x[patch.cells] = padded_points(patch).reshape(len(patch.cells), -1, 3)
         for number, part in enumerate(
-            (solution._neural_jets(patch), solution._space.jets(solution._part, patch))
+            (solution._sampled(solution._neural_jets, patch), solution._fe_jets(patch))
         ):
             jets[patch.cells, :, number, :components, : 1 + cells.dim] = to_numpy(
                 part.permute(0, 2, 3, 1)

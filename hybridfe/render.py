@@ -14,7 +14,7 @@ def render(source: str, image: str, field: str, title: str) -> None:
     solid = grid.celltypes[0] == pyvista.CellType.TETRA
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 720])
     bar = {
-        "title": field,
+        "title": f"{field}\n",
         "vertical": True,
         "position_x": 0.87,
         "position_y": 0.15,
@@ -27,7 +27,15 @@ def render(source: str, image: str, field: str, title: str) -> None:
     if solid:
         plotter.add_mesh(grid.outline(), color="grey")
         grid = grid.clip(normal=(1, 0.2, 0))  # the boundary alone shows only the data
-    plotter.add_mesh(grid, scalars=field, cmap="viridis", lighting=solid, scalar_bar_args=bar)
+    plotter.add_mesh(
+        grid,
+        scalars=field,
+        cmap="viridis",
+        ambient=0.5 * solid,
+        diffuse=0.6,
+        lighting=solid,
+        scalar_bar_args=bar,
+    )
     if not solid:
         if field == "u" and grid["u"].ndim == 1 and (lines := grid.contour(14, "u")).n_points:
             plotter.add_mesh(lines, color="white", opacity=0.45, line_width=1)

@@ -113,7 +113,28 @@ class Solution:
         return self._model.jets(self._weights, patch.points, 1)
 
     def _jets(self, patch: Patch) -> Tensor:
-        return self._neural_jets(patch) + self._space.jets(self._part, patch)
+        return self._neural_jets(patch) + self._fe_jets(patch)
+
+    def _sampled(self, jets: Callable[[Patch], Tensor], patch: Patch) -> Tensor:
+        """Jets for output. A singular point has no gradient, and gets that of one beside it."""
+        cells, values = self._cells, jets(patch)
+        x, sizes = to_numpy(patch.x), cells.sizes[patch.cells, None]
+        near = np.zeros(x.shape[:2], dtype=bool)
+        for point in self._singular:
+            near |= np.abs(x - point).max(axis=2) < 1e-12 * sizes
+        if near.any():
+            groups, points = np.nonzero(near)
+            reference = np.broadcast_to(patch.rule.points, x.shape)[near]
+            beside = cells.scattered(
+                patch.cells[groups], reference + 1e-4 * (cells.reference_centre - reference)
+            )
+            values[to_tensor(groups, cells.device), 1:, to_tensor(points, cells.device)] = jets(
+                beside
+            )[:, 1:, 0]
+        return values
+
+    def _fe_jets(self, patch: Patch) -> Tensor:
+        return self._space.jets(self._part, patch)
 
     def _at(self, points: ArrayLike, jets: Callable[[Patch], Tensor]) -> np.ndarray:
         """Jets of shape (n, 1 + gdim, components), alike on every rank."""
@@ -124,7 +145,9 @@ class Solution:
             for run in (slice(i, i + PATCH_POINTS) for i in range(0, len(held.rows), PATCH_POINTS)):
                 patch = cells.scattered(held.cells[run], held.reference[run])
                 patch.x = to_tensor(held.x[run, None], cells.device)  # as given, to the last bit
-                values[held.rows[run], : 1 + cells.dim] = to_numpy(jets(patch))[:, :, 0]
+                values[held.rows[run], : 1 + cells.dim] = to_numpy(self._sampled(jets, patch))[
+                    :, :, 0
+                ]
         return np.asarray(cells.comm.allreduce(values))
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
@@ -142,9 +165,7 @@ class Solution:
 
     def fe_part(self, points: ArrayLike) -> np.ndarray:
         """The values of the compensator w_n alone."""
-        return self._at(points, lambda p: self._space.jets(self._part, p))[:, 0].reshape(
-            -1, *self._shape
-        )
+        return self._at(points, self._fe_jets)[:, 0].reshape(-1, *self._shape)
 
     @cached_property
     def compensator(self) -> fem.Function:
@@ -194,7 +215,7 @@ class Solution:
         """An integral of the solution, such as `lambda u: k * dot(grad(u), n) * ds("top")`.
 
         Args:
-            functional: A function from u to a UFL form; or the form itself, written in the problem's
+            functional: A function from u to a UFL form; or the form itself, in the problem's
                 trial function or unknown. An expression is integrated over the domain; None is ∫u.
         """
         cells, unknown = self._cells, self._unknown
@@ -211,7 +232,7 @@ class Solution:
         for term in terms_of(functional, cells, unknown):
             if term.program.slots or any(len(leaf.axes) > 1 for leaf in term.program.leaves):
                 raise InputError(
-                    "the integrand may hold u and its gradient, but no test function or second derivative"
+                    "the integrand may hold u and ∇u, but no test function or second derivative"
                 )
 
             def integrand(patch: Patch, term: Any = term) -> Tensor:
@@ -265,7 +286,7 @@ class Solution:
     def write(self, path: str | PathLike[str], *, refine: int | None = None) -> None:
         """Write one .vtu file for ParaView, with each cell's edges cut into `refine` parts.
 
-        It holds `u`, `gradient`, `neural` and `fe` at points, and `indicator` and `region` on cells.
+        Its points hold `u`, `gradient`, `neural` and `fe`, its cells `indicator` and `region`.
         """
         from hybridfe import plot
 

@@ -56,7 +56,7 @@ def solve(
         model: None grows features from the geometry, and trains a network where they stall.
         tests: How the residual is measured; `DualNorm()` by default.
         optimizer: What trains hidden layers; `LevenbergMarquardt()` by default.
-        hybrid: False is the pure neural method. "lagged" and "alternating" are the paper's ablations.
+        hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
         seed: Of everything random in the model and the optimizer.
         device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
         max_time: Seconds after which no further step starts; None for no limit.
@@ -148,8 +148,8 @@ def solve(
     if not solution.converged and tol > 0:
         warnings.warn(
             f"the estimated error {solution.estimate:.1e} is above tol = {tol:.1e} after "
-            f"{solution.history[-1].seconds:.0f} s; this is the best solution seen. More max_time, or a "
-            "finer mesh where solution.indicators is large, may help",
+            f"{solution.history[-1].seconds:.0f} s; this is the best solution seen. "
+            "More max_time, or a finer mesh where solution.indicators is large, may help",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -32,7 +32,7 @@ VERSION = 1
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that replaces `path` once the block succeeds, so no reader sees half a file."""
+    """A temporary path that replaces `path` if the block succeeds: no one sees half a file."""
     temporary = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -100,7 +100,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     if found != f"hybridfe {kind}":
         raise InputError(f"{path} is not a hybridfe {kind}, but a {found}")
     raise InputError(
-        f"{path} has format version {version}, newer than version {VERSION}: upgrade hybridfe to open it"
+        f"{path} has format version {version}, newer than version {VERSION}: upgrade hybridfe"
     )
 
 
@@ -122,7 +122,8 @@ def rebuild(description: dict[str, Any], dim: int, device: torch.device, own: An
                 raise InputError(
                     "this solution has a boundary factor of yours: pass its hf.Network as model="
                 )
-            return Perceptron(**values | {"factor": factor, "widths": tuple(values["widths"])})
+            values.update(factor=factor, widths=tuple(values["widths"]))
+            return Perceptron(**values)
         case "module":
             if not isinstance(own, torch.nn.Module):
                 raise InputError(
@@ -132,7 +133,7 @@ def rebuild(description: dict[str, Any], dim: int, device: torch.device, own: An
             model.adopt(values["state"])
             if model.size != values["size"]:
                 raise InputError(
-                    f"the saved module fitted {values['size']} parameters, this one has {model.size}"
+                    f"the saved module fitted {values['size']} parameters, not {model.size}"
                 )
             return model
     raise InputError(

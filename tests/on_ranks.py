@@ -1,4 +1,4 @@
-"""Run by test_parallel.py on several ranks: prints, as JSON, what must not depend on their number."""
+"""Run by test_parallel.py: prints, as JSON, what must not depend on the number of ranks."""
 
 import json
 import sys
@@ -18,11 +18,17 @@ folder, results = Path(sys.argv[1]), {}
 points = np.array([[-0.5, 0.5], [0.01, 0.02], [0.0, 0.0], [-1.0, -0.3]])
 
 for name, tests, hybrid in (
-    ("LS", hf.DualNorm(), True), ("crossing", hf.DualNorm(), False), ("nonlinear", hf.DualNorm(), True),
-    ("elasticity", hf.DualNorm(), True), ("RC", hf.RandomHats(20), True), ("JF", hf.H10Sections(9), True),
-    ("corner", hf.EigenGreen(30, 6), True), ("MS", hf.GreenSections(9), True), ("mixed", hf.Collocation(30), False),
+    ("LS", hf.DualNorm(), True),
+    ("crossing", hf.DualNorm(), False),
+    ("nonlinear", hf.DualNorm(), True),
+    ("elasticity", hf.DualNorm(), True),
+    ("RC", hf.RandomHats(20), True),
+    ("JF", hf.H10Sections(9), True),
+    ("corner", hf.EigenGreen(30, 6), True),
+    ("MS", hf.GreenSections(9), True),
+    ("mixed", hf.Collocation(30), False),
     ("smooth-cubic", hf.Energy(), False),
-):  # fmt: skip
+):
     space = space_of(hf.gallery.get(name).problem, 3, [[0, 0]] * (name == "RC"))
     model, parameters = network(space)
     objective = tests.objective(space, model, hybrid)

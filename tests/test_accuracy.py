@@ -25,12 +25,23 @@ def assert_honest(solution, case):
 @pytest.mark.parametrize(
     ("name", "tol", "size"),
     [
-        ("MS", 1e-12, 390), ("JF", 1e-10, 1770), ("LS", 1e-10, 1770), ("RC", 1e-10, 400), ("corner", 1e-9, 300),
-        ("mixed", 1e-10, 600), ("junction", 1e-7, 400), ("crossing", 1e-7, 900), ("square-hole", 1e-7, 900),
-        ("boundary-layer", 1e-6, 900), ("cube", 1e-6, 900), ("nonlinear", 1e-8, 400), ("smooth-cubic", 1e-10, 100),
-        ("elasticity", 1e-7, 900), ("annulus", 1e-6, 900),
+        ("MS", 1e-12, 390),
+        ("JF", 1e-10, 1770),
+        ("LS", 1e-10, 1770),
+        ("RC", 1e-10, 400),
+        ("corner", 1e-9, 300),
+        ("mixed", 1e-10, 600),
+        ("junction", 1e-7, 400),
+        ("crossing", 1e-7, 900),
+        ("square-hole", 1e-7, 900),
+        ("boundary-layer", 1e-6, 900),
+        ("cube", 1e-6, 900),
+        ("nonlinear", 1e-8, 400),
+        ("smooth-cubic", 1e-10, 100),
+        ("elasticity", 1e-7, 900),
+        ("annulus", 1e-6, 900),
     ],
-)  # fmt: skip
+)
 def test_reference_problems(name, tol, size):
     case = hf.gallery.get(name)
     solution = hf.solve(case.problem, tol=tol, max_time=None)
@@ -47,11 +58,16 @@ def test_l_shape_integral():
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        ("RC", {"max_steps": 0}), ("RC", {"model": hf.Features(400, corners=False)}), ("LS", {"model": hf.Features(10)}),
-        ("RC", {"model": hf.Network((8, 8)), "max_steps": 15}), ("junction", {"model": hf.Features(300, corners=False)}),
-        ("MS", {"model": hf.Features(30)}), ("peak", {"max_steps": 2}), ("wave-front", {"model": hf.Features(400)}),
+        ("RC", {"max_steps": 0}),
+        ("RC", {"model": hf.Features(400, corners=False)}),
+        ("LS", {"model": hf.Features(10)}),
+        ("RC", {"model": hf.Network((8, 8)), "max_steps": 15}),
+        ("junction", {"model": hf.Features(300, corners=False)}),
+        ("MS", {"model": hf.Features(30)}),
+        ("peak", {"max_steps": 2}),
+        ("wave-front", {"model": hf.Features(400)}),
     ],
-)  # fmt: skip
+)
 def test_estimate_of_starved_and_short_runs(name, options):
     case = hf.gallery.get(name)
     with pytest.warns(hf.ConvergenceWarning, match="above tol"):

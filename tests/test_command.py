@@ -11,7 +11,8 @@ from hybridfe.cli import main
 
 def test_help_imports_neither_dolfinx_nor_torch():
     script = (
-        "import runpy, sys; sys.argv = ['hybridfe', '--help']; sys.modules.update(dolfinx=None, torch=None);"
+        "import runpy, sys; sys.argv = ['hybridfe', '--help'];"
+        "sys.modules.update(dolfinx=None, torch=None);"
         "runpy.run_module('hybridfe', run_name='__main__')"
     )
     assert "benchmark" in python("-c", script)

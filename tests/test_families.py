@@ -9,14 +9,14 @@ from helpers import CPU, network, space_of, unfinished
 
 import hybridfe as hf
 from hybridfe.fe.cells import Cells
-from hybridfe.fe.rules import Rule
-from hybridfe.gallery.baseline import standalone
-from hybridfe.gallery.reproduce.runs import PAPER_FE, fe_case
 from hybridfe.fe.clipping import clipped_patches
 from hybridfe.fe.evaluate import compile_with_gradient, jets_of
 from hybridfe.fe.locate import locate
+from hybridfe.fe.rules import Rule
 from hybridfe.gallery import meshes, paper
+from hybridfe.gallery.baseline import standalone
 from hybridfe.gallery.presets import paper_setup
+from hybridfe.gallery.reproduce.runs import PAPER_FE, fe_case
 from hybridfe.measurements.family import uniform_points
 
 
@@ -35,12 +35,18 @@ def exact_and_zero_rows(case, family, degree, singular=()):
 @pytest.mark.parametrize(
     ("name", "family"),
     [
-        ("MS", hf.H10Sections(50)), ("MS", hf.GreenSections(50)), ("MS", hf.RandomHats(50)),
-        ("smooth-linear", hf.NeumannGreenSections(20)), ("JF", hf.H10Sections(30)), ("JF", hf.EigenGreen(60, 20)),
-        ("LS", hf.H10Sections(30)), ("LS", hf.RandomHats(30)), ("RC", hf.RandomHats(30, (0.02, 0.1))),
+        ("MS", hf.H10Sections(50)),
+        ("MS", hf.GreenSections(50)),
+        ("MS", hf.RandomHats(50)),
+        ("smooth-linear", hf.NeumannGreenSections(20)),
+        ("JF", hf.H10Sections(30)),
+        ("JF", hf.EigenGreen(60, 20)),
+        ("LS", hf.H10Sections(30)),
+        ("LS", hf.RandomHats(30)),
+        ("RC", hf.RandomHats(30, (0.02, 0.1))),
         ("RC", hf.EigenGreen(60, 20, 1.0)),
     ],
-)  # fmt: skip
+)
 def test_exact_solution_has_no_residual(name, family):
     exact, zero = exact_and_zero_rows(
         hf.gallery.get(name), family, 20 if name == "MS" else 6, [[0, 0]] * (name == "RC")

@@ -9,7 +9,7 @@ from dolfinx import mesh as dmesh
 from helpers import CPU, WORLD, side, space_of, square
 from hypothesis import given
 from hypothesis import strategies as st
-from ufl import dot, ds, dS, dx, grad, inner
+from ufl import dot, dS, ds, dx, grad, inner
 
 import hybridfe as hf
 from hybridfe.fe.cells import Cells
@@ -95,10 +95,19 @@ def test_operators_match_dolfinx_expression():
         )
     ]
     parts += [
-        ufl.atan2(y - 0.4, x - 0.3), ufl.max_value(x, y), ufl.min_value(x, 0.5), abs(x - y), ufl.sign(x - 0.5), 2**x, ufl.det(matrix),
-        ufl.inv(matrix)[0, 1], ufl.div(matrix * point), ufl.bessel_J(1, x), ufl.CellDiameter(mesh),
+        ufl.atan2(y - 0.4, x - 0.3),
+        ufl.max_value(x, y),
+        ufl.min_value(x, 0.5),
+        abs(x - y),
+        ufl.sign(x - 0.5),
+        2**x,
+        ufl.det(matrix),
+        ufl.inv(matrix)[0, 1],
+        ufl.div(matrix * point),
+        ufl.bessel_J(1, x),
+        ufl.CellDiameter(mesh),
         ufl.conditional(ufl.And(x < 0.7, ufl.Not(y > 0.5)), x, -y),
-    ]  # fmt: skip
+    ]
     expression, cells = ufl.as_vector(parts), Cells(mesh, CPU)
     reference = np.array([[0.21, 0.13], [0.6, 0.32]])
     ours = values_of(

@@ -94,9 +94,15 @@ def module():
 
 @pytest.mark.parametrize(
     ("name", "model"),
-    [("crossing", None), ("elasticity", None), ("annulus", None), ("corner", hf.Network((6,), fourier=2)),
-     ("corner", module()), ("RC", hf.Network((6,), boundary_factor=lambda x: 1 - x[:, 0] ** 2))],
-)  # fmt: skip
+    [
+        ("crossing", None),
+        ("elasticity", None),
+        ("annulus", None),
+        ("corner", hf.Network((6,), fourier=2)),
+        ("corner", module()),
+        ("RC", hf.Network((6,), boundary_factor=lambda x: 1 - x[:, 0] ** 2)),
+    ],
+)
 def test_saved_solutions_open_whole(tmp_path, name, model):
     saved = unfinished(hf.gallery.get(name).problem, model=model, max_steps=1, keep="last")
     saved.save(path := tmp_path / "u.hfe")

@@ -102,6 +102,10 @@ class Cells:
         self.vertex_x = self.nodes[:, : len(self.corners)]
         self.reference_centre = self.corners.mean(axis=0)
         self.centres = self.map(self.all, self.reference_centre[None])[0][:, 0]
+        if cmap.degree == 1 and not self.affine:  # parallelograms and parallelepipeds are, too
+            slopes = self.map(self.all, self.corners)[1]
+            twist = np.abs(slopes - slopes[:, :1]).max(axis=(1, 2, 3), initial=0)
+            self.affine = not anywhere(self.comm, (twist > 1e-14 * self.sizes).any())
         self.regions = np.zeros(self.count, dtype=np.int64)
 
     def bounds(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Quadrature on the parts of 1D and 2D cells that lie in convex pieces, so that it follows kinks."""
+"""Quadrature on the parts of 1D and 2D cells that lie in convex pieces, to follow kinks."""
 
 from collections.abc import Iterator
 
@@ -42,7 +42,7 @@ def _clip(simplices: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
 def clipped_patches(
     cells: Cells, planes: np.ndarray, order: int
 ) -> Iterator[tuple[np.ndarray, Patch]]:
-    """Patches that cover the pieces {x: n·x + c > 0 for all (n, c) in planes[i]}, with each group's i."""
+    """Patches on the pieces {x: n·x + c > 0 for (n, c) in planes[i]}, with each group's i."""
     whole = cell_rule(cells.type, order)
     simplex = cell_rule(
         basix.CellType.interval if cells.dim == 1 else basix.CellType.triangle, order

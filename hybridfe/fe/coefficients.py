@@ -78,7 +78,7 @@ def stiffness_scale(tangent: Tangent, patch: Patch, components: int) -> Tensor:
 
 
 def energy_part(tangent: Tangent, sign: float) -> Tangent:
-    """The coefficients of the energy norm: symmetric diffusion, and reaction where it is positive."""
+    """The coefficients of the energy norm: symmetric diffusion, and positive reaction."""
     energy: Tangent = {}
     for (test, i, trial, j), values in tangent.items():
         if test and trial:

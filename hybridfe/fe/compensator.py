@@ -114,7 +114,7 @@ class Compensator:
         # The derivative vanishes, as that of u³ at 0: step with a screened Laplacian instead.
         setting = self.setting
         size = matrices.new_full((), setting.sign * setting.least_conductivity)
-        screened = {
+        screened: Tangent = {
             (s, i, s, i): size if s else size / setting.cells.diameter**2
             for s in range(1 + setting.cells.dim)
             for i in range(setting.components)

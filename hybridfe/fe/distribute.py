@@ -84,8 +84,9 @@ def _clean(raw: RawMesh) -> tuple[np.ndarray, np.ndarray, list[tuple]]:
     extent = np.ptp(x, axis=0)
     if (extent[dim:] > 1e-10 * extent.max()).any():
         raise InputError(
-            f"the mesh has {dim}D cells but is not flat along the first {dim} axes: surfaces and curves "
-            "in space are not supported. For a solid, put the volume in a physical group and mesh it in 3D"
+            f"the mesh has {dim}D cells but is not flat along the first {dim} axes: surfaces and "
+            "curves in space are not supported. For a solid, put the volume in a physical group "
+            "and mesh it in 3D"
         )
     cells = renumber[cells]
     facets = cells[:, np.array(topology[-2])].reshape(-1, len(topology[-2][0]))

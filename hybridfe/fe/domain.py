@@ -29,7 +29,7 @@ class Domain:
     facet_tags: dmesh.MeshTags
     cell_names: dict[str, int]
     facet_names: dict[str, int]
-    # For cells and for facets: tags that tell all overlaps apart, and those that make up each group.
+    # For cells and facets: tags that tell all overlaps apart, and those that make up each group.
     _atoms: tuple[dmesh.MeshTags, dmesh.MeshTags] = field(repr=False)
     _members: tuple[dict[int, tuple[int, ...]], dict[int, tuple[int, ...]]] = field(repr=False)
 
@@ -48,7 +48,8 @@ class Domain:
                     else ""
                 )
                 raise InputError(
-                    f"the mesh has no {kind} group {one!r}; it has {', '.join(known) or 'none'}{hint}"
+                    f"the mesh has no {kind} group {one!r}; "
+                    f"it has {', '.join(known) or 'none'}{hint}"
                 )
             found += members[tag]  # type: ignore[index]
         return tuple(sorted(set(found)))

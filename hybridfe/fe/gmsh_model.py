@@ -66,7 +66,8 @@ def raw_mesh(model: Any) -> RawMesh:
         != nodes
     ):
         raise InputError(
-            f"cells of type {name!r} are not supported: use simplices, quadrilaterals or hexahedra, with Mesh.SecondOrderIncomplete = 0"
+            f"cells of type {name!r} are not supported: use simplices, quadrilaterals or "
+            "hexahedra, with Mesh.SecondOrderIncomplete = 0"
         )
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)

@@ -101,7 +101,7 @@ class Layout:
         _, near, reference, depth = cells_near(cells, x[None])
         near, reference = near[depth > -1e-8], reference[depth > -1e-8]
         inside = reference + 1e-12 * (cells.reference_centre - reference)
-        tensors = self.setting.tensors_at(cells.scattered(near, inside)) if len(near) else []
+        tensors = self.setting.tensors_at(cells.scattered(near, inside))
         local = dict(zip(cells.regions[near].tolist(), tensors, strict=True))
         merged = {region: t for part in cells.comm.allgather(local) for region, t in part.items()}
         return Spot(x, dict(sorted(merged.items())), loaded)

@@ -47,7 +47,7 @@ def as_points(cells: Cells, points: ArrayLike) -> np.ndarray:
 
 
 def pull_back(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Reference coordinates of each point in its candidate cell, by Newton's method; outside if it fails."""
+    """Each point's reference coordinates in its candidate cell; outside if Newton fails."""
     reference = np.tile(cells.reference_centre, (len(x), 1))
     for _ in range(12):
         image, jacobian = cells.map(candidates, reference[:, None])

@@ -1,4 +1,4 @@
-"""Making a .msh file safe for gmsh, which reads some damaged and re-encoded files without a word."""
+"""Making a .msh file safe for gmsh, which silently misreads some damaged or re-encoded ones."""
 
 import codecs
 import re
@@ -35,7 +35,8 @@ def decode(data: bytes, encoding: str | None) -> str:
 def _check_numbers(section: str, body: str) -> None:
     if odd := re.search(r"[^0-9eE+\-.\s]+|[^\x00-\x7f]", body):
         raise InputError(
-            f"its ${section} section holds {odd.group()!r} where a number should be (NaN, or a decimal comma?)"
+            f"its ${section} section holds {odd.group()!r} where a number should be "
+            "(NaN, or a decimal comma?)"
         )
     header, *lines = body.strip().split("\n") if body.strip() else [""]
     counts = [int(word) if word.isdigit() else -1 for word in header.split()] or [-1]
@@ -47,7 +48,7 @@ def _check_numbers(section: str, body: str) -> None:
     )
     if len(lines) != expected:
         raise InputError(
-            f"it is cut off or damaged: its ${section} section has {len(lines)} lines, not {expected}"
+            f"it is cut off or damaged: ${section} has {len(lines)} lines, not {expected}"
         )
 
 

@@ -111,7 +111,7 @@ class Quadrature:
 def quadrature_for(
     setting: Setting, space: Space, singular: np.ndarray, strengths: np.ndarray, accuracy: float
 ) -> Quadrature:
-    """A rule that integrates the data and the singularities against a test space, to an accuracy."""
+    """A rule that integrates the data and the singularities against a space, to an accuracy."""
     cells, comm, length = setting.cells, setting.comm, setting.cells.diameter
     # One function that holds every degree of the space stands for all its tests.
     signs = to_tensor(np.random.default_rng(0).choice([-1.0, 1.0], space.element.dim), cells.device)

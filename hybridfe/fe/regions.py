@@ -49,8 +49,8 @@ def signature(
             switches = [*program.branches(reader, patch.weights), *map(reader, jumping)]
             found = to_numpy(torch.stack([s.expand_as(patch.weights).double() for s in switches]))
             uneven |= ~np.isclose(found, found[..., :1], rtol=1e-9, atol=0).all(axis=(1, 2))
-            side = () if patch.rule.facet is None else (patch.rule.facet,)
-            values[(slice(None), patch.cells, *side)] = found[..., 0]
+            own = values if patch.rule.facet is None else values[..., patch.rule.facet]
+            own[:, patch.cells] = found[..., 0]
         for switch, flips in zip(values, uneven, strict=True):
             if not anywhere(cells.comm, flips):
                 labels = mix(labels, switch)
@@ -78,7 +78,8 @@ def connected_regions(cells: Cells, walls: np.ndarray) -> tuple[np.ndarray, int]
     first_cell = gathered(comm, first_cell)
     shared = np.bincount(facets, minlength=1)[facets] == 1  # the other cell is on another rank
     links = np.column_stack([pieces[owners], cells.facet_halo.indices[facets]])[shared]
-    merged = _components(*gathered(comm, links).T, len(first_cell))
+    links = gathered(comm, links)
+    merged = _components(links[:, 0], links[:, 1], len(first_cell))
     first_of_region = np.full(merged.max() + 1, np.iinfo(np.int64).max)
     np.minimum.at(first_of_region, merged, first_cell)
     return first_of_region.argsort().argsort()[merged][pieces], len(first_of_region)

@@ -88,7 +88,7 @@ class Setting:
         owners, facets = np.nonzero(cells.differs_across(cells.regions))
         middles = facet_vertices(cells.type).mean(axis=1)[facets]
         near = cells.scattered(owners, middles + 1e-9 * (cells.reference_centre - middles))
-        sizes = np.abs(self.tensors_at(near)).sum(axis=(1, 2, 3, 4)) if len(owners) else np.zeros(0)
+        sizes = np.abs(self.tensors_at(near)).sum(axis=(1, 2, 3, 4))
         totals = cells.facet_halo.sum(
             np.bincount(cells.facets[owners, facets], sizes, cells.facet_halo.size).astype(float)
         )

@@ -1,4 +1,4 @@
-"""The strong form of a weak one: f₀ − div f₁ in the cells, and f₁·n + g₀ on the natural boundary."""
+"""The strong form of a weak one: f₀ − div f₁ in cells, f₁·n + g₀ on the natural boundary."""
 
 from typing import Any
 

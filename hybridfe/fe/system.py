@@ -117,7 +117,7 @@ class System:
         return to_tensor(result, loads.device).T
 
     def solve(self, loads: Tensor) -> Tensor:
-        """The cellwise solution for cellwise, unassembled loads of shape (cells, width, columns)."""
+        """The cellwise solution for unassembled loads of shape (cells, width, columns)."""
         split = self.split
         solution = torch.empty_like(loads)
         solution[:, :split] = 0

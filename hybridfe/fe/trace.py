@@ -1,4 +1,4 @@
-"""How far a trial function is from conforming: off its Dirichlet data, or broken between regions."""
+"""How far a trial function is off its Dirichlet data, or broken between regions."""
 
 import numpy as np
 import torch

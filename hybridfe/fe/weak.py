@@ -63,7 +63,7 @@ def _by_points(test: Space, trial: Space, patch: Patch, tangent: Tangent) -> Ten
 
 
 def _from_reference(test: Space, trial: Space, patch: Patch, tangent: Tangent) -> Tensor:
-    """The same for affine cells with constant coefficients, from integrals on the reference cell."""
+    """The same for affine cells and constant coefficients, from reference integrals."""
     cells, _, dim = patch.x.shape
     reference = to_tensor(patch.rule.weights, patch.x.device)
     integrals = torch.einsum(
@@ -157,7 +157,8 @@ class WeakForm:
                 constant = patch.inverse.shape[1] == 1 and all(
                     v.shape[-1:] in ((), (1,)) for v in tangent.values()
                 )
-                assemble = _from_reference if constant else _by_points
+                many = len(patch.cells) > 8  # else the reference integrals cost more than they save
+                assemble = _from_reference if constant and many else _by_points
                 matrices.index_add_(0, patch.index, assemble(test, trial, patch, tangent))
         return matrices.flatten(2)
 

@@ -39,7 +39,7 @@ def _topology(grid: ElementTree.Element, folder: Path) -> tuple[basix.CellType, 
 
 
 def raw_mesh(path: Path) -> RawMesh:
-    """The first grid is the mesh. Its first whole-numbered cell attributes, in any grid, are the tags."""
+    """The first grid is the mesh. The first whole-numbered cell attributes are the tags."""
     folder = path.parent
     try:
         grids = [

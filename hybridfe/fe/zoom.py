@@ -220,7 +220,7 @@ class Zoom:
         )
 
     def rows(self, moments: list[Tensor], mismatch: Tensor) -> Tensor:
-        """Rows from the patches' moments (cells, tests, n) and the probes' (points, components, n)."""
+        """From the patches' moments (cells, tests, n) and the probes' (points, components, n)."""
         columns = mismatch.shape[2]
         tested = mismatch.new_zeros(
             (self._names, len(self._scales) * RADIAL, self.components, columns)

@@ -13,7 +13,7 @@ from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, and its solution as a UFL expression if one is known. The solver sees the first only."""
+    """A problem, and its solution in UFL if one is known. The solver sees the problem only."""
 
     problem: Problem | NonlinearProblem
     exact: Any = None

@@ -1,6 +1,6 @@
 """Meshes of the reference problems: gmsh generators, and the paper's structured grids."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -32,9 +32,9 @@ def generate(build: Callable[[Any], None], comm: MPI.Comm = WORLD, order: int = 
 
 
 def polygons(
-    regions: dict[str, Sequence[Polygon]],
+    regions: Mapping[str, Sequence[Polygon]],
     size: float | Callable[[float, float], float],
-    lines: dict[str, Polygon] | None = None,
+    lines: Mapping[str, Polygon] | None = None,
     comm: MPI.Comm = WORLD,
 ) -> Domain:
     """Named regions, each an outline and its holes; `lines` names paths along their edges."""
@@ -80,7 +80,7 @@ def split_square(size: float = 0.3, comm: MPI.Comm = WORLD) -> Domain:
         name: [[(a, 0.0), (a + 0.5, 0.0), (a + 0.5, 1.0), (a, 1.0)]]
         for name, a in (("left", 0.0), ("right", 0.5))
     }
-    return polygons(halves, size, {"interface": [(0.5, 0.0), (0.5, 1.0)]}, comm)  # type: ignore[arg-type]
+    return polygons(halves, size, {"interface": [(0.5, 0.0), (0.5, 1.0)]}, comm)
 
 
 def _from_arrays(comm: MPI.Comm, raw: RawMesh) -> Domain:

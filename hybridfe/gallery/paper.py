@@ -1,4 +1,4 @@
-"""The six benchmarks of "Beyond PINNs" (Schwencke and Maier). Each takes its mesh, or makes a plain one."""
+"""The six benchmarks of "Beyond PINNs" (Schwencke and Maier), on a given mesh or a plain one."""
 
 import ufl
 from dolfinx import fem

@@ -1,7 +1,7 @@
 """The paper's networks, meshes, tests and optimizers, as arguments of `solve`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi
 from typing import Any
 
@@ -38,7 +38,7 @@ class Preset:
 
     case: Callable[[], Case]
     network: Callable[[bool], hf.Network]  # of whether the method is hybrid
-    tests: dict[str, Callable[[bool], Any]]
+    tests: dict[str, Any]
     optimizer: str
     sketches: tuple[int, int, int] | None  # rows; columns when pure; columns when hybrid
     steps: int
@@ -68,9 +68,8 @@ def _plane(
         "energy": hf.Energy(rule=rule, degree=degree),
         "dual": hf.DualNorm(degree=degree),
     }
-    tests = {name: lambda _, own=family: own for name, family in families.items()}
     network = _fourier((64, 32), (32, 12), (pi, 2 * pi), factor)
-    return Preset(case, network, tests, "lm", (2048, 2048, 802), 300, 1e-8)  # type: ignore[arg-type]
+    return Preset(case, network, families, "lm", (2048, 2048, 802), 300, 1e-8)
 
 
 def _square(build: Callable[..., Case], best: str) -> Preset:
@@ -101,26 +100,22 @@ def _smooth(build: Callable[[], Case]) -> Preset:
     return Preset(
         build,
         lambda _: network,
-        {name: lambda _, own=own: own for name, own in tests.items()},
+        tests,
         "dsgnar",
         None,
         1000,
         0.0,
-    )  # type: ignore[misc]
+    )
 
 
 def _multiscale() -> Preset:
-    tests: dict[str, Callable[[bool], Any]] = {
-        "h10": lambda hybrid: hf.H10Sections(
-            4096, degree=32, normalize="projected" if hybrid else True
-        ),
-        "green": lambda hybrid: hf.GreenSections(
-            4096, degree=32, normalize="projected" if hybrid else True
-        ),
-        "hats": lambda _: hf.RandomHats(1000, (0.01, 0.18), degree=32),
-        "strong": lambda _: hf.Collocation(4096, degree=32),
-        "energy": lambda _: hf.Energy(rule=gauss(12), degree=32),
-        "dual": lambda _: hf.DualNorm(degree=32),
+    tests = {
+        "h10": hf.H10Sections(4096, degree=32),
+        "green": hf.GreenSections(4096, degree=32),
+        "hats": hf.RandomHats(1000, (0.01, 0.18), degree=32),
+        "strong": hf.Collocation(4096, degree=32),
+        "energy": hf.Energy(rule=gauss(12), degree=32),
+        "dual": hf.DualNorm(degree=32),
     }
     network = _fourier((32, 16), (3, 3), 32 * pi, _unit_box)
     return Preset(paper.multiscale, network, tests, "dsgnar", (1024, 1024, 187), 300, 0.0)
@@ -158,7 +153,7 @@ def _pick(kind: str, choices: dict[str, Any], name: str) -> Any:
 def paper_setup(
     name: str, tests: str | None = None, optimizer: str | None = None, mode: str | None = None
 ) -> tuple[Case, dict[str, Any]]:
-    """A benchmark on the paper's mesh, and the arguments of `solve`. None is the paper's best choice."""
+    """A benchmark on the paper's mesh, and the arguments of `solve`. None is the paper's best."""
     preset: Preset = _pick("benchmark", PRESETS, name)()
     tests, smooth = tests or next(iter(preset.tests)), preset.sketches is None
     family = _pick("tests", preset.tests, tests)
@@ -171,6 +166,8 @@ def paper_setup(
         if published
         else preset.network(bool(hybrid))
     )
+    if name == "MS" and hybrid and tests in ("h10", "green"):
+        family = replace(family, normalize="projected")
     rows, *columns = preset.sketches or (None, None, None)
     steps = [0.5**j for j in range(31)] if published else [0.3**j for j in range(41)]
     optimizers = {
@@ -188,7 +185,7 @@ def paper_setup(
     }
     options = {
         "model": network,
-        "tests": family(bool(hybrid)),
+        "tests": family,
         "optimizer": _pick(
             "optimizer",
             optimizers,

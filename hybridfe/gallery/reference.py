@@ -150,7 +150,7 @@ def square_hole() -> Case:
 
     def solution(x: Any) -> Any:
         total = ufl.ln((x[0] - 0.05) ** 2 + x[1] ** 2) / 4 + sin(x[0] + 2 * x[1])
-        # ((z − corner) / (z − pole))^(2/3) has its cut inside the hole. The poles lie off the centre.
+        # ((z − corner) / (z − pole))^(2/3) has its cut in the hole. The poles are off centre.
         for a, b in corners:
             p, q, s, t = x[0] - a, x[1] - b, x[0] + 0.1 * b, x[1] - 0.1 * a
             ratio = (p**2 + q**2) / (s**2 + t**2)

@@ -18,7 +18,7 @@ from hybridfe.parallel import summed, to_numpy
 
 @dataclass
 class Candidate:
-    """A checked trial function. The squares of the `indicators` add up to that of the `estimate`."""
+    """A checked trial function. The `estimate` is the 2-norm of all ranks' `indicators`."""
 
     model: Model
     parameters: Tensor

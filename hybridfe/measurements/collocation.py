@@ -19,8 +19,8 @@ from hybridfe.fe.rules import facet_rule
 from hybridfe.fe.setting import Setting
 from hybridfe.fe.strong import strong_parts
 from hybridfe.fe.testspace import TestSpace
-from hybridfe.measurements.family import uniform_points
 from hybridfe.measurements.extra import observation_rows
+from hybridfe.measurements.family import uniform_points
 from hybridfe.measurements.weak import Mode, Tests, require_pure
 from hybridfe.models.base import Model
 from hybridfe.optimizers.base import Linearization, Objective, finite
@@ -78,7 +78,8 @@ class Collocation(Tests):
             )
         if setting.flux_jumps():
             raise InputError(
-                "the coefficient jumps between regions, where the strong residual has no values: use weak tests"
+                "the coefficient jumps between regions, where the strong residual has no values: "
+                "use weak tests"
             )
         require_pure("Collocation", space, hybrid)
         parts = [

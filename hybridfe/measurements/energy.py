@@ -40,7 +40,7 @@ class Energy(Tests):
             or len(setting.load_points)
         ):
             raise InputError(
-                "Energy needs a scalar, symmetric, positive form, without observations or point loads"
+                "Energy needs a scalar, symmetric, positive form, and no observation or point load"
             )
         probe = model.jets(space.galerkin.new_ones(model.size), space.trace.points, 0)
         if not setting.floating and anywhere(

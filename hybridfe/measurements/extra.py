@@ -31,7 +31,7 @@ class ExtraRows(ABC):
 
     @abstractmethod
     def of_part(self, parts: Tensor) -> Tensor:
-        """After `jacobian`: the derivative along columns of V_n, given as (cells, width, columns)."""
+        """After `jacobian`: the derivative along functions of V_n, as (cells, width, n)."""
 
     def _values(self, patch: Patch, model: Model, parameters: Tensor, part: Tensor) -> Tensor:
         neural = model.jets(parameters[: model.size], patch.points, 0)[:, 0, 0]
@@ -51,7 +51,7 @@ class ExtraRows(ABC):
 
 
 class ObservationRows(ExtraRows):
-    """weight · (u(x_i) − y_i) at the points that this rank holds, in the units of an energy norm."""
+    """weight · (u(x_i) − y_i) at this rank's points, in the units of an energy norm."""
 
     def __init__(self, setting: Setting, observations: Observations) -> None:
         self.setting, cells, components = setting, setting.cells, setting.components
@@ -59,7 +59,7 @@ class ObservationRows(ExtraRows):
         values = np.asarray(observations.values, dtype=float)
         if values.size != len(x) * components or not len(x):
             raise InputError(
-                f"{len(x)} observed points need {components} value(s) each, not {values.size} in all"
+                f"{len(x)} observed points need {len(x) * components} values, not {values.size}"
             )
         if not np.isfinite(values).all() or not observations.weight > 0:
             raise InputError("observations must be finite, without NaN, and have a positive weight")
@@ -119,12 +119,8 @@ class ZoomRows(ExtraRows):
             measured = model.measure(parameters[: model.size], patch.points, weights)
             blocks.append(torch.cat([measured, *(tested[n] for tested in by_constants)], dim=2))
             basis = patch.to_physical(setting.space.table(patch.rule))
-            self._couplings.append(
-                sum(
-                    torch.einsum("gqct,gqb->gtbc", w, basis[:, s]).flatten(2)
-                    for s, w in weights.items()
-                )
-            )
+            streams = [torch.einsum("gqct,gqb->gtbc", w, basis[:, s]) for s, w in weights.items()]
+            self._couplings.append(torch.stack(streams).sum(dim=0).flatten(2))
         return self._zoom.rows(blocks, self._value_tangents(self._zoom.probes, model, parameters))
 
     def of_part(self, parts: Tensor) -> Tensor:

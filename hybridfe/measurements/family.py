@@ -17,6 +17,7 @@ from torch import Tensor
 
 from hybridfe.errors import InputError
 from hybridfe.fe.cells import Cells, Patch
+from hybridfe.fe.coefficients import Tangent
 from hybridfe.fe.locate import locate
 from hybridfe.fe.space import Subset
 from hybridfe.fe.system import System
@@ -57,7 +58,7 @@ def laplace_and_mass(space: TestSpace) -> tuple[Tensor, Tensor]:
     form, one = space.form, space.galerkin.new_ones(())
     matrices = []
     for streams in (range(1, 1 + space.setting.cells.dim), [0]):
-        unit = {(s, i, s, i): one for s in streams for i in range(space.space.components)}
+        unit: Tangent = {(s, i, s, i): one for s in streams for i in range(space.space.components)}
         tangents = [unit if patch.rule.facet is None else {} for patch in form.patches]
         matrices.append(form.matrices(space.space, space.space, tangents))
     return matrices[0], matrices[1]
@@ -66,7 +67,7 @@ def laplace_and_mass(space: TestSpace) -> tuple[Tensor, Tensor]:
 def project(
     space: TestSpace, count: int, samples: Iterable[tuple[np.ndarray, Patch, Tensor]]
 ) -> Tensor:
-    """The H¹ projections (cells, width, count), from (test of each group, patch, the test's jets)."""
+    """H¹ projections (cells, width, count), from (each group's test, patch, the tests' jets)."""
     cells = space.setting.cells
     loads = space.galerkin.new_zeros((cells.count * count, space.space.width))
     for tests, patch, jets in samples:
@@ -93,7 +94,7 @@ class Family(WeakTests):
 
     @abstractmethod
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor | None]:
-        """Functions (cells, width, n) in W; and the tests as their combinations, if not themselves."""
+        """Functions (cells, width, n) of W; and the tests as combinations, if they are not them."""
 
     @property
     def changes(self) -> bool:

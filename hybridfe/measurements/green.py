@@ -1,4 +1,4 @@
-"""Test families that are computed on the mesh: Green functions, eigenfunctions, and the user's own."""
+"""Test families computed on the mesh: Green functions, eigenfunctions, and the user's own."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -92,7 +92,7 @@ class RandomHats(Family):
 
     Args:
         count: How many.
-        radii: The range of their log-uniform radii, as shares of the longest side of the domain's box.
+        radii: The range of their log-uniform radii, as shares of the domain's longest extent.
     """
 
     count: int = 1000
@@ -106,7 +106,7 @@ class RandomHats(Family):
 
         def bases(tries: int) -> np.ndarray:
             radii = (cells.high - cells.low).max() * np.exp(
-                random.uniform(*np.log(self.radii), (tries, 1, 1))
+                random.uniform(np.log(self.radii[0]), np.log(self.radii[1]), (tries, 1, 1))
             )
             turn = random.uniform(0, 2 * np.pi, (tries, 1)) * (dim - 1)
             angles = turn + 2 * np.pi * np.arange(dim + 1) / (dim + 1)
@@ -118,7 +118,7 @@ class RandomHats(Family):
             return vertices[inside(cells, probes.reshape(-1, dim)).reshape(tries, -1).all(axis=1)]
 
         vertices = draw_until(self.count, bases)
-        # Piece j is the base with its vertex j moved to the centre; the hat is that barycentric coordinate.
+        # Piece j is the base with vertex j at the centre; the hat is that vertex's coordinate.
         moved = np.eye(dim + 1, dtype=bool)[..., None]
         pieces = np.where(moved, vertices.mean(axis=1)[:, None, None], vertices[:, None])
         planes = np.linalg.inv(

@@ -13,7 +13,7 @@ from hybridfe.models.base import Model
 
 @dataclass
 class State:
-    """u at some parameters. `moments` (cells, width, 1) and `mismatch` (entries, 1) are those of u."""
+    """u at some parameters, with its `moments` (cells, width, 1) and `mismatch` (entries, 1)."""
 
     parameters: Tensor
     neural: list[Tensor] | None  # the jets of v_θ on the patches; None for zero

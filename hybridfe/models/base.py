@@ -31,7 +31,7 @@ class Points:
     def tiles(
         self, size: int, region: int | None = None
     ) -> Iterator[tuple[slice, slice, "Points"]]:
-        """Runs of groups and of their points, with about `size` points each, in one or any region."""
+        """Runs of groups and of their points, about `size` points each, in one or any region."""
         groups, points, _ = self.x.shape
         inside = np.ones(groups, dtype=bool) if region is None else self.regions == region
         edges = [0, groups]
@@ -47,7 +47,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Frame:
-    """What a model is built for: the domain's box and regions, and the solution's shape and size."""
+    """What a model is built for: the domain's box and regions, the solution's shape and size."""
 
     low: np.ndarray
     high: np.ndarray

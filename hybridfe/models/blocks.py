@@ -40,7 +40,8 @@ class Block(ABC):
         rows = ours.pop(self.listing), theirs.pop(other.listing)
         if self.kind != other.kind or not all(np.array_equal(ours[n], theirs[n]) for n in ours):
             return None
-        return type(self)(**ours, **{self.listing: np.concatenate(rows)})
+        ours[self.listing] = np.concatenate(rows)
+        return type(self)(**ours)
 
     @property
     @abstractmethod

@@ -22,7 +22,7 @@ def _by_region(points: Points) -> tuple[Points, Tensor | None]:
 
 
 class OutputLayer(Model):
-    """Parameters run over blocks, then functions, then components. No blocks give the zero function."""
+    """Parameters run over blocks, functions, then components. Without blocks, this is zero."""
 
     def __init__(
         self, blocks: list[Block], components: int, amplitude: float, device: torch.device

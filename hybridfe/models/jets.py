@@ -11,6 +11,9 @@ from itertools import product
 import torch
 from torch import Tensor
 
+# torch's forward mode warns of its own internals.
+warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+
 
 def stream(axes: tuple[int, ...], dim: int) -> int:
     index = 0
@@ -70,8 +73,6 @@ def of_function(function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> 
         return lambda y: torch.func.jvp(inner, (y,), (direction.contiguous(),))[1]
 
     streams = []
-    # torch's forward mode warns of its own deprecated internals.
-    warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
     for axes in axes_of(order, x.shape[-1]):
         derivative = function
         for axis in axes:

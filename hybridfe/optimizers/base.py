@@ -64,4 +64,4 @@ class Optimizer(ABC):
     def step(
         self, objective: Objective, parameters: Tensor, memory: Memory, random: np.random.Generator
     ) -> tuple[Tensor, float]:
-        """The next parameters and their loss. `memory` starts empty; `memory["done"]` ends the fit."""
+        """The next parameters and their loss. `memory` starts empty; its "done" ends the fit."""

@@ -1,4 +1,4 @@
-"""DSGNAR (Webb, Jerad and Cartis, arXiv 2607.02194): doubly sketched Gauss–Newton in a trust region."""
+"""DSGNAR (Webb, Jerad and Cartis, arXiv 2607.02194): sketched Gauss–Newton in a trust region."""
 
 from dataclasses import dataclass
 

@@ -80,7 +80,7 @@ class Catalogue:
                 for corner in mild
                 for make, _ in self._sector_makers(corner)
             ]
-            self.families.append(_climbing(parts, 2, [(c.x, 1e-4 * c.bend) for c in mild]))
+            self.families.append(_climbing(parts, 1, [(c.x, 1e-4 * c.bend) for c in mild]))
 
     @cached_property
     def _outline(self) -> Outline:

@@ -12,7 +12,7 @@ from hybridfe.measurements.check import Candidate
 from hybridfe.measurements.weak import DualNorm
 from hybridfe.models.blocks import Block
 from hybridfe.models.features import OutputLayer
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.parallel import agreed, to_numpy, to_tensor
 from hybridfe.strategy.families import Catalogue
 from hybridfe.strategy.ridge import RIDGE, Fit, feature_norms, gauss_newton, ridge_step, tempered
 from hybridfe.strategy.run import Run
@@ -169,6 +169,7 @@ class Growth:
         ):
             self.release()
         layer, fit, places = self._fit(levels)
+        fit.parameters, fit.loss = agreed(run.comm, fit.parameters), run.comm.bcast(fit.loss)
         candidate = run.check(layer, fit.parameters)
         seen = fit.loss**0.5 / candidate.norm
         self._seconds_per_work = (run.elapsed() - started) / work
@@ -188,17 +189,32 @@ class Growth:
         ):
             state["done"] = not grow
             if grow and candidate.estimate > run.options.tol:
-                self._grow(fit, places, size, candidate.estimate)
+                self._grow(fit, places, size, candidate)
         run.record("output layer", seen, candidate)
         return candidate
 
+    def _error_is_at_weak_corners(self, candidate: Candidate) -> bool:
+        cells, weak = self.run.setting.cells, [c.x for c in self.run.layout.corners if not c.strong]
+        if not weak or not 1e-6 < candidate.estimate < np.inf:
+            return False
+        touching = np.isin(cells.vertex_x @ [1, 1j], np.array(weak) @ [1, 1j]).any(axis=1)
+        share = np.array(
+            [
+                np.square(candidate.indicators[touching] / candidate.estimate).sum(),
+                touching.sum() / cells.total,
+            ]
+        )
+        of_error, of_cells = cells.comm.allreduce(share)
+        return bool(of_error > max(0.8, 1.2 * of_cells))
+
     def _grow(
-        self, fit: Fit, places: dict[tuple[int, int], np.ndarray], size: int, estimate: float
+        self, fit: Fit, places: dict[tuple[int, int], np.ndarray], size: int, candidate: Candidate
     ) -> None:
         state = self.state
+        estimate, at_corners = candidate.estimate, self._error_is_at_weak_corners(candidate)
         sizes, estimates = state["sizes"], state["estimates"]
         gain = min(estimates, default=100 * estimate) / estimate
-        # The order of convergence in the number of parameters. A small model may just lack bandwidth.
+        # The order of convergence in the size. A small model may just lack bandwidth.
         order = log(gain) / log(max(size / sizes[-1], 1.2)) if sizes and gain > 0 else np.inf
         small = size < (150, 500, 500)[self.run.setting.cells.dim - 1] * self.run.setting.components
         state["slow"] = state["slow"] + 1 if order < 4 and (not small or estimate < 1e-9) else 0
@@ -214,11 +230,18 @@ class Growth:
             if 0 < level < self.catalogue.families[n].levels
         ]
         worth = {n: fit.importance(places[n, state["levels"][n] - 1]) for n in active}
+        worth = self.run.comm.bcast(worth)
         chosen = [n for n in active if worth[n] > 0.5]
         if gain < 2 or not chosen:
             chosen = [n for n in active if worth[n] > 0.1 * max(worth.values())]
             chosen += range(self.run.layout.region_count) if gain < 2 else []
-        if gain < 12 and state["tier"] < 2 and estimate > 10 * ROUNDING:
+        if at_corners and not state["tier"]:
+            chosen = [n for n in chosen if n >= self.run.layout.region_count]
+        if (
+            (gain < 12 or (at_corners and not state["tier"]))
+            and state["tier"] < 2
+            and estimate > 10 * ROUNDING
+        ):
             state["tier"] += 1
             state = self.state
             chosen += [

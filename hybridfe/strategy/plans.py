@@ -15,7 +15,7 @@ from hybridfe.models.network import Network
 from hybridfe.models.perceptron import Perceptron
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
-from hybridfe.parallel import to_numpy, to_tensor, together
+from hybridfe.parallel import agreed, to_tensor, together
 from hybridfe.strategy.families import Catalogue
 from hybridfe.strategy.growth import Growth
 from hybridfe.strategy.run import Run
@@ -144,7 +144,7 @@ def given_model(
             built = ModuleModel(model, setting.cells.dim, setting.components, setting.device)
         # Each rank may have drawn its own weights.
         built.adopt(run.comm.bcast(built.describe()["state"]))
-        start = to_tensor(run.comm.bcast(to_numpy(built.initial)), setting.device)
+        start = agreed(run.comm, built.initial)
         run.begin(tests.degree or run.resolution.degree_for(built.size), built.size)
     _follow(run, built, start, tests, optimizer)
 

@@ -35,7 +35,7 @@ class Resolution:
         return self._cells * each * self.setting.components
 
     def degree_for(self, parameters: int, by_region: np.ndarray | None = None) -> int:
-        """The lowest degree with enough tests, in all and in each region. Fine meshes need little."""
+        """The lowest degree with enough tests, in all and in each region."""
         wanted = max(TESTS_PER_PARAMETER * parameters, FEWEST_TESTS[self.dim])
         for degree in range(self.setting.space.degree + 1, self.highest):
             tests = self.tests(degree)
@@ -51,7 +51,7 @@ class Resolution:
         return self.setting.cells.total * self._width(degree)
 
     def memory(self, degree: int, parameters: int) -> float:
-        """Bytes on each rank: the Jacobian, the cell matrices, the points, and the small factors."""
+        """Bytes on each rank: the Jacobian, the cell matrices, the points and the factors."""
         setting, checked = self.setting, check_degree(degree)
         cells = setting.cells.total / setting.comm.size
         points = (checked + 3) ** self.dim * (1 + self.dim) * (2 + 4 * setting.components)
@@ -62,7 +62,7 @@ class Resolution:
         if (needed := self.memory(degree, parameters)) > self.max_memory:
             raise InputError(
                 f"{self.setting.cells.total} cells with tests of degree {degree} and {parameters} "
-                f"parameters need about {needed / 1e9:.3g} GB of memory on each rank, past the limit of "
+                f"parameters need about {needed / 1e9:.3g} GB of memory a rank, past the limit of "
                 f"{self.max_memory / 1e9:.3g} GB: use a coarser mesh, a smaller model or more "
                 "ranks, or raise max_memory"
             )

@@ -1,4 +1,4 @@
-"""Fitting an output layer: one regularized least-squares solve, or a few for a nonlinear problem."""
+"""Fitting an output layer: one regularized least-squares solve, or a few if nonlinear."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from hybridfe.fe.setting import Setting
 from hybridfe.measurements.weak import WeakObjective
 from hybridfe.models.features import OutputLayer
 from hybridfe.optimizers.algebra import back_substitute, triangular_factor
-from hybridfe.parallel import summed, to_tensor
+from hybridfe.parallel import agreed, summed, to_tensor
 
 RIDGE = 2e-15  # relative to a feature's own norm: it prices the rounding errors of large weights
 TEMPER = 1e-4
@@ -76,20 +76,20 @@ def tempered(fit: Fit, norms: Tensor, size: float) -> Fit:
 def gauss_newton(
     objective: WeakObjective, start: Tensor, norms: Tensor, size: float, tol: float
 ) -> Fit:
-    """Iterate `ridge_step` with backtracking, for a solution with an energy norm of about `size`."""
+    """Iterate `ridge_step` with backtracking. `size` is about the solution's energy norm."""
     parameters, count = start, objective.trial.model.size
     for _ in range(30):
         objective.trial.refreeze(objective.state(parameters))
         at = objective.linearize(parameters)
         constants = summed(objective.comm, at.jacobian[:, count:].square().sum(dim=0)).sqrt()
-        # A small ridge would fit the linearization's own error, with weights whose rounding lingers.
+        # A small ridge would fit the linearization's error, with weights whose rounding lingers.
         ridge = torch.cat(
             [max(RIDGE, 1e-6 * at.loss**0.5 / size) * norms, 1e-13 * constants + 1e-150]
         )
         fit = ridge_step(
             objective.comm, [at.jacobian], at.jacobian @ parameters - at.residual, ridge
         )
-        step = fit.parameters - parameters
+        step = agreed(objective.comm, fit.parameters) - parameters
         change = float(step[count:].abs().max()) if len(constants) else 0.0
         for length in (0.5**n / max(1.0, change / 2) for n in range(12)):
             if (loss := objective.loss(parameters + length * step)) < at.loss:

@@ -203,7 +203,7 @@ class Run:
         return inf if self.options.max_time is None else self.options.max_time - self.elapsed()
 
     def over(self, *, after: int = 0) -> bool:
-        """Whether the tolerance is met, or the time, the steps or the user's patience are used up."""
+        """Whether the tolerance is met, or time, steps or the user's patience are used up."""
         assert self.best is not None
         steps, options = len(self.history) - 1 + after, self.options
         met = self.best.estimate <= options.tol and (
@@ -269,7 +269,8 @@ class Run:
             same = np.allclose(content["identity"], self._identity, rtol=1e-6, atol=0)
             if not same or content["method"] != self.options.method:
                 raise InputError(
-                    f"{path} is the checkpoint of another problem, seed, tol or method: delete it, or name another file"
+                    f"{path} is the checkpoint of another problem, seed, tol or method: "
+                    "delete it, or name another file"
                 )
         model = storage.rebuild(
             content["model"], setting.cells.dim, setting.device, self.options.model

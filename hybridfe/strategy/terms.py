@@ -41,7 +41,7 @@ def _ladder(levels: dict[Term, int], top: int) -> Ladder:
 def corner_ladders(
     exponents: tuple[complex, ...], clash: bool, vector: bool, warped: bool
 ) -> tuple[Ladder, Ladder, Ladder]:
-    """The terms of a corner: those of constant coefficients, their multiples, and further logarithms.
+    """A corner's terms: those of constant coefficients, their multiples, and further logarithms.
 
     A whole exponent brings a logarithm. Vector unknowns need ζ^(λ−1) conj(ζ), as in the Goursat
     form of elasticity. A `warped` coordinate, or a curved wall, mixes ζ^λ with ζ^(λ+1).

@@ -13,7 +13,7 @@ from hybridfe.fe.compensator import NewtonError
 from hybridfe.measurements.weak import DualNorm, Tests
 from hybridfe.models.base import Model
 from hybridfe.optimizers.base import Optimizer
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.parallel import agreed, to_numpy, to_tensor
 from hybridfe.strategy.run import Run
 
 CHECK_EVERY = 10
@@ -52,6 +52,7 @@ def train(
             )
         except (torch.linalg.LinAlgError, NewtonError, SingularError):
             following, loss = parameters, inf
+        following, state["memory"] = agreed(run.comm, following), (memory := run.comm.bcast(memory))
         if not (loss < inf and torch.isfinite(following).all()):  # NaN: keep what we have
             following, memory["done"] = parameters, True
         parameters = following

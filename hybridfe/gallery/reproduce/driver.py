@@ -48,7 +48,8 @@ def reproduce(
             if comm.rank == 0:
                 capped = " (capped)" if record["cap"] else ""
                 print(
-                    f"{method.name} seed {seed}: H1 {record['h1']:.2e}, {record['seconds']:.3g} s{capped}",
+                    f"{method.name} seed {seed}: "
+                    f"H1 {record['h1']:.2e}, {record['seconds']:.3g} s{capped}",
                     flush=True,
                 )
     text = tables(folder)

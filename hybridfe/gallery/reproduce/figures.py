@@ -1,5 +1,6 @@
 """The paper's figures, from stored runs. Every rank computes; rank 0 writes."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +118,7 @@ def _multiscale(solution: hf.Solution) -> Figure:
 def _corner(solution: hf.Solution) -> tuple[Figure, Figure]:
     mesh = meshes.paper_fan(70, 96, 2.5, MPI.COMM_SELF).mesh
     x = mesh.geometry.x[:, :2]
-    triangles = Triangulation(*x.T, compat.cell_nodes(mesh))
+    triangles = Triangulation(x[:, 0], x[:, 1], compat.cell_nodes(mesh))
     exact, hybrid, part = (
         _exact(fe_case("RC", 1, 2, 6, 1), solution, x),
         solution(x),
@@ -161,10 +162,6 @@ def draw(folder: Path) -> list[str]:
         figures["ms-diagnostics"] = _multiscale(solution)
     if solution := _representative(folder, "RC"):
         figures["rc-decomposition"], figures["rc-corner"] = _corner(solution)
-    on_root(
-        MPI.COMM_WORLD,
-        lambda: [
-            figure.savefig(folder / f"{name}.png", dpi=90) for name, figure in figures.items()
-        ],
-    )
+    for name, figure in figures.items():
+        on_root(MPI.COMM_WORLD, partial(figure.savefig, folder / f"{name}.png", dpi=90))
     return [f"{name}.png" for name in figures]

@@ -27,7 +27,8 @@ WORLD = MPI.COMM_WORLD
 
 def _neural(method: Method, seed: int, cap: float, keep_as: Path) -> Record:
     case, options = paper_setup(method.problem, method.tests, method.optimizer, method.mode)
-    curve, watching = [], 0.0
+    options["max_time"], watching = cap, 0.0
+    curve: list[list[float]] = []
 
     def watch(solution: hf.Solution) -> None:
         nonlocal watching
@@ -39,7 +40,7 @@ def _neural(method: Method, seed: int, cap: float, keep_as: Path) -> Record:
         watching += time.perf_counter() - started
 
     with warnings.catch_warnings(action="ignore", category=hf.ConvergenceWarning):
-        solution = hf.solve(case.problem, **options | {"max_time": cap}, seed=seed, callback=watch)
+        solution = hf.solve(case.problem, **options, seed=seed, callback=watch)
     if method.mode == "projected":
         solution.save(keep_as)
     errors, history = solution.errors(case.exact), solution.history
