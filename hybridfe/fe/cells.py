@@ -25,7 +25,9 @@ def tabulate(element: basix.finite_element.FiniteElement, rule: Rule, device: ob
     if key not in rule.tables:
         points = rule.points if rule.points.ndim == 3 else rule.points[None]
         flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))
-        table = np.asarray(element.tabulate(1, flat))[..., 0]
+        table = np.zeros((1 + flat.shape[1], 0))
+        if len(flat):  # Basix may abort on no points
+            table = np.asarray(element.tabulate(1, flat))[..., 0]
         table = table.reshape(len(table), *points.shape[:2], element.dim).swapaxes(0, 1)
         rule.tables[key] = to_tensor(table, device)  # type: ignore[arg-type]
     return rule.tables[key]

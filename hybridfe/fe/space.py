@@ -93,8 +93,8 @@ class Subset:
         self.numbers = numbers[space.dofs]  # global, and -1 outside the subset
         self.cells, self.local = np.nonzero(self.numbers >= 0)
         self.entries = to_tensor(self.cells, device), to_tensor(self.local, device)
-        slots = (np.cumsum(chosen) - 1)[space.dofs[self.cells, self.local]]
-        self._slots = to_tensor(slots, device)
+        self.slots = np.where(chosen, np.cumsum(chosen) - 1, -1)[space.dofs]  # the same, but local
+        self._slots = to_tensor(self.slots[self.cells, self.local], device)
 
     def sum(self, entries: Tensor) -> Tensor:
         """The sum of the entries of each owned dof."""

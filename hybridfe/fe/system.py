@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.errors import InputError, SingularError
@@ -57,19 +58,35 @@ class System:
             self._factorize(schur, options)
             self._check_rank()
 
-    def _factorize(self, schur: Tensor, options: Mapping[str, Any]) -> None:
+    def _assemble(self, schur: Tensor) -> PETSc.Mat:
+        halo, integers = self.free.halo, PETSc.IntType
         scale = schur.new_zeros(schur.shape[:2])
         scale[self.free.entries] = self.free.spread(self._scale)[:, 0]
-        numbers = self.free.numbers[:, : self.split].astype(PETSc.IntType)
-        rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+        values = to_numpy(scale[:, :, None] * schur * scale[:, None, :])
+        slots = self.free.slots[:, : self.split]
+        rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
         kept = (rows >= 0) & (columns >= 0)
+        local = csr_array((values[kept], (rows[kept], columns[kept])), shape=(halo.size,) * 2)
+        counts = halo.sum(np.diff(local.indptr).astype(float))[: halo.owned]
+        room = [
+            np.minimum(counts, n).astype(integers) for n in (halo.owned, halo.total - halo.owned)
+        ]
+        matrix = PETSc.Mat().createAIJ(
+            (self._layout,) * 2, nnz=room if halo.owned else 0, comm=self.comm
+        )
+        numbering = PETSc.LGMap().create(halo.indices.astype(integers), comm=self.comm)
+        matrix.setLGMap(numbering, numbering)
+        matrix.setValuesLocalCSR(
+            local.indptr.astype(integers), local.indices.astype(integers), local.data, addv=True
+        )
+        matrix.assemble()
+        numbering.destroy()
+        return matrix
+
+    def _factorize(self, schur: Tensor, options: Mapping[str, Any]) -> None:
         self._layout = (self.free.halo.owned, self.free.halo.total)
-        matrix = PETSc.Mat().create(self.comm)  # type: ignore[arg-type]
-        matrix.setSizes((self._layout, self._layout))
-        matrix.setType("aij")
-        matrix.setPreallocationCOO(rows[kept], columns[kept])
-        matrix.setValuesCOO(to_numpy(scale[:, :, None] * schur * scale[:, None, :])[kept])
-        self._solver = PETSc.KSP().create(self.comm)  # type: ignore[arg-type]
+        matrix = self._assemble(schur)
+        self._solver = PETSc.KSP().create(self.comm)
         if self.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
             weakref.finalize(self, self._solver.destroy).atexit = False
         self._solver.setOperators(matrix)
@@ -88,7 +105,7 @@ class System:
             for name in chosen:
                 del database[prefix + name]
         matrix.destroy()
-        PETSc.garbage_cleanup(self.comm)  # type: ignore[arg-type]
+        PETSc.garbage_cleanup(self.comm)
         if anywhere(self.comm, self._solver.getPC().getFailedReason()):
             raise SingularError(SINGULAR)
 
@@ -106,7 +123,7 @@ class System:
         host = to_numpy(loads.T.contiguous())  # PETSc's dense blocks are column-major
         result = np.empty_like(host)
         blocks = [
-            PETSc.Mat().createDense(shape, array=array.ravel(), comm=self.comm)  # type: ignore[arg-type]
+            PETSc.Mat().createDense(shape, array=array.ravel(), comm=self.comm)
             for array in (host, result)
         ]
         self._solver.matSolve(*blocks)
