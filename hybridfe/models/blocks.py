@@ -1,4 +1,4 @@
-"""Blocks of fixed functions: plane waves, corner and pole functions, and powers of a distance."""
+"""Blocks of fixed functions: plane waves, corner and pole functions, powers of r, Gaussians."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
@@ -265,4 +265,33 @@ class Radial(Block):
         return [values, *(torch.stack(slopes, dim=3) @ self._frame).unbind(3)]
 
 
-BLOCKS: dict[str, type[Block]] = {block.kind: block for block in (Waves, Powers, Radial)}
+@dataclass(eq=False)
+class Bumps(Block):
+    """Gaussians. Each row of `terms` is a centre, counted from the origin, and then a width."""
+
+    kind = "bumps"
+    terms: np.ndarray
+
+    def place(self, device: torch.device) -> None:
+        super().place(device)
+        self._scales = to_tensor(1 / self.terms[:, -1], device)
+        self._centres = to_tensor(self.terms[:, :-1].T / self.terms[:, -1], device)
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
+        pairs = zip((points.x - self._origin)[..., None].unbind(2), self._centres, strict=True)
+        first, *others = offsets = [torch.addcmul(c, x, self._scales, value=-1) for x, c in pairs]
+        squared = first * first
+        for offset in others:
+            squared.addcmul_(offset, offset)
+        values = squared.clamp(max=150).mul_(-0.5).exp_()  # denormal numbers would be slow
+        if not gradients:
+            return [values]
+        scaled = values * self._scales
+        return [values, *(offset * scaled for offset in offsets)]
+
+
+BLOCKS: dict[str, type[Block]] = {block.kind: block for block in (Waves, Powers, Radial, Bumps)}

@@ -10,7 +10,7 @@ from hybridfe.fe.corners import Corner
 from hybridfe.fe.exponents import isotropic_frame
 from hybridfe.fe.layout import Layout, Spot
 from hybridfe.fe.outline import Outline
-from hybridfe.models.blocks import Block, Powers, Radial, Waves
+from hybridfe.models.blocks import Block, Bumps, Powers, Radial, Waves
 from hybridfe.strategy import terms
 from hybridfe.strategy.terms import Ladder
 
@@ -23,7 +23,8 @@ MAX_MILD_CORNERS = 128  # a finer polygon is taken for the curve that it stands 
 class Family:
     """`blocks(start, end)` gives the functions that the levels after `start`, up to `end`, add.
 
-    Tier 0 is in use from the start; later tiers join when progress is slow. `singular` lists the
+    Tier 0 is in use from the start; tiers 1 and 2 join when progress is slow, and 3 on demand.
+    `singular` lists the
     points at which its functions need a graded quadrature, and how badly.
     """
 
@@ -60,6 +61,9 @@ class Catalogue:
         for corner in layout.corners:
             if corner.strong:
                 self.families += self._corner(corner, 0)
+        self.bumps: list[np.ndarray] = []  # for each level, rows of `place_bumps`
+        self.bump_family = len(self.families)
+        self.families.append(Family(self._bumps, 100, 3))
         self._complete = False
 
     def complete(self) -> None:
@@ -98,6 +102,14 @@ class Catalogue:
             return [Waves(region, (low + high) / 2, spiral[first:] / lengths)]
 
         return Family(blocks, 100, 0)
+
+    def _bumps(self, start: int, end: int) -> list[Block]:
+        origin = np.zeros(self.cells.dim)
+        return [
+            Bumps(int(region), origin, rows[rows[:, 0] == region, 1:])
+            for rows in self.bumps[start:end]
+            for region in np.unique(rows[:, 0])
+        ]
 
     def _size(self, region: int, x: np.ndarray) -> float:
         return float(np.linalg.norm(np.abs(self.layout.boxes[region] - x).max(axis=0)))

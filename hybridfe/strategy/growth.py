@@ -13,6 +13,7 @@ from hybridfe.measurements.weak import DualNorm
 from hybridfe.models.blocks import Block
 from hybridfe.models.features import OutputLayer
 from hybridfe.parallel import agreed, to_numpy, to_tensor
+from hybridfe.strategy.bumps import place_bumps
 from hybridfe.strategy.families import Catalogue
 from hybridfe.strategy.ridge import RIDGE, Fit, feature_norms, gauss_newton, ridge_step, tempered
 from hybridfe.strategy.run import Run
@@ -50,8 +51,10 @@ class Growth:
             "sizes": [],
             "estimates": [],
             "weights": {},
+"bumps": [],
         }
         state: dict[str, Any] = self.run.state.setdefault("growth", first)
+        self.catalogue.bumps = state["bumps"]
         if state["tier"]:
             self.catalogue.complete()
         state["levels"] += [0] * (len(self.catalogue.families) - len(state["levels"]))
@@ -207,6 +210,19 @@ class Growth:
         of_error, of_cells = cells.comm.allreduce(share)
         return bool(of_error > max(0.8, 1.2 * of_cells))
 
+    def _add_bumps(self, candidate: Candidate, size: int) -> bool:
+        run, state, setting = self.run, self.state, self.run.setting
+        if not 0 < candidate.estimate < np.inf:
+            return False
+        count = max(4**setting.cells.dim * 8, 0.5 * size / setting.components)
+        highest, seed = self._fixed_degree or run.resolution.highest * 3 // 4, [run.options.seed, len(state["bumps"])]
+        widest = 0.55 * state["bumps"][-1][0, -1] if state["bumps"] else np.inf
+        placed = place_bumps(setting, candidate.indicators, count, highest, widest, seed)
+        if placed:
+            state["bumps"].append(placed[0])
+            state["degree"] = max(state["degree"], placed[1])
+        return placed is not None
+
     def _grow(
         self, fit: Fit, places: dict[tuple[int, int], np.ndarray], size: int, candidate: Candidate
     ) -> None:
@@ -235,13 +251,11 @@ class Growth:
         if gain < 2 or not chosen:
             chosen = [n for n in active if worth[n] > 0.1 * max(worth.values())]
             chosen += range(self.run.layout.region_count) if gain < 2 else []
-        if at_corners and not state["tier"]:
+        for_corners = at_corners and not state["tier"]
+        if for_corners:
             chosen = [n for n in chosen if n >= self.run.layout.region_count]
-        if (
-            (gain < 12 or (at_corners and not state["tier"]))
-            and state["tier"] < 2
-            and estimate > 10 * ROUNDING
-        ):
+        stalling = gain < 12 and state["tier"] < 2 and estimate > 10 * ROUNDING
+        if waking := for_corners or stalling:
             state["tier"] += 1
             state = self.state
             chosen += [
@@ -249,5 +263,13 @@ class Growth:
                 for n, family in enumerate(self.catalogue.families)
                 if family.tier == state["tier"]
             ]
+        bumps = self.catalogue.bump_family
+        # Corners get their turn first, since they concentrate the error too.
+        wanted = bumps in chosen or (gain < 4 and not (waking and at_corners) and estimate > 1e-9)
+        chosen = [n for n in chosen if n != bumps]
+        if wanted and self._add_bumps(candidate, size):
+            chosen = [n for n in chosen if worth.get(n, 1) > 0.5 and (gain > 4 or n >= self.run.layout.region_count)] + [bumps]
+        elif not chosen:
+            chosen = list(range(self.run.layout.region_count))
         for n in set(chosen):
             state["levels"][n] += 1
