@@ -24,25 +24,47 @@ def _marked(setting: Setting, indicators: np.ndarray) -> np.ndarray | None:
     return marked if comm.allreduce(setting.volumes[marked].sum()) < 0.2 * setting.volume else None
 
 
-def _lattice(boxes: np.ndarray, regions: np.ndarray, spacing: float, shift: np.ndarray) -> np.ndarray:
+def _lattice(
+    boxes: np.ndarray, regions: np.ndarray, spacing: float, shift: np.ndarray
+) -> np.ndarray:
     """Rows (region, x) for the lattice points in or next to boxes of shape (n, 2, dim)."""
-    first, last = np.ceil(boxes[:, 0] / spacing - shift - 0.7), np.floor(boxes[:, 1] / spacing - shift + 0.7)
+    first, last = (
+        np.ceil(boxes[:, 0] / spacing - shift - 0.7),
+        np.floor(boxes[:, 1] / spacing - shift + 0.7),
+    )
     spans = np.unique(np.column_stack([regions, first, regions, last]).astype(int), axis=0)
-    points = {index for low, high in spans.reshape(len(spans), 2, -1) for index in product(*map(range, low, high + 1))}
+    points = {
+        index
+        for low, high in spans.reshape(len(spans), 2, -1)
+        for index in product(*map(range, low, high + 1))
+    }
     rows = np.array(sorted(points), dtype=float)
     rows[:, 1:] = (rows[:, 1:] + shift) * spacing
     return rows
 
 
-def place_bumps(setting: Setting, indicators: np.ndarray, count: float, highest: int, widest: float, seed: list[int]) -> tuple[np.ndarray, int] | None:
+def place_bumps(
+    setting: Setting,
+    indicators: np.ndarray,
+    count: float,
+    highest: int,
+    widest: float,
+    seed: list[int],
+) -> tuple[np.ndarray, int] | None:
     """About `count` rows (region, centre, width), and the degree of tests that they need."""
     cells, marked = setting.cells, _marked(setting, indicators)
     if marked is None:
         return None
     nodes = cells.nodes[marked] - cells.low
     boxes = gathered(cells.comm, np.stack([nodes.min(axis=1), nodes.max(axis=1)], axis=1))
-    regions, side = gathered(cells.comm, cells.regions[marked]), largest(cells.comm, cells.sizes[marked]) / cells.dim**0.5
-    shift, finest = np.random.default_rng(seed).uniform(size=cells.dim), NODES_PER_BUMP * side / highest
+    regions, side = (
+        gathered(cells.comm, cells.regions[marked]),
+        largest(cells.comm, cells.sizes[marked]) / cells.dim**0.5,
+    )
+    shift, finest = (
+        np.random.default_rng(seed).uniform(size=cells.dim),
+        NODES_PER_BUMP * side / highest,
+    )
     spacing = (cells.comm.allreduce(setting.volumes[marked].sum()) / count) ** (1 / cells.dim)
     for _ in range(3):
         spacing = max(spacing, finest)
@@ -51,4 +73,6 @@ def place_bumps(setting: Setting, indicators: np.ndarray, count: float, highest:
     spacing = max(min(spacing, widest / WIDTH), spacing / 4 ** (1 / cells.dim), finest)
     rows = _lattice(boxes, regions, spacing, shift)
     rows[:, 1:] += cells.low
-    return np.column_stack([rows, np.full(len(rows), WIDTH * spacing)]), min(highest, ceil(NODES_PER_BUMP * side / spacing))
+    return np.column_stack([rows, np.full(len(rows), WIDTH * spacing)]), min(
+        highest, ceil(NODES_PER_BUMP * side / spacing)
+    )

@@ -51,7 +51,7 @@ class Growth:
             "sizes": [],
             "estimates": [],
             "weights": {},
-"bumps": [],
+            "bumps": [],
         }
         state: dict[str, Any] = self.run.state.setdefault("growth", first)
         self.catalogue.bumps = state["bumps"]
@@ -215,7 +215,10 @@ class Growth:
         if not 0 < candidate.estimate < np.inf:
             return False
         count = max(4**setting.cells.dim * 8, 0.5 * size / setting.components)
-        highest, seed = self._fixed_degree or run.resolution.highest * 3 // 4, [run.options.seed, len(state["bumps"])]
+        highest, seed = (
+            self._fixed_degree or run.resolution.highest * 3 // 4,
+            [run.options.seed, len(state["bumps"])],
+        )
         widest = 0.55 * state["bumps"][-1][0, -1] if state["bumps"] else np.inf
         placed = place_bumps(setting, candidate.indicators, count, highest, widest, seed)
         if placed:
@@ -268,7 +271,11 @@ class Growth:
         wanted = bumps in chosen or (gain < 4 and not (waking and at_corners) and estimate > 1e-9)
         chosen = [n for n in chosen if n != bumps]
         if wanted and self._add_bumps(candidate, size):
-            chosen = [n for n in chosen if worth.get(n, 1) > 0.5 and (gain > 4 or n >= self.run.layout.region_count)] + [bumps]
+            chosen = [
+                n
+                for n in chosen
+                if worth.get(n, 1) > 0.5 and (gain > 4 or n >= self.run.layout.region_count)
+            ] + [bumps]
         elif not chosen:
             chosen = list(range(self.run.layout.region_count))
         for n in set(chosen):
