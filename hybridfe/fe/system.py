@@ -1,30 +1,27 @@
-"""A finite element operator, factorized once and applied to many right-hand sides."""
+"""A finite element operator, factorized once by substructuring, and applied to many loads."""
 
-import itertools
-import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from petsc4py import PETSc
+from mpi4py import MPI
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.errors import InputError, SingularError
+from hybridfe.errors import SingularError
+from hybridfe.fe.factorization import Factorization
 from hybridfe.fe.space import Space, Subset
-from hybridfe.parallel import anywhere, summed, to_numpy, to_tensor
+from hybridfe.parallel import Halo, anywhere, summed, to_numpy, to_tensor, together
 
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 SINGULAR = (
     "the system is singular: a part of the domain, or a rigid motion, is not held by a Dirichlet "
     "or Robin condition, or a coefficient vanishes"
 )
-_prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 
 def _inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses, and which failed. MKL's threaded batches hang on matrices of 150 rows or so."""
+    """The inverses, and which failed. MKL's threaded batches hang on 150 rows or so."""
     if matrices.is_cuda or matrices.shape[1] < 100 or not len(matrices):
         return torch.linalg.inv_ex(matrices)
     inverses, failed = zip(*map(torch.linalg.inv_ex, matrices), strict=True)
@@ -34,115 +31,107 @@ def _inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
 class System:
     """Solves K x = b for x that vanishes at the fixed dofs, with K and b given cell by cell.
 
-    The dofs inside cells are eliminated by dense algebra on the device. PETSc factorizes what
-    remains, and each solve sends it one dense block and takes one back.
+    The dofs inside cells are eliminated by dense algebra on the device, and those inside a rank's
+    part by PETSc on that rank. Only the dofs on the seams between ranks are ever sent.
     """
 
     def __init__(
         self, space: Space, matrices: Tensor, fixed: np.ndarray, options: Mapping[str, Any]
     ) -> None:
-        self.space, self.matrices, self.comm = space, matrices, space.cells.comm
-        self.split = split = space.width - space.bubbles
+        self.matrices, self.comm = matrices, space.cells.comm
+        self._split = split = space.width - space.bubbles
         self._inverse, failed = _inverses(matrices[:, split:, split:])
-        if anywhere(self.comm, failed.any()):
-            raise SingularError(SINGULAR)
+        self._require(not failed.any())
         self._lower = matrices[:, :split, split:] @ self._inverse
         self._upper = self._inverse @ matrices[:, split:, :split]
-        schur = matrices[:, :split, :split] - matrices[:, :split, split:] @ self._upper
-        self.free = Subset(space, (space.extreme(np.arange(space.width) < split) > 0) & ~fixed)
-        diagonal = self.free.sum(matrices.diagonal(dim1=1, dim2=2).abs()[self.free.entries])
-        if anywhere(self.comm, not (diagonal > 0).all()):
-            raise SingularError(SINGULAR)
-        self._scale = diagonal.rsqrt()[:, None]  # makes pivoting blind to units and contrast
-        if self.free.halo.total:
-            self._factorize(schur, options)
-            self._check_rank()
-
-    def _assemble(self, schur: Tensor) -> PETSc.Mat:
-        halo, integers = self.free.halo, PETSc.IntType
-        scale = schur.new_zeros(schur.shape[:2])
-        scale[self.free.entries] = self.free.spread(self._scale)[:, 0]
-        values = to_numpy(scale[:, :, None] * schur * scale[:, None, :])
-        slots = self.free.slots[:, : self.split]
+        slots = self._number(space, fixed)
+        diagonal = self._local_sum(matrices.diagonal(dim1=1, dim2=2)[:, :split, None].abs())
+        diagonal[self._inner :] = self._seam.spread(self._seam.collect(diagonal[self._inner :]))
+        self._require((diagonal > 0).all())
+        self._scale = diagonal.rsqrt()  # makes pivoting blind to units and contrast
+        scale = self._cellwise(self._scale)
+        schur = (
+            scale
+            * (matrices[:, :split, :split] - matrices[:, :split, split:] @ self._upper)
+            * scale.mT
+        )
         rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None, :])
-        kept = (rows >= 0) & (columns >= 0)
-        local = csr_array((values[kept], (rows[kept], columns[kept])), shape=(halo.size,) * 2)
-        counts = halo.sum(np.diff(local.indptr).astype(float))[: halo.owned]
-        room = [
-            np.minimum(counts, n).astype(integers) for n in (halo.owned, halo.total - halo.owned)
-        ]
-        matrix = PETSc.Mat().createAIJ(
-            (self._layout,) * 2, nnz=room if halo.owned else 0, comm=self.comm
+        local = csr_array(
+            (to_numpy(schur).ravel(), (rows.ravel(), columns.ravel())), shape=(self._size + 1,) * 2
         )
-        numbering = PETSc.LGMap().create(halo.indices.astype(integers), comm=self.comm)
-        matrix.setLGMap(numbering, numbering)
-        matrix.setValuesLocalCSR(
-            local.indptr.astype(integers), local.indices.astype(integers), local.data, addv=True
-        )
-        matrix.assemble()
-        numbering.destroy()
-        return matrix
+        self._factorize(local[:-1, :-1], options)
+        self._check_rank()
 
-    def _factorize(self, schur: Tensor, options: Mapping[str, Any]) -> None:
-        self._layout = (self.free.halo.owned, self.free.halo.total)
-        matrix = self._assemble(schur)
-        self._solver = PETSc.KSP().create(self.comm)
-        if self.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
-            weakref.finalize(self, self._solver.destroy).atexit = False
-        self._solver.setOperators(matrix)
-        prefix, database = next(_prefixes), PETSc.Options()
-        chosen = dict(options) if "pc_type" in options else DIRECT | dict(options)
-        chosen = {"ksp_rtol": 1e-14, "ksp_atol": 0.0} | chosen
-        self._solver.setOptionsPrefix(prefix)
-        for name, value in chosen.items():
-            database[prefix + name] = value
-        try:
-            self._solver.setFromOptions()
-            self._solver.setUp()
-        except PETSc.Error as error:
-            raise InputError(f"PETSc rejects the options {dict(options)}: {error}") from None
-        finally:
-            for name in chosen:
-                del database[prefix + name]
-        matrix.destroy()
-        PETSc.garbage_cleanup(self.comm)
-        if anywhere(self.comm, self._solver.getPC().getFailedReason()):
-            raise SingularError(SINGULAR)
+    def _require(self, condition: Any, further: str = "") -> None:
+        if anywhere(self.comm, not condition):
+            raise SingularError(SINGULAR + further)
 
-    def _check_rank(self) -> None:
-        """A step of inverse iteration: the scaled matrix has norm near 1, so growth is 1/σ_min."""
-        start = np.random.default_rng(self.comm.rank).normal(size=(self._layout[0], 1))
-        vector = to_tensor(start, self._scale.device)
-        for _ in range(2):
-            vector = self._solve_scaled(vector / summed(self.comm, vector.square().sum()).sqrt())
-        if not summed(self.comm, vector.square().sum()).sqrt() < 1e14:
-            raise SingularError(SINGULAR)
+    def _number(self, space: Space, fixed: np.ndarray) -> np.ndarray:
+        """Local numbers for the cells' outer dofs: inner ones, the seam, and one for all fixed."""
+        dofs = space.dofs[:, : self._split]
+        touched = (np.bincount(dofs.ravel(), minlength=len(fixed)) > 0) & ~fixed
+        shared = space.halo.sum(touched.astype(float)) > 1
+        inner, seam = touched & ~shared, Subset(space, shared)
+        self._inner, self._seam = int(inner.sum()), seam.halo
+        self._size = self._inner + seam.halo.size
+        slots = np.where(inner, np.cumsum(inner) - 1, self._size)[dofs]
+        slots = np.where(shared[dofs], self._inner + seam.slots[:, : self._split], slots)
+        self._slots = to_tensor(slots, space.cells.device)
+        return slots
+
+    def _local_sum(self, cellwise: Tensor) -> Tensor:
+        total = cellwise.new_zeros((self._size + 1, cellwise.shape[2]))
+        return total.index_add_(0, self._slots.flatten(), cellwise.flatten(0, 1))[:-1]
+
+    def _cellwise(self, values: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(values, (0, 0, 0, 1))
+        return padded.index_select(0, self._slots.flatten()).unflatten(0, self._slots.shape)
+
+    def _factorize(self, local: csr_array, options: Mapping[str, Any]) -> None:
+        inner, device = self._inner, self._scale.device
+        with together(self.comm):
+            alone = Halo(MPI.COMM_SELF, inner, np.zeros(0, dtype=np.int64))
+            self._own = Factorization(alone, local[:inner, :inner], options)
+        self._require(not self._own.failed)
+        self._to_seam = to_tensor(local[inner:, :inner].toarray(), device)
+        self._from_seam = self._own.solve(to_tensor(local[:inner, inner:].toarray(), device))
+        schur = local[inner:, inner:].toarray() - local[inner:, :inner] @ to_numpy(self._from_seam)
+        self._shared = Factorization(self._seam, csr_array(schur), options)
+        self._require(not self._shared.failed)
 
     def _solve_scaled(self, loads: Tensor) -> Tensor:
-        shape = (self._layout, (PETSc.DECIDE, loads.shape[1]))
-        host = to_numpy(loads.T.contiguous())  # PETSc's dense blocks are column-major
-        result = np.empty_like(host)
-        blocks = [
-            PETSc.Mat().createDense(shape, array=array.ravel(), comm=self.comm)
-            for array in (host, result)
-        ]
-        self._solver.matSolve(*blocks)
-        for block in blocks:
-            block.destroy()
-        if anywhere(self.comm, self._solver.getConvergedReason() < 0):
-            raise SingularError(f"{SINGULAR}; or the iterative solver of petsc_options failed")
-        return to_tensor(result, loads.device).T
+        """From this rank's share of the loads to the solution at its dofs."""
+        solution = self._own.solve(loads[: self._inner])
+        if self._seam.total:
+            reduced = self._seam.collect(loads[self._inner :] - self._to_seam @ solution)
+            seam = self._seam.spread(self._shared.solve(reduced))
+            solution = torch.cat([solution - self._from_seam @ seam, seam])
+        self._require(
+            not (self._own.failed or self._shared.failed),
+            "; or the iterative solver of petsc_options failed",
+        )
+        return solution
+
+    def _check_rank(self) -> None:
+        """Inverse iteration: the scaled matrix has a norm near 1, so the growth is its condition."""
+        vector = to_tensor(
+            np.random.default_rng(self.comm.rank).normal(size=(self._size, 1)), self._scale.device
+        )
+        for _ in range(2):
+            vector = self._solve_scaled(vector / summed(self.comm, vector.square().sum()).sqrt())
+        self._require(summed(self.comm, vector.square().sum()).sqrt() < 1e14)
 
     def solve(self, loads: Tensor) -> Tensor:
         """The cellwise solution for unassembled loads of shape (cells, width, columns)."""
-        split = self.split
-        solution = torch.empty_like(loads)
-        solution[:, :split] = 0
-        if self.free.halo.total and loads.shape[2]:
-            condensed = torch.baddbmm(loads[:, :split], self._lower, loads[:, split:], alpha=-1)
-            assembled = self.free.sum(condensed[self.free.entries]) * self._scale
-            solved = self._solve_scaled(assembled) * self._scale
-            solution[self.free.entries] = self.free.spread(solved.contiguous())
-        inside = self._inverse @ loads[:, split:]
-        solution[:, split:] = inside.baddbmm_(self._upper, solution[:, :split], alpha=-1)
-        return solution
+        outer, inside = loads[:, : self._split], loads[:, self._split :]
+        condensed = (
+            torch.baddbmm(outer, self._lower, inside, alpha=-1) if inside.shape[1] else outer
+        )
+        outer = self._cellwise(
+            self._solve_scaled(self._local_sum(condensed) * self._scale) * self._scale
+        )
+        if not inside.shape[1]:
+            return outer
+        return torch.cat(
+            [outer, (self._inverse @ inside).baddbmm_(self._upper, outer, alpha=-1)], dim=1
+        )

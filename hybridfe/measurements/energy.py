@@ -44,7 +44,11 @@ class Energy(Tests):
             )
         probe = model.jets(space.galerkin.new_ones(model.size), space.trace.points, 0)
         if not setting.floating and anywhere(
-            setting.comm, (space.trace.values(probe) - space.trace.data).abs().gt(1e-9).any()
+            setting.comm,
+            (space.trace.values(probe) * space.trace.is_fixed - space.trace.data)
+            .abs()
+            .gt(1e-9)
+            .any(),
         ):
             raise InputError(
                 "Energy has no boundary rows: it needs zero Dirichlet data and a boundary_factor"

@@ -22,9 +22,8 @@ class _DampedProblems:
     def __init__(self, comm: MPI.Comm, at: Linearization) -> None:
         self.comm, self.at, self.jacobian = comm, at, at.jacobian
         self.gradient = self.pulled_back(at.residual) if at.gradient is None else at.gradient
-        self.scale = float(
-            summed(comm, torch.linalg.vector_norm(at.jacobian, dim=0).square()).max()
-        )
+        squares = torch.stack([slab.square().sum(dim=0) for slab in at.jacobian.split(256)])
+        self.scale = float(summed(comm, squares.sum(dim=0)).max())
         self._wide = (
             comm.size == 1 and at.gradient is None and len(at.jacobian) < at.jacobian.shape[1]
         )
