@@ -143,7 +143,7 @@ def quadrature_for(
 
     def allowed(first: np.ndarray) -> np.ndarray:
         means = comm.allreduce(first[:, 3:].sum(axis=0)) / setting.volume
-        scales = np.append(np.maximum(means, [driven, 1, 1]), [np.inf] * 3)
+        scales = np.array([max(means[0], driven), max(means[1], 1), 1, np.inf, np.inf, np.inf])
         return (
             accuracy * scales * np.sqrt(setting.volumes * setting.volume)[:, None]
             + 1e-13 * first[:, [3, 4, 5] * 2]

@@ -1,25 +1,22 @@
 """The first stage: fit the output layer, and grow the families whose last level paid off."""
 
 from dataclasses import dataclass
-from math import log
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.measurements.check import Candidate
 from hybridfe.measurements.weak import DualNorm
 from hybridfe.models.blocks import Block
 from hybridfe.models.features import OutputLayer
 from hybridfe.parallel import agreed, to_numpy, to_tensor
-from hybridfe.strategy.bumps import place_bumps
 from hybridfe.strategy.families import Catalogue
+from hybridfe.strategy.policy import ROUNDING, Policy
 from hybridfe.strategy.ridge import RIDGE, Fit, feature_norms, gauss_newton, ridge_step, tempered
 from hybridfe.strategy.run import Run
 
 MAX_PARAMETERS = 5000
-ROUNDING = 3e-12  # below this, slow progress means that float64 is used up
 
 
 @dataclass
@@ -57,7 +54,6 @@ class Growth:
         self.catalogue.bumps = state["bumps"]
         if state["tier"]:
             self.catalogue.complete()
-        state["levels"] += [0] * (len(self.catalogue.families) - len(state["levels"]))
         return state
 
     def first_levels(self) -> list[int]:
@@ -153,7 +149,7 @@ class Growth:
         for rung in self._rungs.values():
             rung.columns = None
 
-    def round(self, *, grow: bool = True) -> Candidate | None:
+    def round(self, *, grow: bool = True) -> None:
         """Fit and check the present levels, and choose the next ones."""
         run, state = self.run, self.state
         levels, started = state["levels"], run.elapsed()
@@ -165,7 +161,7 @@ class Growth:
         )
         if state["sizes"] and (too_large or self._seconds_per_work * work > run.time_left()):
             state["done"] = True
-            return None
+            return
         pairs = zip(self.catalogue.families, levels, strict=True)
         if run.use_spaces(
             degree, [point for family, level in pairs if level for point in family.singular]
@@ -177,7 +173,7 @@ class Growth:
         seen = fit.loss**0.5 / candidate.norm
         self._seconds_per_work = (run.elapsed() - started) / work
         # A loss above the estimate is noise of the quadrature, which may cloud the estimate too.
-        noisy = seen > 2 * candidate.estimate > 2e-11 and not run.setting.problem.observations
+        noisy = seen / 1.6 > candidate.estimate > 1e-11 and not run.setting.problem.observations
         if noisy and run.sharpen():
             self.release()
             candidate = run.check(layer, fit.parameters)
@@ -192,91 +188,7 @@ class Growth:
         ):
             state["done"] = not grow
             if grow and candidate.estimate > run.options.tol:
-                self._grow(fit, places, size, candidate)
+                highest = self._fixed_degree or run.resolution.highest * 3 // 4
+                policy = Policy(run, self.catalogue, state, highest)
+                policy.advance(candidate, lambda n: fit.importance(places[n, levels[n] - 1]))
         run.record("output layer", seen, candidate)
-        return candidate
-
-    def _error_is_at_weak_corners(self, candidate: Candidate) -> bool:
-        cells, weak = self.run.setting.cells, [c.x for c in self.run.layout.corners if not c.strong]
-        if not weak or not 1e-6 < candidate.estimate < np.inf:
-            return False
-        touching = np.isin(cells.vertex_x @ [1, 1j], np.array(weak) @ [1, 1j]).any(axis=1)
-        share = np.array(
-            [
-                np.square(candidate.indicators[touching] / candidate.estimate).sum(),
-                touching.sum() / cells.total,
-            ]
-        )
-        of_error, of_cells = cells.comm.allreduce(share)
-        return bool(of_error > max(0.8, 1.2 * of_cells))
-
-    def _add_bumps(self, candidate: Candidate, size: int) -> bool:
-        run, state, setting = self.run, self.state, self.run.setting
-        if not 0 < candidate.estimate < np.inf:
-            return False
-        count = max(4**setting.cells.dim * 8, 0.5 * size / setting.components)
-        highest, seed = (
-            self._fixed_degree or run.resolution.highest * 3 // 4,
-            [run.options.seed, len(state["bumps"])],
-        )
-        widest = 0.55 * state["bumps"][-1][0, -1] if state["bumps"] else np.inf
-        placed = place_bumps(setting, candidate.indicators, count, highest, widest, seed)
-        if placed:
-            state["bumps"].append(placed[0])
-            state["degree"] = max(state["degree"], placed[1])
-        return placed is not None
-
-    def _grow(
-        self, fit: Fit, places: dict[tuple[int, int], np.ndarray], size: int, candidate: Candidate
-    ) -> None:
-        state = self.state
-        estimate, at_corners = candidate.estimate, self._error_is_at_weak_corners(candidate)
-        sizes, estimates = state["sizes"], state["estimates"]
-        gain = min(estimates, default=100 * estimate) / estimate
-        # The order of convergence in the size. A small model may just lack bandwidth.
-        order = log(gain) / log(max(size / sizes[-1], 1.2)) if sizes and gain > 0 else np.inf
-        small = size < (150, 500, 500)[self.run.setting.cells.dim - 1] * self.run.setting.components
-        state["slow"] = state["slow"] + 1 if order < 4 and (not small or estimate < 1e-9) else 0
-        sizes.append(size)
-        estimates.append(estimate)
-        if min(estimates) < ROUNDING and gain < 3:
-            state["done"] = True
-        if state["slow"] >= 3 and min(estimates[:-3], default=np.inf) < 2 * min(estimates):
-            state["done"] = True
-        active = [
-            n
-            for n, level in enumerate(state["levels"])
-            if 0 < level < self.catalogue.families[n].levels
-        ]
-        worth = {n: fit.importance(places[n, state["levels"][n] - 1]) for n in active}
-        worth = self.run.comm.bcast(worth)
-        chosen = [n for n in active if worth[n] > 0.5]
-        if gain < 2 or not chosen:
-            chosen = [n for n in active if worth[n] > 0.1 * max(worth.values())]
-            chosen += range(self.run.layout.region_count) if gain < 2 else []
-        for_corners = at_corners and not state["tier"]
-        if for_corners:
-            chosen = [n for n in chosen if n >= self.run.layout.region_count]
-        stalling = gain < 12 and state["tier"] < 2 and estimate > 10 * ROUNDING
-        if waking := for_corners or stalling:
-            state["tier"] += 1
-            state = self.state
-            chosen += [
-                n
-                for n, family in enumerate(self.catalogue.families)
-                if family.tier == state["tier"]
-            ]
-        bumps = self.catalogue.bump_family
-        # Corners get their turn first, since they concentrate the error too.
-        wanted = bumps in chosen or (gain < 4 and not (waking and at_corners) and estimate > 1e-9)
-        chosen = [n for n in chosen if n != bumps]
-        if wanted and self._add_bumps(candidate, size):
-            chosen = [
-                n
-                for n in chosen
-                if worth.get(n, 1) > 0.5 and (gain > 4 or n >= self.run.layout.region_count)
-            ] + [bumps]
-        elif not chosen:
-            chosen = list(range(self.run.layout.region_count))
-        for n in set(chosen):
-            state["levels"][n] += 1

@@ -99,7 +99,7 @@ def pole_ladders(vector: bool) -> tuple[Ladder, Ladder]:
     def laurent(orders: range, betas: range) -> list[Term]:
         return [(-n, 0, beta, 0, part) for n in orders for beta in betas for part in (0, 1)]
 
-    ends = [1, 5, 9, 15, 23, 33, 45]
+    ends = [1, 8, 15, 23, 33, 45]
     pure = [laurent(range(a, b), range(1 + vector)) for a, b in zip(ends, ends[1:], strict=False)]
     pure[0] += _logarithms(0)
     mixed = [
