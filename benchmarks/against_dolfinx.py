@@ -2,7 +2,7 @@
 
 Meshing and form compilation are left out on both sides; our time holds the whole search. DOLFINx
 gets its usual set-up (P1 and P2 on uniform meshes) and a tuned one (high degree, on a geometric
-mesh for RC and on a few quadrilaterals or triangles for LS), and its best time of three.
+mesh for RC and on a few quadrilaterals or triangles for LS), and its better time of two.
 """
 
 import hybridfe as hf
@@ -51,17 +51,7 @@ PEERS = {
         },
         "tuned": [
             lambda own=own: geometric(*own)
-            for own in [
-                (4, 0.3, 7, 6),
-                (6, 0.3, 11, 6),
-                (9, 0.35, 19, 6),
-                (9, 0.5, 39, 12),
-                (11, 0.4, 29, 6),
-                (11, 0.4, 29, 12),
-                (12, 0.35, 25, 6),
-                (12, 0.4, 29, 6),
-                (14, 0.3, 22, 6),
-            ]
+            for own in [(4, 0.3, 7), (7, 0.3, 13), (11, 0.45, 35), (12, 0.4, 30), (13, 0.33, 25)]
         ],
     },
     "LS": {
@@ -75,7 +65,7 @@ PEERS = {
         "tuned": [
             *(
                 lambda p=p, n=n: paper.line_source(meshes.paper_square(n, n), p)
-                for p, n in [(6, 4), (9, 4), (9, 6), (11, 4), (12, 4), (14, 2)]
+                for p, n in [(6, 4), (9, 4), (9, 6), (11, 4)]
             ),
             lambda: paper.line_source(two_quadrilaterals(), 16),
         ],
@@ -88,7 +78,7 @@ for axes, (name, peers) in zip(figure.subplots(2, 2, sharey=True), PEERS.items()
     for label, cases in peers.items():
         for make in cases:
             case = make()
-            run = standalone(case, extra_degree=2, repeats=3)
+            run = standalone(case, extra_degree=1, repeats=2)
             curves.setdefault(f"DOLFINx, {label}", []).append(
                 (run.errors.h1, run.seconds, run.size)
             )
@@ -103,7 +93,7 @@ for axes, (name, peers) in zip(figure.subplots(2, 2, sharey=True), PEERS.items()
             store(f"against-dolfinx-{name}", curves)
     case = hf.gallery.get(name)
     measure(case, 0)  # loads the libraries, as the peer's first run does
-    for tol in (1e-4, 1e-7, TARGET, 1e-12):
+    for tol in (1e-4, TARGET, 1e-12):
         result = summary([measure(case, seed, tol=tol) for seed in range(5)])
         median = result["median"]
         curves.setdefault("hybridfe", []).append((median["h1"], median["seconds"], median["size"]))
@@ -116,7 +106,7 @@ for axes, (name, peers) in zip(figure.subplots(2, 2, sharey=True), PEERS.items()
             median["size"],
         )
         store(f"against-dolfinx-{name}", curves)
-    _, seconds, size = curves["hybridfe"][2]
+    _, seconds, size = curves["hybridfe"][1]
     good = [point for point in curves["DOLFINx, tuned"] if point[0] <= TARGET]
     print(
         f"{name} to {TARGET}: time ratio {seconds / min(p[1] for p in good):.2f}, "

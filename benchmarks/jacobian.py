@@ -68,7 +68,7 @@ def peak_memory():
 
 imports, device = peak_memory(), choose_device("auto", MPI.COMM_WORLD)
 with shared_cores(MPI.COMM_WORLD):
-    problem = poisson(dmesh.create_unit_square(MPI.COMM_WORLD, 21, 22), lambda x: x[0] ** 5).problem
+    problem = poisson(dmesh.create_unit_square(MPI.COMM_WORLD, 23, 23), lambda x: x[0] ** 5).problem
     setting = Setting(problem, device)
     space = TestSpace(
         setting,
@@ -96,7 +96,7 @@ with shared_cores(MPI.COMM_WORLD):
     results["GB in all"], results["GB beyond imports"] = peak_memory(), peak_memory() - imports
     torch.testing.assert_close(moments(Autograd(network, 500)), moments(network))
     results["vmap of jacrev"] = min(
-        timed(lambda c=c: moments(Autograd(network, c)), 1) for c in (250, 500, 2000)
+        timed(lambda c=c: moments(Autograd(network, c)), 1) for c in (500, 2000)
     )
     matrix = torch.randn(2500, 2500, dtype=torch.float64, device=device)
     rate = 2 * 2500**3 / timed(lambda: matrix @ matrix)

@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 
 from common import row, store
 
@@ -24,6 +25,7 @@ def worker(task, columns, rows):
     from hybridfe.gallery.case import poisson
     from mpi4py import MPI
 
+    warnings.simplefilter("ignore", hf.ConvergenceWarning)
     solve, comm = hf.solve, MPI.COMM_WORLD
     imports = memory()
     case = poisson(
@@ -33,16 +35,15 @@ def worker(task, columns, rows):
     if task == "step":
         history = solve(
             case.problem,
-            tol=0,
-            max_steps=5,
+            tol=1e-9,
+            max_steps=6,
             max_time=None,
             model=hf.Network((30, 30)),
             tests=hf.DualNorm(degree=4),
         ).history
-        steps = sorted(
-            b.seconds - a.seconds for a, b in zip(history[1:], history[2:], strict=False)
-        )
-        result = {"seconds": steps[1], "rows": 30 * columns * rows}
+        pairs = zip(history[1:], history[2:], strict=False)
+        steps = sorted(b.seconds - a.seconds for a, b in pairs if b.estimate is None)
+        result = {"seconds": steps[len(steps) // 2], "rows": 30 * columns * rows}
     else:
         solution = solve(case.problem, tol=1e-8, max_time=None)
         result = {"seconds": time.perf_counter() - started, "h1": solution.errors(case.exact).h1}
@@ -63,8 +64,8 @@ if sys.argv[1:2] == ["worker"]:
     worker(sys.argv[2], *map(int, sys.argv[3:]))
 else:
     counts, results = [int(word) for word in sys.argv[1:]] or [1, 2], {}
-    studies = [(f"strong, {n} ranks", n, "step", 40, 48) for n in counts]
-    studies += [(f"weak, {n} ranks", n, "step", 40, 24 * n) for n in counts if 24 * n != 48]
+    studies = [(f"strong, {n} ranks", n, "step", 28, 28) for n in counts]
+    studies += [(f"weak, {n} ranks", n, "step", 28, 14 * n) for n in counts if n != 2]
     studies += [(f"solve, {2 * n * n} cells", 1, "solve", n, n) for n in (16, 50)]
     for label, *arguments in studies:
         results[label] = launch(*arguments)

@@ -9,6 +9,7 @@ RUN cd /usr/src/hybridfe && bash docker/install.sh "$VARIANT"
 
 ENV PATH=/opt/hybridfe/bin:$PATH \
     LANG=C.UTF-8 \
+    OMPI_MCA_btl=self,sm \
     PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER hybridfe

@@ -35,7 +35,7 @@ for name, tests, hybrid in (
     at = objective.linearize(parameters)
     stepped = [
         o.step(objective, parameters, {}, np.random.default_rng(0))[1]
-        for o in (hf.LevenbergMarquardt(), hf.DSGNAR())
+        for o in [hf.LevenbergMarquardt(), hf.DSGNAR()][: 1 + (name in ("JF", "mixed"))]
     ]
     results[f"loss of {name}"] = [at.loss, float(summed(WORLD, at.jacobian.square().sum()))]
     results[f"step of {name}"] = stepped

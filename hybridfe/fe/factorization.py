@@ -21,7 +21,11 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
     integers, sizes = PETSc.IntType, (halo.owned, halo.total)
     counts = halo.sum(np.diff(local.indptr).astype(float))[: halo.owned]
     room = [np.minimum(counts, n).astype(integers) for n in (halo.owned, halo.total - halo.owned)]
-    matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=room if halo.owned else 0, comm=halo.comm)
+    matrix = PETSc.Mat().createAIJ(
+        (sizes, sizes), nnz=room if halo.owned else (0, 0), comm=halo.comm
+    )
+    # Assembly hangs unless this is alike on all ranks, those without rows too.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     numbering = PETSc.LGMap().create(halo.indices.astype(integers), comm=halo.comm)
     matrix.setLGMap(numbering, numbering)
     matrix.setValuesLocalCSR(
