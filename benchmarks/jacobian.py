@@ -89,11 +89,11 @@ with shared_cores(MPI.COMM_WORLD):
         "rows": rows,
         "ours": timed(lambda: moments(network)),
     }
+    results["GB in all"], results["GB beyond imports"] = peak_memory(), peak_memory() - imports
     objective = hf.DualNorm().objective(space, network, True)
     results["step"] = timed(
         lambda: hf.LevenbergMarquardt().step(objective, parameters, {"damping": 1e3}, None), 2
     )
-    results["GB in all"], results["GB beyond imports"] = peak_memory(), peak_memory() - imports
     torch.testing.assert_close(moments(Autograd(network, 500)), moments(network))
     results["vmap of jacrev"] = min(
         timed(lambda c=c: moments(Autograd(network, c)), 1) for c in (500, 2000)

@@ -64,8 +64,8 @@ if sys.argv[1:2] == ["worker"]:
     worker(sys.argv[2], *map(int, sys.argv[3:]))
 else:
     counts, results = [int(word) for word in sys.argv[1:]] or [1, 2], {}
-    studies = [(f"strong, {n} ranks", n, "step", 28, 28) for n in counts]
-    studies += [(f"weak, {n} ranks", n, "step", 28, 14 * n) for n in counts if n != 2]
+    studies = [(f"strong, {n} ranks", n, "step", 34, 34) for n in counts]
+    studies += [(f"weak, {n} ranks", n, "step", 34, 17 * n) for n in counts if n != 2]
     studies += [(f"solve, {2 * n * n} cells", 1, "solve", n, n) for n in (16, 50)]
     for label, *arguments in studies:
         results[label] = launch(*arguments)

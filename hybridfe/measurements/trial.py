@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,10 +96,14 @@ class Trial:
         storage = own.new_zeros((count * width + spare, len(state.parameters)))
         moments = storage[: count * width].unflatten(0, (count, width))
         for patch, tangent in zip(form.patches, tangents, strict=True):
-            if tangent and model.size:
-                measured = model.measure(
-                    own, patch.points, functionals(tests.space, patch, tangent)
-                )
+            if not (tangent and model.size):
+                continue
+            weights, first = functionals(tests.space, patch, tangent), patch.cells[0]
+            if (np.diff(patch.cells) == 1).all():  # a run of cells needs no array of its own
+                rows = moments[first : first + len(patch.cells), :, : model.size]
+                model.contract(own, patch.points, weights, rows)
+            else:
+                measured = model.measure(own, patch.points, weights)
                 moments[..., : model.size].index_add_(0, patch.index, measured)
         mismatch = trace.jumps(model.measure(own, trace.points, trace.functionals)[:, 0])
         if not len(fitted):

@@ -18,7 +18,7 @@ from hybridfe.models.base import Model
 from hybridfe.optimizers.base import Linearization, Objective, finite
 from hybridfe.parallel import summed
 
-COLUMNS = 128  # go through the solvers together; their work arrays grow with this
+COLUMNS = 96  # go through the solvers together; their work arrays grow with this
 
 type Mode = bool | Literal["lagged", "alternating"]
 type Rows = Callable[[Tensor, Tensor], Tensor]  # (moments, mismatch) → rows, column by column

@@ -16,7 +16,7 @@ CHUNK = 2**18  # numbers in a work array: small enough for the cache, large enou
 
 
 def chunk_size(like: Tensor) -> int:
-    return CHUNK * (64 if like.is_cuda else 1)
+    return CHUNK * (64 if like.is_cuda else min(torch.get_num_threads(), 8))
 
 
 @dataclass
