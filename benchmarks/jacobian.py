@@ -96,7 +96,7 @@ with shared_cores(MPI.COMM_WORLD):
     )
     torch.testing.assert_close(moments(Autograd(network, 500)), moments(network))
     results["vmap of jacrev"] = min(
-        timed(lambda c=c: moments(Autograd(network, c)), 1) for c in (500, 2000)
+        timed(lambda c=c: moments(Autograd(network, c)), 2) for c in (250, 500, 2000)
     )
     matrix = torch.randn(2500, 2500, dtype=torch.float64, device=device)
     rate = 2 * 2500**3 / timed(lambda: matrix @ matrix)

@@ -9,7 +9,7 @@ from torch import Tensor
 from hybridfe.fe.coefficients import Tangent
 from hybridfe.fe.testspace import TestSpace
 from hybridfe.fe.weak import functionals
-from hybridfe.models.base import Model
+from hybridfe.models.base import Model, large_zeros
 
 
 @dataclass
@@ -93,7 +93,7 @@ class Trial:
         if self.hybrid and not self.setting.frozen:
             tests.compensator.linearize(tangents)
         count, width = tests.space.dofs.shape
-        storage = own.new_zeros((count * width + spare, len(state.parameters)))
+        storage = large_zeros(own, count * width + spare, len(state.parameters))
         moments = storage[: count * width].unflatten(0, (count, width))
         for patch, tangent in zip(form.patches, tangents, strict=True):
             if not (tangent and model.size):

@@ -19,6 +19,11 @@ def chunk_size(like: Tensor) -> int:
     return CHUNK * (64 if like.is_cuda else min(torch.get_num_threads(), 8))
 
 
+def large_zeros(like: Tensor, *shape: int) -> Tensor:
+    """NumPy asks the system for huge pages, which are several times quicker to touch first."""
+    return like.new_zeros(shape) if like.is_cuda else torch.from_numpy(np.zeros(shape))
+
+
 @dataclass
 class Points:
     """Groups of points. A group lies in one cell, whose region and centre go with it."""
@@ -87,7 +92,7 @@ class Model(ABC):
     def measure(self, parameters: Tensor, points: Points, functionals: Functionals) -> Tensor:
         """The functionals of every parameter's tangent, as a new array."""
         groups, _, _, tests = next(iter(functionals.values())).shape
-        out = points.x.new_zeros((groups, tests, self.size))
+        out = large_zeros(points.x, groups, tests, self.size)
         self.contract(parameters, points, functionals, out)
         return out
 

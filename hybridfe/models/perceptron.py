@@ -5,7 +5,8 @@ carried as jets, so the product rule gives the tangent's derivatives in space, a
 products contract them with the tests. Memory follows tests × parameters.
 """
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from typing import Any
@@ -35,6 +36,14 @@ def _sin(z: Tensor, count: int) -> list[Tensor]:
 
 
 ACTIVATIONS: dict[str, Callable[[Tensor, int], list[Tensor]]] = {"tanh": _tanh, "sin": _sin}
+
+
+def _sum_of_products(pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    first, *others = pairs
+    total = torch.mul(*first)
+    for pair in others:
+        total.addcmul_(*pair)
+    return total
 
 
 @dataclass(eq=False)
@@ -168,48 +177,50 @@ class Perceptron(Model):
         order = jets.order_of(max(functionals), self.dim)
         layers, factor = self._layers(parameters), self._multiplier(points, order)
         columns = out.split(self._sizes, dim=2)
-        for run, part, tile in points.tiles(chunk_size(out) // (2 * max(self.widths))):
+        size = chunk_size(out) // (2 * len(factor) * max(self.widths))
+        for run, part, tile in points.tiles(size):
             weights = {s: w[run, part] for s, w in functionals.items()}
             for number, delta, a in self._adjoints(layers, tile, factor[:, run, part], order):
-                few_tests = out.shape[1] < a.shape[-1]
-                kernel = self._tests_first if few_tests else self._tangents_first
-                span = a.shape[2] * delta.shape[-1] * min(out.shape[1], a.shape[-1])
-                step = max(1, chunk_size(out) // span)
+                tests, outputs, inputs = out.shape[1], delta.shape[-1], a.shape[-1]
+                # Each kernel is bound by the numbers that it writes for a point.
+                tested, formed = tests * (outputs + inputs), len(weights) * outputs * inputs
+                kernel = self._tests_first if tested < formed else self._tangents_first
+                step = max(1, chunk_size(out) // (a.shape[2] * min(tested, formed)))
                 for groups in (slice(g, g + step) for g in range(0, a.shape[1], step)):
                     own = {s: w[groups] for s, w in weights.items()}
-                    columns[number][run][groups] += kernel(own, delta[:, groups], a[:, groups])
+                    kernel(own, delta[:, groups], a[:, groups], columns[number][run][groups])
 
-    def _tangents_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
+    def _tangents_first(self, weights: Functionals, delta: Tensor, a: Tensor, out: Tensor) -> None:
         """Form δ ⊗ a at a few points, then contract."""
         delta, a = delta[..., None], a[:, :, :, None, None]
         total = None
         for stream, tests in weights.items():
-            (left, right), *others = jets.leibniz(stream, self.dim)
-            tangents = delta[left] * a[right]
-            for left, right in others:
-                tangents.addcmul_(delta[left], a[right])
+            tangents = _sum_of_products((delta[i], a[j]) for i, j in jets.leibniz(stream, self.dim))
             factors = tests.flatten(1, 2).mT, tangents.flatten(3).flatten(1, 2)
             total = torch.bmm(*factors) if total is None else total.baddbmm_(*factors)
         assert total is not None
-        return total
+        out += total
 
-    def _tests_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
-        """Multiply δ by the tests, then contract with a: δ ⊗ a is never formed."""
-        tested: dict[int, Tensor] = {}
+    def _tests_first(self, weights: Functionals, delta: Tensor, a: Tensor, out: Tensor) -> None:
+        """Multiply one factor by the tests, then contract with the other: δ ⊗ a is never formed.
+
+        The tests go to the factor that is differentiated, where all their streams add up.
+        """
+        out = out.unflatten(2, (delta.shape[-1], a.shape[-1]))
+        tested = _sum_of_products(
+            (tests[:, :, component, :, None], delta[stream, :, :, component, None])
+            for stream, tests in weights.items()
+            for component in range(self.components)
+        )
+        out += torch.bmm(tested.flatten(2).mT, a[0]).view_as(out)
+        others = defaultdict(list)
         for stream, tests in weights.items():
-            for left, right in jets.leibniz(stream, self.dim):
-                for component in range(self.components):
-                    factors = tests[:, :, component, :, None], delta[left, :, :, component, None]
-                    if right in tested:
-                        tested[right].addcmul_(*factors)
-                    else:
-                        tested[right] = torch.mul(*factors)
-        total = None
-        for right, product in tested.items():
-            factors = product.flatten(2).mT, a[right]
-            total = torch.bmm(*factors) if total is None else total.baddbmm_(*factors)
-        assert total is not None
-        return total.view(len(total), -1, delta.shape[-1] * a.shape[-1])
+            for left, right in jets.leibniz(stream, self.dim)[1:]:
+                others[left].append((tests[..., None], a[right, :, :, None, None]))
+        for left, pairs in others.items():
+            tested = _sum_of_products(pairs).flatten(3).flatten(1, 2)
+            product = torch.bmm(delta[left].flatten(1, 2).mT, tested)
+            out += product.unflatten(2, (out.shape[1], -1)).transpose(1, 2)
 
     def describe(self) -> dict[str, Any]:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
