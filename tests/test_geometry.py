@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import CPU, square
+from helpers import CPU, ROOT, square
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import hybridfe as hf
+from hybridfe.fe.cells import Cells
 from hybridfe.fe.exponents import singular_exponents
 from hybridfe.fe.layout import Layout
 from hybridfe.fe.setting import Setting
@@ -88,3 +89,21 @@ def test_only_the_reentrant_vertex_of_ficheras_domain_is_a_spot():
     u, v, _ = arguments(hf.gallery.get("Fichera").problem.space.mesh)
     layout = Layout(Setting(hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)]), CPU))
     assert [spot.x.tolist() for spot in layout.spots] == [[0, 0, 0]]
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_curved_cells_map_points_as_dolfinx_does(order, tmp_path):
+    path = tmp_path / "curved.geo"
+    path.write_text(
+        (ROOT / "meshes/plate_with_hole.geo").read_text() + f"Mesh.ElementOrder = {order};\n"
+    )
+    mesh = hf.read_mesh(path).mesh
+    cells = Cells(mesh, CPU)
+    # A cubic shape function exceeds 1 at the first point.
+    reference = np.array([[0.26, 0.001], [0.3, 0.4], [1.0, 0.0]])
+    expected = fem.Expression(ufl.SpatialCoordinate(mesh), reference).eval(
+        mesh, cells.all.astype(np.int32)
+    )
+    np.testing.assert_allclose(
+        cells.map(cells.all, reference)[0], expected.reshape(-1, 3, 2), atol=1e-14
+    )

@@ -193,6 +193,7 @@ class Cells:
         values = table[:, 0]
         # Points on vertices and facets must land there exactly: r^λ and atan2 magnify rounding.
         at_node = values.amax(dim=-1, keepdim=True) > 1 - 1e-15
+        at_node &= values.abs().sum(dim=-1, keepdim=True) < 1 + 1e-13  # cubics pass 1 elsewhere too
         values = torch.where(at_node | (values.abs() < 1e-15), values.round(), values)
         slopes = table[:, 1:, :1] if self.affine else table[:, 1:]
         return values @ nodes, (slopes @ (nodes - nodes[:, :1])[:, None]).permute(0, 2, 3, 1)

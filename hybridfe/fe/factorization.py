@@ -37,7 +37,7 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
 
 
 class Factorization:
-    """The sum of the ranks' `local` matrices, over a halo. `failed` tells of a zero pivot or divergence."""
+    """The sum of the ranks' `local` matrices. `failed` tells of a zero pivot or divergence."""
 
     def __init__(self, halo: Halo, local: csr_array, options: Mapping[str, Any]) -> None:
         self._halo, self.failed = halo, False
@@ -67,7 +67,7 @@ class Factorization:
         self.failed = bool(self._solver.getPC().getFailedReason())
 
     def solve(self, loads: Tensor) -> Tensor:
-        """The solution for the owned rows of a block. One array goes to the host, and one comes back."""
+        """Solve for the owned rows of a block. One array goes to the host, and one comes back."""
         halo = self._halo
         if not halo.total or not loads.shape[1]:
             return loads

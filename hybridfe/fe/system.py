@@ -113,7 +113,7 @@ class System:
         return solution
 
     def _check_rank(self) -> None:
-        """Inverse iteration: the scaled matrix has a norm near 1, so the growth is its condition."""
+        """Inverse iteration: the scaled matrix has a norm near 1, so growth is its condition."""
         vector = to_tensor(
             np.random.default_rng(self.comm.rank).normal(size=(self._size, 1)), self._scale.device
         )
