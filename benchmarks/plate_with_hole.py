@@ -11,7 +11,7 @@ from dolfinx import fem
 from hybridfe.fe.compat import linear_problem
 from hybridfe.gallery.baseline import CHOLESKY
 
-for factor in (0.5, 0.25, 0.125):
+for factor in (1, 0.5, 0.25):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "fine.geo")
         path.write_text(

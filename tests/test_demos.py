@@ -13,10 +13,7 @@ PINS = {
     "jump_forcing": ([0], 1e-10),
     "line_source": ([0.125], 1e-10),
     "own_mesh": ([400], 1e-3),
-    "plate_with_hole": (
-        [3.5822],
-        3.5e-3,
-    ),  # DOLFINx, P4 on a fine mesh: benchmarks/plate_with_hole.py
+    "plate_with_hole": ([3.5833], 3.5e-3),  # DOLFINx alone: benchmarks/plate_with_hole.py
     "cube": ([8 / np.pi**3], 1e-7),
     "advection": ([np.expm1(19) / np.expm1(20)], 1e-7),
     "nonlinear": ([0.0736713533], 1e-8),
