@@ -32,7 +32,7 @@ def render(source: str, image: str, field: str, title: str) -> None:
         scalars=field,
         cmap="viridis",
         ambient=0.5 * solid,
-        diffuse=0.6,
+        diffuse=0.6 if solid else 1,
         lighting=solid,
         scalar_bar_args=bar,
     )
