@@ -190,12 +190,23 @@ class Boundary:
                 )
         return [np.concatenate(column) for column in zip(*found, strict=True)]
 
+    def _rounding(self) -> float:
+        """The noise of data such as sin πx, which vanish on the boundary but not inside."""
+        cells, centre = self.cells, sample_rule(self.cells.reference_centre[None])
+        values = [
+            np.abs(condition.evaluate(patch)).ravel()
+            for condition in self.conditions
+            for patch in cells.patches_on(condition.sides.any(axis=1), lambda _: centre)
+        ]
+        sizes = np.concatenate([[0.0], *values])
+        return float(1e-11 * sizes[np.isfinite(sizes)].max())
+
     def nodal_data(self, space: Space) -> NodalData:
         """Where the data jump, the node takes the mean of their limits."""
         comm, halo = self.cells.comm, space.halo
         with together(comm):
             dofs, at, near = self._samples(space)
-            at = np.where(np.isfinite(at), at, near)
+            at, rounding = np.where(np.isfinite(at), at, near), self._rounding()
             if not np.isfinite(at + near).all():
                 raise InputError("the Dirichlet data are NaN or infinite on the boundary")
 
@@ -204,7 +215,7 @@ class Boundary:
 
         counts = total(None)
         means, limits = (total(values) / np.maximum(counts, 1) for values in (at, near))
-        scale = max(largest(comm, np.abs(at)), 0.0)
-        disagree = np.abs(at - means[dofs]) > 1e-7 * scale
-        clashes = total(disagree | (np.abs(near - limits[dofs]) > 2e-3 * scale)) > 0
+        scale, rounding = max(largest(comm, np.abs(at)), 0.0), largest(comm, rounding)
+        disagree = np.abs(at - means[dofs]) > 1e-7 * scale + rounding
+        clashes = total(disagree | (np.abs(near - limits[dofs]) > 2e-3 * scale + rounding)) > 0
         return NodalData(counts > 0, np.where(clashes, limits, means), clashes)
