@@ -300,3 +300,36 @@ def test_test_degree_drops_on_fine_meshes():
         for n in (5, 16, 50)
     ]
     assert solutions[0]._order > solutions[1]._order > solutions[2]._order
+
+
+def test_data_that_vanish_up_to_rounding_do_not_clash():
+    case = poisson(square(4), lambda x: sin(2 * pi * x[0]) * sin(2 * pi * x[1]))
+    solution = hf.solve(case.problem, tol=1e-8)
+    assert solution.finite_energy and assert_honest(solution, case) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("mesh", "exact"),
+    [
+        (lambda: square(3), lambda x: ufl.dot(x, x) ** 0.75),
+        (lambda: dmesh.create_unit_interval(WORLD, 4), lambda x: (1 - x[0]) ** 1.35 + sin(x[0])),
+    ],
+)
+def test_an_infinite_load_tells_the_exponent(mesh, exact):
+    case = poisson(mesh(), exact)
+    assert assert_honest(hf.solve(case.problem, tol=1e-8), case) < 1e-10
+
+
+def test_hyperelastic_solid_whose_cells_are_indefinite():
+    _, v, x = arguments(square(3), shape=(2,))
+    u = fem.Function(v.ufl_function_space())
+    exact = 0.1 * ufl.as_vector([sin(2 * x[0] + 1) * exp(x[1]), x[0] * x[1] ** 2])
+
+    def stress(w):
+        F = ufl.variable(ufl.Identity(2) + grad(w))
+        volume = ufl.ln(ufl.det(F))
+        return ufl.diff(ufl.inner(F, F) / 2 - volume + volume**2, F)
+
+    form = ufl.inner(stress(u), grad(v)) * dx + ufl.dot(div(stress(exact)), v) * dx
+    solution = hf.solve(hf.NonlinearProblem(form, u, [hf.Dirichlet(exact)]), tol=1e-7)
+    assert solution.errors(exact).h1 < 1e-7

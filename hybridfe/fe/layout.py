@@ -1,6 +1,7 @@
 """Where the solution is smooth and where it is not, read from the mesh and the form alone."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 
 import basix
 import numpy as np
@@ -19,11 +20,15 @@ MAX_POINTS = 16  # more infinite data than this are no isolated points
 
 @dataclass
 class Spot:
-    """A point of unknown singular strength, or a point load, with the regions that touch it."""
+    """A point load or another singular point, with the regions that touch it.
+
+    `exponent` is the power of r that infinite data force on the solution, if they follow one.
+    """
 
     x: np.ndarray
     tensors: dict[int, np.ndarray]
     loaded: bool
+    exponent: float | None
 
 
 class Layout:
@@ -104,7 +109,27 @@ class Layout:
         tensors = self.setting.tensors_at(cells.scattered(near, inside))
         local = dict(zip(cells.regions[near].tolist(), tensors, strict=True))
         merged = {region: t for part in cells.comm.allgather(local) for region, t in part.items()}
-        return Spot(x, dict(sorted(merged.items())), loaded)
+        exponent = None if loaded else self._forced_exponent(near, reference)
+        return Spot(x, dict(sorted(merged.items())), loaded, exponent)
+
+    def _forced_exponent(self, near: np.ndarray, reference: np.ndarray) -> float | None:
+        """Read off how fast the data grow towards a point, along a ray in each cell at it."""
+        setting, cells, samples = self.setting, self.setting.cells, []
+        for share in 0.5 ** np.arange(22, 25):
+            patch = cells.scattered(near, reference + share * (cells.reference_centre - reference))
+            flux = co.flux_of(setting.sources, setting.reader(patch), setting.components)
+            samples.append(gathered(cells.comm, to_numpy(flux[:, :, 0])))
+        outer, inner = np.diff(samples, axis=0)  # differences cancel the smooth part
+        with np.errstate(all="ignore"):
+            powers = np.log2(outer / inner)
+        # A source lies two derivatives from the solution, and a flux one.
+        orders = np.array([2, *[1] * cells.dim])[:, None]
+        exponents = (powers + orders)[(powers < -0.01) & (powers + orders > 1 - cells.dim / 2)]
+        if not len(exponents):
+            return None
+        exponent = float(np.median(exponents))
+        simple = float(Fraction(exponent).limit_denominator(200))
+        return simple if abs(simple - exponent) < 5e-6 else exponent
 
     def _few(self, points: np.ndarray) -> np.ndarray:
         unique = np.unique(gathered(self.setting.comm, points), axis=0)

@@ -69,21 +69,46 @@ class TestSpace:
         self.symmetric = not anywhere(
             setting.comm, not all(map(co.same, tangents, self.energy_coefficients))
         )
-        norm = (
+        self.mass_density = setting.least_conductivity / setting.cells.diameter**2
+        self.factor = self._cholesky(
             matrices.clone()
             if self.symmetric
             else form.matrices(space, space, self.energy_coefficients)
         )
+
+    def _cholesky(self, norm: Tensor) -> Tensor:
+        """The factors of the cells' energy matrices, made definite."""
+        setting, space = self.setting, self.space
         # A little mass lets the norm see an error that is constant on a region.
-        self.mass_density = setting.least_conductivity / setting.cells.diameter**2
-        mass = to_tensor(
-            0.1 * self.mass_density * setting.volumes / space.element.dim, setting.device
-        )
+        mass = 0.1 * self.mass_density * setting.volumes / space.element.dim
         diagonal = norm.diagonal(dim1=1, dim2=2)
-        diagonal += mass[:, None] + 1e-13 * diagonal
-        self.factor, failed = torch.linalg.cholesky_ex(norm, upper=True)
-        if anywhere(setting.comm, failed.any()):
-            raise SingularError("the form is not elliptic: its gradient term is not positive")
+        diagonal += to_tensor(mass, setting.device)[:, None] + 1e-13 * diagonal
+        # A system can be elliptic and still indefinite in a cell, as a compressed solid is.
+        for share in (0.0, 0.03, 0.1, 0.3, 1.0) if space.components > 1 else (0.0,):
+            if share:
+                extra = self._laplacian(share)
+                norm += self.form.matrices(space, space, extra)
+                self.energy_coefficients = [
+                    energy | {key: energy.get(key, 0) + values for key, values in own.items()}
+                    for energy, own in zip(self.energy_coefficients, extra, strict=True)
+                ]
+            factor, failed = torch.linalg.cholesky_ex(norm, upper=True)
+            if not anywhere(setting.comm, failed.any()):
+                return factor
+        raise SingularError("the form is not elliptic: its gradient term is not positive")
+
+    def _laplacian(self, share: float) -> list[Tangent]:
+        setting = self.setting
+        return [
+            {
+                (s, i, s, i): to_tensor(
+                    share * setting.conductivity[patch.cells, None], setting.device
+                )
+                for s in range(1, 1 + setting.cells.dim * (patch.rule.facet is None))
+                for i in range(setting.components)
+            }
+            for patch in self.form.patches
+        ]
 
     def error(self, moments: Tensor, mismatch: Tensor) -> Tensor:
         """Cellwise coefficients of e, for each column. Overwrites `moments`."""

@@ -24,8 +24,7 @@ class Family:
     """`blocks(start, end)` gives the functions that the levels after `start`, up to `end`, add.
 
     Tier 0 is in use from the start; tiers 1 and 2 join when progress is slow, and 3 on demand.
-    `singular` lists the
-    points at which its functions need a graded quadrature, and how badly.
+    `singular` lists the points at which its functions need a graded quadrature, and how badly.
     """
 
     blocks: Callable[[int, int], list[Block]]
@@ -57,7 +56,8 @@ class Catalogue:
         self._first = first_frequencies or max(8, FIRST_FREQUENCIES[self.cells.dim] / crowd**0.7)
         self._cut_ends: list[tuple[int, complex, float]] = []
         self.families = [self._waves(region) for region in range(layout.region_count)]
-        self.families += map(self._spot, layout.spots)
+        for spot in layout.spots:
+            self.families += self._spot(spot)
         for corner in layout.corners:
             if corner.strong:
                 self.families += self._corner(corner, 0)
@@ -173,20 +173,22 @@ class Catalogue:
                     ]
         return families
 
-    def _spot(self, spot: Spot) -> Family:
-        dim, parts = self.cells.dim, []
-        for region, tensor in spot.tensors.items():
-            frame = isotropic_frame(tensor) / self.cells.diameter
-            make: Maker = partial(Radial, region, spot.x, frame)
-            ladder = (
-                terms.load_ladder(dim, self.vector)
-                if spot.loaded
-                else terms.unknown_power_ladder(dim)
-            )
-            if spot.loaded and dim == 2:
-                make, ladder = (
-                    partial(Powers, region, spot.x, frame, cut=False),
-                    terms.load_ladder_2d(self.vector),
-                )
-            parts.append((make, ladder))
-        return _climbing(parts, 0, [(spot.x, 1.0)])
+    def _spot(self, spot: Spot) -> list[Family]:
+        dim = self.cells.dim
+        block: Callable[..., Block] = Radial
+        if spot.loaded and dim == 2:
+            block, ladders = partial(Powers, cut=False), [terms.load_ladder_2d(self.vector)]
+        elif spot.loaded:
+            ladders = [terms.load_ladder(dim, self.vector)]
+        else:
+            ladders = [terms.power_ladder(spot.exponent, dim)] if spot.exponent else []
+            # In 1D the lower powers have infinite energy, and would hide an error at the point.
+            ladders += [terms.unknown_power_ladder(dim)] * (dim > 1)
+        makers = [
+            partial(block, region, spot.x, isotropic_frame(tensor) / self.cells.diameter)
+            for region, tensor in spot.tensors.items()
+        ]
+        return [
+            _climbing([(make, ladder) for make in makers], 2 * rank, [(spot.x, 1.0)])
+            for rank, ladder in enumerate(ladders)
+        ]

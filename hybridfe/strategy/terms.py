@@ -133,6 +133,14 @@ def load_ladder(dim: int, vector: bool) -> Ladder:
     return [_radial(2 - dim, (0,), dim) + kelvin, *rungs]
 
 
+def power_ladder(exponent: float, dim: int) -> Ladder:
+    """r^exponent times polynomials, and times the first functions of the direction."""
+    ladder = [_radial(exponent, (n, n + 1), dim) for n in range(0, 12 - 2 * dim, 2)]
+    ladder[0] += _radial(exponent - 1, (1,), dim)
+    ladder[1] += _radial(exponent - 1, (2,), dim) + _radial(exponent - 2, (2,), dim) * (dim > 1)
+    return ladder
+
+
 def unknown_power_ladder(dim: int) -> Ladder:
     """For an exponent that is not known: a few powers of r combine to any other (Müntz)."""
     coarse, fine = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4, 1.8), (0.1, 0.3, 0.7, 0.9, 1.2, 1.6)
