@@ -149,11 +149,25 @@ def solve(
         warnings.warn(
             f"the estimated error {solution.estimate:.1e} is above tol = {tol:.1e} after "
             f"{solution.history[-1].seconds:.0f} s; this is the best solution seen. "
-            "More max_time, or a finer mesh where solution.indicators is large, may help",
+            + _advice(problem),
             ConvergenceWarning,
             stacklevel=2,
         )
     return solution
+
+
+def _advice(problem: BaseProblem) -> str:
+    advice = "More max_time, or a finer mesh where solution.indicators is large, may help"
+    data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
+    interpolated = any(not c.ufl_element().discontinuous for c in data) or any(
+        hasattr(getattr(bc, "g", None), "function_space") for bc in problem.bcs
+    )
+    if interpolated:
+        advice += (
+            ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
+            "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
+        )
+    return advice
 
 
 def _require(holds: bool, name: str, value: object, wanted: str) -> None:

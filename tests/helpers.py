@@ -15,6 +15,7 @@ from hybridfe.fe.quadrature import quadrature_for
 from hybridfe.fe.setting import Setting
 from hybridfe.fe.space import Space
 from hybridfe.fe.testspace import TestSpace
+from hybridfe.gallery.benchmark import energy_error
 from hybridfe.models.base import Frame
 
 ROOT = Path(__file__).parent.parent
@@ -52,6 +53,12 @@ def unfinished(problem, **options):
     """A solve that need not reach its tolerance."""
     with warnings.catch_warnings(action="ignore", category=hf.ConvergenceWarning):
         return hf.solve(problem, **options)
+
+
+def assert_honest(solution, case):
+    error = energy_error(case, solution)
+    assert max(error, solution.estimate) < 1e-11 or 1 / 3 < error / solution.estimate < 3
+    return solution.errors(case.exact).h1
 
 
 def command(ranks, *arguments):

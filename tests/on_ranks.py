@@ -9,9 +9,12 @@ import numpy as np
 import torch
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import ROOT, WORLD, network, space_of, unfinished
+from helpers import CPU, ROOT, WORLD, network, space_of, unfinished
 
+from hybridfe.fe.layout import Layout
+from hybridfe.fe.setting import Setting
 from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.gallery.meshes import polygons
 from hybridfe.parallel import summed
 
 folder, results = Path(sys.argv[1]), {}
@@ -54,6 +57,13 @@ results["saved"] = [*solution(points), *solution.gradient(points[:2]).ravel()]
 for name in ("crossing", "junction"):
     case = hf.gallery.get(name)
     results[f"error of {name}"] = hf.solve(case.problem, tol=1e-8).errors(case.exact).h1
+
+fork = [(0, 0), (3, 0), (3, 2), (1.55, 2), (1.55, 0.7), (1.45, 0.7), (1.45, 2), (0, 2)]
+setting = Setting(poisson(polygons({"fork": [fork]}, 0.7).mesh, lambda x: x[0]).problem, CPU)
+results["regions of a fork"] = [
+    Layout(setting).region_count,
+    WORLD.allreduce(int(setting.cells.regions.sum())),
+]
 
 # More ranks than cells.
 for mesh in (dmesh.create_unit_interval(WORLD, 1), dmesh.create_unit_square(WORLD, 1, 1)):

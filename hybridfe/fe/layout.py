@@ -9,6 +9,7 @@ import numpy as np
 from hybridfe.fe import coefficients as co
 from hybridfe.fe.corners import Corner, find_corners
 from hybridfe.fe.locate import cells_near
+from hybridfe.fe.outline import Outline
 from hybridfe.fe.program import Program
 from hybridfe.fe.regions import MAX_REGIONS, connected_regions, mix, region_boxes, signature
 from hybridfe.fe.rules import facet_vertices, sample_rule
@@ -16,6 +17,7 @@ from hybridfe.fe.setting import Setting
 from hybridfe.parallel import anywhere, gathered, to_numpy
 
 MAX_POINTS = 16  # more infinite data than this are no isolated points
+MAX_SLOT_REGIONS = 12
 
 
 @dataclass
@@ -44,7 +46,7 @@ class Layout:
         self.corners: list[Corner] = []
         if cells.dim == 2:
             self.corners = self._find_corners(labels)
-            if self._split_at_tips():
+            if self._split_at_tips() | self._split_at_slots():
                 self.corners = self._find_corners(labels)
         self.boxes = region_boxes(cells, self.region_count)
         self.spots = [self._spot(x, True) for x in setting.load_points]
@@ -100,6 +102,32 @@ class Layout:
         if count <= MAX_REGIONS:
             cells.regions, self.region_count = regions, count
         return count <= MAX_REGIONS
+
+    def _split_at_slots(self) -> bool:
+        """Part the two sides of each narrow gap: one smooth function cannot serve them both."""
+        before = self.region_count
+        while self.region_count < MAX_SLOT_REGIONS:
+            outline = Outline(self.setting.cells)
+            if not any(
+                self._split_along(region, *line)
+                for region in range(self.region_count)
+                for line in outline.slots(region)[:8]
+            ):
+                break
+        return self.region_count > before
+
+    def _split_along(self, region: int, point: complex, normal: complex) -> bool:
+        """Cut a region along a line, unless that leaves a piece too small to hold its tests."""
+        cells = self.setting.cells
+        ahead = ((cells.centres @ [1, 1j] - point) / normal).real > 1e-9 * cells.sizes
+        inside = cells.regions == region
+        walls = self._walls | cells.differs_across(2 * cells.regions + (ahead & inside))
+        regions, count = connected_regions(cells, walls)
+        sizes = cells.comm.allreduce(np.bincount(regions[inside], minlength=count))
+        if not self.region_count < count <= MAX_SLOT_REGIONS or sizes[sizes > 0].min() < 6:
+            return False
+        cells.regions, self.region_count = regions, count
+        return True
 
     def _spot(self, x: np.ndarray, loaded: bool) -> Spot:
         cells = self.setting.cells

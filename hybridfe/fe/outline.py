@@ -1,4 +1,4 @@
-"""The outlines of 2D regions: where branch cuts may run, and where poles fit outside."""
+"""The outlines of 2D regions: where branch cuts may run, poles fit, and slots part them."""
 
 import numpy as np
 
@@ -6,6 +6,9 @@ from hybridfe.fe.cells import Cells
 from hybridfe.fe.corners import Sector
 from hybridfe.fe.rules import facet_vertices, sample_rule
 from hybridfe.parallel import gathered, to_numpy
+
+# Waves bridge a gap that is wider, in diameters, or shallower, in its own widths.
+SLOT_WIDTH, SLOT_DEPTH = 0.1, 2.2
 
 
 class Outline:
@@ -54,6 +57,28 @@ class Outline:
         runs = np.array([self._run(sector.region, complex(*x), angle) for angle in angles])
         best = np.argmax(np.where(shares == 0.5, 2, 1) * runs)  # the bisector, unless it is cramped
         return angles[best], runs[best] / 2
+
+    def slots(self, region: int) -> list[tuple[complex, complex]]:
+        """Lines, as a point and a normal, along the deep gaps between two walls of a region."""
+        first, second, middles, normals = self._of(region)
+        stride = len(middles) // 500 + 1
+        lengths, middles, own = (a[::stride] for a in (abs(second - first), middles, normals))
+        # For each facet, turn the plane so that its normal is the positive real axis.
+        first, second = ((end - middles[:, None]) / own[:, None] for end in (first, second))
+        facing = (first.imag * second.imag <= 0) & ((normals / own[:, None]).real < -0.9)
+        with np.errstate(all="ignore"):
+            gaps = first.real - first.imag * (second - first).real / (second - first).imag
+        gaps = np.where(facing & (gaps > 1e-9 * self._diameter), gaps, np.inf).min(axis=1)
+        narrow = gaps < SLOT_WIDTH * self._diameter
+        lengths, middles, own, gaps = (a[narrow] for a in (lengths, middles, own, gaps))
+        centres = middles + own * gaps / 2
+        here, there = (
+            ((ends - centres[:, None]) / own[:, None]).real
+            for ends in (middles, middles + own * gaps)
+        )
+        depths = (here * there < 0) @ (stride * lengths / gaps) / 2
+        order = np.argsort(-depths.round(9), kind="stable")
+        return [(centres[i], own[i]) for i in order if depths[i] > SLOT_DEPTH]
 
     def empty_circles(self, region: int, corners: np.ndarray) -> list[tuple[complex, float]]:
         """Circles that fill the holes and bays of a region, apart from those in sharp corners."""
