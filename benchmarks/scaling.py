@@ -71,3 +71,11 @@ else:
         results[label] = launch(*arguments)
         store("scaling", results)
         row(label, *(f"{name} {value:.5g}" for name, value in results[label].items()))
+    # The cost model is fitted to the runs on one rank, and so the others test it.
+    if 1 in counts:
+        half, whole = results["weak, 1 ranks"], results["strong, 1 ranks"]
+        each = (whole["seconds"] - half["seconds"]) / (whole["rows"] - half["rows"])
+        fixed = whole["seconds"] - each * whole["rows"]
+        row("model", f"{fixed:.3f} s + {1e6 * each:.1f} µs a row")
+        for n in counts[1:]:
+            row(f"strong, {n} ranks", f"predicted {fixed + each * whole['rows'] / n:.3f} s")
