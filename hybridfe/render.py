@@ -7,9 +7,13 @@ later loads torch's Triton, which carries another LLVM.
 import sys
 
 import pyvista
+from vtkmodules.vtkRenderingCore import vtkTextRenderer
 
 
 def render(source: str, image: str, field: str, title: str) -> None:
+    # The other backend would typeset text between dollar signs, and split it at bars.
+    pyvista.Text()  # loads the backends
+    vtkTextRenderer.GetInstance().SetDefaultBackend(vtkTextRenderer.FreeType)
     grid = pyvista.read(source)
     solid = grid.celltypes[0] == pyvista.CellType.TETRA
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 720])
@@ -45,8 +49,7 @@ def render(source: str, image: str, field: str, title: str) -> None:
         plotter.camera.parallel_scale = max(0.58 * (top - bottom), 0.52 * (right - left))
         plotter.camera.SetWindowCenter(0.14, 0)
     if title:
-        # VTK would typeset text between dollar signs, or split it at bars.
-        plotter.add_text(title.replace("$", r"\$").replace("|", r"\|"), font_size=11)
+        plotter.add_text(title, font_size=11)
     plotter.screenshot(image)
     plotter.close()
 
