@@ -174,3 +174,10 @@ def test_generators_and_an_open_gmsh_session():
     finally:
         gmsh.finalize()
     assert len(graded.geometry.x) > 2 * len(plain.geometry.x)
+
+
+def test_a_broken_script_does_not_spoil_the_next_one(tmp_path):
+    (tmp_path / "typo.geo").write_text("Point(1) = {0, 0 0};\n" + SOURCE)
+    with pytest.raises(hf.InputError, match="line 1: syntax error"):
+        hf.read_mesh(tmp_path / "typo.geo")
+    assert_two_layers(hf.read_mesh(LAYERS.with_suffix(".geo")))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import basix
@@ -45,6 +46,20 @@ def gmsh_model() -> Iterator[Any]:
             gmsh.model.remove()
             gmsh.model.setCurrent(previous)
             gmsh.option.setNumber("General.Terminal", talkative)
+
+
+def run_script(gmsh: Any, script: Path, scratch: Path) -> None:
+    """Run a .geo file. After an error, gmsh would read the rest of it into the next script."""
+    gmsh.parser.clear()
+    try:
+        gmsh.merge(str(script))
+    except Exception:
+        (empty := scratch / "empty.geo").write_text("\n")
+        policy = gmsh.option.getNumber("General.AbortOnError")
+        gmsh.option.setNumber("General.AbortOnError", 0)
+        gmsh.merge(str(empty))
+        gmsh.option.setNumber("General.AbortOnError", policy)
+        raise
 
 
 def raw_mesh(model: Any) -> RawMesh:

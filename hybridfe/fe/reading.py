@@ -10,7 +10,7 @@ from hybridfe.errors import InputError
 from hybridfe.fe import msh_text, xdmf
 from hybridfe.fe.distribute import RawMesh, distribute
 from hybridfe.fe.domain import Domain
-from hybridfe.fe.gmsh_model import gmsh_model, raw_mesh
+from hybridfe.fe.gmsh_model import gmsh_model, raw_mesh, run_script
 from hybridfe.parallel import on_root
 
 
@@ -32,8 +32,7 @@ def _read(path: Path, encoding: str | None) -> RawMesh:
             source = path  # in its own folder, for the files that it includes
             if clean.rstrip() != data.replace(b"\r\n", b"\n").rstrip():
                 (source := Path(folder, "mesh.geo")).write_bytes(clean)
-            gmsh.parser.clear()
-            gmsh.merge(str(source))
+            run_script(gmsh, source, Path(folder))
             if not len(gmsh.model.mesh.getElementTypes()):
                 gmsh.model.mesh.generate(gmsh.model.getDimension())
                 gmsh.model.mesh.setOrder(int(gmsh.option.getNumber("Mesh.ElementOrder")))
