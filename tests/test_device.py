@@ -1,5 +1,7 @@
 """The device path: proved on the CPU as far as that goes, and run on CUDA where there is one."""
 
+import importlib
+
 import numpy as np
 import pytest
 import torch
@@ -42,6 +44,7 @@ def run(name, device, folder):
 @pytest.mark.parametrize("name", RUNS)
 def test_no_tensor_is_made_on_the_default_device(name, tmp_path):
     """A tensor that ignores `device` would be a meta tensor here, and have no values."""
+    importlib.import_module("torch._dynamo")  # torch 2.6 loads it late, and cannot on "meta"
     with torch.device("meta"):
         results = run(name, "cpu", tmp_path)
     assert np.isfinite(results).all() and results[0] > 0

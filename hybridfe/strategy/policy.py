@@ -85,7 +85,7 @@ class Policy:
         touching = np.isin(cells.vertex_x @ [1, 1j], np.array(weak) @ [1, 1j]).any(axis=1)
         of_error = cells.comm.allreduce(np.square(candidate.indicators[touching]).sum())
         of_cells = cells.comm.allreduce(touching.sum()) / cells.total
-        return bool(of_error / candidate.estimate**2 > max(0.8, 1.2 * of_cells))
+        return bool(of_error / candidate.estimate**2 > max(0.7, 1.2 * of_cells))
 
     def _add_bumps(self, candidate: Candidate) -> bool:
         state, setting = self.state, self.run.setting
