@@ -65,9 +65,9 @@ def errors_at(case, space, x):
 
 def test_green_sections_measure_pointwise_errors():
     case = paper.multiscale()
-    space = space_of(case.problem, 30)
+    space = space_of(case.problem, 20)
     centres = uniform_points(space.setting.cells, 40, np.random.default_rng([0, 0]))
-    rows = exact_and_zero_rows(case, hf.GreenSections(40, normalize=False), 30)[1]
+    rows = exact_and_zero_rows(case, hf.GreenSections(40, normalize=False), 20)[1]
     torch.testing.assert_close(
         rows[:40] * 40**0.5, errors_at(case, space, centres), rtol=0, atol=1e-12
     )
