@@ -202,11 +202,17 @@ class Run:
     def time_left(self) -> float:
         return inf if self.options.max_time is None else self.options.max_time - self.elapsed()
 
+    @property
+    def aim(self) -> float:
+        """Training creeps up on `tol`, and the estimate is a little low: so go on to half of it."""
+        training = "training" in self.state and not self.state.get("trained")
+        return self.options.tol / (2 if training else 1)
+
     def over(self, *, after: int = 0) -> bool:
         """Whether the tolerance is met, or time, steps or the user's patience are used up."""
         assert self.best is not None
         steps, options = len(self.history) - 1 + after, self.options
-        met = self.best.estimate <= options.tol and (
+        met = self.best.estimate <= self.aim and (
             self.best.model.size > 0 or not self.setting.problem.observations
         )
         spent = options.max_steps is not None and steps >= options.max_steps

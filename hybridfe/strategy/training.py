@@ -60,7 +60,7 @@ def train(
         assert run.best is not None
         seen = abs(loss) ** 0.5 / run.best.norm if isinstance(tests, DualNorm) else loss
         ending = memory.get("done") or run.over(after=1)
-        promising = isinstance(tests, DualNorm) and seen <= options.tol
+        promising = isinstance(tests, DualNorm) and seen <= run.aim
         candidate = None
         if ending or promising or step % CHECK_EVERY == 0 or 0 < loss < state["checked"] / 100:
             candidate, state["checked"] = run.check(model, parameters), loss
