@@ -132,7 +132,7 @@ def solve(
         method,
     )
     comm = problem.space.mesh.comm
-    with shared_cores(comm):
+    with shared_cores(comm), torch.enable_grad():
         run = Run(Setting(problem, choose_device(device, comm)), options, started)
         with _interruptible(run), run.bar:
             if isinstance(model, Features):

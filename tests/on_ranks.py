@@ -65,6 +65,10 @@ results["regions of a fork"] = [
     WORLD.allreduce(int(setting.cells.regions.sum())),
 ]
 
+case = hf.gallery.get("mixed")
+case.problem.petsc_options = {"ksp_type": "cg", "pc_type": "jacobi"}
+results["iterative"] = hf.solve(case.problem, tol=1e-4).errors(case.exact).h1
+
 # More ranks than cells.
 for mesh in (dmesh.create_unit_interval(WORLD, 1), dmesh.create_unit_square(WORLD, 1, 1)):
     case = poisson(mesh, lambda x: ufl.exp(x[0]))
@@ -91,13 +95,14 @@ def broken(x):
     return x[0]
 
 
-refused = []
+refused, loose = [], {"ksp_type": "preonly", "pc_type": "jacobi"}
 for attempt in (
     lambda: hf.read_mesh(folder / "missing.msh"),
     lambda: hf.read_mesh(ROOT / "meshes/plate.msh").ds("left"),
     lambda: hf.solve(hf.Problem(a, corner * v * ufl.dx, [hf.Dirichlet(0)])),
     lambda: hf.solve(hf.Problem(a, None, [hf.Dirichlet(broken)])),
     lambda: hf.solve(hf.Problem(a, v * ufl.dx)),
+    lambda: hf.solve(hf.Problem(a, v * ufl.dx, [hf.Dirichlet(0)], petsc_options=loose)),
     lambda: solution([[3.0, 0.0]]),
     lambda: solution.save(saved / "below.hfe"),
     lambda: hf.load(folder / "few.vtu"),

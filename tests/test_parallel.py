@@ -38,5 +38,6 @@ def test_ranks_agree(results, kind, rtol):
 def test_solves_and_refusals(results, ranks):
     own = results[ranks]
     assert max(error for name, error in own.items() if name.startswith("error")) < 3e-8
-    assert np.array(own["refused"]).shape == (ranks, 8) and np.all(own["refused"])
+    assert np.array(own["refused"]).shape == (ranks, 9) and np.all(own["refused"])
+    assert own["iterative"] < 1e-4
     assert own["share of rows"] < 1.2 / ranks

@@ -106,7 +106,8 @@ def test_petsc_options_pass_through():
     options = {"ksp_type": "cg", "pc_type": "jacobi"}
     solution = hf.solve(hf.Problem(A, L, BCS, petsc_options=options), tol=1e-2)
     assert solution([0.5, 0.5]) == pytest.approx(0.0736713, rel=1e-2)
-    with pytest.raises(hf.InputError, match="iterative solver"):
-        hf.solve(hf.Problem(A, L, BCS, petsc_options=options | {"ksp_max_it": 1}))
+    for loose in ({"ksp_max_it": 1}, {"ksp_rtol": 1e-5}, {"ksp_type": "preonly"}):
+        with pytest.raises(hf.InputError, match="iterative solver"):
+            hf.solve(hf.Problem(A, L, BCS, petsc_options=options | loose))
     with pytest.raises(hf.InputError, match="PETSc rejects"):
         hf.solve(hf.Problem(A, L, BCS, petsc_options={"pc_type": "abacus"}))

@@ -14,6 +14,7 @@ from hybridfe.errors import InputError
 from hybridfe.parallel import Halo, to_numpy, to_tensor
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+LOOSEST = 1e-10
 _prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 
@@ -62,9 +63,22 @@ class Factorization:
         finally:
             for name in chosen:
                 del database[prefix + name]
+        self.failed = bool(self._solver.getPC().getFailedReason())
+        if options and not self.failed and (residual := self._residual(matrix)) > LOOSEST:
+            raise InputError(
+                f"the iterative solver of {dict(options)} leaves a residual of {residual:.0e}, "
+                "which would spoil the fit and the estimate: drop its limits, or factorize exactly"
+            )
         matrix.destroy()
         PETSc.garbage_cleanup(halo.comm)
-        self.failed = bool(self._solver.getPC().getFailedReason())
+
+    def _residual(self, matrix: PETSc.Mat) -> float:
+        """How exactly the solver treats one load."""
+        x, load = matrix.createVecs()
+        x.array[:] = np.random.default_rng(self._halo.start).normal(size=self._halo.owned)
+        matrix.mult(x, load)
+        self._solver.solve(load, x)
+        return float((matrix * x - load).norm() / load.norm())
 
     def solve(self, loads: Tensor) -> Tensor:
         """Solve for the owned rows of a block. One array goes to the host, and one comes back."""
