@@ -29,9 +29,8 @@ def _subdivide(dim: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndar
     paths = np.array(
         [np.cumsum([0 * steps[0], *steps[list(p)]], axis=0) for p in permutations(range(dim))]
     )
-    pieces = (np.array(list(product(range(parts), repeat=dim)))[:, None, None] + paths).reshape(
-        -1, dim + 1, dim
-    )
+    origins = np.array(list(product(range(parts), repeat=dim)))
+    pieces = (origins[:, None, None] + paths).reshape(-1, dim + 1, dim)
     if simplex:  # the part with falling coordinates is a simplex
         pieces = -np.diff(pieces, axis=2, append=0)
         pieces = pieces[(pieces >= 0).all(axis=(1, 2))]

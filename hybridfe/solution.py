@@ -82,19 +82,15 @@ class Solution:
         constants: list[np.ndarray],
         unknown: Any = None,
     ) -> None:
-        self._space, self._cells, self._model, self._weights, self._part = (
-            space,
-            space.cells,
-            model,
-            weights,
-            part,
-        )
-        self._singular, self._order, self._indicators, self._unknown = (
-            singular,
-            order,
-            indicators,
-            unknown,
-        )
+        self._space = space
+        self._cells = space.cells
+        self._model = model
+        self._weights = weights
+        self._part = part
+        self._singular = singular
+        self._order = order
+        self._indicators = indicators
+        self._unknown = unknown
         self._shape = tuple(space.function_space.ufl_element().reference_value_shape)
         self.mesh, self.history, self.finite_energy = space.cells.mesh, history, finite_energy
         self.estimate, self.tol, self.converged = estimate, tol, bool(estimate <= tol)
@@ -145,9 +141,8 @@ class Solution:
             for run in (slice(i, i + PATCH_POINTS) for i in range(0, len(held.rows), PATCH_POINTS)):
                 patch = cells.scattered(held.cells[run], held.reference[run])
                 patch.x = to_tensor(held.x[run, None], cells.device)  # as given, to the last bit
-                values[held.rows[run], : 1 + cells.dim] = to_numpy(self._sampled(jets, patch))[
-                    :, :, 0
-                ]
+                sampled = to_numpy(self._sampled(jets, patch))
+                values[held.rows[run], : 1 + cells.dim] = sampled[:, :, 0]
         return np.asarray(cells.comm.allreduce(values))
 
     def __call__(self, points: ArrayLike) -> np.ndarray:

@@ -129,10 +129,8 @@ def test_graded_rules_integrate_polynomials(name, seed, vertices):
     cell, random = basix.CellType[name], np.random.default_rng(seed)
     corners = basix.geometry(cell)
     apexes = corners[:vertices] if vertices else [random.dirichlet(np.ones(len(corners))) @ corners]
-    apexes, slope = (
-        tuple(map(tuple, np.array(apexes).tolist())),
-        random.normal(size=corners.shape[1]),
-    )
+    apexes = tuple(map(tuple, np.array(apexes).tolist()))
+    slope = random.normal(size=corners.shape[1])
     for plain, graded in (
         (cell_rule(cell, 4), cell_rule(cell, 9, apexes)),
         (facet_rule(cell, 1, 4), facet_rule(cell, 1, 9, apexes)),
@@ -169,9 +167,7 @@ def test_galerkin_solution_is_that_of_linear_problem():
     from hybridfe.gallery import meshes, paper
     from hybridfe.gallery.baseline import standalone
 
-    case, points = (
-        paper.jump_forcing(meshes.paper_square(4, 3), 2),
-        np.random.default_rng(0).random((9, 2)),
-    )
+    case = paper.jump_forcing(meshes.paper_square(4, 3), 2)
+    points = np.random.default_rng(0).random((9, 2))
     ours = hf.solve(case.problem, tol=0, max_steps=0)
     np.testing.assert_allclose(ours(points), standalone(case).solution(points), atol=1e-14)

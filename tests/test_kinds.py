@@ -27,10 +27,8 @@ def test_tensor_cells(kind):
 
 def test_fichera_beats_p2_with_as_many_unknowns():
     case, rival = reference.fichera(), reference.fichera(0.4, degree=2)
-    solution, quadratic = (
-        hf.solve(case.problem, tol=1e-3),
-        hf.solve(rival.problem, tol=0, max_steps=0),
-    )
+    solution = hf.solve(case.problem, tol=1e-3)
+    quadratic = hf.solve(rival.problem, tol=0, max_steps=0)
     assert quadratic.size > solution.size
     assert assert_honest(solution, case) < quadratic.errors(rival.exact).h1 / 10
 

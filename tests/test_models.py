@@ -99,11 +99,9 @@ def test_perceptron_tangents_equal_autograd(tests):
 @pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize("components", [1, 2])
 def test_features(order, components):
-    random, origin, frame = (
-        np.random.default_rng(1),
-        np.array([0.1, -0.1]),
-        np.array([[0.9, 0.2], [-0.1, 1.1]]),
-    )
+    random = np.random.default_rng(1)
+    origin = np.array([0.1, -0.1])
+    frame = np.array([[0.9, 0.2], [-0.1, 1.1]])
     corner = np.array(
         [
             t
@@ -124,10 +122,8 @@ def test_features(order, components):
         Radial(1, origin, frame, np.array(sum(terms.unknown_power_ladder(2), []))),
     ]
     model = Sum([OutputLayer([block], components, 2.0, CPU) for block in blocks])
-    points, parameters = (
-        sample(random, 2, groups=6),
-        torch.from_numpy(random.normal(size=model.size)),
-    )
+    points = sample(random, 2, groups=6)
+    parameters = torch.from_numpy(random.normal(size=model.size))
     assert_derivatives(model, parameters, points, order, 3, random)
 
 

@@ -90,11 +90,9 @@ def test_damping_meets_the_radius(exponent):
 def test_column_sketch_is_the_subsampled_cosine_transform():
     matrix, random = np.random.default_rng(1).normal(size=(3, 11)), np.random.default_rng(0)
     sketch = column_sketch(11, 5, np.random.default_rng(0), CPU)
-    signs, positions, modes = (
-        random.choice([-1.0, 1.0], 11),
-        random.permutation(11),
-        random.choice(11, 5, replace=False),
-    )
+    signs = random.choice([-1.0, 1.0], 11)
+    positions = random.permutation(11)
+    modes = random.choice(11, 5, replace=False)
     expected = scipy.fft.dct((matrix * signs)[:, positions.argsort()], norm="ortho")[:, modes]
     np.testing.assert_allclose(matrix @ sketch.numpy(), expected, atol=1e-13)
 
@@ -147,14 +145,10 @@ def test_kernel_interpolation_is_gauss_newton_with_point_values():
 def test_empirical_natural_gradient_projects_on_the_tangent_kernel(space):
     model, parameters = network(space, activation="sin")
     x = tensor([-0.8, 0.1, 0.7])
-    rows, zero = (
-        ObservationRows(space.setting, hf.Observations(x[:, None].numpy(), x.numpy())),
-        0 * space.galerkin,
-    )
-    jacobian, residual = (
-        rows.jacobian(model, parameters, zero),
-        rows.residual(model, parameters, zero),
-    )
+    rows = ObservationRows(space.setting, hf.Observations(x[:, None].numpy(), x.numpy()))
+    zero = 0 * space.galerkin
+    jacobian = rows.jacobian(model, parameters, zero)
+    residual = rows.residual(model, parameters, zero)
 
     class Observed(Function):
         def linearize(self, parameters):
@@ -182,10 +176,8 @@ def test_sketching_restricts_the_model_and_mixes_the_tests():
         WORLD, objective.linearize(start), np.random.default_rng(4)
     )
     random = np.random.default_rng(4)
-    mixing, basis = (
-        sketch_rows(WORLD, torch.eye(40).double(), 12, random),
-        column_sketch(5, 3, random, CPU),
-    )
+    mixing = sketch_rows(WORLD, torch.eye(40).double(), 12, random)
+    basis = column_sketch(5, 3, random, CPU)
     reduced = correction(Function(lambda q: mixing @ objective.residual(basis @ q)), start[:3])
     torch.testing.assert_close(
         spectrum.vectors @ (spectrum.coordinates / spectrum.values), basis @ reduced

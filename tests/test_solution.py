@@ -177,11 +177,9 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
             time.sleep(0.02)
         time.sleep(np.random.default_rng(0).uniform(0.1, 0.6))
         process.kill()
-    problem, options, seen = (
-        hf.gallery.get("mixed").problem,
-        {"model": hf.Network((8, 8)), "tol": 0, "max_steps": 40},
-        [],
-    )
+    problem = hf.gallery.get("mixed").problem
+    options = {"model": hf.Network((8, 8)), "tol": 0, "max_steps": 40}
+    seen = []
     resumed = hf.solve(
         problem, checkpoint=path, callback=lambda s: seen.append(len(s.history)), **options
     )

@@ -32,9 +32,8 @@ class RawMesh:
 
 def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each set of vertices, a row of the table that has the same; -1 if none has."""
-    labels = np.unique(np.sort(np.vstack([table, rows]), axis=1), axis=0, return_inverse=True)[
-        1
-    ].ravel()
+    both = np.sort(np.vstack([table, rows]), axis=1)
+    labels = np.unique(both, axis=0, return_inverse=True)[1].ravel()
     position = np.full(labels.max() + 1, -1)
     position[labels[: len(table)]] = np.arange(len(table))
     return position[labels[len(table) :]]

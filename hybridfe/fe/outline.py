@@ -88,9 +88,8 @@ class Outline:
         chords = middles - middles[:, None]
         heights = (chords * normals[:, None].conj()).real
         ahead = heights > 1e-9 * self._diameter
-        radii = np.where(ahead, np.abs(chords) ** 2 / np.where(ahead, 2 * heights, 1), np.inf).min(
-            axis=1
-        )
+        touching = np.abs(chords) ** 2 / np.where(ahead, 2 * heights, 1)
+        radii = np.where(ahead, touching, np.inf).min(axis=1)
         circles: list[tuple[complex, float]] = []
         for i in np.argsort(-radii.round(12), kind="stable"):
             if radii[i] < self._diameter / 2:

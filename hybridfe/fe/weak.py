@@ -56,9 +56,8 @@ def _by_points(test: Space, trial: Space, patch: Patch, tangent: Tangent) -> Ten
     """Cell matrices of shape (cells, test width, trial nodes, components)."""
     basis = patch.to_physical(trial.table(patch.rule))
     weights = functionals(test, patch, tangent, basis if test is trial else None)
-    block = torch.stack([basis[:, s].mT @ array.flatten(2) for s, array in weights.items()]).sum(
-        dim=0
-    )
+    parts = [basis[:, s].mT @ array.flatten(2) for s, array in weights.items()]
+    block = torch.stack(parts).sum(dim=0)
     return block.unflatten(2, (trial.components, test.width)).permute(0, 3, 1, 2)
 
 

@@ -78,10 +78,8 @@ class Zoom:
         names = np.stack(np.broadcast_arrays(others[:, :1], others), axis=2).reshape(-1, 2)
         known, which = np.unique(gathered(cells.comm, names), axis=0, return_inverse=True)
         start = cells.comm.exscan(len(names)) or 0
-        self._names, slots = (
-            len(known),
-            which.ravel()[start : start + len(names)].reshape(others.shape),
-        )
+        self._names = len(known)
+        slots = which.ravel()[start : start + len(names)].reshape(others.shape)
         ruling = setting.boundary.ruling[owners[:, None], self._facets[vertices]]
         ruling = np.where(self._holds[..., None], ruling[:, None], -1).max(axis=2)
         self._make_tests(slots, ruling >= 0, order)
@@ -140,17 +138,14 @@ class Zoom:
 
     def _stiffness(self) -> np.ndarray:
         cells = self.setting.cells
-        return (self.setting.conductivity * (cells.sizes / 6) ** (cells.dim - 2))[
-            self._owners, None
-        ]
+        stiffness = self.setting.conductivity * (cells.sizes / 6) ** (cells.dim - 2)
+        return stiffness[self._owners, None]
 
     def _make_tests(self, slots: np.ndarray, on_dirichlet: np.ndarray, order: int) -> None:
-        setting, cells, owners, vertices = (
-            self.setting,
-            self.setting.cells,
-            self._owners,
-            self._vertices,
-        )
+        setting = self.setting
+        cells = self.setting.cells
+        owners = self._owners
+        vertices = self._vertices
         loaded = setting.facets_with_terms()
         patches, self._slots = [], []
         for vertex in np.unique(vertices).tolist():
@@ -165,9 +160,8 @@ class Zoom:
         pinned = setting.data.fixed[space.dofs].reshape(
             cells.count, space.element.dim, self.components
         )
-        distances = np.abs(cells.vertex_x[owners, vertices][:, None] - setting.load_points).max(
-            axis=2
-        )
+        offsets = cells.vertex_x[owners, vertices][:, None] - setting.load_points
+        distances = np.abs(offsets).max(axis=2)
         fixed[:, 0] = (
             pinned[owners, vertices] | (distances < 1e-9 * cells.diameter).any(axis=1)[:, None]
         )
@@ -182,12 +176,10 @@ class Zoom:
         )
 
     def _make_probes(self, slots: np.ndarray, ruling: np.ndarray) -> None:
-        setting, cells, owners, vertices = (
-            self.setting,
-            self.setting.cells,
-            self._owners,
-            self._vertices,
-        )
+        setting = self.setting
+        cells = self.setting.cells
+        owners = self._owners
+        vertices = self._vertices
         steps, signs = np.outer(self._scales, PROBES).ravel(), (ruling >= 0).astype(float)
         if cells.dim == 2:  # on an interface, one region's value is subtracted from the other's
             sides = np.sign(
@@ -206,18 +198,15 @@ class Zoom:
         )
         ruling = ruling[entry, side].repeat(len(steps), axis=0)[:, None]
         self.data = to_tensor(setting.boundary.values_on(self.probes, ruling)[:, 0], cells.device)
-        weights = (0.6 * signs / np.sqrt(softness)[..., None])[entry, side, None] * steps[
-            :, None
-        ] ** (cells.dim / 2 - 1)
+        weights = (0.6 * signs / np.sqrt(softness)[..., None])[entry, side, None]
+        weights = weights * steps[:, None] ** (cells.dim / 2 - 1)
         self._probe_weights = to_tensor(weights.reshape(-1, self.components, 1), cells.device)
         used = self._total(slots, signs.any(axis=2)) > 0
         rows = (np.cumsum(used) - 1)[slots[entry, side]][:, None] * len(steps) + np.arange(
             len(steps)
         )
-        self._probe_rows, self._probe_count = (
-            to_tensor(rows.ravel(), cells.device),
-            int(used.sum()) * len(steps),
-        )
+        self._probe_rows = to_tensor(rows.ravel(), cells.device)
+        self._probe_count = int(used.sum()) * len(steps)
 
     def rows(self, moments: list[Tensor], mismatch: Tensor) -> Tensor:
         """From the patches' moments (cells, tests, n) and the probes' (points, components, n)."""

@@ -112,10 +112,8 @@ class Family(WeakTests):
     def _scales(self, space: TestSpace, functions: Tensor, mixing: Tensor | None) -> Tensor:
         comm = space.setting.comm
         if self.normalize == "projected":
-            compensator, zero = (
-                space.compensator,
-                functions.new_zeros((len(space.trace.data), functions.shape[2])),
-            )
+            compensator = space.compensator
+            zero = functions.new_zeros((len(space.trace.data), functions.shape[2]))
             functions = functions + compensator.embedding @ compensator.solve(
                 space.system.matrices @ functions, zero
             )
@@ -141,9 +139,8 @@ class Family(WeakTests):
             tests = triangular_factor(MPI.COMM_SELF, [scales[:, None] * mixing]) @ tests
         own = slice(comm.rank, None, comm.size)
         # Boundary and interface nodes are weighed like a test that lives on one cell.
-        weights = (space.factor.square().sum(dim=1)[space.trace.subset.entries] / count).sqrt()[
-            :, None
-        ]
+        energies = space.factor.square().sum(dim=1)[space.trace.subset.entries]
+        weights = (energies[:, None] / count).sqrt()
 
         def measure(moments: Tensor, mismatch: Tensor) -> Tensor:
             tested = summed(comm, tests @ free.sum(moments[free.entries]))

@@ -113,9 +113,8 @@ class Waves(Block):
             return super().combine(weights, points, order)
         cos, sin = self._cos_sin(points)
         a, b, k = weights[0::2, None], weights[1::2, None], self._k.T[..., None]
-        total = cos @ torch.cat([a, k * b], 1).flatten(1) + sin @ torch.cat([b, -k * a], 1).flatten(
-            1
-        )
+        total = cos @ torch.cat([a, k * b], 1).flatten(1)
+        total = total + sin @ torch.cat([b, -k * a], 1).flatten(1)
         return total.unflatten(2, (-1, weights.shape[1])).transpose(1, 2)
 
     def measure(self, points: Points, functionals: Functionals) -> Tensor:
@@ -197,9 +196,8 @@ class Powers(Block):
             lower = terms[..., chosen] * log if m == 2 else terms[..., chosen].clone()
             for part, extra in zip(parts, (0, m, 1j * m * self.cut), strict=False):
                 part[..., chosen].mul_(log * log if m == 2 else log).add_(lower * extra)
-        return [torch.view_as_real(part).flatten(2) for part in parts], slope[
-            ..., None
-        ] * self._frame
+        real_parts = [torch.view_as_real(part).flatten(2) for part in parts]
+        return real_parts, slope[..., None] * self._frame
 
     def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
         parts, slopes = self._polar(points, gradients)

@@ -127,10 +127,8 @@ class Perceptron(Model):
 
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
         factor, batch = self._multiplier(points, order), parameters.shape[:-1]
-        layers, size = (
-            self._layers(parameters),
-            chunk_size(factor) // (2 * len(factor) * max(self.widths) * batch.numel()),
-        )
+        layers = self._layers(parameters)
+        size = chunk_size(factor) // (2 * len(factor) * max(self.widths) * batch.numel())
         total = points.x.new_empty((len(factor), *batch, *factor.shape[1:], self.components))
         for run, part, tile in points.tiles(size):
             last = self._forward(layers, tile.x.flatten(0, 1), order, None)[-1]

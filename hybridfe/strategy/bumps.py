@@ -28,10 +28,8 @@ def _lattice(
     boxes: np.ndarray, regions: np.ndarray, spacing: float, shift: np.ndarray
 ) -> np.ndarray:
     """Rows (region, x) for the lattice points in or next to boxes of shape (n, 2, dim)."""
-    first, last = (
-        np.ceil(boxes[:, 0] / spacing - shift - 0.7),
-        np.floor(boxes[:, 1] / spacing - shift + 0.7),
-    )
+    first = np.ceil(boxes[:, 0] / spacing - shift - 0.7)
+    last = np.floor(boxes[:, 1] / spacing - shift + 0.7)
     spans = np.unique(np.column_stack([regions, first, regions, last]).astype(int), axis=0)
     points = {
         index
@@ -57,14 +55,10 @@ def place_bumps(
         return None
     nodes = cells.nodes[marked] - cells.low
     boxes = gathered(cells.comm, np.stack([nodes.min(axis=1), nodes.max(axis=1)], axis=1))
-    regions, side = (
-        gathered(cells.comm, cells.regions[marked]),
-        largest(cells.comm, cells.sizes[marked]) / cells.dim**0.5,
-    )
-    shift, finest = (
-        np.random.default_rng(seed).uniform(size=cells.dim),
-        NODES_PER_BUMP * side / highest,
-    )
+    regions = gathered(cells.comm, cells.regions[marked])
+    side = largest(cells.comm, cells.sizes[marked]) / cells.dim**0.5
+    shift = np.random.default_rng(seed).uniform(size=cells.dim)
+    finest = NODES_PER_BUMP * side / highest
     spacing = (cells.comm.allreduce(setting.volumes[marked].sum()) / count) ** (1 / cells.dim)
     for _ in range(3):
         spacing = max(spacing, finest)

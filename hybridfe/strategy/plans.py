@@ -92,10 +92,8 @@ def _aim(run: Run, network: Perceptron, weights: Tensor) -> None:
     table = cells.gather(np.column_stack([run.best.indicators**2, cells.centres]))
     layer = None
     if table is not None:
-        shares, centres = (
-            table[:, 0] / table[:, 0].sum(),
-            (table[:, 1:] - network.origin) / network.length,
-        )
+        shares = table[:, 0] / table[:, 0].sum()
+        centres = (table[:, 1:] - network.origin) / network.length
         targets = centres[random.choice(len(shares), width, p=shares)]
         spread = np.sqrt(shares @ ((centres - shares @ centres) ** 2).sum(axis=1))
         cell = (run.setting.volume / cells.total) ** (1 / dim) / network.length

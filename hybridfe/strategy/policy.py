@@ -23,11 +23,9 @@ class Policy:
 
     def advance(self, candidate: Candidate, worth: Callable[[int], float]) -> None:
         """`worth` tells by what share the loss would rise without a family's last level."""
-        levels, families, bumps = (
-            self.state["levels"],
-            self.catalogue.families,
-            self.catalogue.bump_family,
-        )
+        levels = self.state["levels"]
+        families = self.catalogue.families
+        bumps = self.catalogue.bump_family
         waves, gain = set(range(self.run.layout.region_count)), self._note_progress(candidate)
         worths = self.run.comm.bcast(
             {n: worth(n) for n, level in enumerate(levels) if 0 < level < families[n].levels}
@@ -55,12 +53,10 @@ class Policy:
 
     def _note_progress(self, candidate: Candidate) -> float:
         state, setting = self.state, self.run.setting
-        sizes, estimates, size, estimate = (
-            state["sizes"],
-            state["estimates"],
-            candidate.model.size,
-            candidate.estimate,
-        )
+        sizes = state["sizes"]
+        estimates = state["estimates"]
+        size = candidate.model.size
+        estimate = candidate.estimate
         gain = min(estimates) / estimate if estimates else inf
         order = log(gain) / log(max(size / sizes[-1], 1.2)) if sizes and gain > 0 else inf
         telling = size >= SMALL[setting.cells.dim] * setting.components or estimate < 1e-9

@@ -119,11 +119,9 @@ def _corner(solution: hf.Solution) -> tuple[Figure, Figure]:
     mesh = meshes.paper_fan(70, 96, 2.5, MPI.COMM_SELF).mesh
     x = mesh.geometry.x[:, :2]
     triangles = Triangulation(x[:, 0], x[:, 1], compat.cell_nodes(mesh))
-    exact, hybrid, part = (
-        _exact(fe_case("RC", 1, 2, 6, 1), solution, x),
-        solution(x),
-        solution.fe_part(x),
-    )
+    exact = _exact(fe_case("RC", 1, 2, 6, 1), solution, x)
+    hybrid = solution(x)
+    part = solution.fe_part(x)
 
     def panel(
         axes: Any, values: np.ndarray, title: str, window: float = 1.0, **colours: Any
