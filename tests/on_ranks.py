@@ -60,10 +60,15 @@ for name in ("crossing", "junction"):
 
 fork = [(0, 0), (3, 0), (3, 2), (1.55, 2), (1.55, 0.7), (1.45, 0.7), (1.45, 2), (0, 2)]
 setting = Setting(poisson(polygons({"fork": [fork]}, 0.7).mesh, lambda x: x[0]).problem, CPU)
-results["regions of a fork"] = [
+results["layout of a fork"] = [
     Layout(setting).region_count,
     WORLD.allreduce(int(setting.cells.regions.sum())),
 ]
+
+u, v, x = arguments(dmesh.create_unit_square(WORLD, 4, 4))
+rough = hf.Dirichlet(lambda x: np.isclose(x[1], 1) + abs(x[0] - 0.5))
+corners = Layout(Setting(hf.Problem(laplace(u, v) * ufl.dx, None, [rough]), CPU)).corners
+results["layout of rough data"] = [[*c.x, c.clash, c.kink] for c in corners]
 
 case = hf.gallery.get("mixed")
 case.problem.petsc_options = {"ksp_type": "cg", "pc_type": "jacobi"}

@@ -10,7 +10,7 @@ from ufl import cos, div, ds, dx, exp, grad, pi, sin
 
 import hybridfe as hf
 from hybridfe.gallery import reference
-from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
 
 
 @pytest.mark.parametrize("kind", ["quadrilateral", "hexahedron"])
@@ -167,3 +167,19 @@ def test_the_warning_names_interpolated_data():
     bc = fem.dirichletbc(data, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9))
     with pytest.warns(hf.ConvergenceWarning, match="kink at every facet"):
         hf.solve(hf.Problem(laplace(u, v) * dx, v * dx, [bc]), max_steps=1)
+
+
+def test_a_kink_in_the_dirichlet_data():
+    u, v, x = arguments(square())
+    r, theta = polar(x - ufl.as_vector([0.5, 0]), 1.5 * pi)
+    exact = r * (theta * cos(theta) + ufl.ln(r + 1e-300) * sin(theta))  # Im z log z
+    case = Case(hf.Problem(laplace(u, v) * dx, None, [hf.Dirichlet(exact)]), exact)
+    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 1e-7
+
+
+def test_a_jump_that_isclose_blurs_belongs_to_the_corner():
+    u, v, _ = arguments(square())
+    lid = hf.Dirichlet(lambda x: 100 * np.isclose(x[1], 1))
+    solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, [lid]), tol=1e-7)
+    # The four rotations of the problem add up to the constant 100.
+    assert not solution.finite_energy and solution([0.5, 0.5]) == pytest.approx(25, abs=1e-6)

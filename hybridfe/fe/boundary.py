@@ -11,6 +11,7 @@ from hybridfe.errors import InputError
 from hybridfe.fe.cells import Patch
 from hybridfe.fe.evaluate import Reader, compile_expression, padded_points, values_of
 from hybridfe.fe.program import Program
+from hybridfe.fe.roughness import Blur
 from hybridfe.fe.rules import sample_rule
 from hybridfe.fe.space import Space
 from hybridfe.parallel import anywhere, largest, to_numpy, together
@@ -30,10 +31,16 @@ class Condition:
     width: int
     sides: np.ndarray
     pins: np.ndarray | None = None
+    blur: Blur | None = None
 
     def evaluate(self, patch: Patch) -> np.ndarray:
         """Values of shape (cells, points, len(components))."""
+        return self.blur.sharpened(self._given, patch) if self.blur else self._given(patch)
+
+    def _given(self, patch: Patch) -> np.ndarray:
         shape = tuple(patch.weights.shape)
+        if not len(patch.cells):
+            return np.zeros((*shape, len(self.columns)))
         if isinstance(self.value, Program):
             values = to_numpy(values_of(self.value, Reader(patch)))
         elif callable(self.value):
@@ -86,7 +93,10 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
         sides = cells.sides(facets.astype(int))
         if not anywhere(cells.comm, sides.any()):
             raise InputError("a Dirichlet condition has no facets: check its tag or marker")
-    return Condition(value, components, list(range(len(components))), len(components), sides)
+    condition = Condition(value, components, list(range(len(components))), len(components), sides)
+    if cells.dim == 2 and not isinstance(value, np.ndarray):
+        condition.blur = Blur.find(cells, condition.evaluate, sides)
+    return condition
 
 
 def _from_dolfinx(bc: fem.DirichletBC, space: Space) -> list[Condition]:

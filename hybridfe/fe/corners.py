@@ -47,6 +47,7 @@ class Corner:
     sectors: list[Sector]
     bend: float  # of the one wall that passes through; infinite if there is no such wall
     clash: bool  # the Dirichlet data jump
+    kink: bool = False  # their slope jumps, on a straight wall
     mild: bool = False  # one of many slight bends, which together stand for a curve
 
     @cached_property
@@ -66,10 +67,10 @@ def _wedges(
     cells: Cells,
     labels: np.ndarray,
     fixed: np.ndarray,
-    clashes: np.ndarray,
+    rough: np.ndarray,
     tensors_at: Callable[[Patch], np.ndarray],
-) -> list[tuple[int, np.ndarray, bool, Sector]]:
-    """For each local cell at each wall vertex: its number, position, clash flag and angle."""
+) -> list[tuple[int, np.ndarray, np.ndarray, Sector]]:
+    """For each local cell at each wall vertex: its number, position, roughness and angle."""
     edges = np.array(basix.topology(cells.type)[1])
     on_wall = np.zeros(cells.vertex_halo.size, dtype=bool)
     on_wall[cells.vertices[:, edges][labels != 0]] = True
@@ -98,7 +99,7 @@ def _wedges(
         start = float(np.angle(tangents[i, order[0]]))
         wedge = Sector(start, abs(turns[i]), cells.regions[cell], tensors[i], first, last)
         number = cells.vertex_halo.indices[cells.vertices[cell, vertex]]
-        found.append((number, cells.vertex_x[cell, vertex], clashes[cell, vertex], wedge))
+        found.append((number, cells.vertex_x[cell, vertex], rough[cell, vertex], wedge))
     return found
 
 
@@ -131,7 +132,7 @@ def find_corners(
     cells: Cells,
     labels: np.ndarray,
     fixed: np.ndarray,
-    clashes: np.ndarray,
+    rough: np.ndarray,
     tensors_at: Callable[[Patch], np.ndarray],
 ) -> list[Corner]:
     """All corners, alike on every rank.
@@ -140,19 +141,22 @@ def find_corners(
         cells: With their regions set.
         labels: The kind of wall of each (cell, facet) pair.
         fixed: Whether each (cell, facet, component) has Dirichlet data.
-        clashes: Whether those jump at each (cell, vertex).
+        rough: For each (cell, vertex), whether those jump, and whether their slope does.
         tensors_at: The principal coefficients on a patch with one point in each cell.
     """
-    local = _wedges(cells, labels, fixed, clashes, tensors_at)
+    local = _wedges(cells, labels, fixed, rough, tensors_at)
     wedges = sorted((w for part in cells.comm.allgather(local) for w in part), key=lambda w: w[0])
     # Curved cells meet at tiny angles that belong to the mesh, not to the domain.
     straight = 1e-7 if cells.element.degree == 1 else 2e-2
     corners = []
     for _, group in groupby(wedges, key=lambda wedge: wedge[0]):
-        _, positions, clash, sectors = zip(*group, strict=True)
+        _, positions, flags, sectors = zip(*group, strict=True)
+        clash, kink = np.any(flags, axis=0).tolist()
         for fan in _fans(list(sectors)):
-            if (bend := _bend(fan)) > straight or any(clash):
-                corners.append(Corner(positions[0], fan, bend, any(clash)))
+            if (bend := _bend(fan)) > straight or clash:
+                corners.append(Corner(positions[0], fan, bend, clash))
+            elif kink:
+                corners.append(Corner(positions[0], fan, bend, clash=False, kink=True))
     slight = [corner for corner in corners if corner.bend < MILD_BEND and not corner.clash]
     for corner in slight:
         corner.mild = len(slight) > FEW_BENDS

@@ -12,6 +12,7 @@ from hybridfe.fe.locate import cells_near
 from hybridfe.fe.outline import Outline
 from hybridfe.fe.program import Program
 from hybridfe.fe.regions import MAX_REGIONS, connected_regions, mix, region_boxes, signature
+from hybridfe.fe.roughness import kinks
 from hybridfe.fe.rules import facet_vertices, sample_rule
 from hybridfe.fe.setting import Setting
 from hybridfe.parallel import anywhere, gathered, to_numpy
@@ -40,14 +41,13 @@ class Layout:
         self.setting, cells = setting, setting.cells
         self._fixed = setting.boundary.ruling >= 0
         clashes = setting.data.clashes[setting.space.dofs]
-        nodes = (cells.count, setting.space.element.dim, setting.components)
-        self._clashes = clashes.reshape(nodes).any(axis=2)
         self._walls, labels = self._find_walls()
         self.corners: list[Corner] = []
         if cells.dim == 2:
-            self.corners = self._find_corners(labels)
+            rough = self._rough_vertices(clashes)
+            self.corners = find_corners(cells, labels, self._fixed, rough, setting.tensors_at)
             if self._split_at_tips() | self._split_at_slots():
-                self.corners = self._find_corners(labels)
+                self.corners = find_corners(cells, labels, self._fixed, rough, setting.tensors_at)
         self.boxes = region_boxes(cells, self.region_count)
         self.spots = [self._spot(x, True) for x in setting.load_points]
         known = [spot.x for spot in self.spots] + [c.x for c in self.corners if c.strong]
@@ -83,9 +83,17 @@ class Layout:
         labels = signature(cells, kinds, cells.exterior.astype(np.int64))
         return walls, np.where(walls | cells.exterior, 1 + labels, 0)
 
-    def _find_corners(self, labels: np.ndarray) -> list[Corner]:
-        setting = self.setting
-        return find_corners(setting.cells, labels, self._fixed, self._clashes, setting.tensors_at)
+    def _rough_vertices(self, clashes: np.ndarray) -> np.ndarray:
+        """For each (cell, vertex): whether the Dirichlet data jump; whether their slope does."""
+        setting, cells = self.setting, self.setting.cells
+        nodes = clashes.reshape(cells.count, setting.space.element.dim, setting.components)
+        ruling = setting.boundary.ruling
+        varying = [
+            (condition.evaluate, (ruling == index).any(axis=2))
+            for index, condition in enumerate(setting.boundary.conditions)
+            if not isinstance(condition.value, np.ndarray) and cells.element.degree == 1
+        ]
+        return np.stack([nodes[:, : len(cells.corners)].any(axis=2), kinks(cells, varying)], axis=2)
 
     def _split_at_tips(self) -> bool:
         """Part the regions along cracks and lines that end inside, to make room for branch cuts."""

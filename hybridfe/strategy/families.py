@@ -80,11 +80,13 @@ class Catalogue:
         if 0 < len(mild) <= MAX_MILD_CORNERS:
             levels = 2 if len(mild) <= MAX_MILD_CORNERS // 2 else 1
             parts = [
-                (make, terms.mild_ladder(corner.exponents, self.vector)[:levels])
+                (make, terms.mild_ladder(corner.exponents, corner.kink, self.vector)[:levels])
                 for corner in mild
                 for make, _ in self._sector_makers(corner)
             ]
-            self.families.append(_climbing(parts, 1, [(c.x, 1e-4 * c.bend) for c in mild]))
+            self.families.append(
+                _climbing(parts, 1, [(c.x, 1e-4 * (c.bend + c.kink)) for c in mild])
+            )
 
     @cached_property
     def _outline(self) -> Outline:

@@ -77,13 +77,17 @@ def corner_ladders(
     return ladders
 
 
-def mild_ladder(exponents: tuple[complex, ...], vector: bool) -> Ladder:
-    """At a slight bend: the exponents near 1, and then their first multiples and those near 2."""
+def mild_ladder(exponents: tuple[complex, ...], kink: bool, vector: bool) -> Ladder:
+    """At a slight bend: the exponents near 1, and then their first multiples and those near 2.
+
+    At a `kink` of the data, these are whole, and come with a logarithm.
+    """
     levels: dict[Term, int] = {}
-    for z in (z for z in exponents if z.real < 2.5 and z != round(z.real)):
+    for z in (z for z in exponents if z.real < 2.5 and (kink or z != round(z.real))):
         for degree in range(2 if z.real < 1.5 else 1):
             for beta in range(degree + 1 + vector):
-                levels[z.real + degree - beta, z.imag, beta, 0] = 1 + (z.real + degree > 1.5)
+                term = (z.real + degree - beta, z.imag, beta, int(z == round(z.real)))
+                levels[term] = 1 + (z.real + degree > 1.5)
     return _ladder(levels, 2)
 
 
