@@ -24,7 +24,8 @@ def _comparison(folder: Path, method: Method, l2: float | None, h1: float | None
         note = (
             f"{len(records)} seed{'s' * (len(records) > 1)}, {median(records, 'steps'):.0f} steps"
         )
-        note += f"; **{len(caps)} capped** at {max(caps):.0f} s" if caps else ""
+        limits = " or ".join(f"{cap:.0f}" for cap in sorted(set(caps)))
+        note += f"; **{len(caps)} capped** at {limits} s" if caps else ""
     worst = f"{max(record['h1'] for record in records):.1e}" if len(records) > 1 else ""
     return [
         f"{median(records, 'l2'):.1e}",
