@@ -87,7 +87,7 @@ with shared_cores(MPI.COMM_WORLD):
         "points": points,
         "parameters": network.size,
         "rows": rows,
-        "ours": timed(lambda: moments(network)),
+        "ours": timed(lambda: moments(network), 5),
     }
     results["GB in all"], results["GB beyond imports"] = peak_memory(), peak_memory() - imports
     objective = hf.DualNorm().objective(space, network, True)

@@ -17,7 +17,7 @@ from hybridfe.gallery.case import Case
 from hybridfe.gallery.presets import paper_setup
 from hybridfe.gallery.reproduce.published import DIMENSIONS, Method
 from hybridfe.hardware import thread_count
-from hybridfe.parallel import on_root
+from hybridfe.parallel import largest, on_root
 from hybridfe.storage import replacing
 
 type Record = dict[str, Any]
@@ -39,8 +39,10 @@ def _neural(method: Method, seed: int, cap: float, keep_as: Path) -> Record:
             )
         watching += time.perf_counter() - started
 
+    begun = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=hf.ConvergenceWarning):
         solution = hf.solve(case.problem, **options, seed=seed, callback=watch)
+    late = largest(WORLD, time.perf_counter() - begun) >= cap
     if method.mode == "projected":
         solution.save(keep_as)
     errors, history = solution.errors(case.exact), solution.history
@@ -51,7 +53,7 @@ def _neural(method: Method, seed: int, cap: float, keep_as: Path) -> Record:
         "steps": steps,
         "seconds": seconds,
         "optimization": seconds - history[0].seconds,
-        "cap": cap if history[-1].seconds >= cap and steps < options["max_steps"] else None,
+        "cap": cap if late and steps < options["max_steps"] else None,
         "curve": [*curve, [steps, seconds, *errors]],
     }
 
