@@ -65,7 +65,7 @@ PEERS = {
         "tuned": [
             *(
                 lambda p=p, n=n: paper.line_source(meshes.paper_square(n, n), p)
-                for p, n in [(6, 4), (9, 4), (9, 6), (11, 4)]
+                for p, n in [(6, 4), (9, 4), (10, 4), (11, 4)]
             ),
             lambda: paper.line_source(two_quadrilaterals(), 16),
         ],

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import warnings
+from statistics import median
 
 from common import row, store
 
@@ -36,14 +37,14 @@ def worker(task, columns, rows):
         history = solve(
             case.problem,
             tol=1e-9,
-            max_steps=6,
+            max_steps=4,
             max_time=None,
             model=hf.Network((30, 30)),
             tests=hf.DualNorm(degree=4),
         ).history
         pairs = zip(history[1:], history[2:], strict=False)
-        steps = sorted(b.seconds - a.seconds for a, b in pairs if b.estimate is None)
-        result = {"seconds": steps[len(steps) // 2], "rows": 30 * columns * rows}
+        fastest = min(b.seconds - a.seconds for a, b in pairs)
+        result = {"seconds": fastest, "rows": 30 * columns * rows}
     else:
         solution = solve(case.problem, tol=1e-8, max_time=None)
         result = {"seconds": time.perf_counter() - started, "h1": solution.errors(case.exact).h1}
@@ -67,9 +68,13 @@ else:
     studies = [(f"strong, {n} ranks", n, "step", 34, 34) for n in counts]
     studies += [(f"weak, {n} ranks", n, "step", 34, 17 * n) for n in counts if n != 2]
     studies += [(f"solve, {2 * n * n} cells", 1, "solve", n, n) for n in (16, 50)]
-    for label, *arguments in studies:
-        results[label] = launch(*arguments)
-        store("scaling", results)
+    runs = {label: [] for label, *_ in studies}
+    for _ in range(3):  # in turns, since a shared machine's speed drifts
+        for label, *arguments in studies:
+            runs[label].append(launch(*arguments))
+            store("scaling", runs)
+    for label, own in runs.items():
+        results[label] = {name: median(run[name] for run in own) for name in own[0]}
         row(label, *(f"{name} {value:.5g}" for name, value in results[label].items()))
     # The cost model is fitted to the runs on one rank, and so the others test it.
     if 1 in counts:

@@ -93,7 +93,9 @@ class System:
             alone = Halo(MPI.COMM_SELF, inner, np.zeros(0, dtype=np.int64))
             self._own = Factorization(alone, local[:inner, :inner], options)
         self._require(not self._own.failed)
-        self._to_seam = to_tensor(local[inner:, :inner].toarray(), device)
+        beside = np.unique(local[inner:, :inner].indices)  # the dofs that the seam sees
+        self._beside = to_tensor(beside, device)
+        self._to_seam = to_tensor(local[inner:][:, beside].toarray(), device)
         self._from_seam = self._own.solve(to_tensor(local[:inner, inner:].toarray(), device))
         schur = local[inner:, inner:].toarray() - local[inner:, :inner] @ to_numpy(self._from_seam)
         self._shared = Factorization(self._seam, csr_array(schur), options)
@@ -103,9 +105,10 @@ class System:
         """From this rank's share of the loads to the solution at its dofs."""
         solution = self._own.solve(loads[: self._inner])
         if self._seam.total:
-            reduced = self._seam.collect(loads[self._inner :] - self._to_seam @ solution)
-            seam = self._seam.spread(self._shared.solve(reduced))
-            solution = torch.cat([solution - self._from_seam @ seam, seam])
+            reduced = loads[self._inner :] - self._to_seam @ solution[self._beside]
+            seam = self._seam.spread(self._shared.solve(self._seam.collect(reduced)))
+            solution = torch.cat([solution, seam])
+            solution[: self._inner].addmm_(self._from_seam, seam, alpha=-1)
         self._require(
             not (self._own.failed or self._shared.failed),
             "; or the iterative solver of petsc_options failed",
