@@ -1,6 +1,6 @@
 """The vertices at which the Dirichlet data of a 2D problem have a kink, or a blurred jump."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import basix
@@ -30,7 +30,7 @@ class _Rays:
             return data(self.cells.scattered(self.owners, reference))[:, 0]
 
 
-def kinks(cells: Cells, conditions: list[tuple[Data, np.ndarray]]) -> np.ndarray:
+def kinks(cells: Cells, conditions: Iterable[tuple[Data, np.ndarray]]) -> np.ndarray:
     """The (cell, vertex) pairs at which the slopes along the facets do not continue each other."""
     found = np.zeros(cells.vertex_halo.size, dtype=bool)
     for data, sides in conditions:
