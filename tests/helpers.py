@@ -84,12 +84,12 @@ def environment():
     }
 
 
-def python(*arguments, ranks=1, cwd=None, code=0):
+def python(*arguments, ranks=1, cwd=None, code=0, **variables):
     """Run Python on some ranks; a hang fails by the timeout."""
     done = subprocess.run(
         command(ranks, *arguments),
         cwd=cwd,
-        env=environment(),
+        env=environment() | variables,
         capture_output=True,
         text=True,
         timeout=500,

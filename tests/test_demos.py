@@ -1,6 +1,8 @@
 """Every demo, and the README's example, pinned to a number: alone and under mpirun."""
 
 import re
+from collections import ChainMap
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -21,13 +23,17 @@ PINS = {
     "infinite_energy": ([66.0819904], 1e-5),
     "inverse": ([1.38, 12], 1e-6),
 }
-# One process runs them all, since each start costs seconds.
+# A process runs many, since each start costs seconds.
 RUNNER = """
 import runpy, sys, warnings, hybridfe
 from mpi4py import MPI
 warnings.simplefilter("error", hybridfe.ConvergenceWarning)
 paths, sys.argv[1:] = sys.argv[1:], []
+plot = hybridfe.Solution.plot
 for path in paths:
+    # A picture takes seconds, and two show that drawing works under mpirun.
+    draws = MPI.COMM_WORLD.size == 1 or path.endswith(("corner.py", "readme.py"))
+    hybridfe.Solution.plot = plot if draws else lambda *arguments, **options: None
     runpy.run_path(path)
     if MPI.COMM_WORLD.rank == 0:
         print("END OF DEMO")
@@ -40,9 +46,17 @@ def outputs(request, tmp_path_factory):
     (folder / "meshes").symlink_to(ROOT / "meshes")
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     (folder / "readme.py").write_text(example.group(1))
-    paths = [*(ROOT / "demos" / f"{name}.py" for name in PINS), "readme.py"]
-    text = python("-c", RUNNER, *paths, ranks=request.param, cwd=folder)
-    return folder, dict(zip([*PINS, "readme"], text.split("END OF DEMO"), strict=False))
+    paths = {name: ROOT / "demos" / f"{name}.py" for name in PINS} | {"readme": "readme.py"}
+
+    def run(names):
+        own = [paths[name] for name in names]
+        text = python("-c", RUNNER, *own, ranks=request.param, cwd=folder, OMP_NUM_THREADS="1")
+        return dict(zip(names, text.split("END OF DEMO"), strict=False))
+
+    jobs = 2 // request.param  # to keep two cores busy
+    with ThreadPoolExecutor() as pool:
+        parts = pool.map(run, [list(paths)[job::jobs] for job in range(jobs)])
+    return folder, ChainMap(*parts)
 
 
 def test_every_demo_is_pinned():
