@@ -12,6 +12,9 @@ from threadpoolctl import ThreadpoolController
 from hybridfe.errors import InputError
 from hybridfe.parallel import together
 
+# The rest of the machine's memory is for the user's own data, and for errors of prediction.
+MEMORY_SHARE = 0.6
+
 
 def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
     """This rank's index among the ranks of its machine, and their number."""
@@ -21,6 +24,12 @@ def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
     place = node.rank, node.size
     node.Free()
     return place
+
+
+def memory_share(comm: MPI.Comm) -> float:
+    """The bytes that each rank may use by default."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return float(min(comm.allgather(MEMORY_SHARE * machine / place_on_node(comm)[1])))
 
 
 def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:

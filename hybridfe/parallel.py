@@ -11,6 +11,8 @@ from torch import Tensor
 
 from hybridfe.errors import InputError
 
+HOST = torch.device("cpu")
+
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
@@ -20,13 +22,14 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as caught:
         error = caught
-    reports = comm.allgather(None if error is None else (isinstance(error, InputError), str(error)))
+    kind = type(error) if isinstance(error, InputError) else None
+    reports = comm.allgather(None if error is None else (kind, str(error)))
     if error is not None:
         raise error
     for rank, report in enumerate(reports):
         if report is not None:
-            is_input, message = report
-            raise InputError(message) if is_input else RuntimeError(f"on rank {rank}: {message}")
+            kind, message = report
+            raise kind(message) if kind else RuntimeError(f"on rank {rank}: {message}")
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -69,6 +72,13 @@ def summed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
     total = np.array(to_numpy(tensor), order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return torch.as_tensor(total, device=tensor.device)
+
+
+def added(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
+    """The sum of an array of floats over the ranks."""
+    total = np.array(array, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
 
 
 def agreed(comm: MPI.Comm, tensor: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import tempfile
-from itertools import permutations, product
+from itertools import chain, permutations, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,14 +12,15 @@ import pyvista
 
 from hybridfe.errors import InputError
 from hybridfe.fe.evaluate import padded_points
-from hybridfe.fe.rules import sample_rule
 from hybridfe.parallel import on_root, to_numpy
 from hybridfe.storage import replacing
 
 if TYPE_CHECKING:
     from hybridfe.solution import Solution
 
-FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region")
+FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region", "degree", "marked")
+# By default, a file or a picture has about this many small simplices, by dimension.
+PIECES = {1: 2e3, 2: 4e4, 3: 4e4}
 _SIMPLICES = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
 
 
@@ -39,30 +40,29 @@ def _subdivide(dim: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndar
 
 
 def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid | None:
-    cells = solution._cells
+    cells, function = solution._cells, solution._function
     if refine is None:
-        refine = int(
-            np.clip(((2e3, 4e4, 4e4)[cells.dim - 1] / cells.total) ** (1 / cells.dim), 1, 64)
-        )
+        refine = int(np.clip((PIECES[cells.dim] / function.tile_count) ** (1 / cells.dim), 1, 64))
     elif refine < 1:
         raise InputError(f"refine must be 1 or more, not {refine}")
-    reference, simplices = _subdivide(cells.dim, refine, len(cells.corners) == cells.dim + 1)
+    reference, simplices = _subdivide(cells.dim, refine, function.has_simplices)
     components, vector = solution._space.components, bool(solution._shape)
-    x = np.zeros((cells.count, len(reference), 3))
-    jets = np.zeros((cells.count, len(reference), 2, max(components, 3) if vector else 1, 4))
-    for patch in cells.patches(cells.all, sample_rule(reference)):
-        x[patch.cells] = padded_points(patch).reshape(len(patch.cells), -1, 3)
-        for number, part in enumerate(
-            (solution._sampled(solution._neural_jets, patch), solution._fe_jets(patch))
-        ):
-            jets[patch.cells, :, number, :components, : 1 + cells.dim] = to_numpy(
-                part.permute(0, 2, 3, 1)
-            )
-    points, values, indicators, regions = map(
-        cells.gather, (x, jets, solution._indicators, cells.regions)
-    )
-    if points is None or values is None or indicators is None or regions is None:
+    parts = []
+    for tiles in function.tiles(reference):
+        patch = tiles.patch
+        jets = np.zeros((*patch.weights.shape, 2, max(components, 3) if vector else 1, 4))
+        fe = function.fe_jets(patch)
+        for number, part in enumerate((tiles.jets - fe, fe)):
+            jets[:, :, number, :components, : 1 + cells.dim] = to_numpy(part.permute(0, 2, 3, 1))
+        x = padded_points(patch).reshape(len(jets), -1, 3)
+        on_cells = solution._indicators[patch.cells], cells.regions[patch.cells], tiles.degrees
+        parts.append((tiles.names, x, jets, tiles.marked, *on_cells))
+    parts = cells.comm.gather(parts)
+    if parts is None:
         return None
+    columns = [np.concatenate(column) for column in zip(*chain(*parts), strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    points, values, marked, *on_cells = (column[order] for column in columns[1:])
     connectivity = simplices + len(reference) * np.arange(len(points))[:, None, None]
     grid = pyvista.UnstructuredGrid(
         {_SIMPLICES[cells.dim - 1]: connectivity.reshape(-1, cells.dim + 1)}, points.reshape(-1, 3)
@@ -73,8 +73,9 @@ def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid 
     grid.point_data["neural"], grid.point_data["fe"] = (
         values[:, part, :, 0].squeeze() for part in (0, 1)
     )
-    grid.cell_data["indicator"] = indicators.repeat(len(simplices))
-    grid.cell_data["region"] = regions.repeat(len(simplices))
+    grid.point_data["marked"] = (marked[:, None] & ~reference.any(axis=1)).ravel().astype(np.uint8)
+    for name, column in zip(("indicator", "region", "degree"), on_cells, strict=True):
+        grid.cell_data[name] = column.repeat(len(simplices))
     return grid
 
 
@@ -98,6 +99,8 @@ def draw(solution: "Solution", path: Path, field: str, title: str | None) -> Non
         raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}")
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise InputError(f"{path} must end in .png or .jpg")
+    if field == "marked":  # the picture of the degrees shows them as dots
+        field = "degree"
     grid, dim = _grid(solution, None), solution._cells.dim
 
     def save() -> None:
@@ -116,6 +119,8 @@ def _draw_curve(grid: Any, path: Path, field: str, title: str | None) -> None:
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     axes.plot(np.sort(x), values[np.argsort(x)])
+    for vertex in grid.points[grid["marked"] > 0, 0] if field == "degree" else ():
+        axes.axvline(vertex, color="red", linestyle=":")
     axes.set(xlabel="x", ylabel=field)
     axes.set_title(title or "", parse_math=False)
     figure.savefig(path, dpi=130)

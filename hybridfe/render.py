@@ -43,6 +43,8 @@ def render(source: str, image: str, field: str, title: str) -> None:
     if not solid:
         if field == "u" and grid["u"].ndim == 1 and (lines := grid.contour(14, "u")).n_points:
             plotter.add_mesh(lines, color="white", opacity=0.45, line_width=1)
+        if field == "degree" and len(marked := grid.points[grid["marked"] > 0]):
+            plotter.add_points(marked, color="red", point_size=9, render_points_as_spheres=True)
         plotter.view_xy()
         plotter.enable_parallel_projection()
         left, right, bottom, top = grid.bounds[:4]

@@ -1,6 +1,6 @@
 """Saving a solution with its mesh, and opening it again without the script that made it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,17 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from hybridfe import storage
-from hybridfe.errors import InputError
 from hybridfe.fe import compat
 from hybridfe.fe.cells import Cells
 from hybridfe.fe.space import Space
+from hybridfe.function import HybridFunction, ModelFunction
 from hybridfe.hardware import choose_device
+from hybridfe.io import local
+from hybridfe.local.hybrid import LocalHybrid
 from hybridfe.models.network import Network
 from hybridfe.parallel import to_numpy, to_tensor, together
-from hybridfe.solution import Solution, Step
+from hybridfe.report import Report, Step
+from hybridfe.solution import Solution
 
 
 def save(solution: Solution, path: Path) -> None:
@@ -29,24 +32,25 @@ def save(solution: Solution, path: Path) -> None:
     nodes = compat.cell_nodes(mesh)[: cells.count]
     numbers = cells.gather(np.asarray(mesh.geometry.input_global_indices)[nodes])
     positions = cells.gather(mesh.geometry.x[nodes][..., : cells.gdim])
+    function, report = solution._function, solution._report
     content: dict[str, Any] = {
         "regions": cells.gather(cells.regions),
-        "part": cells.gather(to_numpy(solution._part)),
         "indicators": cells.gather(solution._indicators),
         "cell": cells.type.name,
         "geometry": [cells.element.degree, cells.element.lagrange_variant.name],
         "element": [space.degree, space.element.lagrange_variant.name, solution._shape],
-        "model": solution._model.describe(),
-        "weights": to_numpy(solution._weights),
-        "history": [asdict(step) for step in solution.history],
-        "constants": [np.asarray(value) for value in solution.constants],
-        "singular": solution._singular,
-        "order": solution._order,
-        "fe_unknowns": solution.fe_unknowns,
-        "estimate": solution.estimate,
-        "tol": solution.tol,
-        "finite_energy": solution.finite_energy,
+        **asdict(report),
     }
+    if isinstance(function, LocalHybrid):
+        content["local"] = local.describe(function.local)
+        content["parameters"] = function.parameters
+    else:
+        assert isinstance(function, ModelFunction)
+        content["part"] = cells.gather(to_numpy(function.part))
+        content["model"] = function.model.describe()
+        content["weights"] = to_numpy(function.weights)
+        content["singular"] = function.singular
+        content["order"] = function.order
     if numbers is not None and positions is not None:
         _, first, connectivity = np.unique(numbers, return_index=True, return_inverse=True)
         content["cells"] = connectivity.reshape(numbers.shape)
@@ -73,48 +77,39 @@ def load(
     place = choose_device(device, comm)
     with together(comm):
         content = storage.read(Path(path), "solution")
-        try:
-            cell, (degree, variant, shape) = basix.CellType[content["cell"]], content["element"]
-            element = basix.ufl.element(
-                "Lagrange", cell, degree, basix.LagrangeVariant[variant], shape=tuple(shape) or None
-            )
-            network = storage.rebuild(content["model"], len(basix.topology(cell)) - 1, place, model)
-            connectivity, x = content["cells"], content["x"]
-            geometry = content["geometry"][0], basix.LagrangeVariant[content["geometry"][1]]
-            cellwise = [content[name] for name in ("regions", "part", "indicators")]
-            record = {
-                name: content[name]
-                for name in (
-                    "singular",
-                    "order",
-                    "fe_unknowns",
-                    "estimate",
-                    "tol",
-                    "finite_energy",
-                    "constants",
-                )
-            }
-            history = [Step(**step) for step in content["history"]]
-            fits = {len(array) for array in cellwise} == {
-                len(connectivity)
-            } and connectivity.max() < len(x)
-            fits &= len(content["weights"]) == network.size and cellwise[1].shape[1] == element.dim
-        except (KeyError, TypeError, IndexError) as error:
-            raise InputError(f"{path} is damaged: {error!r}") from None
-        if not fits:
-            raise InputError(f"{path} is damaged: its arrays do not fit together")
+    with together(comm), storage.checked(path):
+        cell, (degree, variant, shape) = basix.CellType[content["cell"]], content["element"]
+        element = basix.ufl.element(
+            "Lagrange", cell, degree, basix.LagrangeVariant[variant], shape=tuple(shape) or None
+        )
+        connectivity, x = content["cells"], content["x"]
+        geometry = content["geometry"][0], basix.LagrangeVariant[content["geometry"][1]]
+        regions, indicators = content["regions"], content["indicators"]
+        # Version 1 has no reason and no doubt.
+        entries = {f.name: content[f.name] for f in fields(Report) if f.name in content}
+        report = Report(**entries | {"history": [Step(**step) for step in content["history"]]})
+        storage.require(len(regions) == len(indicators) == len(connectivity))
+        storage.require(connectivity.max() < len(x))
     own = slice(None if comm.rank == 0 else 0)
     mesh = compat.create_mesh(comm, connectivity[own], x[own], cell, *geometry)
     cells = Cells(mesh, place)
-    cells.regions, part, indicators = (array[cells.input_index] for array in cellwise)
+    cells.regions = regions[cells.input_index]
     space = Space(cells, fem.functionspace(mesh, element))
-    weights = to_tensor(content["weights"], place)
-    return Solution(
-        space,
-        network,
-        weights,
-        to_tensor(part, place),
-        indicators=indicators,
-        history=history,
-        **record,
-    )
+    function: HybridFunction
+    with together(comm), storage.checked(path):
+        if "local" in content:
+            rebuilt = local.rebuild(content["local"], cells, cells.input_index, space.components)
+            function = LocalHybrid(space, rebuilt, content["parameters"])
+        else:
+            function = _model_function(content, space, model)
+    return Solution(function, indicators[cells.input_index], report)
+
+
+def _model_function(content: dict[str, Any], space: Space, own: Any) -> ModelFunction:
+    cells = space.cells
+    model = storage.rebuild(content["model"], cells.dim, cells.device, own)
+    storage.require(len(content["weights"]) == model.size)
+    storage.require(content["part"].shape == (cells.total, space.width))
+    part = to_tensor(content["part"][cells.input_index], cells.device)
+    weights = to_tensor(content["weights"], cells.device)
+    return ModelFunction(space, part, model, weights, content["singular"], content["order"])

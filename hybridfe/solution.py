@@ -1,7 +1,6 @@
 """The result of a solve: a function that can be evaluated anywhere, with its error estimate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -19,27 +18,12 @@ from hybridfe.fe.cells import PATCH_POINTS, Patch
 from hybridfe.fe.evaluate import Reader, compile_with_gradient, jets_of, nodal_element, values_of
 from hybridfe.fe.forms import terms_of
 from hybridfe.fe.locate import as_points, locate
-from hybridfe.fe.quadrature import Quadrature
 from hybridfe.fe.rules import sample_rule
 from hybridfe.fe.space import Space
+from hybridfe.function import HybridFunction
 from hybridfe.hardware import shared_cores
-from hybridfe.models.base import Model
 from hybridfe.parallel import gathered, to_numpy, to_tensor
-
-
-@dataclass(frozen=True)
-class Step:
-    """One entry of the history.
-
-    With the default tests `loss` is the relative error as they see it; with others it is their own
-    loss. `estimate` is None for a step that was not checked.
-    """
-
-    stage: str
-    seconds: float
-    parameters: int
-    loss: float
-    estimate: float | None
+from hybridfe.report import Report
 
 
 class Errors(NamedTuple):
@@ -55,48 +39,38 @@ class Solution:
     Attributes:
         mesh: The DOLFINx mesh.
         estimate: The estimated error in the energy norm, relative to the solution's.
-        converged: Whether the estimate is at most `tol`.
+        converged: Whether the estimate is at most `tol`, and can be trusted.
+        reason: Why the solve stopped: "converged", "time", "steps", "memory", "rounding",
+            "stalled" or "interrupted". None while it runs, or if a file does not tell.
         finite_energy: False with point loads or clashing Dirichlet values. The estimate is then
-            relative to the energy of u_n.
-        size: `fe_unknowns` + `parameters`: the free dofs of V_n, and the fitted parameters.
+            relative to the energy of the solution's bounded part.
+        size: `fe_unknowns` + `parameters`: the free dofs of V_n, and all other unknowns.
         frozen: The number of random frequencies' entries, which are drawn and never fitted.
         constants: The fitted values of the problem's `unknowns`, in their order.
         history: A `Step` for each step of the solve.
     """
 
     def __init__(
-        self,
-        space: Space,
-        model: Model,
-        weights: Tensor,
-        part: Tensor,
-        *,
-        fe_unknowns: int,
-        singular: np.ndarray,
-        order: int,
-        indicators: np.ndarray,
-        estimate: float,
-        tol: float,
-        finite_energy: bool,
-        history: list[Step],
-        constants: list[np.ndarray],
-        unknown: Any = None,
+        self, function: HybridFunction, indicators: np.ndarray, report: Report, unknown: Any = None
     ) -> None:
-        self._space = space
-        self._cells = space.cells
-        self._model = model
-        self._weights = weights
-        self._part = part
-        self._singular = singular
-        self._order = order
+        self._function = function
         self._indicators = indicators
+        self._report = report
         self._unknown = unknown
-        self._shape = tuple(space.function_space.ufl_element().reference_value_shape)
-        self.mesh, self.history, self.finite_energy = space.cells.mesh, history, finite_energy
-        self.estimate, self.tol, self.converged = estimate, tol, bool(estimate <= tol)
-        self.constants: list[Any] = [value if value.ndim else float(value) for value in constants]
-        self.fe_unknowns, self.frozen = fe_unknowns, model.frozen
-        self.parameters = model.size + sum(value.size for value in constants)
+        self._space = function.space
+        self._cells = function.space.cells
+        self._shape = tuple(self._space.function_space.ufl_element().reference_value_shape)
+        self.mesh = self._cells.mesh
+        self.history = report.history
+        self.finite_energy = report.finite_energy
+        self.estimate = report.estimate
+        self.tol = report.tol
+        self.converged = bool(report.estimate <= report.tol) and not report.doubt
+        self.reason = "converged" if self.converged else report.reason
+        self.constants: list[Any] = [c if c.ndim else float(c) for c in report.constants]
+        self.fe_unknowns = report.fe_unknowns
+        self.frozen = function.frozen
+        self.parameters = function.parameters + sum(value.size for value in report.constants)
         self.size = self.fe_unknowns + self.parameters
 
     def __repr__(self) -> str:
@@ -105,32 +79,21 @@ class Solution:
             f"{self.fe_unknowns} FE unknowns + {self.parameters} parameters, {self.frozen} frozen)"
         )
 
-    def _neural_jets(self, patch: Patch) -> Tensor:
-        return self._model.jets(self._weights, patch.points, 1)
-
-    def _jets(self, patch: Patch) -> Tensor:
-        return self._neural_jets(patch) + self._fe_jets(patch)
-
-    def _sampled(self, jets: Callable[[Patch], Tensor], patch: Patch) -> Tensor:
-        """Jets for output. A singular point has no gradient, and gets that of one beside it."""
-        cells, values = self._cells, jets(patch)
-        x, sizes = to_numpy(patch.x), cells.sizes[patch.cells, None]
-        near = np.zeros(x.shape[:2], dtype=bool)
-        for point in self._singular:
-            near |= np.abs(x - point).max(axis=2) < 1e-12 * sizes
-        if near.any():
-            groups, points = np.nonzero(near)
-            reference = np.broadcast_to(patch.rule.points, x.shape)[near]
-            beside = cells.scattered(
-                patch.cells[groups], reference + 1e-4 * (cells.reference_centre - reference)
-            )
-            values[to_tensor(groups, cells.device), 1:, to_tensor(points, cells.device)] = jets(
-                beside
-            )[:, 1:, 0]
-        return values
-
-    def _fe_jets(self, patch: Patch) -> Tensor:
-        return self._space.jets(self._part, patch)
+    def __str__(self) -> str:
+        stopped = f"stopped by {self.reason}" if self.reason else "not converged"
+        outcome = {"converged": "converged", "stalled": "stalled", "interrupted": "interrupted"}
+        lines = [
+            f"Solution: {outcome.get(self.reason or '', stopped)}",
+            f"  estimate  {self.estimate:.1e} (tol {self.tol:.1e})",
+            f"  unknowns  {self.size}, of which {self.fe_unknowns} in the problem's own space",
+            f"  space     {self._function.summary}",
+            f"  steps     {len(self.history) - 1} in {self.history[-1].seconds:.2f} s",
+        ]
+        if self.constants:
+            lines.append("  constants " + ", ".join(map(str, self.constants)))
+        if self._report.doubt:
+            lines.append(f"  doubt     {self._report.doubt}")
+        return "\n".join(lines)
 
     def _at(self, points: ArrayLike, jets: Callable[[Patch], Tensor]) -> np.ndarray:
         """Jets of shape (n, 1 + gdim, components), alike on every rank."""
@@ -141,31 +104,31 @@ class Solution:
             for run in (slice(i, i + PATCH_POINTS) for i in range(0, len(held.rows), PATCH_POINTS)):
                 patch = cells.scattered(held.cells[run], held.reference[run])
                 patch.x = to_tensor(held.x[run, None], cells.device)  # as given, to the last bit
-                sampled = to_numpy(self._sampled(jets, patch))
+                sampled = to_numpy(jets(patch))
                 values[held.rows[run], : 1 + cells.dim] = sampled[:, :, 0]
         return np.asarray(cells.comm.allreduce(values))
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values at points (n, gdim), the same on every rank: shape (n,), or (n, components)."""
-        return self._at(points, self._jets)[:, 0].reshape(-1, *self._shape)
+        return self._at(points, self._function.jets)[:, 0].reshape(-1, *self._shape)
 
     def gradient(self, points: ArrayLike) -> np.ndarray:
         """Gradients at points: shape (n, gdim), or (n, components, gdim)."""
-        slopes = self._at(points, self._jets)[:, 1:].swapaxes(1, 2)
+        slopes = self._at(points, self._function.jets)[:, 1:].swapaxes(1, 2)
         return slopes.reshape(-1, *self._shape, self._cells.gdim)
 
     def neural_part(self, points: ArrayLike) -> np.ndarray:
-        """The values of the network v_θ alone."""
-        return self._at(points, self._neural_jets)[:, 0].reshape(-1, *self._shape)
+        """The values of all that lies outside the problem's space: the solution less `fe_part`."""
+        return self._at(points, self._function.neural_jets)[:, 0].reshape(-1, *self._shape)
 
     def fe_part(self, points: ArrayLike) -> np.ndarray:
         """The values of the compensator w_n alone."""
-        return self._at(points, self._fe_jets)[:, 0].reshape(-1, *self._shape)
+        return self._at(points, self._function.fe_jets)[:, 0].reshape(-1, *self._shape)
 
     @cached_property
     def compensator(self) -> fem.Function:
         """The finite element part w_n, as a function of the problem's space."""
-        return self._space.function(self._part)
+        return self._space.function(self._function.part)
 
     @cached_property
     def indicators(self) -> fem.Function:
@@ -177,9 +140,6 @@ class Solution:
         function.x.scatter_forward()
         return function
 
-    def _quadrature(self) -> Quadrature:
-        return Quadrature.graded(self._cells, max(self._order, 5), self._singular)
-
     def errors(self, exact: Any) -> Errors:
         """Errors against a UFL expression, by an adaptive quadrature that the solver never used."""
         cells = self._cells
@@ -187,9 +147,9 @@ class Solution:
         if ufl.as_ufl(exact).ufl_shape != self._shape:
             raise InputError(f"the exact solution must have the shape {self._shape}")
 
-        def squares(patch: Patch) -> Tensor:
+        def squares(patch: Patch, jets: Tensor) -> Tensor:
             truth = jets_of(program, patch)
-            both = torch.stack([self._jets(patch) - truth, truth], dim=3).square().sum(dim=4)
+            both = torch.stack([jets - truth, truth], dim=3).square().sum(dim=4)
             return torch.cat([both[:, 0], both.sum(dim=1)], dim=2)
 
         def allowed(first: np.ndarray) -> np.ndarray:
@@ -197,9 +157,7 @@ class Solution:
             return 1e-2 * (first + totals / cells.total) + 1e-26 * totals[[1, 1, 3, 3]]
 
         with shared_cores(cells.comm):
-            totals = cells.comm.allreduce(
-                self._quadrature().refined(squares, 4, allowed)[1].sum(axis=0)
-            )
+            totals = self._function.integrals(squares, 4, allowed, pointwise=True)
         if not (np.isfinite(totals).all() and totals[1] > 0):
             raise InputError(
                 "the exact solution is zero or NaN, so errors relative to it have no value"
@@ -230,8 +188,8 @@ class Solution:
                     "the integrand may hold u and ∇u, but no test function or second derivative"
                 )
 
-            def integrand(patch: Patch, term: Any = term) -> Tensor:
-                values = values_of(term.program, Reader(patch, self._jets(patch)))
+            def integrand(patch: Patch, jets: Tensor, term: Any = term) -> Tensor:
+                values = values_of(term.program, Reader(patch, jets))
                 values = values * to_tensor(patch.pick(term.where)[:, None, None], cells.device)
                 return torch.cat([values, values.abs()], dim=2)
 
@@ -242,13 +200,8 @@ class Solution:
                 )
 
             with shared_cores(cells.comm):
-                total += (
-                    self._quadrature().refined(integrand, 2, allowed, term.where)[1][:, 0].sum()
-                )
-        return float(cells.comm.allreduce(total))
-
-    def _remove_mean(self) -> None:
-        self._part = self._part - self.integrate() / self.integrate(lambda _: ufl.as_ufl(1.0))
+                total += self._function.integrals(integrand, 2, allowed, term.where)[0]
+        return float(total)
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
         """The solution in any DOLFINx space of its shape, on this mesh or on one inside it."""
@@ -264,9 +217,9 @@ class Solution:
             and element.interpolation_is_identity
         ):
             target = Space(cells, space)
-            values = self._part.new_zeros(target.dofs.shape)
+            values = to_tensor(np.zeros(target.dofs.shape), cells.device)
             for patch in cells.patches(cells.all, sample_rule(np.asarray(element.points))):
-                values[patch.index] = self._jets(patch)[:, 0].flatten(1)
+                values[patch.index] = self._function.jets(patch)[:, 0].flatten(1)
             function.x.array[:] = target.function(values).x.array
         else:
 
@@ -281,7 +234,8 @@ class Solution:
     def write(self, path: str | PathLike[str], *, refine: int | None = None) -> None:
         """Write one .vtu file for ParaView, with each cell's edges cut into `refine` parts.
 
-        Its points hold `u`, `gradient`, `neural` and `fe`, its cells `indicator` and `region`.
+        Its points hold `u`, `gradient`, `neural`, `fe` and `marked`, and its cells `indicator`,
+        `region` and `degree`. Cells that the solver has bisected are cut piece by piece.
         """
         from hybridfe import plot
 

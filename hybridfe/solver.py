@@ -14,17 +14,19 @@ from typing import Any, Literal
 
 import torch
 
+from hybridfe.adaptive import AdaptiveRun
 from hybridfe.errors import ConvergenceWarning, InputError
 from hybridfe.fe.setting import Setting
 from hybridfe.hardware import choose_device, shared_cores
 from hybridfe.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.models.network import Network
 from hybridfe.optimizers.base import Optimizer
+from hybridfe.options import Options
 from hybridfe.problem import BaseProblem, NonlinearProblem, Problem
 from hybridfe.solution import Solution
 from hybridfe.strategy import plans
 from hybridfe.strategy.plans import Features
-from hybridfe.strategy.run import Options, Run
+from hybridfe.strategy.run import Run
 
 
 def solve(
@@ -45,21 +47,25 @@ def solve(
     callback: Callable[[Solution], Any] | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Solve a problem with its finite element space plus a network. Collective.
+    """Solve a problem. Collective.
 
-    A solve that ends above `tol` (by time, by steps, by stalling, by NaN or by Ctrl-C) gives a
-    `ConvergenceWarning`, and returns the best solution that it saw.
+    In 1D and 2D the default is the local hybrid: finite elements of adaptive degree, with powers
+    of r at singular vertices. Any of `model`, `tests`, `optimizer` and `hybrid` gives the paper's
+    hybrid instead: the problem's finite element space plus a global network.
+
+    A solve that ends above `tol` gives a `ConvergenceWarning`, and returns the best solution that
+    it saw. `Solution.reason` says why it ended.
 
     Args:
         problem: What to solve.
         tol: The aim for the estimated error in the energy norm, relative to the solution.
-        model: None grows features from the geometry, and trains a network where they stall.
+        model: The global network. Without one, the paper's hybrid grows features by itself.
         tests: How the residual is measured; `DualNorm()` by default.
         optimizer: What trains hidden layers; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
         seed: Of everything random in the model and the optimizer.
         device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
-        max_time: Seconds after which no further step starts; None for no limit.
+        max_time: Seconds for the solve; None for no limit. The first solution is always found.
         max_steps: The most steps to take.
         max_memory: Bytes for each rank; by default its share of 60% of the machine's.
         keep: "last" returns the last iterate, even if an earlier one, or u_n, was better.
@@ -104,6 +110,7 @@ def solve(
             limit,
             "a number >= 0, or None",
         )
+    by_default = model is None and tests is None and optimizer is None and hybrid in (True,)
     tests = tests or DualNorm()
     degree = problem.space.ufl_element().degree
     _require(
@@ -133,41 +140,39 @@ def solve(
     )
     comm = problem.space.mesh.comm
     with shared_cores(comm), torch.enable_grad():
-        run = Run(Setting(problem, choose_device(device, comm)), options, started)
-        with _interruptible(run), run.bar:
-            if isinstance(model, Features):
-                plans.fixed_features(run, model, tests, optimizer)
-            elif model is not None:
-                plans.given_model(run, model, tests, optimizer)
-            else:
-                assert isinstance(tests, DualNorm)
-                plans.automatic(run, tests, optimizer)
-            run.save(now=True)
-        assert run.best is not None
-        solution = run.solution(run.best)
+        setting = Setting(problem, choose_device(device, comm))
+        if by_default and _suits_local_hybrid(problem, max_steps):
+            adaptive = AdaptiveRun(setting, options, started)
+            with _interruptible(adaptive), adaptive.bar:
+                adaptive.run()
+            solution = adaptive.finish()
+        else:
+            solution = _fit(Run(setting, options, started), tests, optimizer)
     if not solution.converged and tol > 0:
-        warnings.warn(
-            f"the estimated error {solution.estimate:.1e} is above tol = {tol:.1e} after "
-            f"{solution.history[-1].seconds:.0f} s; this is the best solution seen. "
-            + _advice(problem),
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        warnings.warn(solution._report.complaint(), ConvergenceWarning, stacklevel=2)
     return solution
 
 
-def _advice(problem: BaseProblem) -> str:
-    advice = "More max_time, or a finer mesh where solution.indicators is large, may help"
-    data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
-    interpolated = any(not c.ufl_element().discontinuous for c in data) or any(
-        hasattr(getattr(bc, "g", None), "function_space") for bc in problem.bcs
-    )
-    if interpolated:
-        advice += (
-            ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
-            "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
-        )
-    return advice
+def _suits_local_hybrid(problem: BaseProblem, max_steps: int | None) -> bool:
+    """No steps ask for u_n itself; and only a model can bend to data that no constant explains."""
+    assimilates = problem.observations and not problem.unknowns
+    return problem.space.mesh.topology.dim < 3 and max_steps != 0 and not assimilates
+
+
+def _fit(run: Run, tests: Tests, optimizer: Optimizer | None) -> Solution:
+    """The paper's hybrid."""
+    model = run.options.model
+    with _interruptible(run), run.bar:
+        if isinstance(model, Features):
+            plans.fixed_features(run, model, tests, optimizer)
+        elif model is not None:
+            plans.given_model(run, model, tests, optimizer)
+        else:
+            assert isinstance(tests, DualNorm)
+            plans.automatic(run, tests, optimizer)
+        run.save(now=True)
+    assert run.best is not None
+    return run.solution(run.best, run.reason())
 
 
 def _require(holds: bool, name: str, value: object, wanted: str) -> None:
@@ -185,7 +190,7 @@ def _named(choice: Any) -> str:
 
 
 @contextmanager
-def _interruptible(run: Run) -> Iterator[None]:
+def _interruptible(run: Run | AdaptiveRun) -> Iterator[None]:
     """Let the first Ctrl-C end the fit after its present step, on all ranks together."""
 
     def stop(*_: object) -> None:

@@ -27,7 +27,7 @@ from hybridfe.models.network import Network
 from hybridfe.models.perceptron import Perceptron
 from hybridfe.parallel import together
 
-VERSION = 1
+VERSION = 2
 
 
 @contextmanager
@@ -102,6 +102,23 @@ def read(path: Path, kind: str) -> dict[str, Any]:
     raise InputError(
         f"{path} has format version {version}, newer than version {VERSION}: upgrade hybridfe"
     )
+
+
+@contextmanager
+def checked(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Report what goes wrong in making sense of a file's content as damage to that file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, IndexError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def require(fits: Any) -> None:
+    """For use under `checked`."""
+    if not fits:
+        raise ValueError("its arrays do not fit together")
 
 
 def rebuild(description: dict[str, Any], dim: int, device: torch.device, own: Any = None) -> Model:

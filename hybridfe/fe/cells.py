@@ -133,6 +133,12 @@ class Cells:
         return self._entities(0)
 
     @cached_property
+    def facet_incidence(self) -> np.ndarray:
+        """Which vertices of the reference cell each of its facets has, (facets, vertices)."""
+        vertices = np.arange(len(self.corners))
+        return np.array([np.isin(vertices, facet) for facet in basix.topology(self.type)[-2]])
+
+    @cached_property
     def vertex_halo(self) -> Halo:
         return Halo.of(self.comm, self.mesh.topology.index_map(0))
 

@@ -5,17 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybridfe.errors import InputError, SingularError
+from hybridfe.errors import NewtonError, SingularError
 from hybridfe.fe.coefficients import Tangent
 from hybridfe.fe.space import Space, Subset
 from hybridfe.fe.system import System
 from hybridfe.fe.trace import Trace
 from hybridfe.fe.weak import Constants, WeakForm
 from hybridfe.parallel import summed
-
-
-class NewtonError(InputError):
-    """The nonlinear Galerkin equations were not solved."""
 
 
 class Compensator:
@@ -99,10 +95,7 @@ class Compensator:
             part = part - damping * step
             if remaining * remaining <= 1e-15 * scale * size:
                 return part - following
-        raise NewtonError(
-            "Newton's method for the finite element part did not converge, or met NaN: "
-            "check the data, and give u a first guess nearer to the solution"
-        )
+        raise NewtonError()
 
     def _newton_system(self, tangents: list[Tangent]) -> System:
         matrices = self.form.matrices(self.space, self.space, tangents)

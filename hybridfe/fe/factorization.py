@@ -20,6 +20,10 @@ _prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
     integers, sizes = PETSc.IntType, (halo.owned, halo.total)
+    if halo.comm.size == 1:
+        local.sort_indices()
+        arrays = (local.indptr.astype(integers), local.indices.astype(integers), local.data)
+        return PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=halo.comm)
     counts = halo.sum(np.diff(local.indptr).astype(float))[: halo.owned]
     room = [np.minimum(counts, n).astype(integers) for n in (halo.owned, halo.total - halo.owned)]
     matrix = PETSc.Mat().createAIJ(
@@ -40,7 +44,9 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
 class Factorization:
     """The sum of the ranks' `local` matrices. `failed` tells of a zero pivot or divergence."""
 
-    def __init__(self, halo: Halo, local: csr_array, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, halo: Halo, local: csr_array, options: Mapping[str, Any], symmetric: bool = False
+    ) -> None:
         self._halo, self.failed = halo, False
         if not halo.total:
             return
@@ -50,7 +56,8 @@ class Factorization:
             weakref.finalize(self, self._solver.destroy).atexit = False
         self._solver.setOperators(matrix)
         prefix, database = next(_prefixes), PETSc.Options()
-        chosen = dict(options) if "pc_type" in options else DIRECT | dict(options)
+        direct = DIRECT | {"pc_type": "cholesky"} if symmetric and not options else DIRECT
+        chosen = dict(options) if "pc_type" in options else direct | dict(options)
         chosen = {"ksp_rtol": 1e-14, "ksp_atol": 0.0} | chosen
         self._solver.setOptionsPrefix(prefix)
         for name, value in chosen.items():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from functools import lru_cache
 from math import ceil
+from typing import Any
 
 import basix
 import numpy as np
@@ -20,7 +21,7 @@ class Rule:
 
     points: np.ndarray
     weights: np.ndarray
-    facet: int | None = None
+    facet: Any = None  # one number, or one for each cell of a patch
     graded: bool = False
     tables: dict = field(default_factory=dict)
 

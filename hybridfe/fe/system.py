@@ -18,11 +18,15 @@ SINGULAR = (
     "the system is singular: a part of the domain, or a rigid motion, is not held by a Dirichlet "
     "or Robin condition, or a coefficient vanishes"
 )
+# MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
+LARGEST_BATCHED = 100
+# A scaled matrix with a larger condition number is singular but for rounding.
+LARGEST_CONDITION = 1e14
 
 
 def _inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses, and which failed. MKL's threaded batches hang on 150 rows or so."""
-    if matrices.is_cuda or matrices.shape[1] < 100 or not len(matrices):
+    """The inverses, and which failed."""
+    if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED or not len(matrices):
         return torch.linalg.inv_ex(matrices)
     inverses, failed = zip(*map(torch.linalg.inv_ex, matrices), strict=True)
     return torch.stack(inverses), torch.stack(failed)
@@ -122,7 +126,7 @@ class System:
         )
         for _ in range(2):
             vector = self._solve_scaled(vector / summed(self.comm, vector.square().sum()).sqrt())
-        self._require(summed(self.comm, vector.square().sum()).sqrt() < 1e14)
+        self._require(summed(self.comm, vector.square().sum()).sqrt() < LARGEST_CONDITION)
 
     def solve(self, loads: Tensor) -> Tensor:
         """The cellwise solution for unassembled loads of shape (cells, width, columns)."""

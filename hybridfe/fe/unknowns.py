@@ -9,7 +9,7 @@ from hybridfe.errors import InputError
 from hybridfe.fe.boundary import Boundary
 from hybridfe.fe.forms import Term
 from hybridfe.fe.program import Program
-from hybridfe.parallel import to_tensor
+from hybridfe.parallel import to_numpy, to_tensor
 
 
 def _occurs(constant: fem.Constant, programs: list[Program]) -> bool:
@@ -45,6 +45,10 @@ class Unknowns:
         """The model's parameters, and ours, which come last."""
         count = len(parameters) - self.size
         return parameters[:count], parameters[count:]
+
+    def arrays(self, own: Tensor) -> list[np.ndarray]:
+        """The constants' values, each in its own shape."""
+        return [to_numpy(value).reshape(c.ufl_shape) for c, value in self.values(own).items()]
 
     def values(self, own: Tensor) -> dict[fem.Constant, Tensor]:
         parts = zip(

@@ -1,9 +1,10 @@
 """Reference problems, built through the public interface: `gallery.get("RC")`."""
 
 from collections.abc import Callable
+from functools import partial
 
 from hybridfe.errors import InputError
-from hybridfe.gallery import paper, reference
+from hybridfe.gallery import everyday, paper, reference
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.meshes import l_shape, split_square
 
@@ -30,6 +31,13 @@ _CASES: dict[str, Callable[..., Case]] = {
     "nonlinear": reference.nonlinear,
     "elasticity": reference.elasticity,
     "annulus": reference.annulus,
+    "L": everyday.l_shape,
+    "fins": everyday.fins,
+    "snowflake": everyday.snowflake,
+    "checker4": partial(everyday.checker, 4),
+    "checker8": partial(everyday.checker, 8),
+    "layer": everyday.layer,
+    "cook": everyday.cook,
 }
 NAMES = tuple(_CASES)
 

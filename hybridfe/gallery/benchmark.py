@@ -7,16 +7,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+import ufl
 from mpi4py import MPI
+from torch import Tensor
 
 import hybridfe as hf
-from hybridfe.fe.coefficients import energy_part
-from hybridfe.fe.evaluate import compile_with_gradient, jets_of
+from hybridfe.fe import coefficients as co
+from hybridfe.fe.cells import Patch
+from hybridfe.fe.evaluate import Reader, compile_with_gradient, jets_of
 from hybridfe.fe.setting import Setting
-from hybridfe.fe.weak import WeakForm
+from hybridfe.function import mean_value
 from hybridfe.gallery import canonical, get
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.presets import paper_setup
+from hybridfe.local.hybrid import LocalHybrid
 from hybridfe.parallel import on_root
 from hybridfe.storage import replacing
 
@@ -24,17 +29,38 @@ KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds", "energy")
 
 
 def energy_error(case: Case, solution: hf.Solution) -> float:
-    """The true relative error in the norm that `solution.estimate` is for."""
-    setting = Setting(case.problem, solution._cells.device)
-    exact, rule = compile_with_gradient(case.exact, setting.cells), solution._quadrature().raised(4)
-    form = WeakForm(
-        setting,
-        [*rule.patches(np.ones(setting.cells.count)), *rule.patches(setting.facets_with_terms())],
+    """The true relative error in the norm that `solution.estimate` is for.
+
+    The local hybrid measures against the solution less its mean. A compliance tells the error
+    against the solution itself, and only down to the root of the compliance's own error.
+    """
+    if case.exact is None:
+        assert case.compliance is not None
+        load = case.problem.forms[1][1]
+        work = solution.integrate(lambda u: ufl.replace(load, {load.arguments()[0]: u}))
+        return float(abs(1 - work / case.compliance) ** 0.5)
+    function = solution._function
+    setting = Setting(case.problem, function.space.cells.device)
+    cells = setting.cells
+    exact = compile_with_gradient(case.exact, cells)
+    mean = mean_value(function) * isinstance(function, LocalHybrid)
+
+    def energies(patch: Patch, jets: Tensor) -> Tensor:
+        truth = jets_of(exact, patch)
+        norm = co.energy_part(co.tangent_of(setting.tangents, Reader(patch, truth)), setting.sign)
+        error = jets - truth
+        truth[:, 0] -= mean
+        return torch.stack([(co.apply(norm, u) * u).sum(dim=(1, 3)) for u in (error, truth)], 2)
+
+    def allowed(first: np.ndarray) -> np.ndarray:
+        totals = cells.comm.allreduce(first.sum(axis=0))
+        return 1e-2 * (first + totals / cells.total) + 1e-26 * totals[1]
+
+    error, size = sum(
+        function.integrals(energies, 2, allowed, where, pointwise=True)
+        for where in (None, setting.facets_with_terms())
     )
-    truth = [jets_of(exact, patch) for patch in form.patches]
-    errors = [solution._jets(patch) - jets for patch, jets in zip(form.patches, truth, strict=True)]
-    norm = [energy_part(tangent, setting.sign) for tangent in form.tangents(truth, {})]
-    return float((form.energy(norm, errors) / form.energy(norm, truth)) ** 0.5)
+    return float((error / size) ** 0.5)
 
 
 def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
@@ -44,7 +70,8 @@ def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
         solution = hf.solve(case.problem, seed=seed, **options)
     seconds = time.perf_counter() - started
     l2, h1 = (None, None) if case.exact is None else solution.errors(case.exact)
-    energy = None if case.exact is None else energy_error(case, solution)
+    known = case.exact is not None or case.compliance is not None
+    energy = energy_error(case, solution) if known else None
     return dict(
         zip(
             KEYS,

@@ -13,10 +13,14 @@ from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, and its solution in UFL if one is known. The solver sees the problem only."""
+    """A problem, with its solution in UFL or its compliance L(u) if they are known.
+
+    The solver sees the problem only.
+    """
 
     problem: Problem | NonlinearProblem
     exact: Any = None
+    compliance: float | None = None
 
 
 def arguments(

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import SingularError
-from hybridfe.fe.compensator import NewtonError
+from hybridfe.errors import NewtonError, SingularError
 from hybridfe.fe.testspace import TestSpace
 from hybridfe.measurements.extra import ZoomRows
 from hybridfe.measurements.trial import Trial

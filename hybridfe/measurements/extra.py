@@ -2,16 +2,14 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.fe.cells import Patch
-from hybridfe.fe.locate import as_points, locate
 from hybridfe.fe.setting import Setting
 from hybridfe.fe.weak import functionals, moments
 from hybridfe.fe.zoom import Zoom
+from hybridfe.forms.observations import observed
 from hybridfe.models.base import Model
 from hybridfe.parallel import to_tensor
 from hybridfe.problem import Observations
@@ -54,20 +52,12 @@ class ObservationRows(ExtraRows):
     """weight · (u(x_i) − y_i) at this rank's points, in the units of an energy norm."""
 
     def __init__(self, setting: Setting, observations: Observations) -> None:
-        self.setting, cells, components = setting, setting.cells, setting.components
-        x = as_points(cells, observations.points)
-        values = np.asarray(observations.values, dtype=float)
-        if values.size != len(x) * components or not len(x):
-            raise InputError(
-                f"{len(x)} observed points need {len(x) * components} values, not {values.size}"
-            )
-        if not np.isfinite(values).all() or not observations.weight > 0:
-            raise InputError("observations must be finite, without NaN, and have a positive weight")
-        held = locate(cells, x)
+        self.setting, cells = setting, setting.cells
+        held, values = observed(cells, observations, setting.components)
         self._patch = cells.scattered(held.cells, held.reference)
-        self._data = to_tensor(values.reshape(-1, components)[held.rows], setting.device)
+        self._data = to_tensor(values[held.rows], setting.device)
         density = setting.least_conductivity * setting.volume / cells.diameter**2
-        self._weight = observations.weight * (density / len(x)) ** 0.5
+        self._weight = observations.weight * (density / held.total) ** 0.5
 
     def residual(self, model: Model, parameters: Tensor, part: Tensor) -> Tensor:
         return (

@@ -9,8 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from hybridfe.errors import InputError, SingularError
-from hybridfe.fe.compensator import NewtonError
+from hybridfe.errors import InputError, NewtonError, SingularError
 from hybridfe.fe.testspace import TestSpace
 from hybridfe.measurements.extra import ZoomRows, observation_rows
 from hybridfe.measurements.trial import State, Trial

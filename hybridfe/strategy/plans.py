@@ -16,6 +16,7 @@ from hybridfe.models.perceptron import Perceptron
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
 from hybridfe.parallel import agreed, to_tensor, together
+from hybridfe.solution import Solution
 from hybridfe.strategy.families import Catalogue
 from hybridfe.strategy.growth import Growth
 from hybridfe.strategy.run import Run
@@ -44,6 +45,14 @@ class Features:
 def _begin_growth(run: Run, growth: Growth, levels: list[int]) -> None:
     size, degree = growth.demands(levels)
     run.begin(degree, size)
+
+
+def resumed(run: Run, tests: DualNorm) -> Solution:
+    """The best solution in the checkpoint of an `automatic` run."""
+    growth = Growth(run, Catalogue(run.layout, run.options.seed), tests.degree)
+    _begin_growth(run, growth, growth.first_levels())
+    assert run.best is not None
+    return run.solution(run.best)
 
 
 def automatic(run: Run, tests: DualNorm, optimizer: Optimizer | None) -> None:

@@ -1,13 +1,12 @@
 """How rich the tests must be for a model, and how much memory that takes."""
 
-import os
 from math import comb, factorial
 
 import numpy as np
 
 from hybridfe.errors import InputError
 from hybridfe.fe.setting import Setting
-from hybridfe.hardware import place_on_node
+from hybridfe.hardware import memory_share
 
 HIGHEST_DEGREE = {1: 48, 2: 22, 3: 9}
 TESTS_PER_PARAMETER = 3.5
@@ -24,10 +23,7 @@ class Resolution:
         self.dim, self._simplex = cells.dim, len(cells.corners) == cells.dim + 1
         self._cells = cells.comm.allreduce(np.bincount(cells.regions, minlength=regions))
         self.highest = max(HIGHEST_DEGREE[cells.dim], setting.space.degree + 2)
-        if max_memory is None:
-            machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-            max_memory = min(cells.comm.allgather(0.6 * machine / place_on_node(cells.comm)[1]))
-        self.max_memory = max_memory
+        self.max_memory = memory_share(cells.comm) if max_memory is None else max_memory
 
     def tests(self, degree: int) -> np.ndarray:
         """About how many tests each region has."""

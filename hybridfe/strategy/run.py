@@ -1,15 +1,14 @@
 """One call of `solve`: its spaces, its clock, its history, and the best solution so far."""
 
 import time
-from collections.abc import Callable, Container, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Container, Sequence
+from dataclasses import asdict, replace
 from math import inf
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from torch import Tensor
-from tqdm import tqdm
 
 from hybridfe import storage
 from hybridfe.errors import InputError
@@ -19,34 +18,19 @@ from hybridfe.fe.setting import Setting
 from hybridfe.fe.space import Space
 from hybridfe.fe.testspace import TestSpace
 from hybridfe.fe.zoom import Zoom
+from hybridfe.function import ModelFunction, mean_value
 from hybridfe.measurements.check import Candidate, check
-from hybridfe.measurements.weak import Mode
 from hybridfe.models.base import Frame, Model
 from hybridfe.models.features import OutputLayer
+from hybridfe.options import CHECKPOINT_SECONDS, FOREIGN_CHECKPOINT, Options
 from hybridfe.parallel import anywhere, largest, to_numpy, to_tensor, together
-from hybridfe.solution import Solution, Step
+from hybridfe.report import NEAR_ROUNDING, Reason, Report, Step
+from hybridfe.solution import Solution
 from hybridfe.strategy.resolution import Resolution, check_degree
 
 type Singular = Sequence[tuple[np.ndarray, float]]
 
-CHECKPOINT_SECONDS = 2.0
 MAX_ZOOMS = 32  # beyond this, slight bends go without
-
-
-@dataclass(frozen=True)
-class Options:
-    tol: float
-    hybrid: Mode
-    seed: int
-    max_time: float | None
-    max_steps: int | None
-    max_memory: float | None
-    keep: Literal["best", "last"]
-    checkpoint: Path | None
-    callback: Callable[[Solution], Any] | None
-    progress: bool | None
-    model: Any
-    method: str  # names the model, the tests and the optimizer
 
 
 class Run:
@@ -65,12 +49,7 @@ class Run:
         self.best: Candidate | None = None
         self._key: Any = None
         self._saved = started
-        hidden = (
-            True if self.comm.rank else None if options.progress is None else not options.progress
-        )
-        self.bar = tqdm(
-            desc="hybridfe", total=options.max_steps, unit="step", disable=hidden, leave=False
-        )
+        self.bar = options.progress_bar(self.comm)
 
     def use_spaces(self, degree: int, singular: Singular, coarsest: float = 0.0) -> bool:
         """Make `tests` and `checks` of this degree, graded at these points. True if they are new.
@@ -218,31 +197,37 @@ class Run:
         spent = options.max_steps is not None and steps >= options.max_steps
         return anywhere(self.comm, self.interrupted) or met or spent or self.time_left() <= 0
 
-    def solution(self, candidate: Candidate) -> Solution:
+    def reason(self) -> Reason:
+        """Why the fit has ended, unless it has converged."""
+        if anywhere(self.comm, self.interrupted):
+            return "interrupted"
+        if self.options.max_steps is not None and len(self.history) > self.options.max_steps:
+            return "steps"
+        if self.time_left() <= 0:
+            return "time"
+        assert self.best is not None
+        return "rounding" if self.best.estimate < NEAR_ROUNDING else "stalled"
+
+    def solution(self, candidate: Candidate, reason: Reason | None = None) -> Solution:
         setting = self.setting
         own, fitted = setting.unknowns.split(candidate.parameters)
-        values = setting.unknowns.values(fitted)
-        solution = Solution(
-            setting.space,
-            candidate.model,
-            own,
-            candidate.part,
-            fe_unknowns=setting.free_dofs if self.options.hybrid else 0,
-            singular=np.array([*self._key[1]]).reshape(-1, setting.cells.dim),
-            order=check_degree(self._key[0]) + 1,
-            indicators=candidate.indicators,
+        singular = np.array([*self._key[1]]).reshape(-1, setting.cells.dim)
+        order = check_degree(self._key[0]) + 1
+        function = ModelFunction(
+            setting.space, candidate.part, candidate.model, own, singular, order
+        )
+        if setting.floating:
+            function = replace(function, part=function.part - mean_value(function))
+        report = Report(
             estimate=candidate.estimate,
             tol=self.options.tol,
             finite_energy=self.layout.finite_energy,
+            fe_unknowns=setting.free_dofs if self.options.hybrid else 0,
             history=list(self.history),
-            constants=[
-                to_numpy(value).reshape(constant.ufl_shape) for constant, value in values.items()
-            ],
-            unknown=setting.problem.unknown,
+            constants=setting.unknowns.arrays(fitted),
+            reason=reason,
         )
-        if setting.floating:
-            solution._remove_mean()
-        return solution
+        return Solution(function, candidate.indicators, report, setting.problem.unknown)
 
     def save(self, *, now: bool = False) -> None:
         """Write the checkpoint, if one is asked for and due."""
@@ -272,12 +257,9 @@ class Run:
         setting = self.setting
         with together(self.comm):
             content = storage.read(path, "checkpoint")
-            same = np.allclose(content["identity"], self._identity, rtol=1e-6, atol=0)
+            same = np.allclose(content.get("identity", np.nan), self._identity, rtol=1e-6, atol=0)
             if not same or content["method"] != self.options.method:
-                raise InputError(
-                    f"{path} is the checkpoint of another problem, seed, tol or method: "
-                    "delete it, or name another file"
-                )
+                raise InputError(FOREIGN_CHECKPOINT.format(path))
         model = storage.rebuild(
             content["model"], setting.cells.dim, setting.device, self.options.model
         )

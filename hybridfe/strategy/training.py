@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import SingularError
-from hybridfe.fe.compensator import NewtonError
+from hybridfe.errors import NewtonError, SingularError
 from hybridfe.measurements.weak import DualNorm, Tests
 from hybridfe.models.base import Model
 from hybridfe.optimizers.base import Optimizer

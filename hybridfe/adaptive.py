@@ -1,0 +1,247 @@
+"""One call of `solve` with the local hybrid: its clock, its history, and its checkpoint."""
+
+import time
+from dataclasses import asdict, replace
+from math import inf
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybridfe import storage
+from hybridfe.errors import InputError, NewtonError, SingularError
+from hybridfe.fe.setting import Setting
+from hybridfe.forms.pointwise import PointwiseForm
+from hybridfe.function import mean_value
+from hybridfe.hardware import memory_share
+from hybridfe.io.local import describe_iterate, rebuild_iterate
+from hybridfe.local import loop
+from hybridfe.local.adaptation import first_space
+from hybridfe.local.hybrid import LocalHybrid
+from hybridfe.local.loop import Iterate
+from hybridfe.local.problem import LocalProblem
+from hybridfe.local.space import LocalSpace
+from hybridfe.local.work import cost
+from hybridfe.measurements.weak import DualNorm
+from hybridfe.options import CHECKPOINT_SECONDS, FOREIGN_CHECKPOINT, Options
+from hybridfe.parallel import anywhere, largest, to_tensor, together
+from hybridfe.report import Reason, Report, Step
+from hybridfe.singular.vertices import survey
+from hybridfe.solution import Solution
+from hybridfe.strategy import plans
+from hybridfe.strategy.run import Run
+
+
+class _Stop(Exception):
+    """Ends a step between two of its linear solves."""
+
+
+class AdaptiveRun:
+    """`marking` turns False if Newton's method fails with powers of r, as in hyperelasticity."""
+
+    def __init__(self, setting: Setting, options: Options, started: float) -> None:
+        self.setting = setting
+        self.options = options
+        self.comm = setting.comm
+        self.bar = options.progress_bar(self.comm)
+        self.interrupted = False
+        self.best: Iterate | None = None
+        self._problem = LocalProblem(setting, PointwiseForm(setting), survey(setting))
+        self._memory = memory_share(self.comm) if options.max_memory is None else options.max_memory
+        self._started = self._saved = started
+        self._history: list[Step] = []
+        self._estimates: list[float] = []
+        self._marking = True
+        self._reason: Reason = "interrupted"
+        self._inherited: Solution | None = None
+
+    def run(self) -> None:
+        self._begin()
+        while (reason := self._reason_to_stop() or self._advance()) is None:
+            self._save()
+        self._reason = reason
+
+    def finish(self) -> Solution:
+        assert self.best is not None
+        inherited = self._inherited
+        if inherited is not None and inherited.estimate <= self.best.estimate.total:
+            report = replace(inherited._report, history=self._history, reason=self._reason)
+            return Solution(inherited._function, inherited._indicators, report, inherited._unknown)
+        self._save(now=True)
+        return self._solution(self.best, self._reason)
+
+    def _begin(self) -> None:
+        """Solve in the user's space, and go on from there or from a checkpoint."""
+        try:
+            first = self._first_solve()
+        except NewtonError:
+            if not self._first_space().octaves.any():
+                raise
+            self._marking = False
+            first = self._first_solve()
+        setting, options = self.setting, self.options
+        counts = [setting.cells.total, setting.space.halo.total, options.seed]
+        # An estimate near zero is mostly rounding, and would differ between machines.
+        self._identity = [*counts, options.tol, first.estimate.norm, first.estimate.total + 1e-3]
+        if options.checkpoint and self.comm.bcast(options.checkpoint.exists()):
+            self._resume(options.checkpoint, first)
+        else:
+            self._record("galerkin", first)
+
+    def _first_space(self) -> LocalSpace:
+        return first_space(self._problem.vertices, self.setting.space.degree, self._marking)
+
+    def _first_solve(self) -> Iterate:
+        space = self._first_space()
+        if (needed := cost(self._problem, space)[1]) > self._memory:
+            raise InputError(
+                f"{self.setting.cells.total} cells need about {needed / 1e9:.3g} GB of memory a "
+                f"rank, past the limit of {self._memory / 1e9:.3g} GB: use a coarser mesh or more "
+                "ranks, or raise max_memory"
+            )
+        return self._solve_on(space, None)
+
+    def _solve_on(self, space: LocalSpace, previous: Iterate | None) -> Iterate:
+        before = self._elapsed()
+        iterate = loop.solve_on(self._problem, space, previous, self.options.tol, self._heed)
+        self._pace = (self._elapsed() - before) / cost(self._problem, space)[0]
+        return iterate
+
+    def _advance(self) -> Reason | None:
+        """Take one step, or say why not."""
+        budget = self._time_left() / self._pace, self._memory
+        space = loop.choose_space(
+            self._problem, self._latest, self.options.tol, self._marking, budget
+        )
+        if not isinstance(space, LocalSpace):
+            return space
+        try:
+            self._record("adaptive", self._solve_on(space, self._latest))
+        except _Stop:
+            return self._reason_to_stop()
+        except (NewtonError, SingularError):
+            if not self._marking or np.array_equal(
+                space.octaves[space.octaves > 0], self._octaves()
+            ):
+                return "stalled"
+            self._marking = False
+        return None
+
+    def _octaves(self) -> np.ndarray:
+        octaves = self._latest.space.octaves
+        return octaves[octaves > 0]
+
+    def _reason_to_stop(self) -> Reason | None:
+        assert self.best is not None
+        options = self.options
+        if min(self._estimates) <= options.tol:
+            return "stalled" if self.best.doubt else "converged"
+        if self._inherited is not None and self._inherited.converged:
+            return "converged"
+        if anywhere(self.comm, self.interrupted):
+            return "interrupted"
+        if options.max_steps is not None and len(self._history) > options.max_steps:
+            return "steps"
+        if self._time_left() <= 0:
+            return "time"
+        return loop.stall(self._estimates, self._latest.estimate)
+
+    def _heed(self) -> None:
+        if self.best is not None and anywhere(
+            self.comm, self._time_left() <= 0 or self.interrupted
+        ):
+            raise _Stop
+
+    def _elapsed(self) -> float:
+        """Seconds since the call, alike on every rank."""
+        return largest(self.comm, time.perf_counter() - self._started)
+
+    def _time_left(self) -> float:
+        return inf if self.options.max_time is None else self.options.max_time - self._elapsed()
+
+    def _record(self, stage: str, iterate: Iterate) -> None:
+        total = iterate.estimate.total
+        self._latest = iterate
+        if self.best is None or self.options.keep == "last" or total < self.best.estimate.total:
+            self.best = iterate
+        parameters = self._parameters(iterate) + len(iterate.parameters)
+        self._history.append(Step(stage, self._elapsed(), parameters, total, total))
+        self._estimates.append(total)
+        text = f"{iterate.unknowns} unknowns, estimate {self.best.estimate.total:.1e}"
+        self.bar.set_postfix_str(text, refresh=stage == "galerkin")
+        self.bar.update(stage != "galerkin")
+        if self.options.callback:
+            self.options.callback(self._solution(iterate, None))
+
+    def _parameters(self, iterate: Iterate) -> int:
+        return iterate.unknowns - int(self.setting.free_dofs)
+
+    def _solution(self, iterate: Iterate, reason: Reason | None) -> Solution:
+        setting, vertices = self.setting, self._problem.vertices
+        setting.cells.regions = vertices.regions
+        function = LocalHybrid(setting.space, iterate.function, self._parameters(iterate))
+        if setting.floating:
+            function = replace(function, local=function.local.shifted(-mean_value(function)))
+        report = Report(
+            estimate=iterate.estimate.total,
+            tol=self.options.tol,
+            finite_energy=not len(vertices.unbounded),
+            fe_unknowns=setting.free_dofs,
+            history=list(self._history),
+            constants=setting.unknowns.arrays(to_tensor(iterate.parameters, setting.device)),
+            reason=reason,
+            doubt=iterate.doubt,
+        )
+        squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
+        indicators = np.sqrt(squares[vertices.geometry.numbers])
+        return Solution(function, indicators, report, setting.problem.unknown)
+
+    def _save(self, *, now: bool = False) -> None:
+        """Write the checkpoint, if one is asked for and due."""
+        path, best = self.options.checkpoint, self.best
+        if path is None or best is None:
+            return
+        if self._inherited is not None and self._inherited.estimate <= best.estimate.total:
+            return  # the file still holds the best solution
+        if self.comm.bcast(now or time.perf_counter() - self._saved > CHECKPOINT_SECONDS):
+            iterates = [self._latest] if best is self._latest else [best, self._latest]
+            content = {
+                "problem": self._identity,
+                "method": self.options.method,
+                "history": [asdict(step) for step in self._history],
+                "estimates": self._estimates,
+                "marking": self._marking,
+                "pace": self._pace,
+                "iterates": [describe_iterate(iterate) for iterate in iterates],
+            }
+            storage.write(self.comm, path, "checkpoint", content)
+            self._saved = time.perf_counter()
+
+    def _resume(self, path: Path, first: Iterate) -> None:
+        with together(self.comm):
+            content = storage.read(path, "checkpoint")
+        if "iterates" not in content:
+            self._inherit(first)
+            return
+        with together(self.comm), storage.checked(path):
+            same = np.allclose(content["problem"], self._identity, rtol=1e-6, atol=0)
+            if not same or content["method"] != self.options.method:
+                raise InputError(FOREIGN_CHECKPOINT.format(path))
+            self._restore(content)
+
+    def _restore(self, content: dict[str, Any]) -> None:
+        geometry, components = self._problem.vertices.geometry, self.setting.components
+        iterates = [rebuild_iterate(each, geometry, components) for each in content["iterates"]]
+        self.best, self._latest = iterates[0], iterates[-1]
+        self._history = [Step(**step) for step in content["history"]]
+        self._estimates = content["estimates"]
+        self._marking = content["marking"]
+        self._pace = content["pace"]
+
+    def _inherit(self, first: Iterate) -> None:
+        """Take over the checkpoint of a global model. Its solution stands until it is beaten."""
+        run = Run(self.setting, replace(self.options, progress=False), self._started)
+        self._inherited = plans.resumed(run, DualNorm())
+        self._history = list(run.history)
+        self.best = self._latest = first
+        self._estimates = [first.estimate.total]

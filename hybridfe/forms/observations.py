@@ -1,0 +1,21 @@
+"""Measured values, checked and placed in the mesh."""
+
+import numpy as np
+
+from hybridfe.errors import InputError
+from hybridfe.fe.cells import Cells
+from hybridfe.fe.locate import Located, as_points, locate
+from hybridfe.problem import Observations
+
+
+def observed(cells: Cells, data: Observations, components: int) -> tuple[Located, np.ndarray]:
+    """The points that this rank holds, and the values at all points, (points, components)."""
+    x = as_points(cells, data.points)
+    values = np.asarray(data.values, dtype=float)
+    if values.size != len(x) * components or not len(x):
+        raise InputError(
+            f"{len(x)} observed points need {len(x) * components} values, not {values.size}"
+        )
+    if not np.isfinite(values).all() or not data.weight > 0:
+        raise InputError("observations must be finite, without NaN, and have a positive weight")
+    return locate(cells, x), values.reshape(-1, components)

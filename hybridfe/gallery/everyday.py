@@ -1,0 +1,106 @@
+"""Plain drawings with constant data and no known solution, but with a known compliance L(u).
+
+A Galerkin solution has the relative energy error √(1 − L(u_h) / L(u)). Each compliance was found
+twice: by a method of rising degree, and by NGSolve's hp method or a series.
+"""
+
+from itertools import pairwise, product
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from ufl import dx
+
+from hybridfe.gallery import meshes
+from hybridfe.gallery.case import Case, arguments, laplace
+from hybridfe.problem import Dirichlet, Problem
+
+CHECKER_COMPLIANCES = {4: 0.036786581012993, 8: 0.02977090094596}
+FIN_COMPLIANCES = {6: 174.897891447}
+
+
+def _unit_load(mesh: dmesh.Mesh, compliance: float) -> Case:
+    u, v, _ = arguments(mesh)
+    return Case(Problem(laplace(u, v) * dx, v * dx, [Dirichlet(0.0)]), compliance=compliance)
+
+
+def l_shape(size: float = 0.5) -> Case:
+    """−Δu = 1 on the L-shape, with u = 0 on its boundary."""
+    return _unit_load(meshes.l_shape(size).mesh, 0.21407580268653)
+
+
+def comb_outline(count: int) -> meshes.Polygon:
+    """A base of height 2 with fins of width 1 up to the height 10, one apart."""
+    outline = [(0.0, 0.0), (2.0 * count - 1, 0.0)]
+    for left in np.arange(2.0 * count - 2, -1, -2).tolist():
+        outline += [(left + 1, 10.0), (left, 10.0), (left, 2.0), (left - 1, 2.0)]
+    return outline[:-2]
+
+
+def fins(count: int = 6) -> Case:
+    """A heat sink: a unit flux enters its base, and all other sides lose 0.01 u."""
+    outline = comb_outline(count)
+    sides = {"base": outline[:2], "cooled": [*outline[1:], outline[0]]}
+    domain = meshes.polygons({"metal": [outline]}, 1.5, sides)
+    u, v, _ = arguments(domain.mesh)
+    a = laplace(u, v) * dx + 0.01 * u * v * domain.ds("cooled")
+    return Case(Problem(a, v * domain.ds("base")), compliance=FIN_COMPLIANCES.get(count))
+
+
+def snowflake_outline() -> meshes.Polygon:
+    """Koch's curve after two steps, round a triangle in the unit circle: 48 corners."""
+    corners = np.exp(2j * np.pi / 3 * np.arange(3))
+    motif = np.array([0, 1, 1.5 - 0.75**0.5 * 1j, 2]) / 3
+    for _ in range(2):
+        corners = (corners[:, None] + np.outer(np.roll(corners, -1) - corners, motif)).ravel()
+    return list(zip(corners.real.tolist(), corners.imag.tolist(), strict=True))
+
+
+def snowflake() -> Case:
+    """−Δu = 1 on a snowflake, with u = 0 on its boundary."""
+    mesh = meshes.polygons({"flake": [snowflake_outline()]}, 0.3).mesh
+    return _unit_load(mesh, 0.08503493136645)
+
+
+def checker_tiles(count: int) -> list[tuple[meshes.Polygon, float]]:
+    """Squares that tile the unit square, with conductivities between 0.1 and 10."""
+    spans = enumerate(pairwise(np.arange(count + 1) / count))
+    return [
+        ([(a, c), (b, c), (b, d), (a, d)], 10 ** np.sin(1 + 3 * i + 7 * j + 2 * i * j))
+        for (i, (a, b)), (j, (c, d)) in product(list(spans), repeat=2)
+    ]
+
+
+def checker(count: int) -> Case:
+    """−div(k ∇u) = 1 on a board of count × count materials, with u = 0 on its boundary."""
+    tiles = checker_tiles(count)
+    domain = meshes.polygons({str(n): [tile] for n, (tile, _) in enumerate(tiles)}, 0.25)
+    u, v, _ = arguments(domain.mesh)
+    k = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    for n, (_, conductivity) in enumerate(tiles):
+        k.x.array[domain.cells(str(n))] = conductivity
+    problem = Problem(k * laplace(u, v) * dx, v * dx, [Dirichlet(0.0)])
+    return Case(problem, compliance=CHECKER_COMPLIANCES.get(count))
+
+
+def layer() -> Case:
+    """−10⁻⁴ Δu + u = 1 on the unit square, with u = 0 on its boundary: layers of width 0.01."""
+    mesh = meshes.polygons({"square": [[(0, 0), (1, 0), (1, 1), (0, 1)]]}, 0.25).mesh
+    u, v, _ = arguments(mesh)
+    problem = Problem((1e-4 * laplace(u, v) + u * v) * dx, v * dx, [Dirichlet(0.0)])
+    return Case(problem, compliance=0.9605092958179)
+
+
+def cook() -> Case:
+    """Cook's membrane in plane stress, with E = 1 and ν = 1/3: clamped, and sheared at its tip."""
+    outline = [(0, 0), (48, 44), (48, 60), (0, 44)]
+    sides = {"tip": outline[1:3], "clamped": [outline[3], outline[0]]}
+    domain = meshes.polygons({"membrane": [outline]}, 10, sides)
+    u, v, _ = arguments(domain.mesh, shape=(2,))
+    nu = 1 / 3
+    strain = ufl.sym(ufl.grad(u))
+    stress = ((1 - nu) * strain + nu * ufl.tr(strain) * ufl.Identity(2)) / (1 - nu**2)
+    a = ufl.inner(stress, ufl.grad(v)) * dx
+    problem = Problem(a, v[1] / 16 * domain.ds("tip"), [Dirichlet(0.0, domain.facets("clamped"))])
+    return Case(problem, compliance=24.04160619)

@@ -1,0 +1,121 @@
+"""Elimination of the leaves' interiors, for the coarse and the rich space at once.
+
+With the interior i and the outer functions o, the Schur complement is K_oo − K_oi K_ii⁻¹ K_io. The
+coarse interior comes first in the rich one, so its Cholesky factor is the corner of the rich one's.
+The load rides along as a last column.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.errors import SingularError
+from hybridfe.fe.system import LARGEST_BATCHED, SINGULAR
+from hybridfe.local.blocks import Block, Linearization, active_pairs
+from hybridfe.local.space import coarse_part
+from hybridfe.parallel import to_numpy, to_tensor
+
+# Entries of the matrices that are formed at once: few enough to stay in the cache.
+CHUNK_ENTRIES = 2**19
+
+
+@dataclass
+class Condensed:
+    """One block's equations in one of the two spaces, for the outer functions `kept`.
+
+    Attributes:
+        schur: The matrices with the load as a last column, (leaves, dofs, dofs + 1), on the host.
+        interior: K_ii⁻¹ times K_io and the interior load, (leaves, interior dofs, dofs + 1).
+    """
+
+    block: Block
+    kept: np.ndarray
+    schur: np.ndarray
+    interior: Tensor
+
+    def coefficients(self, outer: Tensor) -> Tensor:
+        """All coefficients in the block's basis, from the kept ones, (leaves, kept, components)."""
+        leaves, _, components = outer.shape
+        inside = self.interior[..., -1:] - self.interior[..., :-1] @ outer.reshape(leaves, -1, 1)
+        inside = inside.reshape(leaves, inside.shape[1] // components, components)
+        coefficients = outer.new_zeros((leaves, self.block.basis.size, components))
+        coefficients[:, to_tensor(self.kept, outer.device)] = outer
+        start = self.block.numbers.shape[1]
+        coefficients[:, start : start + inside.shape[1]] = inside
+        return coefficients
+
+
+def condense(block: Block, equations: Linearization) -> tuple[Condensed, Condensed]:
+    """The block's equations in the coarse and in the rich space."""
+    basis, count = block.basis, block.numbers.shape[1]
+    components = equations.load.shape[2]
+    coarse = coarse_part(basis)
+    kept = np.flatnonzero(coarse[:count])
+    dofs = (components * kept[:, None] + np.arange(components)).ravel()
+    outer = count * components
+    columns = to_tensor(np.append(dofs, outer), block.element.device)
+    inner = int(coarse[count:].sum()) * components
+    tangent = block.sample.local_tangent(equations.tangent)
+    pairs = active_pairs(equations.tangent)
+    entries = (basis.size * components) ** 2 + tangent[0].numel() * (basis.degree + 1)
+    step = max(1, CHUNK_ENTRIES // entries)
+    parts = [
+        _eliminate(block.element.matrices(some, pairs), load, outer, inner, columns, equations)
+        for some, load in zip(tangent.split(step), equations.load.split(step), strict=True)
+    ]
+    coarse_schur, coarse_inside, schur, inside = map(torch.cat, zip(*parts, strict=True))
+    return (
+        Condensed(block, kept, to_numpy(coarse_schur), coarse_inside),
+        Condensed(block, np.arange(count), to_numpy(schur), inside),
+    )
+
+
+def _eliminate(
+    matrices: Tensor,
+    load: Tensor,
+    outer: int,
+    inner: int,
+    columns: Tensor,
+    equations: Linearization,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
+    right = torch.cat([matrices[:, :, :outer], load.flatten(1)[..., None]], dim=2)
+    corner, coupling = right[:, :outer], right[:, outer:]
+    inside, left = matrices[:, outer:, outer:], matrices[:, :outer, outer:]
+    rows = columns[:-1]
+    coarse_corner = corner[:, rows][..., columns]
+    if equations.is_symmetric:
+        factor, failed = torch.linalg.cholesky_ex(inside)
+        if not failed.any():
+            half = torch.linalg.solve_triangular(factor, coupling, upper=False)
+            coarse_half = half[:, :inner][..., columns]
+            return (
+                coarse_corner.baddbmm_(coarse_half[..., :-1].mT, coarse_half, alpha=-1),
+                torch.linalg.solve_triangular(
+                    factor.mT[:, :inner, :inner], coarse_half, upper=True
+                ),
+                corner.baddbmm(half[..., :-1].mT, half, alpha=-1),
+                torch.linalg.solve_triangular(factor.mT, half, upper=True),
+            )
+    solved = _solve(inside, coupling)
+    coarse_solved = _solve(inside[:, :inner, :inner], coupling[:, :inner][..., columns])
+    return (
+        coarse_corner.baddbmm_(left[:, rows, :inner], coarse_solved, alpha=-1),
+        coarse_solved,
+        corner.baddbmm(left, solved, alpha=-1),
+        solved,
+    )
+
+
+def _solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """By LU, for forms that are not symmetric or not positive."""
+    if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED:
+        solved, failed = torch.linalg.solve_ex(matrices, right)
+    else:
+        each = map(torch.linalg.solve_ex, matrices, right)
+        solved, failed = map(torch.stack, zip(*each, strict=True))
+    if failed.any():
+        raise SingularError(SINGULAR)
+    return solved

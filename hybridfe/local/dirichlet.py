@@ -1,0 +1,175 @@
+"""Dirichlet data in the local space: exact at the vertices, and by least squares along the edges.
+
+The weight dt / (t (1 − t)) is that of the H^½ norm of functions that vanish at an edge's ends. For
+polynomials it gives the projection in H¹. On an edge from a marked vertex the powers also fit
+kinks and infinite slopes. Where the data jump, the jump times 1 − r is left to the lift.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from hybridfe.errors import InputError
+from hybridfe.fe.setting import Setting
+from hybridfe.local.basis import PROBE, Basis
+from hybridfe.local.element import element_for
+from hybridfe.local.space import LocalSpace, padded
+from hybridfe.mesh.geometry import NEAREST, facet_slots
+from hybridfe.parallel import HOST, added, to_numpy, together
+from hybridfe.singular.vertices import Vertices
+
+# Points beyond the degree along an edge, so that the fit has a misfit to show.
+EXTRA_POINTS = 8
+# Values, unlike slopes, can be read this much nearer to a vertex than `Geometry.nearest`.
+NEARER = 1e-3
+
+
+@dataclass(frozen=True)
+class DirichletData:
+    """Alike on all ranks.
+
+    Attributes:
+        fixed: Which numbered functions are given, (functions, components).
+        coarse, rich: Their coefficients in the two spaces.
+        jumps: The data's limit along each edge at a clash, less the vertex's value; NaN if free.
+        misfits: For each leaf, the squared H¹ seminorm of what even the rich space misses.
+    """
+
+    fixed: np.ndarray
+    coarse: np.ndarray
+    rich: np.ndarray
+    jumps: np.ndarray
+    misfits: np.ndarray
+
+
+def dirichlet_data(setting: Setting, vertices: Vertices, space: LocalSpace) -> DirichletData:
+    mesh, comm = space.mesh, setting.comm
+    leaves, facets = space.geometry.own_facets((setting.boundary.ruling >= 0).any(axis=2))
+    fixed, values = _at_vertices(setting, vertices, space, leaves, facets)
+    clashes = padded(vertices.clashes, len(mesh.x))
+    # For each function and component: how many facets fix it, and the sums of what they give.
+    sums = np.zeros((3, len(space.is_coarse) + 1, setting.components))
+    jumps = np.zeros((2, mesh.edges.max() + 1, setting.components))
+    misfits = np.zeros(len(mesh))
+    with together(comm):
+        for basis, own, sides in space.facet_kinds(leaves, facets) if mesh.dim > 1 else ():
+            numbers = space.numbers(basis, own, sides)
+            ruled = _ruling(setting, space, own, sides) >= 0
+            rest, jump = _remainder(setting, space, basis, own, sides, values, clashes)
+            coarse = (numbers[:, 2:] >= 0) & space.is_coarse[numbers[:, 2:]]
+            fits, misfit = _fit(basis, rest * ruled, coarse, numbers[:, 2:] >= 0)
+            for total, part in zip(sums, [ruled, *fits], strict=True):
+                np.add.at(total, numbers[:, 2:], part)
+            for total, part in zip(jumps, [ruled, jump * ruled], strict=True):
+                np.add.at(total, mesh.edges[own, sides], part[:, 0])
+            np.add.at(misfits, own, misfit)
+    sums, jumps, misfits = (added(comm, array) for array in (sums[:, :-1], jumps, misfits))
+    sums[:, : len(mesh.x)] = [fixed, values, values]
+    coarse, rich = sums[1:] / np.maximum(sums[0], 1)
+    limits = np.where(jumps[0] > 0, jumps[1] / np.maximum(jumps[0], 1), np.nan)
+    return DirichletData(sums[0] > 0, coarse, rich, limits, misfits)
+
+
+def _ruling(
+    setting: Setting, space: LocalSpace, leaves: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """The condition that holds for each component, or −1, of shape (facets, 1, components)."""
+    sides = space.mesh.sides[leaves, facets]
+    return setting.boundary.ruling[space.geometry.owners[leaves], sides, None]
+
+
+def _read(
+    setting: Setting,
+    space: LocalSpace,
+    leaves: np.ndarray,
+    facets: np.ndarray,
+    points: np.ndarray,
+    nearest: np.ndarray | None = None,
+) -> np.ndarray:
+    """The data at points of some facets, (facets, points, components)."""
+    patch = space.geometry.sample(leaves, points, facets, nearest).patch
+    shape = (*patch.weights.shape, setting.components)
+    ruling = np.broadcast_to(_ruling(setting, space, leaves, facets), shape)
+    return setting.boundary.values_on(patch, ruling)
+
+
+def _at_vertices(
+    setting: Setting, vertices: Vertices, space: LocalSpace, leaves: np.ndarray, facets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    mesh = space.mesh
+    sums = np.zeros((2, len(mesh.x), setting.components))
+    with together(setting.comm):
+        if len(leaves) and mesh.dim > 1:
+            ends = mesh.vertices[leaves[:, None], facet_slots(mesh.dim)[facets]]
+            points = np.eye(mesh.dim, mesh.dim - 1, -1)
+            values = _read(setting, space, leaves, facets, points)
+            if not np.isfinite(values).all():  # as r log r is at its vertex
+                beside = _read(setting, space, leaves, facets, np.abs(points - NEAREST))
+                values = np.where(np.isfinite(values), values, beside)
+            np.add.at(sums[0], ends, _ruling(setting, space, leaves, facets) >= 0)
+            np.add.at(sums[1], ends, values)
+    counts, totals = added(setting.comm, sums)
+    values = totals / np.maximum(counts, 1)
+    counts[: len(vertices.fixed)] = vertices.fixed
+    values[: len(vertices.fixed)] = vertices.values
+    return counts > 0, values
+
+
+def _remainder(
+    setting: Setting,
+    space: LocalSpace,
+    basis: Basis,
+    leaves: np.ndarray,
+    facets: np.ndarray,
+    at_vertices: np.ndarray,
+    clashes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The data less the line between their limits at the ends; and their jump at the start."""
+    mesh = space.mesh
+    ends = mesh.vertices[leaves[:, None], facet_slots(mesh.dim)[facets]]
+    t = _edge_rule(basis)[0]
+    clashing = clashes[ends[:, 0]]
+    nearest = NEARER * space.geometry.nearest(leaves)
+    # A jump is told by a comparison, which needs more room than a power does.
+    room = NEAREST * np.abs(mesh.x).max() / mesh.lengths[leaves, facets]
+    nearest = np.where(clashing, room.clip(max=NEAREST**0.25), nearest)
+    data = _read(setting, space, leaves, facets, t, nearest)
+    if not np.isfinite(data).all():
+        raise InputError("the Dirichlet data are NaN or infinite on the boundary")
+    at_start, at_end = at_vertices[ends[:, :1]], at_vertices[ends[:, 1:]]
+    start = np.where(clashing[:, None, None], data[:, -1:], at_start)
+    rest = (data - start) - t * (at_end - start)
+    return rest * (t >= nearest[:, None, None]), start - at_start
+
+
+def _edge_rule(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points t, the roots of their weights, and the bubbles there. Powers end with the least t."""
+    element = element_for(basis, basis.degree + EXTRA_POINTS, HOST)
+    t = element.points
+    units = torch.eye(basis.size, dtype=torch.float64, device=element.device)[2:, :, None]
+    bubbles = to_numpy(element.evaluate(units, 1))[:, 0, 0].T
+    return t, np.sqrt(to_numpy(element.weights)[:, None] / (t * (1 - t))), bubbles
+
+
+def _fit(
+    basis: Basis, rest: np.ndarray, coarse: np.ndarray, rich: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The coefficients of the `coarse` and of the `rich` bubbles, and the latter's misfit."""
+    _, roots, bubbles = _edge_rule(basis)
+    levels = basis.levels[2:]
+    fits = []
+    # In these orders each edge uses the first few bubbles, so one QR serves all edges.
+    for used, order in (
+        (coarse, np.flatnonzero(levels < PROBE)),
+        (rich, np.argsort(levels % PROBE, kind="stable")),
+    ):
+        orthogonal, triangular = np.linalg.qr(roots * bubbles[:, order])
+        inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(order)))
+        fit = np.zeros((*used.shape, rest.shape[2]))
+        fit[:, order] = inverse @ (orthogonal.T @ (roots * rest) * used[:, order, None])
+        fits.append(fit)
+    squares = np.square(roots * (rest - bubbles @ fits[1])).sum(axis=(1, 2))
+    # An oscillation of degree n fades within 1 / n of the edge, which raises its energy as much.
+    return fits, squares * (rich.sum(axis=1) / 2 if basis.radial is None else 1)

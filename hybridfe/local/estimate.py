@@ -1,0 +1,190 @@
+"""The error estimate: the distance from the rich solution, plus what that solution cannot see.
+
+For e = u_rich − u, a leaf's share is the energy of e, raised by the geometric series that the
+decay of its own spectrum implies for the degrees beyond. To it come the parts of the data that are
+too rough for the rich space: in the flux, in the facet loads, and in the Dirichlet values.
+
+Shares are relative to the energy of u less its mean, so no offset changes them. A huge penalty or
+contrast can fill that energy from one place. So the plain H¹ seminorm is measured too, and each
+leaf takes the larger of its two shares.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.errors import InputError
+from hybridfe.local.blocks import Block, Linearization, active_pairs, applied
+from hybridfe.local.galerkin import Solved
+from hybridfe.local.space import ENRICHMENT
+from hybridfe.parallel import added, to_numpy, to_tensor
+
+# The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
+SEMINORM_WEIGHT = 0.5
+# The slowest decay for each degree that a spectrum is taken at. It doubles the leaf's error.
+SLOWEST_DECAY = 0.93
+# The relative error that rounding leaves in the best of cases.
+ROUNDING = 1e-14
+# A solution that varies by less than this share of its level is a constant.
+FLAT = 1e-12
+# Pure Neumann data may miss their balance by this share, beyond what quadrature leaves open.
+BALANCE = 1e-6
+QUADRATURE_MARGIN = 10.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays over all leaves, alike on all ranks.
+
+    Attributes:
+        shares: The squared relative errors. They add up to the square of `total`.
+        decays: The factor by which one more degree would cut each leaf's error.
+        probes: The part of each leaf's error that only the probe can hold.
+        floor: The part of `total` that is rounding.
+        norm: The energy norm of the solution less its mean.
+    """
+
+    shares: np.ndarray
+    decays: np.ndarray
+    probes: np.ndarray
+    floor: float
+    norm: float
+
+    @property
+    def total(self) -> float:
+        return float(np.sqrt(self.shares.sum()))
+
+
+def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
+    """The mean of each component, without the lift."""
+    galerkin = solved.galerkin
+    sums = np.zeros(1 + galerkin.forces.shape[1])
+    for block, own in zip(galerkin.blocks, coefficients, strict=True):
+        if not block.on_facets:
+            sums[0] += float(block.masses[:, 0].sum())
+            sums[1:] += to_numpy((block.masses * own).sum(dim=(0, 1)))
+    sums = added(galerkin.comm, sums)
+    return sums[1:] / sums[0]
+
+
+def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
+    galerkin, setting = solved.galerkin, solved.galerkin.problem.setting
+    mesh, owners = galerkin.space.mesh, galerkin.space.geometry.owners
+    mean = mean_of(solved, rich)
+    # For each leaf, in energy and in the seminorm: the error, the solution, and the rough data.
+    squares = np.zeros((3, 2, len(mesh)))
+    spectra = np.zeros((3, len(mesh)))
+    for block, equations, coarse, fine in zip(
+        galerkin.blocks, solved.equations, solved.coefficients, rich, strict=True
+    ):
+        centred = fine.clone()
+        centred[:, 0] -= to_tensor(mean, fine.device)
+        conductivity = setting.conductivity[owners[block.leaves]]
+        rough = _roughness(solved, block, equations, coarse, conductivity)
+        energies = to_numpy(_energies(block, equations.tangent, [fine - coarse, centred]))
+        parts = np.concatenate([energies, [[rough, rough / conductivity]]])
+        np.add.at(squares, (..., block.leaves), parts)
+        if not block.on_facets:
+            spectra[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
+    own = galerkin.space.geometry.own
+    misfits = galerkin.data.misfits[own]
+    squares[2][:, own] += [misfits * setting.conductivity[owners[own]], misfits]
+    (errors, solution, rough), spectra = (added(setting.comm, a) for a in (squares, spectra))
+    if setting.floating:
+        _require_balance(solved)
+
+    below, beyond, probe = spectra + np.finfo(float).tiny
+    decays = np.minimum((beyond / np.maximum(below, beyond)) ** (0.5 / ENRICHMENT), SLOWEST_DECAY)
+    errors = errors / (1 - decays ** (2 * ENRICHMENT)) + rough
+    norms = solution.sum(axis=1) + rough.sum(axis=1)
+    level = float(mean @ mean) * setting.volume / setting.cells.diameter**2
+    if norms[1] <= FLAT**2 * level:
+        norms = level * np.array([max(norms[0] / norms[1], 1) if norms[1] else 1, 1])
+    norms = np.maximum(norms, np.finfo(float).tiny)
+    shares = np.maximum(errors[0] / norms[0], SEMINORM_WEIGHT * errors[1] / norms[1])
+    floor = ROUNDING**2 * bool(level or norms[1] > np.finfo(float).tiny)
+    floor += solved.noise / norms[0] + solved.unconverged**2
+    # Rough data decay slowly, whatever the spectrum of the solution says.
+    decays = np.where(2 * rough[0] > errors[0], SLOWEST_DECAY, decays)
+    return Estimate(
+        shares + floor / len(mesh), decays, probe / (probe + beyond), floor**0.5, norms[0] ** 0.5
+    )
+
+
+def _tails(spectrum: np.ndarray) -> np.ndarray:
+    """The energy in the last levels of the coarse space, in the added levels, and in the probe."""
+    below = spectrum[:, -1 - 2 * ENRICHMENT : -1 - ENRICHMENT].sum(axis=1)
+    return np.array([below, spectrum[:, -1 - ENRICHMENT : -1].sum(axis=1), spectrum[:, -1]])
+
+
+def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
+    """Squared norms on each leaf, (functions, 2, leaves): in energy, and in the H¹ seminorm.
+
+    The energy is that of the principal part and of the positive part of the reaction.
+    """
+    leaves, streams, _, components = tangent.shape[:4]
+    reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).mT.clamp(min=0)
+    energies = tangent.new_zeros((len(functions), 2, leaves))
+    if block.on_facets or max(tangent.shape[-1], block.sample.slopes.shape[-1]) > 1:
+        for row, coefficients in zip(energies, functions, strict=True):
+            jets = block.jets(coefficients)
+            flux = applied(tangent[:, 1:, 1:], jets[:, 1:])
+            density = (flux * jets[:, 1:]).sum(dim=1) + reaction * jets[:, 0].square()
+            row[0] = block.integral(density.sum(dim=1))
+            row[1] = block.integral(jets[:, 1:].square().sum(dim=(1, 2)))
+        return energies.clamp(min=0)
+    forms = tangent.new_zeros((leaves, streams, streams, 2, components, components, 1))
+    forms[:, 1:, 1:, 0] = tangent[:, 1:, 1:]
+    forms[:, 0, 0, 0, :, :, 0] = reaction[..., 0].diag_embed()
+    identity = np.einsum("st,ij->stij", np.eye(streams - 1), np.eye(components))
+    forms[:, 1:, 1:, 1, :, :, 0] = to_tensor(identity, tangent.device)
+    pairs = active_pairs(forms[:, :, :, 0])
+    tests, trials = zip(*pairs, strict=True)
+    factors = block.sample.local_tangent(forms)[:, tests, trials, ..., 0]
+    for row, coefficients in zip(energies, functions, strict=True):
+        row[:] = (
+            (factors * block.element.products(coefficients, pairs)[:, :, None]).sum((1, 3, 4)).T
+        )
+    return energies.clamp(min=0)
+
+
+def _roughness(
+    solved: Solved, block: Block, equations: Linearization, coarse: Tensor, conductivity: np.ndarray
+) -> np.ndarray:
+    """The energy that the part of the residual's flux beyond the rich space may cause."""
+    flux, tangent = equations.flux, equations.tangent
+    if solved.galerkin.problem.setting.problem.linear and tangent.shape[-1] > 1:
+        flux = flux + applied(tangent, block.jets(coarse))
+    if flux.shape[-1] == 1:
+        return np.zeros(len(block.leaves))
+    squares = block.element.roughness(flux).square().sum(dim=2)
+    k = to_tensor(conductivity[:, None], flux.device)
+    # Such a part varies over this length at most, and so do the errors that it causes.
+    lengths = solved.galerkin.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
+    lengths = lengths / (np.pi * block.basis.degree)
+    if block.basis.radial is not None:
+        lengths = lengths * block.element.points.sum(axis=1)
+    reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).amin(dim=2).clamp(min=0)
+    stiffness = k / to_tensor(lengths ** (1 if block.on_facets else 2), flux.device) + reaction
+    return to_numpy(block.integral(squares[:, 0] / stiffness + squares[:, 1:].sum(dim=1) / k))
+
+
+def _require_balance(solved: Solved) -> None:
+    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
+    galerkin = solved.galerkin
+    allowed = 0.0
+    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
+        loads = equations.flux[:, 0, 0]
+        allowed += BALANCE * float(block.integral(loads.abs()).sum())
+        if loads.shape[-1] > 1:
+            rough = torch.abs(block.element.roughness(loads))
+            allowed += QUADRATURE_MARGIN * float(block.integral(rough).sum())
+    allowed = galerkin.comm.allreduce(allowed) + BALANCE * np.abs(galerkin.forces).sum()
+    if abs(solved.imbalance) > allowed:
+        net = galerkin.problem.setting.sign * solved.imbalance
+        raise InputError(
+            f"the system is singular, and its pure Neumann data are incompatible: sources and "
+            f"fluxes add up to {net:.6g}, not to 0. Balance them, or add a Dirichlet condition"
+        )

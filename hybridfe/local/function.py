@@ -1,0 +1,131 @@
+"""A function of the local space: its coefficients leaf by leaf, and its values anywhere."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.fe.cells import Patch
+from hybridfe.local.basis import Basis
+from hybridfe.local.space import LocalSpace
+from hybridfe.models.powers import Logarithm, Powers
+from hybridfe.parallel import to_tensor
+
+# Bounds the coefficients that are gathered for scattered points at once.
+GATHERED_ENTRIES = 2**21
+# In a parent's coordinates, a point this near to a marked vertex is the vertex.
+AT_VERTEX = 4e-15
+# A marked vertex has no gradient, and a point load no value. They get those at this radius.
+BESIDE = 1e-4
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Coefficients, (leaves, functions, components), on some leaves in ascending order."""
+
+    basis: Basis
+    leaves: np.ndarray
+    coefficients: Tensor
+
+    @property
+    def is_lift(self) -> bool:
+        return isinstance(self.basis.radial, Logarithm)
+
+    def rows(self, leaves: np.ndarray) -> np.ndarray:
+        """Our row for each of some leaves, or −1."""
+        rows = np.searchsorted(self.leaves, leaves).clip(max=len(self.leaves) - 1)
+        return np.where(self.leaves[rows] == leaves, rows, -1)
+
+    @cached_property
+    def _grid(self) -> Tensor:
+        """The coefficients as (leaves, components, radial columns, angular columns)."""
+        leaves, _, components = self.coefficients.shape
+        grid = self.coefficients.new_zeros((leaves, components, *(self.basis.factors.max(1) + 1)))
+        radial, angular = to_tensor(self.basis.factors, grid.device)
+        grid[:, :, radial, angular] = self.coefficients.mT
+        return grid
+
+    def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
+        """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
+        device = self.coefficients.device
+        shared = len(local) == 1
+        step = max(1, GATHERED_ENTRIES // (local.shape[1] * self.coefficients[0].numel()))
+        parts = []
+        for start in range(0, len(rows), len(rows) if shared else step):
+            own = slice(None) if shared else slice(start, start + step)
+            points = local[own]
+            radial, angular = (
+                to_tensor(table, device).unflatten(-2, points.shape[:2])
+                for table in self.basis.tables_at(points.reshape(-1, points.shape[2]))
+            )
+            grid = self._grid[to_tensor(rows[own], device)]
+            if shared:
+                columns = to_tensor(self.basis.factors, device)
+                table = (radial[:, 0][..., columns[0]] * angular[:, :, 0][..., columns[1]]).sum(1)
+                parts.append(torch.einsum("sqn,cmn->csmq", table, grid[:, :, *columns]))
+            else:
+                partial = torch.einsum("jcqk,cmka->jcqma", radial, grid)
+                parts.append(torch.einsum("jcqma,sjcqa->csmq", partial, angular))
+        return torch.cat(parts)
+
+
+@dataclass(frozen=True)
+class LocalFunction:
+    """The sum of some pieces, on this rank's leaves."""
+
+    space: LocalSpace
+    components: int
+    pieces: tuple[Piece, ...]
+
+    def local_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux."""
+        shape = (len(leaves), 1 + local.shape[2], self.components, local.shape[1])
+        jets = torch.zeros(shape, dtype=torch.float64, device=self.space.geometry.cells.device)
+        for piece in self.pieces:
+            rows = piece.rows(leaves)
+            own = np.flatnonzero(rows >= 0)
+            if len(own):
+                points = local if len(local) == 1 else local[own]
+                jets[to_tensor(own, jets.device)] += piece.jets(rows[own], points)
+        return jets
+
+    def jets(self, patch: Patch) -> Tensor:
+        """Values and gradients in the user's cells, (cells, 1 + dim, points, components)."""
+        geometry, mesh = self.space.geometry, self.space.mesh
+        reference = np.broadcast_to(patch.rule.points, patch.x.shape).reshape(-1, mesh.dim)
+        parents = geometry.numbers[patch.cells].repeat(patch.x.shape[1])
+        leaves, local = mesh.locate(parents, reference)
+        jets = self.output_jets(leaves, local)
+        frames = to_tensor(mesh.inverse_frames[leaves], jets.device)
+        jets[:, 1:] = torch.einsum("pde,pem->pdm", frames, jets[:, 1:])
+        return patch.to_physical(jets.unflatten(0, patch.x.shape[:2]).transpose(1, 2))
+
+    def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        """Finite jets in ξ, (points, 1 + dim, components), at one point in each listed leaf."""
+        offsets = np.einsum("pe,ped->pd", local, self.space.mesh.frames[leaves])
+        singular = (self.space.leaf_octaves[leaves] > 0) & (np.abs(offsets).max(axis=1) < AT_VERTEX)
+        moved = np.where(singular[:, None], BESIDE / local.shape[1], local)
+        jets = self.local_jets(leaves, moved[:, None])[..., 0]
+        for piece in self.pieces if singular.any() else ():
+            rows = piece.rows(leaves[singular])
+            if isinstance(piece.basis.radial, Powers) and (rows >= 0).any():
+                points = to_tensor(np.flatnonzero(singular)[rows >= 0], jets.device)
+                own = rows[rows >= 0]
+                beside = piece.jets(own, moved[singular][:1, None])[:, 0, :, 0]
+                jets[points, 0] += piece.coefficients[to_tensor(own, jets.device), 0] - beside
+        return jets
+
+    def without_lifts(self) -> "LocalFunction":
+        return replace(self, pieces=tuple(piece for piece in self.pieces if not piece.is_lift))
+
+    def shifted(self, constant: Tensor) -> "LocalFunction":
+        """The function plus a constant for each component."""
+        pieces = []
+        for piece in self.pieces:
+            coefficients = piece.coefficients.clone()
+            if not piece.is_lift:
+                coefficients[:, 0] += constant
+            pieces.append(replace(piece, coefficients=coefficients))
+        return replace(self, pieces=tuple(pieces))

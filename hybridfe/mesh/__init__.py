@@ -1,0 +1,1 @@
+"""The subdivision of the user's cells, and the geometry of its simplices."""

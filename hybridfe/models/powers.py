@@ -1,0 +1,155 @@
+"""Power units r^λ: one hidden layer in s = −log r, with an exponential activation.
+
+Raw powers are nearly dependent, and lose all digits. Their span has the basis φ that solves
+
+    φ' = −D φ,   φ(0) = b,   b_k = √(2 λ_k),   D = diag(λ) + strict lower triangle of b bᵀ,
+
+which is orthonormal on 0 < s < ∞. Any other power r^μ lies at the relative distance
+Π |μ − λ_k| / (μ + λ_k) from that span. So a few exponents serve a whole range of μ, and with it
+logarithms and complex exponents.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import ceil, factorial, log
+
+import numpy as np
+import scipy.linalg
+from scipy.special import roots_legendre
+
+# Each degree cuts the distance to every power by this factor, as polynomials do on a good cell.
+GAIN_PER_DEGREE = 0.22
+# Each further power of r is this much weaker: the next singular point is two cells away, or more.
+FADING = 0.45
+# The probe lies this far below the lowest exponent. It sees a third of an error 30 times lower yet.
+PROBE_BELOW = 4.0
+# exp(−36) is the rounding of float64.
+NEGLIGIBLE_DECAY = 36.0
+# Smaller radii count as this one in all but the principal part, so that 1 / r² stays finite.
+SMALLEST_RADIUS = 1e-100
+# Terms of exp(−s D) for |s D| ≤ 1/2, to reach rounding.
+TAYLOR_TERMS = 15
+# Nodes for each rate, for each unit of log s, and to start with. They bring Gram matrices to 1e-13.
+RULE_SIZE = (2.8, 4.0, 14.0)
+
+
+@dataclass(frozen=True)
+class Powers:
+    """The radial functions r, the probe, and bubbles that vanish at r = 0 and at r = 1.
+
+    Attributes:
+        rates: The exponents less `shift`. The first is that of r itself, which keeps P1 exact.
+        levels: The degree at which each rate joins.
+        probe: A rate below the others. Only the estimate uses it, to see what they miss.
+        shift: 1 − dim / 2. Functions r^shift φ(s) have the energy of φ on a half line.
+    """
+
+    rates: tuple[float, ...]
+    levels: tuple[int, ...]
+    probe: float
+    shift: float
+
+    @cached_property
+    def _generator(self) -> tuple[np.ndarray, np.ndarray]:
+        """b and D."""
+        start = np.sqrt(2 * np.array(self.rates))
+        return start, np.diag(self.rates) + np.tril(np.outer(start, start), -1)
+
+    @cached_property
+    def _bubbles(self) -> np.ndarray:
+        """Nested combinations of φ that vanish at s = 0, orthonormal in H¹: (rates − 1, rates)."""
+        start, generator = self._generator
+        differences = np.diff(np.diag(1 / start), axis=0)
+        slopes = differences @ generator
+        factor = np.linalg.cholesky(differences @ differences.T + slopes @ slopes.T)
+        return scipy.linalg.solve_triangular(factor, differences, lower=True)
+
+    @cached_property
+    def _propagators(self) -> tuple[float, np.ndarray, list[np.ndarray]]:
+        """A step h, the Taylor coefficients of φ in s / h, and exp(−2^j h D)ᵀ for j = 0, 1, ..."""
+        start, generator = self._generator
+        step = 0.5 / float(np.linalg.norm(generator, 2))
+        terms = [start]
+        for _ in range(1, TAYLOR_TERMS):
+            terms.append(-step * generator @ terms[-1])
+        taylor = np.array([term / factorial(n) for n, term in enumerate(terms)])
+        doublings = ceil(log(self.depth / step, 2)) + 1
+        propagators = [scipy.linalg.expm(-(2**j) * step * generator).T for j in range(doublings)]
+        return step, taylor, propagators
+
+    @property
+    def depth(self) -> float:
+        """The s beyond which all functions have vanished."""
+        return NEGLIGIBLE_DECAY / self.probe
+
+    def orthonormal(self, s: np.ndarray) -> np.ndarray:
+        """φ, of shape (points, rates), by the binary digits of s."""
+        step, taylor, propagators = self._propagators
+        rest, whole = np.modf(np.minimum(s, self.depth) / step)
+        digits = whole.astype(np.int64)
+        values = np.vander(rest, TAYLOR_TERMS, increasing=True) @ taylor
+        for place, propagator in enumerate(propagators):
+            rows = np.flatnonzero(digits >> place & 1)
+            values[rows] = values[rows] @ propagator
+        return values
+
+    def tabulate(self, s: np.ndarray) -> np.ndarray:
+        """R, dR/dr and R / r, of shape (3, points, rates + 1): r, the probe, then the bubbles."""
+        orthonormal = self.orthonormal(s)
+        linear = np.exp(-self.rates[0] * s)
+        slow = np.exp(-self.probe * s)
+        values = np.column_stack([linear, slow - linear, orthonormal @ self._bubbles.T])
+        decays = np.column_stack(
+            [
+                self.rates[0] * linear,
+                self.probe * slow - self.rates[0] * linear,
+                orthonormal @ (self._bubbles @ self._generator[1]).T,
+            ]
+        )
+        r = radius(s)[:, None]
+        return r**self.shift * np.stack([values, (decays + self.shift * values) / r, values / r])
+
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes s and weights ds for products of the functions: Gauss's, in log(1 + s / near)."""
+        near = 1 / max(self.rates)
+        length = np.log1p(self.depth / near)
+        count = np.dot(RULE_SIZE, [len(self.rates), length, 1])
+        nodes, weights = roots_legendre(ceil(count))
+        stretched = length * (nodes + 1) / 2
+        return near * np.expm1(stretched), near * np.exp(stretched) * length * weights / 2
+
+
+@dataclass(frozen=True)
+class Logarithm:
+    """The radial functions −log r and 1 − r, which carry what has infinite energy in the plane."""
+
+    def tabulate(self, s: np.ndarray) -> np.ndarray:
+        """R, dR/dr and R / r, of shape (3, points, 2)."""
+        r = radius(s)
+        values = np.column_stack([s, 1 - r])
+        slopes = np.column_stack([-1 / r, -np.ones_like(r)])
+        return np.stack([values, slopes, values / r[:, None]])
+
+
+def radius(s: np.ndarray) -> np.ndarray:
+    return np.maximum(np.exp(-s), SMALLEST_RADIUS)
+
+
+@lru_cache(maxsize=512)
+def powers_for(dim: int, octave: int, degree: int) -> Powers:
+    """Nested exponents from 2^−octave upwards: each is the one that those before it miss most."""
+    shift = 1 - dim / 2
+    linear = 1 - shift
+    lowest = linear / 2**octave
+    grid = lowest * 2 ** (np.arange(256 * (octave + 7)) / 256)
+    distances = FADING ** np.maximum(grid - linear, 0)
+    rates = [linear]
+    levels = [1]
+    while True:
+        distances = distances * np.abs(grid - rates[-1]) / (grid + rates[-1])
+        worst = int(distances.argmax())
+        level = int(np.clip(log(distances[worst], GAIN_PER_DEGREE) + 1, 2, levels[-1] + 1))
+        if level > degree:
+            return Powers(tuple(rates), tuple(levels), lowest / PROBE_BELOW, shift)
+        rates.append(float(grid[worst]))
+        levels.append(level)

@@ -1,0 +1,59 @@
+"""What a solve says of itself: its steps, its estimate, and why it stopped."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+type Reason = Literal["converged", "time", "steps", "memory", "rounding", "stalled", "interrupted"]
+
+# A solve that stalls below this estimate has met the rounding of its data or its equations.
+NEAR_ROUNDING = 1e-10
+
+_CAUSES: dict[str | None, str] = {
+    "time": "Time ran out: raise max_time",
+    "steps": "The steps ran out: raise max_steps",
+    "memory": "A further step would not fit in memory: raise max_memory, or use more ranks",
+    "rounding": "Rounding allows no more digits for this problem: raise tol",
+    "stalled": "The error no longer falls: see where solution.indicators is large",
+    "interrupted": "The solve was interrupted",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of the history.
+
+    With the default tests `loss` is the relative error as they see it; with others it is their own
+    loss. `estimate` is None for a step that was not checked.
+    """
+
+    stage: str
+    seconds: float
+    parameters: int
+    loss: float
+    estimate: float | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """The attributes of a `Solution`. `doubt` says why the estimate cannot be trusted, if so."""
+
+    estimate: float
+    tol: float
+    finite_energy: bool
+    fe_unknowns: int
+    history: list[Step]
+    constants: list[np.ndarray]
+    reason: Reason | None = None
+    doubt: str = ""
+
+    def complaint(self) -> str:
+        """The text of the warning for a solve that has not converged."""
+        relation = "is above" if self.estimate > self.tol else "may truly be above"
+        text = (
+            f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
+            f"{self.history[-1].seconds:.0f} s; this is the best solution seen. "
+            f"{_CAUSES[self.reason]}"
+        )
+        return f"{text}. The estimate cannot be trusted: {self.doubt}" if self.doubt else text

@@ -1,0 +1,1 @@
+"""Where the solution is rough, and with which exponents."""
