@@ -165,6 +165,16 @@ class Boundary:
         nowhere = np.zeros_like(self.cells.exterior)
         self.conditions.append(Condition(np.zeros(1), [0], [0], 1, nowhere, pins))
 
+    @property
+    def constants(self) -> np.ndarray | None:
+        """If all conditions are constant: their values for each component, and a row of zeros."""
+        values = np.zeros((len(self.conditions) + 1, self.ruling.shape[2]))
+        for row, condition in zip(values, self.conditions, strict=False):
+            if not isinstance(condition.value, np.ndarray):
+                return None
+            row[condition.components] = condition.value
+        return values
+
     def values_on(self, patch: Patch, ruling: np.ndarray) -> np.ndarray:
         """The data (cells, 1, components) of the conditions that `ruling` names; zero for −1."""
         data = np.zeros(ruling.shape)

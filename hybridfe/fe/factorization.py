@@ -42,10 +42,17 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
 
 
 class Factorization:
-    """The sum of the ranks' `local` matrices. `failed` tells of a zero pivot or divergence."""
+    """The sum of the ranks' `local` matrices. `failed` tells of a zero pivot or divergence.
+
+    `hints` are further options for the direct solver, which hold only if the user gives none.
+    """
 
     def __init__(
-        self, halo: Halo, local: csr_array, options: Mapping[str, Any], symmetric: bool = False
+        self,
+        halo: Halo,
+        local: csr_array,
+        options: Mapping[str, Any],
+        hints: Mapping[str, Any] | None = None,
     ) -> None:
         self._halo, self.failed = halo, False
         if not halo.total:
@@ -56,7 +63,7 @@ class Factorization:
             weakref.finalize(self, self._solver.destroy).atexit = False
         self._solver.setOperators(matrix)
         prefix, database = next(_prefixes), PETSc.Options()
-        direct = DIRECT | {"pc_type": "cholesky"} if symmetric and not options else DIRECT
+        direct = DIRECT if options else DIRECT | dict(hints or {})
         chosen = dict(options) if "pc_type" in options else direct | dict(options)
         chosen = {"ksp_rtol": 1e-14, "ksp_atol": 0.0} | chosen
         self._solver.setOptionsPrefix(prefix)

@@ -13,9 +13,11 @@ from dolfinx import mesh as dmesh
 from hybridfe.fe import compat
 from hybridfe.fe.cells import Cells
 from hybridfe.fe.space import Space
+from hybridfe.function import ModelFunction
 from hybridfe.gallery.case import Case
 from hybridfe.models.features import OutputLayer
 from hybridfe.parallel import to_tensor
+from hybridfe.report import Report
 from hybridfe.solution import Errors, Solution
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -62,19 +64,9 @@ def standalone(
     cpu = torch.device("cpu")
     own = Space(Cells(mesh, cpu), space)
     # A solution with no network gives the same error quadrature as ours get.
-    solution = Solution(
-        own,
-        OutputLayer([], 1, 1.0, cpu),
-        to_tensor(np.zeros(0), cpu),
-        to_tensor(function.x.array[own.dofs], cpu),
-        fe_unknowns=size,
-        singular=np.zeros((1, mesh.topology.dim)),
-        order=degree + 3,
-        indicators=np.zeros(own.cells.count),
-        estimate=np.inf,
-        tol=0.0,
-        finite_energy=True,
-        history=[],
-        constants=[],
-    )
+    part, nothing = to_tensor(function.x.array[own.dofs], cpu), to_tensor(np.zeros(0), cpu)
+    origin = np.zeros((1, mesh.topology.dim))
+    hybrid = ModelFunction(own, part, OutputLayer([], 1, 1.0, cpu), nothing, origin, degree + 3)
+    report = Report(np.inf, 0.0, True, size, history=[], constants=[])
+    solution = Solution(hybrid, np.zeros(own.cells.count), report)
     return FiniteElementRun(solution, solution.errors(case.exact), size, min(times))

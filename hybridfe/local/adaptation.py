@@ -19,32 +19,42 @@ from hybridfe.singular.vertices import SMOOTH, Vertices
 # Beyond these degrees, smaller leaves are cheaper and round less.
 HIGHEST_DEGREE = {1: 24, 2: 18}
 # Below this degree a spectrum is too short to tell a singularity.
-TELLING_DEGREE = 4
-# The most degrees that one step adds: spectra do not predict further.
-LARGEST_RAISE = 5
-# Decays for each degree: the fastest that is believed, and that of a good leaf with powers.
-FASTEST_DECAY = 0.12
-USUAL_DECAY = 0.27
-# A slower decay than this marks a candidate, and one slower than the next bisects.
-MARKING_DECAY = 0.3
-BISECTING_DECAY = 0.45
-# What marking and bisection are expected to leave of a leaf's error.
+TELLING_DEGREE = 5
+# The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
+LARGEST_RAISE = 6
+RAISE_WITH_BISECTION = 4
+# Decays for each degree: the fastest that is believed, and those expected of a leaf that has just
+# been marked or bisected.
+FASTEST_DECAY = 0.08
+MARKED_DECAY = 0.27
+BISECTED_DECAY = 0.35
+# What marking and bisection themselves are expected to leave of a leaf's error.
 MARKING_GAIN = 0.3
 BISECTING_GAIN = 0.25
-# Exponents below the first are marked at the first chance. Below the second they are marked from
-# the start, since polynomials would miss most of the error, and the estimate with them.
-STRONG_EXPONENT = 0.9
+# A slower decay marks a candidate. The limit rises with the degree, as that of r² log r does.
+MARKING_DECAYS = ((4, 10), (0.21, 0.42))
+# A slower decay than this is cheaper to cure by bisection.
+BISECTING_DECAY = 0.52
+# Below this exponent a vertex is marked from the start: polynomials would miss most of the error,
+# and the estimate with them. Below the next it is marked as soon as its error matters. Above the
+# last, only a long spectrum can tell its singularity from a strong one nearby.
 EXTREME_EXPONENT = 0.24
+STRONG_EXPONENT = 0.9
+WEAK_EXPONENT = 2.5
 # The arc problem may be this much too low before another octave is spent on it.
 EXPONENT_SLACK = 1.05
 # Powers reach down to 2^−12: that is a checkerboard with a contrast of 3·10⁷.
 DEEPEST_OCTAVE = 12
 # With this part of a fan's error in the probe, the powers start too high.
 PROBE_SHARE = 0.1
-# A vertex that is no candidate is marked if its leaves hold this part of the error round it.
+# A vertex that is no candidate is marked once its leaves have shrunk to this share of the user's
+# cells in vain, and hold this part of the error round it.
+SHRUNK = 0.3
 CONCENTRATION = 0.95
 # Leaves are not cut below this share of their coordinates or of their parent.
 SMALLEST_LEAF = 1e-10
+# The search for the common target ends within a few percent of it.
+TARGET_HALVINGS = 7
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices, marking: boo
     telling = degrees >= TELLING_DEGREE
     exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
     decays = estimate.decays.clip(min=FASTEST_DECAY)
-    decays = np.where(telling, decays, decays.clip(USUAL_DECAY, BISECTING_DECAY))
+    decays = np.where(telling, decays, decays.clip(max=BISECTING_DECAY))
 
     fresh = _suspects(space, estimate, vertices) | (exponents < STRONG_EXPONENT)
     fresh &= (space.octaves == 0) & marking
@@ -100,9 +110,9 @@ def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices, marking: boo
     room = (HIGHEST_DEGREE[mesh.dim] - degrees).clip(0, LARGEST_RAISE)
     room = np.where(telling, room, TELLING_DEGREE - degrees)
     bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
-    gains = np.where(explained, MARKING_GAIN, np.where(bisect, BISECTING_GAIN, 1))
-    decays = np.where(explained, USUAL_DECAY, decays)
-    raises = np.where(bisect, np.minimum(room, 1), room)
+    gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
+    decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
+    raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION), room)
     return Plan(space, np.sqrt(estimate.shares), decays, raises, bisect, octaves, gains)
 
 
@@ -110,17 +120,23 @@ def _suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.n
     """The vertices round which the error decays slowly, and which may be the cause."""
     mesh, shares = space.mesh, estimate.shares
     totals = mesh.at_vertices(shares, np.add)
-    slow = (estimate.decays > MARKING_DECAY) & (space.degrees >= TELLING_DEGREE)
-    suspects = 2 * mesh.at_vertices(shares * slow, np.add) > totals
+    telling = space.degrees >= TELLING_DEGREE
+    slow = telling & (estimate.decays > np.interp(space.degrees, *MARKING_DECAYS))
+    mostly_slow = 2 * mesh.at_vertices(shares * slow, np.add) > totals
+    exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
+    visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
     candidates = padded(vertices.candidates, len(mesh.x))
-    # Over a vertex's leaves, their other vertices' totals count its own leaves 4 times, and those
-    # of the next ring 2 or 4 times. In 1D they count each once.
-    others = totals[mesh.vertices].sum(axis=1)
-    around = mesh.at_vertices(others, np.add) - totals * np.bincount(mesh.vertices.ravel())
+
+    # Over a vertex's triangles, the totals of their other vertices count its own triangles 4 times,
+    # and those of the next ring 2 or 4 times. Intervals count each once.
+    own_count = np.bincount(mesh.vertices.ravel())
+    around = mesh.at_vertices(totals[mesh.vertices].sum(axis=1), np.add) - own_count * totals
     concentrated = mesh.dim**2 * totals > CONCENTRATION * around
-    neighbours = mesh.at_vertices(totals[mesh.vertices].max(axis=1))
-    very_slow = 2 * mesh.at_vertices(shares * (estimate.decays > BISECTING_DECAY), np.add) > totals
-    return suspects & (candidates | (concentrated & very_slow & (totals >= neighbours)))
+    highest = totals >= mesh.at_vertices(totals[mesh.vertices].max(axis=1))
+    sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
+    curable = (estimate.decays < BISECTING_DECAY) | (sizes > SHRUNK) | (space.leaf_octaves > 0)
+    persistent = concentrated & highest & ~mesh.at_vertices(curable)
+    return mostly_slow & (persistent | (candidates & visible))
 
 
 def _can_be_cut(mesh: Subdivision) -> np.ndarray:
@@ -129,28 +145,41 @@ def _can_be_cut(mesh: Subdivision) -> np.ndarray:
     return (mesh.lengths.min(axis=1) > SMALLEST_LEAF * distances) & (shares > SMALLEST_LEAF)
 
 
-def _target(errors: np.ndarray, goal: float) -> float:
-    """The error to which the largest ones must be cut, for all together to meet a goal."""
-    squares = np.sort(errors) ** 2
-    smaller = np.cumsum(squares) - squares
-    levels = (goal**2 - smaller) / np.arange(len(squares), 0, -1)
-    return float(np.sqrt(levels.max()))
+def _treatment(plan: Plan, goal: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which leaves to treat, and the degrees to add, by the highest target that meets a goal."""
+    high, low = goal, goal / np.sqrt(len(plan.errors))
+    for _ in range(TARGET_HALVINGS):
+        target = np.sqrt(high * low)
+        treated, raises = _treatment_for(plan, target)
+        expected = plan.errors * np.where(treated, plan.gains, 1) * plan.decays**raises
+        # Leaves that cannot reach the target in this step are no reason to lower it.
+        if np.linalg.norm(np.minimum(expected, target)) > goal:
+            high = target
+        else:
+            low = target
+    return _treatment_for(plan, low)
+
+
+def _treatment_for(plan: Plan, target: float) -> tuple[np.ndarray, np.ndarray]:
+    excess = plan.errors / target
+    wanted = np.ceil(np.log(np.maximum(excess * plan.gains, 1)) / -np.log(plan.decays))
+    return excess > 1, np.minimum(wanted, plan.raises).astype(np.int64)
 
 
 def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     """The space that should bring the estimate down to a goal."""
     space, mesh = plan.space, plan.space.mesh
-    excess = plan.errors / _target(plan.errors, goal)
-    treated = excess > 1
-    wanted = np.ceil(np.log(np.maximum(excess * plan.gains, 1)) / -np.log(plan.decays))
-    degrees = space.degrees + np.minimum(wanted, plan.raises).astype(np.int64)
+    treated, raises = _treatment(plan, goal)
+    degrees = space.degrees + raises
     octaves = np.where(mesh.at_vertices(treated), plan.octaves, space.octaves)
     fans = (octaves > 0)[mesh.vertices].any(axis=1)
     degrees = np.where(fans, np.maximum(degrees, TELLING_DEGREE), degrees)
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
 
-    edges = (treated & plan.bisect)[:, None].repeat(mesh.keys.shape[1], axis=1)
+    # Halving a fan's leaves all round would gain little at its vertex, and triple the dear ones.
+    longest = np.arange(mesh.keys.shape[1]) == mesh.longest()[:, None]
+    edges = (treated & plan.bisect)[:, None] & (longest | (space.leaf_octaves == 0)[:, None])
     mesh, origins = refine(mesh, edges)
     mesh, sources = isolate(mesh, np.flatnonzero(octaves))
     following = space_on(space.geometry, mesh, degrees[origins[sources]], octaves)

@@ -19,6 +19,9 @@ from hybridfe.models.powers import SMALLEST_RADIUS, Logarithm, Powers
 
 # The probe is in no solution's space: its level lies above all degrees.
 PROBE = 1000
+# The coefficients of r^λ Θ(t) are products of two decaying series. So a product of a radial and an
+# angular function joins at the sum of their degrees, less this. Saved coefficients rely on it.
+PRODUCT_LEAD = 5
 
 
 @dataclass(frozen=True)
@@ -78,10 +81,11 @@ class Basis:
             for edge, end in ((1, ends[1]), (2, ends[0])):
                 rows += [(level, edge, power - 2, power, end) for power, level in powers]
         inside = [
-            (max(level, k), INTERIOR, power - 2, power, k)
+            (max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)), INTERIOR, power - 2, power, k)
             for power, level in powers
             for k in (bubbles if self.dim == 2 else ends)
         ]
+        inside = [row for row in inside if row[0] <= self.degree or row[0] == PROBE]
         return np.array(rows + sorted(inside)).T
 
     def radial_tables(self, s: np.ndarray) -> np.ndarray:

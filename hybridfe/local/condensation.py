@@ -18,7 +18,7 @@ from hybridfe.local.space import coarse_part
 from hybridfe.parallel import to_numpy, to_tensor
 
 # Entries of the matrices that are formed at once: few enough to stay in the cache.
-CHUNK_ENTRIES = 2**19
+CHUNK_ENTRIES = 2**21
 
 
 @dataclass
@@ -81,16 +81,18 @@ def _eliminate(
     equations: Linearization,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
-    right = torch.cat([matrices[:, :, :outer], load.flatten(1)[..., None]], dim=2)
+    # Column by column, as LAPACK wants it.
+    first_columns = matrices[:, :outer] if equations.is_symmetric else matrices[:, :, :outer].mT
+    right = torch.cat([first_columns, load.flatten(1)[:, None]], dim=1).mT
     corner, coupling = right[:, :outer], right[:, outer:]
     inside, left = matrices[:, outer:, outer:], matrices[:, :outer, outer:]
     rows = columns[:-1]
-    coarse_corner = corner[:, rows][..., columns]
+    coarse_corner = corner[:, rows[:, None], columns]
     if equations.is_symmetric:
         factor, failed = torch.linalg.cholesky_ex(inside)
         if not failed.any():
             half = torch.linalg.solve_triangular(factor, coupling, upper=False)
-            coarse_half = half[:, :inner][..., columns]
+            coarse_half = half.mT[:, :, :inner].index_select(1, columns).mT
             return (
                 coarse_corner.baddbmm_(coarse_half[..., :-1].mT, coarse_half, alpha=-1),
                 torch.linalg.solve_triangular(

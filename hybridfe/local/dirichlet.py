@@ -6,6 +6,7 @@ kinks and infinite slopes. Where the data jump, the jump times 1 − r is left t
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -89,9 +90,11 @@ def _read(
     nearest: np.ndarray | None = None,
 ) -> np.ndarray:
     """The data at points of some facets, (facets, points, components)."""
-    patch = space.geometry.sample(leaves, points, facets, nearest).patch
-    shape = (*patch.weights.shape, setting.components)
+    shape = (len(leaves), len(points), setting.components)
     ruling = np.broadcast_to(_ruling(setting, space, leaves, facets), shape)
+    if (constants := setting.boundary.constants) is not None:
+        return constants[ruling, np.arange(setting.components)]
+    patch = space.geometry.sample(leaves, points, facets, nearest).patch
     return setting.boundary.values_on(patch, ruling)
 
 
@@ -144,6 +147,7 @@ def _remainder(
     return rest * (t >= nearest[:, None, None]), start - at_start
 
 
+@lru_cache(maxsize=64)
 def _edge_rule(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points t, the roots of their weights, and the bubbles there. Powers end with the least t."""
     element = element_for(basis, basis.degree + EXTRA_POINTS, HOST)
@@ -157,6 +161,8 @@ def _fit(
     basis: Basis, rest: np.ndarray, coarse: np.ndarray, rich: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The coefficients of the `coarse` and of the `rich` bubbles, and the latter's misfit."""
+    if not rest.any():
+        return [np.zeros((*rich.shape, rest.shape[2]))] * 2, np.zeros(len(rest))
     _, roots, bubbles = _edge_rule(basis)
     levels = basis.levels[2:]
     fits = []

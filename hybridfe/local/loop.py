@@ -16,9 +16,9 @@ from hybridfe.local.work import cost
 from hybridfe.report import NEAR_ROUNDING, Reason
 
 # A step aims this far below the tolerance, since one more step costs more than a degree too many.
-SAFETY = 0.5
+SAFETY = 0.6
 # It aims no further below what its worst leaves can reach than this.
-AMBITION = 0.3
+AMBITION = 0.5
 # Newton's method stops this far below the tolerance.
 NEWTON_MARGIN = 0.03
 # A step that the budget forbids is tried again with a goal this much higher, up to a gain so small.

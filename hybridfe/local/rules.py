@@ -22,7 +22,7 @@ class ProductRule:
         """Nodes s = −log r and their weights; a single node if there are no powers."""
         if not isinstance(self.powers, Powers):
             return np.zeros(1), np.ones(1)
-        s, ds = self.powers.rule()
+        s, ds = self.powers.rule
         return s, ds * radius(s) ** self.dim
 
     @cached_property

@@ -10,15 +10,15 @@ from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import LocalSpace
 from hybridfe.models.powers import Powers
 
-STEP_SECONDS = 1e-2
-BATCH_SECONDS = 2e-3
-LEAF_SECONDS = 2e-5
-FLOP_SECONDS = 5e-11
+STEP_SECONDS = 2e-2
+BATCH_SECONDS = 4e-3
+LEAF_SECONDS = 9e-5
+FLOP_SECONDS = 7e-11
 # For each entry of a leaf's matrix, and of its Schur complement on the way through PETSc.
-ENTRY_SECONDS = 1e-8
-SCHUR_SECONDS = 2.5e-7
+ENTRY_SECONDS = 7.5e-9
+SCHUR_SECONDS = 4e-7
 # For each quadrature point and pair of components, where data or geometry vary.
-POINT_SECONDS = 5e-7
+POINT_SECONDS = 1e-6
 # Bytes at the peak for the same: both spaces' Schur complements, the matrix and its factors.
 SCHUR_BYTES = 90
 INTERIOR_BYTES = 16
@@ -37,7 +37,7 @@ def leaf_seconds(basis: Basis, components: int) -> float:
 def _points(basis: Basis) -> int:
     across = basis.degree + 2
     if isinstance(basis.radial, Powers):
-        return len(basis.radial.rule()[0]) * int(across ** (basis.dim - 1))
+        return len(basis.radial.rule[0]) * int(across ** (basis.dim - 1))
     return int(across**basis.dim)
 
 

@@ -109,6 +109,7 @@ class Powers:
         r = radius(s)[:, None]
         return r**self.shift * np.stack([values, (decays + self.shift * values) / r, values / r])
 
+    @cached_property
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
         """Nodes s and weights ds for products of the functions: Gauss's, in log(1 + s / near)."""
         near = 1 / max(self.rates)
