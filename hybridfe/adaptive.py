@@ -31,13 +31,15 @@ from hybridfe.solution import Solution
 from hybridfe.strategy import plans
 from hybridfe.strategy.run import Run
 
+FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
+
 
 class _Stop(Exception):
     """Ends a step between two of its linear solves."""
 
 
 class AdaptiveRun:
-    """`marking` turns False if Newton's method fails with powers of r, as in hyperelasticity."""
+    """`best` has the least estimate so far, and the next step goes on from the latest."""
 
     def __init__(self, setting: Setting, options: Options, started: float) -> None:
         self.setting = setting
@@ -51,7 +53,7 @@ class AdaptiveRun:
         self._started = self._saved = started
         self._history: list[Step] = []
         self._estimates: list[float] = []
-        self._marking = True
+        self._failed = False
         self._reason: Reason = "interrupted"
         self._inherited: Solution | None = None
 
@@ -72,13 +74,7 @@ class AdaptiveRun:
 
     def _begin(self) -> None:
         """Solve in the user's space, and go on from there or from a checkpoint."""
-        try:
-            first = self._first_solve()
-        except NewtonError:
-            if not self._first_space().octaves.any():
-                raise
-            self._marking = False
-            first = self._first_solve()
+        first = self._first_solve()
         setting, options = self.setting, self.options
         counts = [setting.cells.total, setting.space.halo.total, options.seed]
         # An estimate near zero is mostly rounding, and would differ between machines.
@@ -88,11 +84,8 @@ class AdaptiveRun:
         else:
             self._record("galerkin", first)
 
-    def _first_space(self) -> LocalSpace:
-        return first_space(self._problem.vertices, self.setting.space.degree, self._marking)
-
     def _first_solve(self) -> Iterate:
-        space = self._first_space()
+        space = first_space(self._problem.vertices, self.setting.space.degree)
         if (needed := cost(self._problem, space)[1]) > self._memory:
             raise InputError(
                 f"{self.setting.cells.total} cells need about {needed / 1e9:.3g} GB of memory a "
@@ -110,9 +103,7 @@ class AdaptiveRun:
     def _advance(self) -> Reason | None:
         """Take one step, or say why not."""
         budget = self._time_left() / self._pace, self._memory
-        space = loop.choose_space(
-            self._problem, self._latest, self.options.tol, self._marking, budget
-        )
+        space = loop.choose_space(self._problem, self._latest, self.options.tol, budget)
         if not isinstance(space, LocalSpace):
             return space
         try:
@@ -120,16 +111,9 @@ class AdaptiveRun:
         except _Stop:
             return self._reason_to_stop()
         except (NewtonError, SingularError):
-            if not self._marking or np.array_equal(
-                space.octaves[space.octaves > 0], self._octaves()
-            ):
-                return "stalled"
-            self._marking = False
+            self._failed = True
+            return "stalled"
         return None
-
-    def _octaves(self) -> np.ndarray:
-        octaves = self._latest.space.octaves
-        return octaves[octaves > 0]
 
     def _reason_to_stop(self) -> Reason | None:
         assert self.best is not None
@@ -185,12 +169,13 @@ class AdaptiveRun:
         report = Report(
             estimate=iterate.estimate.total,
             tol=self.options.tol,
-            finite_energy=not len(vertices.unbounded),
+            finite_energy=setting.cells.dim == 1
+            or not (vertices.clashes.any() or vertices.loads.any()),
             fe_unknowns=setting.free_dofs,
             history=list(self._history),
             constants=setting.unknowns.arrays(to_tensor(iterate.parameters, setting.device)),
             reason=reason,
-            doubt=iterate.doubt,
+            doubt=FAILED if self._failed else iterate.doubt,
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
         indicators = np.sqrt(squares[vertices.geometry.numbers])
@@ -210,7 +195,6 @@ class AdaptiveRun:
                 "method": self.options.method,
                 "history": [asdict(step) for step in self._history],
                 "estimates": self._estimates,
-                "marking": self._marking,
                 "pace": self._pace,
                 "iterates": [describe_iterate(iterate) for iterate in iterates],
             }
@@ -235,7 +219,6 @@ class AdaptiveRun:
         self.best, self._latest = iterates[0], iterates[-1]
         self._history = [Step(**step) for step in content["history"]]
         self._estimates = content["estimates"]
-        self._marking = content["marking"]
         self._pace = content["pace"]
 
     def _inherit(self, first: Iterate) -> None:

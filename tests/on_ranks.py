@@ -8,6 +8,7 @@ import hybridfe as hf  # isort: skip
 import numpy as np
 import torch
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import CPU, ROOT, WORLD, network, space_of, unfinished
 
@@ -57,6 +58,21 @@ results["saved"] = [*solution(points), *solution.gradient(points[:2]).ravel()]
 for name in ("crossing", "junction"):
     case = hf.gallery.get(name)
     results[f"error of {name}"] = hf.solve(case.problem, tol=1e-8).errors(case.exact).h1
+
+u, v, x = arguments(dmesh.create_unit_square(WORLD, 3, 3, dmesh.CellType.quadrilateral))
+lid, load = hf.Dirichlet(lambda x: np.isclose(x[1], 1)), hf.PointLoad((0.4, 0.3), 1)
+k = fem.Constant(u.ufl_function_space().mesh, 1.0)
+a, seen = laplace(u, v) * ufl.dx, hf.Observations([[0.5, 0.5], [0.2, 0.7]], [0.02, 0.01])
+for name, problem in {
+    "lifts": hf.Problem(a, None, [lid], point_loads=[load]),
+    "neumann": hf.Problem(a, -v * ufl.dx, point_loads=[load]),
+    "penalty": hf.Problem(a + 1e9 * u * v * ufl.ds, v * ufl.dx),
+    "inverse": hf.Problem(k * a, v * ufl.dx, [hf.Dirichlet(0)], observations=seen, unknowns=[k]),
+    "nonlinear": hf.gallery.get("nonlinear").problem,
+}.items():
+    local = hf.solve(problem, tol=1e-5, max_time=None, checkpoint=folder / f"{name}{WORLD.size}")
+    values = local([[0.5, 0.5], [0.1, 0.9]])
+    results[f"local {name}"] = [*values, local.integrate(), *local.constants]
 
 fork = [(0, 0), (3, 0), (3, 2), (1.55, 2), (1.55, 0.7), (1.45, 0.7), (1.45, 2), (0, 2)]
 setting = Setting(poisson(polygons({"fork": [fork]}, 0.7).mesh, lambda x: x[0]).problem, CPU)

@@ -12,7 +12,10 @@ from hybridfe import hardware
 from hybridfe.fe.system import System
 
 RUNS = {
-    "features": ("crossing", {}),
+    "local": ("crossing", {}),
+    "local, curved": ("annulus", {}),
+    "local, with facets": ("cook", {}),
+    "features": ("crossing", {"tests": hf.DualNorm()}),
     "nonlinear": ("nonlinear", {}),
     "3D": ("Fichera", {}),
     "network": (

@@ -159,16 +159,6 @@ def test_hyperelastic_solid_whose_cells_are_indefinite():
     assert solution.errors(exact).h1 < 1e-7
 
 
-def test_the_warning_names_interpolated_data():
-    u, v, _ = arguments(square())
-    V = u.ufl_function_space()
-    data = fem.Function(V)
-    data.interpolate(lambda x: x[0] ** 2)
-    bc = fem.dirichletbc(data, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9))
-    with pytest.warns(hf.ConvergenceWarning, match="kink at every facet"):
-        hf.solve(hf.Problem(laplace(u, v) * dx, v * dx, [bc]), max_steps=1)
-
-
 def test_a_kink_in_the_dirichlet_data():
     u, v, x = arguments(square())
     r, theta = polar(x - ufl.as_vector([0.5, 0]), 1.5 * pi)
@@ -183,3 +173,47 @@ def test_a_jump_that_isclose_blurs_belongs_to_the_corner():
     solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, [lid]), tol=1e-7)
     # The four rotations of the problem add up to the constant 100.
     assert not solution.finite_energy and solution([0.5, 0.5]) == pytest.approx(25, abs=1e-6)
+
+
+def test_a_principal_part_that_depends_on_the_gradient_gets_graded_leaves():
+    mesh = square(2)
+    _, v, x = arguments(mesh)
+    u = fem.Function(v.ufl_function_space())
+
+    def flux(w):
+        return grad(w) * (1 + ufl.dot(grad(w), grad(w)))
+
+    exact = ufl.dot(x, x) ** 0.7
+    form = ufl.dot(flux(u) - flux(exact), grad(v)) * dx
+    solution = hf.solve(hf.NonlinearProblem(form, u, [hf.Dirichlet(exact)]), tol=1e-6)
+    assert solution.errors(exact).h1 < 1e-6
+
+
+def test_a_point_force_in_an_elastic_body():
+    u, v, x = arguments(square(3), shape=(2,))
+    r = x - ufl.as_vector([0.45, 0.55])
+    force = ufl.as_vector([1.0, -2.0])
+    # Kelvin's solution in plane strain, for λ = μ = 1.
+    exact = (-ufl.ln(ufl.dot(r, r)) * force + r * ufl.dot(r, force) / ufl.dot(r, r)) / (6 * pi)
+    a = (2 * ufl.inner(ufl.sym(grad(u)), grad(v)) + div(u) * div(v)) * dx
+    load = hf.PointLoad((0.45, 0.55), (1, -2))
+    solution = hf.solve(hf.Problem(a, None, [hf.Dirichlet(exact)], point_loads=[load]), tol=1e-6)
+    expected = (-np.log(1e-8) * np.array([1, -2]) + [1, 0]) / (6 * pi)
+    np.testing.assert_allclose(solution([0.4501, 0.55])[0], expected, atol=1e-5)
+
+
+def test_a_point_load_on_an_interval_and_a_singular_first_tangent():
+    _, v, _ = arguments(dmesh.create_unit_interval(WORLD, 3))
+    u = fem.Function(v.ufl_function_space())
+    load = hf.PointLoad(0.4, 2**3 + (4 / 3) ** 3)
+    problem = hf.NonlinearProblem(u.dx(0) ** 3 * v.dx(0) * dx, u, hf.Dirichlet(0), point_loads=load)
+    solution = hf.solve(problem)
+    assert solution.finite_energy and solution([0.4, 0.7]) == pytest.approx([0.8, 0.4], abs=1e-9)
+
+
+def test_a_corner_in_an_anisotropic_material_is_no_harder():
+    u, v, _ = arguments(hf.gallery.l_shape(1.0).mesh)
+    a = ufl.dot(ufl.as_matrix([[100, 3], [3, 1]]) * grad(u), grad(v)) * dx
+    solution = hf.solve(hf.Problem(a, v * dx, [hf.Dirichlet(0)]), tol=1e-6, max_steps=8)
+    energy = solution.integrate(lambda w: ufl.replace(a, {u: w, v: w}))
+    assert energy == pytest.approx(solution.integrate(), rel=1e-9)

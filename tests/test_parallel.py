@@ -18,7 +18,8 @@ def results(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("kind", "rtol"), [("loss", 1e-10), ("step", 1e-5), ("saved", 1e-12), ("layout", 0)]
+    ("kind", "rtol"),
+    [("loss", 1e-10), ("step", 1e-5), ("saved", 1e-12), ("layout", 0), ("local", 1e-5)],
 )
 def test_ranks_agree(results, kind, rtol):
     names = [name for name in results[1] if name.startswith(kind)]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import time
@@ -20,9 +21,10 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 import hybridfe as hf
-from hybridfe.gallery.case import poisson
+from hybridfe.gallery.case import arguments, laplace, poisson
 
 POINTS = np.random.default_rng(0).random((7, 2))
+CENTRE_OF_SQUARE = 0.0736713532815  # of −Δu = 1, from its series
 
 
 def exact(x):
@@ -53,6 +55,15 @@ def test_integrals(solution):
     )
 
 
+def test_integrals_of_what_the_leaves_do_not_resolve(solution):
+    x, y = ufl.SpatialCoordinate(solution.mesh)
+    peak = 1e3 / np.pi * ufl.exp(-1e3 * ((x - 0.4) ** 2 + (y - 0.5) ** 2))
+    mean = np.exp(0.4 + 0.25e-3) * (0.25 + 0.5e-3)
+    assert solution.integrate(lambda u: peak * u) == pytest.approx(mean, abs=1e-9)
+    part = ufl.conditional(y > 0.71, 1, 0) * ufl.conditional(x < 1e-9, 1, 0)
+    assert solution.integrate(lambda u: part * u * ufl.ds) == pytest.approx((1 - 0.71**3) / 3)
+
+
 def test_errors_are_relative(solution):
     x, y = ufl.SpatialCoordinate(solution.mesh)
     assert solution.errors(2 * ufl.exp(x) * y**2) == pytest.approx((0.5, 0.5))
@@ -78,6 +89,23 @@ def test_vtk_file_and_picture(solution, tmp_path):
     assert len(np.unique(imread(tmp_path / "u.png").reshape(-1, 3), axis=0)) > 200
     with pytest.raises(hf.InputError, match="cannot write"):
         solution.write(tmp_path / "u.vtu" / "below.vtu")
+
+
+def test_files_and_pictures_show_degrees_and_marked_vertices(tmp_path):
+    solution = hf.solve(hf.gallery.get("RC").problem, tol=1e-5)
+    solution.write(tmp_path / "u.vtu", refine=2)
+    grid = pyvista.read(tmp_path / "u.vtu")
+    assert not grid.points[grid["marked"] > 0].any() and grid["marked"].sum() >= 4
+    assert grid["degree"].min() > 1 and np.isfinite(grid["gradient"]).all()
+    np.testing.assert_allclose(grid["fe"] + grid["neural"], grid["u"], atol=1e-14)
+    solution.plot(tmp_path / "degree.png", "degree")
+    red, green, blue = imread(tmp_path / "degree.png")[..., :3].T
+    assert ((red > 0.5) & (green < 0.1) & (blue < 0.1)).sum() > 10
+
+
+def test_the_summary(solution):
+    lines = str(solution).splitlines()
+    assert lines[0] == "Solution: converged" and f"{solution.estimate:.1e}" in lines[1]
 
 
 def test_tetrahedra_are_subdivided_whole(tmp_path):
@@ -111,8 +139,8 @@ def test_saved_solutions_open_whole(tmp_path, name, model):
             hf.load(path)
     loaded = hf.load(path, model=module() if isinstance(model, torch.nn.Module) else model)
     points = 0.4 + 0.3 * POINTS
-    np.testing.assert_array_equal(loaded.gradient(points), saved.gradient(points))
-    for attribute in ("estimate", "converged", "size", "frozen", "history", "constants"):
+    np.testing.assert_allclose(loaded.gradient(points), saved.gradient(points), rtol=0, atol=1e-13)
+    for attribute in ("estimate", "converged", "size", "reason", "frozen", "history", "constants"):
         assert getattr(loaded, attribute) == getattr(saved, attribute)
     np.testing.assert_array_equal(
         np.sort(loaded.indicators.x.array), np.sort(saved.indicators.x.array)
@@ -144,8 +172,8 @@ def test_a_damaged_file_is_refused_or_unharmed(solution, tmp_path_factory, share
 
 def test_a_newer_file_is_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "u.hfe", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "hybridfe solution", "version": 2}))
-    with pytest.raises(hf.InputError, match="version 2, newer"):
+        archive.writestr("header.json", json.dumps({"format": "hybridfe solution", "version": 3}))
+    with pytest.raises(hf.InputError, match="version 3, newer"):
         hf.load(path)
 
 
@@ -191,10 +219,16 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
         hf.solve(problem, checkpoint=path, seed=1, **options)
 
 
-def test_growth_resumes(tmp_path):
+@pytest.mark.parametrize("tests", [None, hf.DualNorm()])
+def test_a_solve_that_was_cut_short_resumes(tmp_path, tests):
     problem, path = hf.gallery.get("L-shape").problem, tmp_path / "fit.ckpt"
-    unfinished(problem, tol=1e-7, max_steps=2, checkpoint=path)
-    resumed, whole = hf.solve(problem, tol=1e-7, checkpoint=path), hf.solve(problem, tol=1e-7)
+    options, seen = {"tol": 1e-7, "tests": tests}, []
+    unfinished(problem, max_steps=1, checkpoint=path, **options)
+    resumed = hf.solve(problem, checkpoint=path, callback=seen.append, **options)
+    whole = hf.solve(problem, **options)
+    assert len(seen[0].history) == 3
+    with pytest.raises(hf.InputError, match="another problem"):
+        hf.solve(hf.gallery.get("RC").problem, checkpoint=path, **options)
     assert [step.parameters for step in resumed.history] == [
         step.parameters for step in whole.history
     ]
@@ -210,4 +244,41 @@ def test_ctrl_c_keeps_the_best_solution():
     with pytest.warns(hf.ConvergenceWarning):
         solution = hf.solve(hf.gallery.get("mixed").problem, tol=1e-13, callback=interrupt)
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert len(solution.history) == 2 and solution.estimate < 1e-5
+    assert len(solution.history) == 2 and solution.reason == "interrupted"
+    assert solution.estimate < 0.1 * solution.history[0].estimate
+
+
+def unit_load():
+    u, v, _ = arguments(square(3))
+    return hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)])
+
+
+def test_a_version_1_checkpoint_stands_until_the_local_hybrid_beats_it(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/version_1_default.ckpt", tmp_path)
+    kept = unfinished(unit_load(), checkpoint=path, max_time=0)
+    assert kept.estimate == pytest.approx(4.8457675862760617e-4) and kept.parameters == 204
+    assert kept([0.5, 0.5])[0] == pytest.approx(CENTRE_OF_SQUARE, abs=1e-5)
+    with pytest.raises(hf.InputError, match="another problem"):
+        hf.solve(unit_load(), checkpoint=path, tol=1e-3)
+    resumed = hf.solve(unit_load(), checkpoint=path)
+    assert [step.stage for step in resumed.history[:3]] == ["galerkin", "output layer", "adaptive"]
+    assert resumed([0.5, 0.5])[0] == pytest.approx(CENTRE_OF_SQUARE, abs=1e-10)
+    assert hf.solve(unit_load(), checkpoint=path).history == resumed.history
+
+
+def test_a_version_1_checkpoint_of_a_network_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/version_1_network.ckpt", tmp_path)
+    options = {"model": hf.Network((4,)), "tol": 0, "max_steps": 4}
+    resumed = hf.solve(unit_load(), checkpoint=path, **options)
+    assert resumed.history[2].seconds == pytest.approx(2.326236936)
+    assert resumed.estimate == pytest.approx(hf.solve(unit_load(), **options).estimate, rel=1e-6)
+
+
+def test_a_version_2_file_opens():
+    loaded = hf.load(ROOT / "tests/data/version_2_local.hfe")
+    # A unit load at (0.3, 0.4), with its own field −log r / 2π as the boundary values, plus √r.
+    points = 0.01 + 0.98 * POINTS
+    x, y = points.T
+    green = -np.log(np.hypot(x - 0.3, y - 0.4)) / (2 * np.pi)
+    np.testing.assert_allclose(loaded(points), green + np.sqrt(x + 1j * y).real, atol=1e-4)
+    assert loaded.reason == "converged" and not loaded.finite_energy

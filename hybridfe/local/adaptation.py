@@ -12,9 +12,10 @@ import numpy as np
 from hybridfe.local.estimate import Estimate
 from hybridfe.local.space import LocalSpace, padded, space_on
 from hybridfe.local.work import BATCH_SECONDS, leaf_seconds
-from hybridfe.mesh.refinement import isolate, refine
+from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.singular.vertices import SMOOTH, Vertices
+from hybridfe.singular.arcs import SMOOTH
+from hybridfe.singular.vertices import Vertices
 
 # Beyond these degrees, smaller leaves are cheaper and round less.
 HIGHEST_DEGREE = {1: 24, 2: 18}
@@ -31,16 +32,26 @@ BISECTED_DECAY = 0.35
 # What marking and bisection themselves are expected to leave of a leaf's error.
 MARKING_GAIN = 0.3
 BISECTING_GAIN = 0.25
-# A slower decay marks a candidate. The limit rises with the degree, as that of r² log r does.
-MARKING_DECAYS = ((4, 10), (0.21, 0.42))
+# A slower decay marks a candidate. The limit is cautious at low degrees. From the telling degree
+# on, it follows the decay of r² log r.
+MARKING_DECAYS = ((2, 3, 4, 5, 10), (1.0, 0.4, 0.35, 0.245, 0.42))
 # A slower decay than this is cheaper to cure by bisection.
 BISECTING_DECAY = 0.52
+# With a slower decay yet, as at a jump inside a leaf, further degrees are wasted.
+HOPELESS_DECAY = 0.8
 # Below this exponent a vertex is marked from the start: polynomials would miss most of the error,
-# and the estimate with them. Below the next it is marked as soon as its error matters. Above the
-# last, only a long spectrum can tell its singularity from a strong one nearby.
+# and the estimate with them.
 EXTREME_EXPONENT = 0.24
-STRONG_EXPONENT = 0.9
+# Up to this exponent, polynomials of degree p miss about BEND_ERROR |λ − 1| / p^2λ of the solution
+# round a vertex. The arc problem cannot tell slighter bends than the last from none.
+PREDICTED_EXPONENT = 1.7
+BEND_ERROR = 0.3
+SLIGHTEST_BEND = 1e-3
+# Above this exponent, only a long spectrum can tell a singularity from a strong one nearby.
 WEAK_EXPONENT = 2.5
+# Where leaves are graded in place of powers: the layers of one step, and how fast degrees fall.
+MOST_LAYERS = 8
+LAYERS_PER_DEGREE = 2
 # The arc problem may be this much too low before another octave is spent on it.
 EXPONENT_SLACK = 1.05
 # Powers reach down to 2^−12: that is a checkerboard with a contrast of 3·10⁷.
@@ -52,22 +63,31 @@ PROBE_SHARE = 0.1
 SHRUNK = 0.3
 CONCENTRATION = 0.95
 # Leaves are not cut below this share of their coordinates or of their parent.
-SMALLEST_LEAF = 1e-10
+SMALLEST_LEAF = 1e-12
 # The search for the common target ends within a few percent of it.
 TARGET_HALVINGS = 7
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What each leaf would get if its error is too large, and what that would leave of it."""
+    """What each leaf would get if its error is too large, and what that would leave of it.
+
+    Attributes:
+        raises: The most degrees to add.
+        gains: What bisection or marking leaves of the error.
+        suspects: The vertices that seem to cause the errors round them.
+        bends: For each vertex, the error that its singularity should cause at degree 1.
+    """
 
     space: LocalSpace
+    vertices: Vertices
     errors: np.ndarray
     decays: np.ndarray
-    raises: np.ndarray  # the most degrees to add
+    raises: np.ndarray
     bisect: np.ndarray
-    octaves: np.ndarray  # for the vertices
-    gains: np.ndarray  # of bisection and marking
+    gains: np.ndarray
+    suspects: np.ndarray
+    bends: np.ndarray
 
     @property
     def reachable(self) -> float:
@@ -75,53 +95,51 @@ class Plan:
         return float(np.linalg.norm(self.errors * self.gains * self.decays**self.raises))
 
 
-def first_space(vertices: Vertices, degree: int, marking: bool) -> LocalSpace:
+def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's own space, with powers only where nothing can be said without them."""
-    octaves = np.where(
-        (vertices.exponents < EXTREME_EXPONENT) & marking, _octaves(vertices.exponents), 0
-    )
-    octaves[vertices.unbounded] = _octaves(vertices.exponents[vertices.unbounded])
-    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(octaves))
-    degrees = np.where(
-        padded(octaves, len(mesh.x))[mesh.vertices].any(axis=1), max(degree, 2), degree
-    )
-    return space_on(vertices.geometry, mesh, degrees, octaves)
+    marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded
+    marked[vertices.unbounded] = True
+    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marked))
+    fans = padded(marked, len(mesh.x))[mesh.vertices].any(axis=1)
+    degrees = np.where(fans, max(degree, 2), degree)
+    return space_on(vertices.geometry, mesh, degrees, marked * _octaves(vertices.exponents))
 
 
 def _octaves(exponents: np.ndarray) -> np.ndarray:
     return np.ceil(-np.log2(EXPONENT_SLACK * exponents)).clip(1, DEEPEST_OCTAVE).astype(np.int64)
 
 
-def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices, marking: bool) -> Plan:
+def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     mesh, degrees = space.mesh, space.degrees
     telling = degrees >= TELLING_DEGREE
-    exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
-    decays = estimate.decays.clip(min=FASTEST_DECAY)
-    decays = np.where(telling, decays, decays.clip(max=BISECTING_DECAY))
-
-    fresh = _suspects(space, estimate, vertices) | (exponents < STRONG_EXPONENT)
-    fresh &= (space.octaves == 0) & marking
+    decays = estimate.decays.clip(FASTEST_DECAY, np.where(telling, 1, BISECTING_DECAY))
+    totals = mesh.at_vertices(estimate.shares, np.add)
     in_probe = mesh.at_vertices(estimate.shares * estimate.probes, np.add)
-    deeper = in_probe > PROBE_SHARE * mesh.at_vertices(estimate.shares, np.add)
-    deeper &= (space.octaves > 0) & (space.octaves < DEEPEST_OCTAVE)
-    octaves = np.where(fresh, _octaves(exponents), space.octaves + deeper)
-    explained = (fresh | deeper)[mesh.vertices].any(axis=1)
+    deeper = (in_probe > PROBE_SHARE * totals) & (space.octaves < DEEPEST_OCTAVE)
+    suspects = np.where(space.octaves > 0, deeper, _suspects(space, estimate, vertices))
+    explained = suspects[mesh.vertices].any(axis=1)
 
     room = (HIGHEST_DEGREE[mesh.dim] - degrees).clip(0, LARGEST_RAISE)
     room = np.where(telling, room, TELLING_DEGREE - degrees)
     bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
+    raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION * (decays < HOPELESS_DECAY)), room)
     gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
     decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
-    raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION), room)
-    return Plan(space, np.sqrt(estimate.shares), decays, raises, bisect, octaves, gains)
+
+    exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
+    turns = np.abs(exponents - 1)
+    turns *= (turns > SLIGHTEST_BEND) & (exponents < PREDICTED_EXPONENT) & (space.octaves == 0)
+    bends = BEND_ERROR * turns * np.sqrt(mesh.at_vertices(estimate.energies, np.add))
+    bends = np.minimum(bends, np.sqrt(totals) * mesh.at_vertices(degrees) ** (2 * exponents))
+    errors = np.sqrt(estimate.shares)
+    return Plan(space, vertices, errors, decays, raises, bisect, gains, suspects, bends)
 
 
 def _suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
     """The vertices round which the error decays slowly, and which may be the cause."""
     mesh, shares = space.mesh, estimate.shares
     totals = mesh.at_vertices(shares, np.add)
-    telling = space.degrees >= TELLING_DEGREE
-    slow = telling & (estimate.decays > np.interp(space.degrees, *MARKING_DECAYS))
+    slow = estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
     mostly_slow = 2 * mesh.at_vertices(shares * slow, np.add) > totals
     exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
     visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
@@ -132,58 +150,81 @@ def _suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.n
     own_count = np.bincount(mesh.vertices.ravel())
     around = mesh.at_vertices(totals[mesh.vertices].sum(axis=1), np.add) - own_count * totals
     concentrated = mesh.dim**2 * totals > CONCENTRATION * around
-    highest = totals >= mesh.at_vertices(totals[mesh.vertices].max(axis=1))
+    means = totals / own_count
+    highest = means >= mesh.at_vertices(means[mesh.vertices].max(axis=1))
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
     curable = (estimate.decays < BISECTING_DECAY) | (sizes > SHRUNK) | (space.leaf_octaves > 0)
+    curable |= space.degrees < TELLING_DEGREE
     persistent = concentrated & highest & ~mesh.at_vertices(curable)
     return mostly_slow & (persistent | (candidates & visible))
 
 
-def _can_be_cut(mesh: Subdivision) -> np.ndarray:
+def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
     distances = np.abs(mesh.x[mesh.vertices[:, 0]]).max(axis=1)
     shares = np.abs(mesh.frames).max(axis=(1, 2))
-    return (mesh.lengths.min(axis=1) > SMALLEST_LEAF * distances) & (shares > SMALLEST_LEAF)
+    smallest = parts * SMALLEST_LEAF
+    return (mesh.lengths.min(axis=1) > smallest * distances) & (shares > smallest)
 
 
-def _treatment(plan: Plan, goal: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which leaves to treat, and the degrees to add, by the highest target that meets a goal."""
+def _target(plan: Plan, goal: float) -> float:
+    """The highest error that the leaves may keep, for all together to meet a goal."""
     high, low = goal, goal / np.sqrt(len(plan.errors))
     for _ in range(TARGET_HALVINGS):
         target = np.sqrt(high * low)
-        treated, raises = _treatment_for(plan, target)
-        expected = plan.errors * np.where(treated, plan.gains, 1) * plan.decays**raises
+        gains = np.where(plan.errors > target, plan.gains, 1)
+        expected = plan.errors * gains * plan.decays ** _raises(plan, target)
         # Leaves that cannot reach the target in this step are no reason to lower it.
         if np.linalg.norm(np.minimum(expected, target)) > goal:
             high = target
         else:
             low = target
-    return _treatment_for(plan, low)
+    return float(low)
 
 
-def _treatment_for(plan: Plan, target: float) -> tuple[np.ndarray, np.ndarray]:
-    excess = plan.errors / target
-    wanted = np.ceil(np.log(np.maximum(excess * plan.gains, 1)) / -np.log(plan.decays))
-    return excess > 1, np.minimum(wanted, plan.raises).astype(np.int64)
+def _raises(plan: Plan, target: float) -> np.ndarray:
+    excess = np.maximum(plan.errors * plan.gains / target, 1)
+    wanted = np.ceil(np.log(excess) / -np.log(plan.decays))
+    return np.minimum(wanted, plan.raises).astype(np.int64)
 
 
 def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     """The space that should bring the estimate down to a goal."""
     space, mesh = plan.space, plan.space.mesh
-    treated, raises = _treatment(plan, goal)
-    degrees = space.degrees + raises
-    octaves = np.where(mesh.at_vertices(treated), plan.octaves, space.octaves)
-    fans = (octaves > 0)[mesh.vertices].any(axis=1)
-    degrees = np.where(fans, np.maximum(degrees, TELLING_DEGREE), degrees)
+    target = _target(plan, goal)
+    treated = plan.errors > target
+    degrees = space.degrees + _raises(plan, target)
+    exponents = padded(plan.vertices.exponents, len(mesh.x), SMOOTH)
+    chosen = plan.suspects & mesh.at_vertices(treated)
+    chosen |= plan.bends > target * mesh.at_vertices(degrees) ** (2 * exponents)
+    degrees = np.maximum(degrees, TELLING_DEGREE * chosen[mesh.vertices].any(axis=1))
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
 
     # Halving a fan's leaves all round would gain little at its vertex, and triple the dear ones.
     longest = np.arange(mesh.keys.shape[1]) == mesh.longest()[:, None]
     edges = (treated & plan.bisect)[:, None] & (longest | (space.leaf_octaves == 0)[:, None])
-    mesh, origins = refine(mesh, edges)
-    mesh, sources = isolate(mesh, np.flatnonzero(octaves))
-    following = space_on(space.geometry, mesh, degrees[origins[sources]], octaves)
+    refined, origins = refine(mesh, edges)
+    graded = padded(plan.vertices.graded, len(mesh.x), not plan.vertices.takes_powers)
+    graded &= chosen & (space.octaves == 0)
+    excess = np.maximum(mesh.at_vertices(plan.errors) / target, 2)
+    layers = np.ceil(np.log2(excess) / np.minimum(exponents, 2)).clip(max=MOST_LAYERS)
+    layers *= graded & ~mesh.at_vertices(~_can_be_cut(mesh, 2**MOST_LAYERS))
+    refined, degrees = _graded(refined, degrees[origins], layers.astype(np.int64))
+    deeper = np.maximum(space.octaves + 1, _octaves(exponents))
+    octaves = np.where(chosen & ~graded, deeper, space.octaves)
+    refined, origins = isolate(refined, np.flatnonzero(octaves))
+    following = space_on(space.geometry, refined, degrees[origins], octaves)
     return LocalSpace(following.geometry, _batched(following, components), following.octaves)
+
+
+def _graded(
+    mesh: Subdivision, degrees: np.ndarray, layers: np.ndarray
+) -> tuple[Subdivision, np.ndarray]:
+    """Each layer holds less of the error than the one round it, and gets a lower degree."""
+    graded, origins = grade(mesh, layers)
+    depths = np.log2(mesh.spans.max(axis=1)[origins] / graded.spans.max(axis=1)).clip(min=0)
+    lowered = degrees[origins] - (depths / LAYERS_PER_DEGREE).astype(np.int64)
+    return graded, np.maximum(lowered, np.minimum(degrees[origins], TELLING_DEGREE))
 
 
 def _neighbouring(mesh: Subdivision, degrees: np.ndarray) -> np.ndarray:

@@ -81,7 +81,13 @@ class Basis:
             for edge, end in ((1, ends[1]), (2, ends[0])):
                 rows += [(level, edge, power - 2, power, end) for power, level in powers]
         inside = [
-            (max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)), INTERIOR, power - 2, power, k)
+            (
+                max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)),
+                INTERIOR,
+                power - 2,
+                power,
+                k,
+            )
             for power, level in powers
             for k in (bubbles if self.dim == 2 else ends)
         ]

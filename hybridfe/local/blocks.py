@@ -75,11 +75,16 @@ class Block:
 
 @dataclass
 class Linearization:
-    """The equations ∫ v · tangent · u = ∫ v · load on a block. `flux` is the residual's own."""
+    """The equations ∫ v · tangent · u = ∫ v · source on a block.
+
+    Attributes:
+        flux: That of the residual itself, at the state.
+        load: The source's integrals against each function, (leaves, functions, components).
+    """
 
     tangent: Tensor
     flux: Tensor
-    load: Tensor  # (leaves, functions, components)
+    load: Tensor
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -137,12 +142,12 @@ def linearize(
             require_finite(patch, what, array.flatten(1, -2).sum(dim=1))
     if stiffened and not block.on_facets:
         tangent = tangent + _screened_laplacian(problem.setting, patch)
-    load = -flux
+    source = -flux
     if state is not None:
-        load = load + applied(tangent, state)
+        source = source + applied(tangent, state)
     if lift is not None:
-        load = load - applied(tangent, lift)
-    return Linearization(tangent, flux, block.tested(load))
+        source = source - applied(tangent, lift)
+    return Linearization(tangent, flux, block.tested(source))
 
 
 def _screened_laplacian(setting: Setting, patch: Patch) -> Tensor:

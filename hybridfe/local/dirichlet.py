@@ -49,7 +49,7 @@ def dirichlet_data(setting: Setting, vertices: Vertices, space: LocalSpace) -> D
     mesh, comm = space.mesh, setting.comm
     leaves, facets = space.geometry.own_facets((setting.boundary.ruling >= 0).any(axis=2))
     fixed, values = _at_vertices(setting, vertices, space, leaves, facets)
-    clashes = padded(vertices.clashes, len(mesh.x))
+    clashes = padded(vertices.clashes & vertices.takes_powers, len(mesh.x))
     # For each function and component: how many facets fix it, and the sums of what they give.
     sums = np.zeros((3, len(space.is_coarse) + 1, setting.components))
     jumps = np.zeros((2, mesh.edges.max() + 1, setting.components))

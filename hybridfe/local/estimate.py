@@ -19,7 +19,7 @@ from hybridfe.errors import InputError
 from hybridfe.local.blocks import Block, Linearization, active_pairs, applied
 from hybridfe.local.galerkin import Solved
 from hybridfe.local.space import ENRICHMENT
-from hybridfe.parallel import added, to_numpy, to_tensor
+from hybridfe.parallel import added, largest, to_numpy, to_tensor
 
 # The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
 SEMINORM_WEIGHT = 0.5
@@ -42,6 +42,7 @@ class Estimate:
         shares: The squared relative errors. They add up to the square of `total`.
         decays: The factor by which one more degree would cut each leaf's error.
         probes: The part of each leaf's error that only the probe can hold.
+        energies: Each leaf's share of the solution, measured as its error is.
         floor: The part of `total` that is rounding.
         norm: The energy norm of the solution less its mean.
     """
@@ -49,6 +50,7 @@ class Estimate:
     shares: np.ndarray
     decays: np.ndarray
     probes: np.ndarray
+    energies: np.ndarray
     floor: float
     norm: float
 
@@ -71,8 +73,9 @@ def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
 
 def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
     galerkin, setting = solved.galerkin, solved.galerkin.problem.setting
-    mesh, owners = galerkin.space.mesh, galerkin.space.geometry.owners
+    mesh = galerkin.space.mesh
     mean = mean_of(solved, rich)
+    conductivities = _conductivities(solved)
     # For each leaf, in energy and in the seminorm: the error, the solution, and the rough data.
     squares = np.zeros((3, 2, len(mesh)))
     spectra = np.zeros((3, len(mesh)))
@@ -81,16 +84,16 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
     ):
         centred = fine.clone()
         centred[:, 0] -= to_tensor(mean, fine.device)
-        conductivity = setting.conductivity[owners[block.leaves]]
+        conductivity = conductivities[block.leaves]
         rough = _roughness(solved, block, equations, coarse, conductivity)
         energies = to_numpy(_energies(block, equations.tangent, [fine - coarse, centred]))
-        parts = np.concatenate([energies, [[rough, rough / conductivity]]])
+        parts = np.concatenate([energies, [rough]])
         np.add.at(squares, (..., block.leaves), parts)
         if not block.on_facets:
             spectra[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
     own = galerkin.space.geometry.own
     misfits = galerkin.data.misfits[own]
-    squares[2][:, own] += [misfits * setting.conductivity[owners[own]], misfits]
+    squares[2][:, own] += [misfits * conductivities[own], misfits]
     (errors, solution, rough), spectra = (added(setting.comm, a) for a in (squares, spectra))
     if setting.floating:
         _require_balance(solved)
@@ -108,9 +111,21 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
     floor += solved.noise / norms[0] + solved.unconverged**2
     # Rough data decay slowly, whatever the spectrum of the solution says.
     decays = np.where(2 * rough[0] > errors[0], SLOWEST_DECAY, decays)
-    return Estimate(
-        shares + floor / len(mesh), decays, probe / (probe + beyond), floor**0.5, norms[0] ** 0.5
-    )
+    energies = np.maximum(solution[0] / norms[0], SEMINORM_WEIGHT * solution[1] / norms[1])
+    probes = probe / (probe + beyond) * (galerkin.space.leaf_octaves > 0)
+    shares += floor / len(mesh)
+    return Estimate(shares, decays, probes, energies, floor**0.5, norms[0] ** 0.5)
+
+
+def _conductivities(solved: Solved) -> np.ndarray:
+    """The mean diagonal of the principal part on each of this rank's leaves."""
+    galerkin = solved.galerkin
+    values = np.zeros(len(galerkin.space.mesh))
+    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
+        if not block.on_facets:
+            diagonal = torch.einsum("cssiiq->csiq", equations.tangent[:, 1:, 1:])
+            values[block.leaves] = to_numpy(diagonal.abs().mean(dim=(1, 2, 3)))
+    return np.where(values > 0, values, largest(galerkin.comm, values))
 
 
 def _tails(spectrum: np.ndarray) -> np.ndarray:
@@ -153,22 +168,33 @@ def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
 def _roughness(
     solved: Solved, block: Block, equations: Linearization, coarse: Tensor, conductivity: np.ndarray
 ) -> np.ndarray:
-    """The energy that the part of the residual's flux beyond the rich space may cause."""
+    """The squared norms, (2, leaves), of the error that too rough a flux may cause."""
     flux, tangent = equations.flux, equations.tangent
     if solved.galerkin.problem.setting.problem.linear and tangent.shape[-1] > 1:
         flux = flux + applied(tangent, block.jets(coarse))
     if flux.shape[-1] == 1:
-        return np.zeros(len(block.leaves))
+        return np.zeros((2, len(block.leaves)))
     squares = block.element.roughness(flux).square().sum(dim=2)
     k = to_tensor(conductivity[:, None], flux.device)
     # Such a part varies over this length at most, and so do the errors that it causes.
     lengths = solved.galerkin.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
     lengths = lengths / (np.pi * block.basis.degree)
     if block.basis.radial is not None:
-        lengths = lengths * block.element.points.sum(axis=1)
+        radii = block.element.points.sum(axis=1)
+        lengths = lengths * radii
+        # Next to the vertex the load was not read, and may be twice what it seems.
+        unread = radii < solved.galerkin.space.geometry.nearest(block.leaves)[:, None]
+        squares[:, 0] += (
+            (np.pi * block.basis.degree) ** 2
+            * flux[:, 0].square().sum(dim=1)
+            * to_tensor(unread, flux.device)
+        )
     reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).amin(dim=2).clamp(min=0)
-    stiffness = k / to_tensor(lengths ** (1 if block.on_facets else 2), flux.device) + reaction
-    return to_numpy(block.integral(squares[:, 0] / stiffness + squares[:, 1:].sum(dim=1) / k))
+    diffusion = k / to_tensor(lengths ** (1 if block.on_facets else 2), flux.device)
+    by_load = squares[:, 0] / (diffusion + reaction)
+    by_flux = squares[:, 1:].sum(dim=1) / k
+    seminorm = (by_load * diffusion / (diffusion + reaction) + by_flux) / k
+    return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1))).T
 
 
 def _require_balance(solved: Solved) -> None:

@@ -5,20 +5,47 @@ lift, or a nonlinear form, as it changes with the constants.
 """
 
 import numpy as np
-from scipy.optimize import least_squares
 from torch import Tensor
 
-from hybridfe.errors import NewtonError, SingularError
+from hybridfe.errors import InputError
+from hybridfe.fe.setting import Setting
 from hybridfe.forms.observations import observed
 from hybridfe.local.estimate import ROUNDING
 from hybridfe.local.function import LocalFunction
 from hybridfe.local.galerkin import Galerkin, Solved
 from hybridfe.parallel import added, to_numpy, to_tensor
 
-# The step of the differences by which the estimate follows the constants. It needs few digits.
-DIFFERENCE = 1e-6
+# The relative step of the central differences, which are then good to ten digits.
+DIFFERENCE = 1e-5
 # The fit goes this far below the tolerance, so that its own error does not count.
 FIT_MARGIN = 1e-2
+MOST_ITERATIONS = 50
+MOST_HALVINGS = 20
+# A step that promises to lower the misfit by less than this share is lost in its rounding.
+NEGLIGIBLE_FALL = 1e-7
+
+
+class Misfit:
+    """The weighted differences from all observations, relative to the largest of those."""
+
+    def __init__(self, setting: Setting) -> None:
+        self._cells = setting.cells
+        self._sets = [
+            (*observed(setting.cells, each, setting.components), each.weight)
+            for each in setting.problem.observations
+        ]
+        self._largest = max(np.abs(values).max() for _, values, _ in self._sets) or 1.0
+
+    def __call__(self, function: LocalFunction) -> np.ndarray:
+        parts = []
+        for held, values, weight in self._sets:
+            found = np.zeros_like(values)
+            if len(held.rows):
+                patch = self._cells.scattered(held.cells, held.reference)
+                found[held.rows] = to_numpy(function.jets(patch)[:, 0, 0])
+            differences = added(self._cells.comm, found) - values
+            parts.append(weight / held.total**0.5 * differences.ravel())
+        return np.concatenate(parts) / self._largest
 
 
 def fit(
@@ -26,47 +53,49 @@ def fit(
 ) -> tuple[np.ndarray, Solved, list[Tensor]]:
     """The parameters of the constants, the coarse solution, and the rich one with its own fit."""
     setting = galerkin.problem.setting
-    cells = setting.cells
-    sets = [
-        (observed(cells, o, setting.components), o.weight) for o in setting.problem.observations
-    ]
-    largest = max(np.abs(values).max() for (_, values), _ in sets) or 1.0
+    misfit = Misfit(setting)
 
     def solve(trial: np.ndarray) -> Solved:
-        return galerkin.solve(
-            setting.unknowns.values(to_tensor(trial, cells.device)), start, ROUNDING
-        )
+        constants = setting.unknowns.values(to_tensor(trial, setting.device))
+        return galerkin.solve(constants, start, ROUNDING)
 
-    def misfit(function: LocalFunction) -> np.ndarray:
-        parts = []
-        for (held, values), weight in sets:
-            found = np.zeros_like(values)
-            if len(held.rows):
-                patch = cells.scattered(held.cells, held.reference)
-                found[held.rows] = to_numpy(function.jets(patch)[:, 0, 0])
-            parts.append(weight / held.total**0.5 * (added(cells.comm, found) - values).ravel())
-        return np.concatenate(parts) / largest
+    def damped(step: np.ndarray) -> tuple[np.ndarray, Solved] | None:
+        for halvings in range(MOST_HALVINGS):
+            trial = parameters + step / 2**halvings
+            try:
+                found = solve(trial)
+            except InputError:  # the form is singular there, or overflows
+                continue
+            if np.linalg.norm(misfit(found.function())) < np.linalg.norm(residual):
+                return trial, found
+        return None
 
-    def residual(trial: np.ndarray) -> np.ndarray:
-        try:
-            return misfit(solve(trial).function())
-        except (NewtonError, SingularError):  # the trust region shrinks
-            return np.full(len(first), np.inf)
+    def derivatives(shift: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
+        """Those of the misfit and of the coefficients, by the one parameter that is shifted."""
+        ahead, behind = solve(parameters + shift), solve(parameters - shift)
+        width = 2 * shift.sum()
+        column = (misfit(ahead.function()) - misfit(behind.function())) / width
+        pairs = zip(ahead.coefficients, behind.coefficients, strict=True)
+        return column, [(first - second) / width for first, second in pairs]
 
-    guessed = solve(parameters).function()
-    first = misfit(guessed)
-    start = None if setting.problem.linear else guessed
-    accuracy = max(FIT_MARGIN * tol, ROUNDING)
-    result = least_squares(residual, parameters, "3-point", xtol=accuracy, ftol=accuracy, gtol=None)
-    solved = solve(result.x)
+    solved = solve(parameters)
+    for _ in range(MOST_ITERATIONS):
+        start = solved.function()
+        residual = misfit(start)
+        sizes = np.maximum(np.abs(parameters), 1)
+        columns, slopes = zip(*map(derivatives, np.diag(DIFFERENCE * sizes)), strict=True)
+        jacobian = np.column_stack(columns)
+        step = np.linalg.lstsq(jacobian, -residual)[0]
+        small = np.abs(step / sizes).max() <= max(FIT_MARGIN * tol, ROUNDING)
+        negligible = np.linalg.norm(jacobian @ step) <= NEGLIGIBLE_FALL * np.linalg.norm(residual)
+        if small or negligible or (better := damped(step)) is None:
+            break
+        parameters, solved = better
+    else:
+        solved.unconverged = float(np.abs(step / sizes).max())
     # One more step for the rich solution shows what the discretization does to the constants.
-    change = misfit(solved.function(solved.rich)) - result.fun
-    steps = np.linalg.lstsq(result.jac, -change)[0]
     rich = solved.rich
-    for step, direction in zip(steps, np.eye(len(steps)), strict=True):
-        moved = solve(result.x + DIFFERENCE * direction).coefficients
-        triples = zip(rich, moved, solved.coefficients, strict=True)
-        rich = [fine + step / DIFFERENCE * (there - here) for fine, there, here in triples]
-    if not result.success:
-        solved.unconverged = 1.0
-    return result.x, solved, rich
+    change = misfit(solved.function(rich)) - misfit(solved.function())
+    for length, slope in zip(np.linalg.lstsq(jacobian, -change)[0], slopes, strict=True):
+        rich = [fine + length * own for fine, own in zip(rich, slope, strict=True)]
+    return parameters, solved, rich

@@ -91,12 +91,11 @@ def choose_space(
     problem: LocalProblem,
     latest: Iterate,
     tol: float,
-    marking: bool,
     budget: tuple[float, float],
 ) -> LocalSpace | Reason:
     """The next space within a `budget` of nominal seconds and of bytes, or why there is none."""
     current, total = latest.space, latest.estimate.total
-    plan = adaptation.plan(current, latest.estimate, problem.vertices, marking)
+    plan = adaptation.plan(current, latest.estimate, problem.vertices)
     goal = max(SAFETY * tol, AMBITION * plan.reachable, latest.estimate.floor)
     goal = min(goal, SMALLEST_GAIN * total)
     while True:

@@ -24,6 +24,8 @@ SCHUR_BYTES = 90
 INTERIOR_BYTES = 16
 POINT_BYTES = 150
 LEAF_BYTES = 1500
+# For the elements' tables, and the matrices that are formed at once.
+STEP_BYTES = 5e7
 
 
 def leaf_seconds(basis: Basis, components: int) -> float:
@@ -47,7 +49,7 @@ def cost(problem: LocalProblem, space: LocalSpace) -> tuple[float, float]:
     components = setting.components
     varies = problem.form.varies or not setting.cells.affine
     seconds = STEP_SECONDS
-    memory = LEAF_BYTES * len(space.mesh)
+    memory = STEP_BYTES + LEAF_BYTES * len(space.mesh)
     for basis, leaves in space.kinds(space.geometry.own):
         outer = components * basis.outer
         inner = components * basis.size - outer

@@ -19,7 +19,7 @@ from hybridfe.parallel import to_tensor
 # Data are read no nearer to a vertex than this share of its coordinates: four digits are left.
 NEAREST = 1e-12
 # The same for a vertex at the origin, as a share of the leaf. Powers of it must not overflow.
-NEAREST_TO_ORIGIN = 1e-30
+NEAREST_TO_ORIGIN = 1e-50
 
 
 @dataclass

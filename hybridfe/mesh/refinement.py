@@ -44,10 +44,20 @@ def isolate(mesh: Subdivision, singular: np.ndarray) -> tuple[Subdivision, np.nd
         origins = origins[sources]
 
 
+def grade(mesh: Subdivision, layers: np.ndarray) -> tuple[Subdivision, np.ndarray]:
+    """Halve the edges at each vertex as often as `layers` says. Shapes repeat, so none degrade."""
+    origins = np.arange(len(mesh))
+    for layer in range(layers.max()):
+        graded = np.isin(mesh.vertices, np.flatnonzero(layers > layer))
+        mesh, sources = split(mesh, mesh.keys[graded[:, mesh.pairs].any(axis=2)])
+        origins = origins[sources]
+    return mesh, origins
+
+
 def angles(mesh: Subdivision) -> np.ndarray:
     """The angles of triangles at their vertices, by the law of cosines."""
-    after, before = (np.roll(mesh.lengths, shift, axis=1) for shift in (1, 2))
-    cosines = (after**2 + before**2 - mesh.lengths**2) / (2 * after * before)
+    after, before = (np.roll(mesh.spans, shift, axis=1) for shift in (1, 2))
+    cosines = (after**2 + before**2 - mesh.spans**2) / (2 * after * before)
     return np.arccos(cosines.clip(-1, 1))
 
 

@@ -36,6 +36,7 @@ class Subdivision:
         nodes: Each leaf's node in the tree.
         planes: The cut at each node, as an affine function of reference coordinates.
         children: The node on the negative side of each cut, or −1. The next is on the other side.
+        stretches: For each parent, the linear map that makes its material isotropic.
     """
 
     x: np.ndarray
@@ -46,6 +47,7 @@ class Subdivision:
     nodes: np.ndarray
     planes: np.ndarray
     children: np.ndarray
+    stretches: np.ndarray
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -75,9 +77,16 @@ class Subdivision:
         ends = self.x[self.vertices[:, self.pairs]]
         return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
 
+    @cached_property
+    def spans(self) -> np.ndarray:
+        """The edges' lengths as the material sees them. Shapes are judged by these."""
+        ends = self.x[self.vertices[:, self.pairs]]
+        edges = (ends[:, :, 1] - ends[:, :, 0]) @ self.stretches[self.parents]
+        return np.linalg.norm(edges, axis=2)
+
     def longest(self, among: np.ndarray | bool = True) -> np.ndarray:
         """Each leaf's longest edge among some, as a column of `keys`."""
-        shares = self.lengths / self.lengths.max(axis=1, keepdims=True)
+        shares = self.spans / self.spans.max(axis=1, keepdims=True)
         return np.where(among, shares.round(LENGTH_DIGITS), -1).argmax(axis=1)
 
     def at_vertices(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
@@ -85,6 +94,14 @@ class Subdivision:
         combined = np.zeros(len(self.x), dtype=values.dtype)
         combine.at(combined, self.vertices.ravel(), values.repeat(self.dim + 1))
         return combined
+
+    def on_edges(self, on_sides: np.ndarray) -> np.ndarray:
+        """From values ≥ 0 on the parents' facets to the largest on each edge of the triangles."""
+        values = np.zeros(self.edges.max() + 1, dtype=on_sides.dtype)
+        leaves, facets = np.nonzero(self.sides >= 0)
+        own = on_sides[self.parents[leaves], self.sides[leaves, facets]]
+        np.maximum.at(values, self.edges[leaves, facets], own)
+        return values
 
     def ordered(self, first: np.ndarray) -> "Subdivision":
         """Sort each leaf's vertices: the marked one first, then by number. This orients all."""
@@ -153,7 +170,7 @@ def cell_vertices(cells: Cells) -> np.ndarray:
     return first.argsort().argsort()[inverse].reshape(names.shape)
 
 
-def undivided(cells: Cells, vertices: np.ndarray) -> Subdivision:
+def undivided(cells: Cells, vertices: np.ndarray, stretches: np.ndarray) -> Subdivision:
     """The user's cells, with each quadrilateral cut along its shorter diagonal."""
     count, corners = vertices.shape
     x = np.zeros((vertices.max() + 1, cells.dim))
@@ -175,7 +192,8 @@ def undivided(cells: Cells, vertices: np.ndarray) -> Subdivision:
         on_facet = incidence[slots]
         sides[(on_facet.sum(axis=1, keepdims=True) == cells.dim) & ~on_facet] = number
     own = vertices[parents[:, None], slots]
-    return Subdivision(x, own, parents, cells.corners[slots], sides, nodes, planes, children)
+    reference = cells.corners[slots]
+    return Subdivision(x, own, parents, reference, sides, nodes, planes, children, stretches)
 
 
 def split(
@@ -228,4 +246,6 @@ def _bisect(
         reference[leaves, lost] = points
         sides[leaves, kept] = -1
         nodes[leaves] = len(mesh.children) + 2 * each + half
-    return Subdivision(mesh.x, vertices, parents, reference, sides, nodes, planes, children)
+    return Subdivision(
+        mesh.x, vertices, parents, reference, sides, nodes, planes, children, mesh.stretches
+    )

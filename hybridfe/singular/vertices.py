@@ -1,9 +1,7 @@
 """The vertices at which the solution may be singular, read from the mesh and the form alone.
 
 *Walls* are the boundary, the interfaces between materials, and lines with loads or conditions. A
-vertex is a *candidate* unless it lies off the walls, or on one straight wall of one kind. Near it
-u ≈ r^λ ψ(θ), where −(k ψ')' = λ² k ψ on the arc round it. The lowest λ of that scalar problem only
-sets where the powers start, so two digits are enough, and it serves systems too.
+vertex is a *candidate* unless it lies off the walls, or on one straight wall of one kind.
 """
 
 from dataclasses import dataclass
@@ -11,11 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
+from hybridfe.fe import coefficients as co
+from hybridfe.fe.cells import Patch
+from hybridfe.fe.evaluate import Reader
 from hybridfe.fe.locate import locate
 from hybridfe.fe.program import UNKNOWN, Program
 from hybridfe.fe.regions import connected_regions, signature
+from hybridfe.fe.rules import facet_vertices, sample_rule
 from hybridfe.fe.setting import Setting
-from hybridfe.mesh.geometry import Geometry, facet_slots
+from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.refinement import insert
 from hybridfe.mesh.subdivision import (
     Subdivision,
@@ -25,19 +27,18 @@ from hybridfe.mesh.subdivision import (
     replicated,
     undivided,
 )
-from hybridfe.parallel import gathered, to_numpy
+from hybridfe.parallel import anywhere, gathered, to_numpy
+from hybridfe.singular.arcs import SMOOTH, lowest_exponents
 
 # A wall that turns by less than this angle is straight, but for the rounding of its vertices.
 STRAIGHT = 1e-10
-# Elasticity's exponents lie below Laplace's: 0.54 against 0.67 in a free reentrant corner.
-SYSTEM_FACTOR = 0.8
-# Coefficients are read this far inside a leaf, where a switch that follows the mesh has flipped.
-INSET = 1e-7
-# Quadratic elements on the arc: its two ends, and the bubble.
-ARC_STIFFNESS = np.array([[1, -1, 0], [-1, 1, 0], [0, 0, 1 / 3]])
-ARC_MASS = np.array([[1 / 3, 1 / 6, 1 / 12], [1 / 6, 1 / 3, 1 / 12], [1 / 12, 1 / 12, 1 / 30]])
-# The λ of a vertex that is no candidate, and of the rows that stand for fixed ends of an arc.
-SMOOTH = 10.0
+# Where the kinks of a piecewise polynomial coefficient meet, the solution holds r² log r.
+KINK_EXPONENT = 2.0
+# A principal part that changes by less than this share with the gradient does not depend on it.
+UNCHANGED = 1e-12
+# With c h / k above this, a Robin term c u v turns from Dirichlet to Neumann at so small a radius
+# that powers of r cannot follow, and its rounding swamps them.
+LARGEST_BIOT = 30.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,9 @@ class Vertices:
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
         clashes: Where those data jump.
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
+        takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
+            Small powers of r then have no finite energy, and graded leaves take their place.
+        penalized: The vertices of facets with a very large Robin term, which are graded too.
     """
 
     geometry: Geometry
@@ -61,11 +65,18 @@ class Vertices:
     values: np.ndarray
     clashes: np.ndarray
     regions: np.ndarray
+    takes_powers: bool
+    penalized: np.ndarray
+
+    @property
+    def graded(self) -> np.ndarray:
+        """The vertices that get graded leaves in place of powers."""
+        return self.penalized | (not self.takes_powers)
 
     @property
     def unbounded(self) -> np.ndarray:
-        """The numbers of the vertices round which the energy is infinite."""
-        if self.geometry.mesh.dim == 1:
+        """The numbers of the vertices round which a lift takes the infinite part of the energy."""
+        if self.geometry.mesh.dim == 1 or not self.takes_powers:
             return np.zeros(0, dtype=np.int64)
         return np.union1d(np.flatnonzero(self.clashes), np.flatnonzero(self.loads.any(axis=1)))
 
@@ -74,7 +85,9 @@ def survey(setting: Setting) -> Vertices:
     cells, components = setting.cells, setting.components
     corners = cell_vertices(cells)
     numbers = cell_numbers(cells)
-    mesh, loads = _with_point_loads(setting, undivided(cells, corners), numbers)
+    mesh, loads = _with_point_loads(
+        setting, undivided(cells, corners, _stretches(setting)), numbers
+    )
     geometry = Geometry(cells, numbers, mesh)
 
     def at_vertices(at_dofs: np.ndarray) -> np.ndarray:
@@ -89,12 +102,71 @@ def survey(setting: Setting) -> Vertices:
     regions, _ = connected_regions(cells, labels > 0)
     if cells.dim == 2:
         candidates = _corners_of_walls(mesh, replicated(cells, labels))
-        exponents[candidates] = _lowest_exponents(setting, geometry, candidates)
-        candidates[corners] |= _kinked_data(setting, corners)
+        exponents[candidates] = lowest_exponents(setting, geometry, candidates)
+        kinked = corners[replicated(cells, _kinked_data(setting))]
+        candidates[kinked] = True
+        exponents[kinked] = np.minimum(exponents[kinked], KINK_EXPONENT)
     data = setting.data
     fixed, values, clashes = map(at_vertices, (data.fixed, data.values, data.clashes))
     clashes = clashes.any(axis=1)
-    return Vertices(geometry, exponents, candidates, loads, fixed, values, clashes, regions)
+    takes_powers = not _depends_on_gradient(setting)
+    penalized = np.zeros(len(mesh.x), dtype=bool)
+    penalized[corners[replicated(cells, _penalties(setting) @ cells.facet_incidence)]] = True
+    return Vertices(
+        geometry,
+        exponents,
+        candidates,
+        loads,
+        fixed,
+        values,
+        clashes,
+        regions,
+        takes_powers,
+        penalized,
+    )
+
+
+def _centres(setting: Setting) -> list[Patch]:
+    cells = setting.cells
+    return list(cells.patches(cells.all, sample_rule(cells.reference_centre[None])))
+
+
+def _stretches(setting: Setting) -> np.ndarray:
+    """For each cell a matrix S with S Sᵀ = A⁻¹, for its conductivity A; or their mean."""
+    dim = setting.cells.dim
+    parts = [np.einsum("nikil->nkl", setting.tensors_at(patch)) for patch in _centres(setting)]
+    tensors = np.concatenate([np.zeros((0, dim, dim)), *parts])
+    values, axes = np.linalg.eigh(tensors + tensors.mT)
+    values[(values <= 0).any(axis=1)] = 1
+    return replicated(setting.cells, axes * np.sqrt(values[:, :1] / values)[:, None])
+
+
+def _penalties(setting: Setting) -> np.ndarray:
+    """The (cell, facet) pairs on which a Robin term acts nearly as a Dirichlet condition."""
+    cells = setting.cells
+    biots = np.zeros(cells.facets.shape)
+    if any(term.on_facets for term in setting.tangents):
+        middles = facet_vertices(cells.type).mean(axis=1, keepdims=True)
+        for patch in cells.patches_on(
+            setting.facets_with_terms(), lambda facet: sample_rule(middles[facet], facet)
+        ):
+            for values in co.tangent_of(setting.tangents, setting.reader(patch)).values():
+                biots[patch.cells, patch.rule.facet] += np.abs(to_numpy(values)).ravel()
+    return biots * (cells.sizes / setting.conductivity)[:, None] > LARGEST_BIOT
+
+
+def _depends_on_gradient(setting: Setting) -> bool:
+    depends = False
+    for patch in () if setting.problem.linear else _centres(setting):
+        state = setting.space.jets(setting.guess, patch)
+        tilted = state.clone()
+        tilted[:, 1:] += 1 + state[:, 1:].abs()
+        tangents = (co.tangent_of(setting.tangents, Reader(patch, s)) for s in (state, tilted))
+        first, second = (
+            to_numpy(co.principal_part(t, patch, setting.components)) for t in tangents
+        )
+        depends |= not np.allclose(first, second, rtol=UNCHANGED, atol=0, equal_nan=True)
+    return anywhere(setting.comm, depends)
 
 
 def _with_point_loads(
@@ -111,15 +183,6 @@ def _with_point_loads(
     for vertex, load in zip(vertices, setting.problem.point_loads, strict=True):
         loads[vertex] += setting.sign * np.ravel(load.value)
     return mesh, loads
-
-
-def _on_edges(mesh: Subdivision, on_sides: np.ndarray) -> np.ndarray:
-    """Values ≥ 0 on all (cell, facet) pairs, as the largest on each edge of the triangles."""
-    values = np.zeros(mesh.edges.max() + 1, dtype=on_sides.dtype)
-    leaves, facets = np.nonzero(mesh.sides >= 0)
-    own = on_sides[mesh.parents[leaves], mesh.sides[leaves, facets]]
-    np.maximum.at(values, mesh.edges[leaves, facets], own)
-    return values
 
 
 def _wall_labels(setting: Setting) -> np.ndarray:
@@ -140,7 +203,7 @@ def _wall_labels(setting: Setting) -> np.ndarray:
 
 
 def _corners_of_walls(mesh: Subdivision, wall_labels: np.ndarray) -> np.ndarray:
-    labels = _on_edges(mesh, wall_labels)
+    labels = mesh.on_edges(wall_labels)
     lower, upper = edge_ends(np.unique(mesh.keys)[labels > 0])
     directions = mesh.x[upper] - mesh.x[lower]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -153,7 +216,7 @@ def _corners_of_walls(mesh: Subdivision, wall_labels: np.ndarray) -> np.ndarray:
     return several | branching | (np.linalg.norm(turns, axis=1) > STRAIGHT)
 
 
-def _kinked_data(setting: Setting, corners: np.ndarray) -> np.ndarray:
+def _kinked_data(setting: Setting) -> np.ndarray:
     """The (cell, vertex) pairs that touch data which are only piecewise polynomials."""
 
     def is_kinked(program: Program) -> bool:
@@ -170,73 +233,4 @@ def _kinked_data(setting: Setting, corners: np.ndarray) -> np.ndarray:
     for where, program in parts:
         if isinstance(program, Program) and is_kinked(program):
             touched |= where[:, None] if where.ndim == 1 else where @ cells.facet_incidence
-    vertices = np.zeros(corners.max() + 1, dtype=bool)
-    vertices[corners[replicated(cells, touched)]] = True
-    return vertices[corners]
-
-
-def _sectors(setting: Setting, geometry: Geometry, chosen: np.ndarray) -> list[np.ndarray]:
-    """Each leaf at each chosen vertex, in coordinates that make its material isotropic.
-
-    Returns the vertex, the two edges there, the angle and the conductivity.
-    """
-    mesh, cells = geometry.mesh, setting.cells
-    rows, slots = np.nonzero(chosen[mesh.vertices[geometry.own]])
-    leaves = geometry.own[rows]
-    others = facet_slots(2)[slots]
-    apexes = mesh.reference[leaves, slots]
-    rays = mesh.reference[leaves[:, None], others] - apexes[:, None]
-    tensors = np.zeros((0, 2, 2))
-    if len(leaves):
-        patch = cells.scattered(geometry.owners[leaves], apexes + INSET * rays.sum(axis=1))
-        tensors = np.einsum("nikil->nkl", setting.tensors_at(patch))
-        rays = rays @ np.linalg.inv(to_numpy(patch.inverse[:, 0])).mT
-    tensors = tensors + tensors.mT
-    tensors[np.linalg.det(tensors) <= 0] = np.eye(2)
-    products = rays @ np.linalg.inv(tensors) @ rays.mT
-    cosines = products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1])
-    parts = [
-        mesh.vertices[leaves, slots],
-        mesh.edges[leaves[:, None], others],
-        np.arccos(cosines.clip(-1, 1)).clip(min=INSET),
-        np.sqrt(np.linalg.det(tensors)),
-    ]
-    return [gathered(cells.comm, part) for part in parts]
-
-
-def _lowest_exponents(setting: Setting, geometry: Geometry, chosen: np.ndarray) -> np.ndarray:
-    """The arc problems of the chosen vertices, in batches of equal size."""
-    mesh = geometry.mesh
-    vertices, edges, angles, conductivities = _sectors(setting, geometry, chosen)
-    held = _on_edges(mesh, replicated(setting.cells, (setting.boundary.ruling >= 0).any(axis=2)))
-    # The nodes of all arcs, sorted by vertex: one for each edge, and one inside each sector.
-    names = np.column_stack([edges, len(held) + np.arange(len(edges))])
-    span = len(held) + len(edges)
-    unique, nodes = np.unique(span * vertices[:, None] + names, return_inverse=True)
-    sizes = np.bincount(unique // span, minlength=len(mesh.x))
-    nodes = nodes.reshape(names.shape) - (np.cumsum(sizes) - sizes)[vertices, None]
-    free = ~np.append(held, np.zeros(len(edges), dtype=bool))[names]
-    both_free = free[:, :, None] & free[:, None]
-    stiffness = (conductivities / angles)[:, None, None] * ARC_STIFFNESS * both_free
-    mass = (conductivities * angles)[:, None, None] * ARC_MASS * both_free
-    exponents = np.zeros(len(mesh.x))
-    for size in np.unique(sizes[chosen]):
-        batch = np.flatnonzero(sizes == size)
-        own = sizes[vertices] == size
-        arcs = np.searchsorted(batch, vertices[own])[:, None, None]
-        matrices = np.zeros((2, len(batch), size, size))
-        for matrix, parts in zip(matrices, (stiffness, mass), strict=True):
-            np.add.at(matrix, (arcs, nodes[own, :, None], nodes[own, None]), parts[own])
-        exponents[batch] = _lowest_roots(*matrices)
-    return exponents[chosen] * (SYSTEM_FACTOR if setting.components > 1 else 1)
-
-
-def _lowest_roots(stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    """The smallest λ with K ψ = λ² M ψ, other than that of a constant ψ. Empty rows are fixed."""
-    arcs, fixed = np.nonzero(mass.diagonal(axis1=1, axis2=2) == 0)
-    stiffness[arcs, fixed, fixed] = SMOOTH**2
-    mass[arcs, fixed, fixed] = 1
-    inverse = np.linalg.inv(np.linalg.cholesky(mass))
-    squares = np.linalg.eigvalsh(inverse @ stiffness @ inverse.mT)
-    lowest = np.where(np.isin(np.arange(len(mass)), arcs), squares[:, 0], squares[:, 1])
-    return np.sqrt(lowest.clip(min=np.finfo(float).eps))
+    return touched

@@ -1,4 +1,4 @@
-"""`solve` with no tuning: its errors, and the honesty of its estimate."""
+"""The paper's hybrid with grown features: its errors, and the honesty of its estimate."""
 
 import numpy as np
 import pytest
@@ -12,6 +12,10 @@ from ufl import dx, exp, grad, pi, sin
 import hybridfe as hf
 from hybridfe.gallery import meshes, reference
 from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
+
+
+def grown(problem, **options):
+    return hf.solve(problem, tests=hf.DualNorm(), **options)
 
 
 @pytest.mark.parametrize(
@@ -36,13 +40,13 @@ from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
 )
 def test_reference_problems(name, tol, size):
     case = hf.gallery.get(name)
-    solution = hf.solve(case.problem, tol=tol, max_time=None)
+    solution = grown(case.problem, tol=tol, max_time=None)
     assert solution.converged and solution.size <= size
     assert assert_honest(solution, case) < tol
 
 
 def test_l_shape_integral():
-    assert hf.solve(reference.l_shape().problem, tol=1e-7).integrate() == pytest.approx(
+    assert grown(reference.l_shape().problem, tol=1e-7).integrate() == pytest.approx(
         reference.L_SHAPE_INTEGRAL, abs=1e-8
     )
 
@@ -63,7 +67,7 @@ def test_l_shape_integral():
 def test_estimate_of_starved_and_short_runs(name, options):
     case = hf.gallery.get(name)
     with pytest.warns(hf.ConvergenceWarning, match="above tol"):
-        solution = hf.solve(case.problem, **options)
+        solution = grown(case.problem, **options)
     assert not solution.converged and solution.estimate <= solution.history[0].estimate
     assert_honest(solution, case)
     assert np.linalg.norm(solution.indicators.x.array) == pytest.approx(solution.estimate)
@@ -71,7 +75,7 @@ def test_estimate_of_starved_and_short_runs(name, options):
 
 def test_hidden_layers_are_trained_where_features_stall():
     case = reference.wave_front()
-    solution = hf.solve(case.problem, tol=3e-3, max_time=None)
+    solution = grown(case.problem, tol=3e-3, max_time=None)
     assert solution.history[-1].stage == "training"
     assert_honest(solution, case)
 
@@ -91,7 +95,7 @@ def test_corners_of_any_angle_and_orientation(opening, turn, neumann):
         return r**exponent * sin(exponent * (theta - turn)) * (1 + r**2)
 
     case = poisson(domain.mesh, solution, facets=domain.facets("fixed"))
-    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
+    assert assert_honest(grown(case.problem, tol=1e-7), case) < 3e-7
 
 
 @pytest.mark.parametrize(("length", "conductivity", "level"), [(1e-6, 1e9, 1e-5), (1e4, 1e-7, 1e6)])
@@ -105,7 +109,7 @@ def test_units_do_not_matter(length, conductivity, level):
             level * conductivity / length**2 * v * dx,
             [hf.Dirichlet(2 * level)],
         )
-        solution = hf.solve(problem, tol=1e-7)
+        solution = grown(problem, tol=1e-7)
         return solution.size, solution(length * np.array([[2.9, -1.9]]))[0] / level
 
     assert solve(length, conductivity, level) == pytest.approx(solve(1, 1, 1), abs=1e-8)
@@ -117,7 +121,7 @@ def test_a_polygon_that_stands_for_a_circle_stays_small():
         {"disk": [list(zip(np.cos(angles), np.sin(angles), strict=True))]}, 0.5
     ).mesh
     case = poisson(mesh, lambda x: exp(x[0]) * sin(3 * x[1]))
-    assert hf.solve(case.problem).parameters < 400
+    assert grown(case.problem).parameters < 400
 
 
 def test_anisotropic_corner_with_reaction_and_robin_sides():
@@ -129,7 +133,7 @@ def test_anisotropic_corner_with_reaction_and_robin_sides():
     u, v, x = arguments(domain.mesh)
     tensor = ufl.as_matrix([[3, 1], [1, 2]])
     a = (ufl.dot(tensor * grad(u), grad(v)) + 2 * u * v) * dx + 5 * u * v * domain.ds("cooled")
-    solution = hf.solve(hf.Problem(a, v * dx, [hf.Dirichlet(0, domain.facets("fixed"))]), tol=1e-5)
+    solution = grown(hf.Problem(a, v * dx, [hf.Dirichlet(0, domain.facets("fixed"))]), tol=1e-5)
     # The solution's energy equals the work of the load.
     assert solution.integrate(lambda w: ufl.replace(a, {u: w, v: w})) == pytest.approx(
         solution.integrate(), rel=1e-5
@@ -150,7 +154,7 @@ def test_a_line_source_that_ends_inside():
 
     exact = primitive(x - 0.25) - primitive(x - 0.75)
     case = Case(hf.Problem(laplace(u, v) * dx, v("+") * line, [hf.Dirichlet(exact)]), exact)
-    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
+    assert assert_honest(grown(case.problem, tol=1e-7), case) < 3e-7
 
 
 def test_test_degree_drops_on_fine_meshes():
@@ -158,12 +162,14 @@ def test_test_degree_drops_on_fine_meshes():
         unfinished(poisson(square(n), lambda x: sin(x[0] * x[1])).problem, max_steps=0)
         for n in (5, 16, 50)
     ]
-    assert solutions[0]._order > solutions[1]._order > solutions[2]._order
+    assert (
+        solutions[0]._function.order > solutions[1]._function.order > solutions[2]._function.order
+    )
 
 
 def test_data_that_vanish_up_to_rounding_do_not_clash():
     case = poisson(square(4), lambda x: sin(2 * pi * x[0]) * sin(2 * pi * x[1]))
-    solution = hf.solve(case.problem, tol=1e-8)
+    solution = grown(case.problem, tol=1e-8)
     assert solution.finite_energy and assert_honest(solution, case) < 1e-8
 
 
@@ -176,7 +182,7 @@ def test_data_that_vanish_up_to_rounding_do_not_clash():
 )
 def test_an_infinite_load_tells_the_exponent(mesh, exact):
     case = poisson(mesh(), exact)
-    assert assert_honest(hf.solve(case.problem, tol=1e-8), case) < 1e-10
+    assert assert_honest(grown(case.problem, tol=1e-8), case) < 1e-10
 
 
 def test_the_sides_of_a_narrow_slot_get_weights_of_their_own():
@@ -186,5 +192,5 @@ def test_the_sides_of_a_narrow_slot_get_weights_of_their_own():
     case = poisson(
         mesh, lambda x: polar(x - ufl.as_vector([1.5, 1.2]), pi / 2)[1] * (x[1] - 1.2) ** 8
     )
-    solution = hf.solve(case.problem, tol=1e-5, max_time=None)
+    solution = grown(case.problem, tol=1e-5, max_time=None)
     assert solution.size < 1200 and assert_honest(solution, case) < 1e-5
