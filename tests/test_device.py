@@ -14,7 +14,7 @@ from hybridfe.fe.system import System
 RUNS = {
     "local": ("crossing", {}),
     "local, curved": ("annulus", {}),
-    "local, with facets": ("cook", {}),
+    "local, with facets": ("fins", {}),
     "features": ("crossing", {"tests": hf.DualNorm()}),
     "nonlinear": ("nonlinear", {}),
     "3D": ("Fichera", {}),

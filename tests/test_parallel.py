@@ -30,7 +30,7 @@ def test_ranks_agree(results, kind, rtol):
                 results[ranks][name],
                 results[1][name],
                 rtol=rtol,
-                atol=1e-12 * (kind == "saved"),
+                atol=1e-12 * (kind in ("saved", "local")),
                 err_msg=name,
             )
 

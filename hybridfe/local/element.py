@@ -25,14 +25,13 @@ from hybridfe.parallel import to_numpy, to_tensor
 
 
 class Element:
-    """`points`, (points, dim), and `weights` are the rule, with `count` points across the leaf."""
+    """`points`, (points, dim), and `weights` are those of the rule."""
 
-    def __init__(self, basis: Basis, count: int, device: torch.device) -> None:
+    def __init__(self, basis: Basis, rule: ProductRule, device: torch.device) -> None:
         self.basis = basis
         self.device = device
-        rule = ProductRule(basis.dim, count, basis.radial)
         s, across = rule.radial[0], rule.angular[0]
-        self._across = rule.angular
+        self.rule = rule
         self.points = rule.points
         self.weights = to_tensor(rule.weights, device)
         self._radial = to_tensor(basis.radial_tables(s), device)
@@ -129,7 +128,7 @@ class Element:
 
     @cached_property
     def _projection(self) -> tuple[Tensor, Tensor]:
-        points, weights = self._across
+        points, weights = self.rule.angular
         whole_cell = self.basis.radial is None
         table = polynomials.orthonormal(self.basis.degree - whole_cell, points)[0]
         return to_tensor(weights[:, None] * table, self.device), to_tensor(table.T, self.device)
@@ -155,4 +154,5 @@ class Element:
 
 @lru_cache(maxsize=96)
 def element_for(basis: Basis, count: int, device: torch.device) -> Element:
-    return Element(basis, count, device)
+    """With `count` points across the leaf. Elements keep their Gram matrices between solves."""
+    return Element(basis, ProductRule(basis.dim, count, basis.radial), device)

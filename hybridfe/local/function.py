@@ -9,6 +9,8 @@ from torch import Tensor
 
 from hybridfe.fe.cells import Patch
 from hybridfe.local.basis import Basis
+from hybridfe.local.element import Element
+from hybridfe.local.rules import ProductRule
 from hybridfe.local.space import LocalSpace
 from hybridfe.models.powers import Logarithm, Powers
 from hybridfe.parallel import to_tensor
@@ -50,25 +52,24 @@ class Piece:
     def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
         """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
         device = self.coefficients.device
-        shared = len(local) == 1
+        local = np.broadcast_to(local, (len(rows), *local.shape[1:]))
         step = max(1, GATHERED_ENTRIES // (local.shape[1] * self.coefficients[0].numel()))
         parts = []
-        for start in range(0, len(rows), len(rows) if shared else step):
-            own = slice(None) if shared else slice(start, start + step)
+        for own in (slice(start, start + step) for start in range(0, len(rows), step)):
             points = local[own]
             radial, angular = (
                 to_tensor(table, device).unflatten(-2, points.shape[:2])
                 for table in self.basis.tables_at(points.reshape(-1, points.shape[2]))
             )
             grid = self._grid[to_tensor(rows[own], device)]
-            if shared:
-                columns = to_tensor(self.basis.factors, device)
-                table = (radial[:, 0][..., columns[0]] * angular[:, :, 0][..., columns[1]]).sum(1)
-                parts.append(torch.einsum("sqn,cmn->csmq", table, grid[:, :, *columns]))
-            else:
-                partial = torch.einsum("jcqk,cmka->jcqma", radial, grid)
-                parts.append(torch.einsum("jcqma,sjcqa->csmq", partial, angular))
+            partial = torch.einsum("jcqk,cmka->jcqma", radial, grid)
+            parts.append(torch.einsum("jcqma,sjcqa->csmq", partial, angular))
         return torch.cat(parts)
+
+    def jets_on(self, rows: np.ndarray, rule: ProductRule) -> Tensor:
+        """The same at the points of a rule that is radial if our basis is, which is much faster."""
+        element = Element(self.basis, rule, self.coefficients.device)
+        return element.evaluate(self.coefficients[to_tensor(rows, element.device)], 1 + rule.dim)
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,13 @@ class LocalFunction:
     components: int
     pieces: tuple[Piece, ...]
 
-    def local_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
-        """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux."""
+    def local_jets(
+        self, leaves: np.ndarray, local: np.ndarray, rule: ProductRule | None = None
+    ) -> Tensor:
+        """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux.
+
+        If the points are those of a `rule` that suits the leaves, naming it saves time.
+        """
         shape = (len(leaves), 1 + local.shape[2], self.components, local.shape[1])
         jets = torch.zeros(shape, dtype=torch.float64, device=self.space.geometry.cells.device)
         for piece in self.pieces:
@@ -88,7 +94,11 @@ class LocalFunction:
             own = np.flatnonzero(rows >= 0)
             if len(own):
                 points = local if len(local) == 1 else local[own]
-                jets[to_tensor(own, jets.device)] += piece.jets(rows[own], points)
+                jets[to_tensor(own, jets.device)] += (
+                    piece.jets(rows[own], points)
+                    if rule is None
+                    else piece.jets_on(rows[own], rule)
+                )
         return jets
 
     def jets(self, patch: Patch) -> Tensor:

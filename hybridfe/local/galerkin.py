@@ -121,7 +121,9 @@ class Galerkin:
     def _lift_on(self, block: Block, lifted: LocalFunction) -> Tensor | None:
         if not any((piece.rows(block.leaves) >= 0).any() for piece in lifted.pieces):
             return None
-        jets = lifted.local_jets(block.leaves, block.sample.local)
+        jets = lifted.local_jets(
+            block.leaves, block.sample.local, None if block.on_facets else block.element.rule
+        )
         return block.sample.to_physical(jets[:, : block.streams])
 
     def _start_on(self, block: Block, start: LocalFunction | None) -> Tensor:

@@ -126,7 +126,9 @@ def _apply(
             if pointwise and octave:
                 weights = weights * (points.sum(axis=-1) >= geometry.nearest(some.leaves)[:, None])
             sample = geometry.sample(some.leaves, points, some.facets)
-            jets = sample.to_physical(function.local_jets(some.leaves, sample.local))
+            whole = some.corners is None and some.facets is None
+            jets = function.local_jets(some.leaves, sample.local, rule if whole else None)
+            jets = sample.to_physical(jets)
             measure = sample.measure * to_tensor(weights, jets.device)
             result[part] = to_numpy((measure[:, None] @ integrand(sample.patch, jets.mT))[:, 0])
     return result
