@@ -17,8 +17,8 @@ from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.singular.arcs import SMOOTH
 from hybridfe.singular.vertices import Vertices
 
-# Beyond these degrees, smaller leaves are cheaper and round less.
-HIGHEST_DEGREE = {1: 24, 2: 18}
+# Beyond this degree, smaller leaves are cheaper and round less.
+HIGHEST_DEGREE = 24
 # Below this degree a spectrum is too short to tell a singularity.
 TELLING_DEGREE = 5
 # The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
@@ -119,8 +119,8 @@ def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     suspects = np.where(space.octaves > 0, deeper, _suspects(space, estimate, vertices))
     explained = suspects[mesh.vertices].any(axis=1)
 
-    room = (HIGHEST_DEGREE[mesh.dim] - degrees).clip(0, LARGEST_RAISE)
-    room = np.where(telling, room, TELLING_DEGREE - degrees)
+    room = (HIGHEST_DEGREE - degrees).clip(0, LARGEST_RAISE)
+    room = np.where(degrees > 2, room, TELLING_DEGREE - degrees)
     bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
     raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION * (decays < HOPELESS_DECAY)), room)
     gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)

@@ -1,0 +1,58 @@
+"""One hp solve by NGSolve, on one thread, for the drawing that comes as JSON on standard input.
+
+It runs as a process of its own, since NGSolve and gmsh each bring their own OpenCASCADE. The mesh
+is graded by 1/4 a layer towards every corner of the drawing. The time covers that grading,
+assembly with static condensation, and one sparse Cholesky solve. There is no error estimate.
+"""
+
+import json
+import sys
+import time
+from itertools import pairwise
+
+import ngsolve as ng
+from netgen.geom2d import SplineGeometry
+
+
+def geometry_of(drawing):
+    """The boundary is named "base" on y = 0, and "rest" elsewhere."""
+    geometry, numbers, left_of = SplineGeometry(), {}, {}
+    for material, outline in enumerate(drawing["outlines"], start=1):
+        corners = [tuple(corner) for corner in outline]
+        for corner in corners:
+            if corner not in numbers:
+                numbers[corner] = geometry.AppendPoint(*corner, hpref=1)
+        left_of |= dict.fromkeys(pairwise([*corners, corners[0]]), material)
+    for (start, end), left in left_of.items():
+        right = left_of.get((end, start), 0)
+        if right < left:
+            name = "interface" if right else "base" if start[1] == end[1] == 0 else "rest"
+            segment = ["line", numbers[start], numbers[end]]
+            geometry.Append(segment, leftdomain=left, rightdomain=right, bc=name)
+    return geometry
+
+
+def solve(drawing):
+    mesh = ng.Mesh(geometry_of(drawing).GenerateMesh(maxh=drawing["size"]))
+    started = time.perf_counter()
+    mesh.RefineHP(drawing["layers"], 0.25)
+    cooled = drawing["cooling"] > 0
+    space = ng.H1(mesh, order=drawing["degree"], dirichlet="" if cooled else "base|rest")
+    u, v = space.TnT()
+    form = ng.CF(drawing["conductivities"]) * ng.grad(u) * ng.grad(v) * ng.dx
+    if cooled:
+        form += drawing["cooling"] * u * v * ng.ds("rest")
+    a = ng.BilinearForm(form, symmetric=True, condense=True).Assemble()
+    load = ng.LinearForm(v * ng.ds("base") if cooled else v * ng.dx).Assemble().vec
+    identity = ng.IdentityMatrix(space.ndof)
+    skeleton = a.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
+    extension, restriction = identity + a.harmonic_extension, identity + a.harmonic_extension_trans
+    solution = ((extension @ skeleton @ restriction + a.inner_solve) * load).Evaluate()
+    seconds = time.perf_counter() - started
+    return {"compliance": ng.InnerProduct(load, solution), "size": space.ndof, "seconds": seconds}
+
+
+ng.SetNumThreads(1)
+ng.SetHeapSize(10**9)
+drawing = json.load(sys.stdin)
+print(json.dumps([solve(drawing) for _ in range(drawing["repeats"])]))
