@@ -31,11 +31,16 @@ from hybridfe.solution import Solution
 from hybridfe.strategy import plans
 from hybridfe.strategy.run import Run
 
+# A step may be planned to end at this share of max_time. One that was mispredicted is abandoned
+# past the next share and some seconds, as soon as its present phase ends.
+PLAN_UNTIL = 1.08
+ABANDON_AT = 1.15
+GRACE_SECONDS = 0.5
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
 class _Stop(Exception):
-    """Ends a step between two of its linear solves."""
+    """Ends a step between two of its phases."""
 
 
 class AdaptiveRun:
@@ -102,7 +107,7 @@ class AdaptiveRun:
 
     def _advance(self) -> Reason | None:
         """Take one step, or say why not."""
-        budget = self._time_left() / self._pace, self._memory
+        budget = self._time_left(PLAN_UNTIL) / self._pace, self._memory
         space = loop.choose_space(self._problem, self._latest, self.options.tol, budget)
         if not isinstance(space, LocalSpace):
             return space
@@ -131,17 +136,18 @@ class AdaptiveRun:
         return loop.stall(self._estimates, self._latest.estimate)
 
     def _heed(self) -> None:
-        if self.best is not None and anywhere(
-            self.comm, self._time_left() <= 0 or self.interrupted
-        ):
+        late = self._time_left(ABANDON_AT) + GRACE_SECONDS <= 0
+        if self.best is not None and anywhere(self.comm, late or self.interrupted):
             raise _Stop
 
     def _elapsed(self) -> float:
         """Seconds since the call, alike on every rank."""
         return largest(self.comm, time.perf_counter() - self._started)
 
-    def _time_left(self) -> float:
-        return inf if self.options.max_time is None else self.options.max_time - self._elapsed()
+    def _time_left(self, share: float = 1.0) -> float:
+        """Until this share of `max_time` is used."""
+        limit = self.options.max_time
+        return inf if limit is None else share * limit - self._elapsed()
 
     def _record(self, stage: str, iterate: Iterate) -> None:
         total = iterate.estimate.total

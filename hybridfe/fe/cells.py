@@ -239,6 +239,11 @@ class Cells:
             if len(marked):
                 yield from self.patches(marked, rule_for(facet))
 
+    @cached_property
+    def at_centres(self) -> Patch:
+        """The centre of every cell. There must be one."""
+        return self.patch(self.all, sample_rule(self.reference_centre[None]))
+
     def scattered(
         self, cells: np.ndarray, reference: np.ndarray, facet: int | None = None
     ) -> Patch:

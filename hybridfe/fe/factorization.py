@@ -101,12 +101,19 @@ class Factorization:
             return loads
         shape = ((halo.owned, halo.total), (PETSc.DECIDE, loads.shape[1]))
         host = to_numpy(loads.T.contiguous())  # PETSc's dense blocks are column-major
-        result = np.empty_like(host)
-        blocks = [
-            PETSc.Mat().createDense(shape, array=array.ravel(), comm=halo.comm)
-            for array in (host, result)
-        ]
-        self._solver.matSolve(*blocks)
+        result = np.zeros_like(host)
+        if len(host) == 1:  # vectors are much quicker to set up
+            blocks = [
+                PETSc.Vec().createWithArray(array[0], shape[0], comm=halo.comm)
+                for array in (host, result)
+            ]
+            self._solver.solve(*blocks)
+        else:
+            blocks = [
+                PETSc.Mat().createDense(shape, array=array.ravel(), comm=halo.comm)
+                for array in (host, result)
+            ]
+            self._solver.matSolve(*blocks)
         for block in blocks:
             block.destroy()
         self.failed = self._solver.getConvergedReason() < 0

@@ -19,7 +19,6 @@ from hybridfe.fe.cells import Patch
 from hybridfe.fe.evaluate import Reader
 from hybridfe.fe.forms import Term
 from hybridfe.fe.program import UNKNOWN
-from hybridfe.fe.rules import sample_rule
 from hybridfe.fe.setting import Setting
 
 type Constants = Mapping[Any, Tensor]
@@ -42,7 +41,7 @@ class PointwiseForm:
         self._tangents = [term for term in setting.tangents if not self._is_constant(term)]
         self.varies = any(not term.on_facets for term in self._sources + self._tangents)
         if cells.count:
-            centres = Reader(cells.patch(cells.all, sample_rule(cells.reference_centre[None])))
+            centres = Reader(cells.at_centres)
             self._cell_fluxes = self._flux(list(filter(self._is_constant, sources)), centres)
             constant = list(filter(self._is_constant, setting.tangents))
             self._cell_tangents = self._tangent(constant, centres)

@@ -68,7 +68,7 @@ class Solved:
 
 
 class Galerkin:
-    """A problem on one space. `heed` is called before each solve, and may raise to end the work."""
+    """A problem on one space. `heed` is called before each phase, and may raise to end the work."""
 
     def __init__(
         self, problem: LocalProblem, space: LocalSpace, heed: Callable[[], None], first: bool
@@ -84,6 +84,7 @@ class Galerkin:
         self._first = first
 
     def skeleton(self, parts: list[Condensed], free: np.ndarray, symmetric: bool) -> Skeleton:
+        self._heed()
         options = self.problem.setting.problem.petsc_options
         return Skeleton(self.comm, parts, free, options, symmetric)
 

@@ -16,7 +16,7 @@ from hybridfe.local.work import cost
 from hybridfe.report import NEAR_ROUNDING, Reason
 
 # A step aims this far below the tolerance, since one more step costs more than a degree too many.
-SAFETY = 0.6
+SAFETY = 0.4
 # It aims no further below what its worst leaves can reach than this.
 AMBITION = 0.5
 # Newton's method stops this far below the tolerance.

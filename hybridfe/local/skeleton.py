@@ -22,7 +22,8 @@ from hybridfe.local.condensation import Condensed
 from hybridfe.parallel import HOST, Halo, added, anywhere, to_numpy, to_tensor
 
 # In the plane, MUMPS's approximate minimum fill takes half as long as nested dissection.
-ORDERING = {"mat_mumps_icntl_7": 2}
+# Its own scaling would only repeat ours.
+MUMPS = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 0}
 MOST_REFINEMENTS = 10
 # Refinement ends when a correction's energy falls by this factor: the next would be rounding.
 EXACT_ENOUGH = 1e-16
@@ -99,7 +100,7 @@ class Skeleton:
         self._require(np.isfinite(diagonal).all() and diagonal.all())
         self._scale = diagonal**-0.5  # makes pivoting blind to units and contrast
         matrix.data *= self._scale[matrix.indices] * self._scale.repeat(np.diff(matrix.indptr))
-        hints = ORDERING | {"pc_type": "cholesky" if symmetric else "lu"}
+        hints = MUMPS | {"pc_type": "cholesky" if symmetric else "lu"}
         self._factors = Factorization(self._halo, matrix, options, hints)
         self._require(not self._factors.failed)
 

@@ -127,8 +127,7 @@ def survey(setting: Setting) -> Vertices:
 
 
 def _centres(setting: Setting) -> list[Patch]:
-    cells = setting.cells
-    return list(cells.patches(cells.all, sample_rule(cells.reference_centre[None])))
+    return [setting.cells.at_centres] if setting.cells.count else []
 
 
 def _stretches(setting: Setting) -> np.ndarray:
