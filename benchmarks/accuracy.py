@@ -1,54 +1,53 @@
-"""Errors and estimates of `solve` on the gallery, over 5 seeds. Arguments choose problems."""
+"""Errors and estimates of `solve` on the gallery, over 5 seeds. Arguments choose problems.
+
+The local hybrid draws nothing at random, so in 1D and 2D the seeds differ only in their times.
+"""
 
 import sys
+import time
 
 import hybridfe as hf
+import numpy as np
 from common import row, store
-from hybridfe.gallery.benchmark import measure, summary
+from hybridfe.gallery.benchmark import energy_error
 
+# Below this, true errors and estimates are both rounding.
+FLOOR = 1e-12
 TOLERANCES = {
-    "MS": 1e-12,
-    "JF": 1e-10,
-    "LS": 1e-10,
-    "RC": 1e-10,
-    "corner": 1e-9,
-    "mixed": 1e-10,
-    "junction": 1e-7,
-    "crossing": 1e-7,
-    "square-hole": 1e-7,
-    "boundary-layer": 1e-6,
-    "nonlinear": 1e-8,
-    "elasticity": 1e-7,
-    "annulus": 1e-6,
+    **dict.fromkeys(["MS", "JF", "LS", "RC", "corner", "mixed", "junction", "crossing"], 1e-12),
+    "nonlinear": 1e-12,
+    **dict.fromkeys(["square-hole", "boundary-layer", "elasticity", "annulus"], 1e-10),
+    **dict.fromkeys(["wave-front", "peak"], 1e-9),
     "cube": 1e-6,
     "Fichera": 1e-3,
-    "wave-front": 1e-4,
-    "peak": 1e-3,
 }
 
-row(
-    "Problem",
-    "tol",
-    "median H¹",
-    "worst H¹",
-    "energy error / estimate",
-    "size",
-    "frozen",
-    "seconds",
-)
-row(*["---"] * 8)
+
+def run(case, tol, seed, known):
+    """`known` keeps the errors of solutions that other seeds have found too."""
+    steps, started = [], time.perf_counter()
+    solution = hf.solve(case.problem, tol=tol, seed=seed, callback=steps.append)
+    seconds = time.perf_counter() - started
+    if solution.estimate not in known:
+        errors = [(energy_error(case, step), step.estimate) for step in steps]
+        ratios = [error / estimate for error, estimate in errors if error > FLOOR]
+        known[solution.estimate] = {"h1": solution.errors(case.exact).h1, "ratios": ratios}
+    return known[solution.estimate] | {"size": solution.size, "seconds": seconds}
+
+
+row("Problem", "tol", "H¹ error (worst)", "error / estimate", "unknowns", "seconds")
+row(*["---"] * 6)
 for name in sys.argv[1:] or TOLERANCES:
-    case, tol = hf.gallery.get(name), TOLERANCES[name]
-    result = summary([measure(case, seed, tol=tol) for seed in range(5)])
-    store(f"accuracy-{name}", result)
-    median, ratios = result["median"], [run["energy"] / run["estimate"] for run in result["runs"]]
+    case, tol, known = hf.gallery.get(name), TOLERANCES[name], {}
+    runs = [run(case, tol, seed, known) for seed in range(5)]
+    store(f"accuracy-{name}", runs)
+    errors, sizes, seconds = ([each[key] for each in runs] for key in ("h1", "size", "seconds"))
+    ratios = np.concatenate([each["ratios"] for each in runs])
     row(
         name,
         f"{tol:.0e}",
-        f"{median['h1']:.1e}",
-        f"{result['worst']['h1']:.1e}",
-        f"{min(ratios):.2f} to {max(ratios):.2f}",
-        f"{median['size']:.0f}",
-        f"{median['frozen']:.0f}",
-        f"{median['seconds']:.2g}",
+        f"{np.median(errors):.1e}" + f" ({max(errors):.1e})" * (len(known) > 1),
+        f"{ratios.min():.2f} to {ratios.max():.2f}",
+        f"{np.median(sizes):.0f}",
+        f"{np.median(seconds):.2g}",
     )

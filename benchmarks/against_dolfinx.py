@@ -2,11 +2,12 @@
 
 Meshing and form compilation are left out on both sides; our time holds the whole search. DOLFINx
 gets its usual set-up (P1 and P2 on uniform meshes) and a tuned one (high degree, on a geometric
-mesh for RC and on a few quadrilaterals or triangles for LS), and its better time of two.
+mesh for RC and on a few quadrilaterals or triangles for LS), and its best time of three.
 """
 
 import hybridfe as hf
 import numpy as np
+import torch
 from common import ROOT, row, store
 from hybridfe.fe.distribute import RawMesh, distribute
 from hybridfe.gallery import meshes, paper
@@ -16,6 +17,7 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 TARGET = 1e-9
+torch.set_num_threads(1)  # as DOLFINx has
 
 
 def two_quadrilaterals():
@@ -78,7 +80,7 @@ for axes, (name, peers) in zip(figure.subplots(2, 2, sharey=True), PEERS.items()
     for label, cases in peers.items():
         for make in cases:
             case = make()
-            run = standalone(case, extra_degree=1, repeats=2)
+            run = standalone(case, extra_degree=1, repeats=3)
             curves.setdefault(f"DOLFINx, {label}", []).append(
                 (run.errors.h1, run.seconds, run.size)
             )

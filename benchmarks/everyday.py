@@ -2,7 +2,7 @@
 
 Our time is a whole warm solve with its estimate, and NGSolve's a single solve with given layers
 and degree. Both are medians. NGSolve comes with the extra "peers"; `--python` may name another
-interpreter that has it. Further arguments choose among the studies: peer, digits and comb.
+interpreter that has it. Arguments choose among the studies: peer, digits, comb, parts.
 """
 
 import argparse
@@ -17,9 +17,12 @@ from multiprocessing import get_context
 import hybridfe as hf
 import numpy as np
 import torch
+import ufl
 from common import ROOT, row, store
+from dolfinx import fem
 from hybridfe.gallery import everyday, meshes
 from hybridfe.gallery.benchmark import energy_error
+from hybridfe.gallery.case import arguments, laplace
 
 REPEATS = 5
 
@@ -124,11 +127,60 @@ def comb(_):
     row("exponent", *np.log10(np.divide(times[60], times[6])).round(2))
 
 
+def magnet():
+    """An iron ring between six wires inside and six outside, in a disk of air."""
+
+    def build(gmsh):
+        occ = gmsh.model.occ
+        centres = np.tile([0.8, 1.4], 6) * np.exp(1j * np.pi / 6 * np.arange(12))
+        disks = [occ.addDisk(0, 0, 0, radius, radius) for radius in (5, 1.2, 1)]
+        disks += [occ.addDisk(z.real, z.imag, 0, 0.05, 0.05) for z in centres]
+        _, parts = occ.fragment([(2, disk) for disk in disks], [])
+        occ.synchronize()
+        whole, to_rim, bore, *wires = ({tag for _, tag in part} for part in parts)
+        groups = {"all": whole, "iron": to_rim - bore}
+        groups |= {"in": set().union(*wires[::2]), "out": set().union(*wires[1::2])}
+        for name, tags in groups.items():
+            gmsh.model.addPhysicalGroup(2, sorted(tags), name=name)
+        gmsh.model.mesh.setSizeCallback(
+            lambda _dim, _tag, x, y, *_: 0.052 + 0.17 * max(0, abs(np.hypot(x, y) - 1.1) - 0.35)
+        )
+
+    domain = meshes.generate(build)
+    u, v, _ = arguments(domain.mesh)
+    reluctivity = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)))
+    reluctivity.x.array[:] = 1
+    reluctivity.x.array[domain.cells("iron")] = 1e-3
+    current = v * domain.dx("in") - v * domain.dx("out")
+    return hf.Problem(reluctivity * laplace(u, v) * ufl.dx, current, [hf.Dirichlet(0)])
+
+
+def cantilever():
+    """A steel strip of 10 × 1 in plane strain, clamped at one end, under its own weight."""
+    outline = [(0, 1), (0, 0), (10, 0), (10, 1)]
+    domain = meshes.polygons({"steel": [outline]}, 0.25, {"wall": outline[:2]})
+    u, v, _ = arguments(domain.mesh, shape=(2,))
+    stress = 80e9 * (2 * ufl.sym(ufl.grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(2))
+    a = ufl.inner(stress, ufl.grad(v)) * ufl.dx
+    return hf.Problem(a, -77e3 * v[1] * ufl.dx, [hf.Dirichlet(0, domain.facets("wall"))])
+
+
+def parts(_):
+    row("Problem", "cells", "reason", "estimate", "unknowns", "seconds (worst)")
+    for make in (cantilever, magnet):
+        problem = make()
+        solution, seconds, worst = timed(hf.gallery.Case(problem), 3, tol=1e-6, max_time=20)
+        cells = problem.space.mesh.topology.index_map(2).size_global
+        result = solution.reason, f"{solution.estimate:.1e}", solution.size
+        store(f"everyday-{make.__name__}", [*result, seconds])
+        row(make.__name__, cells, *result, f"{seconds:.1f} ({worst:.1f})")
+
+
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (peer, digits, comb)}
+    studies = {study.__name__: study for study in (peer, digits, comb, parts)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--python", default=sys.executable)
-    arguments = parser.parse_args()
-    for study in arguments.studies:
-        studies[study](arguments.python)
+    chosen = parser.parse_args()
+    for study in chosen.studies:
+        studies[study](chosen.python)

@@ -1,6 +1,6 @@
 """Jump forcing (JF): −Δu = f on the unit square, where f jumps across x = 1/2.
 
-The conditional in the load follows the mesh, so each side gets its own output weights.
+The conditional in the load follows the mesh, so the solution is a polynomial on each cell.
 """
 
 import hybridfe as hf

@@ -1,6 +1,6 @@
 """Multiscale diffusion (MS): −(A u')' = 1, u(0) = u(1) = 0, with A = 1 / (2 + cos 32πx).
 
-Each of the 16 cells holds a whole period of A. The network supplies the oscillation.
+Each of the 16 cells holds a whole period of A. Higher degrees supply the oscillation.
 """
 
 import hybridfe as hf

@@ -1,7 +1,7 @@
 """The reentrant corner (RC): −Δu = f on the L-shape, with u = 0 on the boundary.
 
 The solution u = (1 − x²)(1 − y²) r^(2/3) sin(2θ/3) has an unbounded gradient at the origin. The
-mesh is coarse and not graded: the solver finds the corner and its exponents by itself.
+mesh is coarse and not graded: the solver finds the corner and adds powers of r there.
 """
 
 import hybridfe as hf

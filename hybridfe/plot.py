@@ -62,7 +62,7 @@ def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid 
         return None
     columns = [np.concatenate(column) for column in zip(*chain(*parts), strict=True)]
     order = np.argsort(columns[0], kind="stable")
-    points, values, marked, *on_cells = (column[order] for column in columns[1:])
+    points, values, marked, *cell_data = (column[order] for column in columns[1:])
     connectivity = simplices + len(reference) * np.arange(len(points))[:, None, None]
     grid = pyvista.UnstructuredGrid(
         {_SIMPLICES[cells.dim - 1]: connectivity.reshape(-1, cells.dim + 1)}, points.reshape(-1, 3)
@@ -74,7 +74,7 @@ def _grid(solution: "Solution", refine: int | None) -> pyvista.UnstructuredGrid 
         values[:, part, :, 0].squeeze() for part in (0, 1)
     )
     grid.point_data["marked"] = (marked[:, None] & ~reference.any(axis=1)).ravel().astype(np.uint8)
-    for name, column in zip(("indicator", "region", "degree"), on_cells, strict=True):
+    for name, column in zip(("indicator", "region", "degree"), cell_data, strict=True):
         grid.cell_data[name] = column.repeat(len(simplices))
     return grid
 

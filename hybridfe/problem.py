@@ -41,8 +41,9 @@ class PointLoad:
 class Observations:
     """Measured values of the solution, fitted beside the PDE.
 
-    With `weight` 1, a relative misfit counts about as much as a relative energy error. Lower it
-    for noisy data, so that the PDE holds and the data only choose the unknown constants.
+    The local hybrid holds the PDE exactly, and `weight` only ranks several sets of observations.
+    In the paper's hybrid, a relative misfit with `weight` 1 counts about as much as a relative
+    energy error. Lower it there for noisy data, so that the data only choose the constants.
     """
 
     points: ArrayLike

@@ -87,7 +87,8 @@ def load(
         regions, indicators = content["regions"], content["indicators"]
         # Version 1 has no reason and no doubt.
         entries = {f.name: content[f.name] for f in fields(Report) if f.name in content}
-        report = Report(**entries | {"history": [Step(**step) for step in content["history"]]})
+        entries["history"] = [Step(**step) for step in content["history"]]
+        report = Report(**entries)
         storage.require(len(regions) == len(indicators) == len(connectivity))
         storage.require(connectivity.max() < len(x))
     own = slice(None if comm.rank == 0 else 0)

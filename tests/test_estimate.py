@@ -182,6 +182,18 @@ def test_a_junction_beyond_the_deepest_power_is_not_called_converged():
         assert not hf.solve(problem, tol=1e-8, max_steps=4).converged
 
 
+def test_slight_bends_are_marked_and_cheap():
+    corners = np.exp(2j * np.pi * np.arange(60) / 60)
+    mesh = meshes.polygons({"disk": [[(z.real, z.imag) for z in corners]]}, 0.5).mesh
+    u, v, _ = arguments(mesh)
+    solution = hf.solve(hf.Problem(laplace(u, v) * dx, v * dx, [hf.Dirichlet(0)]), tol=1e-6)
+    assert str(solution).count("marked vertices: 60") and len(solution.history) <= 4
+    # The torsion of a regular polygon is A² / 8π (1 − 8 ζ(3) / n³ + ...).
+    area = 30 * np.sin(np.pi / 30)
+    expected = area**2 / (8 * np.pi) * (1 - 8 * 1.2020569 / 60**3)
+    assert solution.integrate() == pytest.approx(expected, rel=2e-6)
+
+
 def test_piecewise_polynomial_data():
     mesh = square(4)
     u, v, _ = arguments(mesh)

@@ -103,6 +103,15 @@ def test_files_and_pictures_show_degrees_and_marked_vertices(tmp_path):
     assert ((red > 0.5) & (green < 0.1) & (blue < 0.1)).sum() > 10
 
 
+def test_gradients_at_marked_vertices():
+    solution = hf.solve(unit_load(), tol=1e-8)
+    assert "marked vertices: 4" in str(solution)
+    assert np.abs(solution.gradient([[1, 1], [1 - 1e-9, 1], [0, 1e-13]])).max() < 1e-4
+    corner = hf.solve(hf.gallery.get("RC").problem, tol=1e-10)
+    at, beside = np.linalg.norm(corner.gradient([[0, 0], [0, 1e-9]]), axis=1)
+    assert 5 < at < 50 and beside == pytest.approx(2 / 3 * 1e3, rel=1e-3)
+
+
 def test_the_summary(solution):
     lines = str(solution).splitlines()
     assert lines[0] == "Solution: converged" and f"{solution.estimate:.1e}" in lines[1]

@@ -83,7 +83,7 @@ class PointwiseForm:
         points = max((values.shape[-1] for values in entries.values() if values.ndim), default=1)
         dense = patch.x.new_zeros((len(patch.cells), *shape, points))
         for key, values in entries.items():
-            dense[:, *key] = self._setting.sign * values
+            dense.movedim(0, -2)[key] = self._setting.sign * values
         return dense
 
 

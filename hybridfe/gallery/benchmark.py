@@ -56,10 +56,11 @@ def energy_error(case: Case, solution: hf.Solution) -> float:
         totals = cells.comm.allreduce(first.sum(axis=0))
         return 1e-2 * (first + totals / cells.total) + 1e-26 * totals[1]
 
-    error, size = sum(
+    inside, on_facets = (
         function.integrals(energies, 2, allowed, where, pointwise=True)
         for where in (None, setting.facets_with_terms())
     )
+    error, size = inside + on_facets
     return float((error / size) ** 0.5)
 
 

@@ -144,7 +144,7 @@ class Element:
         order = np.argsort(basis.levels, kind="stable")[1:]
         equilateral = np.linalg.inv(np.eye(basis.dim) + 1)
         tangent = to_tensor(np.pad(equilateral, (1, 0))[None, ..., None, None, None], self.device)
-        pairs = list(product(range(1, basis.dim + 1), repeat=2))
+        pairs = list(product(range(1, basis.dim + 1), range(1, basis.dim + 1)))
         laplace = to_numpy(self._matrices(tangent, pairs)[0, 0, 0])
         factor = np.zeros((basis.size, len(order)))
         factor[order] = scipy.linalg.cholesky(laplace[np.ix_(order, order)], lower=True)

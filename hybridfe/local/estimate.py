@@ -88,7 +88,7 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
         rough = _roughness(solved, block, equations, coarse, conductivity)
         energies = to_numpy(_energies(block, equations.tangent, [fine - coarse, centred]))
         parts = np.concatenate([energies, [rough]])
-        np.add.at(squares, (..., block.leaves), parts)
+        np.add.at(squares.T, block.leaves, parts.T)
         if not block.on_facets:
             spectra[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
     own = galerkin.space.geometry.own

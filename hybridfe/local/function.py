@@ -12,15 +12,20 @@ from hybridfe.local.basis import Basis
 from hybridfe.local.element import Element
 from hybridfe.local.rules import ProductRule
 from hybridfe.local.space import LocalSpace
-from hybridfe.models.powers import Logarithm, Powers
-from hybridfe.parallel import to_tensor
+from hybridfe.mesh.geometry import NEAREST
+from hybridfe.models.powers import Logarithm
+from hybridfe.parallel import to_numpy, to_tensor
 
 # Bounds the coefficients that are gathered for scattered points at once.
 GATHERED_ENTRIES = 2**21
 # In a parent's coordinates, a point this near to a marked vertex is the vertex.
 AT_VERTEX = 4e-15
-# A marked vertex has no gradient, and a point load no value. They get those at this radius.
+# A singular vertex has no gradient, and a point load no value. They get those at this radius.
 BESIDE = 1e-4
+# A gradient that changes by less than this share over two of these radii has a limit. That limit
+# stands for the gradient within the last of them.
+PLATEAU = 0.03
+PLATEAU_RADII = 0.5 ** np.arange(2, 24)
 
 
 @dataclass(frozen=True)
@@ -114,18 +119,48 @@ class LocalFunction:
 
     def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
         """Finite jets in ξ, (points, 1 + dim, components), at one point in each listed leaf."""
+        marked = self.space.leaf_octaves[leaves] > 0
         offsets = np.einsum("pe,ped->pd", local, self.space.mesh.frames[leaves])
-        singular = (self.space.leaf_octaves[leaves] > 0) & (np.abs(offsets).max(axis=1) < AT_VERTEX)
-        moved = np.where(singular[:, None], BESIDE / local.shape[1], local)
-        jets = self.local_jets(leaves, moved[:, None])[..., 0]
-        for piece in self.pieces if singular.any() else ():
-            rows = piece.rows(leaves[singular])
-            if isinstance(piece.basis.radial, Powers) and (rows >= 0).any():
-                points = to_tensor(np.flatnonzero(singular)[rows >= 0], jets.device)
-                own = rows[rows >= 0]
-                beside = piece.jets(own, moved[singular][:1, None])[:, 0, :, 0]
-                jets[points, 0] += piece.coefficients[to_tensor(own, jets.device), 0] - beside
+        distances = np.where(marked, np.abs(offsets).max(axis=1), np.inf)
+        jets = self.local_jets(leaves, local[:, None])[..., 0]
+        at_vertex = np.flatnonzero(distances < AT_VERTEX)
+        if len(at_vertex):
+            jets[to_tensor(at_vertex, jets.device), 0] = self._vertex_values(leaves[at_vertex])
+        near = np.flatnonzero(marked & (np.abs(local).sum(axis=1) < PLATEAU_RADII[-1]))
+        if len(near):
+            fans, which = np.unique(leaves[near], return_inverse=True)
+            slopes, bounded = self._vertex_slopes(fans)
+            chosen = bounded[which] | (distances[near] < NEAREST)
+            rows, own = (to_tensor(index[chosen], jets.device) for index in (near, which))
+            jets[rows, 1:] = slopes[own]
         return jets
+
+    def _on_middle_ray(self, leaves: np.ndarray, radii: np.ndarray) -> Tensor:
+        dim = self.space.mesh.dim
+        return self.local_jets(leaves, np.outer(radii, np.full(dim, 1 / dim))[None])
+
+    def _vertex_values(self, leaves: np.ndarray) -> Tensor:
+        """The first coefficient, plus the lift a little way off."""
+        lifts = replace(self, pieces=tuple(piece for piece in self.pieces if piece.is_lift))
+        values = lifts._on_middle_ray(leaves, np.array([BESIDE]))[:, 0, :, 0]
+        for piece in self.without_lifts().pieces:
+            rows = to_tensor(piece.rows(leaves), values.device)
+            values[rows >= 0] += piece.coefficients[rows[rows >= 0], 0]
+        return values
+
+    def _vertex_slopes(self, leaves: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """The limit of the gradient at marked vertices, and whether it has one.
+
+        An error δ in the powers is one of δ / r in the gradient. So, as with a difference quotient,
+        the limit is read off where the values on a ray, extrapolated linearly, change least.
+        """
+        slopes = self._on_middle_ray(leaves, np.append(PLATEAU_RADII, BESIDE))[:, 1:]
+        limits = 2 * slopes[..., 1:-1] - slopes[..., :-2]
+        steps = limits.diff().square().sum(dim=(1, 2))
+        change, best = (steps[:, 1:] + steps[:, :-1]).min(dim=1)
+        limit = limits.take_along_dim(best[:, None, None, None] + 1, dim=3)[..., 0]
+        bounded = change <= PLATEAU**2 * slopes[..., 0].square().sum(dim=(1, 2))
+        return torch.where(bounded[:, None, None], limit, slopes[..., -1]), to_numpy(bounded)
 
     def without_lifts(self) -> "LocalFunction":
         return replace(self, pieces=tuple(piece for piece in self.pieces if not piece.is_lift))

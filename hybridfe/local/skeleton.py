@@ -53,7 +53,7 @@ def differences(blocks: list[Block], kept: list[np.ndarray], shape: tuple[int, .
 def _block_diagonal(parts: list[Condensed]) -> tuple[csr_array, np.ndarray]:
     """S, and the leaves' loads."""
     widths = np.array([part.schur.shape[1] for part in parts], dtype=np.int64)
-    heights = widths * [len(part.schur) for part in parts] if parts else widths
+    heights = widths * np.array([len(part.schur) for part in parts], dtype=np.int64)
     starts = np.append(0, widths.repeat(heights).cumsum())
     kind = np.int32 if starts[-1] < np.iinfo(np.int32).max else np.int64
     data, columns = np.empty(starts[-1]), np.empty(starts[-1], dtype=kind)
