@@ -7,12 +7,12 @@ interpreter that has it. Arguments choose among the studies: peer, digits, comb,
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import hybridfe as hf
 import numpy as np
@@ -97,7 +97,9 @@ def peer(python):
 
 def to_default_tol(name):
     solution, seconds, _ = timed(hf.gallery.get(name), 1)
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # getrusage would report the parent's peak too.
+    status = Path("/proc/self/status").read_text()
+    gigabytes = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
     return (
         name,
         solution.reason,

@@ -1,4 +1,4 @@
-"""Strong and weak scaling of a Gauss–Newton step, with one thread a rank; and growth with the mesh.
+"""Strong and weak scaling of a Gauss–Newton step, with one thread a rank.
 
 Run it without mpirun: it starts the ranks itself. `scaling.py 1 2 4` names their numbers.
 """
@@ -8,7 +8,6 @@ import os
 import resource
 import subprocess
 import sys
-import time
 import warnings
 from statistics import median
 
@@ -19,7 +18,7 @@ def memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def worker(task, columns, rows):
+def worker(columns, rows):
     import hybridfe as hf
     import ufl
     from dolfinx import mesh as dmesh
@@ -32,22 +31,17 @@ def worker(task, columns, rows):
     case = poisson(
         dmesh.create_unit_square(comm, columns, rows), lambda x: ufl.sin(7 * x[0]) * ufl.exp(x[1])
     )
-    started = time.perf_counter()
-    if task == "step":
-        history = solve(
-            case.problem,
-            tol=1e-9,
-            max_steps=4,
-            max_time=None,
-            model=hf.Network((30, 30)),
-            tests=hf.DualNorm(degree=4),
-        ).history
-        pairs = zip(history[1:], history[2:], strict=False)
-        fastest = min(b.seconds - a.seconds for a, b in pairs)
-        result = {"seconds": fastest, "rows": 30 * columns * rows}
-    else:
-        solution = solve(case.problem, tol=1e-8, max_time=None)
-        result = {"seconds": time.perf_counter() - started, "h1": solution.errors(case.exact).h1}
+    history = solve(
+        case.problem,
+        tol=1e-9,
+        max_steps=4,
+        max_time=None,
+        model=hf.Network((30, 30)),
+        tests=hf.DualNorm(degree=4),
+    ).history
+    pairs = zip(history[1:], history[2:], strict=False)
+    fastest = min(b.seconds - a.seconds for a, b in pairs)
+    result = {"seconds": fastest, "rows": 30 * columns * rows}
     result["MB"] = comm.allreduce(memory() - imports, MPI.MAX)
     if comm.rank == 0:
         print(json.dumps(result))
@@ -62,12 +56,11 @@ def launch(ranks, *arguments):
 
 
 if sys.argv[1:2] == ["worker"]:
-    worker(sys.argv[2], *map(int, sys.argv[3:]))
+    worker(*map(int, sys.argv[2:]))
 else:
     counts, results = [int(word) for word in sys.argv[1:]] or [1, 2], {}
-    studies = [(f"strong, {n} ranks", n, "step", 34, 34) for n in counts]
-    studies += [(f"weak, {n} ranks", n, "step", 34, 17 * n) for n in counts if n != 2]
-    studies += [(f"solve, {2 * n * n} cells", 1, "solve", n, n) for n in (16, 50)]
+    studies = [(f"strong, {n} ranks", n, 34, 34) for n in counts]
+    studies += [(f"weak, {n} ranks", n, 34, 17 * n) for n in counts if n != 2]
     runs = {label: [] for label, *_ in studies}
     for _ in range(3):  # in turns, since a shared machine's speed drifts
         for label, *arguments in studies:

@@ -50,8 +50,8 @@ def solve(
     """Solve a problem. Collective.
 
     In 1D and 2D the default is the local hybrid: finite elements of adaptive degree, with powers
-    of r at singular vertices. Any of `model`, `tests`, `optimizer` and `hybrid` gives the paper's
-    hybrid instead: the problem's finite element space plus a global network.
+    of r at singular vertices. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
+    gives the paper's hybrid instead: the problem's finite element space plus a global network.
 
     A solve that ends above `tol` gives a `ConvergenceWarning`, and returns the best solution that
     it saw. `Solution.reason` says why it ended.

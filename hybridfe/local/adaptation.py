@@ -5,25 +5,26 @@ decay calls for as many degrees as reach the target. A slow decay calls for powe
 explains it, and else for bisection.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hybridfe.local import marking
 from hybridfe.local.estimate import Estimate
+from hybridfe.local.marking import BISECTING_DECAY, TELLING_DEGREE
 from hybridfe.local.space import LocalSpace, padded, space_on
 from hybridfe.local.work import BATCH_SECONDS, leaf_seconds
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.singular.arcs import SMOOTH
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.vertices import KINK_EXPONENT, Vertices
 
 # Beyond this degree, smaller leaves are cheaper and round less.
 HIGHEST_DEGREE = 24
-# Below this degree a spectrum is too short to tell a singularity.
-TELLING_DEGREE = 5
 # The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
 LARGEST_RAISE = 6
 RAISE_WITH_BISECTION = 4
+# From this degree or below, a step goes no further than to the telling degree.
+SHORT_SPECTRUM = 2
 # Decays for each degree: the fastest that is believed, and those expected of a leaf that has just
 # been marked or bisected.
 FASTEST_DECAY = 0.08
@@ -32,36 +33,11 @@ BISECTED_DECAY = 0.35
 # What marking and bisection themselves are expected to leave of a leaf's error.
 MARKING_GAIN = 0.3
 BISECTING_GAIN = 0.25
-# A slower decay marks a candidate. The limit is cautious at low degrees. From the telling degree
-# on, it follows the decay of r² log r.
-MARKING_DECAYS = ((2, 3, 4, 5, 10), (1.0, 0.4, 0.35, 0.245, 0.42))
-# A slower decay than this is cheaper to cure by bisection.
-BISECTING_DECAY = 0.52
 # With a slower decay yet, as at a jump inside a leaf, further degrees are wasted.
 HOPELESS_DECAY = 0.8
-# Below this exponent a vertex is marked from the start: polynomials would miss most of the error,
-# and the estimate with them.
-EXTREME_EXPONENT = 0.24
-# Up to this exponent, polynomials of degree p miss about BEND_ERROR |λ − 1| / p^2λ of the solution
-# round a vertex. The arc problem cannot tell slighter bends than the last from none.
-PREDICTED_EXPONENT = 1.7
-BEND_ERROR = 0.3
-SLIGHTEST_BEND = 1e-3
-# Above this exponent, only a long spectrum can tell a singularity from a strong one nearby.
-WEAK_EXPONENT = 2.5
 # Where leaves are graded in place of powers: the layers of one step, and how fast degrees fall.
 MOST_LAYERS = 8
 LAYERS_PER_DEGREE = 2
-# The arc problem may be this much too low before another octave is spent on it.
-EXPONENT_SLACK = 1.05
-# Powers reach down to 2^−12: that is a checkerboard with a contrast of 3·10⁷.
-DEEPEST_OCTAVE = 12
-# With this part of a fan's error in the probe, the powers start too high.
-PROBE_SHARE = 0.1
-# A vertex that is no candidate is marked once its leaves have shrunk to this share of the user's
-# cells in vain, and hold this part of the error round it.
-SHRUNK = 0.3
-CONCENTRATION = 0.95
 # Leaves are not cut below this share of their coordinates or of their parent.
 SMALLEST_LEAF = 1e-12
 # The search for the common target ends within a few percent of it.
@@ -97,66 +73,31 @@ class Plan:
 
 def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's own space, with powers only where nothing can be said without them."""
-    marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded
-    marked[vertices.unbounded] = True
+    marked = marking.marked_at_once(vertices)
     mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marked))
     fans = padded(marked, len(mesh.x))[mesh.vertices].any(axis=1)
     degrees = np.where(fans, max(degree, 2), degree)
-    return space_on(vertices.geometry, mesh, degrees, marked * _octaves(vertices.exponents))
-
-
-def _octaves(exponents: np.ndarray) -> np.ndarray:
-    return np.ceil(-np.log2(EXPONENT_SLACK * exponents)).clip(1, DEEPEST_OCTAVE).astype(np.int64)
+    octaves = marked * marking.octaves_for(vertices.exponents)
+    return space_on(vertices.geometry, mesh, degrees, octaves)
 
 
 def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     mesh, degrees = space.mesh, space.degrees
     telling = degrees >= TELLING_DEGREE
     decays = estimate.decays.clip(FASTEST_DECAY, np.where(telling, 1, BISECTING_DECAY))
-    totals = mesh.at_vertices(estimate.shares, np.add)
-    in_probe = mesh.at_vertices(estimate.shares * estimate.probes, np.add)
-    deeper = (in_probe > PROBE_SHARE * totals) & (space.octaves < DEEPEST_OCTAVE)
-    suspects = np.where(space.octaves > 0, deeper, _suspects(space, estimate, vertices))
+    suspects = marking.suspects(space, estimate, vertices)
     explained = suspects[mesh.vertices].any(axis=1)
 
     room = (HIGHEST_DEGREE - degrees).clip(0, LARGEST_RAISE)
-    room = np.where(degrees > 2, room, TELLING_DEGREE - degrees)
+    room = np.where(degrees > SHORT_SPECTRUM, room, TELLING_DEGREE - degrees)
     bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
     raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION * (decays < HOPELESS_DECAY)), room)
     gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
     decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
 
-    exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
-    turns = np.abs(exponents - 1)
-    turns *= (turns > SLIGHTEST_BEND) & (exponents < PREDICTED_EXPONENT) & (space.octaves == 0)
-    bends = BEND_ERROR * turns * np.sqrt(mesh.at_vertices(estimate.energies, np.add))
-    bends = np.minimum(bends, np.sqrt(totals) * mesh.at_vertices(degrees) ** (2 * exponents))
+    bends = marking.bend_errors(space, estimate, vertices)
     errors = np.sqrt(estimate.shares)
     return Plan(space, vertices, errors, decays, raises, bisect, gains, suspects, bends)
-
-
-def _suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
-    """The vertices round which the error decays slowly, and which may be the cause."""
-    mesh, shares = space.mesh, estimate.shares
-    totals = mesh.at_vertices(shares, np.add)
-    slow = estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
-    mostly_slow = 2 * mesh.at_vertices(shares * slow, np.add) > totals
-    exponents = padded(vertices.exponents, len(mesh.x), SMOOTH)
-    visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
-    candidates = padded(vertices.candidates, len(mesh.x))
-
-    # Over a vertex's triangles, the totals of their other vertices count its own triangles 4 times,
-    # and those of the next ring 2 or 4 times. Intervals count each once.
-    own_count = np.bincount(mesh.vertices.ravel())
-    around = mesh.at_vertices(totals[mesh.vertices].sum(axis=1), np.add) - own_count * totals
-    concentrated = mesh.dim**2 * totals > CONCENTRATION * around
-    means = totals / own_count
-    highest = means >= mesh.at_vertices(means[mesh.vertices].max(axis=1))
-    sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
-    curable = (estimate.decays < BISECTING_DECAY) | (sizes > SHRUNK) | (space.leaf_octaves > 0)
-    curable |= space.degrees < TELLING_DEGREE
-    persistent = concentrated & highest & ~mesh.at_vertices(curable)
-    return mostly_slow & (persistent | (candidates & visible))
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
@@ -189,32 +130,43 @@ def _raises(plan: Plan, target: float) -> np.ndarray:
 
 def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     """The space that should bring the estimate down to a goal."""
-    space, mesh = plan.space, plan.space.mesh
+    space, mesh, vertices = plan.space, plan.space.mesh, plan.vertices
     target = _target(plan, goal)
     treated = plan.errors > target
     degrees = space.degrees + _raises(plan, target)
-    exponents = padded(plan.vertices.exponents, len(mesh.x), SMOOTH)
+
+    exponents = marking.exponents_in(space, vertices)
     chosen = plan.suspects & mesh.at_vertices(treated)
     chosen |= plan.bends > target * mesh.at_vertices(degrees) ** (2 * exponents)
+    graded = padded(vertices.graded, len(mesh.x), not vertices.takes_powers)
+    graded &= chosen & (space.octaves == 0)
+    deeper = np.maximum(space.octaves + 1, marking.octaves_for(exponents))
+    octaves = np.where(chosen & ~graded, deeper, space.octaves)
+
     degrees = np.maximum(degrees, TELLING_DEGREE * chosen[mesh.vertices].any(axis=1))
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
 
-    # Halving a fan's leaves all round would gain little at its vertex, and triple the dear ones.
-    longest = np.arange(mesh.keys.shape[1]) == mesh.longest()[:, None]
-    edges = (treated & plan.bisect)[:, None] & (longest | (space.leaf_octaves == 0)[:, None])
-    refined, origins = refine(mesh, edges)
-    graded = padded(plan.vertices.graded, len(mesh.x), not plan.vertices.takes_powers)
-    graded &= chosen & (space.octaves == 0)
-    excess = np.maximum(mesh.at_vertices(plan.errors) / target, 2)
-    layers = np.ceil(np.log2(excess) / np.minimum(exponents, 2)).clip(max=MOST_LAYERS)
-    layers *= graded & ~mesh.at_vertices(~_can_be_cut(mesh, 2**MOST_LAYERS))
-    refined, degrees = _graded(refined, degrees[origins], layers.astype(np.int64))
-    deeper = np.maximum(space.octaves + 1, _octaves(exponents))
-    octaves = np.where(chosen & ~graded, deeper, space.octaves)
+    refined, origins = refine(mesh, _edges_to_split(space, treated & plan.bisect))
+    layers = graded * _layers(plan, target, exponents)
+    refined, degrees = _graded(refined, degrees[origins], layers)
     refined, origins = isolate(refined, np.flatnonzero(octaves))
     following = space_on(space.geometry, refined, degrees[origins], octaves)
-    return LocalSpace(following.geometry, _batched(following, components), following.octaves)
+    return replace(following, degrees=_batched(following, components))
+
+
+def _edges_to_split(space: LocalSpace, bisect: np.ndarray) -> np.ndarray:
+    """All edges of a plain leaf. At a marked vertex that would triple the dear leaves in vain."""
+    longest = np.arange(len(space.mesh.pairs)) == space.mesh.longest()[:, None]
+    return bisect[:, None] & (longest | (space.leaf_octaves == 0)[:, None])
+
+
+def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
+    """How often to halve the leaves at each vertex. Each time, r^λ loses a factor 2^λ."""
+    mesh = plan.space.mesh
+    excess = np.maximum(mesh.at_vertices(plan.errors) / target, 2)
+    layers = np.ceil(np.log2(excess) / np.minimum(exponents, KINK_EXPONENT)).astype(np.int64)
+    return layers.clip(max=MOST_LAYERS) * ~mesh.at_vertices(~_can_be_cut(mesh, 2**MOST_LAYERS))
 
 
 def _graded(

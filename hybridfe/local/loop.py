@@ -10,6 +10,7 @@ from hybridfe.local.estimate import Estimate, estimate
 from hybridfe.local.function import LocalFunction
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.inverse import fit
+from hybridfe.local.marking import DEEPEST_OCTAVE
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import LocalSpace
 from hybridfe.local.work import cost
@@ -48,7 +49,7 @@ class Iterate:
     def doubt(self) -> str:
         """Why the estimate cannot be trusted; empty if it can."""
         space, shares = self.space, self.estimate.shares
-        below = shares * self.estimate.probes * (space.leaf_octaves == adaptation.DEEPEST_OCTAVE)
+        below = shares * self.estimate.probes * (space.leaf_octaves == DEEPEST_OCTAVE)
         if below.sum() <= DOUBTFUL_SHARE * shares.sum():
             return ""
         x = space.mesh.x[space.mesh.vertices[below.argmax(), 0]]

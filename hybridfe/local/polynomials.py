@@ -59,7 +59,9 @@ def hierarchical(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     functions += [(coordinate, VERTEX, 1) for coordinate in points.T]
     degrees = range(2, degree + 1)
     if dim == 1:
-        functions += [(_edge_bubble(barycentric[0], barycentric[1], k), INTERIOR, k) for k in degrees]
+        functions += [
+            (_edge_bubble(barycentric[0], barycentric[1], k), INTERIOR, k) for k in degrees
+        ]
     if dim == 2:
         for edge in range(3):
             first, second = np.delete(barycentric, edge, axis=0)
