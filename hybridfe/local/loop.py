@@ -20,6 +20,8 @@ from hybridfe.report import NEAR_ROUNDING, Reason
 SAFETY = 0.4
 # It aims no further below what its worst leaves can reach than this.
 AMBITION = 0.5
+# But with an aim this near to the tolerance it goes for the tolerance: predictions are cautious.
+WITHIN_SIGHT = 5.0
 # Newton's method stops this far below the tolerance.
 NEWTON_MARGIN = 0.03
 # A step that the budget forbids is tried again with a goal this much higher, up to a gain so small.
@@ -97,8 +99,10 @@ def choose_space(
     """The next space within a `budget` of nominal seconds and of bytes, or why there is none."""
     current, total = latest.space, latest.estimate.total
     plan = adaptation.plan(current, latest.estimate, problem.vertices)
-    goal = max(SAFETY * tol, AMBITION * plan.reachable, latest.estimate.floor)
-    goal = min(goal, SMALLEST_GAIN * total)
+    goal = AMBITION * plan.reachable
+    if goal < WITHIN_SIGHT * tol:
+        goal = SAFETY * tol
+    goal = min(max(goal, latest.estimate.floor), SMALLEST_GAIN * total)
     while True:
         space = adaptation.next_space(plan, goal, problem.setting.components)
         if _same(space, current):

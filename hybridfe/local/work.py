@@ -16,7 +16,9 @@ LEAF_SECONDS = 9e-5
 FLOP_SECONDS = 7e-11
 # For each entry of a leaf's matrix, and of its Schur complement on the way through PETSc.
 ENTRY_SECONDS = 7.5e-9
-SCHUR_SECONDS = 4e-7
+SCHUR_SECONDS = 3.3e-7
+# Fill makes a factorization in the plane grow as n^1.5. With this many entries it doubles the cost.
+FILL_ENTRIES = 3e6
 # For each quadrature point and pair of components, where data or geometry vary.
 POINT_SECONDS = 1e-6
 # Bytes at the peak for the same: both spaces' Schur complements, the matrix and its factors.
@@ -49,6 +51,7 @@ def cost(problem: LocalProblem, space: LocalSpace) -> tuple[float, float]:
     components = setting.components
     varies = problem.form.varies or not setting.cells.affine
     seconds = STEP_SECONDS
+    entries = 0
     memory = STEP_BYTES + LEAF_BYTES * len(space.mesh)
     for basis, leaves in space.kinds(space.geometry.own):
         outer = components * basis.outer
@@ -57,7 +60,9 @@ def cost(problem: LocalProblem, space: LocalSpace) -> tuple[float, float]:
         width = basis.size if basis.radial is None else basis.degree
         pointwise = points * (POINT_SECONDS + 4 * FLOP_SECONDS * width**2)
         seconds += BATCH_SECONDS + len(leaves) * (leaf_seconds(basis, components) + pointwise)
+        entries += len(leaves) * outer**2
         each = SCHUR_BYTES * outer**2 + INTERIOR_BYTES * inner * outer + POINT_BYTES * points
         memory += len(leaves) * each
+    seconds += SCHUR_SECONDS * entries * (setting.comm.allreduce(entries) / FILL_ENTRIES) ** 0.5
     largest = np.max(setting.comm.allgather([seconds, memory]), axis=0)
     return float(largest[0]), float(largest[1])
