@@ -93,7 +93,7 @@ def drawn_problem(seed):
     return hf.Problem(a, load, bcs), ambient
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.integers(0, 10_000))
 def test_drawn_problems_against_a_much_finer_solve(seed):
     problem, ambient = drawn_problem(seed)

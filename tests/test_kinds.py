@@ -6,10 +6,12 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import WORLD, assert_honest, side, square
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from ufl import cos, div, ds, dx, exp, grad, pi, sin
 
 import hybridfe as hf
-from hybridfe.gallery import reference
+from hybridfe.gallery import meshes, reference
 from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
 
 
@@ -217,3 +219,77 @@ def test_a_corner_in_an_anisotropic_material_is_no_harder():
     solution = hf.solve(hf.Problem(a, v * dx, [hf.Dirichlet(0)]), tol=1e-6, max_steps=8)
     energy = solution.integrate(lambda w: ufl.replace(a, {u: w, v: w}))
     assert energy == pytest.approx(solution.integrate(), rel=1e-9)
+
+
+@settings(max_examples=4)
+@given(st.floats(3.5, 6.0), st.floats(0, 6.2), st.booleans())
+def test_corners_of_any_angle_and_orientation(opening, turn, neumann):
+    angles = turn + np.linspace(0, opening, 5)
+    outline = [(0.0, 0.0), *zip(np.cos(angles).tolist(), np.sin(angles).tolist(), strict=True)]
+    domain = meshes.polygons(
+        {"all": [outline]}, 0.5, {"fixed": outline if neumann else [*outline, outline[0]]}
+    )
+    exponent = pi / opening / (1 + neumann)
+
+    def solution(x):
+        r, theta = polar(x, turn + opening / 2 + pi)
+        return r**exponent * sin(exponent * (theta - turn)) * (1 + r**2)
+
+    case = poisson(domain.mesh, solution, facets=domain.facets("fixed"))
+    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
+
+
+@pytest.mark.parametrize(("length", "conductivity", "level"), [(1e-6, 1e9, 1e-5), (1e4, 1e-7, 1e6)])
+def test_units_do_not_matter(length, conductivity, level):
+    def solve(length, conductivity, level):
+        mesh = meshes.l_shape().mesh
+        mesh.geometry.x[:] = length * (mesh.geometry.x + [3, -2, 0])
+        u, v, _ = arguments(mesh)
+        problem = hf.Problem(
+            conductivity * laplace(u, v) * dx,
+            level * conductivity / length**2 * v * dx,
+            [hf.Dirichlet(2 * level)],
+        )
+        solution = hf.solve(problem, tol=1e-7)
+        return solution.size, solution(length * np.array([[2.9, -1.9]]))[0] / level
+
+    assert solve(length, conductivity, level) == pytest.approx(solve(1, 1, 1), abs=1e-8)
+
+
+def test_anisotropic_corner_with_reaction_and_robin_sides():
+    domain = meshes.polygons(
+        {"all": [meshes.L_SHAPE]},
+        0.4,
+        {"cooled": [(1, 0), (1, 1), (-1, 1)], "fixed": [(0, -1), (0, 0), (1, 0)]},
+    )
+    u, v, x = arguments(domain.mesh)
+    tensor = ufl.as_matrix([[3, 1], [1, 2]])
+    a = (ufl.dot(tensor * grad(u), grad(v)) + 2 * u * v) * dx + 5 * u * v * domain.ds("cooled")
+    solution = hf.solve(hf.Problem(a, v * dx, [hf.Dirichlet(0, domain.facets("fixed"))]), tol=1e-5)
+    # The solution's energy equals the work of the load.
+    assert solution.integrate(lambda w: ufl.replace(a, {u: w, v: w})) == pytest.approx(
+        solution.integrate(), rel=1e-5
+    )
+
+
+def test_a_line_source_that_ends_inside():
+    mesh = square(4)
+    u, v, (x, y) = arguments(mesh)
+    facets = dmesh.locate_entities(
+        mesh, 1, lambda x: np.isclose(x[1], 0.5) & (abs(x[0] - 0.5) < 0.26)
+    )
+    line = ufl.dS(1, subdomain_data=dmesh.meshtags(mesh, 1, facets, 1), domain=mesh)
+
+    def primitive(s):  # of −log r / 2π along the line
+        t = abs(y - 0.5)
+        return -(s * ufl.ln(s**2 + t**2) / 2 - s + t * ufl.atan2(s, t)) / (2 * pi)
+
+    exact = primitive(x - 0.25) - primitive(x - 0.75)
+    case = Case(hf.Problem(laplace(u, v) * dx, v("+") * line, [hf.Dirichlet(exact)]), exact)
+    assert assert_honest(hf.solve(case.problem, tol=1e-7), case) < 3e-7
+
+
+def test_data_that_vanish_up_to_rounding_do_not_clash():
+    case = poisson(square(4), lambda x: sin(2 * pi * x[0]) * sin(2 * pi * x[1]))
+    solution = hf.solve(case.problem, tol=1e-8)
+    assert solution.finite_energy and assert_honest(solution, case) < 1e-8

@@ -128,9 +128,10 @@ def linearize(
     state: Tensor | None,
     lift: Tensor | None,
     constants: Constants,
+    level: Tensor,
     stiffened: bool,
 ) -> Linearization:
-    """Newton's equations at the jets `state`, for the solution less its `lift`.
+    """Newton's equations at the jets `state`, for the solution less its `lift` and its `level`.
 
     A `stiffened` tangent has a screened Laplacian added, for states at which it is singular.
     """
@@ -143,6 +144,8 @@ def linearize(
     if stiffened and not block.on_facets:
         tangent = tangent + _screened_laplacian(problem.setting, patch)
     source = -flux
+    if level.any():
+        source = source - torch.einsum("csijq,j->csiq", tangent[:, :, 0], level)
     if state is not None:
         source = source + applied(tangent, state)
     if lift is not None:

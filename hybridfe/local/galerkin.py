@@ -58,7 +58,7 @@ class Solved:
         """The solution of the same equations in the rich space."""
         galerkin = self.galerkin
         skeleton = galerkin.skeleton(self.rich_parts, ~galerkin.data.fixed, self.symmetric)
-        return skeleton.solve(galerkin.data.rich, galerkin.forces)[0]
+        return galerkin.solve_with(skeleton, galerkin.data.rich)[0]
 
     def function(self, coefficients: list[Tensor] | None = None) -> LocalFunction:
         """The coarse solution, or that with other coefficients, with the lift."""
@@ -68,10 +68,19 @@ class Solved:
 
 
 class Galerkin:
-    """A problem on one space. `heed` is called before each phase, and may raise to end the work."""
+    """A problem on one space.
+
+    Args:
+        previous: The solution on the space before, if there is one.
+        heed: Is called before each phase, and may raise to end the work.
+    """
 
     def __init__(
-        self, problem: LocalProblem, space: LocalSpace, heed: Callable[[], None], first: bool
+        self,
+        problem: LocalProblem,
+        space: LocalSpace,
+        previous: LocalFunction | None,
+        heed: Callable[[], None],
     ) -> None:
         self.problem = problem
         self.space = space
@@ -81,12 +90,23 @@ class Galerkin:
         self.forces = padded(problem.vertices.loads, len(space.is_coarse))
         self.free = ~self.data.fixed & space.is_coarse[:, None]
         self._heed = heed
-        self._first = first
+        self._first = previous is None
+        self._level = np.zeros(problem.setting.components) if previous is None else _level(previous)
 
     def skeleton(self, parts: list[Condensed], free: np.ndarray, symmetric: bool) -> Skeleton:
         self._heed()
         options = self.problem.setting.problem.petsc_options
         return Skeleton(self.comm, parts, free, options, symmetric)
+
+    def solve_with(self, skeleton: Skeleton, given: np.ndarray) -> tuple[list[Tensor], float]:
+        """`Skeleton.solve` for the solution less its level, with that level put back."""
+        vertices = slice(len(self.space.mesh.x))
+        given = given.copy()
+        given[vertices] -= self._level * self.data.fixed[vertices]
+        coefficients, noise = skeleton.solve(given, self.forces)
+        for own in coefficients:
+            own[:, 0] += to_tensor(self._level, own.device)
+        return coefficients, noise
 
     def solve(self, constants: Constants, start: LocalFunction | None, accuracy: float) -> Solved:
         """Newton's method starts from `start` or the user's guess, and aims at this accuracy."""
@@ -143,9 +163,10 @@ class Galerkin:
         stiffened: bool = False,
     ) -> Solved:
         self._heed()
+        level = to_tensor(self._level, self.problem.setting.device)
         with together(self.comm):
             equations = [
-                linearize(self.problem, *arguments, constants, stiffened)
+                linearize(self.problem, *arguments, constants, level, stiffened)
                 for arguments in zip(self.blocks, states, lifts, strict=True)
             ]
             if not all(each.load.sum().isfinite() for each in equations):
@@ -157,7 +178,7 @@ class Galerkin:
         skeleton = self.skeleton([coarse for coarse, _ in both], self.free, symmetric)
         if self._first:
             skeleton.require_regular()
-        coefficients, noise = skeleton.solve(self.data.coarse, self.forces)
+        coefficients, noise = self.solve_with(skeleton, self.data.coarse)
         rich = [rich for _, rich in both]
         return Solved(self, coefficients, lifted, equations, rich, symmetric, noise, imbalance)
 
@@ -224,3 +245,15 @@ class Galerkin:
         vector = added(self.comm, differences(self.blocks, kept, self.free.shape).T @ entries)
         vector = (vector - forces.ravel())[self.free.ravel()]
         return float(np.sqrt(added(self.comm, np.array(inside)) + vector @ vector))
+
+
+def _level(function: LocalFunction) -> np.ndarray:
+    """Each component's offset, if that exceeds its range, as with temperatures in kelvin.
+
+    A Robin or reaction term would bring the offset's rounding into the loads of all functions.
+    """
+    firsts = [to_numpy(piece.coefficients[:, 0]) for piece in function.without_lifts().pieces]
+    values = np.vstack([np.zeros((0, function.components)), *firsts])
+    low, high = function.space.geometry.cells.bounds(values)
+    middle = (low + high) / 2
+    return np.where(np.abs(middle) > high - low, middle, 0)

@@ -66,8 +66,8 @@ def solve_on(
     heed: Callable[[], None],
 ) -> Iterate:
     setting = problem.setting
-    galerkin = Galerkin(problem, space, heed, first=previous is None)
     start = None if previous is None else previous.function
+    galerkin = Galerkin(problem, space, start, heed)
     parameters = np.zeros(setting.unknowns.size) if previous is None else previous.parameters
     if len(parameters):
         parameters, solved, rich = fit(galerkin, parameters, start, tol)
