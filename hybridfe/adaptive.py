@@ -17,6 +17,7 @@ from hybridfe.hardware import memory_share
 from hybridfe.io.local import describe_iterate, rebuild_iterate
 from hybridfe.local import loop
 from hybridfe.local.adaptation import first_space
+from hybridfe.local.function import LocalFunction
 from hybridfe.local.hybrid import LocalHybrid
 from hybridfe.local.loop import Iterate
 from hybridfe.local.problem import LocalProblem
@@ -24,7 +25,7 @@ from hybridfe.local.space import LocalSpace
 from hybridfe.local.work import cost
 from hybridfe.measurements.weak import DualNorm
 from hybridfe.options import CHECKPOINT_SECONDS, FOREIGN_CHECKPOINT, Options
-from hybridfe.parallel import anywhere, largest, to_tensor, together
+from hybridfe.parallel import anywhere, largest, to_numpy, to_tensor, together
 from hybridfe.report import Reason, Report, Step
 from hybridfe.singular.vertices import survey
 from hybridfe.solution import Solution
@@ -83,7 +84,8 @@ class AdaptiveRun:
         setting, options = self.setting, self.options
         counts = [setting.cells.total, setting.space.halo.total, options.seed]
         # An estimate near zero is mostly rounding, and would differ between machines.
-        self._identity = [*counts, options.tol, first.estimate.norm, first.estimate.total + 1e-3]
+        errors = [options.tol, first.estimate.norm, first.estimate.total + 1e-3]
+        self._identity = [*counts, *errors, _fingerprint(first.function)]
         if options.checkpoint and self.comm.bcast(options.checkpoint.exists()):
             self._resume(options.checkpoint, first)
         else:
@@ -112,12 +114,13 @@ class AdaptiveRun:
         if not isinstance(space, LocalSpace):
             return space
         try:
-            self._record("adaptive", self._solve_on(space, self._latest))
+            iterate = self._solve_on(space, self._latest)
         except _Stop:
             return self._reason_to_stop()
         except (NewtonError, SingularError):
             self._failed = True
             return "stalled"
+        self._record("adaptive", iterate)
         return None
 
     def _reason_to_stop(self) -> Reason | None:
@@ -175,8 +178,7 @@ class AdaptiveRun:
         report = Report(
             estimate=iterate.estimate.total,
             tol=self.options.tol,
-            finite_energy=setting.cells.dim == 1
-            or not (vertices.clashes.any() or vertices.loads.any()),
+            finite_energy=vertices.finite_energy,
             fe_unknowns=setting.free_dofs,
             history=list(self._history),
             constants=setting.unknowns.arrays(to_tensor(iterate.parameters, setting.device)),
@@ -234,3 +236,12 @@ class AdaptiveRun:
         self._history = list(run.history)
         self.best = self._latest = first
         self._estimates = [first.estimate.total]
+
+
+def _fingerprint(function: LocalFunction) -> float:
+    """A positive number that changes with a function's offset, sign and orientation."""
+    total = 0.0
+    for piece in function.without_lifts().pieces:
+        values = to_numpy(piece.coefficients[:, 0])
+        total += float((np.cos(piece.leaves) @ values).sum() + 2 * np.abs(values).sum())
+    return float(function.space.geometry.cells.comm.allreduce(total))

@@ -262,6 +262,15 @@ def unit_load():
     return hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)])
 
 
+def test_the_checkpoint_of_another_offset_or_sign_is_refused(tmp_path):
+    u, v, _ = arguments(square(3))
+    a, options = laplace(u, v) * ufl.dx, {"tol": 0.1, "checkpoint": tmp_path / "fit.ckpt"}
+    hf.solve(hf.Problem(a, v * ufl.dx, [hf.Dirichlet(20)]), **options)
+    for load, level in ((1, 293.15), (-1, 20)):
+        with pytest.raises(hf.InputError, match="another problem"):
+            hf.solve(hf.Problem(a, load * v * ufl.dx, [hf.Dirichlet(level)]), **options)
+
+
 def test_a_version_1_checkpoint_stands_until_the_local_hybrid_beats_it(tmp_path):
     path = shutil.copy(ROOT / "tests/data/version_1_default.ckpt", tmp_path)
     kept = unfinished(unit_load(), checkpoint=path, max_time=0)

@@ -24,6 +24,7 @@ from hybridfe.local.skeleton import Skeleton, differences
 from hybridfe.local.space import LocalSpace, coarse_part, padded
 from hybridfe.parallel import added, anywhere, to_numpy, to_tensor, together
 
+# From far away, Newton gains about one unit of the argument of an exponential in each iteration.
 MOST_ITERATIONS = 60
 # A step that must be damped below this share is no way to a solution.
 SHORTEST_STEP = 2.0**-24

@@ -19,6 +19,7 @@ from hybridfe.parallel import added, to_numpy, to_tensor
 DIFFERENCE = 1e-5
 # The fit goes this far below the tolerance, so that its own error does not count.
 FIT_MARGIN = 1e-2
+# A conductivity that starts too low gains a factor e in each iteration.
 MOST_ITERATIONS = 50
 MOST_HALVINGS = 20
 # A step that promises to lower the misfit by less than this share is lost in its rounding.

@@ -24,6 +24,7 @@ from hybridfe.parallel import HOST, Halo, added, anywhere, to_numpy, to_tensor
 # In the plane, MUMPS's approximate minimum fill takes half as long as nested dissection.
 # Its own scaling would only repeat ours.
 MUMPS = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 0}
+# A contrast of 10¹² gains two or three digits with each.
 MOST_REFINEMENTS = 10
 # Refinement ends when a correction's energy falls by this factor: the next would be rounding.
 EXACT_ENOUGH = 1e-16

@@ -10,6 +10,7 @@ from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import LocalSpace
 from hybridfe.models.powers import Powers
 
+# Fitted to the steps of the gallery on one core, which they predict within a factor of 1.5.
 STEP_SECONDS = 2e-2
 BATCH_SECONDS = 4e-3
 LEAF_SECONDS = 9e-5

@@ -69,6 +69,10 @@ class Vertices:
     penalized: np.ndarray
 
     @property
+    def finite_energy(self) -> bool:
+        return self.geometry.mesh.dim == 1 or not (self.clashes.any() or self.loads.any())
+
+    @property
     def graded(self) -> np.ndarray:
         """The vertices that get graded leaves in place of powers."""
         return self.penalized | (not self.takes_powers)
@@ -76,7 +80,7 @@ class Vertices:
     @property
     def unbounded(self) -> np.ndarray:
         """The numbers of the vertices round which a lift takes the infinite part of the energy."""
-        if self.geometry.mesh.dim == 1 or not self.takes_powers:
+        if self.finite_energy or not self.takes_powers:
             return np.zeros(0, dtype=np.int64)
         return np.union1d(np.flatnonzero(self.clashes), np.flatnonzero(self.loads.any(axis=1)))
 
