@@ -10,8 +10,12 @@ RUN := "$(VENV)/run"
 demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/reentrant_corner.py
 
+# The tests that start mpirun need the cores to themselves. The others share them.
+ON_RANKS := tests/test_demos.py tests/test_parallel.py
+
 test: setup
-	$(RUN) python -m pytest -q
+	OMP_NUM_THREADS=1 $(RUN) python -m pytest -q -n 2 $(ON_RANKS:%=--ignore %)
+	$(RUN) python -m pytest -q $(ON_RANKS)
 
 lint: setup
 	$(RUN) python -m ruff check .

@@ -15,7 +15,7 @@ _CAUSES: dict[str | None, str] = {
     "steps": "The steps ran out: raise max_steps",
     "memory": "A further step would not fit in memory: raise max_memory, or use more ranks",
     "rounding": "Rounding allows no more digits for this problem: raise tol",
-    "stalled": "The error no longer falls: see where solution.indicators is large",
+    "stalled": "The error has stopped falling: see where solution.indicators is large",
     "interrupted": "The solve was interrupted",
 }
 

@@ -55,9 +55,10 @@ else:
     solution.save(saved)
 results["saved"] = [*solution(points), *solution.gradient(points[:2]).ravel()]
 
-for name in ("crossing", "junction"):
+for name, tests in (("crossing", None), ("junction", hf.DualNorm())):
     case = hf.gallery.get(name)
-    results[f"error of {name}"] = hf.solve(case.problem, tol=1e-8).errors(case.exact).h1
+    solved = hf.solve(case.problem, tol=1e-8, tests=tests)
+    results[f"error of {name}"] = solved.errors(case.exact).h1
 
 u, v, x = arguments(dmesh.create_unit_square(WORLD, 3, 3, dmesh.CellType.quadrilateral))
 lid, load = hf.Dirichlet(lambda x: np.isclose(x[1], 1)), hf.PointLoad((0.4, 0.3), 1)

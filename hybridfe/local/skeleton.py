@@ -28,7 +28,7 @@ MUMPS = {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_8": 0}
 MOST_REFINEMENTS = 10
 # Refinement ends when a correction's energy falls by this factor: the next would be rounding.
 EXACT_ENOUGH = 1e-16
-# It also ends when that energy no longer falls by this factor.
+# It also ends when that energy fails to fall by this factor.
 STAGNANT = 0.25
 
 
