@@ -69,14 +69,12 @@ def summed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
     """The sum of a tensor over the ranks."""
     if comm.size == 1:
         return tensor
-    total = np.array(to_numpy(tensor), order="C")
-    comm.Allreduce(MPI.IN_PLACE, total)
-    return torch.as_tensor(total, device=tensor.device)
+    return torch.as_tensor(added(comm, to_numpy(tensor), dtype=None), device=tensor.device)
 
 
-def added(comm: MPI.Comm, array: np.ndarray) -> np.ndarray:
-    """The sum of an array of floats over the ranks."""
-    total = np.array(array, dtype=float, order="C")
+def added(comm: MPI.Comm, array: np.ndarray, dtype: type | None = float) -> np.ndarray:
+    """The sum of an array over the ranks."""
+    total = np.array(array, dtype=dtype, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 

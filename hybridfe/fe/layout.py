@@ -10,7 +10,6 @@ from hybridfe.fe import coefficients as co
 from hybridfe.fe.corners import Corner, find_corners
 from hybridfe.fe.locate import cells_near
 from hybridfe.fe.outline import Outline
-from hybridfe.fe.program import Program
 from hybridfe.fe.regions import MAX_REGIONS, connected_regions, mix, region_boxes, signature
 from hybridfe.fe.roughness import kinks
 from hybridfe.fe.rules import facet_vertices, sample_rule
@@ -76,11 +75,7 @@ class Layout:
                 break
         else:
             walls, cells.regions, self.region_count = np.zeros_like(walls), plain, 1
-        kinds: list[tuple[np.ndarray, Program | None]] = [(t.where, t.program) for t in sides]
-        for condition in setting.boundary.conditions:
-            value = condition.value if isinstance(condition.value, Program) else None
-            kinds.append((condition.sides, value))
-        labels = signature(cells, kinds, cells.exterior.astype(np.int64))
+        labels = signature(cells, setting.facet_data(), cells.exterior.astype(np.int64))
         return walls, np.where(walls | cells.exterior, 1 + labels, 0)
 
     def _rough_vertices(self, clashes: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from hybridfe.fe.cells import Cells, Patch
 from hybridfe.fe.evaluate import Reader
 from hybridfe.fe.forms import check_elliptic, terms_of
 from hybridfe.fe.locate import as_points, locate
+from hybridfe.fe.program import Program
 from hybridfe.fe.rules import cell_rule, facet_rule, facet_vertices
 from hybridfe.fe.space import Space
 from hybridfe.fe.unknowns import Unknowns
@@ -81,6 +82,16 @@ class Setting:
         """Which (cell, facet) pairs some integral of the residual covers."""
         covered = [term.where != 0 for term in self.sources if term.on_facets]
         return np.any([np.zeros_like(self.cells.exterior), *covered], axis=0)
+
+    def facet_data(self) -> list[tuple[np.ndarray, Program | None]]:
+        """Where each facet integral and each Dirichlet condition holds, with its program if any."""
+        parts: list[tuple[np.ndarray, Program | None]] = [
+            (term.where, term.program) for term in self.sources if term.on_facets
+        ]
+        for condition in self.boundary.conditions:
+            value = condition.value if isinstance(condition.value, Program) else None
+            parts.append((condition.sides, value))
+        return parts
 
     def flux_jumps(self) -> bool:
         """Whether the principal coefficient differs on the two sides of an interface."""

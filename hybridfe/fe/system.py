@@ -1,6 +1,6 @@
 """A finite element operator, factorized once by substructuring, and applied to many loads."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,22 @@ SINGULAR = (
     "the system is singular: a part of the domain, or a rigid motion, is not held by a Dirichlet "
     "or Robin condition, or a coefficient vanishes"
 )
+UNBALANCED = (
+    "the system is singular, and its pure Neumann data are incompatible: sources and fluxes add up "
+    "to {:.6g}, not to 0. Balance them, or add a Dirichlet condition"
+)
 # MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
 LARGEST_BATCHED = 100
 # A scaled matrix with a larger condition number is singular but for rounding.
 LARGEST_CONDITION = 1e14
 
 
-def _inverses(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses, and which failed."""
+def by_lu(routine: Callable[..., Any], matrices: Tensor, *right: Tensor) -> tuple[Tensor, Tensor]:
+    """The results of torch's `inv_ex` or `solve_ex` for a batch, and which matrices failed."""
     if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED or not len(matrices):
-        return torch.linalg.inv_ex(matrices)
-    inverses, failed = zip(*map(torch.linalg.inv_ex, matrices), strict=True)
-    return torch.stack(inverses), torch.stack(failed)
+        return routine(matrices, *right)
+    results, failed = zip(*map(routine, matrices, *right), strict=True)
+    return torch.stack(results), torch.stack(failed)
 
 
 class System:
@@ -44,7 +48,7 @@ class System:
     ) -> None:
         self.matrices, self.comm = matrices, space.cells.comm
         self._split = split = space.width - space.bubbles
-        self._inverse, failed = _inverses(matrices[:, split:, split:])
+        self._inverse, failed = by_lu(torch.linalg.inv_ex, matrices[:, split:, split:])
         self._require(not failed.any())
         self._lower = matrices[:, :split, split:] @ self._inverse
         self._upper = self._inverse @ matrices[:, split:, :split]

@@ -11,7 +11,7 @@ from hybridfe.fe.compensator import Compensator
 from hybridfe.fe.quadrature import Quadrature
 from hybridfe.fe.setting import Setting
 from hybridfe.fe.space import Space
-from hybridfe.fe.system import System
+from hybridfe.fe.system import UNBALANCED, System
 from hybridfe.fe.trace import Trace
 from hybridfe.fe.weak import WeakForm
 from hybridfe.fe.zoom import Zoom
@@ -126,7 +126,4 @@ class TestSpace:
             self.setting.comm, torch.stack([loads.sum(), loads.abs().sum()])
         ).tolist()
         if abs(net) > 1e-6 * gross:
-            raise InputError(
-                f"the system is singular, and its pure Neumann data are incompatible: sources and "
-                f"fluxes add up to {-net:.6g}, not to 0. Balance them, or add a Dirichlet condition"
-            )
+            raise InputError(UNBALANCED.format(-net))

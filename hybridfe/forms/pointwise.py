@@ -6,7 +6,6 @@ The residual is ∫ f₀·v + f₁·∇v. Its *flux* stacks f₀ and f₁ as str
 length 1 where nothing varies within a cell. Signs are such that the principal part is positive.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -20,8 +19,7 @@ from hybridfe.fe.evaluate import Reader
 from hybridfe.fe.forms import Term
 from hybridfe.fe.program import UNKNOWN
 from hybridfe.fe.setting import Setting
-
-type Constants = Mapping[Any, Tensor]
+from hybridfe.fe.weak import Constants
 
 
 class PointwiseForm:

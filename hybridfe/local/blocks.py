@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybridfe.fe.cells import Patch
 from hybridfe.fe.setting import Setting, require_finite
-from hybridfe.forms.pointwise import Constants
+from hybridfe.fe.weak import Constants
 from hybridfe.local.basis import Basis
 from hybridfe.local.element import Element, element_for
 from hybridfe.local.problem import LocalProblem

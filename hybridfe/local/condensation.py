@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import SingularError
-from hybridfe.fe.system import LARGEST_BATCHED, SINGULAR
+from hybridfe.fe.system import SINGULAR, by_lu
 from hybridfe.local.blocks import Block, Linearization, active_pairs
 from hybridfe.local.space import coarse_part
 from hybridfe.parallel import to_numpy, to_tensor
@@ -113,11 +113,7 @@ def _eliminate(
 
 def _solve(matrices: Tensor, right: Tensor) -> Tensor:
     """By LU, for forms that are not symmetric or not positive."""
-    if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED:
-        solved, failed = torch.linalg.solve_ex(matrices, right)
-    else:
-        each = map(torch.linalg.solve_ex, matrices, right)
-        solved, failed = map(torch.stack, zip(*each, strict=True))
+    solved, failed = by_lu(torch.linalg.solve_ex, matrices, right)
     if failed.any():
         raise SingularError(SINGULAR)
     return solved

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.fe.system import UNBALANCED
 from hybridfe.local.blocks import Block, Linearization, active_pairs, applied
 from hybridfe.local.galerkin import Solved
 from hybridfe.local.space import ENRICHMENT
@@ -210,7 +211,4 @@ def _require_balance(solved: Solved) -> None:
     allowed = galerkin.comm.allreduce(allowed) + BALANCE * np.abs(galerkin.forces).sum()
     if abs(solved.imbalance) > allowed:
         net = galerkin.problem.setting.sign * solved.imbalance
-        raise InputError(
-            f"the system is singular, and its pure Neumann data are incompatible: sources and "
-            f"fluxes add up to {net:.6g}, not to 0. Balance them, or add a Dirichlet condition"
-        )
+        raise InputError(UNBALANCED.format(net))

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import NewtonError, SingularError
-from hybridfe.forms.pointwise import Constants
+from hybridfe.fe.weak import Constants
 from hybridfe.local.blocks import Block, Linearization, applied, blocks_of, linearize
 from hybridfe.local.condensation import Condensed, condense
 from hybridfe.local.dirichlet import dirichlet_data

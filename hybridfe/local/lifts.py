@@ -7,7 +7,7 @@ is the load, and Θ takes the jumps of the Dirichlet data. What remains of u has
 
 import numpy as np
 
-from hybridfe.forms.pointwise import Constants
+from hybridfe.fe.weak import Constants
 from hybridfe.local.basis import basis_for
 from hybridfe.local.dirichlet import DirichletData
 from hybridfe.local.function import LocalFunction, Piece

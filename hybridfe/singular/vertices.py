@@ -193,12 +193,7 @@ def _wall_labels(setting: Setting) -> np.ndarray:
     cells = setting.cells
     volume = [(term.where, term.program) for term in setting.sources if not term.on_facets]
     materials = signature(cells, volume, np.zeros(cells.count, dtype=np.int64))
-    kinds: list[tuple[np.ndarray, Program | None]] = [
-        (term.where, term.program) for term in setting.sources if term.on_facets
-    ]
-    for condition in setting.boundary.conditions:
-        value = condition.value if isinstance(condition.value, Program) else None
-        kinds.append((condition.sides, value))
+    kinds = setting.facet_data()
     walls = cells.exterior | cells.differs_across(materials)
     for where, _ in kinds:
         walls = walls | (where != 0)
