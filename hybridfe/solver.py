@@ -139,9 +139,10 @@ def solve(
         method,
     )
     comm = problem.space.mesh.comm
+    local = by_default and _suits_local_hybrid(problem, max_steps)
     with shared_cores(comm), torch.enable_grad():
         setting = Setting(problem, choose_device(device, comm))
-        if by_default and _suits_local_hybrid(problem, max_steps):
+        if local:
             adaptive = AdaptiveRun(setting, options, started)
             with _interruptible(adaptive), adaptive.bar:
                 adaptive.run()
@@ -149,8 +150,23 @@ def solve(
         else:
             solution = _fit(Run(setting, options, started), tests, optimizer)
     if not solution.converged and tol > 0:
-        warnings.warn(solution._report.complaint(), ConvergenceWarning, stacklevel=2)
+        text = solution._report.complaint() + ("" if local else _advice(problem))
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return solution
+
+
+def _advice(problem: BaseProblem) -> str:
+    """A global model cannot follow data that are only piecewise polynomials."""
+    data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
+    interpolated = any(not c.ufl_element().discontinuous for c in data) or any(
+        hasattr(getattr(bc, "g", None), "function_space") for bc in problem.bcs
+    )
+    if not interpolated:
+        return ""
+    return (
+        ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
+        "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
+    )
 
 
 def _suits_local_hybrid(problem: BaseProblem, max_steps: int | None) -> bool:

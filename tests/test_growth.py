@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import WORLD, assert_honest, square, unfinished
-from ufl import exp, pi, sin
+from ufl import dx, exp, pi, sin
 
 import hybridfe as hf
 from hybridfe.gallery import meshes, reference
-from hybridfe.gallery.case import poisson, polar
+from hybridfe.gallery.case import arguments, laplace, poisson, polar
 
 
 def grown(problem, **options):
@@ -118,3 +119,13 @@ def test_the_sides_of_a_narrow_slot_get_weights_of_their_own():
     )
     solution = grown(case.problem, tol=1e-5, max_time=None)
     assert solution.size < 1200 and assert_honest(solution, case) < 1e-5
+
+
+def test_the_warning_names_interpolated_data():
+    u, v, _ = arguments(square())
+    V = u.ufl_function_space()
+    data = fem.Function(V)
+    data.interpolate(lambda x: x[0] ** 2)
+    bc = fem.dirichletbc(data, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9))
+    with pytest.warns(hf.ConvergenceWarning, match="kink at every facet"):
+        grown(hf.Problem(laplace(u, v) * dx, v * dx, [bc]), max_steps=1)
