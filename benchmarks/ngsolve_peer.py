@@ -1,8 +1,8 @@
 """One hp solve by NGSolve, on one thread, for the drawing that comes as JSON on standard input.
 
 It runs as a process of its own, since NGSolve and gmsh each bring their own OpenCASCADE. The mesh
-is graded by 1/4 a layer towards every corner of the drawing. The time covers that grading,
-assembly with static condensation, and one sparse Cholesky solve. There is no error estimate.
+is graded by 1/4 a layer towards every corner and edge of the drawing. The time covers that
+grading, assembly with static condensation, and one sparse Cholesky solve. There is no estimate.
 """
 
 import json
@@ -11,6 +11,7 @@ import time
 from itertools import pairwise
 
 import ngsolve as ng
+from netgen import occ
 from netgen.geom2d import SplineGeometry
 
 
@@ -32,8 +33,19 @@ def geometry_of(drawing):
     return geometry
 
 
+def solid_of(drawing):
+    """A union of unit cubes, by their lowest corners."""
+    boxes = [occ.Box(tuple(low), tuple(x + 1 for x in low)) for low in drawing["cubes"]]
+    body = sum(boxes[1:], boxes[0])
+    body.faces.name = "rest"
+    body.edges.hpref = 1
+    body.vertices.hpref = 1
+    return occ.OCCGeometry(body)
+
+
 def solve(drawing):
-    mesh = ng.Mesh(geometry_of(drawing).GenerateMesh(maxh=drawing["size"]))
+    geometry = solid_of(drawing) if "cubes" in drawing else geometry_of(drawing)
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=drawing["size"]))
     started = time.perf_counter()
     mesh.RefineHP(drawing["layers"], 0.25)
     cooled = drawing["cooling"] > 0

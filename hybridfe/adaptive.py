@@ -16,14 +16,12 @@ from hybridfe.function import mean_value
 from hybridfe.hardware import memory_share
 from hybridfe.io.local import describe_iterate, rebuild_iterate
 from hybridfe.local import loop
-from hybridfe.local.adaptation import first_space
 from hybridfe.local.function import LocalFunction
-from hybridfe.local.hybrid import LocalHybrid
-from hybridfe.local.loop import Iterate
+from hybridfe.local.hybrid import LocalHybrid, census_of
+from hybridfe.local.loop import UNSETTLED, Budget, Iterate, Task
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.space import LocalSpace
-from hybridfe.local.work import cost
 from hybridfe.measurements.weak import DualNorm
+from hybridfe.mesh.sharing import places_among_all
 from hybridfe.options import CHECKPOINT_SECONDS, FOREIGN_CHECKPOINT, Options
 from hybridfe.parallel import anywhere, largest, to_numpy, to_tensor, together
 from hybridfe.report import Reason, Report, Step
@@ -37,6 +35,8 @@ from hybridfe.strategy.run import Run
 PLAN_UNTIL = 1.08
 ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
+# From the solution on the space before, Newton's method takes no more linear solves than these.
+USUAL_SOLVES = 4
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
@@ -60,6 +60,7 @@ class AdaptiveRun:
         self._history: list[Step] = []
         self._estimates: list[float] = []
         self._failed = False
+        self._robust = False
         self._reason: Reason = "interrupted"
         self._inherited: Solution | None = None
 
@@ -92,29 +93,35 @@ class AdaptiveRun:
             self._record("galerkin", first)
 
     def _first_solve(self) -> Iterate:
-        space = first_space(self._problem.vertices, self.setting.space.degree)
-        if (needed := cost(self._problem, space)[1]) > self._memory:
+        task = loop.first_task(self._problem, self.options.tol, Budget(inf, self._memory, False))
+        if (needed := task.cost.memory) > self._memory:
             raise InputError(
                 f"{self.setting.cells.total} cells need about {needed / 1e9:.3g} GB of memory a "
                 f"rank, past the limit of {self._memory / 1e9:.3g} GB: use a coarser mesh or more "
                 "ranks, or raise max_memory"
             )
-        return self._solve_on(space, None)
+        return self._solve_on(task, None)
 
-    def _solve_on(self, space: LocalSpace, previous: Iterate | None) -> Iterate:
+    def _solve_on(self, task: Task, previous: Iterate | None) -> Iterate:
         before = self._elapsed()
-        iterate = loop.solve_on(self._problem, space, previous, self.options.tol, self._heed)
-        self._pace = (self._elapsed() - before) / cost(self._problem, space)[0]
+        iterate = loop.solve_on(self._problem, task, previous, self.options.tol, self._heed)
+        expected = task.cost.seconds * max(iterate.solves / USUAL_SOLVES, 1)
+        self._pace = (self._elapsed() - before) / expected
+        if iterate.doubt == UNSETTLED and not self._robust:
+            self._robust = True
+            sturdier = Budget(inf, self._memory, True).task(self._problem, task.space, task.goal)
+            if previous is None or sturdier.cost.seconds <= self._time_left():
+                return self._solve_on(sturdier, previous)
         return iterate
 
     def _advance(self) -> Reason | None:
         """Take one step, or say why not."""
-        budget = self._time_left(PLAN_UNTIL) / self._pace, self._memory
-        space = loop.choose_space(self._problem, self._latest, self.options.tol, budget)
-        if not isinstance(space, LocalSpace):
-            return space
+        budget = Budget(self._time_left(PLAN_UNTIL) / self._pace, self._memory, self._robust)
+        task = loop.choose_task(self._problem, self._latest, self.options.tol, budget)
+        if not isinstance(task, Task):
+            return task
         try:
-            iterate = self._solve_on(space, self._latest)
+            iterate = self._solve_on(task, self._latest)
         except _Stop:
             return self._reason_to_stop()
         except (NewtonError, SingularError):
@@ -172,7 +179,8 @@ class AdaptiveRun:
     def _solution(self, iterate: Iterate, reason: Reason | None) -> Solution:
         setting, vertices = self.setting, self._problem.vertices
         setting.cells.regions = vertices.regions
-        function = LocalHybrid(setting.space, iterate.function, self._parameters(iterate))
+        census = census_of(iterate.space)
+        function = LocalHybrid(setting.space, iterate.function, self._parameters(iterate), census)
         if setting.floating:
             function = replace(function, local=function.local.shifted(-mean_value(function)))
         report = Report(
@@ -186,7 +194,7 @@ class AdaptiveRun:
             doubt=FAILED if self._failed else iterate.doubt,
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
-        indicators = np.sqrt(squares[vertices.geometry.numbers])
+        indicators = np.sqrt(squares.astype(float))
         return Solution(function, indicators, report, setting.problem.unknown)
 
     def _save(self, *, now: bool = False) -> None:
@@ -204,6 +212,7 @@ class AdaptiveRun:
                 "history": [asdict(step) for step in self._history],
                 "estimates": self._estimates,
                 "pace": self._pace,
+                "robust": self._robust,
                 "iterates": [describe_iterate(iterate) for iterate in iterates],
             }
             storage.write(self.comm, path, "checkpoint", content)
@@ -228,6 +237,7 @@ class AdaptiveRun:
         self._history = [Step(**step) for step in content["history"]]
         self._estimates = content["estimates"]
         self._pace = content["pace"]
+        self._robust = content.get("robust", False)  # not in version 2
 
     def _inherit(self, first: Iterate) -> None:
         """Take over the checkpoint of a global model. Its solution stands until it is beaten."""
@@ -240,8 +250,10 @@ class AdaptiveRun:
 
 def _fingerprint(function: LocalFunction) -> float:
     """A positive number that changes with a function's offset, sign and orientation."""
+    geometry = function.space.geometry
+    places = places_among_all(geometry.cells.comm, geometry.leaf_names)
     total = 0.0
     for piece in function.without_lifts().pieces:
         values = to_numpy(piece.coefficients[:, 0])
-        total += float((np.cos(piece.leaves) @ values).sum() + 2 * np.abs(values).sum())
+        total += float((np.cos(places[piece.leaves]) @ values).sum() + 2 * np.abs(values).sum())
     return float(function.space.geometry.cells.comm.allreduce(total))

@@ -34,7 +34,7 @@ class Tiles(NamedTuple):
     jets: Tensor
     names: np.ndarray  # numbers that no partition changes
     degrees: np.ndarray
-    marked: np.ndarray  # whether the first vertex carries powers of r
+    marked: np.ndarray  # whether each of the first two vertices carries powers of r, (tiles, 2)
 
 
 class HybridFunction(Protocol):
@@ -146,9 +146,8 @@ class ModelFunction:
         cells = self.space.cells
         for patch in cells.patches(cells.all, sample_rule(reference)):
             degrees = np.full(len(patch.cells), self.space.degree)
-            yield Tiles(
-                patch, self.jets(patch), patch.pick(cells.input_index), degrees, degrees < 0
-            )
+            marked = np.zeros((len(degrees), 2), dtype=bool)
+            yield Tiles(patch, self.jets(patch), patch.pick(cells.input_index), degrees, marked)
 
     def integrals(
         self,

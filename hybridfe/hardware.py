@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import torch
 from mpi4py import MPI
@@ -28,8 +29,29 @@ def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
 
 def memory_share(comm: MPI.Comm) -> float:
     """The bytes that each rank may use by default."""
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    machine = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *container_limits()])
     return float(min(comm.allgather(MEMORY_SHARE * machine / place_on_node(comm)[1])))
+
+
+def container_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control groups, as Docker and Slurm set them."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        # A limit on any group above holds too. Inside a container, only the topmost is mounted.
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (limit := _text(root / "sys/fs/cgroup" / mount / folder / name).strip()).isdigit():
+                yield int(limit)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError:
+        return ""
 
 
 def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:

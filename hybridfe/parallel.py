@@ -46,7 +46,9 @@ def anywhere(comm: MPI.Comm, condition: Any) -> bool:
 
 def largest(comm: MPI.Comm, values: Any) -> float:
     """The maximum over all ranks' values; minus infinity if there are none."""
-    return float(comm.allreduce(float(np.max(values, initial=-np.inf)), MPI.MAX))
+    return float(
+        comm.allreduce(float(np.max(np.asarray(values, dtype=float), initial=-np.inf)), MPI.MAX)
+    )
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

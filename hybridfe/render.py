@@ -1,4 +1,4 @@
-"""`render.py GRID IMAGE FIELD TITLE` draws a 2D or 3D field of a VTK file.
+"""`render.py GRID IMAGE FIELD TITLE CUT` draws a 2D or 3D field of a VTK file.
 
 It runs as a process of its own. The software renderer loads LLVM, and crashes any process that
 later loads torch's Triton, which carries another LLVM.
@@ -6,11 +6,21 @@ later loads torch's Triton, which carries another LLVM.
 
 import sys
 
+import numpy as np
 import pyvista
 from vtkmodules.vtkRenderingCore import vtkTextRenderer
 
+# A stress is infinite at a singular edge. This share of the points may lie beyond a colour scale.
+OUTLIERS = 0.01
 
-def render(source: str, image: str, field: str, title: str) -> None:
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    sizes = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
+    low, high = np.nanquantile(sizes, [OUTLIERS, 1 - OUTLIERS])
+    return low, high
+
+
+def render(source: str, image: str, field: str, title: str, cut: str) -> None:
     # The other backend would typeset text between dollar signs, and split it at bars.
     pyvista.Text()  # loads the backends
     vtkTextRenderer.GetInstance().SetDefaultBackend(vtkTextRenderer.FreeType)
@@ -28,12 +38,13 @@ def render(source: str, image: str, field: str, title: str) -> None:
         "label_font_size": 16,
         "title_font_size": 18,
     }
-    if solid:
+    if solid and cut:
         plotter.add_mesh(grid.outline(), color="grey")
         grid = grid.clip(normal=(1, 0.2, 0))  # the boundary alone shows only the data
     plotter.add_mesh(
         grid,
         scalars=field,
+        clim=_range(grid[field]) if field == "value" else None,
         cmap="viridis",
         ambient=0.5 * solid,
         diffuse=0.6 if solid else 1,

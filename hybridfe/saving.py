@@ -19,7 +19,7 @@ from hybridfe.fe.space import Space
 from hybridfe.function import HybridFunction, ModelFunction
 from hybridfe.hardware import choose_device
 from hybridfe.io import local
-from hybridfe.local.hybrid import LocalHybrid
+from hybridfe.local.hybrid import LocalHybrid, census_of
 from hybridfe.models.network import Network
 from hybridfe.parallel import to_numpy, to_tensor, together
 from hybridfe.report import Report, Step
@@ -100,9 +100,11 @@ def load(
     with together(comm), storage.checked(path):
         if "local" in content:
             rebuilt = local.rebuild(content["local"], cells, cells.input_index, space.components)
-            function = LocalHybrid(space, rebuilt, content["parameters"])
+            parameters = content["parameters"]
         else:
             function = _model_function(content, space, model)
+    if "local" in content:
+        function = LocalHybrid(space, rebuilt, parameters, census_of(rebuilt.space))
     return Solution(function, indicators[cells.input_index], report)
 
 

@@ -1,6 +1,6 @@
 """The result of a solve: a function that can be evaluated anywhere, with its error estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -231,23 +231,41 @@ class Solution:
         function.x.scatter_forward()
         return function
 
-    def write(self, path: str | PathLike[str], *, refine: int | None = None) -> None:
-        """Write one .vtu file for ParaView, with each cell's edges cut into `refine` parts.
+    def write(
+        self,
+        path: str | PathLike[str],
+        *,
+        refine: int | None = None,
+        fields: Mapping[str, Callable[[Any], Any]] | None = None,
+    ) -> None:
+        """Write a .vtu file for ParaView; or a .pvtu file, for which each rank writes its piece.
 
-        Its points hold `u`, `gradient`, `neural`, `fe` and `marked`, and its cells `indicator`,
-        `region` and `degree`. Cells that the solver has bisected are cut piece by piece.
+        The points hold `u`, `gradient`, `neural`, `fe` and `marked`, and the cells `indicator`,
+        `region` and `degree`.
+
+        Args:
+            refine: The number of parts into which the edges of the solver's cells are cut.
+            fields: Further ones by name, as functions of u: `{"flux": lambda u: -k * grad(u)}`.
         """
         from hybridfe import plot
 
-        plot.write(self, Path(path), refine)
+        plot.write(self, Path(path), refine, fields or {})
 
     def plot(
-        self, path: str | PathLike[str], field: str = "u", *, title: str | None = None
+        self,
+        path: str | PathLike[str],
+        field: str | Callable[[Any], Any] = "u",
+        *,
+        title: str | None = None,
+        cut: bool = True,
     ) -> None:
-        """Draw one of the fields of `write` into an image file. No screen is needed."""
+        """Draw a field of `write`, or a function of u, into an image file. No screen is needed.
+
+        A solid is `cut` open, unless its surface is what you want to see.
+        """
         from hybridfe import plot
 
-        plot.draw(self, Path(path), field, title)
+        plot.draw(self, Path(path), field, title, cut)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the mesh and the solution in one file, which `load` opens on any number of ranks."""

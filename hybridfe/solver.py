@@ -22,6 +22,7 @@ from hybridfe.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.models.network import Network
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.options import Options
+from hybridfe.parallel import anywhere
 from hybridfe.problem import BaseProblem, NonlinearProblem, Problem
 from hybridfe.solution import Solution
 from hybridfe.strategy import plans
@@ -49,8 +50,8 @@ def solve(
 ) -> Solution:
     """Solve a problem. Collective.
 
-    In 1D and 2D the default is the local hybrid: finite elements of adaptive degree, with powers
-    of r at singular vertices. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
+    The default is the local hybrid: finite elements of adaptive degree, with powers of r at
+    singular vertices and edges. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
     gives the paper's hybrid instead: the problem's finite element space plus a global network.
 
     A solve that ends above `tol` gives a `ConvergenceWarning`, and returns the best solution that
@@ -67,7 +68,8 @@ def solve(
         device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
         max_time: Seconds for the solve; None for no limit. The first solution is always found.
         max_steps: The most steps to take.
-        max_memory: Bytes for each rank; by default its share of 60% of the machine's.
+        max_memory: Bytes for each rank; by default its share of 60% of the machine's, or of
+            its container's.
         keep: "last" returns the last iterate, even if an earlier one, or u_n, was better.
         checkpoint: A file that the fit is saved to as it goes, and resumes from if it exists.
         callback: Called on every rank with each intermediate solution that has an estimate.
@@ -139,9 +141,9 @@ def solve(
         method,
     )
     comm = problem.space.mesh.comm
-    local = by_default and _suits_local_hybrid(problem, max_steps)
     with shared_cores(comm), torch.enable_grad():
         setting = Setting(problem, choose_device(device, comm))
+        local = by_default and _suits_local_hybrid(setting, max_steps)
         if local:
             adaptive = AdaptiveRun(setting, options, started)
             with _interruptible(adaptive), adaptive.bar:
@@ -169,10 +171,15 @@ def _advice(problem: BaseProblem) -> str:
     )
 
 
-def _suits_local_hybrid(problem: BaseProblem, max_steps: int | None) -> bool:
-    """No steps ask for u_n itself; and only a model can bend to data that no constant explains."""
+def _suits_local_hybrid(setting: Setting, max_steps: int | None) -> bool:
+    """No steps ask for u_n itself; and only a model can bend to data that no constant explains.
+
+    In 3D the local space has no lifts for what has infinite energy.
+    """
+    problem = setting.problem
     assimilates = problem.observations and not problem.unknowns
-    return problem.space.mesh.topology.dim < 3 and max_steps != 0 and not assimilates
+    unbounded = problem.point_loads or anywhere(setting.comm, setting.data.clashes.any())
+    return max_steps != 0 and not assimilates and not (setting.cells.dim == 3 and unbounded)
 
 
 def _fit(run: Run, tests: Tests, optimizer: Optimizer | None) -> Solution:

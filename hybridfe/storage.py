@@ -27,7 +27,7 @@ from hybridfe.models.network import Network
 from hybridfe.models.perceptron import Perceptron
 from hybridfe.parallel import together
 
-VERSION = 2
+VERSION = 3
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import hybridfe as hf  # isort: skip
 import numpy as np
+import pyvista
 import torch
 import ufl
 from dolfinx import fem
@@ -14,8 +15,10 @@ from helpers import CPU, ROOT, WORLD, network, space_of, unfinished
 
 from hybridfe.fe.layout import Layout
 from hybridfe.fe.setting import Setting
+from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.meshes import polygons
+from hybridfe.local.balance import Balance
 from hybridfe.parallel import summed
 
 folder, results = Path(sys.argv[1]), {}
@@ -75,6 +78,29 @@ for name, problem in {
     values = local([[0.5, 0.5], [0.1, 0.9]])
     results[f"local {name}"] = [*values, local.integrate(), *local.constants]
 
+# In 3D the leaves at the clamp cost far more than the others, and move between ranks.
+moved, spread = [], Balance.spread
+
+
+def watched(balance, batches):
+    moved.append(balance._moves)
+    return spread(balance, batches)
+
+
+Balance.spread = watched
+beam = hf.solve(everyday.beam((5, 1, 1)).problem, tol=0.03, max_time=None)
+results["moved"] = any(moved)
+results["solid beam"] = [beam([[1, 0.1, 0.1]])[0, 2], beam.estimate, beam.size]
+mesh = beam._function.local.space.mesh
+results["share of leaves"] = max(WORLD.allgather(len(mesh))) / mesh.total
+beam.save(folder / "beam.hfe")
+beam.write(folder / "beam.pvtu", refine=1)
+near_clamp = [[0.01, 0.02, 0.01]]
+results["error of a saved solid"] = np.abs(
+    hf.load(folder / "beam.hfe")(near_clamp) - beam(near_clamp)
+).max()
+results["layout of pieces"] = [pyvista.read(folder / "beam.pvtu").n_cells, mesh.total]
+
 fork = [(0, 0), (3, 0), (3, 2), (1.55, 2), (1.55, 0.7), (1.45, 0.7), (1.45, 2), (0, 2)]
 setting = Setting(poisson(polygons({"fork": [fork]}, 0.7).mesh, lambda x: x[0]).problem, CPU)
 results["layout of a fork"] = [
@@ -92,7 +118,11 @@ case.problem.petsc_options = {"ksp_type": "cg", "pc_type": "jacobi"}
 results["iterative"] = hf.solve(case.problem, tol=1e-4).errors(case.exact).h1
 
 # More ranks than cells.
-for mesh in (dmesh.create_unit_interval(WORLD, 1), dmesh.create_unit_square(WORLD, 1, 1)):
+for mesh in (
+    dmesh.create_unit_interval(WORLD, 1),
+    dmesh.create_unit_square(WORLD, 1, 1),
+    dmesh.create_unit_cube(WORLD, 1, 1, 1, dmesh.CellType.hexahedron),
+):
     case = poisson(mesh, lambda x: ufl.exp(x[0]))
     solution = hf.solve(case.problem, tol=1e-8)
     solution.write(folder / "few.vtu")

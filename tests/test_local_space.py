@@ -17,14 +17,23 @@ from hybridfe.gallery.case import arguments, laplace
 from hybridfe.local.basis import basis_for
 from hybridfe.local.element import element_for
 from hybridfe.local.function import Piece
+from hybridfe.local.joins import join_for
 from hybridfe.mesh.refinement import WIDEST_ANGLE, angles, grade, insert, isolate, refine
-from hybridfe.models.powers import powers_for
+from hybridfe.models.powers import powers_for, solid_powers_for
+from hybridfe.models.sigmoids import sigmoids_for
 from hybridfe.singular.vertices import survey
 
 BASES = [
     basis_for(dim, 7, powers_for(dim, 2, 7) if marked else None)
     for dim in (1, 2)
     for marked in (False, True)
+]
+BASES += [
+    join_for(3, 4, None),
+    join_for(3, 4, solid_powers_for(True, 2, 4), solid_powers_for(False, 1, 4)),
+    join_for(3, 4, solid_powers_for(False, 2, 4), None, True),
+    join_for(3, 4, sigmoids_for(4)),
+    join_for(2, 4, sigmoids_for(4), None, True),
 ]
 
 
@@ -59,7 +68,7 @@ def test_any_power_lies_at_the_predicted_distance_from_the_span(exponent):
 def test_gradients_of_the_bases_match_differences(basis):
     random = np.random.default_rng(0)
     piece = Piece(basis, np.zeros(1, int), torch.tensor(random.normal(size=(1, basis.size, 1))))
-    points = random.uniform(0.05, 0.45, (1, 5, basis.dim))
+    points = random.uniform(0.05, 0.3, (1, 5, basis.dim))
     jets = piece.jets(piece.leaves, points)
     for axis, shift in enumerate(1e-6 * np.eye(basis.dim), start=1):
         ahead, behind = (piece.jets(piece.leaves, points + s)[:, 0] for s in (shift, -shift))
@@ -89,15 +98,18 @@ def test_subdivisions_conform_tile_and_find_their_points(seed, kind):
     random = np.random.default_rng(seed)
     mesh = surveyed(square(2, kind)).geometry.mesh
     point = random.dirichlet([0.5] * 3)[1:]
-    mesh, vertex = insert(mesh, 1, point)
+    mesh, vertex = insert(mesh, np.array([1]), point[None])
     held = (mesh.vertices == vertex) & (mesh.parents == 1)[:, None]
     assert np.abs(mesh.reference[held] - point).max() < 1e-11
-    mesh, _ = refine(mesh, random.random(mesh.keys.shape) < 0.2)
+    mesh, _ = refine(mesh, random.random(mesh.edges.shape) < 0.2)
     mesh, _ = grade(mesh, random.integers(0, 3, 4))
     singular = random.choice(len(mesh.x), 5)
     mesh, _ = isolate(mesh, singular)
     marked = np.isin(mesh.vertices, singular)
-    assert marked.sum(axis=1).max() == 1 and angles(mesh)[marked].max() <= WIDEST_ANGLE
+    assert (
+        marked.sum(axis=1).max() == 1
+        and angles(mesh, np.arange(len(mesh)))[marked].max() <= WIDEST_ANGLE[2]
+    )
     # Only a conforming mesh has no edge but the boundary's in just one leaf.
     single = np.bincount(mesh.edges.ravel())[mesh.edges] == 1
     assert mesh.lengths[single].sum() == pytest.approx(4) and (mesh.sides[single] >= 0).all()

@@ -19,7 +19,14 @@ def results(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("kind", "rtol"),
-    [("loss", 1e-10), ("step", 1e-5), ("saved", 1e-12), ("layout", 0), ("local", 1e-5)],
+    [
+        ("loss", 1e-10),
+        ("step", 1e-5),
+        ("saved", 1e-12),
+        ("layout", 0),
+        ("local", 1e-5),
+        ("solid", 1e-2),
+    ],
 )
 def test_ranks_agree(results, kind, rtol):
     names = [name for name in results[1] if name.startswith(kind)]
@@ -42,3 +49,4 @@ def test_solves_and_refusals(results, ranks):
     assert np.array(own["refused"]).shape == (ranks, 9) and np.all(own["refused"])
     assert own["iterative"] < 1e-4
     assert own["share of rows"] < 1.2 / ranks
+    assert own["share of leaves"] < 1.1 - 0.1 * ranks + 1e-9 and own["moved"] == (ranks > 1)

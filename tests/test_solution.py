@@ -181,8 +181,8 @@ def test_a_damaged_file_is_refused_or_unharmed(solution, tmp_path_factory, share
 
 def test_a_newer_file_is_refused(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "u.hfe", "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "hybridfe solution", "version": 3}))
-    with pytest.raises(hf.InputError, match="version 3, newer"):
+        archive.writestr("header.json", json.dumps({"format": "hybridfe solution", "version": 4}))
+    with pytest.raises(hf.InputError, match="version 4, newer"):
         hf.load(path)
 
 

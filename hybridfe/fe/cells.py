@@ -17,6 +17,7 @@ from hybridfe.models.base import Points
 from hybridfe.parallel import Halo, anywhere, gathered, largest, to_tensor
 
 PATCH_POINTS = 2**15  # bounds the memory of everything that is evaluated pointwise
+COORDINATE_ROUNDING = 1e-14  # relative, in a mesh file with 16 digits
 
 
 def tabulate(element: basix.finite_element.FiniteElement, rule: Rule, device: object) -> Tensor:
@@ -31,6 +32,21 @@ def tabulate(element: basix.finite_element.FiniteElement, rule: Rule, device: ob
         table = table.reshape(len(table), *points.shape[:2], element.dim).swapaxes(0, 1)
         rule.tables[key] = to_tensor(table, device)  # type: ignore[arg-type]
     return rule.tables[key]
+
+
+def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Inverses and determinants up to 3 × 3, by cofactors: many times quicker than LAPACK's."""
+    dim = matrices.shape[-1]
+    entries = matrices.movedim((-2, -1), (0, 1)).contiguous()
+    cofactors = torch.ones_like(entries)
+    for i, j in np.ndindex(dim, dim) if dim > 1 else ():
+        (a, b), (c, d) = ([(k + 1) % dim, (k + 2) % dim] for k in (i, j))
+        if dim == 2:
+            cofactors[i, j] = (-1) ** (i + j) * entries[a, c]
+        else:
+            cofactors[i, j] = entries[a, c] * entries[b, d] - entries[a, d] * entries[b, c]
+    determinants = (entries[0] * cofactors[0]).sum(dim=0)
+    return (cofactors / determinants).movedim((1, 0), (-2, -1)), determinants
 
 
 @dataclass
@@ -155,10 +171,22 @@ class Cells:
         return self.sides(dmesh.exterior_facet_indices(self.mesh.topology))
 
     @cached_property
+    def straight(self) -> np.ndarray:
+        """Which cells are affine images of the reference cell, as most are in a curved mesh."""
+        if self.affine:
+            return np.ones(self.count, dtype=bool)
+        axes = [self.corners.tolist().index(axis) for axis in np.eye(self.dim).tolist()]
+        offsets = self.nodes - self.nodes[:, :1]
+        bulges = np.abs(offsets - np.asarray(self.element.points) @ offsets[:, axes])
+        rounding = COORDINATE_ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
+        return bulges.max(axis=(1, 2)) <= rounding
+
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The diameter of each cell."""
-        edges = self.vertex_x[:, :, None] - self.vertex_x[:, None]
-        return np.linalg.norm(edges, axis=-1).max(axis=(1, 2))
+        first, second = np.triu_indices(len(self.corners), 1)
+        edges = self.vertex_x[:, first] - self.vertex_x[:, second]
+        return np.sqrt(np.einsum("ced,ced->ce", edges, edges).max(axis=1))
 
     @property
     def input_index(self) -> np.ndarray:
@@ -202,12 +230,15 @@ class Cells:
         at_node &= values.abs().sum(dim=-1, keepdim=True) < 1 + 1e-13  # cubics pass 1 elsewhere too
         values = torch.where(at_node | (values.abs() < 1e-15), values.round(), values)
         slopes = table[:, 1:, :1] if self.affine else table[:, 1:]
+        if len(table) == 1:  # one large product is far quicker than one for each cell
+            x = torch.einsum("qn,cnd->cqd", values[0], nodes).contiguous()
+            return x, torch.einsum("kqn,cnd->cqdk", slopes[0], nodes - nodes[:, :1])
         return values @ nodes, (slopes @ (nodes - nodes[:, :1])[:, None]).permute(0, 2, 3, 1)
 
     def patch(self, cells: np.ndarray, rule: Rule) -> Patch:
         x, jacobian = self._map(cells, rule, self.device)
-        inverse = torch.linalg.inv_ex(jacobian)[0]
-        weights = to_tensor(rule.weights, self.device) * torch.linalg.det(jacobian).abs()
+        inverse, determinant = inverted(jacobian)
+        weights = to_tensor(rule.weights, self.device) * determinant.abs()
         if rule.graded:
             # Rounding puts the innermost points on the vertex, where data may be infinite.
             vertices = to_tensor(self.vertex_x[cells, None], self.device)
@@ -251,7 +282,8 @@ class Cells:
         return self.patch(cells, sample_rule(reference[:, None], facet))
 
     def check_shapes(self) -> None:
-        volumes = np.linalg.det(self.map(self.all, self.corners)[1])
+        corners = self.corners[:1] if self.affine else self.corners
+        volumes = inverted(torch.from_numpy(self.map(self.all, corners)[1]))[1].numpy()
         flat = np.abs(volumes).max(axis=1, initial=0) <= 1e-14 * self.sizes**self.dim
         if largest(self.comm, flat.astype(float)) > 0:
             where = gathered(self.comm, self.centres[flat][:1])[0]

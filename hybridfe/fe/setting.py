@@ -135,7 +135,10 @@ class Setting:
                     self.volumes[patch.cells] = to_numpy(patch.weights.sum(dim=1))
                     if self.components == 1 and self.problem.linear:
                         tensor = to_numpy(co.principal_part(tangent, patch, 1))[:, :, 0, :, 0]
-                        spectrum = np.linalg.eigvalsh(tensor + tensor.swapaxes(2, 3))
+                        tensor = tensor[
+                            (tensor != tensor[..., :1, :1] * np.eye(cells.dim)).any(axis=(2, 3))
+                        ]
+                        spectrum = np.linalg.eigvalsh(tensor + tensor.mT)
                         indefinite |= bool((spectrum[..., 0] * spectrum[..., -1] < 0).any())
         self.volume = comm.allreduce(self.volumes.sum())
         self.sign = (

@@ -38,6 +38,11 @@ _CASES: dict[str, Callable[..., Case]] = {
     "checker8": partial(everyday.checker, 8),
     "layer": everyday.layer,
     "cook": everyday.cook,
+    "unit-cube": everyday.unit_cube,
+    "Fichera-corner": everyday.fichera_corner,
+    "beam": everyday.beam,
+    "rubber-beam": everyday.rubber_beam,
+    "bracket": everyday.bracket,
 }
 NAMES = tuple(_CASES)
 

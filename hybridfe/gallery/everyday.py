@@ -5,6 +5,7 @@ twice: by a method of rising degree, and by NGSolve's hp method or a series.
 """
 
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 import ufl
@@ -14,9 +15,11 @@ from ufl import dx
 
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace
-from hybridfe.problem import Dirichlet, Problem
+from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 CHECKER_COMPLIANCES = {4: 0.036786581012993, 8: 0.02977090094596}
+FICHERA_CUBES = [(i, j, k) for i, j, k in product((-1, 0), repeat=3) if i + j + k]
+CUBE_COMPLIANCE = 0.0201685003187
 FIN_COMPLIANCES = {6: 174.897891447}
 
 
@@ -104,3 +107,83 @@ def cook() -> Case:
     a = ufl.inner(stress, ufl.grad(v)) * dx
     problem = Problem(a, v[1] / 16 * domain.ds("tip"), [Dirichlet(0.0, domain.facets("clamped"))])
     return Case(problem, compliance=24.04160619)
+
+
+def _cubes(origins: list[tuple[int, int, int]]) -> dmesh.Mesh:
+    """A union of unit cubes, meshed as coarsely as gmsh will."""
+
+    def build(gmsh: Any) -> None:
+        boxes = [(3, gmsh.model.occ.addBox(*origin, 1, 1, 1)) for origin in origins]
+        if boxes[1:]:
+            gmsh.model.occ.fuse(boxes[:1], boxes[1:])
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.setSize(gmsh.model.getEntities(0), 1.0)
+
+    return meshes.generate(build).mesh
+
+
+def unit_cube(divisions: int | None = None) -> Case:
+    """−Δu = 1 in the unit cube, with u = 0 on its boundary; on gmsh's mesh, or on a lattice."""
+    if divisions is None:
+        return _unit_load(_cubes([(0, 0, 0)]), CUBE_COMPLIANCE)
+    return _unit_load(dmesh.create_unit_cube(meshes.WORLD, *[divisions] * 3), CUBE_COMPLIANCE)
+
+
+def fichera_corner() -> Case:
+    """−Δu = 1 in (−1, 1)³ less an octant, with u = 0 on its boundary."""
+    return _unit_load(_cubes(FICHERA_CUBES), 0.3979688477)
+
+
+def isotropic_stress(u: Any, young: float, poisson: float) -> Any:
+    strain = ufl.sym(ufl.grad(u))
+    dilation = poisson / (1 - 2 * poisson) * ufl.tr(strain)
+    return young / (1 + poisson) * (strain + dilation * ufl.Identity(3))
+
+
+def _clamped_beam(divisions: tuple[int, int, int]) -> tuple[dmesh.Mesh, Dirichlet]:
+    box = [[0, 0, 0], [1, 0.2, 0.2]]
+    mesh = dmesh.create_box(meshes.WORLD, box, divisions, dmesh.CellType.hexahedron)
+    wall = dmesh.locate_entities_boundary(mesh, 2, lambda x: np.isclose(x[0], 0))
+    return mesh, Dirichlet(0.0, wall)
+
+
+def beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
+    """A beam of 1 × 0.2 × 0.2 with μ = 1 and ν = 0.3, clamped at one end, under a unit weight."""
+    mesh, clamp = _clamped_beam(divisions)
+    u, v, _ = arguments(mesh, shape=(3,))
+    a = ufl.inner(isotropic_stress(u, 2.6, 0.3), ufl.grad(v)) * dx
+    return Case(Problem(a, -v[2] * dx, [clamp]))
+
+
+def rubber_beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
+    """The same as a neo-Hookean body, under a weight that bends it by a fifth of its length."""
+    mesh, clamp = _clamped_beam(divisions)
+    u = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (3,))))
+    deformation = ufl.Identity(3) + ufl.grad(u)
+    dilation = ufl.ln(ufl.det(deformation))
+    energy = (ufl.inner(deformation, deformation) - 3) / 2 - dilation + 0.75 * dilation**2
+    residual = ufl.derivative((energy + 0.0138 * u[2]) * dx, u)
+    return Case(NonlinearProblem(residual, u, [clamp]))
+
+
+def bracket(size: float = 8.0) -> Case:
+    """A steel angle in mm, on curved tetrahedra: held in its bolt hole, pulled at its top."""
+
+    def build(gmsh: Any) -> None:
+        occ = gmsh.model.occ
+        legs, _ = occ.fuse(
+            [(3, occ.addBox(0, 0, 0, 60, 40, 8))], [(3, occ.addBox(0, 0, 0, 8, 40, 50))]
+        )
+        body, _ = occ.cut(legs, [(3, occ.addCylinder(38, 20, -1, 0, 0, 10, 6))])
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(3, [tag for _, tag in body], name="steel")
+        for name, box in ("hole", (31, 13, -1, 45, 27, 9)), ("top", (-1, -1, 49, 9, 41, 51)):
+            faces = gmsh.model.getEntitiesInBoundingBox(*box, dim=2)
+            gmsh.model.addPhysicalGroup(2, [tag for _, tag in faces], name=name)
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 12)
+
+    domain = meshes.generate(build, order=2)
+    u, v, _ = arguments(domain.mesh, shape=(3,))
+    a = ufl.inner(isotropic_stress(u, 210e3, 0.3), ufl.grad(v)) * dx
+    return Case(Problem(a, -2.0 * v[0] * domain.ds("top"), [Dirichlet(0.0, domain.facets("hole"))]))

@@ -1,92 +1,190 @@
 """A function of the local hybrid as plain data, in no particular partition.
 
-The description holds the subdivision, the degrees and the octaves, and a list of pieces. Each piece
-names its basis by its degree and its exponents, so that it never depends on how they were chosen.
+The description holds the whole subdivision, the degrees and the marks, and a list of pieces. Each
+piece names its basis by its degree and its units, so that it never depends on how they were chosen.
 """
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from hybridfe import storage
 from hybridfe.fe.cells import Cells
 from hybridfe.local.basis import Basis, basis_for
 from hybridfe.local.estimate import Estimate
 from hybridfe.local.function import LocalFunction, Piece
+from hybridfe.local.joins import Join, join_for
 from hybridfe.local.loop import Iterate
 from hybridfe.local.space import LocalSpace
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.models.powers import Logarithm, Powers
+from hybridfe.models.powers import Logarithm, Powers, SolidPowers
+from hybridfe.models.sigmoids import Sigmoids
 from hybridfe.parallel import to_numpy, to_tensor
 
 LOGARITHM = "logarithm"
+LEAFWISE = ("shares", "decays", "probes", "energies")
+NUMBERS = ("floor", "norm", "least_norm")
 
 
 def describe(function: LocalFunction) -> dict[str, Any]:
-    """Collective. The pieces are whole on rank 0 only."""
-    space = function.space
-    own = [(piece.basis, piece.leaves, to_numpy(piece.coefficients)) for piece in function.pieces]
+    """Collective, and whole on rank 0 only. The leaves are listed rank by rank."""
+    space, comm = function.space, function.space.mesh.comm
+    start = comm.exscan(len(space.mesh)) or 0
+    own = [(p.basis, start + p.leaves, to_numpy(p.coefficients)) for p in function.pieces]
     by_basis: dict[Basis, list[list[np.ndarray]]] = {}
-    for basis, *arrays in chain(*space.geometry.cells.comm.gather(own) or []):
+    for basis, *arrays in chain(*comm.gather(own) or []):
         by_basis.setdefault(basis, []).append(arrays)
     pieces = []
     for basis, parts in by_basis.items():
         leaves, coefficients = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(leaves)
-        radial = basis.radial
         pieces.append(
-            {
-                "degree": basis.degree,
-                "radial": asdict(radial) if isinstance(radial, Powers) else radial and LOGARITHM,
-                "leaves": leaves[order],
-                "coefficients": coefficients[order],
-            }
+            _describe_basis(basis) | {"leaves": leaves[order], "coefficients": coefficients[order]}
         )
-    mesh = {field.name: getattr(space.mesh, field.name) for field in fields(Subdivision)}
-    return {"mesh": mesh, "degrees": space.degrees, "octaves": space.octaves, "pieces": pieces}
+    mesh, marks = _describe_mesh(space)
+    degrees = _joined(comm, space.degrees)
+    return {
+        "mesh": mesh,
+        "degrees": degrees,
+        "octaves": marks,
+        "bounded": space.bounded,
+        "pieces": pieces,
+    }
+
+
+def _joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """All ranks' rows on rank 0, and none on the others."""
+    return np.concatenate(comm.gather(rows) or [rows[:0]])
+
+
+def _describe_mesh(space: LocalSpace) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Vertices are numbered by their names, and the roots of the trees by their cells."""
+    mesh, cells, numbers = space.mesh, space.geometry.cells, space.geometry.numbers
+    branches = len(mesh.children) - cells.count
+    start = cells.total + (mesh.comm.exscan(branches) or 0)
+    nodes = np.concatenate([numbers, start + np.arange(branches), [-1]])
+
+    def placed(places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        places, rows = _joined(mesh.comm, places), _joined(mesh.comm, rows)
+        return rows[np.unique(places, return_index=True)[1]]
+
+    leafwise = {
+        "vertices": mesh.names[mesh.vertices],
+        "parents": numbers[mesh.parents],
+        "reference": mesh.reference,
+        "sides": mesh.sides,
+        "nodes": nodes[mesh.nodes],
+    }
+    whole = {name: _joined(mesh.comm, rows) for name, rows in leafwise.items()}
+    whole["x"] = placed(mesh.names, mesh.x)
+    whole["planes"] = placed(nodes[:-1], mesh.planes)
+    whole["children"] = placed(nodes[:-1], nodes[mesh.children])
+    whole["stretches"] = placed(numbers, mesh.stretches)
+    return whole, placed(mesh.names, space.marks)
+
+
+def _describe_basis(basis: Basis) -> dict[str, Any]:
+    def units(radial: Any) -> Any:
+        return LOGARITHM if isinstance(radial, Logarithm) else radial and asdict(radial)
+
+    description = {"degree": basis.degree, "radial": units(basis.radial)}
+    if isinstance(basis, Join):
+        description |= {"far": units(basis.far), "ridge": basis.ridge}
+    return description
+
+
+def _rebuild_basis(entry: dict[str, Any], dim: int) -> Basis:
+    def units(fields: Any) -> Any:
+        if fields is None or fields == LOGARITHM:
+            return fields and Logarithm()
+        kind: Any = Sigmoids if "units" in fields else SolidPowers if dim == 3 else Powers
+        return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+
+    if "ridge" in entry:
+        radial, far = units(entry["radial"]), units(entry["far"])
+        return join_for(dim, entry["degree"], radial, far, entry["ridge"])
+    return basis_for(dim, entry["degree"], units(entry["radial"]))
+
+
+def _own_leaves(description: dict[str, Any], numbers: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.isin(description["mesh"]["parents"], numbers))
+
+
+def _rebuild_mesh(
+    whole: dict[str, np.ndarray], cells: Cells, numbers: np.ndarray, leaves: np.ndarray
+) -> Subdivision:
+    """The part of a subdivision that lies in this rank's cells."""
+    children = whole["children"]
+    # A child comes after its parent, so every search of the tree ends.
+    later = (children < 0) | (children > np.arange(len(children)))
+    storage.require(
+        later.all() and np.array_equal(np.unique(whole["parents"]), np.arange(cells.total))
+    )
+    generations = [numbers]
+    while len(first := np.unique(children[generations[-1]][children[generations[-1]] >= 0])):
+        generations.append(np.concatenate([first, first + 1]))
+    nodes = np.concatenate([numbers, np.setdiff1d(np.concatenate(generations), numbers)])
+    places = np.full(len(children) + 1, -1)
+    places[nodes] = np.arange(len(nodes))
+    names = np.unique(whole["vertices"][leaves])
+    return Subdivision(
+        comm=cells.comm,
+        names=names,
+        x=whole["x"][names],
+        vertices=np.searchsorted(names, whole["vertices"][leaves]),
+        parents=places[whole["parents"][leaves]],
+        reference=whole["reference"][leaves],
+        sides=whole["sides"][leaves],
+        nodes=places[whole["nodes"][leaves]],
+        planes=whole["planes"][nodes],
+        children=places[children[nodes]],
+        stretches=whole["stretches"][numbers],
+    )
 
 
 def rebuild(
     description: dict[str, Any], cells: Cells, numbers: np.ndarray, components: int
 ) -> LocalFunction:
     """The function on this rank's cells, which have these `numbers` as parents."""
-    mesh = Subdivision(**description["mesh"])
-    geometry = Geometry(cells, numbers, mesh)
-    space = LocalSpace(geometry, description["degrees"], description["octaves"])
-    # A child comes after its parent, so every search of the tree ends.
-    later = (mesh.children < 0) | (mesh.children > np.arange(len(mesh.children)))
-    storage.require(later.all() and np.array_equal(np.unique(mesh.parents), np.arange(cells.total)))
-    storage.require(len(space.degrees) == len(space.leaf_octaves) == len(mesh))
+    whole, own = description["mesh"], _own_leaves(description, numbers)
+    storage.require(len(description["degrees"]) == len(whole["parents"]))
+    mesh = _rebuild_mesh(whole, cells, numbers, own)
+    degrees, marks = description["degrees"][own], description["octaves"][mesh.names]
+    bounded = description.get("bounded", False)  # version 2 has no 3D
+    space = LocalSpace(Geometry(cells, numbers, mesh), degrees, marks, bounded)
     pieces = []
     for entry in description["pieces"]:
-        radial = entry["radial"]
-        if radial == LOGARITHM:
-            radial = Logarithm()
-        elif radial is not None:
-            radial = Powers(**radial | {name: tuple(radial[name]) for name in ("rates", "levels")})
         leaves, coefficients = entry["leaves"], entry["coefficients"]
         storage.require(entry["degree"] < coefficients.shape[1])
-        basis = basis_for(cells.dim, entry["degree"], radial)
+        basis = _rebuild_basis(entry, cells.dim)
         storage.require(coefficients.shape == (len(leaves), basis.size, components))
-        own = geometry.owners[leaves] >= 0
-        if own.any():
-            pieces.append(Piece(basis, leaves[own], to_tensor(coefficients[own], cells.device)))
+        storage.require(leaves.max() < len(whole["parents"]))
+        if (ours := np.isin(leaves, own)).any():
+            rows = np.searchsorted(own, leaves[ours])
+            pieces.append(Piece(basis, rows, to_tensor(coefficients[ours], cells.device)))
     return LocalFunction(space, components, tuple(pieces))
 
 
 def describe_iterate(iterate: Iterate) -> dict[str, Any]:
+    comm, estimate = iterate.space.mesh.comm, iterate.estimate
+    arrays = {name: _joined(comm, getattr(estimate, name)) for name in LEAFWISE}
     return {
         "function": describe(iterate.function),
-        "estimate": asdict(iterate.estimate),
+        "estimate": arrays | {name: getattr(estimate, name) for name in NUMBERS},
         "parameters": iterate.parameters,
         "unknowns": iterate.unknowns,
+        "doubt": iterate.doubt,
     }
 
 
 def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components: int) -> Iterate:
     function = rebuild(description["function"], geometry.cells, geometry.numbers, components)
-    estimate = Estimate(**description["estimate"])
-    return Iterate(function, estimate, description["parameters"], description["unknowns"])
+    saved, own = description["estimate"], _own_leaves(description["function"], geometry.numbers)
+    arrays = {name: saved[name][own] for name in LEAFWISE}
+    estimate = Estimate(**saved | arrays, total=float(np.sqrt(saved["shares"].sum())))
+    doubt = description.get("doubt", "")  # not in version 2
+    return Iterate(function, estimate, description["parameters"], description["unknowns"], doubt)

@@ -5,29 +5,33 @@ decay calls for as many degrees as reach the target. A slow decay calls for powe
 explains it, and else for bisection.
 """
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
-from hybridfe.local import marking
+from hybridfe.local import marking, ridges
 from hybridfe.local.estimate import Estimate
 from hybridfe.local.marking import BISECTING_DECAY, TELLING_DEGREE
-from hybridfe.local.space import LocalSpace, padded, space_on
-from hybridfe.local.work import BATCH_SECONDS, leaf_seconds
+from hybridfe.local.space import MARKS, LocalSpace, padded, space_on
+from hybridfe.local.work import batch_seconds, leaf_seconds
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.parallel import added, anywhere
 from hybridfe.singular.vertices import KINK_EXPONENT, Vertices
 
 # Beyond this degree, smaller leaves are cheaper and round less.
-HIGHEST_DEGREE = 24
+HIGHEST_DEGREE = {1: 24, 2: 24, 3: 12}
 # The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
 LARGEST_RAISE = 6
 RAISE_WITH_BISECTION = 4
 # From this degree or below, a step goes no further than to the telling degree.
 SHORT_SPECTRUM = 2
-# Decays for each degree: the fastest that is believed, and those expected of a leaf that has just
+# Decays for each degree: the fastest that are believed, and those expected of a leaf that has just
 # been marked or bisected.
-FASTEST_DECAY = 0.08
+FASTEST_DECAYS = (0.02, 0.08)
+CAUTION = 2.0
 MARKED_DECAY = 0.27
 BISECTED_DECAY = 0.35
 # What marking and bisection themselves are expected to leave of a leaf's error.
@@ -53,6 +57,7 @@ class Plan:
         gains: What bisection or marking leaves of the error.
         suspects: The vertices that seem to cause the errors round them.
         bends: For each vertex, the error that its singularity should cause at degree 1.
+        edges: The same for the edges, in 3D.
     """
 
     space: LocalSpace
@@ -64,40 +69,54 @@ class Plan:
     gains: np.ndarray
     suspects: np.ndarray
     bends: np.ndarray
+    edges: ridges.Review | None
+
+    def norm(self, errors: np.ndarray) -> float:
+        """Of the leaves of all ranks."""
+        return float(np.sqrt(added(self.space.mesh.comm, errors @ errors)))
 
     @property
     def reachable(self) -> float:
         """The estimate that is expected if all is done everywhere."""
-        return float(np.linalg.norm(self.errors * self.gains * self.decays**self.raises))
+        return self.norm(self.errors * self.gains * self.decays**self.raises)
 
 
 def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's own space, with powers only where nothing can be said without them."""
+    if vertices.geometry.mesh.dim == 3:
+        return ridges.first_space(vertices, degree)
     marked = marking.marked_at_once(vertices)
     mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marked))
     fans = padded(marked, len(mesh.x))[mesh.vertices].any(axis=1)
     degrees = np.where(fans, max(degree, 2), degree)
     octaves = marked * marking.octaves_for(vertices.exponents)
-    return space_on(vertices.geometry, mesh, degrees, octaves)
+    return space_on(vertices.geometry.on(mesh), degrees, octaves)
 
 
 def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     mesh, degrees = space.mesh, space.degrees
     telling = degrees >= TELLING_DEGREE
-    decays = estimate.decays.clip(FASTEST_DECAY, np.where(telling, 1, BISECTING_DECAY))
+    # On a fine mesh, the error itself shows that each degree has gained more than is believed.
+    gained = (estimate.shares / (estimate.energies + estimate.shares + np.finfo(float).tiny)) ** (
+        0.5 / degrees
+    )
+    fastest = (CAUTION * gained).clip(*FASTEST_DECAYS)
+    decays = estimate.decays.clip(fastest, np.where(telling, 1, BISECTING_DECAY))
     suspects = marking.suspects(space, estimate, vertices)
-    explained = suspects[mesh.vertices].any(axis=1)
+    edges = ridges.review(space, estimate, vertices) if mesh.dim == 3 else None
+    causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
+    explained = causes[mesh.vertices].any(axis=1)
 
-    room = (HIGHEST_DEGREE - degrees).clip(0, LARGEST_RAISE)
+    room = (HIGHEST_DEGREE[mesh.dim] - degrees).clip(0, LARGEST_RAISE)
     room = np.where(degrees > SHORT_SPECTRUM, room, TELLING_DEGREE - degrees)
     bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
     raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION * (decays < HOPELESS_DECAY)), room)
     gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
     decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
 
-    bends = marking.bend_errors(space, estimate, vertices)
+    bends = marking.vertex_bends(space, estimate, vertices)
     errors = np.sqrt(estimate.shares)
-    return Plan(space, vertices, errors, decays, raises, bisect, gains, suspects, bends)
+    return Plan(space, vertices, errors, decays, raises, bisect, gains, suspects, bends, edges)
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
@@ -109,13 +128,13 @@ def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
 
 def _target(plan: Plan, goal: float) -> float:
     """The highest error that the leaves may keep, for all together to meet a goal."""
-    high, low = goal, goal / np.sqrt(len(plan.errors))
+    high, low = goal, goal / np.sqrt(plan.space.mesh.total)
     for _ in range(TARGET_HALVINGS):
         target = np.sqrt(high * low)
         gains = np.where(plan.errors > target, plan.gains, 1)
         expected = plan.errors * gains * plan.decays ** _raises(plan, target)
         # Leaves that cannot reach the target in this step are no reason to lower it.
-        if np.linalg.norm(np.minimum(expected, target)) > goal:
+        if plan.norm(np.minimum(expected, target)) > goal:
             high = target
         else:
             low = target
@@ -130,35 +149,49 @@ def _raises(plan: Plan, target: float) -> np.ndarray:
 
 def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     """The space that should bring the estimate down to a goal."""
-    space, mesh, vertices = plan.space, plan.space.mesh, plan.vertices
+    space, mesh = plan.space, plan.space.mesh
     target = _target(plan, goal)
     treated = plan.errors > target
     degrees = space.degrees + _raises(plan, target)
 
-    exponents = marking.exponents_in(space, vertices)
+    exponents = marking.exponents_in(space, plan.vertices)
     chosen = plan.suspects & mesh.at_vertices(treated)
     chosen |= plan.bends > target * mesh.at_vertices(degrees) ** (2 * exponents)
-    graded = padded(vertices.graded, len(mesh.x), not vertices.takes_powers)
-    graded &= chosen & (space.octaves == 0)
-    deeper = np.maximum(space.octaves + 1, marking.octaves_for(exponents))
-    octaves = np.where(chosen & ~graded, deeper, space.octaves)
-
-    degrees = np.maximum(degrees, TELLING_DEGREE * chosen[mesh.vertices].any(axis=1))
+    touched = chosen
+    if plan.edges is not None:
+        edges = plan.edges.chosen(mesh, treated, degrees, target)
+        touched = chosen | mesh.at_vertices_of_edges(edges)
+    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE
+    degrees = np.maximum(degrees, fewest * touched[mesh.vertices].any(axis=1))
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
 
     refined, origins = refine(mesh, _edges_to_split(space, treated & plan.bisect))
-    layers = graded * _layers(plan, target, exponents)
-    refined, degrees = _graded(refined, degrees[origins], layers)
-    refined, origins = isolate(refined, np.flatnonzero(octaves))
-    following = space_on(space.geometry, refined, degrees[origins], octaves)
+    if plan.edges is None:
+        following = _with_vertices(plan, refined, degrees[origins], chosen, target)
+    else:
+        singular = ridges.extended(space, plan.vertices, edges, chosen)
+        following = ridges.space_for(plan.vertices, refined, degrees[origins], singular)
     return replace(following, degrees=_batched(following, components))
+
+
+def _with_vertices(
+    plan: Plan, refined: Subdivision, degrees: np.ndarray, chosen: np.ndarray, target: float
+) -> LocalSpace:
+    """Below 3D: the `chosen` vertices get powers, or lower ones, or else graded leaves."""
+    space, exponents = plan.space, marking.exponents_in(plan.space, plan.vertices)
+    graded = plan.vertices.graded(len(chosen)) & chosen & (space.marks == 0)
+    deeper = np.maximum(space.marks + 1, marking.octaves_for(exponents))
+    octaves = np.where(chosen & ~graded, deeper, space.marks)
+    refined, degrees = _graded(refined, degrees, graded * _layers(plan, target, exponents))
+    refined, origins = isolate(refined, np.flatnonzero(octaves))
+    return space_on(space.geometry.on(refined), degrees[origins], octaves)
 
 
 def _edges_to_split(space: LocalSpace, bisect: np.ndarray) -> np.ndarray:
     """All edges of a plain leaf. At a marked vertex that would triple the dear leaves in vain."""
     longest = np.arange(len(space.mesh.pairs)) == space.mesh.longest()[:, None]
-    return bisect[:, None] & (longest | (space.leaf_octaves == 0)[:, None])
+    return bisect[:, None] & (longest | (space.leaf_kinds == 0)[:, None])
 
 
 def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
@@ -173,6 +206,8 @@ def _graded(
     mesh: Subdivision, degrees: np.ndarray, layers: np.ndarray
 ) -> tuple[Subdivision, np.ndarray]:
     """Each layer holds less of the error than the one round it, and gets a lower degree."""
+    if not anywhere(mesh.comm, layers.any()):
+        return mesh, degrees
     graded, origins = grade(mesh, layers)
     depths = np.log2(mesh.spans.max(axis=1)[origins] / graded.spans.max(axis=1)).clip(min=0)
     lowered = degrees[origins] - (depths / LAYERS_PER_DEGREE).astype(np.int64)
@@ -181,23 +216,20 @@ def _graded(
 
 def _neighbouring(mesh: Subdivision, degrees: np.ndarray) -> np.ndarray:
     """The highest degree among each leaf and those that share an edge with it."""
-    on_edges = np.zeros(mesh.edges.max() + 1, dtype=degrees.dtype)
-    np.maximum.at(on_edges, mesh.edges.ravel(), degrees.repeat(mesh.edges.shape[1]))
-    return on_edges[mesh.edges].max(axis=1)
+    return mesh.at_edges(degrees)[mesh.edges].max(axis=1)
 
 
 def _batched(space: LocalSpace, components: int) -> np.ndarray:
     """Degrees, raised to the next one in use wherever that costs less than a batch of their own."""
-    degrees = space.degrees.copy()
-    for octave in np.unique(space.leaf_octaves):
-        own = space.leaf_octaves == octave
-        used = np.unique(degrees[own])
-        for lower, higher in zip(used[:-1], used[1:], strict=True):
-            batch = own & (degrees == lower)
-            cheap, dear = (
-                leaf_seconds(space.basis(space.mesh.dim, degree, octave), components)
-                for degree in (lower, higher)
-            )
-            if batch.sum() * (dear - cheap) < BATCH_SECONDS:
-                degrees[batch] = higher
-    return degrees
+    dim = space.mesh.dim
+    own = Counter(dict(zip(*np.unique(space.batch_names, return_counts=True), strict=True)))
+    counts = space.mesh.comm.allreduce(own)
+    raised = np.arange(max(counts) + 1)
+    for lower, higher in pairwise(sorted(counts)):
+        if lower // MARKS == higher // MARKS:
+            bases = [space.basis(dim, name % MARKS, name // MARKS) for name in (lower, higher)]
+            cheap, dear = (leaf_seconds(basis, components, False, dim < 3) for basis in bases)
+            if counts[lower] * (dear - cheap) < batch_seconds(bases[0], dim < 3):
+                counts[higher] += counts[lower]
+                raised[raised == lower] = higher
+    return raised[space.batch_names] % MARKS

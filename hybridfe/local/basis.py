@@ -15,6 +15,8 @@ import numpy as np
 
 from hybridfe.local import polynomials
 from hybridfe.local.polynomials import INTERIOR, VERTEX
+from hybridfe.local.rules import ProductRule, Radial
+from hybridfe.mesh.simplex import entities_of
 from hybridfe.models.powers import SMALLEST_RADIUS, Logarithm, Powers
 
 # The probe is in no solution's space: its level lies above all degrees.
@@ -26,11 +28,11 @@ PRODUCT_LEAD = 5
 
 @dataclass(frozen=True)
 class Basis:
-    """Functions of the vertices come first, then those of the edges, then the interior by level."""
+    """The vertices' functions come first, then the edges' and the faces', then the interior."""
 
     dim: int
     degree: int
-    radial: Powers | Logarithm | None = None
+    radial: Radial | Logarithm | None = None
 
     @property
     def size(self) -> int:
@@ -43,20 +45,31 @@ class Basis:
 
     @property
     def entities(self) -> np.ndarray:
-        """VERTEX, INTERIOR, or the edge that each function belongs to."""
+        """VERTEX, INTERIOR, or the edge or face that each function belongs to."""
         return self._layout[1]
 
-    @property
+    @cached_property
     def positions(self) -> np.ndarray:
-        """Each edge function's place among those of its edge."""
-        return self._layout[2]
+        """Each function's place among those of its entity, by level but the probe first."""
+        if self.dim == 1 and self.radial is not None:  # as an interior, this lists the probe last
+            return self.factors[0] - 2
+        starts = np.flatnonzero(np.diff(self.entities, prepend=INTERIOR - 1))
+        return np.arange(self.size) - starts.repeat(np.diff(starts, append=self.size))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many functions each edge and face has up to each degree, the probe among them."""
+        counts = np.zeros((len(entities_of(self.dim)), self.degree + 1), dtype=np.int64)
+        own = self.entities >= 0
+        np.add.at(counts, (self.entities[own], self.levels[own] % PROBE), 1)
+        return counts.cumsum(axis=1)
 
     @property
     def factors(self) -> np.ndarray:
         """Each function's column in the radial and in the angular tables, (2, size)."""
-        return self._layout[3:]
+        return self._layout[2:]
 
-    @property
+    @cached_property
     def outer(self) -> int:
         """How many functions are not interior."""
         return int((self.entities != INTERIOR).sum())
@@ -64,35 +77,34 @@ class Basis:
     @cached_property
     def _layout(self) -> np.ndarray:
         if self.radial is None:
-            _, entities, levels = polynomials.hierarchical(self.dim, self.degree)
+            levels, entities = polynomials.layout(self.dim, self.degree)
             columns = np.arange(len(levels))
-            return np.array([levels, entities, levels - 2, 0 * columns, columns])
+            return np.array([levels, entities, 0 * columns, columns])
         # Angular columns are 1, t, the bubbles and 1 − t, in the plane.
         ends = [self.degree + 1, 1] if self.dim == 2 else [0]
         bubbles = range(2, self.degree + 1) if self.dim == 2 else range(0)
         if isinstance(self.radial, Logarithm):
             pairs = [(0, 0)] + [(1, column) for column in [*ends, *bubbles]]
-            return np.array([(0, INTERIOR, 0, *pair) for pair in pairs]).T
+            return np.array([(0, INTERIOR, *pair) for pair in pairs]).T
         # Radial columns are 1, r, the probe and the bubbles.
         powers = list(enumerate([PROBE, *self.radial.levels[1:]], start=2))
-        rows = [(0, VERTEX, 0, 0, 0)] + [(1, VERTEX, 0, 1, end) for end in ends]
-        rows += [(k, 0, k - 2, 1, k) for k in bubbles]
+        rows = [(0, VERTEX, 0, 0)] + [(1, VERTEX, 1, end) for end in ends]
+        rows += [(k, 0, 1, k) for k in bubbles]
         if self.dim == 2:
             for edge, end in ((1, ends[1]), (2, ends[0])):
-                rows += [(level, edge, power - 2, power, end) for power, level in powers]
+                rows += [(level, edge, power, end) for power, level in powers]
         inside = [
-            (
-                max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)),
-                INTERIOR,
-                power - 2,
-                power,
-                k,
-            )
+            (max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)), INTERIOR, power, k)
             for power, level in powers
             for k in (bubbles if self.dim == 2 else ends)
         ]
         inside = [row for row in inside if row[0] <= self.degree or row[0] == PROBE]
         return np.array(rows + sorted(inside)).T
+
+    def rule(self, count: int) -> ProductRule:
+        """The quadrature that suits these functions, with `count` points across."""
+        radial = None if isinstance(self.radial, Logarithm) else self.radial
+        return ProductRule(self.dim, count, radial)
 
     def radial_tables(self, s: np.ndarray) -> np.ndarray:
         """Of shape (tables, points, columns), at r = exp(−s)."""
@@ -129,8 +141,15 @@ class Basis:
         along = inside[:, 1:] / radii[:, None]
         return self.radial_tables(-np.log(radii.clip(max=1))), self.angular_tables(along)
 
+    def jets_at(self, points: np.ndarray) -> np.ndarray:
+        """All values and derivatives by ξ, of shape (streams, points, functions)."""
+        if self.radial is None:
+            return polynomials.tabulate(self.degree, points)
+        radial, angular = self.tables_at(points)
+        return (radial[..., self.factors[0]] * angular[..., self.factors[1]]).sum(axis=1)
+
 
 @lru_cache(maxsize=512)
-def basis_for(dim: int, degree: int, radial: Powers | Logarithm | None = None) -> Basis:
+def basis_for(dim: int, degree: int, radial: Radial | Logarithm | None = None) -> Basis:
     """One object for each basis, so that its layout is worked out once."""
     return Basis(dim, degree, radial)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from math import ceil
 
 import numpy as np
@@ -15,16 +16,19 @@ from hybridfe.local.basis import Basis
 from hybridfe.local.element import Element, element_for
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import LocalSpace
-from hybridfe.mesh.geometry import Sample
+from hybridfe.local.system import Batch, light_count
+from hybridfe.mesh.geometry import Geometry, Metric, Sample
 from hybridfe.parallel import to_numpy, to_tensor
 
 # Varying data are read at about this many points at least, lest a narrow load slip between them.
-FEWEST_POINTS = {1: 2000, 2: 10_000}
+FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
 # That raises the points across one leaf in steps of 4, so that elements recur, and up to this many.
 POINT_STEP = 4
 MOST_POINTS = 32
-# Bounds the temporary arrays of one block.
-BLOCK_POINTS = 2**17
+# Points beyond the degree, which tell the data's roughness. A tetrahedron's rule has enough spare.
+EXTRA_POINTS = {1: 2, 2: 2, 3: 1}
+# A block has about this many points, or functions, times components. Its arrays then stay in cache.
+BLOCK_ENTRIES = 2**17
 # Coefficients that differ from their transposes by less than this share are symmetric.
 ASYMMETRY = 1e-14
 
@@ -41,6 +45,7 @@ class Block:
     sample: Sample
     numbers: np.ndarray
     on_facets: bool
+    geometry: Geometry
 
     @property
     def leaves(self) -> np.ndarray:
@@ -49,6 +54,10 @@ class Block:
     @property
     def basis(self) -> Basis:
         return self.element.basis
+
+    @property
+    def varies(self) -> bool:
+        return self.sample.local.shape[1] > 1
 
     @property
     def streams(self) -> int:
@@ -66,6 +75,21 @@ class Block:
         """The integral over each leaf of values, (leaves, ..., 1 or points)."""
         weights = self.element.weights * self.sample.measure
         return (values * weights.reshape(len(values), *[1] * (values.ndim - 2), -1)).sum(dim=-1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over each leaf's points, in its own coordinates. The last axis stays."""
+        return (values @ (self.element.weights / self.element.weights.sum()))[..., None]
+
+    @cached_property
+    def light(self) -> Metric:
+        """At the points of a rule that suits the coarse space alone."""
+        points = self.basis.rule(light_count(self.basis)).points
+        sample = self.geometry.sample(self.leaves, points)
+        return Metric(sample.slopes, sample.measure)
+
+    @cached_property
+    def centres(self) -> Patch:
+        return self.geometry.sample(self.leaves, _centre(self.basis.dim)).patch
 
     @cached_property
     def masses(self) -> Tensor:
@@ -88,46 +112,91 @@ class Linearization:
 
     @cached_property
     def is_symmetric(self) -> bool:
-        transposed = self.tangent.permute(0, 2, 1, 4, 3, 5)
-        return bool(((self.tangent - transposed).abs() <= ASYMMETRY * self.tangent.abs()).all())
+        tangent = self.tangent
+        if torch.equal(tangent, tangent.permute(0, 2, 1, 4, 3, 5)):
+            return True
+        differences = (tangent - tangent.permute(0, 2, 1, 4, 3, 5)).abs()
+        sizes = tangent.abs().amax(dim=(3, 4), keepdim=True)
+        sizes[:, 1:, 1:] = sizes[:, 1:, 1:].sum(dim=(1, 2), keepdim=True)
+        return bool((differences <= ASYMMETRY * sizes).all())
+
+    def on(self, block: Block) -> Batch:
+        pairs = active_pairs(self.tangent)
+        curved = block.sample.measure.shape[-1] > 1 and self.tangent.shape[-1] == 1
+        light = block.light if curved and block.basis.dim == 3 else None
+        return Batch(
+            block.element, block.numbers, block.sample, self.tangent, pairs, self.load, light
+        )
 
 
 def blocks_of(problem: LocalProblem, space: LocalSpace) -> list[Block]:
     """This rank's leaves, and then the facets on which the form has terms."""
     setting, geometry, mesh = problem.setting, space.geometry, space.mesh
-    varies = problem.form.varies or not setting.cells.affine
-    across = (FEWEST_POINTS[mesh.dim] / len(mesh)) ** (1 / mesh.dim)
+    across = (FEWEST_POINTS[mesh.dim] / mesh.total) ** (1 / mesh.dim)
     fewest = min(POINT_STEP * ceil(across / POINT_STEP), MOST_POINTS)
-    lifted = np.isin(mesh.vertices[geometry.own, 0], problem.vertices.unbounded)
+    varying = varying_leaves(problem, space)
     blocks = []
-    for some, needs_points in ((geometry.own[~lifted], varies), (geometry.own[lifted], True)):
-        for basis, leaves in space.kinds(some):
-            # Two points more than the degree leave some over to tell the data's roughness.
-            count = max(basis.degree + 2, fewest * needs_points)
-            element = element_for(basis, count, setting.device)
-            points = element.points if needs_points else np.full((1, mesh.dim), 1 / (mesh.dim + 1))
-            for part in np.array_split(leaves, ceil(len(leaves) * len(points) / BLOCK_POINTS)):
-                numbers = space.numbers(basis, part, None)
-                blocks.append(Block(element, geometry.sample(part, points), numbers, False))
-    covered = geometry.own_facets(setting.facets_with_terms())
-    for basis, leaves, facets in space.facet_kinds(*covered):
+    for (basis, batch), needs_points in product(space.batches, (False, True)):
+        leaves = batch[varying[batch] == needs_points]
+        if not len(leaves):
+            continue
+        count = max(
+            basis.degree + EXTRA_POINTS[mesh.dim],
+            fewest * (needs_points and (mesh.dim < 3 or problem.form.varies)),
+        )
+        element = element_for(basis, count, setting.device)
+        points = element.points if needs_points else _centre(mesh.dim)
+        entries = max(len(points), basis.size) * setting.components
+        for part in np.array_split(leaves, ceil(len(leaves) / ceil(BLOCK_ENTRIES / entries))):
+            numbers = space.numbers(basis, part, None)
+            blocks.append(Block(element, geometry.sample(part, points), numbers, False, geometry))
+    covered = geometry.facets_in(setting.facets_with_terms())
+    for basis, leaves, facets in space.facet_batches(*covered):
         element = element_for(basis, max(basis.degree + POINT_STEP, fewest), setting.device)
         sample = geometry.sample(leaves, element.points, facets)
-        blocks.append(Block(element, sample, space.numbers(basis, leaves, facets), True))
+        blocks.append(Block(element, sample, space.numbers(basis, leaves, facets), True, geometry))
     return blocks
+
+
+def _centre(dim: int) -> np.ndarray:
+    return np.full((1, dim), 1 / (dim + 1))
+
+
+def varying_leaves(problem: LocalProblem, space: LocalSpace) -> np.ndarray:
+    """Those on which the data, the geometry or a lift vary."""
+    mesh = space.mesh
+    lifted = np.isin(mesh.vertices[:, 0], problem.vertices.unbounded)
+    return lifted | ~problem.setting.cells.straight[mesh.parents] | problem.form.varies
 
 
 def applied(tangent: Tensor, jets: Tensor) -> Tensor:
     """The flux of a linear form."""
-    return (tangent * jets[:, None, :, None]).sum(dim=(2, 4))
+    leaves, streams, _, components = tangent.shape[:4]
+    if tangent.shape[-1] == 1:
+        matrices = tangent[..., 0].transpose(2, 3).flatten(3).flatten(1, 2)
+        return (matrices @ jets.flatten(1, 2)).unflatten(1, (streams, components))
+    flux = jets.new_zeros((leaves, streams, components, max(tangent.shape[-1], jets.shape[-1])))
+    for stream, component in product(range(streams), range(components)):
+        flux.addcmul_(tangent[:, :, stream, :, component], jets[:, stream, None, component, None])
+    return flux
+
+
+def tangent_on(
+    problem: LocalProblem, block: Block, state: Tensor | None, constants: Constants, averaged: bool
+) -> Tensor:
+    """At the jets `state`; or, if `averaged`, once for each leaf, at their mean."""
+    if not averaged or state is None or block.on_facets:
+        return problem.form.tangent(block.sample.patch, state, constants)
+    return problem.form.tangent(block.centres, block.mean(state), constants)
 
 
 def linearize(
     problem: LocalProblem,
     block: Block,
+    tangent: Tensor,
+    flux: Tensor,
     state: Tensor | None,
     lift: Tensor | None,
-    constants: Constants,
     level: Tensor,
     stiffened: bool,
 ) -> Linearization:
@@ -136,8 +205,6 @@ def linearize(
     A `stiffened` tangent has a screened Laplacian added, for states at which it is singular.
     """
     patch = block.sample.patch
-    tangent = problem.form.tangent(patch, state, constants)
-    flux = problem.form.flux(patch, state, constants)
     if state is None:
         for what, array in (("a coefficient", tangent), ("the load or a coefficient", flux)):
             require_finite(patch, what, array.flatten(1, -2).sum(dim=1))

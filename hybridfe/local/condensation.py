@@ -13,8 +13,8 @@ from torch import Tensor
 
 from hybridfe.errors import SingularError
 from hybridfe.fe.system import SINGULAR, by_lu
-from hybridfe.local.blocks import Block, Linearization, active_pairs
 from hybridfe.local.space import coarse_part
+from hybridfe.local.system import Batch
 from hybridfe.parallel import to_numpy, to_tensor
 
 # Entries of the matrices that are formed at once: few enough to stay in the cache.
@@ -23,52 +23,51 @@ CHUNK_ENTRIES = 2**21
 
 @dataclass
 class Condensed:
-    """One block's equations in one of the two spaces, for the outer functions `kept`.
+    """One batch's equations in one of the two spaces, for the outer functions `kept`.
 
     Attributes:
         schur: The matrices with the load as a last column, (leaves, dofs, dofs + 1), on the host.
         interior: K_ii⁻¹ times K_io and the interior load, (leaves, interior dofs, dofs + 1).
     """
 
-    block: Block
+    batch: Batch
     kept: np.ndarray
     schur: np.ndarray
     interior: Tensor
 
     def coefficients(self, outer: Tensor) -> Tensor:
-        """All coefficients in the block's basis, from the kept ones, (leaves, kept, components)."""
+        """All coefficients in the batch's basis, from the kept ones, (leaves, kept, components)."""
         leaves, _, components = outer.shape
         inside = self.interior[..., -1:] - self.interior[..., :-1] @ outer.reshape(leaves, -1, 1)
         inside = inside.reshape(leaves, inside.shape[1] // components, components)
-        coefficients = outer.new_zeros((leaves, self.block.basis.size, components))
+        coefficients = outer.new_zeros((leaves, self.batch.element.basis.size, components))
         coefficients[:, to_tensor(self.kept, outer.device)] = outer
-        start = self.block.numbers.shape[1]
+        start = self.batch.numbers.shape[1]
         coefficients[:, start : start + inside.shape[1]] = inside
         return coefficients
 
 
-def condense(block: Block, equations: Linearization) -> tuple[Condensed, Condensed]:
-    """The block's equations in the coarse and in the rich space."""
-    basis, count = block.basis, block.numbers.shape[1]
-    components = equations.load.shape[2]
+def condense(batch: Batch, symmetric: bool) -> tuple[Condensed, Condensed]:
+    """The batch's equations in the coarse and in the rich space."""
+    basis, count = batch.element.basis, batch.numbers.shape[1]
+    components = batch.load.shape[2]
     coarse = coarse_part(basis)
     kept = np.flatnonzero(coarse[:count])
     dofs = (components * kept[:, None] + np.arange(components)).ravel()
     outer = count * components
-    columns = to_tensor(np.append(dofs, outer), block.element.device)
+    columns = to_tensor(np.append(dofs, outer), batch.element.device)
     inner = int(coarse[count:].sum()) * components
-    tangent = block.sample.local_tangent(equations.tangent)
-    pairs = active_pairs(equations.tangent)
+    tangent, pairs = batch.metric.local_tangent(batch.tangent), batch.pairs
     entries = (basis.size * components) ** 2 + tangent[0].numel() * (basis.degree + 1)
     step = max(1, CHUNK_ENTRIES // entries)
     parts = [
-        _eliminate(block.element.matrices(some, pairs), load, outer, inner, columns, equations)
-        for some, load in zip(tangent.split(step), equations.load.split(step), strict=True)
+        _eliminate(batch.element.matrices(some, pairs), load, outer, inner, columns, symmetric)
+        for some, load in zip(tangent.split(step), batch.load.split(step), strict=True)
     ]
     coarse_schur, coarse_inside, schur, inside = map(torch.cat, zip(*parts, strict=True))
     return (
-        Condensed(block, kept, to_numpy(coarse_schur), coarse_inside),
-        Condensed(block, np.arange(count), to_numpy(schur), inside),
+        Condensed(batch, kept, to_numpy(coarse_schur), coarse_inside),
+        Condensed(batch, np.arange(count), to_numpy(schur), inside),
     )
 
 
@@ -78,17 +77,17 @@ def _eliminate(
     outer: int,
     inner: int,
     columns: Tensor,
-    equations: Linearization,
+    symmetric: bool,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
     # Column by column, as LAPACK wants it.
-    first_columns = matrices[:, :outer] if equations.is_symmetric else matrices[:, :, :outer].mT
+    first_columns = matrices[:, :outer] if symmetric else matrices[:, :, :outer].mT
     right = torch.cat([first_columns, load.flatten(1)[:, None]], dim=1).mT
     corner, coupling = right[:, :outer], right[:, outer:]
     inside, left = matrices[:, outer:, outer:], matrices[:, :outer, outer:]
     rows = columns[:-1]
     coarse_corner = corner[:, rows[:, None], columns]
-    if equations.is_symmetric:
+    if symmetric:
         factor, failed = torch.linalg.cholesky_ex(inside)
         if not failed.any():
             half = torch.linalg.solve_triangular(factor, coupling, upper=False)

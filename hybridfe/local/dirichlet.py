@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
 import torch
 
 from hybridfe.errors import InputError
@@ -17,8 +16,9 @@ from hybridfe.fe.setting import Setting
 from hybridfe.local.basis import PROBE, Basis
 from hybridfe.local.element import element_for
 from hybridfe.local.space import LocalSpace, padded
-from hybridfe.mesh.geometry import NEAREST, facet_slots
-from hybridfe.parallel import HOST, added, to_numpy, together
+from hybridfe.local.traces import fit_on_faces, nested_fit, read, ruling_on
+from hybridfe.mesh.geometry import NEAREST
+from hybridfe.parallel import HOST, to_numpy, together
 from hybridfe.singular.vertices import Vertices
 
 # Points beyond the degree along an edge, so that the fit has a misfit to show.
@@ -29,7 +29,7 @@ NEARER = 1e-3
 
 @dataclass(frozen=True)
 class DirichletData:
-    """Alike on all ranks.
+    """For this rank's numbered functions, edges and leaves.
 
     Attributes:
         fixed: Which numbered functions are given, (functions, components).
@@ -47,55 +47,34 @@ class DirichletData:
 
 def dirichlet_data(setting: Setting, vertices: Vertices, space: LocalSpace) -> DirichletData:
     mesh, comm = space.mesh, setting.comm
-    leaves, facets = space.geometry.own_facets((setting.boundary.ruling >= 0).any(axis=2))
+    leaves, facets = space.geometry.facets_in((setting.boundary.ruling >= 0).any(axis=2))
     fixed, values = _at_vertices(setting, vertices, space, leaves, facets)
+    if mesh.dim == 3:
+        fixed, coarse, rich, misfits = fit_on_faces(setting, space, leaves, facets, fixed, values)
+        return DirichletData(fixed, coarse, rich, np.zeros((0, setting.components)), misfits)
     clashes = padded(vertices.clashes & vertices.takes_powers, len(mesh.x))
     # For each function and component: how many facets fix it, and the sums of what they give.
-    sums = np.zeros((3, len(space.is_coarse) + 1, setting.components))
-    jumps = np.zeros((2, mesh.edges.max() + 1, setting.components))
+    sums = np.zeros((len(space.is_coarse) + 1, 3, setting.components))
+    jumps = np.zeros((len(mesh.ends), 2, setting.components))
     misfits = np.zeros(len(mesh))
     with together(comm):
-        for basis, own, sides in space.facet_kinds(leaves, facets) if mesh.dim > 1 else ():
+        for basis, own, sides in space.facet_batches(leaves, facets) if mesh.dim > 1 else ():
             numbers = space.numbers(basis, own, sides)
-            ruled = _ruling(setting, space, own, sides) >= 0
+            ruled = ruling_on(setting, space, own, sides) >= 0
             rest, jump = _remainder(setting, space, basis, own, sides, values, clashes)
             coarse = (numbers[:, 2:] >= 0) & space.is_coarse[numbers[:, 2:]]
             fits, misfit = _fit(basis, rest * ruled, coarse, numbers[:, 2:] >= 0)
-            for total, part in zip(sums, [ruled, *fits], strict=True):
+            for total, part in zip(sums.swapaxes(0, 1), [ruled, *fits], strict=True):
                 np.add.at(total, numbers[:, 2:], part)
-            for total, part in zip(jumps, [ruled, jump * ruled], strict=True):
+            for total, part in zip(jumps.swapaxes(0, 1), [ruled, jump * ruled], strict=True):
                 np.add.at(total, mesh.edges[own, sides], part[:, 0])
             np.add.at(misfits, own, misfit)
-    sums, jumps, misfits = (added(comm, array) for array in (sums[:, :-1], jumps, misfits))
+    sums = space.shared.combine(sums[:-1]).swapaxes(0, 1)
+    jumps = mesh.shared_edges.combine(jumps).swapaxes(0, 1)
     sums[:, : len(mesh.x)] = [fixed, values, values]
     coarse, rich = sums[1:] / np.maximum(sums[0], 1)
     limits = np.where(jumps[0] > 0, jumps[1] / np.maximum(jumps[0], 1), np.nan)
     return DirichletData(sums[0] > 0, coarse, rich, limits, misfits)
-
-
-def _ruling(
-    setting: Setting, space: LocalSpace, leaves: np.ndarray, facets: np.ndarray
-) -> np.ndarray:
-    """The condition that holds for each component, or −1, of shape (facets, 1, components)."""
-    sides = space.mesh.sides[leaves, facets]
-    return setting.boundary.ruling[space.geometry.owners[leaves], sides, None]
-
-
-def _read(
-    setting: Setting,
-    space: LocalSpace,
-    leaves: np.ndarray,
-    facets: np.ndarray,
-    points: np.ndarray,
-    nearest: np.ndarray | None = None,
-) -> np.ndarray:
-    """The data at points of some facets, (facets, points, components)."""
-    shape = (len(leaves), len(points), setting.components)
-    ruling = np.broadcast_to(_ruling(setting, space, leaves, facets), shape)
-    if (constants := setting.boundary.constants) is not None:
-        return constants[ruling, np.arange(setting.components)]
-    patch = space.geometry.sample(leaves, points, facets, nearest).patch
-    return setting.boundary.values_on(patch, ruling)
 
 
 def _at_vertices(
@@ -105,15 +84,17 @@ def _at_vertices(
     sums = np.zeros((2, len(mesh.x), setting.components))
     with together(setting.comm):
         if len(leaves) and mesh.dim > 1:
-            ends = mesh.vertices[leaves[:, None], facet_slots(mesh.dim)[facets]]
+            ends = space.facet_vertices(leaves, facets)
             points = np.eye(mesh.dim, mesh.dim - 1, -1)
-            values = _read(setting, space, leaves, facets, points)
+            values = read(setting, space, leaves, facets, points)
             if not np.isfinite(values).all():  # as r log r is at its vertex
-                beside = _read(setting, space, leaves, facets, np.abs(points - NEAREST))
+                beside = read(
+                    setting, space, leaves, facets, points + NEAREST * (1 - mesh.dim * points)
+                )
                 values = np.where(np.isfinite(values), values, beside)
-            np.add.at(sums[0], ends, _ruling(setting, space, leaves, facets) >= 0)
+            np.add.at(sums[0], ends, ruling_on(setting, space, leaves, facets) >= 0)
             np.add.at(sums[1], ends, values)
-    counts, totals = added(setting.comm, sums)
+    counts, totals = map(mesh.shared_vertices.combine, sums)
     values = totals / np.maximum(counts, 1)
     counts[: len(vertices.fixed)] = vertices.fixed
     values[: len(vertices.fixed)] = vertices.values
@@ -131,14 +112,18 @@ def _remainder(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The data less the line between their limits at the ends; and their jump at the start."""
     mesh = space.mesh
-    ends = mesh.vertices[leaves[:, None], facet_slots(mesh.dim)[facets]]
+    ends = space.facet_vertices(leaves, facets)
     t = _edge_rule(basis)[0]
     clashing = clashes[ends[:, 0]]
     nearest = NEARER * space.geometry.nearest(leaves)
     # A jump is told by a comparison, which needs more room than a power does.
-    room = NEAREST * np.abs(mesh.x).max() / mesh.lengths[leaves, facets]
+    room = (
+        NEAREST
+        * np.abs([setting.cells.low, setting.cells.high]).max()
+        / mesh.lengths[leaves, facets]
+    )
     nearest = np.where(clashing, room.clip(max=NEAREST**0.25), nearest)
-    data = _read(setting, space, leaves, facets, t, nearest)
+    data = read(setting, space, leaves, facets, t, nearest)
     if not np.isfinite(data).all():
         raise InputError("the Dirichlet data are NaN or infinite on the boundary")
     at_start, at_end = at_vertices[ends[:, :1]], at_vertices[ends[:, 1:]]
@@ -171,10 +156,8 @@ def _fit(
         (coarse, np.flatnonzero(levels < PROBE)),
         (rich, np.argsort(levels % PROBE, kind="stable")),
     ):
-        orthogonal, triangular = np.linalg.qr(roots * bubbles[:, order])
-        inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(order)))
         fit = np.zeros((*used.shape, rest.shape[2]))
-        fit[:, order] = inverse @ (orthogonal.T @ (roots * rest) * used[:, order, None])
+        fit[:, order] = nested_fit(roots * bubbles[:, order], roots * rest, used[:, order])
         fits.append(fit)
     squares = np.square(roots * (rest - bubbles @ fits[1])).sum(axis=(1, 2))
     # An oscillation of degree n fades within 1 / n of the edge, which raises its energy as much.

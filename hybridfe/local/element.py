@@ -12,42 +12,95 @@ combinations of a few Gram matrices. Facets have one stream, the value.
 
 from functools import cached_property, lru_cache
 from itertools import product
+from weakref import WeakValueDictionary
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
-from hybridfe.local import polynomials
-from hybridfe.local.basis import Basis
+from hybridfe.local.basis import PROBE, Basis
+from hybridfe.local.joins import Join
 from hybridfe.local.rules import ProductRule
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.parallel import to_tensor
+
+# Elements up to this size are kept between solves. The Gram matrices of larger ones fill gigabytes.
+SMALL_BASIS = {1: 1000, 2: 600, 3: 150}
+_in_use: WeakValueDictionary[tuple[Basis, int, torch.device], "Element"] = WeakValueDictionary()
 
 
 class Element:
-    """`points`, (points, dim), and `weights` are those of the rule."""
+    """`points`, (points, dim), and `weights` are those of the rule.
 
-    def __init__(self, basis: Basis, rule: ProductRule, device: torch.device) -> None:
+    With a `top` level, the element has only the `functions` of the basis up to that level.
+    Other `angular` tables than the basis's give other streams.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        rule: ProductRule,
+        device: torch.device,
+        top: int = PROBE,
+        angular: np.ndarray | None = None,
+    ) -> None:
         self.basis = basis
         self.device = device
-        s, across = rule.radial[0], rule.angular[0]
         self.rule = rule
+        self._top = top
         self.points = rule.points
         self.weights = to_tensor(rule.weights, device)
-        self._radial = to_tensor(basis.radial_tables(s), device)
-        angular = basis.angular_tables(across)
-        self._angular = to_tensor(angular, device)
+        self.functions = np.flatnonzero(basis.levels <= top)
+        columns, self._factors = zip(
+            *(np.unique(row, return_inverse=True) for row in basis.factors[:, self.functions]),
+            strict=True,
+        )
+        self._radial = to_tensor(basis.radial_tables(rule.radial[0])[..., columns[0]], device)
+        angular = basis.angular_tables(rule.angular[0]) if angular is None else angular
+        self._angular = to_tensor(angular[..., columns[1]], device)
         self._uses = angular.any(axis=(2, 3))  # which stream has which radial table
-        self._grid = (self._radial.shape[2], angular.shape[3])
-        self._slots = to_tensor(np.ravel_multi_index(tuple(basis.factors), self._grid), device)
+        self._grid = (len(columns[0]), len(columns[1]))
+        self._slots = to_tensor(np.ravel_multi_index(self._factors, self._grid), device)
         self._grams: dict[tuple[tuple[int, int], ...], Tensor] = {}
+        self._parts: dict[tuple[int, int], Element] = {}
+
+    def up_to(self, top: int, count: int | None = None) -> "Element":
+        """The element of the functions up to a level, maybe with another number of points."""
+        key = top, count or self.rule.count
+        if key == (PROBE, self.rule.count):
+            return self
+        if key not in self._parts:
+            self._parts[key] = Element(self.basis, self.basis.rule(key[1]), self.device, top)
+        return self._parts[key]
+
+    @cached_property
+    def collapsed(self) -> tuple["Element", Tensor]:
+        """A join's element with quicker streams, and the chain rule: (ξ, streams, points)."""
+        assert isinstance(self.basis, Join)
+        tables, chain = self.basis.collapsed_tables(self.rule.angular[0])
+        twin = Element(self.basis, self.rule, self.device, self._top, tables)
+        return twin, to_tensor(np.tile(chain, self._radial.shape[1]), self.device)
+
+    @property
+    def table(self) -> Tensor:
+        """Polynomials need no factors: all their jets, (streams, points, functions)."""
+        return self._angular[:, 0]
 
     def evaluate(self, coefficients: Tensor, streams: int) -> Tensor:
         leaves, _, components = coefficients.shape
+        if self.basis.radial is None:
+            jets = coefficients.mT.flatten(0, 1) @ self.table[:streams].flatten(0, 1).T
+            return jets.view(leaves, components, streams, -1).transpose(1, 2)
         grid = coefficients.new_zeros((leaves, components, self._grid[0] * self._grid[1]))
         grid[..., self._slots] = coefficients.mT
-        partial = torch.einsum("jrk,cmka->cmrja", self._radial, grid.unflatten(2, self._grid))
-        return torch.einsum("cmrja,sjta->csmrt", partial, self._angular[:streams]).flatten(3)
+        grid = grid.view(-1, self._grid[1])
+        jets = grid.new_empty((leaves, streams, components, len(self.weights)))
+        for stream, uses in enumerate(self._uses[:streams]):
+            tables = np.flatnonzero(uses).tolist()
+            angular = self._angular[stream, tables].flatten(0, 1)
+            partial = (grid @ angular.T).view(leaves * components, -1, self._angular.shape[2])
+            radial = self._radial[tables].permute(1, 2, 0).flatten(1)
+            jets[:, stream] = (radial @ partial).view(leaves, components, -1)
+        return jets
 
     def integrate(self, flux: Tensor) -> Tensor:
         """The integrals of a flux against each function, shaped like coefficients."""
@@ -56,15 +109,34 @@ class Element:
         return self._integrate(flux)
 
     def _integrate(self, flux: Tensor) -> Tensor:
-        weighted = (flux * self.weights).unflatten(3, (self._radial.shape[1], -1))
-        partial = torch.einsum("csmrt,sjta->cmjra", weighted, self._angular[: flux.shape[1]])
-        grid = torch.einsum("jrk,cmjra->ckam", self._radial, partial)
-        return grid.flatten(1, 2)[:, self._slots]
+        if self.basis.radial is None:
+            weighted = self.table[: flux.shape[1]] * self.weights[:, None]
+            return (flux.transpose(1, 2).flatten(2) @ weighted.flatten(0, 1)).mT
+        leaves, streams, components, _ = flux.shape
+        radial, angular = self._weighted_tables
+        rays = flux.reshape(-1, len(radial), angular.shape[2])
+        partial = (radial.flatten(1).T @ rays).view(
+            leaves, streams, components, -1, self._grid[0], rays.shape[2]
+        )
+        grid = flux.new_zeros((leaves * components * self._grid[0], self._grid[1]))
+        for stream, table in np.argwhere(self._uses[:streams]):
+            grid.addmm_(partial[:, stream, :, table].reshape(len(grid), -1), angular[stream, table])
+        return grid.view(leaves, components, -1)[..., self._slots].mT
+
+    @cached_property
+    def _weighted_tables(self) -> tuple[Tensor, Tensor]:
+        """The radial ones as (points, tables, columns), and the angular ones."""
+        along, across = (
+            to_tensor(rule[1], self.device) for rule in (self.rule.radial, self.rule.angular)
+        )
+        return (self._radial * along[:, None]).transpose(0, 1).contiguous(), self._angular * across[
+            :, None
+        ]
 
     @cached_property
     def _moments(self) -> Tensor:
         units = to_tensor(np.eye(1 + self.basis.dim), self.device)
-        return self._integrate(units[..., None, None])[..., 0]
+        return self._integrate(units[..., None, None] * torch.ones_like(self.weights))[..., 0]
 
     def matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
         """Of shape (leaves, dofs, dofs), from the tangent's non-zero `pairs` of streams."""
@@ -73,8 +145,8 @@ class Element:
         else:
             tests, trials = zip(*pairs, strict=True)
             factors = tangent[:, tests, trials, :, :, 0]
-            blocks = factors.permute(0, 2, 3, 1) @ self._stacked(tuple(pairs)).flatten(1)
-            blocks = blocks.unflatten(3, (self.basis.size, -1))
+            blocks = factors.permute(0, 2, 3, 1) @ self.grams(pairs).flatten(1)
+            blocks = blocks.unflatten(3, (len(self.functions), -1))
         return blocks.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
 
     def _matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
@@ -99,26 +171,42 @@ class Element:
     @cached_property
     def _pair_slots(self) -> Tensor:
         """Where each pair of functions lies among (radial, radial, angular, angular) columns."""
-        radial, angular = self.basis.factors
+        radial, angular = self._factors
         places = (radial[:, None], radial, angular[:, None], angular)
         return to_tensor(np.ravel_multi_index(places, np.repeat(self._grid, 2)), self.device)
 
-    def _gram(self, test: int, trial: int) -> Tensor:
-        streams = 1 + self.basis.dim
-        unit = self.weights.new_zeros((1, streams, streams, 1, 1, 1))
-        unit[0, test, trial] = 1
-        return self._matrices(unit, [(test, trial)])[0, 0, 0]
-
-    def _stacked(self, pairs: tuple[tuple[int, int], ...]) -> Tensor:
+    def grams(self, pairs: list[tuple[int, int]]) -> Tensor:
         """The Gram matrices of some pairs of streams, (pairs, functions, functions)."""
-        if pairs not in self._grams:
-            self._grams[pairs] = torch.stack([self._gram(*pair) for pair in pairs])
-        return self._grams[pairs]
+        if tuple(pairs) not in self._grams:
+            self._grams[tuple(pairs)] = self._stacked(pairs)
+        return self._grams[tuple(pairs)]
+
+    def _stacked(self, pairs: list[tuple[int, int]]) -> Tensor:
+        """Each entry is a sum of radial integrals times angular ones."""
+        along, across = (
+            to_tensor(rule[1], self.device) for rule in (self.rule.radial, self.rule.angular)
+        )
+        radial, angular = (to_tensor(columns, self.device) for columns in self._factors)
+        grams = along.new_zeros((len(pairs), len(radial), len(radial)))
+        lower = [(s, t) for s, t in pairs if s >= t or (t, s) not in pairs]
+        for left, right in product(range(len(self._radial)), repeat=2):
+            terms = [(s, t) for s, t in lower if self._uses[s, left] and self._uses[t, right]]
+            if terms:
+                first = _gathered(self._radial[left].T * along @ self._radial[right], radial)
+            for s, t in terms:
+                second = self._angular[s, left].T * across @ self._angular[t, right]
+                grams[pairs.index((s, t))].addcmul_(first, _gathered(second, angular))
+        for s, t in set(pairs) - set(lower):
+            grams[pairs.index((s, t))] = grams[pairs.index((t, s))].T
+        return grams
 
     def products(self, coefficients: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
         """∫ ∂_s u_i ∂_t u_j for each pair (s, t), of shape (leaves, pairs, i, j)."""
-        images = torch.einsum("pkn,cnj->cpkj", self._stacked(tuple(pairs)), coefficients)
-        return coefficients.mT[:, None] @ images
+        leaves, functions, components = coefficients.shape
+        rows = coefficients.mT.contiguous()
+        images = rows.flatten(0, 1) @ self.grams(pairs).flatten(0, 1).T
+        products = images.view(leaves, -1, functions) @ rows.mT
+        return products.view(leaves, components, len(pairs), components).permute(0, 2, 3, 1)
 
     def roughness(self, values: Tensor) -> Tensor:
         """The part of values at the points that lies beyond the gradients of our polynomials."""
@@ -128,10 +216,10 @@ class Element:
 
     @cached_property
     def _projection(self) -> tuple[Tensor, Tensor]:
-        points, weights = self.rule.angular
         whole_cell = self.basis.radial is None
-        table = polynomials.orthonormal(self.basis.degree - whole_cell, points)[0]
-        return to_tensor(weights[:, None] * table, self.device), to_tensor(table.T, self.device)
+        table = self.rule.angular_polynomials(self.basis.degree - whole_cell)
+        weighted = self.rule.angular[1][:, None] * table
+        return to_tensor(weighted, self.device), to_tensor(table.T, self.device)
 
     def spectrum(self, coefficients: Tensor) -> Tensor:
         """The energy that each level adds to those below it, (leaves, degree + 2). Probe last."""
@@ -142,17 +230,28 @@ class Element:
     def _levels(self) -> tuple[Tensor, Tensor]:
         basis = self.basis
         order = np.argsort(basis.levels, kind="stable")[1:]
-        equilateral = np.linalg.inv(np.eye(basis.dim) + 1)
-        tangent = to_tensor(np.pad(equilateral, (1, 0))[None, ..., None, None, None], self.device)
+        equilateral = to_tensor(np.linalg.inv(np.eye(basis.dim) + 1).ravel(), self.device)
         pairs = list(product(range(1, basis.dim + 1), range(1, basis.dim + 1)))
-        laplace = to_numpy(self._matrices(tangent, pairs)[0, 0, 0])
-        factor = np.zeros((basis.size, len(order)))
-        factor[order] = scipy.linalg.cholesky(laplace[np.ix_(order, order)], lower=True)
+        laplace = torch.tensordot(equilateral, self.grams(pairs), dims=1)
+        rows = to_tensor(order, self.device)
+        factor = laplace.new_zeros((basis.size, len(order)))
+        factor[rows] = torch.linalg.cholesky_ex(_gathered(laplace, rows))[0]
         sums = np.eye(basis.degree + 2)[basis.levels[order].clip(max=basis.degree + 1)]
-        return to_tensor(factor, self.device), to_tensor(sums, self.device)
+        return factor, to_tensor(sums, self.device)
+
+
+def _gathered(matrix: Tensor, index: Tensor) -> Tensor:
+    return matrix.index_select(1, index).index_select(0, index)
+
+
+def element_for(basis: Basis, count: int, device: torch.device) -> Element:
+    """With `count` points across the leaf."""
+    key = basis, count, device
+    if basis.size <= SMALL_BASIS[max(basis.dim, 1)]:
+        return _kept(*key)
+    return _in_use.get(key) or _in_use.setdefault(key, Element(basis, basis.rule(count), device))
 
 
 @lru_cache(maxsize=96)
-def element_for(basis: Basis, count: int, device: torch.device) -> Element:
-    """With `count` points across the leaf. Elements keep their Gram matrices between solves."""
-    return Element(basis, ProductRule(basis.dim, count, basis.radial), device)
+def _kept(basis: Basis, count: int, device: torch.device) -> Element:
+    return Element(basis, basis.rule(count), device)

@@ -10,6 +10,7 @@ leaf takes the larger of its two shares.
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 
 from hybridfe.errors import InputError
 from hybridfe.fe.system import UNBALANCED
-from hybridfe.local.blocks import Block, Linearization, active_pairs, applied
+from hybridfe.local.blocks import Block, Linearization, applied
 from hybridfe.local.galerkin import Solved
 from hybridfe.local.space import ENRICHMENT
 from hybridfe.parallel import added, largest, to_numpy, to_tensor
@@ -37,15 +38,16 @@ QUADRATURE_MARGIN = 10.0
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays over all leaves, alike on all ranks.
+    """Arrays over this rank's leaves, and numbers that are alike on all ranks.
 
     Attributes:
-        shares: The squared relative errors. They add up to the square of `total`.
+        shares: The squared relative errors. Those of all ranks add up to the square of `total`.
         decays: The factor by which one more degree would cut each leaf's error.
         probes: The part of each leaf's error that only the probe can hold.
         energies: Each leaf's share of the solution, measured as its error is.
         floor: The part of `total` that is rounding.
         norm: The energy norm of the solution less its mean.
+        least_norm: The same without reaction and Robin terms, and with the least conductivity.
     """
 
     shares: np.ndarray
@@ -54,10 +56,8 @@ class Estimate:
     energies: np.ndarray
     floor: float
     norm: float
-
-    @property
-    def total(self) -> float:
-        return float(np.sqrt(self.shares.sum()))
+    total: float
+    least_norm: float = 0.0
 
 
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
@@ -89,33 +89,35 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
         rough = _roughness(solved, block, equations, coarse, conductivity)
         energies = to_numpy(_energies(block, equations.tangent, [fine - coarse, centred]))
         parts = np.concatenate([energies, [rough]])
-        np.add.at(squares.T, block.leaves, parts.T)
-        if not block.on_facets:
+        if block.on_facets:  # a leaf may have several
+            np.add.at(squares.T, block.leaves, parts.T)
+        else:
+            squares[..., block.leaves] += parts
             spectra[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
-    own = galerkin.space.geometry.own
-    misfits = galerkin.data.misfits[own]
-    squares[2][:, own] += [misfits * conductivities[own], misfits]
-    (errors, solution, rough), spectra = (added(setting.comm, a) for a in (squares, spectra))
+    errors, solution, rough = squares
+    rough += [galerkin.data.misfits * conductivities, galerkin.data.misfits]
     if setting.floating:
         _require_balance(solved)
 
     below, beyond, probe = spectra + np.finfo(float).tiny
     decays = np.minimum((beyond / np.maximum(below, beyond)) ** (0.5 / ENRICHMENT), SLOWEST_DECAY)
     errors = errors / (1 - decays ** (2 * ENRICHMENT)) + rough
-    norms = solution.sum(axis=1) + rough.sum(axis=1)
+    norms = added(setting.comm, solution.sum(axis=1) + rough.sum(axis=1))
     level = float(mean @ mean) * setting.volume / setting.cells.diameter**2
     if norms[1] <= FLAT**2 * level:
         norms = level * np.array([max(norms[0] / norms[1], 1) if norms[1] else 1, 1])
     norms = np.maximum(norms, np.finfo(float).tiny)
     shares = np.maximum(errors[0] / norms[0], SEMINORM_WEIGHT * errors[1] / norms[1])
     floor = ROUNDING**2 * bool(level or norms[1] > np.finfo(float).tiny)
-    floor += solved.noise / norms[0] + solved.unconverged**2
+    floor += solved.solver.noise / norms[0]
     # Rough data decay slowly, whatever the spectrum of the solution says.
     decays = np.where(2 * rough[0] > errors[0], SLOWEST_DECAY, decays)
     energies = np.maximum(solution[0] / norms[0], SEMINORM_WEIGHT * solution[1] / norms[1])
-    probes = probe / (probe + beyond) * (galerkin.space.leaf_octaves > 0)
-    shares += floor / len(mesh)
-    return Estimate(shares, decays, probes, energies, floor**0.5, norms[0] ** 0.5)
+    probes = probe / (probe + beyond) * (galerkin.space.leaf_kinds > 0)
+    shares += (floor + solved.unconverged**2) / mesh.total
+    total = float(np.sqrt(added(setting.comm, shares.sum())))
+    least = min(norms[0], -largest(setting.comm, -conductivities) * norms[1])
+    return Estimate(shares, decays, probes, energies, floor**0.5, norms[0] ** 0.5, total, least**0.5)
 
 
 def _conductivities(solved: Solved) -> np.ndarray:
@@ -140,7 +142,7 @@ def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
 
     The energy is that of the principal part and of the positive part of the reaction.
     """
-    leaves, streams, _, components = tangent.shape[:4]
+    leaves, streams = tangent.shape[:2]
     reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).mT.clamp(min=0)
     energies = tangent.new_zeros((len(functions), 2, leaves))
     if block.on_facets or max(tangent.shape[-1], block.sample.slopes.shape[-1]) > 1:
@@ -151,18 +153,19 @@ def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
             row[0] = block.integral(density.sum(dim=1))
             row[1] = block.integral(jets[:, 1:].square().sum(dim=(1, 2)))
         return energies.clamp(min=0)
-    forms = tangent.new_zeros((leaves, streams, streams, 2, components, components, 1))
-    forms[:, 1:, 1:, 0] = tangent[:, 1:, 1:]
-    forms[:, 0, 0, 0, :, :, 0] = reaction[..., 0].diag_embed()
-    identity = np.einsum("st,ij->stij", np.eye(streams - 1), np.eye(components))
-    forms[:, 1:, 1:, 1, :, :, 0] = to_tensor(identity, tangent.device)
-    pairs = active_pairs(forms[:, :, :, 0])
-    tests, trials = zip(*pairs, strict=True)
-    factors = block.sample.local_tangent(forms)[:, tests, trials, ..., 0]
+    # In the leaves' coordinates, both norms are combinations of a few products.
+    slopes, measure = block.sample.slopes[..., 0], block.sample.measure[:, 0]
+    principal = torch.einsum("cak,cklij,cbl->cabij", slopes, tangent[:, 1:, 1:, :, :, 0], slopes)
+    plain = slopes @ slopes.mT
+    reacts = int(reaction.any())
+    pairs = [(0, 0)] * reacts + list(product(range(1, streams), range(1, streams)))
     for row, coefficients in zip(energies, functions, strict=True):
-        row[:] = (
-            (factors * block.element.products(coefficients, pairs)[:, :, None]).sum((1, 3, 4)).T
-        )
+        products = block.element.products(coefficients, pairs)
+        squares = products.diagonal(dim1=2, dim2=3)
+        row[0] = (principal.flatten(1, 2) * products[:, reacts:]).sum(dim=(1, 2, 3))
+        row[0] += (reaction[..., 0] * squares[:, 0]).sum(dim=1)
+        row[1] = (plain.flatten(1) * squares[:, reacts:].sum(dim=2)).sum(dim=1)
+        row *= measure
     return energies.clamp(min=0)
 
 
@@ -181,7 +184,7 @@ def _roughness(
     lengths = solved.galerkin.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
     lengths = lengths / (np.pi * block.basis.degree)
     if block.basis.radial is not None:
-        radii = block.element.points.sum(axis=1)
+        radii = block.element.rule.radii(block.element.points)
         lengths = lengths * radii
         # Next to the vertex the load was not read, and may be twice what it seems.
         unread = radii < solved.galerkin.space.geometry.nearest(block.leaves)[:, None]
@@ -208,7 +211,7 @@ def _require_balance(solved: Solved) -> None:
         if loads.shape[-1] > 1:
             rough = torch.abs(block.element.roughness(loads))
             allowed += QUADRATURE_MARGIN * float(block.integral(rough).sum())
-    allowed = galerkin.comm.allreduce(allowed) + BALANCE * np.abs(galerkin.forces).sum()
-    if abs(solved.imbalance) > allowed:
+    allowed += BALANCE * np.abs(galerkin.forces[galerkin.space.shared.owned]).sum()
+    if abs(solved.imbalance) > galerkin.comm.allreduce(allowed):
         net = galerkin.problem.setting.sign * solved.imbalance
         raise InputError(UNBALANCED.format(net))

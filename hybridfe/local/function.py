@@ -11,7 +11,7 @@ from hybridfe.fe.cells import Patch
 from hybridfe.local.basis import Basis
 from hybridfe.local.element import Element
 from hybridfe.local.rules import ProductRule
-from hybridfe.local.space import LocalSpace
+from hybridfe.local.space import MARKS, LocalSpace
 from hybridfe.mesh.geometry import NEAREST
 from hybridfe.models.powers import Logarithm
 from hybridfe.parallel import to_numpy, to_tensor
@@ -22,6 +22,8 @@ GATHERED_ENTRIES = 2**21
 AT_VERTEX = 4e-15
 # A singular vertex has no gradient, and a point load no value. They get those at this radius.
 BESIDE = 1e-4
+# In 3D, so do all points within this radius of a singular vertex or edge.
+ON_SINGULARITY = 1e-9
 # A gradient that changes by less than this share over two of these radii has a limit. That limit
 # stands for the gradient within the last of them.
 PLATEAU = 0.03
@@ -57,8 +59,11 @@ class Piece:
     def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
         """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
         device = self.coefficients.device
+        if self.basis.radial is None and len(local) == 1:
+            table = to_tensor(self.basis.jets_at(local[0]), device)
+            return torch.einsum("sqn,cnm->csmq", table, self.coefficients[to_tensor(rows, device)])
         local = np.broadcast_to(local, (len(rows), *local.shape[1:]))
-        step = max(1, GATHERED_ENTRIES // (local.shape[1] * self.coefficients[0].numel()))
+        step = max(1, GATHERED_ENTRIES // (local.shape[1] * self._grid[0].numel()))
         parts = []
         for own in (slice(start, start + step) for start in range(0, len(rows), step)):
             points = local[own]
@@ -108,9 +113,9 @@ class LocalFunction:
 
     def jets(self, patch: Patch) -> Tensor:
         """Values and gradients in the user's cells, (cells, 1 + dim, points, components)."""
-        geometry, mesh = self.space.geometry, self.space.mesh
+        mesh = self.space.mesh
         reference = np.broadcast_to(patch.rule.points, patch.x.shape).reshape(-1, mesh.dim)
-        parents = geometry.numbers[patch.cells].repeat(patch.x.shape[1])
+        parents = patch.cells.repeat(patch.x.shape[1])
         leaves, local = mesh.locate(parents, reference)
         jets = self.output_jets(leaves, local)
         frames = to_tensor(mesh.inverse_frames[leaves], jets.device)
@@ -119,7 +124,9 @@ class LocalFunction:
 
     def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
         """Finite jets in ξ, (points, 1 + dim, components), at one point in each listed leaf."""
-        marked = self.space.leaf_octaves[leaves] > 0
+        if self.space.mesh.dim == 3:
+            return self._solid_jets(leaves, local)
+        marked = self.space.leaf_kinds[leaves] > 0
         offsets = np.einsum("pe,ped->pd", local, self.space.mesh.frames[leaves])
         distances = np.where(marked, np.abs(offsets).max(axis=1), np.inf)
         jets = self.local_jets(leaves, local[:, None])[..., 0]
@@ -133,6 +140,20 @@ class LocalFunction:
             chosen = bounded[which] | (distances[near] < NEAREST)
             rows, own = (to_tensor(index[chosen], jets.device) for index in (near, which))
             jets[rows, 1:] = slopes[own]
+        return jets
+
+    def _solid_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        first, second = np.divmod(self.space.leaf_kinds[leaves], MARKS)
+        radii = np.abs(local[:, 1:]).sum(axis=1) + np.abs(local[:, 0]) * (second == 0)
+        near = np.flatnonzero((first > 0) & (radii < ON_SINGULARITY))
+        # Rounding must not move a point off a singular edge: r^λ would magnify that.
+        local = np.where((first > 0)[:, None] & (np.abs(local) < AT_VERTEX), 0, local)
+        jets = self.local_jets(leaves, local[:, None])[..., 0]
+        if len(near):
+            beside = (1 - 4 * BESIDE) * local[near, None] + BESIDE
+            jets[to_tensor(near, jets.device), 1:] = self.local_jets(leaves[near], beside)[
+                :, 1:, :, 0
+            ]
         return jets
 
     def _on_middle_ray(self, leaves: np.ndarray, radii: np.ndarray) -> Tensor:

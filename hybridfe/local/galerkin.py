@@ -1,37 +1,27 @@
-"""Galerkin's equations on one space: one solve if they are linear, and else Newton's method.
+"""Galerkin's equations on one space: their data, their linearization, and their solver."""
 
-Newton's state is held as jets at the quadrature points. So it may start from any function, such as
-the solution on the space before. Its last linearization also gives the rich solution.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import NewtonError, SingularError
+from hybridfe.errors import NewtonError
 from hybridfe.fe.weak import Constants
-from hybridfe.local.blocks import Block, Linearization, applied, blocks_of, linearize
-from hybridfe.local.condensation import Condensed, condense
+from hybridfe.local import work
+from hybridfe.local.balance import Balance, even_targets
+from hybridfe.local.blocks import Block, Linearization, applied, blocks_of, linearize, tangent_on
+from hybridfe.local.direct import DirectSolver
 from hybridfe.local.dirichlet import dirichlet_data
 from hybridfe.local.function import LocalFunction, Piece
+from hybridfe.local.iterative import IterativeSolver, Tuning
 from hybridfe.local.lifts import lift
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.skeleton import Skeleton, differences
-from hybridfe.local.space import LocalSpace, coarse_part, padded
+from hybridfe.local.space import LocalSpace, padded
+from hybridfe.local.system import Functions, Solver, System
 from hybridfe.parallel import added, anywhere, to_numpy, to_tensor, together
-
-# From far away, Newton gains about one unit of the argument of an exponential in each iteration.
-MOST_ITERATIONS = 60
-# A step that must be damped below this share is no way to a solution.
-SHORTEST_STEP = 2.0**-24
-# Armijo's constant: the share of the predicted fall of the residual that a step must achieve.
-SUFFICIENT_FALL = 1e-4
-# Steps below this share of the solution are taken whole: the residual there is mostly rounding.
-SMALL_STEP = 1e-7
 
 
 @dataclass
@@ -39,27 +29,28 @@ class Solved:
     """The coarse solution on each block, with all that the estimate needs.
 
     Attributes:
-        noise: The energy of the error that rounding leaves in the linear solve.
         unconverged: The relative error that Newton's method leaves.
         imbalance: For pure Neumann data, the sum of all loads, which was taken off evenly.
+        solves: The linear solves that it took.
     """
 
     galerkin: "Galerkin"
     coefficients: list[Tensor]
     lift: LocalFunction
     equations: list[Linearization]
-    rich_parts: list[Condensed]
-    symmetric: bool
-    noise: float
+    solver: Solver
     imbalance: float
     unconverged: float = 0.0
+    solves: int = 1
 
     @cached_property
     def rich(self) -> list[Tensor]:
         """The solution of the same equations in the rich space."""
-        galerkin = self.galerkin
-        skeleton = galerkin.skeleton(self.rich_parts, ~galerkin.data.fixed, self.symmetric)
-        return galerkin.solve_with(skeleton, galerkin.data.rich)[0]
+        return self.galerkin.brought_home(self.solver.rich())
+
+    def polished(self, reduction: float) -> "Solved":
+        """After more iterations on the same equations."""
+        return replace(self, coefficients=self.galerkin.brought_home(self.solver.coarse(reduction)))
 
     def function(self, coefficients: list[Tensor] | None = None) -> LocalFunction:
         """The coarse solution, or that with other coefficients, with the lift."""
@@ -72,6 +63,7 @@ class Galerkin:
     """A problem on one space.
 
     Args:
+        tuning: That of the iterative solver; None for the direct one.
         previous: The solution on the space before, if there is one.
         heed: Is called before each phase, and may raise to end the work.
     """
@@ -80,6 +72,7 @@ class Galerkin:
         self,
         problem: LocalProblem,
         space: LocalSpace,
+        tuning: Tuning | None,
         previous: LocalFunction | None,
         heed: Callable[[], None],
     ) -> None:
@@ -90,162 +83,165 @@ class Galerkin:
         self.blocks = blocks_of(problem, space)
         self.forces = padded(problem.vertices.loads, len(space.is_coarse))
         self.free = ~self.data.fixed & space.is_coarse[:, None]
-        self._heed = heed
-        self._first = previous is None
-        self._level = np.zeros(problem.setting.components) if previous is None else _level(previous)
+        self.tuning = tuning
+        self.heed = heed
+        self.is_first = previous is None
+        self.level = np.zeros(problem.setting.components) if previous is None else _level(previous)
 
-    def skeleton(self, parts: list[Condensed], free: np.ndarray, symmetric: bool) -> Skeleton:
-        self._heed()
-        options = self.problem.setting.problem.petsc_options
-        return Skeleton(self.comm, parts, free, options, symmetric)
-
-    def solve_with(self, skeleton: Skeleton, given: np.ndarray) -> tuple[list[Tensor], float]:
-        """`Skeleton.solve` for the solution less its level, with that level put back."""
-        vertices = slice(len(self.space.mesh.x))
-        given = given.copy()
-        given[vertices] -= self._level * self.data.fixed[vertices]
-        coefficients, noise = skeleton.solve(given, self.forces)
-        for own in coefficients:
-            own[:, 0] += to_tensor(self._level, own.device)
-        return coefficients, noise
-
-    def solve(self, constants: Constants, start: LocalFunction | None, accuracy: float) -> Solved:
-        """Newton's method starts from `start` or the user's guess, and aims at this accuracy."""
-        lifted = lift(self.problem, self.space, self.data, constants)
-        lifts = [self._lift_on(block, lifted) for block in self.blocks]
-        if self.problem.setting.problem.linear:
-            return self._solve_linearized([None] * len(lifts), lifted, lifts, constants)
-        states = [self._start_on(block, start) for block in self.blocks]
-        before = 0.0
-        whole = False  # whether the states lie in the space and meet the Dirichlet data
-        for _ in range(MOST_ITERATIONS):
-            try:
-                solved = self._solve_linearized(list(states), lifted, lifts, constants)
-            except SingularError:  # as u³ or a p-Laplacian is at u = 0
-                solved = self._solve_linearized(list(states), lifted, lifts, constants, True)
-            targets = [b.jets(c) for b, c in zip(self.blocks, solved.coefficients, strict=True)]
-            steps = [
-                target - state if own is None else target + own - state
-                for target, own, state in zip(targets, lifts, states, strict=True)
-            ]
-            size = self._relative(steps, targets)
-            solved.unconverged = size * size / before if size < before else size
-            if solved.unconverged <= accuracy or (0 < before <= 2 * size and size < SMALL_STEP):
-                return solved
-            share = 1.0
-            if not size < SMALL_STEP:
-                share = self._damping(states, steps, solved, whole, constants)
-            states = [state + share * step for state, step in zip(states, steps, strict=True)]
-            before = size if share == 1 and whole else 0.0
-            whole |= share == 1
-        raise NewtonError()
-
-    def _lift_on(self, block: Block, lifted: LocalFunction) -> Tensor | None:
-        if not any((piece.rows(block.leaves) >= 0).any() for piece in lifted.pieces):
-            return None
-        jets = lifted.local_jets(
-            block.leaves, block.sample.local, None if block.on_facets else block.element.rule
+    @cached_property
+    def _balance(self) -> Balance:
+        """The equations are for the solution less its level."""
+        space, data, setting = self.space, self.data, self.problem.setting
+        offsets = data.fixed * self.level * (space.levels == 1)[:, None]
+        given = data.coarse - offsets, data.rich - offsets
+        functions = Functions(
+            space.names, space.levels, space.is_coarse, data.fixed, *given, self.forces
         )
+        cells = [space.mesh.parents[block.leaves] for block in self.blocks]
+        costs = [
+            work.leaf_seconds(b.basis, setting.components, b.varies, self.tuning is None)
+            for b in self.blocks
+        ]
+        targets = even_targets(space.shared, cells, costs) if self.comm.size > 1 else None
+        numbers = [block.numbers for block in self.blocks]
+        return Balance(functions, space.shared, numbers, targets, setting.device)
+
+    def brought_home(self, solution: list[Tensor]) -> list[Tensor]:
+        """From a solver's coefficients to the blocks'."""
+        coefficients = self._balance.collect(solution)
+        for own in coefficients:
+            own[:, 0] += to_tensor(self.level, own.device)
+        return coefficients
+
+    def system(self, equations: list[Linearization]) -> System:
+        """The part of the equations that this rank is to solve."""
+        balance = self._balance
+        return System(
+            dim=self.space.mesh.dim,
+            functions=balance.functions,
+            shared=balance.shared,
+            batches=balance.spread(list(map(Linearization.on, equations, self.blocks))),
+            symmetric=not anywhere(self.comm, not all(each.is_symmetric for each in equations)),
+            options=self.problem.setting.problem.petsc_options,
+        )
+
+
+class Linearizer:
+    """Solves the linearized equations for some values of the unknown constants, state by state.
+
+    Attributes:
+        lifts: The jets of the lift on each block, if it has any.
+        averaged: Whether tangents are taken at each leaf's mean state only.
+        wild: The squared H¹ seminorm of the last states on this rank's wild points.
+    """
+
+    def __init__(self, galerkin: Galerkin, constants: Constants) -> None:
+        self._galerkin = galerkin
+        self._constants = constants
+        self._lift = lift(galerkin.problem, galerkin.space, galerkin.data, constants)
+        self._earlier: IterativeSolver | None = None
+        self.lifts = [self._lift_on(block) for block in galerkin.blocks]
+        self.averaged = False
+        self.wild = 0.0
+
+    def _lift_on(self, block: Block) -> Tensor | None:
+        if not any((piece.rows(block.leaves) >= 0).any() for piece in self._lift.pieces):
+            return None
+        rule = None if block.on_facets else block.element.rule
+        jets = self._lift.local_jets(block.leaves, block.sample.local, rule)
         return block.sample.to_physical(jets[:, : block.streams])
 
-    def _start_on(self, block: Block, start: LocalFunction | None) -> Tensor:
-        jets = (
-            self.problem.guess(block.sample) if start is None else start.jets(block.sample.patch).mT
-        )
-        assert jets is not None
-        return jets[:, : block.streams]
+    def fluxes(self, states: Sequence[Tensor | None]) -> list[Tensor]:
+        """Those of the residual, at each block's jets. A linear problem has none."""
+        galerkin = self._galerkin
+        galerkin.heed()
+        self.wild = 0.0
+        with together(galerkin.comm):
+            return [
+                self._flux(block, state)
+                for block, state in zip(galerkin.blocks, states, strict=True)
+            ]
 
-    def _solve_linearized(
+    def _flux(self, block: Block, state: Tensor | None) -> Tensor:
+        """Next to a singularity, an averaged tangent may overshoot, as by turning a cell over.
+
+        Such *wild* points get the flux that this tangent predicts, and count as error.
+        """
+        form, constants = self._galerkin.problem.form, self._constants
+        flux = form.flux(block.sample.patch, state, constants)
+        if not self.averaged or state is None or block.on_facets or block.basis.radial is None:
+            return flux
+        mean = block.mean(state)
+        central = form.flux(block.centres, mean, constants)
+        predicted = central + applied(form.tangent(block.centres, mean, constants), state - mean)
+        missed, *sizes = (
+            f[:, 1:].square().sum(dim=(1, 2)) for f in (flux - predicted, predicted, central)
+        )
+        wild = ~(missed <= sum(sizes))
+        self.wild += float(
+            block.integral(wild * (state - mean)[:, 1:].square().sum(dim=(1, 2))).sum()
+        )
+        return torch.where(wild[:, None, None], predicted, flux)
+
+    def solve(
         self,
-        states: list[Tensor | None],
-        lifted: LocalFunction,
-        lifts: list[Tensor | None],
-        constants: Constants,
+        states: Sequence[Tensor | None],
+        fluxes: list[Tensor],
+        reduction: float,
+        alike: bool = False,
         stiffened: bool = False,
     ) -> Solved:
-        self._heed()
-        level = to_tensor(self._level, self.problem.setting.device)
-        with together(self.comm):
-            equations = [
-                linearize(self.problem, *arguments, constants, level, stiffened)
-                for arguments in zip(self.blocks, states, lifts, strict=True)
-            ]
+        """An iteration goes on from the last solution, and cuts its error by `reduction`.
+
+        It keeps its preconditioner if the states are `alike` the last.
+        """
+        galerkin, setting = self._galerkin, self._galerkin.problem.setting
+        equations = self._equations(states, fluxes, stiffened)
+        imbalance = self._take_off_net(equations) if setting.floating else 0.0
+        galerkin.heed()
+        system = galerkin.system(equations)
+        solver: Solver
+        if galerkin.tuning is None:
+            solver = DirectSolver(system, galerkin.heed)
+        else:
+            solver = IterativeSolver(system, galerkin.tuning, setting.device, galerkin.heed)
+            if self._earlier is not None:
+                solver.follow(self._earlier, alike)
+            self._earlier = solver
+        if galerkin.is_first:
+            solver.require_regular()
+        coefficients = galerkin.brought_home(solver.coarse(reduction))
+        return Solved(galerkin, coefficients, self._lift, equations, solver, imbalance)
+
+    def _equations(
+        self, states: Sequence[Tensor | None], fluxes: list[Tensor], stiffened: bool
+    ) -> list[Linearization]:
+        galerkin, problem = self._galerkin, self._galerkin.problem
+        level = to_tensor(galerkin.level, problem.setting.device)
+        equations = []
+        with together(galerkin.comm):
+            for block, state, flux, own in zip(
+                galerkin.blocks, states, fluxes, self.lifts, strict=True
+            ):
+                tangent = tangent_on(problem, block, state, self._constants, self.averaged)
+                equations.append(
+                    linearize(problem, block, tangent, flux, state, own, level, stiffened)
+                )
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
-        imbalance = self._balance(equations) if self.problem.setting.floating else 0.0
-        with together(self.comm):
-            both = list(map(condense, self.blocks, equations))
-        symmetric = not anywhere(self.comm, not all(each.is_symmetric for each in equations))
-        skeleton = self.skeleton([coarse for coarse, _ in both], self.free, symmetric)
-        if self._first:
-            skeleton.require_regular()
-        coefficients, noise = self.solve_with(skeleton, self.data.coarse)
-        rich = [rich for _, rich in both]
-        return Solved(self, coefficients, lifted, equations, rich, symmetric, noise, imbalance)
+        return equations
 
-    def _balance(self, equations: list[Linearization]) -> float:
+    def _take_off_net(self, equations: list[Linearization]) -> float:
         """Take the net load off evenly, so that the pinned vertex feels no point load."""
-        cells = [(b, e) for b, e in zip(self.blocks, equations, strict=True) if not b.on_facets]
+        galerkin = self._galerkin
+        cells = [(b, e) for b, e in zip(galerkin.blocks, equations, strict=True) if not b.on_facets]
         net = sum(float(each.load[:, 0].sum()) for each in equations)
+        net += galerkin.forces[galerkin.space.shared.owned].sum()
         volume = sum(float(block.masses[:, 0].sum()) for block, _ in cells)
-        net, volume = added(self.comm, np.array([net, volume]))
-        net += self.forces.sum()
+        net, volume = added(galerkin.comm, np.array([net, volume]))
         for block, each in cells:
             each.load -= net / volume * block.masses
         return float(net)
-
-    def _relative(self, steps: list[Tensor], targets: list[Tensor]) -> float:
-        """The size of a step in H¹, where values count as gradients across the domain."""
-        diameter = self.problem.setting.cells.diameter
-        squares = np.zeros((2, 2))
-        for block, *both in zip(self.blocks, steps, targets, strict=True):
-            for row, jets in zip(squares, both, strict=True):
-                streams = to_numpy(block.integral(jets.square()).sum(dim=(0, 2)))
-                row += 0 if block.on_facets else [streams[0] / diameter**2, streams[1:].sum()]
-        step, (level, slope) = added(self.comm, squares)
-        # An offset must not make steps look small, but its rounding is there to stay.
-        size = slope + SMALL_STEP**2 * level
-        return float(np.sqrt(step.sum() / size)) if size > 0 else float(step.sum() != 0)
-
-    def _damping(
-        self,
-        states: list[Tensor],
-        steps: list[Tensor],
-        solved: Solved,
-        whole: bool,
-        constants: Constants,
-    ) -> float:
-        """The largest of 1, 1/2, 1/4, ... by which a step lowers the residual."""
-        allowed = self._norm([each.flux for each in solved.equations], self.forces)
-        if not whole:  # the residual may then rise by what it takes to meet the data
-            changes = [applied(e.tangent, s) for e, s in zip(solved.equations, steps, strict=True)]
-            allowed = max(allowed, self._norm(changes, None))
-        share = 1.0
-        while share >= SHORTEST_STEP:
-            fluxes = [
-                self.problem.form.flux(block.sample.patch, state + share * step, constants)
-                for block, state, step in zip(self.blocks, states, steps, strict=True)
-            ]
-            if self._norm(fluxes, self.forces) <= (1 - SUFFICIENT_FALL * share) * allowed:
-                return share
-            share /= 2
-        raise NewtonError()
-
-    def _norm(self, fluxes: list[Tensor], forces: np.ndarray | None) -> float:
-        """The norm of a residual's coarse entries; with no `forces`, before they are added up."""
-        outer, inside = [np.zeros(0)], 0.0
-        for block, flux in zip(self.blocks, fluxes, strict=True):
-            tested = block.tested(flux) * to_tensor(coarse_part(block.basis), flux.device)[:, None]
-            count = block.numbers.shape[1]
-            outer.append(to_numpy(tested[:, :count]).ravel())
-            inside += float(torch.square(tested[:, count:]).sum())
-        entries = np.concatenate(outer)
-        if forces is None:
-            return float(np.sqrt(added(self.comm, inside + entries @ entries)))
-        kept = [np.arange(block.numbers.shape[1]) for block in self.blocks]
-        vector = added(self.comm, differences(self.blocks, kept, self.free.shape).T @ entries)
-        vector = (vector - forces.ravel())[self.free.ravel()]
-        return float(np.sqrt(added(self.comm, np.array(inside)) + vector @ vector))
 
 
 def _level(function: LocalFunction) -> np.ndarray:

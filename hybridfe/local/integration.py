@@ -1,7 +1,7 @@
 """Adaptive integrals of expressions in a local function, over leaves or over their facets.
 
-Each simplex gets two rules. Where they disagree, it is cut into halves or quarters, within its
-leaf's coordinates. The part at a marked vertex keeps a radial rule.
+Each simplex gets two rules. Where they disagree, it is cut up within its leaf's coordinates.
+The parts at a marked vertex or edge keep a radial rule.
 """
 
 from dataclasses import dataclass, replace
@@ -11,50 +11,55 @@ import numpy as np
 
 from hybridfe.function import Allowed, Integrand
 from hybridfe.local.function import LocalFunction
-from hybridfe.local.rules import ProductRule
-from hybridfe.models.powers import powers_for
+from hybridfe.local.space import ENRICHMENT, kinds_of
 from hybridfe.parallel import to_numpy, to_tensor, together
 
 # The two rules have this many points across, beyond the degree of the solution.
-EXTRA_POINTS = (2, 5)
+EXTRA_POINTS = {1: (2, 5), 2: (2, 5), 3: (2, 3)}
 # Integrands that no cuts resolve, such as jumps along curves, stop at these limits.
 MOST_CUTS = 40
 MOST_POINTS = 2**20
 CHUNK_POINTS = 2**16
-# The halves of an interval and the quarters of a triangle, by the pairs of corners that they join.
+# A marked tetrahedron's points count this many times: there are more, and each takes longer.
+RADIAL_COST = 20
+# The halves, quarters or eighths of a simplex. Their corners lie midway between two of its own.
 PARTS = {
-    1: np.array([[(0, 0), (0, 1)], [(0, 1), (1, 1)]]),
-    2: np.array(
-        [
-            [(0, 0), (0, 1), (0, 2)],
-            [(0, 1), (1, 1), (1, 2)],
-            [(0, 2), (1, 2), (2, 2)],
-            [(0, 1), (1, 2), (0, 2)],
-        ]
-    ),
+    dim: np.array([[list(map(int, pair)) for pair in part.split()] for part in text.split(",")])
+    for dim, text in {
+        1: "00 01, 01 11",
+        2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+        3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33,"
+        "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
+    }.items()
 }
 
 
 @dataclass(frozen=True)
 class Simplices:
-    """Parts of leaves or of their `facets`, with `corners` in the reference simplex of either."""
+    """Parts of leaves or of their `facets`, with `corners` in the reference simplex of either.
+
+    The `marks` of each part's corners descend.
+    """
 
     leaves: np.ndarray
     facets: np.ndarray | None
-    octaves: np.ndarray
+    marks: np.ndarray
     corners: np.ndarray | None = None  # the whole simplex
 
     def __getitem__(self, rows: np.ndarray) -> "Simplices":
         facets, corners = (None if a is None else a[rows] for a in (self.facets, self.corners))
-        return Simplices(self.leaves[rows], facets, self.octaves[rows], corners)
+        return Simplices(self.leaves[rows], facets, self.marks[rows], corners)
 
     def cut(self, dim: int) -> "Simplices":
         count, parts = len(self.leaves), len(PARTS[dim])
         whole = np.broadcast_to(np.eye(dim + 1, dim, -1), (count, dim + 1, dim))
         corners = (whole if self.corners is None else self.corners)[:, PARTS[dim]].mean(axis=3)
+        marks = self.marks[:, PARTS[dim]].min(axis=3).reshape(-1, dim + 1)
+        order = np.arange(len(marks))[:, None], np.argsort(-marks, axis=1, kind="stable")
         repeated = self[np.arange(count).repeat(parts)]
-        octaves = repeated.octaves * (np.arange(count * parts) % parts == 0)
-        return replace(repeated, octaves=octaves, corners=corners.reshape(-1, dim + 1, dim))
+        return replace(
+            repeated, marks=marks[order], corners=corners.reshape(-1, dim + 1, dim)[order]
+        )
 
 
 def integrals(
@@ -68,25 +73,26 @@ def integrals(
     space, geometry = function.space, function.space.geometry
     comm, dim = geometry.cells.comm, space.mesh.dim
     if where is None or where.ndim == 1:
-        own = geometry.own
-        leaves = own if where is None else own[where[geometry.owners[own]] != 0]
-        simplices = Simplices(leaves, None, space.leaf_octaves[leaves])
+        mesh = space.mesh
+        leaves = np.arange(len(mesh)) if where is None else np.flatnonzero(where[mesh.parents])
+        simplices = Simplices(leaves, None, space.marks[mesh.vertices[leaves]])
     else:
-        leaves, facets = geometry.own_facets(where != 0)
-        simplices = Simplices(leaves, facets, space.facet_octaves(leaves, facets))
+        leaves, facets = geometry.facets_in(where != 0)
+        simplices = Simplices(leaves, facets, space.marks[space.facet_vertices(leaves, facets)])
         dim -= 1
+    extras = EXTRA_POINTS[space.mesh.dim]
     total = np.zeros(width)
     for cuts in range(MOST_CUTS):
         with together(comm):
             rough, fine = (
-                _apply(function, integrand, width, simplices, extra, pointwise)
-                for extra in EXTRA_POINTS
+                _apply(function, integrand, width, simplices, extra, pointwise) for extra in extras
             )
         if not cuts:
             bounds = np.broadcast_to(allowed(fine), fine.shape)
         unsettled = (np.abs(fine - rough) > bounds).any(axis=1)
-        across = space.degrees[simplices.leaves[unsettled]] + EXTRA_POINTS[1]
-        points = comm.allreduce(int(((2 * across) ** dim).sum()))
+        across = space.degrees[simplices.leaves[unsettled]] + extras[1]
+        dearer = np.where(simplices.marks[unsettled, 0] * (dim == 3), RADIAL_COST, 1)
+        points = comm.allreduce(int((dearer * (2 * across) ** dim).sum()))
         if not 0 < points < MOST_POINTS or not dim or cuts == MOST_CUTS - 1:
             break
         total += fine[~unsettled].sum(axis=0)
@@ -107,12 +113,10 @@ def _apply(
     space, geometry = function.space, function.space.geometry
     dim = space.mesh.dim - (simplices.facets is not None)
     result = np.zeros((len(simplices.leaves), width))
-    names = space.degrees[simplices.leaves] + 1j * simplices.octaves
+    names = space.degrees[simplices.leaves] + 1j * kinds_of(simplices.marks)
     for name in np.unique(names):
-        count, octave = int(name.real) + extra, int(name.imag)
-        rule = ProductRule(
-            dim, count, powers_for(space.mesh.dim, octave, count) if octave else None
-        )
+        count, kind = int(name.real) + extra, int(name.imag)
+        rule = space.basis(dim, count - ENRICHMENT, kind).rule(count)
         rows = np.flatnonzero(names == name)
         for part in np.array_split(
             rows, min(len(rows), ceil(len(rows) * len(rule.points) / CHUNK_POINTS))
@@ -123,8 +127,8 @@ def _apply(
                 edges = some.corners[:, 1:] - some.corners[:, :1]
                 points = some.corners[:, :1] + points @ edges
                 weights = weights * np.abs(np.linalg.det(edges))[:, None]
-            if pointwise and octave:
-                weights = weights * (points.sum(axis=-1) >= geometry.nearest(some.leaves)[:, None])
+            if pointwise and kind:
+                weights = weights * (rule.radii(points) >= geometry.nearest(some.leaves)[:, None])
             sample = geometry.sample(some.leaves, points, some.facets)
             whole = some.corners is None and some.facets is None
             jets = function.local_jets(some.leaves, sample.local, rule if whole else None)

@@ -10,6 +10,7 @@ from torch import Tensor
 from hybridfe.errors import InputError
 from hybridfe.fe.setting import Setting
 from hybridfe.forms.observations import observed
+from hybridfe.local import newton
 from hybridfe.local.estimate import ROUNDING
 from hybridfe.local.function import LocalFunction
 from hybridfe.local.galerkin import Galerkin, Solved
@@ -17,8 +18,6 @@ from hybridfe.parallel import added, to_numpy, to_tensor
 
 # The relative step of the central differences, which are then good to ten digits.
 DIFFERENCE = 1e-5
-# The fit goes this far below the tolerance, so that its own error does not count.
-FIT_MARGIN = 1e-2
 # A conductivity that starts too low gains a factor e in each iteration.
 MOST_ITERATIONS = 50
 MOST_HALVINGS = 20
@@ -50,7 +49,7 @@ class Misfit:
 
 
 def fit(
-    galerkin: Galerkin, parameters: np.ndarray, start: LocalFunction | None, tol: float
+    galerkin: Galerkin, parameters: np.ndarray, start: LocalFunction | None, accuracy: float
 ) -> tuple[np.ndarray, Solved, list[Tensor]]:
     """The parameters of the constants, the coarse solution, and the rich one with its own fit."""
     setting = galerkin.problem.setting
@@ -58,7 +57,7 @@ def fit(
 
     def solve(trial: np.ndarray) -> Solved:
         constants = setting.unknowns.values(to_tensor(trial, setting.device))
-        return galerkin.solve(constants, start, ROUNDING)
+        return newton.solve(galerkin, constants, start, ROUNDING)
 
     def damped(step: np.ndarray) -> tuple[np.ndarray, Solved] | None:
         for halvings in range(MOST_HALVINGS):
@@ -87,7 +86,7 @@ def fit(
         columns, slopes = zip(*map(derivatives, np.diag(DIFFERENCE * sizes)), strict=True)
         jacobian = np.column_stack(columns)
         step = np.linalg.lstsq(jacobian, -residual)[0]
-        small = np.abs(step / sizes).max() <= max(FIT_MARGIN * tol, ROUNDING)
+        small = np.abs(step / sizes).max() <= max(accuracy, ROUNDING)
         negligible = np.linalg.norm(jacobian @ step) <= NEGLIGIBLE_FALL * np.linalg.norm(residual)
         if small or negligible or (better := damped(step)) is None:
             break

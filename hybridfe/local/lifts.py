@@ -5,6 +5,9 @@ end. With the coefficients frozen at the vertex, c and Θ solve a small problem 
 is the load, and Θ takes the jumps of the Dirichlet data. What remains of u has finite energy.
 """
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 
 from hybridfe.fe.weak import Constants
@@ -22,32 +25,51 @@ from hybridfe.parallel import gathered, to_numpy, to_tensor
 LIFT = basis_for(2, 32, Logarithm())
 
 
+class Fan(NamedTuple):
+    """One row for each leaf: its vertices and coefficients, and the data at its first vertex."""
+
+    names: np.ndarray
+    tensors: np.ndarray
+    jumps: np.ndarray
+    fixed: np.ndarray
+    loads: np.ndarray
+
+
 def lift(
     problem: LocalProblem, space: LocalSpace, data: DirichletData, constants: Constants
 ) -> LocalFunction:
     setting, mesh, geometry = problem.setting, space.mesh, space.geometry
-    unbounded = problem.vertices.unbounded
-    if not len(unbounded):
+    if problem.vertices.finite_energy:
         return LocalFunction(space, setting.components, ())
-    own = geometry.own[np.isin(mesh.vertices[geometry.own, 0], unbounded)]
+    own = np.flatnonzero(np.isin(mesh.vertices[:, 0], problem.vertices.unbounded))
     tensors = np.zeros((0, 2, 2, setting.components, setting.components))
     if len(own):
         sample = geometry.sample(own, np.full((1, 2), NEAREST))
         tangent = problem.form.tangent(sample.patch, problem.guess(sample), constants)
         tensors = to_numpy(sample.local_tangent(tangent))[:, 1:, 1:, :, :, 0]
-    leaves, tensors = (gathered(setting.comm, part) for part in (own, tensors))
-    matrices = np.einsum("cklij,klab->caibj", np.nan_to_num(tensors), _arc_products())
-    coefficients = np.zeros((len(mesh), LIFT.size, setting.components))
-    for vertex in unbounded:
-        fan = mesh.vertices[leaves, 0] == vertex
+    apexes = mesh.vertices[own, 0]
+    rows = Fan(
+        names=mesh.names[mesh.vertices[own]],
+        tensors=np.nan_to_num(tensors),
         # Θ(0) belongs to the edge opposite the third vertex, and Θ(1) to that opposite the second.
-        edges = mesh.edges[leaves[fan]][:, [2, 1]]
-        load = problem.vertices.loads[vertex]
-        coefficients[leaves[fan]] = _solve_arc(matrices[fan], edges, load, data, vertex)
-    pieces = [Piece(LIFT, own, to_tensor(coefficients[own], setting.device))] if len(own) else []
+        jumps=data.jumps[mesh.edges[own][:, [2, 1]]],
+        fixed=data.fixed[apexes],
+        loads=problem.vertices.loads[apexes],
+    )
+    # These vertices are few, so every rank learns of all their leaves.
+    fans = Fan(*(gathered(setting.comm, part) for part in rows))
+    coefficients = np.zeros((len(own), LIFT.size, setting.components))
+    start = setting.comm.exscan(len(own)) or 0
+    is_own = np.isin(np.arange(len(fans.names)), start + np.arange(len(own)))
+    for name in np.unique(rows.names[:, 0]):
+        fan = fans.names[:, 0] == name
+        solved = _solve_arc(Fan(*(part[fan] for part in fans)))
+        coefficients[rows.names[:, 0] == name] = solved[is_own[fan]]
+    pieces = [Piece(LIFT, own, to_tensor(coefficients, setting.device))] if len(own) else []
     return LocalFunction(space, setting.components, tuple(pieces))
 
 
+@cache
 def _arc_products() -> np.ndarray:
     """∫ r² ∂_k φ_a ∂_l φ_b dt in the limit r → 0, of shape (2, 2, functions, functions)."""
     t, weights = gauss_rule(1, LIFT.degree + 1)
@@ -56,24 +78,24 @@ def _arc_products() -> np.ndarray:
     return np.einsum("kqa,lqb->klab", slopes * weights[:, None], slopes, optimize=True)
 
 
-def _solve_arc(
-    matrices: np.ndarray, edges: np.ndarray, load: np.ndarray, data: DirichletData, vertex: int
-) -> np.ndarray:
-    """The lift's coefficients on the leaves of one fan, (leaves, functions, components)."""
+def _solve_arc(fan: Fan) -> np.ndarray:
+    """The lift's coefficients on the leaves round one vertex, (leaves, functions, components)."""
+    matrices = np.einsum("cklij,klab->caibj", fan.tensors, _arc_products())
     count, size, components = matrices.shape[:3]
-    names, ends = np.unique(edges, return_inverse=True)
+    names, ends = np.unique(fan.names[:, 1:], return_inverse=True)
+    ends = 1 + ends.reshape(count, 2)
     bubbles = 1 + len(names) + np.arange(count * (size - 3)).reshape(count, -1)
-    nodes = np.hstack([np.zeros((count, 1), dtype=int), 1 + ends.reshape(edges.shape), bubbles])
+    nodes = np.hstack([np.zeros((count, 1), dtype=int), ends, bubbles])
     dofs = (components * nodes[..., None] + np.arange(components)).reshape(count, -1)
     matrix = np.zeros((dofs.max() + 1,) * 2)
     np.add.at(matrix, (dofs[:, :, None], dofs[:, None]), matrices.reshape(*dofs.shape, -1))
     given = np.full((nodes.max() + 1, components), np.nan)
-    given[0, data.fixed[vertex]] = 0
-    given[1 : 1 + len(names)] = data.jumps[names]
+    given[0, fan.fixed[0]] = 0
+    given[ends] = fan.jumps
     given[1, np.isnan(given[1:]).all(axis=0)] = 0  # a constant Θ has no gradient on the arc
     free = np.isnan(given).ravel()
     values = np.nan_to_num(given).ravel()
-    forces = np.pad(load, (0, len(values) - components)) - matrix @ values
+    forces = np.pad(fan.loads[0], (0, len(values) - components)) - matrix @ values
     scale = 1 / np.sqrt(np.abs(matrix.diagonal()[free]).clip(min=np.finfo(float).tiny))
     scaled = scale[:, None] * matrix[np.ix_(free, free)] * scale
     values[free] = scale * np.linalg.lstsq(scaled, scale * forces[free])[0]

@@ -5,77 +5,146 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridfe.local import adaptation
+from hybridfe.local import adaptation, newton
 from hybridfe.local.estimate import Estimate, estimate
 from hybridfe.local.function import LocalFunction
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.inverse import fit
+from hybridfe.local.iterative import Tuning
 from hybridfe.local.marking import DEEPEST_OCTAVE
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import LocalSpace
-from hybridfe.local.work import cost
+from hybridfe.local.work import Cost, cost
+from hybridfe.parallel import added, anywhere, gathered, largest
 from hybridfe.report import NEAR_ROUNDING, Reason
 
 # A step aims this far below the tolerance, since one more step costs more than a degree too many.
-SAFETY = 0.4
+SAFETY = {1: 0.4, 2: 0.4, 3: 0.6}
 # It aims no further below what its worst leaves can reach than this.
 AMBITION = 0.5
 # But with an aim this near to the tolerance it goes for the tolerance: predictions are cautious.
 WITHIN_SIGHT = 5.0
-# Newton's method stops this far below the tolerance.
+# Newton's method, and the fit of unknown constants, stop this far below the tolerance.
 NEWTON_MARGIN = 0.03
-# A step that the budget forbids is tried again with a goal this much higher, up to a gain so small.
-RETREAT = 2.0
+FIT_MARGIN = 0.01
+# With the iterative solver, digits are dear: it stops this far below a step's goal, or here.
+ITERATION_MARGIN = 0.3
+ROUGHEST = 1e-3
+# If that leaves this share of the residual, it goes on by this factor, so many times at most.
+ALGEBRAIC_SHARE = 0.6
+POLISH = 1e-3
+MOST_POLISHES = 4
+# Nothing is known of the first step's error. For a nonlinear problem, its goal is no lower.
+FIRST_GOAL = 1e-3
+# The boldest goal that the budget allows is found to within this factor. It must gain this much.
+RETREAT = 1.6
 SMALLEST_GAIN = 0.8
 # The loop has stalled if so many steps gain less than this factor; near rounding, if two do.
 PATIENCE = 8
 PROGRESS = 1.5
 # With this part of the squared error in a probe that can go no deeper, more may lie below it.
 DOUBTFUL_SHARE = 0.1
+UNSETTLED = "the iterative solver did not converge"
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """The solution on one space. `parameters` are those of the unknown constants."""
+    """The solution on one space.
+
+    Attributes:
+        parameters: Those of the unknown constants.
+        doubt: Why the estimate cannot be trusted; empty if it can.
+        solves: The linear solves that Newton's method took.
+    """
 
     function: LocalFunction
     estimate: Estimate
     parameters: np.ndarray
     unknowns: int
+    doubt: str = ""
+    solves: int = 1
 
     @property
     def space(self) -> LocalSpace:
         return self.function.space
 
-    @property
-    def doubt(self) -> str:
-        """Why the estimate cannot be trusted; empty if it can."""
-        space, shares = self.space, self.estimate.shares
-        below = shares * self.estimate.probes * (space.leaf_octaves == DEEPEST_OCTAVE)
-        if below.sum() <= DOUBTFUL_SHARE * shares.sum():
-            return ""
-        x = space.mesh.x[space.mesh.vertices[below.argmax(), 0]]
-        return f"the solution at {x.tolist()} is too singular, and its energy may be infinite"
+
+@dataclass(frozen=True)
+class Task:
+    """A space to solve on, the estimate that is hoped for there, and the way to solve."""
+
+    space: LocalSpace
+    goal: float
+    cost: Cost
+    robust: bool
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Nominal seconds and bytes; and whether an iteration has failed, which calls for factors."""
+
+    seconds: float
+    memory: float
+    robust: bool
+
+    def task(self, problem: LocalProblem, space: LocalSpace, goal: float) -> Task:
+        estimated = cost(problem, space, ITERATION_MARGIN * goal, self.memory, self.robust)
+        return Task(space, goal, estimated, self.robust)
+
+    def allows(self, task: Task) -> bool:
+        return task.cost.seconds <= self.seconds and task.cost.memory <= self.memory
+
+
+def first_task(problem: LocalProblem, tol: float, budget: Budget) -> Task:
+    """The user's own space."""
+    space = adaptation.first_space(problem.vertices, problem.setting.space.degree)
+    goal = tol if problem.setting.problem.linear else max(tol, FIRST_GOAL)
+    return budget.task(problem, space, goal)
 
 
 def solve_on(
     problem: LocalProblem,
-    space: LocalSpace,
+    task: Task,
     previous: Iterate | None,
     tol: float,
     heed: Callable[[], None],
 ) -> Iterate:
-    setting = problem.setting
+    setting, space = problem.setting, task.space
     start = None if previous is None else previous.function
-    galerkin = Galerkin(problem, space, start, heed)
+    norm = 0.0 if previous is None else previous.estimate.least_norm
+    tuning = None if task.cost.low is None else Tuning(task.cost.low, task.robust, norm)
+    galerkin = Galerkin(problem, space, tuning, start, heed)
     parameters = np.zeros(setting.unknowns.size) if previous is None else previous.parameters
+    accuracy = NEWTON_MARGIN * tol
+    if task.cost.low is not None:
+        accuracy = min(ITERATION_MARGIN * task.goal, ROUGHEST)
     if len(parameters):
-        parameters, solved, rich = fit(galerkin, parameters, start, tol)
+        parameters, solved, rich = fit(galerkin, parameters, start, min(accuracy, FIT_MARGIN * tol))
     else:
-        solved = galerkin.solve({}, start, NEWTON_MARGIN * tol)
+        solved = newton.solve(galerkin, {}, start, accuracy)
         rich = solved.rich
-    unknowns = int(galerkin.free.sum()) + setting.components * space.interior_size
-    return Iterate(solved.function(), estimate(solved, rich), parameters, unknowns)
+    own = int(galerkin.free[space.shared.owned].sum()) + setting.components * space.interior_size
+    estimated = estimate(solved, rich)
+    # A space may be far better than was hoped. The iteration's error would then look singular.
+    for _ in range(0 if len(parameters) else MOST_POLISHES):
+        if estimated.total <= tol or solved.solver.algebraic < ALGEBRAIC_SHARE:
+            break
+        solved = solved.polished(POLISH)
+        estimated = estimate(solved, solved.rich)
+    doubt = _too_singular(space, estimated) if solved.solver.settled else UNSETTLED
+    return Iterate(
+        solved.function(), estimated, parameters, setting.comm.allreduce(own), doubt, solved.solves
+    )
+
+
+def _too_singular(space: LocalSpace, estimate: Estimate) -> str:
+    mesh = space.mesh
+    below = estimate.shares * estimate.probes * (space.marks[mesh.vertices[:, 0]] == DEEPEST_OCTAVE)
+    if added(mesh.comm, below.sum()) <= DOUBTFUL_SHARE * estimate.total**2:
+        return ""
+    worst = mesh.x[mesh.vertices[below == largest(mesh.comm, below), 0]]
+    x = gathered(mesh.comm, worst)[0]
+    return f"the solution at {x.tolist()} is too singular, and its energy may be infinite"
 
 
 def stall(estimates: list[float], latest: Estimate) -> Reason | None:
@@ -90,31 +159,31 @@ def stall(estimates: list[float], latest: Estimate) -> Reason | None:
     return "stalled" if stuck(PATIENCE) else None
 
 
-def choose_space(
-    problem: LocalProblem,
-    latest: Iterate,
-    tol: float,
-    budget: tuple[float, float],
-) -> LocalSpace | Reason:
-    """The next space within a `budget` of nominal seconds and of bytes, or why there is none."""
-    current, total = latest.space, latest.estimate.total
-    plan = adaptation.plan(current, latest.estimate, problem.vertices)
+def choose_task(
+    problem: LocalProblem, latest: Iterate, tol: float, budget: Budget
+) -> Task | Reason:
+    """The next task within a budget, or why there is none."""
+    plan = adaptation.plan(latest.space, latest.estimate, problem.vertices)
+
+    def task_for(goal: float) -> Task:
+        space = adaptation.next_space(plan, goal, problem.setting.components)
+        return budget.task(problem, space, goal)
+
     goal = AMBITION * plan.reachable
     if goal < WITHIN_SIGHT * tol:
-        goal = SAFETY * tol
-    goal = min(max(goal, latest.estimate.floor), SMALLEST_GAIN * total)
-    while True:
-        space = adaptation.next_space(plan, goal, problem.setting.components)
-        if _same(space, current):
-            return "stalled"
-        seconds, memory = cost(problem, space)
-        if seconds <= budget[0] and memory <= budget[1]:
-            return space
-        if goal >= SMALLEST_GAIN * total:
-            return "memory" if memory > budget[1] else "time"
-        goal = min(RETREAT * goal, SMALLEST_GAIN * total)
+        goal = SAFETY[latest.space.mesh.dim] * tol
+    modest = SMALLEST_GAIN * latest.estimate.total
+    task = task_for(min(max(goal, latest.estimate.floor), modest))
+    if not budget.allows(task):
+        bold, task = task.goal, task_for(modest)
+        if not budget.allows(task):
+            return "memory" if task.cost.memory > budget.memory else "time"
+        while task.goal > RETREAT * bold:
+            middle = task_for(np.sqrt(task.goal * bold))
+            task, bold = (middle, bold) if budget.allows(middle) else (task, middle.goal)
+    return "stalled" if _same(task.space, latest.space) else task
 
 
 def _same(first: LocalSpace, second: LocalSpace) -> bool:
-    pairs = (first.degrees, second.degrees), (first.octaves, second.octaves)
-    return all(np.array_equal(*pair) for pair in pairs)
+    pairs = (first.degrees, second.degrees), (first.marks, second.marks)
+    return not anywhere(first.mesh.comm, not all(np.array_equal(*pair) for pair in pairs))

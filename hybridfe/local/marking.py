@@ -4,6 +4,7 @@ import numpy as np
 
 from hybridfe.local.estimate import Estimate
 from hybridfe.local.space import LocalSpace, padded
+from hybridfe.parallel import anywhere
 from hybridfe.singular.arcs import SMOOTH
 from hybridfe.singular.vertices import Vertices
 
@@ -34,6 +35,8 @@ PROBE_SHARE = 0.1
 # cells in vain, and hold this part of the error round it.
 SHRUNK = 0.3
 CONCENTRATION = 0.95
+# In 3D, the mean error round it must be this many times that round any neighbour.
+PEAK = 2.0
 
 
 def octaves_for(exponents: np.ndarray) -> np.ndarray:
@@ -47,19 +50,34 @@ def exponents_in(space: LocalSpace, vertices: Vertices) -> np.ndarray:
 
 def marked_at_once(vertices: Vertices) -> np.ndarray:
     """The vertices about which nothing can be said without powers."""
-    marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded
+    marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded(len(vertices.exponents))
     marked[vertices.unbounded] = True
     return marked
 
 
-def bend_errors(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
-    """For each unmarked vertex, the error that its singularity should cause at degree 1."""
-    mesh, exponents = space.mesh, exponents_in(space, vertices)
+def bend_errors(
+    exponents: np.ndarray, degrees: np.ndarray, shares: np.ndarray, energies: np.ndarray
+) -> np.ndarray:
+    """The errors that singularities should cause at degree 1, from the leaves round each."""
     turns = np.abs(exponents - 1)
-    turns *= (turns > SLIGHTEST_BEND) & (exponents < PREDICTED_EXPONENT) & (space.octaves == 0)
-    predicted = BEND_ERROR * turns * np.sqrt(mesh.at_vertices(estimate.energies, np.add))
-    seen = np.sqrt(mesh.at_vertices(estimate.shares, np.add))
-    return np.minimum(predicted, seen * mesh.at_vertices(space.degrees) ** (2 * exponents))
+    turns *= (turns > SLIGHTEST_BEND) & (exponents < PREDICTED_EXPONENT)
+    predicted = BEND_ERROR * turns * np.sqrt(energies)
+    return np.minimum(predicted, np.sqrt(shares) * degrees ** (2 * exponents))
+
+
+def vertex_bends(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
+    """Those of the vertices that are not marked. In 3D, corners are marked with their edges."""
+    mesh = space.mesh
+    shares, energies = (mesh.at_vertices(a, np.add) for a in (estimate.shares, estimate.energies))
+    errors = bend_errors(
+        exponents_in(space, vertices), mesh.at_vertices(space.degrees), shares, energies
+    )
+    return errors * (space.marks == 0) * (mesh.dim < 3)
+
+
+def is_slow(space: LocalSpace, estimate: Estimate) -> np.ndarray:
+    """The leaves whose spectra fall as they would at a singularity."""
+    return estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
 
 
 def suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
@@ -67,27 +85,30 @@ def suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.nd
     mesh, shares = space.mesh, estimate.shares
     totals = mesh.at_vertices(shares, np.add)
     in_probe = mesh.at_vertices(shares * estimate.probes, np.add)
-    too_high = (in_probe > PROBE_SHARE * totals) & (space.octaves < DEEPEST_OCTAVE)
-    slow = estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
-    mostly_slow = 2 * mesh.at_vertices(shares * slow, np.add) > totals
+    too_high = (in_probe > PROBE_SHARE * totals) & (space.marks < DEEPEST_OCTAVE)
+    mostly_slow = 2 * mesh.at_vertices(shares * is_slow(space, estimate), np.add) > totals
     visible = exponents_in(space, vertices) < WEAK_EXPONENT
     visible |= mesh.at_vertices(space.degrees) > TELLING_DEGREE
     likely = padded(vertices.candidates, len(mesh.x)) & visible
     likely |= _persistent(space, estimate, totals)
-    return np.where(space.octaves > 0, too_high, mostly_slow & likely)
+    return np.where(space.marks > 0, too_high, mostly_slow & likely)
 
 
 def _persistent(space: LocalSpace, estimate: Estimate, totals: np.ndarray) -> np.ndarray:
     """The vertices at which the error is concentrated, and stays so under bisection."""
     mesh = space.mesh
+    telling = (estimate.decays >= BISECTING_DECAY) & (space.degrees >= TELLING_DEGREE)
+    if not anywhere(mesh.comm, telling.any()):
+        return np.zeros(len(mesh.x), dtype=bool)
     # Over a vertex's triangles, the totals of their other vertices count its own triangles 4 times,
     # and those of the next ring 2 or 4 times. Intervals count each once.
-    own_count = np.bincount(mesh.vertices.ravel())
+    own_count = mesh.at_vertices(np.ones(len(mesh)), np.add)
     around = mesh.at_vertices(totals[mesh.vertices].sum(axis=1), np.add) - own_count * totals
     concentrated = mesh.dim**2 * totals > CONCENTRATION * around
     means = totals / own_count
     highest = means >= mesh.at_vertices(means[mesh.vertices].max(axis=1))
+    if mesh.dim == 3:
+        concentrated = PEAK * mesh.at_vertices_of_edges(means[mesh.ends].min(axis=1)) < means
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
-    curable = (estimate.decays < BISECTING_DECAY) | (sizes > SHRUNK) | (space.leaf_octaves > 0)
-    curable |= space.degrees < TELLING_DEGREE
+    curable = ~telling | (sizes > SHRUNK) | (space.leaf_kinds > 0)
     return concentrated & highest & ~mesh.at_vertices(curable)

@@ -4,38 +4,37 @@ A leaf's first vertex is ξ = 0. Points keep their distance from it in ξ, howev
 user's data are evaluated a little further out, where physical coordinates can tell them from it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
+import basix
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.fe.cells import Cells, Patch
+from hybridfe.fe.cells import Cells, Patch, inverted
 from hybridfe.fe.rules import Rule
-from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.mesh.simplex import facet_slots
+from hybridfe.mesh.subdivision import KEY_BITS, Subdivision
 from hybridfe.parallel import to_tensor
 
 # Data are read no nearer to a vertex than this share of its coordinates: four digits are left.
 NEAREST = 1e-12
 # The same for a vertex at the origin, as a share of the leaf. Powers of it must not overflow.
 NEAREST_TO_ORIGIN = 1e-50
+# In a parent's coordinates, a vertex this near to a facet lies on it.
+ON_FACET = 1e-14
 
 
 @dataclass
-class Sample:
-    """The same number of points in each of some leaves, or on one facet of each.
+class Metric:
+    """The map from some leaves' coordinates, at the same number of points in each.
 
     Attributes:
-        local: The points in the leaves' coordinates, (1 or leaves, points, dim).
-        patch: The points in the user's cells, for the data.
         slopes: ∂ξ_i / ∂x_j, of shape (leaves, dim, dim, 1 or points).
-        measure: Physical length or area for each unit in ξ, (leaves, 1 or points).
+        measure: Physical length, area or volume for each unit in ξ, (leaves, 1 or points).
     """
 
-    leaves: np.ndarray
-    local: np.ndarray
-    patch: Patch
     slopes: Tensor
     measure: Tensor
 
@@ -53,49 +52,112 @@ class Sample:
         measure = self.measure.reshape(len(flux), *[1] * (flux.ndim - 2), -1)
         return transformed(self.slopes, flux) * measure
 
+    def mean_tangent(self, tangent: Tensor, weights: Tensor) -> Tensor:
+        """The mean of `local_tangent` by a rule's weights; or near it, if both factors vary."""
+        shares = weights / weights.sum()
+        if tangent.shape[-1] > 1:
+            tangent = (tangent @ shares)[..., None]
+        if self.measure.shape[-1] == 1:
+            return self.local_tangent(tangent)
+        streams = tangent.shape[1]
+        extended = _extended(self.slopes)[:, :streams, :streams].flatten(1, 2)
+        products = extended * (self.measure * shares)[:, None] @ extended.mT
+        products = products.view(len(tangent), *[streams] * 4)
+        return torch.einsum("cskth,ckhijq->cstijq", products, tangent)
+
+
+@dataclass
+class Sample(Metric):
+    """The same number of points in each of some leaves, or on one facet of each.
+
+    Attributes:
+        local: The points in the leaves' coordinates, (1 or leaves, points, dim).
+        patch: The points in the user's cells, for the data.
+    """
+
+    leaves: np.ndarray
+    local: np.ndarray
+    patch: Patch
+
+
+def _extended(matrices: Tensor) -> Tensor:
+    """With a first row and column that leave the stream of values as it is."""
+    extended = torch.nn.functional.pad(matrices, (0, 0, 1, 0, 1, 0))
+    extended[:, 0, 0] = 1
+    return extended
+
 
 def transformed(matrices: Tensor, array: Tensor) -> Tensor:
     """Multiply all streams but the first, which are axis 1, by a matrix at each point."""
     if array.shape[1] == 1:
         return array
+    if matrices.shape[-1] == 1:
+        return (_extended(matrices)[..., 0] @ array.flatten(2)).view(array.shape)
     matrices = matrices.reshape(*matrices.shape[:3], *[1] * (array.ndim - 3), -1)
     points = max(array.shape[-1], matrices.shape[-1])
-    result = array.new_zeros((*array.shape[:-1], points))
+    result = array.new_empty((*array.shape[:-1], points))
     result[:, 0] = array[:, 0]
-    for stream, column in enumerate(matrices.unbind(2), start=1):
+    first, *others = matrices.unbind(2)
+    torch.mul(first, array[:, 1, None], out=result[:, 1:])
+    for stream, column in enumerate(others, start=2):
         result[:, 1:].addcmul_(column, array[:, stream, None])
     return result
 
 
-def facet_slots(dim: int) -> np.ndarray:
-    """The vertices of the facet opposite each vertex of a simplex."""
-    return np.array([np.delete(np.arange(dim + 1), facet) for facet in range(dim + 1)])
-
-
 @dataclass(frozen=True)
 class Geometry:
-    """A subdivision as one rank sees it. `numbers` are its cells' numbers as parents."""
+    """A subdivision of this rank's cells, whose places among all cells are `numbers`."""
 
     cells: Cells
     numbers: np.ndarray
     mesh: Subdivision
 
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """This rank's cell for each leaf; −1 for the leaves of other ranks."""
-        local = np.full(self.cells.total, -1)
-        local[self.numbers] = self.cells.all
-        return local[self.mesh.parents]
+    def on(self, mesh: Subdivision) -> "Geometry":
+        """Another subdivision of the same cells."""
+        return self if mesh is self.mesh else replace(self, mesh=mesh)
 
     @cached_property
-    def own(self) -> np.ndarray:
-        return np.flatnonzero(self.owners >= 0)
+    def leaf_names(self) -> np.ndarray:
+        """Numbers that no partition changes: by the parent, and by the order within it."""
+        parents = self.mesh.parents
+        order = np.argsort(parents, kind="stable")
+        within = np.empty_like(order)
+        within[order] = np.arange(len(order)) - np.searchsorted(parents[order], parents[order])
+        return self.numbers[parents] << KEY_BITS | within
 
-    def own_facets(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The leaves and their facets that tile some (cell, facet) pairs of this rank."""
-        sides = self.mesh.sides[self.own]
-        rows, facets = np.nonzero((sides >= 0) & where[self.owners[self.own, None], sides])
-        return self.own[rows], facets
+    def facets_in(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The leaves and their facets that tile some (cell, facet) pairs."""
+        leaves, facets = np.nonzero(self.mesh.on_facets(where))
+        return leaves, facets
+
+    @cached_property
+    def parent_edges(self) -> np.ndarray:
+        """The edge of its parent that each edge of each leaf lies on, or −1."""
+        cells, mesh = self.cells, self.mesh
+        normals = np.asarray(basix.cell.facet_outward_normals(cells.type))
+        offsets = (cells.corners @ normals.T).max(axis=0)
+        # A set of the parent's facets is a sum of powers of two.
+        bits = 1 << np.arange(len(normals))
+        holding = (np.abs(mesh.reference @ normals.T - offsets) < ON_FACET) @ bits
+        at_corners = bits @ cells.facet_incidence
+        first, second = np.transpose(basix.topology(cells.type)[1])
+        edges = np.full(2 ** len(normals), -1)
+        edges[at_corners[first] & at_corners[second]] = np.arange(len(first))
+        return edges[holding[:, mesh.pairs[:, 0]] & holding[:, mesh.pairs[:, 1]]]
+
+    def on_edges(self, on_parents: np.ndarray, fill: float = 0) -> np.ndarray:
+        """From values on the parents' edges to those on the leaves', (leaves, edges)."""
+        values = on_parents[self.mesh.parents[:, None], self.parent_edges]
+        return np.where(self.parent_edges >= 0, values, fill)
+
+    def on_parent_edges(self, on_edges: np.ndarray) -> np.ndarray:
+        """The way back: the largest value ≥ 0 along each edge of each parent."""
+        shape = (self.cells.count, len(basix.topology(self.cells.type)[1]))
+        values = np.zeros(shape, dtype=on_edges.dtype)
+        leaves, edges = np.nonzero((self.parent_edges >= 0) & (on_edges > 0))
+        places = self.mesh.parents[leaves], self.parent_edges[leaves, edges]
+        np.maximum.at(values, places, on_edges[leaves, edges])
+        return values
 
     def nearest(self, leaves: np.ndarray) -> np.ndarray:
         """The smallest r = Σ ξ at which data are read, for each leaf."""
@@ -120,15 +182,12 @@ class Geometry:
         mesh, dim = self.mesh, self.mesh.dim
         slots = np.arange(dim + 1)[None] if facets is None else facet_slots(dim)[facets]
         local = _spanned(np.eye(dim + 1, dim, -1)[slots], points)
-        if points.shape[-1]:
-            radii = points.sum(axis=-1)
-            nearest = self.nearest(leaves) if nearest is None else nearest
-            if 0 < radii.min() < nearest.max():
-                points = points * np.maximum(nearest[:, None] / radii, 1)[..., None]
+        if points.size and points.min() < NEAREST**0.25:
+            points = _held_off(points, self.nearest(leaves) if nearest is None else nearest, dim)
         rows = leaves[:, None]
         reference = _spanned(mesh.reference[rows, slots], points)
         rule = Rule(reference, np.ones(reference.shape[1]))
-        if self.cells.affine:
+        if self.cells.straight[mesh.parents[leaves]].all():
             x = _spanned(mesh.x[mesh.vertices[rows, slots]], points)
             patch, slopes, measure = self._straight(leaves, rule, x)
         else:
@@ -140,7 +199,7 @@ class Geometry:
             measure = measure * stretch
             patch.normals = normals / stretch[..., None]
             rule.facet = mesh.sides[leaves, facets]
-        return Sample(leaves, local, patch, slopes.permute(0, 2, 3, 1), measure)
+        return Sample(slopes.permute(0, 2, 3, 1).contiguous(), measure, leaves, local, patch)
 
     def _straight(
         self, leaves: np.ndarray, rule: Rule, x: np.ndarray
@@ -150,7 +209,13 @@ class Geometry:
         inverse = to_tensor(self.mesh.frames[leaves, None].mT @ slopes, device)
         weights = inverse.new_ones(()).expand(x.shape[:2])
         patch = Patch(
-            self.owners[leaves], rule, to_tensor(x, device), inverse, weights, None, self.cells
+            self.mesh.parents[leaves],
+            rule,
+            to_tensor(x, device),
+            inverse,
+            weights,
+            None,
+            self.cells,
         )
         return patch, to_tensor(slopes, device), to_tensor(measure, device)
 
@@ -158,16 +223,30 @@ class Geometry:
     def _straight_maps(self) -> tuple[np.ndarray, np.ndarray]:
         corners = self.mesh.x[self.mesh.vertices]
         jacobians = (corners[:, 1:] - corners[:, :1]).mT
-        return np.linalg.inv(jacobians), np.abs(np.linalg.det(jacobians))
+        inverses, determinants = inverted(torch.from_numpy(jacobians))
+        return inverses.numpy(), determinants.abs().numpy()
 
     def _curved(self, leaves: np.ndarray, rule: Rule) -> tuple[Patch, Tensor, Tensor]:
         device = self.cells.device
-        patch = self.cells.patch(self.owners[leaves], rule)
+        patch = self.cells.patch(self.mesh.parents[leaves], rule)
         slopes = torch.einsum(
             "cki,cqkj->cqij", to_tensor(self.mesh.inverse_frames[leaves], device), patch.inverse
         )
         shares = np.abs(np.linalg.det(self.mesh.frames[leaves]))
         return patch, slopes, patch.weights * to_tensor(shares[:, None], device)
+
+
+def _held_off(points: np.ndarray, nearest: np.ndarray, dim: int) -> np.ndarray:
+    """Points no nearer than this to the first vertex; in 3D, nor to the edge that follows it."""
+    if dim == 3:
+        too_near = ((points > 0) & (points < nearest.max())).any()
+        return (
+            np.where(points > 0, points.clip(min=nearest[:, None, None]), 0) if too_near else points
+        )
+    radii = points.sum(axis=-1)
+    if 0 < radii.min() < nearest.max():
+        return points * np.maximum(nearest[:, None] / radii, 1)[..., None]
+    return points
 
 
 def _spanned(corners: np.ndarray, points: np.ndarray) -> np.ndarray:

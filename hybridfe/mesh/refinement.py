@@ -1,14 +1,19 @@
-"""Which edges to split: to refine leaves, to isolate singular vertices, to insert a point.
+"""Which edges to split: to refine leaves, to isolate what is singular, to insert a point.
 
-Each function returns the new subdivision, and for each of its leaves the old leaf that held it.
+Each function is collective. It returns the new subdivision, and for each of its leaves the old leaf
+that held it.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from hybridfe.mesh.subdivision import Subdivision, edge_ends, edge_key, split
+from hybridfe.mesh.subdivision import Subdivision, split
+from hybridfe.parallel import anywhere, largest
 
-# Seen from a singular vertex, wider cells make the angular polynomials converge slowly.
-WIDEST_ANGLE = np.radians(75)
+# Seen from a singular vertex or edge, wider cells make the angular polynomials converge slowly.
+# Tetrahedra keep their right angles, since cutting those leaves slivers.
+WIDEST_ANGLE = {2: np.radians(75), 3: np.radians(95)}
 # A point is inserted once its barycentric coordinates are zero or at least this: no slivers.
 WELL_INSIDE = 0.12
 # In a parent's coordinates, a point this near to a leaf's edge or vertex lies on it.
@@ -18,72 +23,102 @@ COINCIDENT = 1e-12
 def refine(mesh: Subdivision, wanted: np.ndarray) -> tuple[Subdivision, np.ndarray]:
     """Split the edges `wanted`, (leaves, edges), after the longest edge of every leaf they touch.
 
-    That is Rivara's closure, which keeps the smallest angle above half of the first mesh's.
+    That is Rivara's closure, which keeps a triangle's angles above half of the first mesh's least.
     """
+    if not anywhere(mesh.comm, wanted.any()):
+        return mesh, np.arange(len(mesh))
     longest = mesh.edges[np.arange(len(mesh)), mesh.longest()]
-    chosen = np.zeros(mesh.edges.max() + 1, dtype=bool)
-    chosen[mesh.edges[wanted]] = True
+    chosen = mesh.at_edges(wanted)
     while True:
         missing = chosen[mesh.edges].any(axis=1) & ~chosen[longest]
-        if not missing.any():
-            return split(mesh, mesh.keys[chosen[mesh.edges]])
+        if not anywhere(mesh.comm, missing.any()):
+            return split(mesh, chosen)
         chosen[longest[missing]] = True
+        chosen = mesh.shared_edges.combine(chosen, np.maximum)
 
 
-def isolate(mesh: Subdivision, singular: np.ndarray) -> tuple[Subdivision, np.ndarray]:
-    """Split until each leaf has at most one of these vertices, and is narrow as seen from it."""
+def isolate(
+    mesh: Subdivision,
+    points: np.ndarray,
+    ridges: Callable[[Subdivision], np.ndarray] | None = None,
+) -> tuple[Subdivision, np.ndarray]:
+    """Split until each leaf meets the singular set in one vertex or one edge, and is narrow there.
+
+    Args:
+        points: The singular vertices; in 3D, the corners. No leaf will have two.
+        ridges: In 3D, which edges of a subdivision's leaves are singular, (leaves, edges).
+    """
     origins = np.arange(len(mesh))
+    closure = mesh.dim == 3  # keeps tetrahedra in shape; repeated, it would never end at a corner
     while True:
-        marked = np.isin(mesh.vertices, singular)
-        wanted = marked[:, mesh.pairs].all(axis=2)
-        if mesh.dim == 2 and not wanted.any():
-            wanted = marked & (angles(mesh) > WIDEST_ANGLE)
-        if not wanted.any():
+        at_point = np.isin(mesh.vertices, points)
+        wanted = at_point[:, mesh.pairs].all(axis=2)
+        hinges = at_point
+        if ridges is not None:
+            hinges = ridges(mesh)
+            at_ridge = mesh.at_vertices(hinges @ np.eye(4, dtype=bool)[mesh.pairs].any(axis=1))
+            wanted |= (at_point | at_ridge[mesh.vertices])[:, mesh.pairs].all(axis=2) & ~hinges
+        if mesh.dim > 1 and not anywhere(mesh.comm, wanted.any()):
+            rows = np.flatnonzero(hinges.any(axis=1))
+            wide = hinges[rows] & (angles(mesh, rows) > WIDEST_ANGLE[mesh.dim])
+            wanted[rows] = wide if mesh.dim == 2 else wide[:, ::-1]  # the edge opposite
+        if not anywhere(mesh.comm, wanted.any()):
             return mesh, origins
-        mesh, sources = split(mesh, mesh.keys[wanted])
+        mesh, sources = refine(mesh, wanted) if closure else split(mesh, mesh.at_edges(wanted))
+        closure = False
         origins = origins[sources]
 
 
 def grade(mesh: Subdivision, layers: np.ndarray) -> tuple[Subdivision, np.ndarray]:
     """Halve the edges at each vertex as often as `layers` says. Shapes repeat, so none degrade."""
     origins = np.arange(len(mesh))
-    for layer in range(layers.max()):
-        graded = np.isin(mesh.vertices, np.flatnonzero(layers > layer))
-        mesh, sources = split(mesh, mesh.keys[graded[:, mesh.pairs].any(axis=2)])
+    for layer in range(int(largest(mesh.comm, layers))):
+        graded = np.isin(mesh.ends, np.flatnonzero(layers > layer))
+        mesh, sources = split(mesh, graded.any(axis=1))
         origins = origins[sources]
     return mesh, origins
 
 
-def angles(mesh: Subdivision) -> np.ndarray:
-    """The angles of triangles at their vertices, by the law of cosines."""
-    after, before = (np.roll(mesh.spans, shift, axis=1) for shift in (1, 2))
-    cosines = (after**2 + before**2 - mesh.spans**2) / (2 * after * before)
-    return np.arccos(cosines.clip(-1, 1))
+def angles(mesh: Subdivision, leaves: np.ndarray) -> np.ndarray:
+    """The angles of triangles at their vertices, or of tetrahedra at their edges."""
+    corners = mesh.x[mesh.vertices[leaves]]
+    edges = (corners[:, 1:] - corners[:, :1]) @ mesh.stretches[mesh.parents[leaves]]
+    normals = np.vstack([-np.ones(mesh.dim), np.eye(mesh.dim)]) @ np.linalg.inv(edges).mT
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    # The two facets that meet there lie opposite the other vertices.
+    first, second = (mesh.pairs if mesh.dim == 2 else mesh.pairs[::-1]).T
+    return np.arccos(-(normals[:, first] * normals[:, second]).sum(axis=2).clip(-1, 1))
 
 
-def insert(mesh: Subdivision, parent: int, reference: np.ndarray) -> tuple[Subdivision, int]:
-    """Make a point of one of the user's cells a vertex. Returns its number, not the old leaves."""
+def insert(
+    mesh: Subdivision, parents: np.ndarray, reference: np.ndarray
+) -> tuple[Subdivision, int]:
+    """Make a point a vertex, and return its name. One rank lists its cell, the others nothing."""
     while True:
-        (leaf,), (point,) = mesh.locate(np.array([parent]), reference[None])
-        weights = np.append(1 - point.sum(), point)
-        weights[weights < COINCIDENT * np.abs(mesh.inverse_frames[leaf]).max()] = 0
-        weights[weights.argmax()] += 1 - weights.sum()
-        support = np.flatnonzero(weights)
-        if len(support) == 1:
-            return mesh, int(mesh.vertices[leaf, support[0]])
-        if mesh.dim > 1 and weights[support].min() < WELL_INSIDE:
-            wanted = np.zeros(mesh.keys.shape, dtype=bool)
-            wanted[leaf] = True
+        leaves, points = mesh.locate(parents, reference)
+        found = [_support(mesh, leaf, point) for leaf, point in zip(leaves, points, strict=True)]
+        ((ends, shares),) = mesh.comm.allreduce(found)
+        if len(ends) == 1:
+            return mesh, int(ends[0])
+        if mesh.dim > 1 and shares[0] < WELL_INSIDE:
+            wanted = np.zeros(mesh.edges.shape, dtype=bool)
+            wanted[leaves] = True
             mesh, _ = refine(mesh, wanted)
             continue
-        # Cut towards the point from the heaviest vertex, until one vertex carries all weight.
-        ends = mesh.vertices[leaf, support[np.argsort(weights[support], kind="stable")]]
-        shares = np.sort(weights[support])
-        vertex, carried = ends[0], shares[0]
+        # Cut towards the point from the lightest vertex, until one vertex carries all weight.
+        name, carried = ends[0], shares[0]
         for end, share in zip(ends[1:], shares[1:], strict=True):
-            key = edge_key(vertex, end)
             carried += share
-            fraction = share / carried if edge_ends(key)[1] == end else 1 - share / carried
-            mesh, _ = split(mesh, np.array([key]), fraction)
-            vertex = len(mesh.x) - 1
-        return mesh, int(vertex)
+            chosen = (mesh.names[mesh.ends] == sorted([name, end])).all(axis=1)
+            mesh, _ = split(mesh, chosen, share / carried if end > name else 1 - share / carried)
+            name = mesh.name_count - 1
+        return mesh, int(name)
+
+
+def _support(mesh: Subdivision, leaf: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The names of the vertices that a point is a mean of, and their weights in ascending order."""
+    weights = np.append(1 - point.sum(), point)
+    weights[weights < COINCIDENT * np.abs(mesh.inverse_frames[leaf]).max()] = 0
+    weights[weights.argmax()] += 1 - weights.sum()
+    order = np.argsort(weights, kind="stable")[-np.count_nonzero(weights) :]
+    return mesh.names[mesh.vertices[leaf, order]], weights[order]

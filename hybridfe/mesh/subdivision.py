@@ -1,33 +1,36 @@
 """Simplices that tile the user's cells, made by splitting edges.
 
 The *leaves* are simplices in the reference coordinates of the user's cells, their *parents*. So
-curved cells, quadrilaterals and cellwise data stay exact. Every rank holds the whole subdivision,
-numbered by the order in which the cells were given, whatever the partition.
+curved cells, quadrilaterals, hexahedra and cellwise data stay exact. A rank holds the leaves of its
+own cells. It lists their vertices in the order of *names* that no partition changes, so all ranks
+orient and cut the simplices on their seams alike.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
+import torch
+from mpi4py import MPI
 
-from hybridfe.fe.cells import Cells
-from hybridfe.parallel import gathered
+from hybridfe.fe.cells import inverted
+from hybridfe.mesh.sharing import Shared, places_among_all
+from hybridfe.mesh.simplex import facet_slots, parts_of
 
 # An edge's key holds the lower number of its ends in the upper bits.
 KEY_BITS = 32
 # Lengths that agree to this many digits are equal, so that rounding never picks an edge.
 LENGTH_DIGITS = 9
-# The two ways to cut a quadrilateral, and the planes that are positive in the second triangles.
-HALVES = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [1, 2, 3]]])
-DIAGONALS = np.array([[0.0, -1.0, 1.0], [-1.0, 1.0, 1.0]])
 
 
 @dataclass(frozen=True)
 class Subdivision:
     """A conforming mesh of simplices, and the tree of cuts that made it.
 
+    What it knows of the seams between ranks is found on first use, which must be collective.
+
     Attributes:
+        names: Those of this rank's vertices, in ascending order.
         x: The vertices, (vertices, dim). Within curved cells they lie on chords.
         vertices: Those of each leaf, (leaves, dim + 1).
         parents: The user's cell of each leaf, which is also the root of its tree.
@@ -39,6 +42,8 @@ class Subdivision:
         stretches: For each parent, the linear map that makes its material isotropic.
     """
 
+    comm: MPI.Comm
+    names: np.ndarray
     x: np.ndarray
     vertices: np.ndarray
     parents: np.ndarray
@@ -56,56 +61,120 @@ class Subdivision:
     def dim(self) -> int:
         return int(self.x.shape[1])
 
-    @cached_property
+    @property
     def pairs(self) -> np.ndarray:
         """The ends of a leaf's edges. In a triangle, edge i lies opposite vertex i."""
-        return np.array(list(combinations(range(self.dim + 1), 2)))[::-1]
+        return parts_of(self.dim, 2)
 
     @cached_property
-    def keys(self) -> np.ndarray:
-        """A name for each edge of each leaf, (leaves, edges)."""
-        ends = self.vertices[:, self.pairs]
-        return edge_key(ends[..., 0], ends[..., 1])
+    def total(self) -> int:
+        """The number of leaves on all ranks."""
+        return int(self.comm.allreduce(len(self)))
 
     @cached_property
+    def name_count(self) -> int:
+        return int(self.comm.allreduce(int(self.names.max(initial=-1)), MPI.MAX)) + 1
+
+    @cached_property
+    def _edges(self) -> tuple[np.ndarray, np.ndarray]:
+        keys = _keys(self.vertices, self.pairs)
+        distinct, edges = np.unique(keys, return_inverse=True)
+        ends = np.column_stack([distinct >> KEY_BITS, distinct & (1 << KEY_BITS) - 1])
+        return edges.reshape(keys.shape), ends
+
+    @property
     def edges(self) -> np.ndarray:
         """The edges of each leaf, numbered from zero."""
-        return np.unique(self.keys, return_inverse=True)[1].reshape(self.keys.shape)
+        return self._edges[0]
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The vertices of each edge, the lower first."""
+        return self._edges[1]
+
+    @cached_property
+    def _faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """A face is known by its highest vertex and the edge opposite, which is its lowest."""
+        slots = facet_slots(3)
+        on_face = [np.flatnonzero((self.pairs != face).all(axis=1)) for face in range(4)]
+        lowest = np.minimum.reduce([self.edges[:, edges] for edges in np.transpose(on_face)])
+        highest = np.maximum.reduce([self.vertices[:, column] for column in slots.T])
+        distinct, faces = np.unique(lowest << KEY_BITS | highest, return_inverse=True)
+        corners = [self.ends[distinct >> KEY_BITS], distinct & (1 << KEY_BITS) - 1]
+        return faces.reshape(highest.shape), np.column_stack(corners)
+
+    @cached_property
+    def entities(self) -> np.ndarray:
+        """The edges and then the faces of each leaf, numbered together. Intervals have none."""
+        if self.dim < 3:
+            return self.edges[:, : 3 * (self.dim - 1)]
+        return np.hstack([self.edges, len(self.ends) + self._faces[0]])
+
+    @cached_property
+    def shared_vertices(self) -> Shared:
+        return Shared(self.comm, self.names)
+
+    @cached_property
+    def shared_edges(self) -> Shared:
+        return self._shared(self.ends)
+
+    @cached_property
+    def shared_entities(self) -> Shared:
+        if self.dim < 3:
+            return self.shared_edges
+        return self._shared(np.vstack([self.ends[:, [0, 1, 1]], self._faces[1]]))
+
+    def _shared(self, corners: np.ndarray) -> Shared:
+        on_seam = np.zeros(len(self.x), dtype=bool)
+        on_seam[self.shared_vertices.rows] = True
+        return Shared(self.comm, self.names[corners], on_seam[corners].all(axis=1))
+
+    @cached_property
+    def _vectors(self) -> np.ndarray:
+        return self.x[self.ends[:, 1]] - self.x[self.ends[:, 0]]
 
     @cached_property
     def lengths(self) -> np.ndarray:
-        ends = self.x[self.vertices[:, self.pairs]]
-        return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
+        return np.linalg.norm(self._vectors, axis=1)[self.edges]
 
     @cached_property
     def spans(self) -> np.ndarray:
         """The edges' lengths as the material sees them. Shapes are judged by these."""
-        ends = self.x[self.vertices[:, self.pairs]]
-        edges = (ends[:, :, 1] - ends[:, :, 0]) @ self.stretches[self.parents]
-        return np.linalg.norm(edges, axis=2)
+        if (self.stretches == np.eye(self.dim)).all():
+            return self.lengths
+        return np.linalg.norm(self._vectors[self.edges] @ self.stretches[self.parents], axis=2)
 
     def longest(self, among: np.ndarray | bool = True) -> np.ndarray:
-        """Each leaf's longest edge among some, as a column of `keys`."""
+        """Each leaf's longest edge among some, as a column of `edges`."""
         shares = self.spans / self.spans.max(axis=1, keepdims=True)
         return np.where(among, shares.round(LENGTH_DIGITS), -1).argmax(axis=1)
 
     def at_vertices(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
-        """Combine the values ≥ 0 of the leaves round each vertex."""
-        combined = np.zeros(len(self.x), dtype=values.dtype)
-        combine.at(combined, self.vertices.ravel(), values.repeat(self.dim + 1))
-        return combined
+        """Combine the values ≥ 0 of the leaves round each vertex, or of their corners there."""
+        return _combined(self.shared_vertices, self.vertices, values, combine)
 
-    def on_edges(self, on_sides: np.ndarray) -> np.ndarray:
-        """From values ≥ 0 on the parents' facets to the largest on each edge of the triangles."""
-        values = np.zeros(self.edges.max() + 1, dtype=on_sides.dtype)
-        leaves, facets = np.nonzero(self.sides >= 0)
-        own = on_sides[self.parents[leaves], self.sides[leaves, facets]]
-        np.maximum.at(values, self.edges[leaves, facets], own)
-        return values
+    def at_edges(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
+        """The same round each edge."""
+        return _combined(self.shared_edges, self.edges, values, combine)
 
-    def ordered(self, first: np.ndarray) -> "Subdivision":
-        """Sort each leaf's vertices: the marked one first, then by number. This orients all."""
-        order = np.argsort(self.vertices - len(self.x) * first[self.vertices], axis=1)
+    def at_entities(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
+        """The same round each edge and face."""
+        return _combined(self.shared_entities, self.entities, values, combine)
+
+    def at_vertices_of_edges(self, values: np.ndarray) -> np.ndarray:
+        """The largest of the values ≥ 0 of the edges at each vertex."""
+        return _combined(self.shared_vertices, self.ends, values, np.maximum)
+
+    def on_facets(self, on_sides: np.ndarray) -> np.ndarray:
+        """From values on the parents' facets to those on the leaves'; zero inside the parents."""
+        return on_sides[self.parents[:, None], self.sides] * (self.sides >= 0)
+
+    def ordered(self, marks: np.ndarray) -> "Subdivision":
+        """Sort each leaf's vertices: the highest mark first, then by name. This orients all."""
+        keys = self.vertices - len(self.x) * marks[self.vertices]
+        if not self.comm.allreduce(bool((np.diff(keys, axis=1) < 0).any()), MPI.LOR):
+            return self
+        order = np.argsort(keys, axis=1)
         rows = np.arange(len(self))[:, None]
         return replace(
             self,
@@ -140,82 +209,68 @@ class Subdivision:
 
     @cached_property
     def inverse_frames(self) -> np.ndarray:
-        return np.linalg.inv(self.frames)
+        return inverted(torch.from_numpy(self.frames))[0].numpy()
 
 
-def edge_key(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _combined(
+    shared: Shared, items: np.ndarray, values: np.ndarray, combine: np.ufunc
+) -> np.ndarray:
+    spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, items.shape)
+    combined = np.zeros(shared.size, dtype=values.dtype)
+    if values.dtype == bool:
+        combined[items[spread]] = True
+    else:
+        combine.at(combined, items.ravel(), spread.ravel())
+    return shared.combine(combined, combine)
+
+
+def _keys(vertices: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """A name for some pairs of columns, whatever their order, (rows, pairs)."""
+    first, second = vertices[:, pairs[:, 0]], vertices[:, pairs[:, 1]]
     return np.minimum(first, second) << KEY_BITS | np.maximum(first, second)
 
 
-def edge_ends(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return keys >> KEY_BITS, keys & (1 << KEY_BITS) - 1
-
-
-def cell_numbers(cells: Cells) -> np.ndarray:
-    """The numbers that this rank's cells have as parents."""
-    numbers = gathered(cells.comm, cells.input_index).argsort(kind="stable").argsort()
-    start = cells.comm.exscan(cells.count) or 0
-    return numbers[start : start + cells.count]
-
-
-def replicated(cells: Cells, values: np.ndarray) -> np.ndarray:
-    """The values of all cells, in the order of the parents, on every rank."""
-    return np.asarray(cells.comm.bcast(cells.gather(values)))
-
-
-def cell_vertices(cells: Cells) -> np.ndarray:
-    """The vertices of all the user's cells, numbered as they first appear."""
-    names = replicated(cells, cells.vertex_halo.indices[cells.vertices])
-    _, first, inverse = np.unique(names, return_index=True, return_inverse=True)
-    return first.argsort().argsort()[inverse].reshape(names.shape)
-
-
-def undivided(cells: Cells, vertices: np.ndarray, stretches: np.ndarray) -> Subdivision:
-    """The user's cells, with each quadrilateral cut along its shorter diagonal."""
-    count, corners = vertices.shape
-    x = np.zeros((vertices.max() + 1, cells.dim))
-    x[vertices] = replicated(cells, cells.vertex_x)
-    parents = nodes = np.arange(count)
-    slots = np.tile(np.arange(corners), (count, 1))
-    planes = np.zeros((count, cells.dim + 1))
-    children = np.full(count, -1)
-    if corners > cells.dim + 1:
-        diagonals = np.linalg.norm(x[vertices[:, :2]] - x[vertices[:, :1:-1]], axis=2)
-        cuts = ((diagonals[:, 1] / diagonals[:, 0]).round(LENGTH_DIGITS) < 1).astype(int)
-        slots = HALVES[cuts].reshape(-1, 3)
-        parents = parents.repeat(2)
-        nodes = count + np.arange(2 * count)
-        planes = np.vstack([DIAGONALS[cuts], planes, planes])
-        children = np.concatenate([nodes[::2], children, children])
-    sides = np.full(slots.shape, -1)
-    for number, incidence in enumerate(cells.facet_incidence):
-        on_facet = incidence[slots]
-        sides[(on_facet.sum(axis=1, keepdims=True) == cells.dim) & ~on_facet] = number
-    own = vertices[parents[:, None], slots]
-    reference = cells.corners[slots]
-    return Subdivision(x, own, parents, reference, sides, nodes, planes, children, stretches)
-
-
 def split(
-    mesh: Subdivision, keys: np.ndarray, fraction: float = 0.5
+    mesh: Subdivision, chosen: np.ndarray, fraction: float = 0.5
 ) -> tuple[Subdivision, np.ndarray]:
-    """Split edges, at a fraction from their lower ends. Also returns the new leaves' old leaves."""
-    keys = np.unique(keys)
+    """Split the edges `chosen`, on which the ranks agree, at a fraction from their lower ends.
+
+    Also returns the old leaf of each new leaf.
+    """
     origins = np.arange(len(mesh))
-    if not len(keys):
+    if not mesh.comm.allreduce(bool(chosen.any()), MPI.LOR):
         return mesh, origins
-    first_new = len(mesh.x)
-    lower, upper = (mesh.x[ends] for ends in edge_ends(keys))
-    mesh = replace(mesh, x=np.vstack([mesh.x, lower + fraction * (upper - lower)]))
-    while True:
-        places = np.searchsorted(keys, mesh.keys).clip(max=len(keys) - 1)
-        listed = keys[places] == mesh.keys
-        rows = np.flatnonzero(listed.any(axis=1))
-        if not len(rows):
-            return mesh, origins
-        chosen = mesh.longest(listed)[rows]
-        mesh = _bisect(mesh, rows, mesh.pairs[chosen], first_new + places[rows, chosen], fraction)
+    ends, whole = mesh.ends[chosen], parts_of(1, 2)
+    keys = _keys(ends, whole)[:, 0]
+    names = mesh.name_count + places_among_all(mesh.comm, _keys(mesh.names[ends], whole)[:, 0])
+    lower, upper = mesh.x[ends.T]
+    # The two leaves at a face must cut its edges in the same order: the longest first.
+    lengths = np.log(np.linalg.norm(upper - lower, axis=1)).round(LENGTH_DIGITS)
+    priorities = lengths.argsort(kind="stable").argsort()
+    rows, first_new = np.flatnonzero(chosen[mesh.edges].any(axis=1)), len(mesh.x)
+    x = np.vstack([mesh.x, lower + fraction * (upper - lower)])
+    mesh = replace(mesh, names=np.concatenate([mesh.names, names]), x=x)
+    while len(rows):
+        own = _keys(mesh.vertices[rows], mesh.pairs)
+        places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
+        listed = keys[places] == own
+        left = listed.any(axis=1)
+        rows, places, listed = rows[left], places[left], listed[left]
+        if mesh.dim == 3:
+            first = np.where(listed, priorities[places], -1).argmax(axis=1)
+        else:
+            first = _some(mesh, rows).longest(listed)
+        middles = first_new + places[np.arange(len(rows)), first]
+        halves = len(mesh) + np.arange(len(rows))
+        mesh = _bisect(mesh, rows, mesh.pairs[first], middles, fraction)
         origins = np.concatenate([origins, origins[rows]])
+        rows = np.concatenate([rows, halves])[np.tile(listed.sum(axis=1) > 1, 2)]
+    return mesh, origins
+
+
+def _some(mesh: Subdivision, rows: np.ndarray) -> Subdivision:
+    """Some leaves, for a look at their shapes."""
+    return replace(mesh, vertices=mesh.vertices[rows], parents=mesh.parents[rows])
 
 
 def _bisect(
@@ -246,6 +301,13 @@ def _bisect(
         reference[leaves, lost] = points
         sides[leaves, kept] = -1
         nodes[leaves] = len(mesh.children) + 2 * each + half
-    return Subdivision(
-        mesh.x, vertices, parents, reference, sides, nodes, planes, children, mesh.stretches
+    return replace(
+        mesh,
+        vertices=vertices,
+        parents=parents,
+        reference=reference,
+        sides=sides,
+        nodes=nodes,
+        planes=planes,
+        children=children,
     )

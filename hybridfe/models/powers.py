@@ -31,6 +31,12 @@ SMALLEST_RADIUS = 1e-100
 TAYLOR_TERMS = 15
 # Nodes for each rate, for each unit of log s, and to start with. They bring Gram matrices to 1e-13.
 RULE_SIZE = (2.8, 4.0, 14.0)
+# In 3D, products with the higher powers are left out, and more of those powers pay.
+SOLID_GAIN_PER_DEGREE = 0.18
+# Quadrature is dear there. How far its nodes are even, and reach, bring Gram matrices to 1e-7.
+SOLID_EVEN = 3.0
+SOLID_DECAY = 16.0
+SOLID_RULE_SIZE = (1.6, 2.0, 3.0)
 
 
 @dataclass(frozen=True)
@@ -111,13 +117,36 @@ class Powers:
 
     @cached_property
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes s and weights ds for products of the functions: Gauss's, in log(1 + s / near)."""
-        near = 1 / max(self.rates)
-        length = np.log1p(self.depth / near)
-        count = np.dot(RULE_SIZE, [len(self.rates), length, 1])
-        nodes, weights = roots_legendre(ceil(count))
-        stretched = length * (nodes + 1) / 2
-        return near * np.expm1(stretched), near * np.exp(stretched) * length * weights / 2
+        """Nodes s and weights ds for products of the functions."""
+        return stretched_rule(1 / max(self.rates), self.depth, len(self.rates), RULE_SIZE)
+
+
+@dataclass(frozen=True)
+class SolidPowers(Powers):
+    """Powers in 3D, which have no probe. `probe` only bounds the rates from below."""
+
+    @property
+    def depth(self) -> float:
+        """At a corner, φ is divided by √r, and must keep falling."""
+        return -log(SMALLEST_RADIUS)
+
+    def tabulate(self, s: np.ndarray) -> np.ndarray:
+        return np.delete(super().tabulate(s), 1, axis=2)
+
+    @cached_property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        depth = SOLID_DECAY / min(self.rates)
+        return stretched_rule(SOLID_EVEN / max(self.rates), depth, len(self.rates), SOLID_RULE_SIZE)
+
+
+def stretched_rule(
+    near: float, depth: float, functions: int, size: tuple[float, float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes s up to `depth`, and weights ds: Gauss's rule in log(1 + s / near)."""
+    length = np.log1p(depth / near)
+    nodes, weights = roots_legendre(ceil(np.dot(size, [functions, length, 1])))
+    stretched = length * (nodes + 1) / 2
+    return near * np.expm1(stretched), near * np.exp(stretched) * length * weights / 2
 
 
 @dataclass(frozen=True)
@@ -138,19 +167,34 @@ def radius(s: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=512)
 def powers_for(dim: int, octave: int, degree: int) -> Powers:
-    """Nested exponents from 2^−octave upwards: each is the one that those before it miss most."""
+    """For a mesh of 1 or 2 dimensions, with exponents from about 2^−octave upwards."""
     shift = 1 - dim / 2
-    linear = 1 - shift
-    lowest = linear / 2**octave
-    grid = lowest * 2 ** (np.arange(256 * (octave + 7)) / 256)
+    rates, levels, lowest = _nested(1 - shift, octave, degree, GAIN_PER_DEGREE)
+    return Powers(rates, levels, lowest / PROBE_BELOW, shift)
+
+
+@lru_cache(maxsize=512)
+def solid_powers_for(corner: bool, octave: int, degree: int) -> SolidPowers:
+    """For a corner or an edge in 3D. Octave 1 starts at r itself: many edges are that weak."""
+    shift = -0.5 if corner else 0.0
+    rates, levels, lowest = _nested(1 - shift, octave - 1, degree, SOLID_GAIN_PER_DEGREE)
+    return SolidPowers(rates, levels, lowest, shift)
+
+
+def _nested(
+    linear: float, octaves: int, degree: int, gain: float
+) -> tuple[tuple[float, ...], tuple[int, ...], float]:
+    """Rates, their levels and their bound. Each is the one that those before it miss most."""
+    lowest = linear / 2**octaves
+    grid = lowest * 2 ** (np.arange(256 * (octaves + 7)) / 256)
     distances = FADING ** np.maximum(grid - linear, 0)
     rates = [linear]
     levels = [1]
     while True:
         distances = distances * np.abs(grid - rates[-1]) / (grid + rates[-1])
         worst = int(distances.argmax())
-        level = int(np.clip(log(distances[worst], GAIN_PER_DEGREE) + 1, 2, levels[-1] + 1))
+        level = int(np.clip(log(distances[worst], gain) + 1, 2, levels[-1] + 1))
         if level > degree:
-            return Powers(tuple(rates), tuple(levels), lowest / PROBE_BELOW, shift)
+            return tuple(rates), tuple(levels), lowest
         rates.append(float(grid[worst]))
         levels.append(level)

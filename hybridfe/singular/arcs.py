@@ -1,19 +1,20 @@
-"""The lowest exponent at vertices of a plane mesh.
+"""The lowest exponent at the vertices of a plane mesh, or along the edges of a solid one.
 
-Near a vertex u ≈ r^λ ψ(θ), where −(k ψ')' = λ² k ψ on the arc round it. That scalar problem only
-says where powers are needed and where they start, so a few digits are enough, and it serves systems
-and anisotropic materials too.
+Near such a hinge u ≈ r^λ ψ(θ), where −(k ψ')' = λ² k ψ on the arc round it. That scalar problem
+only says where powers are needed and where they start, so a few digits are enough, and it serves
+systems and anisotropic materials too.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from hybridfe.fe.setting import Setting
-from hybridfe.mesh.geometry import Geometry, facet_slots
-from hybridfe.mesh.subdivision import replicated
-from hybridfe.parallel import gathered, to_numpy
+from hybridfe.mesh.geometry import Geometry
+from hybridfe.mesh.sharing import Route, labels_of
+from hybridfe.parallel import to_numpy
+from hybridfe.singular.hinges import hinges_of
 
-# Elasticity's exponents lie below Laplace's: 0.54 against 0.67 in a free reentrant corner.
-SYSTEM_FACTOR = 0.8
 # Coefficients are read this far inside a leaf, where a switch that follows the mesh has flipped.
 INSET = 1e-7
 # Cubic elements on the arc, with the functions 1 − t, t, t (1 − t) and t (1 − t) (2t − 1).
@@ -23,60 +24,84 @@ ARC_MASS = np.array([[140, 70, 35, -7], [70, 140, 35, 7], [35, 35, 14, 0], [-7, 
 SMOOTH = 10.0
 
 
-def _sectors(setting: Setting, geometry: Geometry, chosen: np.ndarray) -> list[np.ndarray]:
-    """Each leaf at each chosen vertex, in coordinates that make its material isotropic.
+class Sectors(NamedTuple):
+    """One row for each leaf at each hinge, in coordinates that make its material isotropic.
 
-    Returns the vertex, the two edges there, the angle and the conductivity.
+    Attributes:
+        sides: The two facets at the hinge, by the names of their further vertices.
+        held: Whether those have a Dirichlet condition.
     """
-    mesh, cells = geometry.mesh, setting.cells
-    rows, slots = np.nonzero(chosen[mesh.vertices[geometry.own]])
-    leaves = geometry.own[rows]
-    others = facet_slots(2)[slots]
-    apexes = mesh.reference[leaves, slots]
-    rays = mesh.reference[leaves[:, None], others] - apexes[:, None]
-    tensors = np.zeros((0, 2, 2))
-    if len(leaves):
-        patch = cells.scattered(geometry.owners[leaves], apexes + INSET * rays.sum(axis=1))
-        tensors = np.einsum("nikil->nkl", setting.tensors_at(patch))
-        rays = rays @ np.linalg.inv(to_numpy(patch.inverse[:, 0])).mT
-    tensors = tensors + tensors.mT
-    tensors[np.linalg.det(tensors) <= 0] = np.eye(2)
-    products = rays @ np.linalg.inv(tensors) @ rays.mT
-    cosines = products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1])
-    parts = [
-        mesh.vertices[leaves, slots],
-        mesh.edges[leaves[:, None], others],
-        np.arccos(cosines.clip(-1, 1)).clip(min=INSET),
-        np.sqrt(np.linalg.det(tensors)),
-    ]
-    return [gathered(cells.comm, part) for part in parts]
+
+    hinges: np.ndarray
+    sides: np.ndarray
+    held: np.ndarray
+    angles: np.ndarray
+    conductivities: np.ndarray
 
 
 def lowest_exponents(setting: Setting, geometry: Geometry, chosen: np.ndarray) -> np.ndarray:
-    """The arc problems of the chosen vertices, in batches of equal size."""
-    mesh = geometry.mesh
-    vertices, edges, angles, conductivities = _sectors(setting, geometry, chosen)
-    held = mesh.on_edges(replicated(setting.cells, (setting.boundary.ruling >= 0).any(axis=2)))
-    # The nodes of all arcs, sorted by vertex: one for each edge, and two inside each sector.
-    names = np.hstack([edges, len(held) + np.arange(edges.size).reshape(-1, 2)])
-    span = len(held) + edges.size
-    unique, nodes = np.unique(span * vertices[:, None] + names, return_inverse=True)
-    sizes = np.bincount(unique // span, minlength=len(mesh.x))
-    nodes = nodes.reshape(names.shape) - (np.cumsum(sizes) - sizes)[vertices, None]
-    free = ~np.append(held, np.zeros(edges.size, dtype=bool))[names]
+    """For the `chosen` hinges; `SMOOTH` for the others. Each arc is solved on one rank."""
+    hinges = hinges_of(geometry.mesh)
+    sectors = _sectors(setting, geometry, chosen)
+    names = hinges.shared.starts(chosen.astype(np.int64))[sectors.hinges]
+    route = Route(setting.comm, names % setting.comm.size)
+    met = Sectors(labels_of(route.send(names)), *map(route.send, sectors[1:]))
+    exponents = np.full(len(chosen), SMOOTH)
+    exponents[sectors.hinges] = route.reply(_solve_arcs(met)[met.hinges])
+    return exponents
+
+
+def _sectors(setting: Setting, geometry: Geometry, chosen: np.ndarray) -> Sectors:
+    mesh, dim, hinges = geometry.mesh, geometry.mesh.dim, hinges_of(geometry.mesh)
+    leaves, slots = np.nonzero(chosen[hinges.numbers])
+    rows, other = leaves[:, None], hinges.other[slots]
+    middles = mesh.reference[rows, hinges.own[slots]].mean(axis=1)
+    inside = middles + INSET * (mesh.reference[rows, other] - middles[:, None]).sum(axis=1)
+    # The normals of the two facets: the gradients of the barycentric coordinates opposite.
+    normals = np.vstack([-np.ones(dim), np.eye(dim)])[other] @ np.linalg.inv(mesh.frames[leaves]).mT
+    tensors = np.zeros((0, dim, dim))
+    if len(leaves):
+        patch = setting.cells.scattered(mesh.parents[leaves], inside)
+        tensors = np.einsum("nikil->nkl", setting.tensors_at(patch))
+        normals = normals @ to_numpy(patch.inverse[:, 0])
+    tensors = tensors + tensors.mT
+    tensors[np.linalg.det(tensors) <= 0] = np.eye(dim)
+    products = normals @ tensors @ normals.mT
+    cosines = -products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1])
+    held = mesh.on_facets((setting.boundary.ruling >= 0).any(axis=2))
+    return Sectors(
+        hinges=hinges.numbers[leaves, slots],
+        sides=mesh.names[mesh.vertices[rows, other]],
+        held=held[rows, other[:, ::-1]],
+        angles=np.arccos(cosines.clip(-1, 1)).clip(min=INSET),
+        conductivities=np.linalg.det(tensors) ** (1 / dim),
+    )
+
+
+def _solve_arcs(sectors: Sectors) -> np.ndarray:
+    """The exponent of each hinge, in batches of equal size. The hinges are numbered from zero."""
+    hinges, sides, held, angles, conductivities = sectors
+    # The nodes of all arcs, sorted by hinge: one for each facet, and two inside each sector.
+    inner = sides.max(initial=0) + 1 + np.arange(sides.size).reshape(-1, 2)
+    span = inner.max(initial=0) + 1
+    keys = span * hinges[:, None] + np.hstack([sides, inner])
+    unique, nodes = np.unique(keys, return_inverse=True)
+    sizes = np.bincount(unique // span)
+    nodes = nodes.reshape(keys.shape) - (np.cumsum(sizes) - sizes)[hinges, None]
+    free = ~np.pad(held, ((0, 0), (0, 2)))
     both_free = free[:, :, None] & free[:, None]
     stiffness = (conductivities / angles)[:, None, None] * ARC_STIFFNESS * both_free
     mass = (conductivities * angles)[:, None, None] * ARC_MASS * both_free
-    exponents = np.zeros(len(mesh.x))
-    for size in np.unique(sizes[chosen]):
+    exponents = np.zeros(len(sizes))
+    for size in np.unique(sizes):
         batch = np.flatnonzero(sizes == size)
-        own = sizes[vertices] == size
-        arcs = np.searchsorted(batch, vertices[own])[:, None, None]
+        own = sizes[hinges] == size
+        arcs = np.searchsorted(batch, hinges[own])[:, None, None]
         matrices = np.zeros((2, len(batch), size, size))
         for matrix, parts in zip(matrices, (stiffness, mass), strict=True):
             np.add.at(matrix, (arcs, nodes[own, :, None], nodes[own, None]), parts[own])
         exponents[batch] = _lowest_roots(*matrices)
-    return exponents[chosen] * (SYSTEM_FACTOR if setting.components > 1 else 1)
+    return exponents
 
 
 def _lowest_roots(stiffness: np.ndarray, mass: np.ndarray) -> np.ndarray:

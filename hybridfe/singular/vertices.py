@@ -1,10 +1,12 @@
-"""The vertices at which the solution may be singular, read from the mesh and the form alone.
+"""The vertices and edges at which the solution may be singular, read from the mesh and the form.
 
 *Walls* are the boundary, the interfaces between materials, and lines with loads or conditions. A
-vertex is a *candidate* unless it lies off the walls, or on one straight wall of one kind.
+vertex in the plane, or an edge in space, is a *candidate* unless it lies off the walls, or on one
+straight wall of one kind. In space, the candidates among the vertices are the corners.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -19,19 +21,18 @@ from hybridfe.fe.rules import facet_vertices, sample_rule
 from hybridfe.fe.setting import Setting
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.refinement import insert
-from hybridfe.mesh.subdivision import (
-    Subdivision,
-    cell_numbers,
-    cell_vertices,
-    edge_ends,
-    replicated,
-    undivided,
-)
-from hybridfe.parallel import anywhere, gathered, to_numpy
+from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.mesh.tiling import cell_numbers, undivided, vertex_names
+from hybridfe.parallel import anywhere, to_numpy
 from hybridfe.singular.arcs import SMOOTH, lowest_exponents
+from hybridfe.singular.hinges import SHARP, STRAIGHT, corners_of, hinges_of, turns_of_walls
 
-# A wall that turns by less than this angle is straight, but for the rounding of its vertices.
-STRAIGHT = 1e-10
+# Elasticity's exponents lie below Laplace's: 0.54 against 0.67 in a free reentrant corner.
+SYSTEM_FACTOR = 0.8
+# Where a curved wall is faceted, the distance of λ from 1 grows instead, by up to this factor.
+SYSTEM_BEND = 2.0
+# Above this exponent a free edge is convex, and as weak in elasticity as for a scalar.
+CONVEX = 1.5
 # Where the kinks of a piecewise polynomial coefficient meet, the solution holds r² log r.
 KINK_EXPONENT = 2.0
 # A principal part that changes by less than this share with the gradient does not depend on it.
@@ -48,18 +49,22 @@ class Vertices:
     Attributes:
         exponents: The lowest λ at each vertex; `SMOOTH` unless it is a candidate.
         candidates: Where the walls, or data in a finite element space, allow a singularity.
+        ridges: In 3D, the lowest λ along each edge of each of the user's cells.
+        creases: Which of those edges are sharp, unlike the edges of a faceted surface.
         loads: The point load at each vertex, (vertices, components).
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
         clashes: Where those data jump.
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
-            Small powers of r then have no finite energy, and graded leaves take their place.
-        penalized: The vertices of facets with a very large Robin term, which are graded too.
+            Small powers of r then have no finite energy.
+        penalized: The vertices of facets with a very large Robin term.
     """
 
     geometry: Geometry
     exponents: np.ndarray
     candidates: np.ndarray
+    ridges: np.ndarray
+    creases: np.ndarray
     loads: np.ndarray
     fixed: np.ndarray
     values: np.ndarray
@@ -68,66 +73,103 @@ class Vertices:
     takes_powers: bool
     penalized: np.ndarray
 
-    @property
+    @cached_property
     def finite_energy(self) -> bool:
-        return self.geometry.mesh.dim == 1 or not (self.clashes.any() or self.loads.any())
+        """Collective."""
+        mesh = self.geometry.mesh
+        return mesh.dim == 1 or not anywhere(mesh.comm, self.clashes.any() or self.loads.any())
 
-    @property
-    def graded(self) -> np.ndarray:
-        """The vertices that get graded leaves in place of powers."""
-        return self.penalized | (not self.takes_powers)
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether sigmoids take the place of powers, as they may in 3D. Collective."""
+        mesh = self.geometry.mesh
+        return mesh.dim == 3 and anywhere(mesh.comm, self.penalized.any() or not self.takes_powers)
+
+    def graded(self, count: int) -> np.ndarray:
+        """Which of a subdivision's vertices get graded leaves in place of powers, below 3D."""
+        graded = np.pad(self.penalized, (0, count - len(self.penalized))) | (not self.takes_powers)
+        return graded & (self.geometry.mesh.dim < 3)
 
     @property
     def unbounded(self) -> np.ndarray:
         """The numbers of the vertices round which a lift takes the infinite part of the energy."""
-        if self.finite_energy or not self.takes_powers:
+        if self.geometry.mesh.dim == 1 or not self.takes_powers:
             return np.zeros(0, dtype=np.int64)
         return np.union1d(np.flatnonzero(self.clashes), np.flatnonzero(self.loads.any(axis=1)))
 
 
 def survey(setting: Setting) -> Vertices:
     cells, components = setting.cells, setting.components
-    corners = cell_vertices(cells)
     numbers = cell_numbers(cells)
-    mesh, loads = _with_point_loads(
-        setting, undivided(cells, corners, _stretches(setting)), numbers
-    )
+    names = vertex_names(cells, numbers)
+    mesh, loads = _with_point_loads(setting, undivided(cells, names, _stretches(setting)))
     geometry = Geometry(cells, numbers, mesh)
+    corners = np.searchsorted(mesh.names, names)
 
-    def at_vertices(at_dofs: np.ndarray) -> np.ndarray:
+    def from_dofs(at_dofs: np.ndarray) -> np.ndarray:
         dofs = setting.space.dofs[:, : corners.shape[1] * components]
-        values = np.zeros((corners.max() + 1, components), dtype=at_dofs.dtype)
-        values[corners.ravel()] = replicated(cells, at_dofs[dofs]).reshape(-1, components)
+        values = np.zeros((corners.max(initial=-1) + 1, components), dtype=at_dofs.dtype)
+        values[corners.ravel()] = at_dofs[dofs].reshape(-1, components)
         return values
+
+    def touched(at_corners: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(mesh.x), dtype=bool)
+        found[corners[at_corners]] = True
+        return mesh.shared_vertices.combine(found, np.maximum)
 
     candidates = np.zeros(len(mesh.x), dtype=bool)
     exponents = np.full(len(mesh.x), SMOOTH)
+    ridges = creases = np.zeros((cells.count, 0))
     labels = _wall_labels(setting)
-    regions, _ = connected_regions(cells, labels > 0)
     if cells.dim == 2:
-        candidates = _corners_of_walls(mesh, replicated(cells, labels))
-        exponents[candidates] = lowest_exponents(setting, geometry, candidates)
-        kinked = corners[replicated(cells, _kinked_data(setting))]
-        candidates[kinked] = True
+        candidates = turns_of_walls(mesh, labels) > STRAIGHT
+        exponents = lowest_exponents(setting, geometry, candidates)
+        exponents[candidates] *= SYSTEM_FACTOR if components > 1 else 1
+        kinked = touched(_kinked_data(setting))
+        candidates |= kinked
         exponents[kinked] = np.minimum(exponents[kinked], KINK_EXPONENT)
+    if cells.dim == 3:
+        candidates, exponents, ridges, creases = _solid_features(setting, geometry, labels)
     data = setting.data
-    fixed, values, clashes = map(at_vertices, (data.fixed, data.values, data.clashes))
-    clashes = clashes.any(axis=1)
-    takes_powers = not _depends_on_gradient(setting)
-    penalized = np.zeros(len(mesh.x), dtype=bool)
-    penalized[corners[replicated(cells, _penalties(setting) @ cells.facet_incidence)]] = True
+    fixed, values, clashes = map(from_dofs, (data.fixed, data.values, data.clashes))
     return Vertices(
-        geometry,
-        exponents,
-        candidates,
-        loads,
-        fixed,
-        values,
-        clashes,
-        regions,
-        takes_powers,
-        penalized,
+        geometry=geometry,
+        exponents=exponents,
+        candidates=candidates,
+        ridges=ridges,
+        creases=creases,
+        loads=loads,
+        fixed=fixed,
+        values=values,
+        clashes=clashes.any(axis=1),
+        regions=connected_regions(cells, labels > 0)[0],
+        takes_powers=not _depends_on_gradient(setting),
+        penalized=touched(_penalties(setting) @ cells.facet_incidence),
     )
+
+
+def _solid_features(
+    setting: Setting, geometry: Geometry, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The `candidates`, `exponents`, `ridges` and `creases` in 3D."""
+    mesh = geometry.mesh
+    # The diagonals of a hexahedron's warped faces are no edges of the walls.
+    turns = turns_of_walls(mesh, labels)
+    turns[~mesh.at_edges(geometry.parent_edges >= 0)] = 0
+    sharp = turns > SHARP
+    exponents = lowest_exponents(setting, geometry, turns > STRAIGHT)
+    if setting.components > 1:
+        held = mesh.on_facets((setting.boundary.ruling >= 0).any(axis=2))
+        free = ~mesh.at_edges(held[:, hinges_of(mesh).other].any(axis=2))
+        faceted = ~sharp & (turns > STRAIGHT)
+        exponents[faceted] = 1 + SYSTEM_BEND * (exponents[faceted] - 1)
+        exponents[sharp & ~(free & (exponents > CONVEX))] *= SYSTEM_FACTOR
+    corners = corners_of(mesh, sharp)
+    # What is combined must be positive.
+    deficits = (SMOOTH - exponents).clip(min=0)
+    at_corners = SMOOTH - corners * mesh.at_vertices_of_edges(deficits)
+    along = SMOOTH - geometry.on_parent_edges(deficits[mesh.edges])
+    return corners, at_corners, along, geometry.on_parent_edges(sharp[mesh.edges])
 
 
 def _centres(setting: Setting) -> list[Patch]:
@@ -139,9 +181,12 @@ def _stretches(setting: Setting) -> np.ndarray:
     dim = setting.cells.dim
     parts = [np.einsum("nikil->nkl", setting.tensors_at(patch)) for patch in _centres(setting)]
     tensors = np.concatenate([np.zeros((0, dim, dim)), *parts])
-    values, axes = np.linalg.eigh(tensors + tensors.mT)
+    stretches = np.tile(np.eye(dim), (len(tensors), 1, 1))
+    uneven = (tensors != tensors[:, :1, :1] * np.eye(dim)).any(axis=(1, 2))
+    values, axes = np.linalg.eigh(tensors[uneven] + tensors[uneven].mT)
     values[(values <= 0).any(axis=1)] = 1
-    return replicated(setting.cells, axes * np.sqrt(values[:, :1] / values)[:, None])
+    stretches[uneven] = axes * np.sqrt(values[:, :1] / values)[:, None]
+    return stretches
 
 
 def _penalties(setting: Setting) -> np.ndarray:
@@ -172,19 +217,17 @@ def _depends_on_gradient(setting: Setting) -> bool:
     return anywhere(setting.comm, depends)
 
 
-def _with_point_loads(
-    setting: Setting, mesh: Subdivision, numbers: np.ndarray
-) -> tuple[Subdivision, np.ndarray]:
-    vertices = np.zeros(len(setting.load_points), dtype=np.int64)
-    if len(vertices):
+def _with_point_loads(setting: Setting, mesh: Subdivision) -> tuple[Subdivision, np.ndarray]:
+    names = []
+    if len(setting.load_points):
         held = locate(setting.cells, setting.load_points)
-        parts = (held.rows, numbers[held.cells], held.reference)
-        rows, parents, reference = (gathered(setting.comm, part) for part in parts)
-        for n in np.argsort(rows):
-            mesh, vertices[rows[n]] = insert(mesh, parents[n], reference[n])
+        for row in range(held.total):
+            own = held.rows == row
+            mesh, name = insert(mesh, held.cells[own], held.reference[own])
+            names.append(name)
     loads = np.zeros((len(mesh.x), setting.components))
-    for vertex, load in zip(vertices, setting.problem.point_loads, strict=True):
-        loads[vertex] += setting.sign * np.ravel(load.value)
+    for name, load in zip(names, setting.problem.point_loads, strict=True):
+        loads[mesh.names == name] += setting.sign * np.ravel(load.value)
     return mesh, loads
 
 
@@ -198,20 +241,6 @@ def _wall_labels(setting: Setting) -> np.ndarray:
     for where, _ in kinds:
         walls = walls | (where != 0)
     return np.where(walls, 1 + signature(cells, kinds, cells.exterior.astype(np.int64)), 0)
-
-
-def _corners_of_walls(mesh: Subdivision, wall_labels: np.ndarray) -> np.ndarray:
-    labels = mesh.on_edges(wall_labels)
-    lower, upper = edge_ends(np.unique(mesh.keys)[labels > 0])
-    directions = mesh.x[upper] - mesh.x[lower]
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    ends = np.concatenate([lower, upper])
-    turns = np.zeros_like(mesh.x)
-    np.add.at(turns, ends, np.vstack([directions, -directions]))
-    kinds = np.unique(np.column_stack([ends, np.tile(labels[labels > 0], 2)]), axis=0)[:, 0]
-    several = np.bincount(kinds, minlength=len(mesh.x)) > 1
-    branching = np.bincount(ends, minlength=len(mesh.x)) > 2
-    return several | branching | (np.linalg.norm(turns, axis=1) > STRAIGHT)
 
 
 def _kinked_data(setting: Setting) -> np.ndarray:

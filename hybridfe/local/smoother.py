@@ -1,0 +1,124 @@
+"""Block Jacobi: each edge, face and interior solves for its own functions."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.errors import SingularError
+from hybridfe.fe.system import SINGULAR, by_lu
+from hybridfe.local.element import Element
+from hybridfe.local.system import Batch, System, Unknowns
+from hybridfe.mesh.sharing import Shared, labels_of
+from hybridfe.parallel import anywhere, to_tensor
+
+# Larger blocks leave out the coupling of components, which saves two thirds of their memory.
+LARGEST_COUPLED = 3
+
+
+class Smoother:
+    """The inverse blocks of the functions `chosen`, which this rank's owned entries meet.
+
+    Args:
+        elements: For each batch, the element of the space.
+        numbers: For each batch, those of all that element's functions, interior ones too.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        elements: list[Element],
+        numbers: list[np.ndarray],
+        chosen: np.ndarray,
+        unknowns: Unknowns,
+        device: torch.device,
+    ) -> None:
+        self._device = device
+        parts = defaultdict(list)
+        chosen = np.append(chosen, False)
+        for own in zip(system.batches, elements, numbers, strict=True):
+            for functions, matrices in _diagonal_blocks(*own, chosen):
+                parts[functions.shape[1]].append((functions, matrices))
+        sizes = sorted(set(system.shared.comm.allreduce(list(parts))))
+        self._blocks = [
+            self._inverted(system, size, parts.pop(size, []), unknowns) for size in sizes
+        ]
+
+    def _inverted(
+        self, system: System, size: int, parts: list[tuple[np.ndarray, Tensor]], unknowns: Unknowns
+    ) -> tuple[Tensor, Tensor]:
+        """The entries and the inverses of all blocks with `size` functions."""
+        components = unknowns.index.shape[1]
+        groups, width = (1, size * components) if size <= LARGEST_COUPLED else (components, size)
+        listed = np.vstack([np.zeros((0, size), dtype=np.int64), *(own for own, _ in parts)])
+        labels = labels_of(listed[:, 0])
+        functions = np.zeros((labels.max(initial=-1) + 1, size), dtype=np.int64)
+        functions[labels] = listed
+        sums = to_tensor(np.zeros((len(functions), groups, width, width)), self._device)
+        for rows, (_, matrices) in zip(
+            to_tensor(labels, self._device).split([len(own) for own, _ in parts]),
+            parts,
+            strict=True,
+        ):
+            sums.index_add_(0, rows, matrices)
+        _add_across_ranks(system, functions[:, 0], sums)
+        entries = unknowns.index[functions].mT.reshape(-1, width)
+        sums = sums.flatten(0, 1)
+        owned = entries.max(axis=1) < unknowns.halo.owned
+        if not owned.all():
+            entries, sums = entries[owned], sums[to_tensor(owned, self._device)]
+        if (entries < 0).any():  # a roller fixes only some components
+            free = to_tensor(entries >= 0, self._device)
+            sums = sums * (free[:, None] & free[:, :, None]) + torch.diag_embed(~free)
+        inverses, failed = by_lu(torch.linalg.inv_ex, sums)
+        if anywhere(system.shared.comm, failed.any()):
+            raise SingularError(SINGULAR)
+        return to_tensor(entries, self._device), inverses
+
+    def __call__(self, residual: np.ndarray) -> Tensor:
+        padded = to_tensor(np.append(residual, 0), self._device)
+        result = torch.zeros_like(padded)
+        for entries, inverses in self._blocks:
+            result[entries] = (inverses @ padded[entries][..., None])[..., 0]
+        return result[:-1]
+
+
+def _diagonal_blocks(
+    batch: Batch, element: Element, numbers: np.ndarray, chosen: np.ndarray
+) -> Iterator[tuple[np.ndarray, Tensor]]:
+    """The numbers, (leaves, functions), and the matrices of one entity in some of the leaves.
+
+    Those are (leaves, 1, dofs, dofs), component by component; or one for each component.
+    """
+    tests, trials = zip(*batch.pairs, strict=True)
+    factors = batch.mean_tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1)
+    grams, entities = element.grams(batch.pairs), element.basis.entities[element.functions]
+    used = chosen[numbers]
+    for entity in np.unique(entities[used.any(axis=0)]):
+        columns = np.flatnonzero(entities == entity)
+        # Leaves use a run of an entity's functions, and maybe the probe before it.
+        patterns = used[:, columns] @ (len(columns) ** 2 + np.arange(len(columns)))
+        for pattern in np.unique(patterns[patterns > 0]):
+            leaves = np.flatnonzero(patterns == pattern)
+            own = columns[used[leaves[0], columns]]
+            index = to_tensor(own, element.device)
+            entries = grams[:, index[:, None], index].flatten(1)
+            some = factors[to_tensor(leaves, element.device)]
+            if len(own) > LARGEST_COUPLED:
+                blocks = (some.diagonal(dim1=1, dim2=2).mT @ entries).unflatten(2, (len(own), -1))
+            else:
+                blocks = (some @ entries).unflatten(3, (len(own), -1)).transpose(2, 3)
+                blocks = blocks.flatten(3).flatten(1, 2)[:, None]
+            yield numbers[leaves[:, None], own], blocks
+
+
+def _add_across_ranks(system: System, firsts: np.ndarray, blocks: Tensor) -> None:
+    """Complete the blocks on the seams. Each is known by its first function."""
+    comm = system.shared.comm
+    if comm.size > 1:
+        rows = np.flatnonzero(np.isin(firsts, system.shared.rows))
+        shared = Shared(comm, system.functions.names[firsts[rows]])
+        index = to_tensor(rows, blocks.device)
+        blocks[index] = to_tensor(shared.combine(blocks[index].cpu().numpy()), blocks.device)

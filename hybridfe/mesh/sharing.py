@@ -1,0 +1,104 @@
+"""Items that several ranks hold under one name, such as the vertices on the seams of a mesh.
+
+No rank knows all names. Each name has a *home* rank, where those that hold it meet.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+
+class Route:
+    """Takes each row of an array to a given rank, and brings the answers back."""
+
+    def __init__(self, comm: MPI.Comm, targets: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(targets, kind="stable")
+        self._sent = np.bincount(targets, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        return self._swap(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: np.ndarray) -> np.ndarray:
+        """From one row for each that was received, to one for each that was sent."""
+        incoming = self._swap(rows, self._received, self._sent)
+        answers = np.empty_like(incoming)
+        answers[self._order] = incoming
+        return answers
+
+    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        outgoing = np.ascontiguousarray(rows)
+        incoming = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        self._comm.Alltoallv((outgoing, sent * width), (incoming, received * width))
+        return incoming
+
+
+class Shared:
+    """This rank's items, by distinct `names` of shape (items,) or (items, words). Collective.
+
+    Args:
+        candidates: Which items other ranks may hold too; by default all.
+
+    Attributes:
+        rows: The items that other ranks do hold.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, names: np.ndarray, candidates: np.ndarray | None = None
+    ) -> None:
+        self.comm = comm
+        self.size = len(names)
+        self.rows = np.zeros(0, dtype=np.int64)
+        if comm.size == 1:
+            return
+        rows = np.arange(len(names)) if candidates is None else np.flatnonzero(candidates)
+        homes = (names[rows] if names.ndim == 1 else names[rows, 0]) % comm.size
+        route = Route(comm, homes)
+        met = labels_of(route.send(names[rows]))
+        several = np.bincount(met)[met] > 1
+        own = route.reply(several)
+        self.rows = rows[own]
+        self._route = Route(comm, homes[own])
+        self._labels = labels_of(met[several])
+        self._order = np.argsort(self._labels, kind="stable")
+        self._starts = np.flatnonzero(np.diff(self._labels[self._order], prepend=-1))
+
+    def combine(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
+        """For each item, the values of all ranks that hold it, combined."""
+        if self.comm.size == 1:
+            return values
+        received = self._route.send(values[self.rows])[self._order]
+        merged = combine.reduceat(received, self._starts, dtype=values.dtype)
+        combined = values.copy()
+        combined[self.rows] = self._route.reply(merged[self._labels])
+        return combined
+
+    @cached_property
+    def owned(self) -> np.ndarray:
+        """Which items no lower rank holds."""
+        ranks = np.full(self.size, self.comm.rank)
+        return self.combine(ranks, np.minimum) == ranks
+
+    def starts(self, counts: np.ndarray) -> np.ndarray:
+        """Where each item's `counts` entries begin, if each rank lists its own in turn."""
+        own = counts * self.owned
+        starts = np.cumsum(own) - own + (self.comm.exscan(int(own.sum())) or 0)
+        return self.combine(starts * self.owned)
+
+
+def labels_of(names: np.ndarray) -> np.ndarray:
+    """The place of each name, or row of words, among the distinct ones in ascending order."""
+    return np.unique(names, axis=0 if names.ndim > 1 else None, return_inverse=True)[1].ravel()
+
+
+def places_among_all(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """The same for keys ≥ 0, among those of all ranks. No partition changes these places."""
+    if comm.size == 1:
+        return labels_of(keys)
+    span = comm.allreduce(int(keys.max(initial=0)), MPI.MAX) // comm.size + 1
+    route = Route(comm, keys // span)
+    places = labels_of(route.send(keys))
+    return route.reply(places + (comm.exscan(int(places.max(initial=-1)) + 1) or 0))
