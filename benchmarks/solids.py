@@ -126,7 +126,10 @@ def fine(options):
     races = ("L 22k", 0.1, 1), ("cube 25k", 0.2, 1), ("L 49k", 1e-6, 3), ("cube 25k", 1e-3, 3)
     for name, tol, degree in races:
         repeats = options.repeats if degree == 1 else 1
-        ours, theirs = measure(name, tol, repeats=repeats), measure(name, 0, degree, repeats=repeats)
+        ours, theirs = (
+            measure(name, tol, repeats=repeats),
+            measure(name, 0, degree, repeats=repeats),
+        )
         times = f"{theirs['seconds']:.2f}", f"{ours['seconds'] / theirs['seconds']:.1f}"
         report(name, tol, ours, f"P{degree}", f"{theirs['error']:.1e}", *times)
     for name in "L 49k", "L 490k":

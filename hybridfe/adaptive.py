@@ -37,6 +37,10 @@ ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
 # From the solution on the space before, Newton's method takes no more linear solves than these.
 USUAL_SOLVES = 4
+# A fair problem may take this many times the iterations that were predicted. One on which they
+# failed would have taken so many times more than it was given.
+FAIR_SCATTER = 1.5
+FAILED_HARDNESS = 10.0
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
@@ -60,7 +64,8 @@ class AdaptiveRun:
         self._history: list[Step] = []
         self._estimates: list[float] = []
         self._failed = False
-        self._robust = False
+        self._hardness = 1.0
+        self._patient = False
         self._reason: Reason = "interrupted"
         self._inherited: Solution | None = None
 
@@ -93,7 +98,7 @@ class AdaptiveRun:
             self._record("galerkin", first)
 
     def _first_solve(self) -> Iterate:
-        task = loop.first_task(self._problem, self.options.tol, Budget(inf, self._memory, False))
+        task = loop.first_task(self._problem, self.options.tol, self._budget(inf))
         if (needed := task.cost.memory) > self._memory:
             raise InputError(
                 f"{self.setting.cells.total} cells need about {needed / 1e9:.3g} GB of memory a "
@@ -105,18 +110,28 @@ class AdaptiveRun:
     def _solve_on(self, task: Task, previous: Iterate | None) -> Iterate:
         before = self._elapsed()
         iterate = loop.solve_on(self._problem, task, previous, self.options.tol, self._heed)
-        expected = task.cost.seconds * max(iterate.solves / USUAL_SOLVES, 1)
-        self._pace = (self._elapsed() - before) / expected
-        if iterate.doubt == UNSETTLED and not self._robust:
-            self._robust = True
-            sturdier = Budget(inf, self._memory, True).task(self._problem, task.space, task.goal)
+        seconds = self._elapsed() - before
+        failed = iterate.doubt == UNSETTLED
+        if task.cost.low is not None:
+            seen = iterate.iterations / task.cost.iterations * (FAILED_HARDNESS if failed else 1)
+            self._hardness = max(self._hardness, seen if seen > FAIR_SCATTER else 1.0)
+        # What more iterations explain is no sign of a slow machine.
+        slower = max(iterate.solves / USUAL_SOLVES, 1)
+        slower *= max(iterate.iterations / max(task.cost.iterations, 1) / FAIR_SCATTER, 1) ** 0.5
+        self._pace = seconds / (slower * task.cost.seconds)
+        if failed and not self._patient:
+            self._patient = True
+            sturdier = self._budget(inf).task(self._problem, task.space, task.goal)
             if previous is None or sturdier.cost.seconds <= self._time_left():
                 return self._solve_on(sturdier, previous)
         return iterate
 
+    def _budget(self, seconds: float) -> Budget:
+        return Budget(seconds, self._memory, self._hardness, self._patient)
+
     def _advance(self) -> Reason | None:
         """Take one step, or say why not."""
-        budget = Budget(self._time_left(PLAN_UNTIL) / self._pace, self._memory, self._robust)
+        budget = self._budget(self._time_left(PLAN_UNTIL) / self._pace)
         task = loop.choose_task(self._problem, self._latest, self.options.tol, budget)
         if not isinstance(task, Task):
             return task
@@ -212,7 +227,7 @@ class AdaptiveRun:
                 "history": [asdict(step) for step in self._history],
                 "estimates": self._estimates,
                 "pace": self._pace,
-                "robust": self._robust,
+                "iteration": [self._hardness, self._patient],
                 "iterates": [describe_iterate(iterate) for iterate in iterates],
             }
             storage.write(self.comm, path, "checkpoint", content)
@@ -237,7 +252,7 @@ class AdaptiveRun:
         self._history = [Step(**step) for step in content["history"]]
         self._estimates = content["estimates"]
         self._pace = content["pace"]
-        self._robust = content.get("robust", False)  # not in version 2
+        self._hardness, self._patient = content.get("iteration", (1.0, False))  # not in version 2
 
     def _inherit(self, first: Iterate) -> None:
         """Take over the checkpoint of a global model. Its solution stands until it is beaten."""

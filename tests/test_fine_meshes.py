@@ -1,40 +1,36 @@
 """The iterative solver against the direct one, and the limits on memory."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import WORLD, square, unfinished
+from helpers import CPU, WORLD, square, unfinished
 
 import hybridfe as hf
+from hybridfe.fe.setting import Setting
+from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.gallery import everyday
 from hybridfe.gallery.benchmark import energy_error
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.hardware import container_limits
-from hybridfe.local import iterative, krylov, work
+from hybridfe.local import iterative, loop, work
+from hybridfe.local.problem import LocalProblem
+from hybridfe.singular.vertices import survey
+
+BUDGET = loop.Budget(np.inf, np.inf)
 
 
-@pytest.fixture
-def iterations(monkeypatch):
-    """The number of products with the matrix in each Krylov solve."""
-    counts, finish = [], krylov._Run.finish
-
-    def counted(run):
-        result = finish(run)
-        counts.append(len(run.norms))
-        return result
-
-    monkeypatch.setattr(krylov._Run, "finish", counted)
-    return counts
+def first_task(problem):
+    setting = Setting(problem, CPU)
+    local = LocalProblem(setting, PointwiseForm(setting), survey(setting))
+    return local, loop.first_task(local, 1e-9, BUDGET)
 
 
-@pytest.fixture
-def iterate(monkeypatch):
-    def prefer_iteration():
-        monkeypatch.setattr(work, "BRIEF", 0)
-        monkeypatch.setattr(work, "DIRECT_BONUS", 0)
-
-    return prefer_iteration
+def solve_with(problem, task, low):
+    task = replace(task, cost=replace(task.cost, low=low))
+    return loop.solve_on(problem, task, None, 1e-9, lambda: None)
 
 
 def advection():
@@ -55,38 +51,36 @@ def helmholtz():
     "make",
     [advection, helmholtz, lambda: everyday.cook().problem, lambda: everyday.fins(2).problem],
 )
-def test_both_solvers_give_the_same_steps(make, iterate, iterations):
-    problem, steps = make(), []
-    for _ in range(2):
-        steps.append(unfinished(problem, tol=1e-9, max_steps=1, max_time=None))
-        assert bool(iterations) == (len(steps) == 2)
-        iterate()
-    direct, iterated = ([step.estimate for step in each.history] for each in steps)
-    np.testing.assert_allclose(iterated, direct, rtol=0.3)
-    exact, near = (each.compensator.x.array for each in steps)
-    assert np.abs(near - exact).max() < direct[-1] * np.ptp(exact)
+def test_both_solvers_agree_on_one_space(make):
+    problem, task = first_task(make())
+    first = loop.solve_on(problem, task, None, 1e-9, lambda: None)
+    task = loop.choose_task(problem, first, 1e-9, BUDGET)
+    direct, iterated = (solve_with(problem, replace(task, goal=1e-7), low) for low in (None, 1))
+    assert iterated.iterations > 10 and not direct.iterations
+    assert iterated.estimate.total == pytest.approx(direct.estimate.total, rel=0.2)
+    for near, exact in zip(iterated.function.pieces, direct.function.pieces, strict=True):
+        np.testing.assert_allclose(near.coefficients, exact.coefficients, rtol=1e-6, atol=1e-5)
 
 
-def test_iterations_do_not_grow_with_the_mesh(iterate, iterations):
-    iterate()
-    most = []
+def test_iterations_do_not_grow_with_the_mesh():
+    counts = []
     for size in (8, 40):
         u, v, _ = arguments(square(size), 3)
         problem = hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)])
-        unfinished(problem, tol=1e-9, max_time=0)
-        most.append(max(iterations))
-    assert 10 < most[1] <= most[0] + 5
+        counts.append(solve_with(*first_task(problem), low=1).iterations)
+    assert 20 < counts[1] <= counts[0] + 5
 
 
-def test_a_fine_mesh_keeps_low_degrees(iterations):
+def test_a_fine_mesh_keeps_low_degrees():
     case = everyday.l_shape(0.04)
     solution = hf.solve(case.problem, tol=1e-4, max_time=None)
-    assert iterations and np.median(solution._function.local.space.degrees) <= 3
+    assert np.median(solution._function.local.space.degrees) <= 3
     assert 0.5 < energy_error(case, solution) / solution.estimate < 2
 
 
-def test_a_failed_iteration_gives_way_to_factors(iterate, monkeypatch):
-    iterate()
+def test_a_failed_iteration_gives_way_to_factors(monkeypatch):
+    monkeypatch.setattr(work, "BRIEF", 0)
+    monkeypatch.setattr(work, "DIRECT_BONUS", 0)
     monkeypatch.setattr(iterative, "PATIENCE", (1, 1))
     case = everyday.l_shape()
     assert energy_error(case, hf.solve(case.problem, tol=1e-4)) < 1e-4

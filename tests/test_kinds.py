@@ -29,7 +29,7 @@ def test_tensor_cells(kind):
 
 def test_fichera_beats_p2_with_as_many_unknowns():
     case, rival = reference.fichera(), reference.fichera(0.4, degree=2)
-    solution = hf.solve(case.problem, tol=1e-3)
+    solution = hf.solve(case.problem, tol=1e-3, tests=hf.DualNorm())
     quadratic = hf.solve(rival.problem, tol=0, max_steps=0)
     assert quadratic.size > solution.size
     assert assert_honest(solution, case) < quadratic.errors(rival.exact).h1 / 10

@@ -7,6 +7,7 @@ explains it, and else for bisection.
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -31,7 +32,7 @@ SHORT_SPECTRUM = 2
 # Decays for each degree: the fastest that are believed, and those expected of a leaf that has just
 # been marked or bisected.
 FASTEST_DECAYS = (0.02, 0.08)
-CAUTION = 2.0
+CAUTION = 1.5
 MARKED_DECAY = 0.27
 BISECTED_DECAY = 0.35
 # What marking and bisection themselves are expected to leave of a leaf's error.
@@ -44,6 +45,8 @@ MOST_LAYERS = 8
 LAYERS_PER_DEGREE = 2
 # Leaves are not cut below this share of their coordinates or of their parent.
 SMALLEST_LEAF = 1e-12
+# A marked tetrahedron costs five plain ones, and the best errors go as the root of the cost.
+MARKED_LEEWAY = 2.0
 # The search for the common target ends within a few percent of it.
 TARGET_HALVINGS = 7
 
@@ -70,6 +73,12 @@ class Plan:
     suspects: np.ndarray
     bends: np.ndarray
     edges: ridges.Review | None
+
+    @cached_property
+    def leeway(self) -> np.ndarray:
+        """The multiple of the common target that each leaf may keep. Dear leaves keep more."""
+        marked = self.space.leaf_kinds > 0
+        return np.where(marked & (self.space.mesh.dim == 3), MARKED_LEEWAY, 1.0)
 
     def norm(self, errors: np.ndarray) -> float:
         """Of the leaves of all ranks."""
@@ -101,7 +110,9 @@ def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
         0.5 / degrees
     )
     fastest = (CAUTION * gained).clip(*FASTEST_DECAYS)
-    decays = estimate.decays.clip(fastest, np.where(telling, 1, BISECTING_DECAY))
+    # At degree 1, that is all there is to go by: the spectrum has a single level below.
+    decays = np.minimum(estimate.decays, np.where(degrees == 1, CAUTION * gained, 1))
+    decays = decays.clip(fastest, np.where(telling, 1, BISECTING_DECAY))
     suspects = marking.suspects(space, estimate, vertices)
     edges = ridges.review(space, estimate, vertices) if mesh.dim == 3 else None
     causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
@@ -131,10 +142,10 @@ def _target(plan: Plan, goal: float) -> float:
     high, low = goal, goal / np.sqrt(plan.space.mesh.total)
     for _ in range(TARGET_HALVINGS):
         target = np.sqrt(high * low)
-        gains = np.where(plan.errors > target, plan.gains, 1)
+        gains = np.where(plan.errors > target * plan.leeway, plan.gains, 1)
         expected = plan.errors * gains * plan.decays ** _raises(plan, target)
         # Leaves that cannot reach the target in this step are no reason to lower it.
-        if plan.norm(np.minimum(expected, target)) > goal:
+        if plan.norm(np.minimum(expected, target * plan.leeway)) > goal:
             high = target
         else:
             low = target
@@ -142,7 +153,7 @@ def _target(plan: Plan, goal: float) -> float:
 
 
 def _raises(plan: Plan, target: float) -> np.ndarray:
-    excess = np.maximum(plan.errors * plan.gains / target, 1)
+    excess = np.maximum(plan.errors * plan.gains / (target * plan.leeway), 1)
     wanted = np.ceil(np.log(excess) / -np.log(plan.decays))
     return np.minimum(wanted, plan.raises).astype(np.int64)
 
@@ -151,7 +162,7 @@ def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     """The space that should bring the estimate down to a goal."""
     space, mesh = plan.space, plan.space.mesh
     target = _target(plan, goal)
-    treated = plan.errors > target
+    treated = plan.errors > target * plan.leeway
     degrees = space.degrees + _raises(plan, target)
 
     exponents = marking.exponents_in(space, plan.vertices)

@@ -21,6 +21,7 @@ class DirectSolver:
     """A `Solver`. `heed` is called before each factorization, and may raise to end the work."""
 
     algebraic = 0.0
+    iterations = 0
     settled = True
 
     def __init__(self, system: System, heed: Callable[[], None]) -> None:

@@ -85,52 +85,45 @@ class Element:
         """Polynomials need no factors: all their jets, (streams, points, functions)."""
         return self._angular[:, 0]
 
-    def evaluate(self, coefficients: Tensor, streams: int) -> Tensor:
+    def evaluate(self, coefficients: Tensor, streams: int, first: int = 0) -> Tensor:
+        """The jets from the `first` stream on."""
         leaves, _, components = coefficients.shape
         if self.basis.radial is None:
-            jets = coefficients.mT.flatten(0, 1) @ self.table[:streams].flatten(0, 1).T
-            return jets.view(leaves, components, streams, -1).transpose(1, 2)
+            jets = coefficients.mT.flatten(0, 1) @ self.table[first:streams].flatten(0, 1).T
+            return jets.view(leaves, components, streams - first, -1).transpose(1, 2)
         grid = coefficients.new_zeros((leaves, components, self._grid[0] * self._grid[1]))
         grid[..., self._slots] = coefficients.mT
         grid = grid.view(-1, self._grid[1])
-        jets = grid.new_empty((leaves, streams, components, len(self.weights)))
-        for stream, uses in enumerate(self._uses[:streams]):
-            tables = np.flatnonzero(uses).tolist()
-            angular = self._angular[stream, tables].flatten(0, 1)
-            partial = (grid @ angular.T).view(leaves * components, -1, self._angular.shape[2])
-            radial = self._radial[tables].permute(1, 2, 0).flatten(1)
-            jets[:, stream] = (radial @ partial).view(leaves, components, -1)
+        jets = grid.new_empty((leaves, streams - first, components, len(self.weights)))
+        for row, (radial, angular) in zip(jets.unbind(1), self._streams[first:], strict=False):
+            partial = (grid @ angular.T).view(leaves * components, radial.shape[1], -1)
+            row[:] = (radial @ partial).view(row.shape)
         return jets
 
-    def integrate(self, flux: Tensor) -> Tensor:
+    def integrate(self, flux: Tensor, first: int = 0) -> Tensor:
         """The integrals of a flux against each function, shaped like coefficients."""
         if flux.shape[-1] == 1:
-            return torch.einsum("csm,sn->cnm", flux[..., 0], self._moments[: flux.shape[1]])
-        return self._integrate(flux)
+            return torch.einsum("csm,sn->cnm", flux[..., 0], self._moments[first:][: flux.shape[1]])
+        return self._integrate(flux, first)
 
-    def _integrate(self, flux: Tensor) -> Tensor:
-        if self.basis.radial is None:
-            weighted = self.table[: flux.shape[1]] * self.weights[:, None]
-            return (flux.transpose(1, 2).flatten(2) @ weighted.flatten(0, 1)).mT
+    def _integrate(self, flux: Tensor, first: int = 0) -> Tensor:
         leaves, streams, components, _ = flux.shape
-        radial, angular = self._weighted_tables
-        rays = flux.reshape(-1, len(radial), angular.shape[2])
-        partial = (radial.flatten(1).T @ rays).view(
-            leaves, streams, components, -1, self._grid[0], rays.shape[2]
-        )
+        if self.basis.radial is None:
+            weighted = self.table[first : first + streams] * self.weights[:, None]
+            return (flux.transpose(1, 2).flatten(2) @ weighted.flatten(0, 1)).mT
         grid = flux.new_zeros((leaves * components * self._grid[0], self._grid[1]))
-        for stream, table in np.argwhere(self._uses[:streams]):
-            grid.addmm_(partial[:, stream, :, table].reshape(len(grid), -1), angular[stream, table])
+        for row, (radial, angular) in zip(flux.unbind(1), self._streams[first:], strict=False):
+            rays = (row * self.weights).reshape(leaves * components, len(radial), -1)
+            grid.addmm_((radial.T @ rays).view(len(grid), -1), angular)
         return grid.view(leaves, components, -1)[..., self._slots].mT
 
     @cached_property
-    def _weighted_tables(self) -> tuple[Tensor, Tensor]:
-        """The radial ones as (points, tables, columns), and the angular ones."""
-        along, across = (
-            to_tensor(rule[1], self.device) for rule in (self.rule.radial, self.rule.angular)
-        )
-        return (self._radial * along[:, None]).transpose(0, 1).contiguous(), self._angular * across[
-            :, None
+    def _streams(self) -> list[tuple[Tensor, Tensor]]:
+        """Each stream's own tables: (points, columns × tables) and (tables × points, columns)."""
+        used = [to_tensor(np.flatnonzero(uses), self.device) for uses in self._uses]
+        return [
+            (self._radial[own].permute(1, 2, 0).flatten(1), angular[own].flatten(0, 1))
+            for angular, own in zip(self._angular, used, strict=True)
         ]
 
     @cached_property

@@ -117,7 +117,9 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
     shares += (floor + solved.unconverged**2) / mesh.total
     total = float(np.sqrt(added(setting.comm, shares.sum())))
     least = min(norms[0], -largest(setting.comm, -conductivities) * norms[1])
-    return Estimate(shares, decays, probes, energies, floor**0.5, norms[0] ** 0.5, total, least**0.5)
+    return Estimate(
+        shares, decays, probes, energies, floor**0.5, norms[0] ** 0.5, total, least**0.5
+    )
 
 
 def _conductivities(solved: Solved) -> np.ndarray:

@@ -24,6 +24,8 @@ from hybridfe.parallel import added, to_numpy, to_tensor
 
 # The rich solution then has some 95% of its energy beyond the coarse one.
 RICH_AIM = Aim(reduction=0.3, gain=0.05)
+# A rich iteration costs about this many coarse ones.
+RICH_WEIGHT = 2
 # In the plane, leaves of a higher degree are factorized whole.
 SMOOTHED_DEGREE = 5
 # A digit takes 10 to 50 iterations on a fair mesh. Beyond these many, a higher low level is tried;
@@ -71,9 +73,10 @@ class IterativeSolver:
         self.system = system
         self.device = device
         self.settled = True
+        self.iterations = 0
         self.algebraic = self._left = 0.0
         self._low, self._patient, self._norm = tuning
-        self._heed = heed
+        self.heed = heed
         # The interiors get numbers too, after all others.
         functions = system.functions
         self.numbers, levels, is_coarse = [], [functions.levels], [functions.is_coarse]
@@ -135,6 +138,7 @@ class IterativeSolver:
             reduction *= self._slack(stage, start)
         values, outcome = self._iterated(stage, start, Aim(reduction))
         self._left = outcome.last
+        self.iterations = self.iterations or outcome.iterations
         # With a residual orthogonal to the solution, its energy is right to second order.
         residual, whole = stage.residual(values), stage.unknowns.entries(values)
         missing, held = added(
@@ -161,6 +165,7 @@ class IterativeSolver:
         stage = Stage(self, np.ones_like(self.is_coarse), rich=True, smoother=None)
         values = np.where(self.fixed, self._padded(self.system.functions.rich), self._values)
         values, outcome = self._iterated(stage, values, RICH_AIM)
+        self.iterations += RICH_WEIGHT * outcome.iterations
         self.algebraic = self._left / outcome.first if outcome.first else 0.0
         return self._coefficients(values)
 
@@ -171,9 +176,10 @@ class IterativeSolver:
         ]
 
     def _iterated(self, stage: "Stage", values: np.ndarray, aim: Aim) -> tuple[np.ndarray, Outcome]:
+        self.heed()
         halo, patience = stage.unknowns.halo, PATIENCE[self._patient]
         maps = stage.product, stage.preconditioned
-        krylov = Krylov(halo, *maps, self.system.symmetric, patience, self._heed)
+        krylov = Krylov(halo, *maps, self.system.symmetric, patience, self.heed)
         outcome = krylov.solve(stage.residual(values), aim)
         self.settled &= outcome.converged
         return stage.moved(values, outcome.step), outcome
@@ -188,6 +194,7 @@ class Stage:
         system = solver.system
         self._system, self._device = system, solver.device
         self._low_level = solver.low_level
+        solver.heed()
         free = ~solver.fixed & members[:, None]
         self.unknowns = Unknowns.of(system.shared, free)
         self._low = np.flatnonzero(self.unknowns.entries(solver.is_low[:, None] & free))

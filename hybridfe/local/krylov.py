@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     converged: bool
     first: float
     last: float
+    iterations: int
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Krylov:
     def solve(self, residual: np.ndarray, aim: Aim) -> Outcome:
         """The step that removes a residual."""
         if not self.halo.total:
-            return Outcome(residual, True, 0.0, 0.0)
+            return Outcome(residual, True, 0.0, 0.0, 0)
         # Conjugate gradients break down on an indefinite form.
         for method in ["cg"] * self.symmetric + ["gmres"]:
             run = _Run(self, method, residual, aim)
@@ -69,7 +70,7 @@ class Krylov:
             if reason > 0 or reason == Reason.DIVERGED_MAX_IT:
                 break
         norms = run.norms or [0.0]
-        return Outcome(step, reason > 0, norms[0], norms[-1])
+        return Outcome(step, reason > 0, norms[0], norms[-1], len(norms))
 
 
 class _Run:

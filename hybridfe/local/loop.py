@@ -1,7 +1,7 @@
 """The adaptive loop: solve, estimate, and choose the next space that the budget allows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,8 +37,10 @@ MOST_POLISHES = 4
 # Nothing is known of the first step's error. For a nonlinear problem, its goal is no lower.
 FIRST_GOAL = 1e-3
 # The boldest goal that the budget allows is found to within this factor. It must gain this much.
-RETREAT = 1.6
+RETREAT = 1.25
 SMALLEST_GAIN = 0.8
+# Iterations are hard to predict. A step that cannot end the solve gets this share of the time.
+ITERATIVE_SHARE = 0.75
 # The loop has stalled if so many steps gain less than this factor; near rounding, if two do.
 PATIENCE = 8
 PROGRESS = 1.5
@@ -55,6 +57,7 @@ class Iterate:
         parameters: Those of the unknown constants.
         doubt: Why the estimate cannot be trusted; empty if it can.
         solves: The linear solves that Newton's method took.
+        iterations: Those of the last, with each rich one counted as several.
     """
 
     function: LocalFunction
@@ -63,6 +66,7 @@ class Iterate:
     unknowns: int
     doubt: str = ""
     solves: int = 1
+    iterations: int = 0
 
     @property
     def space(self) -> LocalSpace:
@@ -76,20 +80,23 @@ class Task:
     space: LocalSpace
     goal: float
     cost: Cost
-    robust: bool
+    patient: bool
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Nominal seconds and bytes; and whether an iteration has failed, which calls for factors."""
+    """Nominal seconds and bytes. The solver turns `patient` once an iteration has failed."""
 
     seconds: float
     memory: float
-    robust: bool
+    hardness: float = 1.0
+    patient: bool = False
 
     def task(self, problem: LocalProblem, space: LocalSpace, goal: float) -> Task:
-        estimated = cost(problem, space, ITERATION_MARGIN * goal, self.memory, self.robust)
-        return Task(space, goal, estimated, self.robust)
+        estimated = cost(
+            problem, space, ITERATION_MARGIN * goal, self.memory, self.hardness, self.patient
+        )
+        return Task(space, goal, estimated, self.patient)
 
     def allows(self, task: Task) -> bool:
         return task.cost.seconds <= self.seconds and task.cost.memory <= self.memory
@@ -112,7 +119,7 @@ def solve_on(
     setting, space = problem.setting, task.space
     start = None if previous is None else previous.function
     norm = 0.0 if previous is None else previous.estimate.least_norm
-    tuning = None if task.cost.low is None else Tuning(task.cost.low, task.robust, norm)
+    tuning = None if task.cost.low is None else Tuning(task.cost.low, task.patient, norm)
     galerkin = Galerkin(problem, space, tuning, start, heed)
     parameters = np.zeros(setting.unknowns.size) if previous is None else previous.parameters
     accuracy = NEWTON_MARGIN * tol
@@ -126,14 +133,25 @@ def solve_on(
     own = int(galerkin.free[space.shared.owned].sum()) + setting.components * space.interior_size
     estimated = estimate(solved, rich)
     # A space may be far better than was hoped. The iteration's error would then look singular.
-    for _ in range(0 if len(parameters) else MOST_POLISHES):
-        if estimated.total <= tol or solved.solver.algebraic < ALGEBRAIC_SHARE:
+    for _ in range(0 if len(parameters) or tuning is None else MOST_POLISHES):
+        unfinished = max(solved.solver.algebraic * estimated.total, solved.unconverged)
+        if estimated.total <= tol or unfinished < ALGEBRAIC_SHARE * estimated.total:
             break
-        solved = solved.polished(POLISH)
+        if setting.problem.linear:
+            solved = solved.polished(POLISH)
+        else:
+            accuracy = max(POLISH * estimated.total, NEWTON_MARGIN * tol)
+            solved = newton.solve(galerkin, {}, solved.function(), accuracy)
         estimated = estimate(solved, solved.rich)
     doubt = _too_singular(space, estimated) if solved.solver.settled else UNSETTLED
     return Iterate(
-        solved.function(), estimated, parameters, setting.comm.allreduce(own), doubt, solved.solves
+        solved.function(),
+        estimated,
+        parameters,
+        setting.comm.allreduce(own),
+        doubt,
+        solved.solves,
+        solved.solver.iterations,
     )
 
 
@@ -174,6 +192,8 @@ def choose_task(
         goal = SAFETY[latest.space.mesh.dim] * tol
     modest = SMALLEST_GAIN * latest.estimate.total
     task = task_for(min(max(goal, latest.estimate.floor), modest))
+    if task.cost.low is not None and task.goal > tol:
+        budget = replace(budget, seconds=ITERATIVE_SHARE * budget.seconds)
     if not budget.allows(task):
         bold, task = task.goal, task_for(modest)
         if not budget.allows(task):

@@ -41,6 +41,8 @@ ALIKE = 0.05
 SLOW_CONTRACTION = 0.6
 HEAVY_DAMPING = 2.0**-6
 MOST_AVERAGED = 12
+# With no more points than these, times pairs of components, exact tangents cost little.
+FEW_POINTS = 2e5
 
 
 def solve(
@@ -63,7 +65,11 @@ class Newton:
 
     def run(self, start: LocalFunction | None, accuracy: float) -> Solved:
         linearizer = self._linearizer
-        linearizer.averaged = self._galerkin.space.mesh.dim == 3
+        setting = self._galerkin.problem.setting
+        points = self._comm.allreduce(
+            sum(len(b.leaves) * len(b.element.points) for b in self._blocks)
+        )
+        linearizer.averaged = setting.cells.dim == 3 and points * setting.components**2 > FEW_POINTS
         states = [self._start_on(block, start) for block in self._blocks]
         fluxes = linearizer.fluxes(states)
         size, before = np.inf, 0.0

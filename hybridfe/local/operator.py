@@ -12,7 +12,7 @@ from hybridfe.local.blocks import applied
 from hybridfe.local.element import Element
 from hybridfe.local.joins import Join
 from hybridfe.local.system import Batch, light_count
-from hybridfe.mesh.geometry import Metric
+from hybridfe.mesh.geometry import Metric, multiplied
 
 
 class Operator:
@@ -53,9 +53,16 @@ class Operator:
         return self._by_grams(coefficients)
 
     def _at_points(self, coefficients: Tensor) -> Tensor:
-        (element, metric), tangent = self._quickest, self._batch.tangent
-        jets = metric.to_physical(element.evaluate(coefficients, tangent.shape[1]))
-        return element.integrate(metric.to_local(applied(tangent, jets)))
+        element, metric = self._quickest
+        if not self._first or self._batch.tangent.shape[-1] > 1:
+            tangent = self._batch.tangent
+            jets = metric.to_physical(element.evaluate(coefficients, tangent.shape[1]))
+            return element.integrate(metric.to_local(applied(tangent, jets)))
+        # On curved cells with a constant principal part, this is where a solve spends its time.
+        slopes = self._weighted_slopes
+        local = element.evaluate(coefficients, 1 + slopes.shape[1], first=1)
+        flux = applied(self._batch.tangent[:, 1:, 1:], multiplied(slopes.transpose(1, 2), local))
+        return element.integrate(multiplied(slopes, flux), first=1)
 
     @cached_property
     def _quickest(self) -> tuple[Element, Metric]:
@@ -65,6 +72,11 @@ class Operator:
         element, chain = self.element.collapsed
         slopes = (chain[:, :, None] * metric.slopes[:, :, None]).sum(dim=1)
         return element, Metric(slopes, metric.measure)
+
+    @cached_property
+    def _weighted_slopes(self) -> Tensor:
+        metric = self._quickest[1]
+        return metric.slopes * metric.measure.sqrt()[:, None, None]
 
     def _on_polynomials(self, coefficients: Tensor) -> Tensor:
         leaves, functions, components = coefficients.shape

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridfe.local import marking
-from hybridfe.local.estimate import Estimate
+from hybridfe.local.estimate import SLOWEST_DECAY, Estimate
 from hybridfe.local.space import CORNER, LocalSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.mesh.subdivision import Subdivision
@@ -71,7 +71,10 @@ def review(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Review:
     apart = ~mesh.at_vertices_of_edges(strong)[mesh.vertices].any(axis=1)
     shares = estimate.shares[:, None] * (apart[:, None] | strong[mesh.edges])
     totals = mesh.at_edges(shares, np.add)
-    slow = mesh.at_edges(shares * marking.is_slow(space, estimate)[:, None], np.add)
+    singular = marking.is_slow(space, estimate) & (
+        estimate.decays < SLOWEST_DECAY
+    )  # not rough data
+    slow = mesh.at_edges(shares * singular[:, None], np.add)
     visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
     suspects = (2 * slow > totals) & visible & sharp & (exponents < SMOOTH)

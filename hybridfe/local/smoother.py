@@ -93,7 +93,10 @@ def _diagonal_blocks(
     Those are (leaves, 1, dofs, dofs), component by component; or one for each component.
     """
     tests, trials = zip(*batch.pairs, strict=True)
-    factors = batch.mean_tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1)
+    # A negative reaction, as in Helmholtz's equation, could make a block singular.
+    tangent = batch.mean_tangent.clone()
+    tangent[:, 0, 0].diagonal(dim1=1, dim2=2).abs_()
+    factors = tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1)
     grams, entities = element.grams(batch.pairs), element.basis.entities[element.functions]
     used = chosen[numbers]
     for entity in np.unique(entities[used.any(axis=0)]):

@@ -99,11 +99,13 @@ class Solver(Protocol):
     Attributes:
         noise: The energy of the error that rounding leaves in the coarse solution.
         algebraic: The share of the rich residual that more coarse iterations would remove.
+        iterations: Those of its first coarse solve, plus its rich ones, each counted as several.
         settled: False if an iteration has failed to converge.
     """
 
     noise: float
     algebraic: float
+    iterations: int
     settled: bool
 
     def require_regular(self) -> None: ...

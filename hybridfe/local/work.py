@@ -5,19 +5,22 @@ their ratios matter: each step's measured time sets the scale for the next. Cost
 seconds and bytes.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from math import log
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from hybridfe.fe.cells import inverted
 from hybridfe.local.basis import Basis
 from hybridfe.local.blocks import EXTRA_POINTS, varying_leaves
 from hybridfe.local.iterative import SMOOTHED_DEGREE, is_factorized
 from hybridfe.local.polynomials import INTERIOR, VERTEX
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.space import ENRICHMENT, LocalSpace, coarse_part
+from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.parallel import added, largest
 
 STEP = np.array([2e-2, 5e7])
@@ -43,6 +46,8 @@ ITERATIONS = (1.7, 3.3)
 # They fall as this power of the low level.
 LOW_GAIN = 0.6
 USUAL_ITERATIONS = 100
+# The rich solve of a fair problem costs as much as so many coarse ones. `RICH` includes them.
+RICH_ITERATIONS = 30
 # Once: for each step and leaf; for each of its rich coefficients; for each entry of its smoother,
 ITERATED_STEP = np.array([8e-2, 5e7])
 ITERATED_LEAF = np.array([5e-6, 1500])
@@ -61,10 +66,10 @@ ITERATION_READ = np.array([2e-8, 0])
 # MUMPS's factor of n unknowns: c n^a seconds and d n^b bytes, as ((c, d), (a, b)), by dimension.
 FACTORS = {2: ((4e-7, 250), (1.25, 1.1)), 3: ((3e-9, 160), (2, 4 / 3))}
 FACTOR_BYTES_A_SECOND = 5e9
-# Where that solver has failed, it factorizes as much as takes these seconds, or this many times
-# those of the step itself.
-ROBUST_SECONDS = 3.0
-ROBUST_FACTOR = 3.0
+# Higher levels are too dear to assemble without condensation.
+HIGHEST_LOW = 5
+# Leaves up to this many times as long as wide take no more iterations.
+FAIR_STRETCH = 2.5
 # The leaves that share a vertex, and an edge, by dimension.
 SHARING = {2: (6, 2), 3: (20, 5)}
 
@@ -75,11 +80,13 @@ class Cost:
 
     Attributes:
         low: The highest level that the iterative solver factorizes; None for the direct solver.
+        iterations: Those that a fair problem would take.
     """
 
     seconds: float
     memory: float
     low: int | None
+    iterations: float = 0.0
 
 
 class Group(NamedTuple):
@@ -99,12 +106,23 @@ def _iterations(degree: float, components: int, reduction: float) -> float:
     return ITERATIONS[components > 1] * max(degree - 1, 0) * -log(np.clip(reduction, 1e-14, 1e-3))
 
 
+def _unknowns(entities: np.ndarray, dim: int) -> float:
+    """A leaf's share in the functions of these entities."""
+    at_vertex, at_edge = SHARING[dim]
+    kinds = entities == VERTEX, entities == INTERIOR, entities < 3 * (dim - 1)
+    return float((1 / np.select(kinds, [at_vertex, 1, at_edge], 2)).sum())
+
+
 def _direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
     size, outer = components * basis.size, components * basis.outer
     inner = size - outer
     flops = inner**3 / 3 + 3 * inner**2 * outer + 3 * inner * outer**2
     points = varies * _points(basis) * components**2
-    flops += 4 * points * (basis.size if basis.radial is None else basis.degree) ** 2
+    flops += (
+        4
+        * points
+        * (basis.degree if basis.radial is not None and basis.dim < 3 else basis.size) ** 2
+    )
     matrices = ENTRY * size**2 + ELIMINATED * inner * outer + SCHUR * outer**2
     return LEAF + FLOP * flops + matrices + POINT * 2 * (1 + basis.dim) * points
 
@@ -139,30 +157,49 @@ def batch_seconds(basis: Basis, direct: bool) -> float:
 
 
 def cost(
-    problem: LocalProblem, space: LocalSpace, reduction: float, memory: float, robust: bool
+    problem: LocalProblem,
+    space: LocalSpace,
+    reduction: float,
+    memory: float,
+    hardness: float,
+    failed: bool,
 ) -> Cost:
-    """By the solver that is quickest within a `memory`, or else the most `robust`. Collective."""
-    model = _Model(problem, space, reduction)
-    if space.mesh.dim == 1:
-        return model.direct()
-    # In the plane, the leaves that would profit from a higher low level are factorized anyway.
-    lows = range(1, model.degree + 1 if space.mesh.dim == 3 else 2)
-    options = [model.iterative(low) for low in lows]
+    """By the solver that is quickest within a `memory`. Collective.
+
+    Args:
+        hardness: The factor by which iterations have been seen to exceed those of a fair problem.
+        failed: Whether they have failed. In the plane, the direct solver then takes over.
+    """
+    model = _Model(problem, space, reduction, hardness)
+    direct = model.direct()
+    preferred = direct.seconds <= BRIEF or (failed and space.mesh.dim == 2)
+    if space.mesh.dim == 1 or (preferred and direct.memory <= memory):
+        return direct
+    options = [model.iterative(low) for low in range(1, min(model.degree, HIGHEST_LOW) + 1)]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
     quickest = min(options, key=lambda option: option.seconds)
-    if space.mesh.dim == 2:
-        direct = model.direct()
-        quick = robust or direct.seconds <= max(BRIEF, DIRECT_BONUS * quickest.seconds)
-        fits = direct.memory <= max(memory, quickest.memory)
-        return direct if quick and fits else quickest
-    allowed = max(ROBUST_SECONDS, ROBUST_FACTOR * quickest.seconds)
-    return [option for option in options if option.seconds <= allowed][-1] if robust else quickest
+    quick = direct.seconds <= DIRECT_BONUS * quickest.seconds
+    return direct if quick and direct.memory <= max(memory, quickest.memory) else quickest
+
+
+def _stretch(mesh: Subdivision) -> float:
+    """Iterations grow in proportion to the leaves' lengths over their heights, in the material."""
+    corners = mesh.x[mesh.vertices]
+    edges = (corners[:, 1:] - corners[:, :1]) @ mesh.stretches[mesh.parents]
+    slopes = inverted(torch.from_numpy(edges))[0].numpy()
+    ratios = np.einsum("cij,cij->c", edges, edges) * np.einsum("cij,cij->c", slopes, slopes)
+    typical = (added(mesh.comm, ratios @ ratios) / mesh.total) ** 0.25 / mesh.dim
+    return max(float(typical) / FAIR_STRETCH, 1.0)
 
 
 class _Model:
     """The ranks share the solver's work evenly."""
 
-    def __init__(self, problem: LocalProblem, space: LocalSpace, reduction: float) -> None:
+    def __init__(
+        self, problem: LocalProblem, space: LocalSpace, reduction: float, hardness: float
+    ) -> None:
+        self._mesh = space.mesh
+        self._seen_hardness = hardness
         self._comm, self._dim = space.mesh.comm, space.mesh.dim
         self._components = problem.setting.components
         self._reduction = reduction
@@ -178,6 +215,10 @@ class _Model:
         self._averaged = self._dim == 3 and not problem.setting.problem.linear
         self._averaged &= problem.setting.cells.affine
 
+    @cached_property
+    def _hardness(self) -> float:
+        return max(self._seen_hardness, _stretch(self._mesh))
+
     def _shared_out(self, total: np.ndarray, own: np.ndarray, low: int | None) -> Cost:
         """From what the ranks share, and what each has to do for itself."""
         seconds, memory = added(self._comm, total) / self._comm.size + own
@@ -191,12 +232,25 @@ class _Model:
             total += leaves * _direct_leaf(basis, components, varies)
             entries += leaves * (components * basis.outer) ** 2
         total[0] += SCHUR[0] * entries * (self._comm.allreduce(entries) / FILL_ENTRIES) ** 0.5
-        return self._shared_out(total, STEP + BATCH * len(self._groups), None)
+        own = STEP + BATCH * len(self._groups)
+        if self._dim == 3:
+            outer = sum(n * _unknowns(b.entities[: b.outer], 3) for b, _, n in self._groups)
+            own = (
+                own
+                + self._factor(components * outer)
+                + GRAM * sum(g.basis.size**2 for g in self._groups)
+            )
+        return self._shared_out(total, own, None)
+
+    def _factor(self, unknowns: float) -> np.ndarray:
+        factors, exponents = map(np.array, FACTORS[self._dim])
+        return factors * self._comm.allreduce(unknowns) ** exponents / self._comm.size
 
     def iterative(self, low: int) -> Cost:
         components, dim = self._components, self._dim
         degree = self.degree if dim == 3 else min(self.degree, SMOOTHED_DEGREE)
-        iterations = _iterations(degree, components, self._reduction) * low**-LOW_GAIN
+        fair = _iterations(degree, components, self._reduction) * low**-LOW_GAIN * (low < degree)
+        iterations = self._hardness * (fair + RICH_ITERATIONS) - RICH_ITERATIONS
         total, own = np.zeros(2), ITERATED_STEP.copy()
         unknowns = 0.0
         for basis, varies, leaves in self._groups:
@@ -209,11 +263,9 @@ class _Model:
                 basis.levels <= (top if is_factorized(basis, dim) else min(low, top))
             ]
             total += leaves * ASSEMBLED * (components * len(entities)) ** 2
-            at_vertex, at_edge = SHARING[dim]
-            kinds = entities == VERTEX, entities == INTERIOR, entities < 3 * (dim - 1)
-            sharing = np.select(kinds, [at_vertex, 1, at_edge], 2)
-            unknowns += leaves * components * (1 / sharing).sum()
-        factors, exponents = map(np.array, FACTORS[dim])
-        factor = factors * self._comm.allreduce(unknowns) ** exponents / self._comm.size
+            unknowns += leaves * components * _unknowns(entities, dim)
+        factor = self._factor(unknowns)
         factor[0] += iterations * factor[1] / FACTOR_BYTES_A_SECOND
-        return self._shared_out(total, own + factor, low)
+        return replace(
+            self._shared_out(total, own + factor, low), iterations=fair + RICH_ITERATIONS
+        )

@@ -93,14 +93,17 @@ def transformed(matrices: Tensor, array: Tensor) -> Tensor:
         return array
     if matrices.shape[-1] == 1:
         return (_extended(matrices)[..., 0] @ array.flatten(2)).view(array.shape)
-    matrices = matrices.reshape(*matrices.shape[:3], *[1] * (array.ndim - 3), -1)
-    points = max(array.shape[-1], matrices.shape[-1])
-    result = array.new_empty((*array.shape[:-1], points))
-    result[:, 0] = array[:, 0]
+    gradients = multiplied(matrices, array[:, 1:])
+    return torch.cat([array[:, :1].expand_as(gradients[:, :1]), gradients], dim=1)
+
+
+def multiplied(matrices: Tensor, gradients: Tensor) -> Tensor:
+    """(leaves, dim, dim, points) times (leaves, dim, ..., points), point by point."""
+    matrices = matrices.reshape(*matrices.shape[:3], *[1] * (gradients.ndim - 3), -1)
     first, *others = matrices.unbind(2)
-    torch.mul(first, array[:, 1, None], out=result[:, 1:])
-    for stream, column in enumerate(others, start=2):
-        result[:, 1:].addcmul_(column, array[:, stream, None])
+    result = first * gradients[:, :1]
+    for axis, column in enumerate(others, start=1):
+        result.addcmul_(column, gradients[:, axis, None])
     return result
 
 
