@@ -41,6 +41,11 @@ USUAL_SOLVES = 4
 # failed would have taken so many times more than it was given.
 FAIR_SCATTER = 1.5
 FAILED_HARDNESS = 10.0
+# A checkpoint knows its problem by the first solution, to within this share. An iteration leaves
+# its norm, its estimate and its fingerprint less certain. Version 2 numbered the leaves otherwise.
+SAME = 1e-6
+ITERATED_SAME = (0.05, 0.3, 1e-3)
+RENUMBERED_SAME = 0.2
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
@@ -92,6 +97,7 @@ class AdaptiveRun:
         # An estimate near zero is mostly rounding, and would differ between machines.
         errors = [options.tol, first.estimate.norm, first.estimate.total + 1e-3]
         self._identity = [*counts, *errors, _fingerprint(first.function)]
+        self._iterated = first.iterations > 0
         if options.checkpoint and self.comm.bcast(options.checkpoint.exists()):
             self._resume(options.checkpoint, first)
         else:
@@ -110,21 +116,23 @@ class AdaptiveRun:
     def _solve_on(self, task: Task, previous: Iterate | None) -> Iterate:
         before = self._elapsed()
         iterate = loop.solve_on(self._problem, task, previous, self.options.tol, self._heed)
-        seconds = self._elapsed() - before
-        failed = iterate.doubt == UNSETTLED
-        if task.cost.low is not None:
-            seen = iterate.iterations / task.cost.iterations * (FAILED_HARDNESS if failed else 1)
-            self._hardness = max(self._hardness, seen if seen > FAIR_SCATTER else 1.0)
-        # What more iterations explain is no sign of a slow machine.
-        slower = max(iterate.solves / USUAL_SOLVES, 1)
-        slower *= max(iterate.iterations / max(task.cost.iterations, 1) / FAIR_SCATTER, 1) ** 0.5
-        self._pace = seconds / (slower * task.cost.seconds)
-        if failed and not self._patient:
+        self._learn(task, iterate, self._elapsed() - before)
+        if iterate.doubt == UNSETTLED and not self._patient:
             self._patient = True
             sturdier = self._budget(inf).task(self._problem, task.space, task.goal)
             if previous is None or sturdier.cost.seconds <= self._time_left():
                 return self._solve_on(sturdier, previous)
         return iterate
+
+    def _learn(self, task: Task, iterate: Iterate, seconds: float) -> None:
+        """Set the cost model's scales by a step that was taken."""
+        excess = iterate.iterations / max(task.cost.iterations, 1)
+        seen = excess * (FAILED_HARDNESS if iterate.doubt == UNSETTLED else 1)
+        if seen > FAIR_SCATTER:
+            self._hardness = max(self._hardness, seen)
+        # What more solves explain is no sign of a slow machine. Iterations are part of a solve.
+        slower = max(iterate.solves / USUAL_SOLVES, 1) * max(excess / FAIR_SCATTER, 1) ** 0.5
+        self._pace = seconds / (slower * task.cost.seconds)
 
     def _budget(self, seconds: float) -> Budget:
         return Budget(seconds, self._memory, self._hardness, self._patient)
@@ -223,6 +231,7 @@ class AdaptiveRun:
             iterates = [self._latest] if best is self._latest else [best, self._latest]
             content = {
                 "problem": self._identity,
+                "iterated": self._iterated,
                 "method": self.options.method,
                 "history": [asdict(step) for step in self._history],
                 "estimates": self._estimates,
@@ -240,19 +249,25 @@ class AdaptiveRun:
             self._inherit(first)
             return
         with together(self.comm), storage.checked(path):
-            same = np.allclose(content["problem"], self._identity, rtol=1e-6, atol=0)
+            scatter = _scatter(content, first)
+            same = np.allclose(content["problem"], self._identity, rtol=scatter, atol=0)
             if not same or content["method"] != self.options.method:
                 raise InputError(FOREIGN_CHECKPOINT.format(path))
-            self._restore(content)
-
-    def _restore(self, content: dict[str, Any]) -> None:
-        geometry, components = self._problem.vertices.geometry, self.setting.components
-        iterates = [rebuild_iterate(each, geometry, components) for each in content["iterates"]]
+            iterates = self._restore(content)
+        # Version 2 did not store the doubt.
+        iterates = [
+            replace(each, doubt=each.doubt or loop.too_singular(each.space, each.estimate))
+            for each in iterates
+        ]
         self.best, self._latest = iterates[0], iterates[-1]
+
+    def _restore(self, content: dict[str, Any]) -> list[Iterate]:
+        geometry, components = self._problem.vertices.geometry, self.setting.components
         self._history = [Step(**step) for step in content["history"]]
         self._estimates = content["estimates"]
         self._pace = content["pace"]
         self._hardness, self._patient = content.get("iteration", (1.0, False))  # not in version 2
+        return [rebuild_iterate(each, geometry, components) for each in content["iterates"]]
 
     def _inherit(self, first: Iterate) -> None:
         """Take over the checkpoint of a global model. Its solution stands until it is beaten."""
@@ -261,6 +276,16 @@ class AdaptiveRun:
         self._history = list(run.history)
         self.best = self._latest = first
         self._estimates = [first.estimate.total]
+
+
+def _scatter(content: dict[str, Any], first: Iterate) -> np.ndarray:
+    """How far the entries of a checkpoint's identity may lie from ours."""
+    scatter = np.full(len(content["problem"]), SAME)
+    if first.iterations or content.get("iterated"):
+        scatter[-3:] = ITERATED_SAME
+    if "iterated" not in content and first.space.mesh.total > content["problem"][0]:
+        scatter[-1] = RENUMBERED_SAME
+    return scatter
 
 
 def _fingerprint(function: LocalFunction) -> float:

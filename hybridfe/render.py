@@ -14,10 +14,10 @@ from vtkmodules.vtkRenderingCore import vtkTextRenderer
 OUTLIERS = 0.01
 
 
-def _range(values: np.ndarray) -> tuple[float, float]:
+def _clipped(values: np.ndarray) -> np.ndarray:
+    """Sizes without the outliers, which would bleed into the cells round them."""
     sizes = np.linalg.norm(values, axis=1) if values.ndim > 1 else values
-    low, high = np.nanquantile(sizes, [OUTLIERS, 1 - OUTLIERS])
-    return low, high
+    return np.clip(sizes, *np.nanquantile(sizes, [OUTLIERS, 1 - OUTLIERS]))
 
 
 def render(source: str, image: str, field: str, title: str, cut: str) -> None:
@@ -25,6 +25,8 @@ def render(source: str, image: str, field: str, title: str, cut: str) -> None:
     pyvista.Text()  # loads the backends
     vtkTextRenderer.GetInstance().SetDefaultBackend(vtkTextRenderer.FreeType)
     grid = pyvista.read(source)
+    if field == "value":  # a derived field
+        grid[field] = _clipped(grid[field])
     solid = grid.celltypes[0] == pyvista.CellType.TETRA
     plotter = pyvista.Plotter(off_screen=True, window_size=[900, 720])
     bar = {
@@ -44,7 +46,6 @@ def render(source: str, image: str, field: str, title: str, cut: str) -> None:
     plotter.add_mesh(
         grid,
         scalars=field,
-        clim=_range(grid[field]) if field == "value" else None,
         cmap="viridis",
         ambient=0.5 * solid,
         diffuse=0.6 if solid else 1,

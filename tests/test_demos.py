@@ -17,7 +17,7 @@ PINS = {
     "own_mesh": ([400], 1e-3),
     "plate_with_hole": ([3.5833], 3.5e-3),  # DOLFINx alone: benchmarks/plate_with_hole.py
     "cube": ([8 / np.pi**3], 1e-7),
-    "bracket": ([0.163], 1e-3),
+    "bracket": ([0.16318], 2e-4),  # the limit of its solves to 1e-3
     "advection": ([np.expm1(19) / np.expm1(20)], 1e-7),
     "nonlinear": ([0.0736713533], 1e-8),
     "pure_neumann": ([1 / 12], 1e-9),

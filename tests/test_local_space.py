@@ -120,6 +120,12 @@ def test_subdivisions_conform_tile_and_find_their_points(seed, kind):
     np.testing.assert_allclose(local, 1 / 3, atol=1e-6)
 
 
+def test_a_users_degree_may_be_very_high():
+    u, v, _ = arguments(meshes.interval(2).mesh, 40)
+    solution = hf.solve(hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)]))
+    assert solution([[0.5]]) == pytest.approx(1 / 8)
+
+
 def test_candidates_and_their_exponents():
     corners = surveyed(meshes.l_shape().mesh)
     assert sorted(corners.exponents[corners.candidates]) == pytest.approx([2 / 3, *[2] * 5], 1e-3)

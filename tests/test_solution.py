@@ -292,6 +292,17 @@ def test_a_version_1_checkpoint_of_a_network_resumes(tmp_path):
     assert resumed.estimate == pytest.approx(hf.solve(unit_load(), **options).estimate, rel=1e-6)
 
 
+def test_a_version_2_checkpoint_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/version_2_local.ckpt", tmp_path)
+    u, v, _ = arguments(square(2, "quadrilateral"))
+    problem = hf.Problem(
+        laplace(u, v) * ufl.dx, None, [hf.Dirichlet(0)], point_loads=[hf.PointLoad((0.3, 0.4), 1)]
+    )
+    resumed = hf.solve(problem, tol=1e-5, checkpoint=path)
+    assert resumed.history[1].seconds == 0.2834397740007262 and len(resumed.history) > 2
+    assert resumed([[0.7, 0.7]]) == pytest.approx(hf.solve(problem, tol=1e-5)([[0.7, 0.7]]), 1e-4)
+
+
 def test_a_version_2_file_opens():
     loaded = hf.load(ROOT / "tests/data/version_2_local.hfe")
     # A unit load at (0.3, 0.4), with its own field −log r / 2π as the boundary values, plus √r.

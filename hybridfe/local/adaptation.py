@@ -15,7 +15,7 @@ import numpy as np
 from hybridfe.local import marking, ridges
 from hybridfe.local.estimate import Estimate
 from hybridfe.local.marking import BISECTING_DECAY, TELLING_DEGREE
-from hybridfe.local.space import MARKS, LocalSpace, padded, space_on
+from hybridfe.local.space import DEGREES, LocalSpace, padded, space_on
 from hybridfe.local.work import batch_seconds, leaf_seconds
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
@@ -32,9 +32,10 @@ SHORT_SPECTRUM = 2
 # Decays for each degree: the fastest that are believed, and those expected of a leaf that has just
 # been marked or bisected.
 FASTEST_DECAYS = (0.02, 0.08)
-CAUTION = 1.5
 MARKED_DECAY = 0.27
 BISECTED_DECAY = 0.35
+# The next degree is expected to leave this many times what each has left so far.
+CAUTION = 1.5
 # What marking and bisection themselves are expected to leave of a leaf's error.
 MARKING_GAIN = 0.3
 BISECTING_GAIN = 0.25
@@ -102,17 +103,19 @@ def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     return space_on(vertices.geometry.on(mesh), degrees, octaves)
 
 
+def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
+    # On a fine mesh, the error itself shows that each degree has gained more than is believed.
+    squares = estimate.shares / (estimate.energies + estimate.shares + np.finfo(float).tiny)
+    so_far = CAUTION * squares ** (0.5 / degrees)
+    # At degree 1, that is all there is to go by: the spectrum has a single level below.
+    decays = np.minimum(estimate.decays, np.where(degrees == 1, so_far, 1))
+    slowest = np.where(degrees >= TELLING_DEGREE, 1, BISECTING_DECAY)
+    return decays.clip(so_far.clip(*FASTEST_DECAYS), slowest)
+
+
 def plan(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     mesh, degrees = space.mesh, space.degrees
-    telling = degrees >= TELLING_DEGREE
-    # On a fine mesh, the error itself shows that each degree has gained more than is believed.
-    gained = (estimate.shares / (estimate.energies + estimate.shares + np.finfo(float).tiny)) ** (
-        0.5 / degrees
-    )
-    fastest = (CAUTION * gained).clip(*FASTEST_DECAYS)
-    # At degree 1, that is all there is to go by: the spectrum has a single level below.
-    decays = np.minimum(estimate.decays, np.where(degrees == 1, CAUTION * gained, 1))
-    decays = decays.clip(fastest, np.where(telling, 1, BISECTING_DECAY))
+    decays = _believed_decays(estimate, degrees)
     suspects = marking.suspects(space, estimate, vertices)
     edges = ridges.review(space, estimate, vertices) if mesh.dim == 3 else None
     causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
@@ -237,10 +240,10 @@ def _batched(space: LocalSpace, components: int) -> np.ndarray:
     counts = space.mesh.comm.allreduce(own)
     raised = np.arange(max(counts) + 1)
     for lower, higher in pairwise(sorted(counts)):
-        if lower // MARKS == higher // MARKS:
-            bases = [space.basis(dim, name % MARKS, name // MARKS) for name in (lower, higher)]
+        if lower // DEGREES == higher // DEGREES:
+            bases = [space.named_basis(lower), space.named_basis(higher)]
             cheap, dear = (leaf_seconds(basis, components, False, dim < 3) for basis in bases)
             if counts[lower] * (dear - cheap) < batch_seconds(bases[0], dim < 3):
                 counts[higher] += counts[lower]
                 raised[raised == lower] = higher
-    return raised[space.batch_names] % MARKS
+    return raised[space.batch_names] % DEGREES

@@ -38,7 +38,7 @@ class Block:
     """`sample` has the element's points, or just one where data and geometry are constant.
 
     Attributes:
-        numbers: Those of the functions that are not condensed, (leaves, functions).
+        numbers: Those of the functions that are not interior, (leaves, functions).
     """
 
     element: Element
@@ -136,9 +136,10 @@ def blocks_of(problem: LocalProblem, space: LocalSpace) -> list[Block]:
     fewest = min(POINT_STEP * ceil(across / POINT_STEP), MOST_POINTS)
     varying = varying_leaves(problem, space)
     blocks = []
-    for (basis, batch), needs_points in product(space.batches, (False, True)):
-        leaves = batch[varying[batch] == needs_points]
-        if not len(leaves):
+    batches = zip(space.batches, space.batch_numbers, strict=True)
+    for ((basis, leaves), numbers), needs_points in product(batches, (False, True)):
+        rows = np.flatnonzero(varying[leaves] == needs_points)
+        if not len(rows):
             continue
         count = max(
             basis.degree + EXTRA_POINTS[mesh.dim],
@@ -147,9 +148,9 @@ def blocks_of(problem: LocalProblem, space: LocalSpace) -> list[Block]:
         element = element_for(basis, count, setting.device)
         points = element.points if needs_points else _centre(mesh.dim)
         entries = max(len(points), basis.size) * setting.components
-        for part in np.array_split(leaves, ceil(len(leaves) / ceil(BLOCK_ENTRIES / entries))):
-            numbers = space.numbers(basis, part, None)
-            blocks.append(Block(element, geometry.sample(part, points), numbers, False, geometry))
+        for part in np.array_split(rows, ceil(len(rows) / ceil(BLOCK_ENTRIES / entries))):
+            sample = geometry.sample(leaves[part], points)
+            blocks.append(Block(element, sample, numbers[part], False, geometry))
     covered = geometry.facets_in(setting.facets_with_terms())
     for basis, leaves, facets in space.facet_batches(*covered):
         element = element_for(basis, max(basis.degree + POINT_STEP, fewest), setting.device)

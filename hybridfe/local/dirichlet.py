@@ -3,6 +3,7 @@
 The weight dt / (t (1 − t)) is that of the H^½ norm of functions that vanish at an edge's ends. For
 polynomials it gives the projection in H¹. On an edge from a marked vertex the powers also fit
 kinks and infinite slopes. Where the data jump, the jump times 1 − r is left to the lift.
+Solids are in `traces`.
 """
 
 from dataclasses import dataclass
@@ -88,9 +89,8 @@ def _at_vertices(
             points = np.eye(mesh.dim, mesh.dim - 1, -1)
             values = read(setting, space, leaves, facets, points)
             if not np.isfinite(values).all():  # as r log r is at its vertex
-                beside = read(
-                    setting, space, leaves, facets, points + NEAREST * (1 - mesh.dim * points)
-                )
+                inward = NEAREST * (1 - mesh.dim * points)
+                beside = read(setting, space, leaves, facets, points + inward)
                 values = np.where(np.isfinite(values), values, beside)
             np.add.at(sums[0], ends, ruling_on(setting, space, leaves, facets) >= 0)
             np.add.at(sums[1], ends, values)
@@ -117,11 +117,8 @@ def _remainder(
     clashing = clashes[ends[:, 0]]
     nearest = NEARER * space.geometry.nearest(leaves)
     # A jump is told by a comparison, which needs more room than a power does.
-    room = (
-        NEAREST
-        * np.abs([setting.cells.low, setting.cells.high]).max()
-        / mesh.lengths[leaves, facets]
-    )
+    extent = np.abs([setting.cells.low, setting.cells.high]).max()
+    room = NEAREST * extent / mesh.lengths[leaves, facets]
     nearest = np.where(clashing, room.clip(max=NEAREST**0.25), nearest)
     data = read(setting, space, leaves, facets, t, nearest)
     if not np.isfinite(data).all():

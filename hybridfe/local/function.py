@@ -151,9 +151,8 @@ class LocalFunction:
         jets = self.local_jets(leaves, local[:, None])[..., 0]
         if len(near):
             beside = (1 - 4 * BESIDE) * local[near, None] + BESIDE
-            jets[to_tensor(near, jets.device), 1:] = self.local_jets(leaves[near], beside)[
-                :, 1:, :, 0
-            ]
+            slopes = self.local_jets(leaves[near], beside)[:, 1:, :, 0]
+            jets[to_tensor(near, jets.device), 1:] = slopes
         return jets
 
     def _on_middle_ray(self, leaves: np.ndarray, radii: np.ndarray) -> Tensor:

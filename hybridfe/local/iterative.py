@@ -109,11 +109,13 @@ class IterativeSolver:
     def low_level(self) -> Factors:
         system = self.system
         unknowns = Unknowns.of(system.shared, ~self.fixed & self.is_low[:, None])
+        is_low = np.append(self.is_low, False)
         matrices, numbers, dims = [], [], []
         for batch, own in zip(system.batches, self.numbers, strict=True):
             basis = batch.element.basis
             coarse = basis.degree - ENRICHMENT
-            deep = np.append(self.is_low, False)[own[:, basis.levels > self._low]].any(axis=1)
+            # Only the leaves at a factorized one have low functions of a higher level.
+            deep = is_low[own[:, basis.levels > self._low]].any(axis=1)
             for top, rows in (min(self._low, coarse), ~deep), (coarse, deep):
                 if rows.any():
                     element = batch.element.up_to(top)
@@ -139,24 +141,26 @@ class IterativeSolver:
         values, outcome = self._iterated(stage, start, Aim(reduction))
         self._left = outcome.last
         self.iterations = self.iterations or outcome.iterations
-        # With a residual orthogonal to the solution, its energy is right to second order.
-        residual, whole = stage.residual(values), stage.unknowns.entries(values)
-        missing, held = added(
-            self.system.shared.comm, np.array([residual, load - residual]) @ whole
-        )
-        self._values = stage.moved(
-            values, whole * (missing / held if abs(missing) < abs(held) else 0)
-        )
+        exact = outcome.iterations <= 2  # the low level alone has done it
+        self._values = values if exact else self._rescaled(stage, values, load)
         return self._coefficients(self._values)
+
+    def _rescaled(self, stage: "Stage", values: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """With a residual orthogonal to the solution, its energy is right to second order."""
+        residual, whole = stage.residual(values), stage.unknowns.entries(values)
+        products = np.array([residual, load - residual]) @ whole
+        missing, energy = added(self.system.shared.comm, products)
+        if not abs(missing) < abs(energy):
+            return values
+        return stage.moved(values, whole * (missing / energy))
 
     def _slack(self, stage: "Stage", start: np.ndarray) -> float:
         """The better the low level has done, the less the residual has to fall."""
         if not self._norm:
             return 1.0
         residual = stage.residual(start)
-        energy = abs(
-            float(added(self.system.shared.comm, residual @ stage.preconditioned(residual)))
-        )
+        product = residual @ stage.preconditioned(residual)
+        energy = abs(float(added(self.system.shared.comm, product)))
         return float(np.clip(self._norm / (LAG * np.sqrt(energy)), *SLACK)) if energy else 1.0
 
     def rich(self) -> list[Tensor]:
@@ -209,7 +213,7 @@ class Stage:
         self._numbers = [n[:, e.functions] for n, e in zip(solver.numbers, elements, strict=True)]
         self._dims = [element.basis.dim for element in elements]
         self._differences = self.unknowns.differences(self._numbers, self._dims)
-        smoothed = free.any(axis=1) & ~solver.is_low
+        smoothed = members & ~solver.is_low
         self.smoother = smoother or Smoother(
             system, elements, self._numbers, smoothed, self.unknowns, self._device
         )
@@ -230,9 +234,8 @@ class Stage:
             self._system.batches, self._exact, self._numbers, self._views(local), strict=True
         ):
             own = to_tensor(on_leaves(values, numbers, batch.element.basis.dim), self._device)
-            view[:] = batch.load[:, to_tensor(operator.element.functions, self._device)] - operator(
-                own
-            )
+            functions = to_tensor(operator.element.functions, self._device)
+            view[:] = batch.load[:, functions] - operator(own)
         residual = self._summed(local)
         forces = self.unknowns.entries(self._system.functions.forces)
         residual[: len(forces)] += forces
@@ -253,6 +256,6 @@ class Stage:
         return self._summed(local)
 
     def preconditioned(self, residual: np.ndarray) -> np.ndarray:
-        step = to_numpy(self.smoother(residual))
+        step = self.smoother(residual)
         step[self._low] = self._low_level.solve(residual[self._low])
         return step

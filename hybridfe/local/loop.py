@@ -8,7 +8,7 @@ import numpy as np
 from hybridfe.local import adaptation, newton
 from hybridfe.local.estimate import Estimate, estimate
 from hybridfe.local.function import LocalFunction
-from hybridfe.local.galerkin import Galerkin
+from hybridfe.local.galerkin import Galerkin, Solved
 from hybridfe.local.inverse import fit
 from hybridfe.local.iterative import Tuning
 from hybridfe.local.marking import DEEPEST_OCTAVE
@@ -130,32 +130,39 @@ def solve_on(
     else:
         solved = newton.solve(galerkin, {}, start, accuracy)
         rich = solved.rich
-    own = int(galerkin.free[space.shared.owned].sum()) + setting.components * space.interior_size
     estimated = estimate(solved, rich)
-    # A space may be far better than was hoped. The iteration's error would then look singular.
-    for _ in range(0 if len(parameters) or tuning is None else MOST_POLISHES):
-        unfinished = max(solved.solver.algebraic * estimated.total, solved.unconverged)
-        if estimated.total <= tol or unfinished < ALGEBRAIC_SHARE * estimated.total:
-            break
-        if setting.problem.linear:
-            solved = solved.polished(POLISH)
-        else:
-            accuracy = max(POLISH * estimated.total, NEWTON_MARGIN * tol)
-            solved = newton.solve(galerkin, {}, solved.function(), accuracy)
-        estimated = estimate(solved, solved.rich)
-    doubt = _too_singular(space, estimated) if solved.solver.settled else UNSETTLED
+    if tuning is not None and not len(parameters):
+        solved, estimated = _polished(solved, estimated, tol)
+    own = int(galerkin.free[space.shared.owned].sum()) + setting.components * space.interior_size
     return Iterate(
-        solved.function(),
-        estimated,
-        parameters,
-        setting.comm.allreduce(own),
-        doubt,
-        solved.solves,
-        solved.solver.iterations,
+        function=solved.function(),
+        estimate=estimated,
+        parameters=parameters,
+        unknowns=setting.comm.allreduce(own),
+        doubt=too_singular(space, estimated) if solved.solver.settled else UNSETTLED,
+        solves=solved.solves,
+        iterations=solved.solver.iterations,
     )
 
 
-def _too_singular(space: LocalSpace, estimate: Estimate) -> str:
+def _polished(solved: Solved, estimated: Estimate, tol: float) -> tuple[Solved, Estimate]:
+    """A space may be far better than was hoped. The iteration's error would then look singular."""
+    for _ in range(MOST_POLISHES):
+        unfinished = max(solved.solver.algebraic * estimated.total, solved.unconverged)
+        finished = estimated.total <= tol or unfinished < ALGEBRAIC_SHARE * estimated.total
+        if finished or not solved.solver.settled:
+            break
+        if solved.galerkin.problem.setting.problem.linear:
+            solved = solved.polished(POLISH)
+        else:
+            accuracy = max(POLISH * estimated.total, NEWTON_MARGIN * tol)
+            solved = newton.solve(solved.galerkin, {}, solved.function(), accuracy)
+        estimated = estimate(solved, solved.rich)
+    return solved, estimated
+
+
+def too_singular(space: LocalSpace, estimate: Estimate) -> str:
+    """Words for a place where the powers cannot start low enough; none if there is none."""
     mesh = space.mesh
     below = estimate.shares * estimate.probes * (space.marks[mesh.vertices[:, 0]] == DEEPEST_OCTAVE)
     if added(mesh.comm, below.sum()) <= DOUBTFUL_SHARE * estimate.total**2:

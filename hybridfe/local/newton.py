@@ -57,19 +57,23 @@ def solve(
 
 
 class Newton:
+    """The iteration for one problem on one space."""
+
     def __init__(self, galerkin: Galerkin, linearizer: Linearizer) -> None:
         self._galerkin = galerkin
         self._linearizer = linearizer
         self._blocks = galerkin.blocks
         self._comm = galerkin.comm
 
+    def _averaging_pays(self) -> bool:
+        setting = self._galerkin.problem.setting
+        points = sum(len(block.leaves) * len(block.element.points) for block in self._blocks)
+        entries = self._comm.allreduce(points) * setting.components**2
+        return bool(setting.cells.dim == 3 and entries > FEW_POINTS)
+
     def run(self, start: LocalFunction | None, accuracy: float) -> Solved:
         linearizer = self._linearizer
-        setting = self._galerkin.problem.setting
-        points = self._comm.allreduce(
-            sum(len(b.leaves) * len(b.element.points) for b in self._blocks)
-        )
-        linearizer.averaged = setting.cells.dim == 3 and points * setting.components**2 > FEW_POINTS
+        linearizer.averaged = self._averaging_pays()
         states = [self._start_on(block, start) for block in self._blocks]
         fluxes = linearizer.fluxes(states)
         size, before = np.inf, 0.0
@@ -85,18 +89,16 @@ class Newton:
             steps, size, wild = self._steps(solved, states)
             solved.unconverged = size * min(size / (before - size), 1) if size < before else size
             slow = 0 < SLOW_CONTRACTION * before < size < ALIKE
-            if solved.unconverged <= accuracy or (
-                slow and size < SMALL_STEP and not linearizer.averaged
-            ):
+            at_rounding = slow and size < SMALL_STEP and not linearizer.averaged
+            if solved.unconverged <= accuracy or at_rounding:
                 solved.unconverged = float(np.hypot(solved.unconverged, wild))
                 solved.solves = iteration + 1
                 return solved
-            share, states, fluxes = self._damped(
-                states, steps, solved, whole, size < (ALIKE if linearizer.averaged else SMALL_STEP)
-            )
-            before = (
-                size if share == 1 and (whole or (linearizer.averaged and size < ALIKE)) else 0.0
-            )
+            # An inexact step need not lower the residual, so small ones are judged by their size.
+            small = size < (ALIKE if linearizer.averaged else SMALL_STEP)
+            share, states, fluxes = self._damped(states, steps, solved, whole, small)
+            telling = share == 1 and (whole or (small and linearizer.averaged))
+            before = size if telling else 0.0
             whole |= share == 1
             if linearizer.averaged and (
                 slow or share <= HEAVY_DAMPING or iteration == MOST_AVERAGED

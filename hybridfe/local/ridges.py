@@ -71,9 +71,8 @@ def review(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Review:
     apart = ~mesh.at_vertices_of_edges(strong)[mesh.vertices].any(axis=1)
     shares = estimate.shares[:, None] * (apart[:, None] | strong[mesh.edges])
     totals = mesh.at_edges(shares, np.add)
-    singular = marking.is_slow(space, estimate) & (
-        estimate.decays < SLOWEST_DECAY
-    )  # not rough data
+    # The slowest decay of all is that of rough data.
+    singular = marking.is_slow(space, estimate) & (estimate.decays < SLOWEST_DECAY)
     slow = mesh.at_edges(shares * singular[:, None], np.add)
     visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
@@ -105,11 +104,9 @@ def extended(
     """The singular set of a space, with some more of its edges and vertices."""
     mesh, geometry = space.mesh, space.geometry
     marked = geometry.on_parent_edges(space.marks[mesh.ends].min(axis=1)[mesh.edges])
-    ridges = np.maximum(
-        marked, geometry.on_parent_edges(edges[mesh.edges]) * octaves_for(vertices.ridges)
-    )
+    added = geometry.on_parent_edges(edges[mesh.edges]) * octaves_for(vertices.ridges)
     octaves = np.maximum(space.marks - CORNER, CORNER_OCTAVE * corners)
-    return Singular(ridges, octaves)
+    return Singular(np.maximum(marked, added), octaves)
 
 
 def space_for(

@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import SingularError
+from hybridfe.fe.cells import inverted
 from hybridfe.fe.system import SINGULAR, by_lu
 from hybridfe.local.element import Element
-from hybridfe.local.system import Batch, System, Unknowns
-from hybridfe.mesh.sharing import Shared, labels_of
-from hybridfe.parallel import anywhere, to_tensor
+from hybridfe.local.system import Batch, System, Unknowns, block_diagonal
+from hybridfe.mesh.sharing import Shared
+from hybridfe.parallel import anywhere, to_numpy, to_tensor
 
 # Larger blocks leave out the coupling of components, which saves two thirds of their memory.
 LARGEST_COUPLED = 3
+# Up to this width, one sparse matrix is quicker than batches of dense ones.
+WIDEST_SPARSE = 12
 
 
 class Smoother:
@@ -42,26 +45,27 @@ class Smoother:
             for functions, matrices in _diagonal_blocks(*own, chosen):
                 parts[functions.shape[1]].append((functions, matrices))
         sizes = sorted(set(system.shared.comm.allreduce(list(parts))))
-        self._blocks = [
-            self._inverted(system, size, parts.pop(size, []), unknowns) for size in sizes
-        ]
+        blocks = [self._inverted(system, size, parts.pop(size, []), unknowns) for size in sizes]
+        small = [pair for pair in blocks if pair[0].shape[1] <= WIDEST_SPARSE]
+        self._large = [pair for pair in blocks if pair[0].shape[1] > WIDEST_SPARSE]
+        self._entries = np.concatenate([np.zeros(0, dtype=int), *(e.ravel() for e, _ in small)])
+        self._sparse = block_diagonal([to_numpy(inverses) for _, inverses in small])
 
     def _inverted(
         self, system: System, size: int, parts: list[tuple[np.ndarray, Tensor]], unknowns: Unknowns
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[np.ndarray, Tensor]:
         """The entries and the inverses of all blocks with `size` functions."""
         components = unknowns.index.shape[1]
         groups, width = (1, size * components) if size <= LARGEST_COUPLED else (components, size)
         listed = np.vstack([np.zeros((0, size), dtype=np.int64), *(own for own, _ in parts)])
-        labels = labels_of(listed[:, 0])
+        is_first = np.zeros(len(unknowns.index), dtype=bool)
+        is_first[listed[:, 0]] = True
+        labels = (np.cumsum(is_first, dtype=np.int32) - 1)[listed[:, 0]]
         functions = np.zeros((labels.max(initial=-1) + 1, size), dtype=np.int64)
         functions[labels] = listed
         sums = to_tensor(np.zeros((len(functions), groups, width, width)), self._device)
-        for rows, (_, matrices) in zip(
-            to_tensor(labels, self._device).split([len(own) for own, _ in parts]),
-            parts,
-            strict=True,
-        ):
+        places = to_tensor(labels, self._device).split([len(own) for own, _ in parts])
+        for rows, (_, matrices) in zip(places, parts, strict=True):
             sums.index_add_(0, rows, matrices)
         _add_across_ranks(system, functions[:, 0], sums)
         entries = unknowns.index[functions].mT.reshape(-1, width)
@@ -72,17 +76,27 @@ class Smoother:
         if (entries < 0).any():  # a roller fixes only some components
             free = to_tensor(entries >= 0, self._device)
             sums = sums * (free[:, None] & free[:, :, None]) + torch.diag_embed(~free)
-        inverses, failed = by_lu(torch.linalg.inv_ex, sums)
+        inverses, failed = _inverses(sums)
         if anywhere(system.shared.comm, failed.any()):
             raise SingularError(SINGULAR)
-        return to_tensor(entries, self._device), inverses
+        return entries, inverses
 
-    def __call__(self, residual: np.ndarray) -> Tensor:
-        padded = to_tensor(np.append(residual, 0), self._device)
-        result = torch.zeros_like(padded)
-        for entries, inverses in self._blocks:
-            result[entries] = (inverses @ padded[entries][..., None])[..., 0]
+    def __call__(self, residual: np.ndarray) -> np.ndarray:
+        padded = np.append(residual, 0)
+        result = np.zeros_like(padded)
+        result[self._entries] = self._sparse @ padded[self._entries]
+        for entries, inverses in self._large:
+            own = to_tensor(padded[entries], self._device)
+            result[entries] = to_numpy(own[:, None] @ inverses.mT)[:, 0]
         return result[:-1]
+
+
+def _inverses(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Also tells which of them are singular."""
+    if blocks.shape[1] > 3:
+        return by_lu(torch.linalg.inv_ex, blocks)
+    inverses, determinants = inverted(blocks)
+    return inverses, determinants == 0
 
 
 def _diagonal_blocks(
@@ -96,25 +110,35 @@ def _diagonal_blocks(
     # A negative reaction, as in Helmholtz's equation, could make a block singular.
     tangent = batch.mean_tangent.clone()
     tangent[:, 0, 0].diagonal(dim1=1, dim2=2).abs_()
-    factors = tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1)
+    factors = tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1).contiguous()
     grams, entities = element.grams(batch.pairs), element.basis.entities[element.functions]
     used = chosen[numbers]
     for entity in np.unique(entities[used.any(axis=0)]):
         columns = np.flatnonzero(entities == entity)
-        # Leaves use a run of an entity's functions, and maybe the probe before it.
-        patterns = used[:, columns] @ (len(columns) ** 2 + np.arange(len(columns)))
-        for pattern in np.unique(patterns[patterns > 0]):
-            leaves = np.flatnonzero(patterns == pattern)
-            own = columns[used[leaves[0], columns]]
+        for leaves, own in _patterns(used[:, columns], columns):
             index = to_tensor(own, element.device)
             entries = grams[:, index[:, None], index].flatten(1)
-            some = factors[to_tensor(leaves, element.device)]
+            some = factors if leaves is None else factors[to_tensor(leaves, element.device)]
             if len(own) > LARGEST_COUPLED:
                 blocks = (some.diagonal(dim1=1, dim2=2).mT @ entries).unflatten(2, (len(own), -1))
             else:
                 blocks = (some @ entries).unflatten(3, (len(own), -1)).transpose(2, 3)
                 blocks = blocks.flatten(3).flatten(1, 2)[:, None]
-            yield numbers[leaves[:, None], own], blocks
+            yield (numbers if leaves is None else numbers[leaves])[:, own], blocks
+
+
+def _patterns(
+    used: np.ndarray, columns: np.ndarray
+) -> Iterator[tuple[np.ndarray | None, np.ndarray]]:
+    """The leaves that use the same of an entity's `columns`, with those. None stands for all."""
+    if (used == used[0]).all():
+        yield None, columns[used[0]]
+        return
+    # Leaves use a run of the functions, and maybe the probe before it.
+    patterns = used @ (len(columns) ** 2 + np.arange(len(columns), dtype=float))
+    for pattern in np.unique(patterns[patterns > 0]):
+        leaves = np.flatnonzero(patterns == pattern)
+        yield leaves, columns[used[leaves[0]]]
 
 
 def _add_across_ranks(system: System, firsts: np.ndarray, blocks: Tensor) -> None:
@@ -124,4 +148,4 @@ def _add_across_ranks(system: System, firsts: np.ndarray, blocks: Tensor) -> Non
         rows = np.flatnonzero(np.isin(firsts, system.shared.rows))
         shared = Shared(comm, system.functions.names[firsts[rows]])
         index = to_tensor(rows, blocks.device)
-        blocks[index] = to_tensor(shared.combine(blocks[index].cpu().numpy()), blocks.device)
+        blocks[index] = to_tensor(shared.combine(to_numpy(blocks[index])), blocks.device)

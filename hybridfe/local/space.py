@@ -27,9 +27,10 @@ from hybridfe.models.sigmoids import sigmoids_for
 
 # One degree would miss every other term of a solution that is even or odd on a leaf.
 ENRICHMENT = 2
-# Above all octaves, and above all marks and degrees.
+# Above all octaves, above all marks, and above all degrees.
 CORNER = 16
 MARKS = 32
+DEGREES = 128
 
 
 @dataclass(frozen=True)
@@ -78,14 +79,17 @@ class LocalSpace:
     @cached_property
     def batch_names(self) -> np.ndarray:
         """Each leaf's kind and degree in one number."""
-        return MARKS * self.leaf_kinds + self.degrees
+        return DEGREES * self.leaf_kinds + self.degrees
+
+    def named_basis(self, name: int) -> Basis:
+        return self.basis(self.mesh.dim, name % DEGREES, name // DEGREES)
 
     @cached_property
     def batches(self) -> list[tuple[Basis, np.ndarray]]:
         """Each basis that some of this rank's leaves have, with those leaves."""
         names = self.batch_names
         return [
-            (self.basis(self.mesh.dim, name % MARKS, name // MARKS), np.flatnonzero(names == name))
+            (self.named_basis(name), np.flatnonzero(names == name))
             for name in np.flatnonzero(np.bincount(names)).tolist()
         ]
 
@@ -105,7 +109,7 @@ class LocalSpace:
         mesh = self.mesh
         if mesh.dim == 1:
             return (np.zeros(0, dtype=np.int64),) * 3
-        degrees = MARKS - mesh.at_entities(MARKS - self.degrees)
+        degrees = DEGREES - mesh.at_entities(DEGREES - self.degrees)
         counts = np.zeros_like(degrees)
         slots = np.arange(mesh.entities.shape[1])
         for basis, leaves in self.batches:
@@ -114,11 +118,16 @@ class LocalSpace:
         return degrees, counts, len(mesh.x) + np.cumsum(counts) - counts
 
     @cached_property
+    def batch_numbers(self) -> list[np.ndarray]:
+        """The `numbers` on each of the `batches`."""
+        return [self.numbers(basis, leaves, None) for basis, leaves in self.batches]
+
+    @cached_property
     def levels(self) -> np.ndarray:
         """The degree at which each numbered function joins."""
         levels = np.ones(len(self.mesh.x) + self._entities[1].sum() + 1, dtype=np.int64)
-        for basis, leaves in self.batches:
-            levels[self.numbers(basis, leaves, None)] = basis.levels[: basis.outer].clip(min=1)
+        for (basis, _), numbers in zip(self.batches, self.batch_numbers, strict=True):
+            levels[numbers] = basis.levels[: basis.outer].clip(min=1)
         return levels[:-1]
 
     @cached_property

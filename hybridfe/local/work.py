@@ -235,11 +235,8 @@ class _Model:
         own = STEP + BATCH * len(self._groups)
         if self._dim == 3:
             outer = sum(n * _unknowns(b.entities[: b.outer], 3) for b, _, n in self._groups)
-            own = (
-                own
-                + self._factor(components * outer)
-                + GRAM * sum(g.basis.size**2 for g in self._groups)
-            )
+            own += self._factor(components * outer)
+            own += GRAM * sum(group.basis.size**2 for group in self._groups)
         return self._shared_out(total, own, None)
 
     def _factor(self, unknowns: float) -> np.ndarray:
@@ -259,13 +256,12 @@ class _Model:
             own += leaves * varies * POINT * _points(basis) * components * (1 + dim)
             own += _iterated_batch(basis, iterations)
             top = basis.degree - ENRICHMENT
-            entities = basis.entities[
-                basis.levels <= (top if is_factorized(basis, dim) else min(low, top))
-            ]
+            if not is_factorized(basis, dim):
+                top = min(low, top)
+            entities = basis.entities[basis.levels <= top]
             total += leaves * ASSEMBLED * (components * len(entities)) ** 2
             unknowns += leaves * components * _unknowns(entities, dim)
         factor = self._factor(unknowns)
         factor[0] += iterations * factor[1] / FACTOR_BYTES_A_SECOND
-        return replace(
-            self._shared_out(total, own + factor, low), iterations=fair + RICH_ITERATIONS
-        )
+        shared = self._shared_out(total, own + factor, low)
+        return replace(shared, iterations=fair + RICH_ITERATIONS)

@@ -141,7 +141,10 @@ class Geometry:
         offsets = (cells.corners @ normals.T).max(axis=0)
         # A set of the parent's facets is a sum of powers of two.
         bits = 1 << np.arange(len(normals))
-        holding = (np.abs(mesh.reference @ normals.T - offsets) < ON_FACET) @ bits
+        heights = mesh.reference.reshape(-1, mesh.dim) @ normals.T - offsets
+        holding = np.packbits(heights > -ON_FACET, axis=1, bitorder="little").reshape(
+            len(mesh), mesh.dim + 1
+        )
         at_corners = bits @ cells.facet_incidence
         first, second = np.transpose(basix.topology(cells.type)[1])
         edges = np.full(2 ** len(normals), -1)

@@ -103,6 +103,8 @@ def survey(setting: Setting) -> Vertices:
     numbers = cell_numbers(cells)
     names = vertex_names(cells, numbers)
     mesh, loads = _with_point_loads(setting, undivided(cells, names, _stretches(setting)))
+    if cells.dim == 3:  # as a space will, which can then use the faces that are found here
+        mesh = mesh.ordered(np.zeros(len(mesh.x), dtype=np.int64))
     geometry = Geometry(cells, numbers, mesh)
     corners = np.searchsorted(mesh.names, names)
 
