@@ -37,4 +37,4 @@ solution.plot("output/bracket.png", von_mises, title="von Mises stress in MPa", 
 deflection = solution.integrate(lambda u: -u[0] * domain.ds("top")) / (8 * 40)
 if domain.mesh.comm.rank == 0:
     print(solution)
-    print(f"The top moves by {deflection:.6f} mm")
+    print(f"The deflection of the top, in mm: {deflection:.6f}")
