@@ -18,6 +18,7 @@ from hybridfe.local.basis import basis_for
 from hybridfe.local.element import element_for
 from hybridfe.local.function import Piece
 from hybridfe.local.joins import join_for
+from hybridfe.local.system import block_diagonal
 from hybridfe.mesh.refinement import WIDEST_ANGLE, angles, grade, insert, isolate, refine
 from hybridfe.models.powers import powers_for, solid_powers_for
 from hybridfe.models.sigmoids import sigmoids_for
@@ -118,6 +119,11 @@ def test_subdivisions_conform_tile_and_find_their_points(seed, kind):
     leaves, local = mesh.locate(mesh.parents, mesh.reference.mean(axis=1))
     np.testing.assert_array_equal(leaves, np.arange(len(mesh)))
     np.testing.assert_allclose(local, 1 / 3, atol=1e-6)
+
+
+def test_a_rank_may_have_no_blocks_of_some_size():
+    matrix = block_diagonal([np.zeros((0, 3, 3)), np.full((2, 1, 1), 5.0)])
+    np.testing.assert_array_equal(matrix.toarray(), 5 * np.eye(2))
 
 
 def test_a_users_degree_may_be_very_high():

@@ -187,7 +187,9 @@ def block_diagonal(matrices: list[np.ndarray]) -> csr_array:
     for part, first, height in zip(matrices, heights.cumsum() - heights, heights, strict=True):
         own = slice(starts[first], starts[first + height])
         data[own].reshape(part.shape)[:] = part
-        columns[own].reshape(part.shape)[:] = first + np.arange(height).reshape(len(part), 1, -1)
+        columns[own].reshape(part.shape)[:] = (
+            first + np.arange(height).reshape(part.shape[:2])[:, None]
+        )
     return csr_array((data, columns, starts.astype(kind)), shape=(heights.sum(),) * 2)
 
 
