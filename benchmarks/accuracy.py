@@ -18,8 +18,6 @@ TOLERANCES = {
     "nonlinear": 1e-12,
     **dict.fromkeys(["square-hole", "boundary-layer", "elasticity", "annulus"], 1e-10),
     **dict.fromkeys(["wave-front", "peak"], 1e-9),
-    "cube": 1e-6,
-    "Fichera": 1e-3,
 }
 
 
