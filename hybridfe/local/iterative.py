@@ -213,7 +213,7 @@ class Stage:
         self._numbers = [n[:, e.functions] for n, e in zip(solver.numbers, elements, strict=True)]
         self._dims = [element.basis.dim for element in elements]
         self._differences = self.unknowns.differences(self._numbers, self._dims)
-        smoothed = members & ~solver.is_low
+        smoothed = free.any(axis=1) & ~solver.is_low
         self.smoother = smoother or Smoother(
             system, elements, self._numbers, smoothed, self.unknowns, self._device
         )

@@ -5,9 +5,7 @@ Gram matrices. Data that vary need the batch's own rule.
 """
 
 from functools import cached_property
-from math import ceil
 
-import torch
 from torch import Tensor
 
 from hybridfe.local.blocks import applied
@@ -15,9 +13,6 @@ from hybridfe.local.element import Element
 from hybridfe.local.joins import Join
 from hybridfe.local.system import Batch, light_count
 from hybridfe.mesh.geometry import Metric, multiplied
-
-# Two arrays of this size stay in a core's own cache.
-CACHED_ENTRIES = 2**16
 
 
 class Operator:
@@ -94,18 +89,12 @@ class Operator:
     def _on_scalars(self, coefficients: Tensor) -> Tensor:
         """The same with the leaves as the last axis, since products of 3 × 3 matrices are slow."""
         table = self.element.table[self._first : self._batch.tangent.shape[1]]
-        trial, test = table.flatten(0, 1), (table * self.element.weights[:, None]).flatten(0, 1)
-        result = torch.empty_like(coefficients)
-        step = ceil(CACHED_ENTRIES / len(trial))
-        for start in range(0, len(coefficients), step):
-            own = slice(start, start + step)
-            jets = (trial @ coefficients[own, :, 0].T).unflatten(0, table.shape[:2])
-            first, *others = self._columns[..., own]
-            flux = first * jets[0]
-            for column, stream in zip(others, jets[1:], strict=True):
-                flux.addcmul_(column, stream)
-            torch.mm(flux.flatten(0, 1).T, test, out=result[own, :, 0])
-        return result
+        jets = (table.flatten(0, 1) @ coefficients[..., 0].T).unflatten(0, table.shape[:2])
+        flux = self._columns[0] * jets[0]
+        for column, stream in zip(self._columns[1:], jets[1:], strict=True):
+            flux.addcmul_(column, stream)
+        weighted = table * self.element.weights[:, None]
+        return (flux.flatten(0, 1).T @ weighted.flatten(0, 1))[..., None]
 
     @cached_property
     def _columns(self) -> Tensor:
