@@ -61,6 +61,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name == "gallery":
         return import_module("hybridfe.gallery")
+    if name in ("Problem", "NonlinearProblem"):
+        # A solve follows. Loading torch takes seconds, which must not seem to overrun `max_time`.
+        import_module("hybridfe.solver")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(import_module(f"hybridfe.{home}"), name)

@@ -7,7 +7,7 @@ import torch
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import CPU, ROOT, WORLD, side, unfinished
+from helpers import CPU, ROOT, WORLD, python, side, unfinished
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -269,3 +269,12 @@ def test_the_first_step_on_hexahedra_is_no_stiffer_than_they_are():
     ours, theirs = unfinished(problem, max_time=0), unfinished(problem, max_steps=0)
     gain = ours.integrate(lambda u: u[2]) / theirs.integrate(lambda u: u[2])
     assert len(ours.history) == 1 and 1 < gain < 1.2
+
+
+def test_torch_is_loaded_before_a_timed_solve():
+    assert (
+        python(
+            "-c", "import sys, hybridfe; hybridfe.Problem; print('torch' in sys.modules)"
+        ).split()[-1]
+        == "True"
+    )
