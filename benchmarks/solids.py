@@ -140,8 +140,8 @@ def fine(options):
 def ranks(options):
     row(*HEAD, "ranks", "speed-up")
     tol = 1e-3
-    for name, repeats in ("cube 83k", options.repeats), ("beam", 1):
-        runs = [measure(name, tol, ranks=count, repeats=repeats) for count in (1, 2)]
+    for name in "cube 83k", "beam":
+        runs = [measure(name, tol, ranks=count, repeats=options.repeats) for count in (1, 2)]
         for count, run in enumerate(runs, start=1):
             report(name, tol, run, count, f"{runs[0]['seconds'] / run['seconds']:.2f}")
 

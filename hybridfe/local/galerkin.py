@@ -9,11 +9,11 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.local.adaptation.cost import leaf_seconds
+from hybridfe.local.adaptation.cost import batch_seconds, leaf_seconds
 from hybridfe.local.blocks import Block, BlockEquations, blocks_of
 from hybridfe.local.dirichlet import DirichletData, dirichlet_data
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.solvers.balance import Balance, even_targets
+from hybridfe.local.solvers.balance import Balance, Work, even_targets
 from hybridfe.local.solvers.iterative import Tuning
 from hybridfe.local.solvers.system import Functions, System
 from hybridfe.local.spaces.function import LocalFunction
@@ -73,14 +73,18 @@ class Galerkin:
         )
         targets = None
         if self.comm.size > 1:
-            direct = self.tuning is None
-            cells = [space.mesh.parents[block.leaves] for block in self.blocks]
-            costs = [
-                leaf_seconds(b.basis, compiled.components, b.varies, direct) for b in self.blocks
-            ]
-            targets = even_targets(space.shared, cells, costs)
+            targets = even_targets(self.comm, [self._work(block) for block in self.blocks])
         numbers = [block.numbers for block in self.blocks]
         return Balance(functions, space.shared, numbers, targets, compiled.device)
+
+    def _work(self, block: Block) -> Work:
+        direct = self.tuning is None
+        return Work(
+            cells=self.space.mesh.parents[block.leaves],
+            basis=self.space.batch_names[block.leaves[0]],
+            leaf=leaf_seconds(block.basis, self.problem.compiled.components, block.varies, direct),
+            tables=0.0 if direct else batch_seconds(block.basis, direct),
+        )
 
     def system(self, equations: list[BlockEquations]) -> System:
         """The part of the equations that this rank is to solve. Collective."""

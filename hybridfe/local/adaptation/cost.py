@@ -246,8 +246,9 @@ class _Model:
         return self._shared_out(total, own, None)
 
     def _factor(self, unknowns: float) -> np.ndarray:
+        """The ranks share its memory. At the sizes that are chosen, MUMPS is no quicker on more."""
         factors, exponents = map(np.array, FACTORS[self._dim])
-        return factors * self._comm.allreduce(unknowns) ** exponents / self._comm.size
+        return factors * self._comm.allreduce(unknowns) ** exponents / [1, self._comm.size]
 
     def iterative(self, low: int) -> Cost:
         """With the functions up to the level `low` factorized."""
@@ -271,6 +272,6 @@ class _Model:
             total += leaves * ASSEMBLED * (components * len(entities)) ** 2
             unknowns += leaves * components * _unknowns(entities, dim)
         factor = self._factor(unknowns)
-        factor[0] += iterations * factor[1] / FACTOR_BYTES_A_SECOND
+        factor[0] += iterations * self._comm.size * factor[1] / FACTOR_BYTES_A_SECOND
         shared = self._shared_out(total, own + factor, low)
         return replace(shared, iterations=fair + RICH_ITERATIONS)

@@ -3,12 +3,16 @@
 The user's data lie where DOLFINx has put the cells, so each rank states the equations of its own
 leaves. But a leaf of high degree costs a thousand of the lowest. So all leaves are lined up, rank
 by rank and cell by cell, and each rank solves a run of equal cost. Most stay where they are.
+
+Each basis also has tables, which a rank builds and reads however few of its leaves use them. The
+leaves of such *rare* bases have a line of their own, basis by basis.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from mpi4py import MPI
 from torch import Tensor
 
 from hybridfe.local.solvers.system import Batch, Functions
@@ -19,6 +23,18 @@ from hybridfe.parallel import to_numpy, to_tensor
 
 # Moving leaves takes time too. It pays if some rank has this much more than its share.
 IMBALANCE = 1.08
+# A basis is rare if its tables cost this share of what a rank would have of its leaves. Its own
+# line makes seams everywhere, and so pays only if all such tables cost that share of all the work.
+DEAR_TABLES = 0.3
+
+
+class Work(NamedTuple):
+    """A batch's `cells`, a name for its `basis`, and the seconds for a `leaf` and for `tables`."""
+
+    cells: np.ndarray
+    basis: int
+    leaf: float
+    tables: float
 
 
 class Part(NamedTuple):
@@ -28,21 +44,43 @@ class Part(NamedTuple):
     rows: np.ndarray
 
 
-def even_targets(
-    shared: Shared, cells: list[np.ndarray], costs: list[float]
-) -> list[np.ndarray] | None:
-    """The rank for each leaf of each batch, from its cell and its cost; None if all may stay."""
-    comm = shared.comm
-    sizes = [len(own) for own in cells]
-    weights = np.repeat(costs, sizes)
-    totals = np.array(comm.allgather(weights.sum()))
-    if totals.max() <= IMBALANCE * totals.mean():
+def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None:
+    """The rank for each leaf of each batch; None if all may stay. Collective."""
+    listed = [[each.basis, each.leaf * len(each.cells), each.tables] for each in batches]
+    parts = comm.allgather(np.reshape(listed, (-1, 3)))
+    ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
+    names, costs, tables = np.vstack(parts).T
+    _, first, bases = np.unique(names, return_index=True, return_inverse=True)
+    tables = tables[first]
+    totals = np.bincount(ranks, costs, comm.size)
+    by_basis = np.bincount(bases, costs)
+    rare = tables > DEAR_TABLES * by_basis / comm.size
+    rare &= tables[rare].sum() > DEAR_TABLES * totals.mean()
+    if not rare.any() and totals.max() <= IMBALANCE * totals.mean():
         return None
-    order = np.argsort(np.concatenate([np.zeros(0), *cells]), kind="stable")
-    middles = np.empty(len(order))
-    middles[order] = totals[: comm.rank].sum() + np.cumsum(weights[order]) - weights[order] / 2
-    targets = (middles / totals.mean()).astype(np.int64).clip(max=comm.size - 1)
+    sizes = [len(each.cells) for each in batches]
+    own = bases[ranks == comm.rank].repeat(sizes)
+    cells = np.concatenate([np.zeros(0), *(each.cells for each in batches)])
+    weights = np.repeat([each.leaf for each in batches], sizes)
+    weights = weights * (1 + rare * tables / by_basis)[own]
+    targets = np.zeros(len(cells), dtype=np.int64)
+    for line, runs in (rare[own], own), (~rare[own], np.zeros_like(own)):
+        places = _places(comm, runs[line], len(rare), cells[line], weights[line])
+        targets[line] = (comm.size * places).clip(max=comm.size - 1)
     return np.split(targets, np.cumsum(sizes))[:-1]
+
+
+def _places(
+    comm: MPI.Comm, runs: np.ndarray, count: int, cells: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """From 0 to 1, in a line that goes by `count` runs, then by ranks, and then by cells."""
+    totals = np.array(comm.allgather(np.bincount(runs, weights, count)))
+    others = totals.sum(axis=0) - totals[comm.rank]
+    before = others.cumsum() - others + totals[: comm.rank].sum(axis=0)
+    order = np.lexsort([cells, runs])
+    middles = before[runs] - weights / 2
+    middles[order] += np.cumsum(weights[order])
+    return np.asarray(middles / totals.sum())
 
 
 class Balance:

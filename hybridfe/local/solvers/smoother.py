@@ -69,7 +69,16 @@ def block_jacobi(
         for functions, matrices in _diagonal_blocks(*own, chosen):
             parts[functions.shape[1]].append((functions, matrices))
     sizes = sorted(set(system.shared.comm.allreduce(list(parts))))
-    blocks = [_inverse_blocks(system, size, parts.pop(size, []), unknowns) for size in sizes]
+    # Ranks have blocks of different sizes, and would wait for each other between the inversions.
+    sums = [_summed_blocks(system, size, parts.pop(size, []), unknowns) for size in sizes]
+    blocks = []
+    regular = True
+    while sums:
+        entries, matrices = sums.pop(0)
+        inverses, failed = _inverses(matrices)
+        regular &= not failed.any()
+        blocks.append((entries, inverses))
+    require_regular(system.shared.comm, regular)
     small = [pair for pair in blocks if pair[0].shape[1] <= WIDEST_SPARSE]
     return Smoother(
         entries=np.concatenate([np.zeros(0, dtype=int), *(own.ravel() for own, _ in small)]),
@@ -78,10 +87,10 @@ def block_jacobi(
     )
 
 
-def _inverse_blocks(
+def _summed_blocks(
     system: System, size: int, parts: list[tuple[np.ndarray, Tensor]], unknowns: Unknowns
 ) -> tuple[np.ndarray, Tensor]:
-    """The entries and the inverses of all blocks with `size` functions."""
+    """The entries and the matrices of all blocks with `size` functions."""
     components = unknowns.index.shape[1]
     device = system.device
     groups, width = (1, size * components) if size <= LARGEST_COUPLED else (components, size)
@@ -109,9 +118,7 @@ def _inverse_blocks(
     if (entries < 0).any():  # a roller fixes only some components
         free = to_tensor(entries >= 0, device)
         sums = sums * (free[:, None] & free[:, :, None]) + torch.diag_embed(~free)
-    inverses, failed = _inverses(sums)
-    require_regular(system.shared.comm, not failed.any())
-    return entries, inverses
+    return entries, sums
 
 
 def _inverses(blocks: Tensor) -> tuple[Tensor, Tensor]:
