@@ -1,5 +1,8 @@
 """The error and the warning that users can catch."""
 
+import warnings
+from pathlib import Path
+
 GB = 10**9
 
 
@@ -18,12 +21,17 @@ class NewtonError(InputError):
         super().__init__(
             message
             or "Newton's method for the finite element part did not converge, or met NaN: "
-            "check the data, and give u a first guess nearer to the solution"
+            "the problem may have no solution. Check the data, and give u a nearer first guess"
         )
 
 
 class ConvergenceWarning(UserWarning):
     """A solve ended above its tolerance, and returned the best solution that it saw."""
+
+
+def warn(message: str) -> None:
+    """Of input that is legal, but may not be what was meant. It points at the user's own line."""
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
 
 
 def too_large(what: str, needed: float, limit: float, remedy: str) -> InputError:

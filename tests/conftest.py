@@ -1,7 +1,7 @@
 import hybridfe  # isort: skip  (starts MPI before any test imports DOLFINx)
 import pytest
 import ufl
-from helpers import square
+from helpers import WORLD, square
 from hypothesis import settings
 
 from hybridfe.gallery.case import poisson
@@ -15,3 +15,10 @@ def solution():
     """That of a Poisson problem on the unit square, to ten digits."""
     case = poisson(square(3), lambda x: ufl.exp(x[0]) * x[1] ** 2)
     return hybridfe.solve(case.problem, tol=1e-10)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary one that all ranks share."""
+    yield WORLD.bcast(tmp_path)
+    WORLD.barrier()

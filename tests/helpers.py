@@ -1,8 +1,10 @@
 import os
+import resource
 import shutil
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
 from hybridfe.measurements.testspace import build_test_space
+from hybridfe.mesh.cells import cells_of
+from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.models.base import Scales
 from hybridfe.singular.vertices import survey
 
@@ -35,6 +39,27 @@ def side(mesh, axis, value):
     return dmesh.locate_entities_boundary(
         mesh, mesh.topology.dim - 1, lambda x: np.isclose(x[axis], value)
     )
+
+
+def written(path, content):
+    """The path, once rank 0 has written text or bytes there."""
+    if WORLD.rank == 0:
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    WORLD.barrier()
+    return path
+
+
+def size_of(domain, group=None, facets=False):
+    """The volume of a group of cells, or the area of one of facets, with no form to compile."""
+    cells = cells_of(domain.mesh, CPU)
+    if facets:
+        where = cells.sides(domain.facets(group)) * (0.5 + 0.5 * cells.exterior)
+        batches = cells.batches_on(where, lambda facet: facet_rule(cells.type, facet, 4))
+    else:
+        where = np.ones(cells.count) if group is None else np.isin(cells.all, domain.cells(group))
+        batches = cells.batches_on(where, lambda _: cell_rule(cells.type, 4))
+    return WORLD.allreduce(sum(b.pick(where) @ b.weights.sum(dim=1).numpy() for b in batches))
 
 
 def box(*divisions, kind="tetrahedron"):
@@ -101,6 +126,18 @@ def assert_honest(solution, case):
     error = energy_error(case, solution)
     assert max(error, solution.estimate) < 1e-11 or 1 / 3 < error / solution.estimate < 3
     return solution.errors(case.exact).h1
+
+
+@contextmanager
+def capped_memory():
+    """At 1 GB more than is in use."""
+    limits = resource.getrlimit(resource.RLIMIT_AS)
+    used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, limits)
 
 
 def command(ranks, *arguments):

@@ -180,10 +180,9 @@ def bracket(size: float = 8.0) -> Case:
         for name, box in ("hole", (31, 13, -1, 45, 27, 9)), ("top", (-1, -1, 49, 9, 41, 51)):
             faces = gmsh.model.getEntitiesInBoundingBox(*box, dim=2)
             gmsh.model.addPhysicalGroup(2, [tag for _, tag in faces], name=name)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 12)
 
-    domain = meshes.generate(build, order=2)
+    options = {"Mesh.MeshSizeMax": size, "Mesh.MeshSizeFromCurvature": 12}
+    domain = meshes.generate(build, order=2, options=options)
     u, v, _ = arguments(domain.mesh, shape=(3,))
     a = ufl.inner(isotropic_stress(u, 210e3, 0.3), ufl.grad(v)) * dx
     return Case(Problem(a, -2.0 * v[0] * domain.ds("top"), [Dirichlet(0.0, domain.facets("hole"))]))

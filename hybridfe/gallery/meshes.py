@@ -8,8 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from hybridfe.mesh.domain import Domain
+from hybridfe.mesh.inspection import INSPECTED
+from hybridfe.mesh.readers.contents import Contents, raw_mesh
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
-from hybridfe.mesh.readers.gmsh_model import gmsh_model, raw_mesh
+from hybridfe.mesh.readers.gmsh_model import gmsh_model
 from hybridfe.parallel import on_root
 
 type Polygon = Sequence[tuple[float, float]]
@@ -18,17 +20,24 @@ L_SHAPE = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), (0, -1)]
 WORLD = MPI.COMM_WORLD
 
 
-def generate(build: Callable[[Any], None], comm: MPI.Comm = WORLD, order: int = 1) -> Domain:
+def generate(
+    build: Callable[[Any], None],
+    comm: MPI.Comm = WORLD,
+    order: int = 1,
+    options: Mapping[str, float] | None = None,
+) -> Domain:
     """Mesh the geometry that `build` makes with the gmsh module."""
 
     def mesh() -> RawMesh:
-        with gmsh_model() as gmsh:
+        from hybridfe.mesh.readers.jobs.by_gmsh import contents_of  # loads gmsh
+
+        with gmsh_model(options) as gmsh:
             build(gmsh)
             gmsh.model.mesh.generate(gmsh.model.getDimension())
             gmsh.model.mesh.setOrder(order)
-            return raw_mesh(gmsh.model)
+            return raw_mesh(Contents(**contents_of(gmsh.model)))
 
-    return distribute(comm, on_root(comm, mesh))
+    return _from_arrays(comm, on_root(comm, mesh))
 
 
 def polygons(
@@ -83,8 +92,10 @@ def split_square(size: float = 0.3, comm: MPI.Comm = WORLD) -> Domain:
     return polygons(halves, size, {"interface": [(0.5, 0.0), (0.5, 1.0)]}, comm)
 
 
-def _from_arrays(comm: MPI.Comm, raw: RawMesh) -> Domain:
-    return distribute(comm, raw if comm.rank == 0 else None)
+def _from_arrays(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
+    domain = distribute(comm, raw if comm.rank == 0 else None)
+    INSPECTED.add(domain.mesh)  # our cracks are meant
+    return domain
 
 
 def interval(cells: int, low: float = 0.0, high: float = 1.0, comm: MPI.Comm = WORLD) -> Domain:

@@ -19,7 +19,8 @@ from torch import Tensor
 from hybridfe.errors import InputError
 from hybridfe.hardware import tiles
 from hybridfe.mesh import compat
-from hybridfe.mesh.rules import Rule, sample_rule, tabulate
+from hybridfe.mesh.rules import Rule, depth, sample_rule, tabulate
+from hybridfe.mesh.sharing import input_order
 from hybridfe.mesh.simplex import inverted
 from hybridfe.models.base import Points
 from hybridfe.parallel import HOST, Halo, anywhere, bounds, gathered, to_tensor
@@ -70,6 +71,10 @@ class CellBatch:
         centres = to_tensor(self.owner.centres[self.cells], self.x.device)
         return Points(self.x, self.owner.regions[self.cells], centres)
 
+    def as_interior(self) -> Self:
+        """The same points, for the terms of their cells rather than of their facets."""
+        return replace(self, rule=replace(self.rule, facet=None))
+
     def to_physical(self, jets: Tensor) -> Tensor:
         """Map the derivatives in jets of shape (cells, 1 + dim, points, n) to physical ones."""
         mapped = jets.new_zeros((len(self.cells), *jets.shape[1:]))
@@ -90,6 +95,7 @@ class Cells:
         extra_coordinates: Those in which a flat mesh does not vary. All work is done without them.
         affine: Whether every cell of every rank has a constant Jacobian.
         regions: For each cell, a number of the part of the domain that it lies in.
+        input_index: Each cell's row in the input of the mesh: a name that no partition changes.
     """
 
     mesh: dmesh.Mesh
@@ -101,6 +107,7 @@ class Cells:
     extra_coordinates: np.ndarray
     affine: bool
     regions: np.ndarray
+    input_index: np.ndarray
 
     def __post_init__(self) -> None:
         self.comm = self.mesh.comm
@@ -184,11 +191,6 @@ class Cells:
         edges = self.vertex_x[:, first] - self.vertex_x[:, second]
         return np.sqrt(np.einsum("ced,ced->ce", edges, edges).max(axis=1))
 
-    @property
-    def input_index(self) -> np.ndarray:
-        """Each cell's row in the input of the mesh: a name that no partition changes."""
-        return np.asarray(self.mesh.topology.original_cell_index[: self.count])
-
     def gather(self, values: np.ndarray) -> np.ndarray | None:
         """All cells' values in input order, on rank 0; None on the others."""
         parts = self.comm.gather((self.input_index, values))
@@ -244,6 +246,9 @@ class Cells:
             distances = (x[:, :, None] - vertices).abs().sum(dim=3)
             extents = vertices.abs().sum(dim=3).amax(dim=2, keepdim=True)
             lost = (distances <= VALUE_ROUNDING * extents).any(dim=2)
+            if rule.facet is None:  # or on a facet, as 1 / r is on an axis
+                inside = depth(self.type, rule.points).min(axis=-1)
+                lost |= to_tensor(inside <= 2 * VALUE_ROUNDING, self.device)
             x = torch.where(lost[..., None], x[:, -1:], x)
             weights = weights * ~lost
         normals = None
@@ -324,6 +329,7 @@ def cells_of(mesh: dmesh.Mesh, device: torch.device) -> Cells:
         extra_coordinates=low[dim : mesh.geometry.dim],
         affine=element.dim == dim + 1,
         regions=np.zeros(count, dtype=np.int64),
+        input_index=input_order(mesh, count),
     )
     if cmap.degree == 1 and not cells.affine:  # parallelograms and parallelepipeds are, too
         slopes = cells.map(cells.all, cells.corners)[1]

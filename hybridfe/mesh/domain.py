@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
@@ -12,6 +13,40 @@ from dolfinx import mesh as dmesh
 from hybridfe.errors import InputError
 
 type Group = str | int | Sequence[str | int]
+
+# For a mesh from a file, this rank's facets that the file links periodically.
+PERIODIC_FACETS: WeakKeyDictionary[dmesh.Mesh, np.ndarray] = WeakKeyDictionary()
+
+
+class OverlappingTags(dmesh.MeshTags):
+    """Tags that know which of them are `partial`: others have taken some of their entities."""
+
+    def __init__(self, tags: dmesh.MeshTags, partial: set[int]) -> None:
+        super().__init__(tags._cpp_object)
+        self.partial = partial
+
+
+class _GroupMeasure(ufl.Measure):
+    """A measure on the tags that tell all overlaps apart. Called with a tag, it takes its group."""
+
+    members: dict[int, tuple[int, ...]]
+
+    def __call__(self, *details: Any, **named: Any) -> Any:
+        plain = super().__call__(*details, **named)
+        if plain.subdomain_data() is not self.subdomain_data():
+            return plain
+        return _GroupMeasure.of(plain, self.members)
+
+    @classmethod
+    def of(cls, plain: ufl.Measure, members: dict[int, tuple[int, ...]]) -> Self:
+        ids = plain.subdomain_id()
+        if not isinstance(ids, str):
+            atoms = {a for tag in np.ravel(ids).tolist() for a in members.get(tag, [tag])}
+            ids = tuple(sorted(atoms)) if len(atoms) != 1 else atoms.pop()
+        details = plain.ufl_domain(), ids, plain.metadata(), plain.subdomain_data()
+        measure = cls(plain.integral_type(), *details)
+        measure.members = members
+        return measure
 
 
 @dataclass(frozen=True)
@@ -61,10 +96,9 @@ class Domain:
     def _measure(self, kind: str, group: Group | None) -> ufl.Measure:
         facets = kind != "dx"
         measure = ufl.Measure(kind, domain=self.mesh, subdomain_data=self._atoms[facets])
-        if group is None:
-            return measure
-        ids = self._ids(group, facets)
-        return measure(ids if len(ids) > 1 else ids[0])
+        if group is not None:
+            measure = measure(self._ids(group, facets))
+        return _GroupMeasure.of(measure, self._members[facets])
 
     def dx(self, group: Group | None = None) -> ufl.Measure:
         """The measure of a group of cells, or of all."""

@@ -22,6 +22,8 @@ SLACK = 1e-8
 CURVED_SLACK = 2e-3
 # A curved cell may bulge out of the box round its nodes by this share of its size.
 BULGE = 0.1
+# Curved cells whose sizes lie within so many octaves share a tree of boxes.
+OCTAVES = 2
 # Within a cell, Newton's method needs a few iterations. It ends at the first step, and has failed
 # above the second. It stays within these reference coordinates.
 NEWTON_ITERATIONS = 12
@@ -89,17 +91,20 @@ def pull_back(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray
 
 def cells_near(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, ...]:
     """Pairs of a point and a cell near it: rows of x, cells, reference coordinates, and depths."""
-    rows = candidates = np.zeros(0, dtype=np.int64)
-    padding = (SLACK if cells.element.degree == 1 else BULGE) * cells.sizes.max(initial=0)
-    owned = np.arange(cells.count, dtype=np.int32)
-    if cells.count and len(x):
-        tree = geometry.bb_tree(cells.mesh, cells.dim, entities=owned, padding=padding)
-        padded = np.zeros((len(x), 3))
-        padded[:, : cells.dim] = x
-        padded[:, cells.dim : cells.gdim] = cells.extra_coordinates
+    padded = np.zeros((len(x), 3))
+    padded[:, : cells.dim] = x
+    padded[:, cells.dim : cells.gdim] = cells.extra_coordinates
+    curved = cells.element.degree > 1
+    # The padding of the largest curved cell would cover thousands of the smallest.
+    classes = curved * np.floor(np.log2(cells.sizes) / OCTAVES)
+    pairs = [np.zeros((2, 0), dtype=np.int64)]
+    for each in np.unique(classes) if len(x) else ():
+        own = np.flatnonzero(classes == each).astype(np.int32)
+        padding = (BULGE if curved else SLACK) * cells.sizes[own].max()
+        tree = geometry.bb_tree(cells.mesh, cells.dim, entities=own, padding=padding)
         hits = geometry.compute_collisions_points(tree, padded)
-        rows = np.repeat(np.arange(len(x)), np.diff(hits.offsets))
-        candidates = hits.array
+        pairs.append(np.array([np.arange(len(x)).repeat(np.diff(hits.offsets)), hits.array]))
+    rows, candidates = np.hstack(pairs)
     reference = pull_back(cells, candidates, x[rows])
     return rows, candidates, reference, depth(cells.type, reference).min(axis=1)
 

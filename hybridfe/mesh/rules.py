@@ -52,7 +52,8 @@ class Rule:
 
 def tabulate(element: Any, rule: Rule, device: torch.device) -> Tensor:
     """A Basix element's values and reference gradients, (1 or cells, 1 + dim, points, basis)."""
-    key = (element.degree, element.lagrange_variant, element.family, element.discontinuous, device)
+    variants = element.lagrange_variant, element.dpc_variant, element.discontinuous
+    key = element.family, element.degree, *variants, *element.dof_ordering, device
     if key not in rule.tables:
         points = rule.points if rule.points.ndim == 3 else rule.points[None]
         flat = np.ascontiguousarray(points.reshape(-1, points.shape[-1]))

@@ -6,9 +6,11 @@ No rank knows all names. Each name has a *home* rank, where those that hold it m
 from functools import cached_property
 
 import numpy as np
+from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from hybridfe.parallel import offset
+from hybridfe.mesh import compat
+from hybridfe.parallel import anywhere, offset
 
 
 class Route:
@@ -100,7 +102,23 @@ def places_among_all(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
     """The same for keys ≥ 0, among those of all ranks. No partition changes these places."""
     if comm.size == 1:
         return labels_of(keys)
-    span = comm.allreduce(int(keys.max(initial=0)), MPI.MAX) // comm.size + 1
-    route = Route(comm, keys // span)
+    firsts = keys if keys.ndim == 1 else keys[:, 0]
+    span = comm.allreduce(int(firsts.max(initial=0)), MPI.MAX) // comm.size + 1
+    route = Route(comm, firsts // span)
     places = labels_of(route.send(keys))
     return route.reply(places + offset(comm, int(places.max(initial=-1)) + 1))
+
+
+def input_order(mesh: dmesh.Mesh, count: int) -> np.ndarray:
+    """The rows of this rank's `count` cells in the mesh's input. Collective.
+
+    A submesh has had no input. Its cells are then ordered by the input numbers of their nodes.
+    """
+    try:
+        rows = np.asarray(mesh.topology.original_cell_index)[:count]
+    except (RuntimeError, IndexError):
+        rows = np.zeros(0, dtype=np.int64)
+    if not anywhere(mesh.comm, len(rows) < count):
+        return rows
+    nodes = np.asarray(mesh.geometry.input_global_indices)[compat.cell_nodes(mesh)[:count]]
+    return places_among_all(mesh.comm, np.sort(nodes, axis=1))

@@ -112,7 +112,7 @@ def test_a_code_page_is_named_not_guessed(tmp_path):
     (path := tmp_path / "latin.msh").write_bytes(
         LAYERS.read_text().replace("glass", "émail").encode("cp1252")
     )
-    with pytest.raises(hf.InputError, match="line 8 is not utf-8"):
+    with pytest.raises(hf.InputError, match="name '.mail' is not UTF-8.*ambiguous"):
         hf.read_mesh(path)
     assert_two_layers(hf.read_mesh(path, encoding="cp1252"), glass="émail")
 
@@ -144,7 +144,7 @@ def test_a_cut_off_file_is_refused(tmp_path_factory, share, binary):
     path = meshed(tmp_path_factory.mktemp("cut"), SOURCE, Binary=binary)
     data = path.read_bytes()
     path.write_bytes(data[: int(share * len(data))])
-    with pytest.raises(hf.InputError, match="empty|cut off|not a gmsh mesh|not utf-8"):
+    with pytest.raises(hf.InputError, match="empty|cut off|not a gmsh mesh"):
         hf.read_mesh(path)
 
 

@@ -1,6 +1,9 @@
 """From the arrays of a mesh on rank 0 to a distributed `Domain`."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import NamedTuple
 
 import basix
@@ -8,9 +11,10 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from hybridfe.errors import InputError
+from hybridfe.errors import InputError, warn
 from hybridfe.mesh import compat
-from hybridfe.mesh.domain import Domain
+from hybridfe.mesh.domain import PERIODIC_FACETS, Domain, OverlappingTags
+from hybridfe.mesh.inspection import OVERLAP, place
 from hybridfe.parallel import together
 
 # A file's further coordinates may vary by this share of the mesh's extent, and still be dropped.
@@ -26,6 +30,8 @@ class RawMesh:
         cells: Rows of `x`, (cells, nodes of a cell).
         groups: For cells and for facets, each tag's entities as rows of their vertices.
         names: For both, the tag of each name.
+        links: Periodic pairs of nodes, each (2, nodes).
+        remarks: What the user must be warned of.
     """
 
     x: np.ndarray
@@ -37,10 +43,37 @@ class RawMesh:
     )
     names: tuple[dict[str, int], dict[str, int]] = field(default_factory=lambda: ({}, {}))
 
+    links: list[np.ndarray] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
 
 def node_count(cell: str, degree: int) -> int:
     """The nodes of a complete Lagrange cell."""
     return basix.polynomials.dim(basix.PolynomialType.legendre, basix.CellType[cell], degree)
+
+
+def _facets(cell: str, cells: np.ndarray) -> np.ndarray:
+    """The vertices of each facet of each cell, in rows."""
+    local = np.array(basix.topology(basix.CellType[cell])[-2])
+    return cells[:, local].reshape(-1, local.shape[1])
+
+
+def _labels(rows: np.ndarray) -> np.ndarray:
+    """A number for each set of vertices. This is several times quicker than `np.unique`."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    labels = np.zeros(len(rows), dtype=np.int64)
+    labels[order[1:]] = np.diff(rows[order], axis=0).any(axis=1).cumsum()
+    return labels
+
+
+def facets_among(raw: RawMesh, nodes: np.ndarray) -> np.ndarray:
+    """The boundary facets whose vertices are all among some nodes; if none are, the inner ones."""
+    facets = _facets(raw.cell, raw.cells)
+    facets = facets[np.isin(facets, nodes).all(axis=1)]
+    labels = _labels(facets)
+    outer = np.bincount(labels)[labels] == 1
+    return facets[outer] if outer.any() else facets
 
 
 class _Tagged(NamedTuple):
@@ -64,48 +97,62 @@ class _Tagged(NamedTuple):
 
 def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each set of vertices, a row of the table that has the same; -1 if none has."""
-    both = np.sort(np.vstack([table, rows]), axis=1)
-    labels = np.unique(both, axis=0, return_inverse=True)[1].ravel()
+    labels = _labels(np.vstack([table, rows]))
     position = np.full(labels.max() + 1, -1)
     position[labels[: len(table)]] = np.arange(len(table))
     return position[labels[len(table) :]]
 
 
-def _overlaps(groups: dict[int, np.ndarray], table: np.ndarray) -> _Tagged:
-    """The groups, among a table of the vertices of all entities."""
-    tags = sorted(groups, key=lambda tag: (len(groups[tag]), tag))
-    if not tags:
-        return _Tagged(table[:0], np.zeros(0, dtype=np.int32), {}, {})
-    member = np.zeros((len(table) + 1, len(tags)), dtype=bool)  # the last row takes the strays
-    owners = np.repeat(np.arange(len(tags)), [len(groups[tag]) for tag in tags])
-    member[_rows_in(np.vstack([groups[tag] for tag in tags]), table), owners] = True
-    tagged = np.flatnonzero(member[:-1].any(axis=1))
-    patterns, which = np.unique(member[tagged], axis=0, return_inverse=True)
-    first = np.array(tags)[patterns.argmax(axis=1)]
-    atoms = np.where(patterns.sum(axis=1) == 1, first, max(tags) + 1 + np.arange(len(patterns)))
-    members = {
-        tag: tuple(atoms[own].tolist())
-        for tag, own in zip(tags, patterns.T, strict=True)
-        if own.any()
-    }
-    return _Tagged(
-        table[tagged],
-        atoms[which.ravel()].astype(np.int32),
-        dict(sorted(members.items())),
-        dict(zip(atoms.tolist(), first.tolist(), strict=True)),
-    )
+def _overlaps(groups: dict[int, np.ndarray], table: np.ndarray) -> tuple[_Tagged, np.ndarray]:
+    """The groups, among a table of the vertices of all entities; and which of their rows stray."""
+    if not groups:
+        return _Tagged(table[:0], np.zeros(0, dtype=np.int32), {}, {}), np.zeros(0, dtype=bool)
+    sizes = [len(rows) for rows in groups.values()]
+    found = _rows_in(np.vstack([*groups.values()]), table)
+    owners = np.repeat([*groups], sizes)
+    entities, owners = np.unique(np.array([found, owners])[:, found >= 0], axis=1)
+    tagged, starts, counts = np.unique(entities, return_index=True, return_counts=True)
+    atoms = owners[starts]
+    sets = {(tag,): tag for tag in np.unique(atoms[counts == 1]).tolist()}
+    fresh = count(max(groups) + 1)
+    for row in np.flatnonzero(counts > 1):
+        own = tuple(owners[starts[row] : starts[row] + counts[row]].tolist())
+        if own not in sets:
+            sets[own] = next(fresh)
+        atoms[row] = sets[own]
+    members = defaultdict(list)
+    for own, atom in sets.items():
+        for tag in own:
+            members[tag].append(atom)
+    tags = {atom: min(own, key=lambda t: (len(groups[t]), t)) for own, atom in sets.items()}
+    listed = {tag: tuple(members[tag]) for tag in sorted(members)}
+    return _Tagged(table[tagged], atoms.astype(np.int32), listed, tags), found < 0
 
 
-def _clean(raw: RawMesh) -> tuple[np.ndarray, np.ndarray, list[_Tagged]]:
-    """Drop repeated cells, stray nodes and constant coordinates."""
+def _strays(raw: RawMesh, stray: np.ndarray) -> Iterator[str]:
+    """Remarks on the groups of facets, from which of all their rows are no facets of the mesh."""
+    names = {tag: repr(name) for name, tag in raw.names[1].items()}
+    for tag, rows in raw.groups[1].items():
+        own, stray = np.split(stray, [len(rows)])
+        if own.any():
+            nodes = rows[own][0]
+            where = f", as near {place(raw.x[nodes.max()])}" if nodes.max() >= 0 else ""
+            yield (
+                f"{own.sum()} of the {len(own)} elements of the group {names.get(tag, tag)} are "
+                f"not facets of the mesh{where}, and are left out. Embed them (in gmsh, by Curve "
+                "In Surface or Surface In Volume), or mesh the part that they bound"
+            )
+
+
+def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
+    """Drop repeated cells, stray nodes and constant coordinates. Tag cells, facets and links."""
     topology = basix.topology(basix.CellType[raw.cell])
     dim = len(topology) - 1
     corners = len(topology[0])
-    first = np.unique(np.sort(raw.cells[:, :corners], axis=1), axis=0, return_index=True)[1]
-    cells = raw.cells[np.sort(first)]
+    cells = raw.cells[np.sort(np.unique(_labels(raw.cells[:, :corners]), return_index=True)[1])]
     used = np.unique(cells)
     x = raw.x[used]
-    renumber = np.full(len(raw.x), -1)
+    renumber = np.full(len(raw.x) + 1, -1)
     renumber[used] = np.arange(len(used))
     if not np.isfinite(x).all():
         raise InputError("the mesh has NaN or infinite coordinates")
@@ -116,14 +163,37 @@ def _clean(raw: RawMesh) -> tuple[np.ndarray, np.ndarray, list[_Tagged]]:
             "curves in space are not supported. For a solid, put the volume in a physical group "
             "and mesh it in 3D"
         )
+    x = np.ascontiguousarray(x[:, :dim])
     cells = renumber[cells]
-    facets = cells[:, np.array(topology[-2])].reshape(-1, len(topology[-2][0]))
-    tables = cells[:, :corners], facets
-    tagged = [
-        _overlaps({tag: renumber[rows] for tag, rows in groups.items()}, table)
-        for groups, table in zip(raw.groups, tables, strict=True)
-    ]
-    return np.ascontiguousarray(x[:, :dim]), cells, tagged
+    facets = _facets(raw.cell, cells)
+    require_manifold(raw.cell, x, cells)
+    linked = [facets_among(raw, nodes) for pair in raw.links for nodes in pair]
+    kinds = zip(
+        (*raw.groups, {1: np.vstack(linked)} if linked else {}),
+        (cells[:, :corners], facets, facets),
+        strict=True,
+    )
+    found = [_overlaps({t: renumber[r] for t, r in own.items()}, table) for own, table in kinds]
+    remarks = list(_strays(raw, found[1][1]))
+    cleaned = RawMesh(x, cells, raw.cell, raw.degree, names=raw.names, remarks=remarks)
+    return cleaned, [tagged for tagged, _ in found]
+
+
+def require_manifold(cell: str, x: np.ndarray, cells: np.ndarray) -> None:
+    """DOLFINx would fail on any other mesh, or abort."""
+    corners = node_count(cell, 1)
+    facets = _facets(cell, cells)
+    repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
+    if repeats.any():
+        raise InputError(
+            f"the cell at {place(x[cells[repeats][0, 0]])} has a node twice: mesh the part with "
+            "one type of cell, and none collapsed"
+        )
+    if np.isin(cells[:, corners:], cells[:, :corners]).any():
+        raise InputError("a vertex of one cell is a further node of another: the mesh is damaged")
+    labels = _labels(facets)
+    if len(crowded := facets[np.bincount(labels)[labels] > 2]):
+        raise InputError(OVERLAP.format(place(x[crowded[0]].mean(axis=0))))
 
 
 def distribute(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
@@ -131,21 +201,24 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
     outline = None
     with together(comm):
         if raw is not None:
-            x, cells, tagged = _clean(raw)
-            empty = replace(raw, x=x[:0], cells=cells[:0], groups=({}, {}))
+            raw, tagged = _clean(raw)
+            empty = replace(raw, x=raw.x[:0], cells=raw.cells[:0])
             outline = empty, [each.emptied() for each in tagged]
     empty, untagged = comm.bcast(outline)
     if raw is None:
-        x = empty.x
-        cells = empty.cells
+        raw = empty
         tagged = untagged
-    cell = basix.CellType[empty.cell]
-    mesh = compat.create_mesh(comm, cells.astype(np.int64), x, cell, empty.degree)
+    for remark in raw.remarks:
+        warn(remark)
+    cell = basix.CellType[raw.cell]
+    mesh = compat.create_mesh(comm, raw.cells.astype(np.int64), raw.x, cell, raw.degree)
     dim = mesh.topology.dim
     mesh.topology.create_entities(dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)
     cell_atoms, cell_tags = _mesh_tags(mesh, dim, tagged[0])
     facet_atoms, facet_tags = _mesh_tags(mesh, dim - 1, tagged[1])
+    if tagged[2].members:
+        PERIODIC_FACETS[mesh] = _mesh_tags(mesh, dim - 1, tagged[2])[0].indices.copy()
     return Domain(
         mesh=mesh,
         cell_tags=cell_tags,
@@ -163,4 +236,5 @@ def _mesh_tags(mesh: dmesh.Mesh, dim: int, tagged: _Tagged) -> tuple[dmesh.MeshT
     if all(atom == tag for atom, tag in tagged.tags.items()):
         return atoms, atoms
     tags = np.array([tagged.tags[atom] for atom in atoms.values.tolist()], dtype=np.int32)
-    return atoms, dmesh.meshtags(mesh, dim, atoms.indices, tags)
+    partial = {t for t, own in tagged.members.items() if any(tagged.tags[a] != t for a in own)}
+    return atoms, OverlappingTags(dmesh.meshtags(mesh, dim, atoms.indices, tags), partial)

@@ -1,7 +1,8 @@
-"""Making a .msh file safe for gmsh, which silently misreads some damaged or re-encoded ones."""
+"""Text files as editors and other systems save them."""
 
 import codecs
 import re
+from pathlib import Path
 
 from hybridfe.errors import InputError
 
@@ -11,59 +12,67 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
-    (b"$\0", "utf-16-le"),
-    (b"\0$", "utf-16-be"),
 )
+# Without a mark, the zero bytes of the first ASCII characters tell these.
+_UNMARKED = (
+    (rb"[^\0]\0\0\0", "utf-32-le"),
+    (rb"\0\0\0[^\0]", "utf-32-be"),
+    (rb"[^\0]\0[^\0]\0", "utf-16-le"),
+    (rb"\0[^\0]\0[^\0]", "utf-16-be"),
+)
+# Text that was copied from a terminal keeps these.
+_COLOURS = r"\x1b\[[\d;]*m"
+_DECLARED = rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)"
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{getattr(error, 'strerror', error)}; check the path") from None
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Text with Unix line ends. A code page cannot be told from the bytes, so it is not guessed."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    """Text with Unix line ends.
+
+    A code page cannot be told from the bytes, so it is not guessed. Its bytes become lone
+    surrogates, which matter only if they get into a name.
+    """
+    marked = [name for mark, name in _MARKS if data.startswith(mark)]
+    marked += [name for pattern, name in _UNMARKED if re.match(pattern, data)]
+    if (declared := re.match(_DECLARED, data)) and not encoding:
+        # An editor leaves the declaration as it is, and this one was legible as ASCII.
+        encoding = re.sub(r"(?i)utf-?(16|32).*", "utf-8", declared[1].decode())
+    encoding = marked[0] if marked else encoding or "utf-8"
     try:
-        text = data.decode(marked or encoding or "utf-8")
+        text = data.decode(encoding, "surrogateescape")
     except LookupError:
         raise InputError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(
-            f"line {line} is not {error.encoding} text: save the file as UTF-8, or name its "
-            'encoding, as in read_mesh(path, encoding="cp1252")'
-        ) from None
+    except UnicodeError:
+        raise InputError(f"it is cut off, or is not {encoding} text") from None
+    text = re.sub(_COLOURS, "", text)
     return re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a") + "\n"
 
 
-def _check_numbers(section: str, body: str) -> None:
-    if odd := re.search(r"[^0-9eE+\-.\s]+|[^\x00-\x7f]", body):
-        raise InputError(
-            f"its ${section} section holds {odd.group()!r} where a number should be "
-            "(NaN, or a decimal comma?)"
-        )
-    header, *lines = body.strip().split("\n") if body.strip() else [""]
-    counts = [int(word) if word.isdigit() else -1 for word in header.split()] or [-1]
-    # Format 2 has a line for each item. Format 4.1 adds one for each block, and two for each node.
-    expected = counts[0]
-    if len(counts) > 1:
-        expected += counts[1] * (1 + (section == "Nodes" and len(counts) == 4))
-    if len(lines) != expected:
-        raise InputError(
-            f"it is cut off or damaged: ${section} has {len(lines)} lines, not {expected}"
-        )
+def encode(text: str) -> bytes:
+    """As UTF-8, with the bytes of an unknown code page as they were."""
+    return text.encode(errors="surrogateescape")
 
 
-def normalized(data: bytes, encoding: str | None) -> bytes:
-    """The file as gmsh would have written it."""
-    binary = re.match(rb"\$MeshFormat\s+[\d.]+ 1 ", data)
-    if not binary:
-        lines = (line.strip() for line in decode(data, encoding).split("\n"))
-        data = "".join(f"{line}\n" for line in lines if line).encode()
-    # gmsh would run anything else as a script.
-    if not re.match(rb"\$(MeshFormat|Comments)\s", data):
-        raise InputError("it is not a gmsh mesh: it does not start with $MeshFormat")
-    for section in ("Nodes", "Elements"):
-        name = rf"(?:Parametric)?{section}"
-        found = re.search(rf"\${name}\r?\n(.*?)\$End{name}".encode(), data, re.DOTALL)
-        if found is None:
-            raise InputError(f"it is cut off, or has no complete ${section} section")
-        if not binary:
-            _check_numbers(section, found.group(1).decode())
-    return data
+def legible(name: str, encoding: str | None) -> str:
+    """A group's name, which may hold such bytes."""
+    for each in filter(None, ("utf-8", encoding)):
+        try:
+            return encode(name).decode(each)
+        except (UnicodeError, LookupError):
+            continue
+    raise InputError(
+        f"the name {encode(name).decode(errors='replace')!r} is not UTF-8 text, and its code page "
+        'is ambiguous: save the file as UTF-8, or name it, as in read_mesh(path, encoding="cp1252")'
+    )
+
+
+def as_xml(data: bytes, encoding: str | None) -> str:
+    """A document that Python's parser takes, whatever its encoding was."""
+    text = re.sub(r"(?s)\A\s*<\?xml[^>]*>|<!--.*?-->", "", decode(data, encoding))
+    return encode(text).decode(errors="replace")

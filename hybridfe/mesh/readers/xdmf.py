@@ -1,110 +1,177 @@
-"""XDMF meshes, read by meshio on one rank.
+"""XDMF meshes, as DOLFINx, meshio, VTK and ParaView write them.
 
-meshio takes one grid at a time, where DOLFINx writes one for the mesh and one for each set of tags.
+Neither DOLFINx nor meshio reads all of these, and neither checks the sizes that a file claims.
 """
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree import ElementTree
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
-import basix
 import numpy as np
-from dolfinx import cpp
-from dolfinx import mesh as dmesh
 
 from hybridfe.errors import InputError
-from hybridfe.mesh.readers.distribute import RawMesh, node_count
+from hybridfe.mesh.readers.contents import (
+    DIMENSIONS,
+    Contents,
+    Group,
+    groups_of,
+    renumbered,
+    shape_of,
+)
+from hybridfe.mesh.readers.xdmf_items import Document, option
 
-# For each of XDMF's cells: how meshio wants it spelled, and its name in Basix.
-_CELLS = {
-    "polyvertex": ("Polyvertex", "point"),
-    "polyline": ("Polyline", "interval"),
-    "edge": ("Polyline", "interval"),
-    "triangle": ("Triangle", "triangle"),
-    "quadrilateral": ("Quadrilateral", "quadrilateral"),
-    "tetrahedron": ("Tetrahedron", "tetrahedron"),
-    "hexahedron": ("Hexahedron", "hexahedron"),
+# The codes of a mixed topology, with their shapes and nodes. Where none are given, the file does.
+_MIXED = {
+    1: ("point", 0),
+    2: ("interval", 0),
+    3: ("polygon", 0),
+    4: ("triangle", 3),
+    5: ("quadrilateral", 4),
+    6: ("tetrahedron", 4),
+    7: ("pyramid", 5),
+    8: ("prism", 6),
+    9: ("hexahedron", 8),
+    34: ("interval", 3),
+    35: ("quadrilateral", 9),
+    36: ("triangle", 6),
+    37: ("quadrilateral", 8),
+    38: ("tetrahedron", 10),
+    48: ("hexahedron", 20),
+    50: ("hexahedron", 27),
 }
-# Above the degree of any cell that a mesher writes.
-HIGHEST_GEOMETRY = 8
+_NODES = {shape: nodes or 1 + (shape == "interval") for shape, nodes in reversed(_MIXED.values())}
+_POLYGONS = {3: "triangle", 4: "quadrilateral"}
 
 
-class _Grid(NamedTuple):
-    """Entities of one kind as rows of nodes, with the arrays that have a value for each."""
+class _Block(NamedTuple):
+    """Entities of one shape, with their `places` among all those of their grid."""
 
-    x: np.ndarray
-    cell: str
+    shape: str
     rows: np.ndarray
-    attributes: list[np.ndarray]
-
-    @property
-    def dim(self) -> int:
-        return len(basix.topology(basix.CellType[self.cell])) - 1 if self.cell != "point" else 0
-
-    @property
-    def tags(self) -> np.ndarray | None:
-        """The first attribute that holds one whole number for each entity."""
-        whole = (a for a in self.attributes if a.size == len(self.rows) and (a == a.round()).all())
-        return next(map(np.ravel, whole), None)
+    places: np.ndarray
 
 
-def _read_grid(path: Path, grid: ElementTree.Element, geometry: Any) -> _Grid:
-    """Hand meshio one grid as a document of its own, with the mesh's `geometry`."""
-    from meshio.xdmf.main import XdmfReader
-
-    topology = grid.findall("Topology")[0]
-    name = topology.get("TopologyType", topology.get("Type", "")).lower().split("_")[0]
-    if name == "mixed":
-        raise InputError("the mesh has mixed cell types: mesh it again with one type")
-    spelling, cell = _CELLS[name]
-    root = ElementTree.Element("Xdmf")
-    alone = ElementTree.SubElement(ElementTree.SubElement(root, "Domain"), "Grid")
-    ElementTree.SubElement(alone, "Topology", Type=spelling).extend(topology.findall("DataItem"))
-    ElementTree.SubElement(alone, "Geometry", Type="XYZ").extend(geometry.findall("DataItem"))
-    for number, attribute in enumerate(grid.findall("Attribute[@Center='Cell']")):
-        own = ElementTree.SubElement(alone, "Attribute", Name=str(number), Center="Cell")
-        own.extend(attribute.findall("DataItem"))
-    for item in alone.iter("DataItem"):
-        # Text with no stated precision would be read as float32.
-        if item.attrib.setdefault("Format", "XML") == "XML":
-            item.attrib.pop("NumberType", None)
-            item.attrib.update(DataType="Float", Precision="8")
-        elif item.attrib["Format"] == "Binary":
-            item.text = str(path.parent / (item.text or "").strip())
-    mesh = XdmfReader(path).read_xdmf3(root)
-    rows = mesh.cells[0].data.astype(np.int64)
-    attributes = [values for (values,) in mesh.cell_data.values()]
-    return _Grid(mesh.points.astype(float), cell, rows.reshape(len(rows), -1), attributes)
-
-
-def _raw_mesh(path: Path) -> RawMesh:
-    found = [g for g in ElementTree.parse(path).iter("Grid") if g.find("Topology") is not None]
-    grids = [_read_grid(path, grid, found[0].find("Geometry")) for grid in found]
-    x, cell, cells, _ = grids[0]
-    if cells.min() < 0 or cells.max() >= len(x):
-        raise InputError("its cells name nodes that it does not have")
-    nodes = cells.shape[1]
-    degree = 1 + [node_count(cell, 1 + n) for n in range(HIGHEST_GEOMETRY)].index(nodes)
-    raw = RawMesh(x, cells[:, cpp.io.perm_vtk(dmesh.CellType[cell], nodes)], cell, degree)
-    for grid in grids:
-        codim = grids[0].dim - grid.dim
-        tags = grid.tags
-        if codim in (0, 1) and tags is not None and not raw.groups[codim]:
-            vertices = grid.rows[:, : node_count(grid.cell, 1) if grid.dim else 1]
-            raw.groups[codim].update({int(tag): vertices[tags == tag] for tag in np.unique(tags)})
-    return raw
+def contents_of(path: Path, data: bytes, encoding: str | None) -> Contents:
+    """The first grid of the highest dimension is the mesh. The others may add tags."""
+    document = Document(path, data, encoding)
+    grids = [g for g in document.root.iter("Grid") if document.children(g, "Topology")]
+    if not grids:
+        raise InputError("it is not an XDMF mesh: no grid has a topology")
+    blocks = [list(_blocks(document, grid)) for grid in grids]
+    dims = [max((DIMENSIONS[block.shape] for block in own), default=0) for own in blocks]
+    main = dims.index(max(dims))
+    parts = [grid for grid, dim in zip(grids, dims, strict=True) if dim == dims[main]]
+    geometries = [document.children(grid, "Geometry") for grid in grids]
+    x = _points(document, next(filter(None, [geometries[main], *geometries]))[0])
+    contents = Contents(x, [(block.shape, block.rows) for block in blocks[main]], [])
+    for piece in _pieces_beside(document, grids[main], parts):
+        _join(contents, document, piece)
+    tagged: set[str] = set()
+    for number in [main, *range(main), *range(main + 1, len(grids))]:
+        groups = _groups(document, grids[number], blocks[number])
+        groups = [group for group in groups if group.tag is None or group.shape not in tagged]
+        tagged |= {group.shape for group in groups if group.tag is not None}
+        if groups and geometries[number] not in ([], geometries[main]):
+            groups = renumbered(groups, _points(document, geometries[number][0]), x)
+        contents.groups += groups
+    for nodes in _sets(document, grids[main], "node"):
+        contents.node_sets[nodes[0]] = nodes[1]
+    return contents
 
 
-def raw_mesh(path: Path) -> RawMesh:
-    """The first grid is the mesh. The first whole-numbered cell attributes are the tags."""
-    from meshio import ReadError
+def _pieces_beside(document: Document, main: Element, parts: list[Element]) -> list[Element]:
+    """The grids that a spatial collection has beside the `main` one."""
+    for parent in document.root.iter("Grid"):
+        spatial = option(parent, "CollectionType", default="spatial") == "spatial"
+        if spatial and main in list(parent):
+            return [grid for grid in parent if grid in parts and grid is not main]
+    return []
 
-    damage = ElementTree.ParseError, ReadError, OSError, LookupError, ValueError, AttributeError
-    try:
-        return _raw_mesh(path)
-    except InputError:
-        raise
-    except damage as error:
-        raise InputError(
-            f"it, or its HDF5 file, is missing, cut off or not an XDMF mesh: {error!r}"
-        ) from None
+
+def _join(contents: Contents, document: Document, piece: Element) -> None:
+    """Add a further piece of the mesh. Nodes at the same place are the same."""
+    x = _points(document, document.children(piece, "Geometry")[0])
+    both = np.vstack([contents.x, x])
+    _, first, labels = np.unique(both, axis=0, return_index=True, return_inverse=True)
+    numbers = first[labels.ravel()][len(contents.x) :]
+    contents.x = both
+    blocks = [block._replace(rows=numbers[block.rows]) for block in _blocks(document, piece)]
+    contents.blocks += [(block.shape, block.rows) for block in blocks]
+    contents.groups += _groups(document, piece, blocks)
+    piece.clear()  # its tags are taken
+
+
+def _points(document: Document, geometry: Element) -> np.ndarray:
+    layout = option(geometry, "GeometryType", "Type", default="xyz")
+    arrays = [document.array(item).astype(float) for item in document.children(geometry)]
+    if layout in ("x_y", "x_y_z"):
+        return np.column_stack([array.ravel() for array in arrays])
+    if layout not in ("x", "xy", "xyz"):
+        raise InputError(f"a geometry of type {layout!r} is not supported: save the points")
+    # DOLFINx writes the nodes of an interval as XY, and some writers those of a plane as XYZ.
+    return arrays[0] if arrays[0].ndim == 2 else arrays[0].reshape(-1, len(layout))
+
+
+def _blocks(document: Document, grid: Element) -> Iterator[_Block]:
+    topology = document.children(grid, "Topology")[0]
+    kind = option(topology, "TopologyType", "Type")
+    shape = "" if kind == "mixed" else shape_of(kind)
+    numbers = document.array(document.children(topology)[0]).astype(np.int64)
+    base = int(topology.get("BaseOffset", 0))
+    if not shape:
+        yield from _mixed(numbers.ravel().tolist(), base)
+        return
+    if numbers.ndim != 2:
+        stated = topology.get("NodesPerElement") or kind.partition("_")[2]
+        numbers = numbers.reshape(-1, int(stated or _NODES[shape]))
+    if order := topology.get("Order"):
+        numbers = numbers[:, list(map(int, order.split()))]
+    if shape == "polygon":
+        shape = _POLYGONS.get(numbers.shape[1], shape)
+    yield _Block(shape, numbers - base, np.arange(len(numbers)))
+
+
+def _mixed(numbers: list[int], base: int) -> Iterator[_Block]:
+    """Each entity is its code, maybe its number of nodes, and its nodes."""
+    found: dict[tuple[str, int], list[list[int]]] = {}
+    at = count = 0
+    while at < len(numbers):
+        if numbers[at] not in _MIXED:
+            raise InputError(f"cells of XDMF's type {numbers[at]} are not supported")
+        shape, nodes = _MIXED[numbers[at]]
+        at += 1 if nodes else 2
+        nodes = nodes or numbers[at - 1]
+        if not 0 < nodes <= len(numbers) - at:
+            raise InputError("its mixed topology is cut off")
+        shape = _POLYGONS.get(nodes, shape) if shape == "polygon" else shape
+        found.setdefault((shape, nodes), []).append([count, *numbers[at : at + nodes]])
+        at += nodes
+        count += 1
+    for (shape, _), rows in found.items():
+        table = np.array(rows)
+        yield _Block(shape, table[:, 1:] - base, table[:, 0])
+
+
+def _groups(document: Document, grid: Element, blocks: list[_Block]) -> list[Group]:
+    """By the grid's tags, and by its named sets."""
+    count = sum(len(block.rows) for block in blocks)
+    arrays = {}
+    for number, attribute in enumerate(document.children(grid, "Attribute")):
+        if option(attribute, "Center") == "cell":
+            values = document.array(document.children(attribute)[0]).ravel()
+            if len(values) == count:
+                arrays[f"{attribute.get('Name')} {number}"] = values
+    sets = list(_sets(document, grid, "cell"))
+    groups = []
+    for shape, rows, places in blocks:
+        groups += groups_of(shape, rows, {name: own[places] for name, own in arrays.items()})
+        groups += [Group(shape, rows[np.isin(places, own)], None, name) for name, own in sets]
+    return groups
+
+
+def _sets(document: Document, grid: Element, kind: str) -> Iterator[tuple[str, np.ndarray]]:
+    for each in document.children(grid, "Set"):
+        if option(each, "SetType", "Type") == kind and each.get("Name"):
+            members = document.array(document.children(each)[0])
+            yield each.attrib["Name"], members.astype(np.int64).ravel()

@@ -1,0 +1,121 @@
+"""Finding meshes that are not what their user thinks: folded, overlapping, or not glued.
+
+In a sound mesh, det J keeps its sign within each cell, the two cells at a facet lie on its two
+sides, each cell on the boundary is alone at its centre, and just beyond the boundary is nothing.
+"""
+
+from weakref import WeakSet
+
+import basix
+import numpy as np
+from dolfinx import mesh as dmesh
+
+from hybridfe.errors import InputError, warn
+from hybridfe.hardware import tiles
+from hybridfe.mesh.cells import BATCH_POINTS, Cells
+from hybridfe.mesh.locate import SLACK, cells_near
+from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
+from hybridfe.parallel import added, anywhere, gathered, to_numpy
+
+# Where det J has the wrong sign by less than this share, it vanishes, as in a quarter-point cell.
+VANISHING = 1e-8
+# The unit normals at a facet cancel. If they add up to this length, its cells lie on one side.
+UNCANCELLED = 0.5
+# The boundary is probed this share of a cell beyond it, at each facet's centre, and at this share
+# of the way from there to each of its vertices.
+BEYOND = 1e-6
+TOWARDS_VERTEX = 0.9
+# A mesh whose boundary is all on its box covers that a whole number of times. Below this, once.
+TWICE = 1.5
+
+OVERLAP = (
+    "cells overlap near {}: two surfaces or volumes lie on top of each other, or the mesh is "
+    "tangled. Cut one out of the other, or join them (in gmsh, by BooleanFragments)"
+)
+# The meshes that need no further look.
+INSPECTED: WeakSet[dmesh.Mesh] = WeakSet()
+
+
+def place(x: np.ndarray) -> str:
+    return "(" + ", ".join(f"{value:.6g}" for value in x) + ")"
+
+
+def inspect(cells: Cells) -> None:
+    """Raise or warn, unless the mesh has passed before. Collective."""
+    if not anywhere(cells.comm, cells.mesh not in INSPECTED):
+        return
+    if len(folded := gathered(cells.comm, cells.centres[_folded(cells)])):
+        warn(
+            f"{len(folded)} cell(s) fold over, as that at {place(folded[0])} does: their Jacobian "
+            "changes sign, so the results there are wrong. Refine the mesh, or untangle it (in "
+            "gmsh, by Mesh.HighOrderOptimize = 2)"
+        )
+    else:
+        _check_sides(cells)
+        _check_boundary(cells)
+    INSPECTED.add(cells.mesh)
+
+
+def _folded(cells: Cells) -> np.ndarray:
+    """Which cells are. The corners settle it for a quadrilateral of degree 1."""
+    parts = 4 * cells.element.degree - 3
+    lattice = basix.create_lattice(cells.type, parts, basix.LatticeType.equispaced, True)
+    curved = np.flatnonzero(~cells.straight)
+    folded = np.zeros(cells.count, dtype=bool)
+    for run in tiles(len(curved), len(lattice), BATCH_POINTS):
+        volumes = np.linalg.det(cells.map(curved[run], np.asarray(lattice))[1])
+        least = VANISHING * np.abs(volumes).max(axis=1)
+        folded[curved[run]] = (volumes.min(axis=1) < -least) & (volumes.max(axis=1) > least)
+    return folded
+
+
+def _check_sides(cells: Cells) -> None:
+    outward = np.asarray(basix.cell.facet_outward_normals(cells.type))
+    normals = np.zeros((*cells.facets.shape, cells.dim))
+    for batch in cells.batches(cells.all, sample_rule(facet_vertices(cells.type).mean(axis=1))):
+        inverse = to_numpy(batch.inverse)
+        mapped = outward @ inverse[:, 0] if cells.affine else (outward[:, None] @ inverse)[:, :, 0]
+        normals[batch.cells] = mapped / np.sqrt(np.einsum("cfd,cfd->cf", mapped, mapped))[..., None]
+    halo = cells.facet_halo
+    squares = np.zeros(halo.size)
+    for part in normals.reshape(-1, cells.dim).T:
+        squares += halo.sum(np.bincount(cells.facets.ravel(), part, halo.size).astype(float)) ** 2
+    wrong = ((squares > UNCANCELLED**2)[cells.facets] & ~cells.exterior).any(axis=1)
+    if len(found := gathered(cells.comm, cells.centres[wrong][:1])):
+        raise InputError(OVERLAP.format(place(found[0])))
+
+
+def _volume(cells: Cells) -> float:
+    own = float(cells.at_centres.weights.sum()) if cells.count else 0.0
+    return float(basix.cell.volume(cells.type) * cells.comm.allreduce(own))
+
+
+def _check_boundary(cells: Cells) -> None:
+    def probes(facet: int | None) -> Rule:
+        vertices = facet_vertices(cells.type)[facet]
+        centre = vertices.mean(axis=0)
+        return sample_rule(
+            np.vstack([centre, centre + TOWARDS_VERTEX * (vertices - centre)]), facet
+        )
+
+    beyond = [np.zeros((0, cells.dim))]
+    for batch in cells.batches_on(cells.exterior, probes):
+        assert batch.normals is not None
+        steps = BEYOND * cells.sizes[batch.cells, None, None] * to_numpy(batch.normals)
+        beyond.append((to_numpy(batch.x) + steps).reshape(-1, cells.dim))
+    x = np.vstack(beyond)
+    x = gathered(cells.comm, x[((x > cells.low) & (x < cells.high)).all(axis=1)])
+    if cells.affine and not len(x) and _volume(cells) < TWICE * np.prod(cells.high - cells.low):
+        return
+    centres = gathered(cells.comm, cells.centres[cells.exterior.any(axis=1)])
+    points = np.vstack([centres, x])
+    rows, _, _, depths = cells_near(cells, points)
+    holders = added(cells.comm, np.bincount(rows[depths > -SLACK], minlength=len(points)))
+    if len(shared := centres[holders[: len(centres)] > 1]):
+        raise InputError(OVERLAP.format(place(shared[0])))
+    if len(touching := x[holders[len(centres) :] > 0]):
+        warn(
+            f"parts of the mesh touch or overlap near {place(touching[len(touching) // 2])}, but "
+            "are not glued, so nothing passes between them. Unless that is a crack, give them "
+            "common nodes (in gmsh, by BooleanFragments or Coherence)"
+        )

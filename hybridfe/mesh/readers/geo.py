@@ -1,0 +1,63 @@
+"""Making a .geo script fit to run: in UTF-8, and with no `Exit`, which would take the mesh along.
+
+The user's files stay as they are. Changed copies go into a mirror of their folders, in which all
+else is a link, so that every relative path of a script still leads to its file.
+"""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from hybridfe.mesh.readers.text import decode, encode, read_bytes
+
+# Comments and strings come first, so that nothing inside them counts as a command.
+_TOKENS = re.compile(
+    r"""//[^\n]* | /\*.*?\*/ | "[^"]*"
+    | \b(?:Include|Merge) \s*\(?\s* "(?P<included>[^"]*)"
+    | (?P<exit> \bExit \s* 0? \s* ;)""",
+    re.VERBOSE | re.DOTALL,
+)
+# What `Merge` takes for anything but a script.
+_SCRIPTS = (".geo", ".geo_unrolled", ".pro", ".txt", ".inc", ".dat", ".opt", "")
+
+
+def runnable(path: Path, encoding: str | None, mirror: Path) -> Path:
+    """The script itself, or its copy under the folder `mirror`."""
+    path = path.parent.resolve() / path.name
+    scripts: dict[Path, bytes] = {}
+    waiting = [path]
+    changed = False
+    while waiting:
+        script = waiting.pop()
+        data = read_bytes(script)
+        text = decode(data, encoding)
+        text = _TOKENS.sub(lambda token: "Abort;" if token["exit"] else token[0], text)
+        scripts[script] = encode(text)
+        changed |= scripts[script].rstrip() != data.replace(b"\r\n", b"\n").rstrip()
+        waiting += [each for each in _included(script, text) if each not in scripts]
+    if not changed:
+        return path
+    folders = {folder for script in scripts for folder in script.parents}
+
+    def copy_of(original: Path) -> Path:
+        return mirror / original.relative_to(original.anchor)
+
+    for folder in sorted(folders):
+        copy_of(folder).mkdir()
+        with suppress(PermissionError):
+            for entry in set(folder.iterdir()) - folders - set(scripts):
+                copy_of(entry).symlink_to(entry)
+    for script, content in scripts.items():
+        copy_of(script).write_bytes(content)
+    return copy_of(path)
+
+
+def _included(script: Path, text: str) -> list[Path]:
+    """The scripts that one names in so many words."""
+    found = []
+    for token in _TOKENS.finditer(text):
+        with suppress(OSError, ValueError):  # gmsh will tell of a name that is no path
+            path = script.parent / (token["included"] or "")
+            if path.is_file() and (token[0].startswith("Include") or path.suffix in _SCRIPTS):
+                found.append(path.parent.resolve() / path.name)
+    return found

@@ -1,0 +1,55 @@
+"""A VTK, Medit or MED mesh as plain arrays."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py  # noqa: F401  (before the limit on memory is set)
+import meshio
+import numpy as np
+
+# `meshio.read` would end the process on an error, and not tell it.
+_FORMATS = {
+    ".vtu": meshio.vtu,
+    ".mesh": meshio.medit,
+    ".meshb": meshio.medit,
+    ".med": meshio.med,
+}
+
+
+def _families(group: Any) -> dict[int, list[str]]:
+    """MED's groups, family by family. meshio's own fails on accents, and on a family with none."""
+    return {
+        int(family.attrs["NUM"]): [
+            row.tobytes().split(b"\0")[0].strip().decode(errors="surrogateescape")
+            for row in (family["GRO/NOM"][()] if "GRO" in family else ())
+        ]
+        for family in group.values()
+    }
+
+
+def _sets(families: dict[int, list[str]], numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """The members of each group, from the family of each item."""
+    names = dict.fromkeys(name for own in families.values() for name in own)
+    return {
+        name: np.flatnonzero(np.isin(numbers, [k for k, own in families.items() if name in own]))
+        for name in names
+    }
+
+
+def read(path: Path, _: Path) -> dict[str, Any]:
+    """For each block: its type, rows, arrays and named sets. `names` holds (tag, dimension)."""
+    meshio.med._med._read_families = _families
+    mesh = _FORMATS[path.suffix.lower()].read(str(path))
+    is_med = hasattr(mesh, "cell_tags")
+    blocks = []
+    for number, block in enumerate(mesh.cells):
+        arrays = {name: values[number] for name, values in mesh.cell_data.items()}
+        sets = _sets(mesh.cell_tags, arrays.get("cell_tags", [])) if is_med else {}
+        blocks.append((block.type, np.asarray(block.data), {} if is_med else arrays, sets))
+    node_families = mesh.point_data.get("point_tags", [])
+    return {
+        "x": mesh.points,
+        "blocks": blocks,
+        "node_sets": _sets(mesh.point_tags, node_families) if is_med else {},
+        "names": {name: pair for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)},
+    }
