@@ -92,6 +92,11 @@ def _check_space(space: Any) -> None:
             f"the element {element} ({element.sobolev_space}) is not supported: the space must "
             "be continuous Lagrange, not discontinuous, H(curl) or H(div)"
         )
+    if len(space.component()) or len(element.basix_element.dof_ordering):
+        raise InputError(
+            "the space is a part of another, or has an order of dofs of its own: make a plain one "
+            'by fem.functionspace(mesh, ("Lagrange", degree))'
+        )
     if len(element.reference_value_shape) > 1:
         raise InputError("tensor unknowns are not supported: use a scalar or vector space")
 

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from hybridfe.errors import InputError
+from hybridfe.fe.dolfinx_bcs import held_by
 from hybridfe.fe.jumps import BlurredJumps, blurred_jumps
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
@@ -66,6 +67,21 @@ class Condition:
         return np.broadcast_to(values, (*shape, self.width))[..., self.columns]
 
 
+def sides_of(facets: Any, cells: Cells) -> np.ndarray:
+    """The (cell, facet) pairs of the indices that a user gives for Dirichlet facets. Collective."""
+    count = cells.facet_halo.size
+    with together(cells.comm):
+        facets = np.asarray(facets).ravel()
+        if len(facets) and facets.dtype.kind not in "iu":
+            raise InputError('Dirichlet facets must be indices, such as domain.facets("name")')
+        if len(facets) and not 0 <= facets.min() <= facets.max() < count:
+            raise InputError(f"a Dirichlet facet index is outside 0..{count - 1}")
+    sides = cells.sides(facets.astype(int))
+    if not anywhere(cells.comm, sides.any()):
+        raise InputError("a Dirichlet condition has no facets: check its tag or marker")
+    return sides
+
+
 def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
     """Checks the value and the facets. Collective."""
     cells = space.cells
@@ -90,59 +106,20 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
         raise InputError(
             f"a Dirichlet value has {size} components where {len(components)} are fixed"
         )
-    sides = cells.exterior
-    if bc.facets is not None:
-        count = cells.facet_halo.size
-        with together(cells.comm):
-            facets = np.asarray(bc.facets).ravel()
-            if len(facets) and facets.dtype.kind not in "iu":
-                raise InputError('Dirichlet facets must be indices, such as domain.facets("name")')
-            if len(facets) and not 0 <= facets.min() <= facets.max() < count:
-                raise InputError(f"a Dirichlet facet index is outside 0..{count - 1}")
-        sides = cells.sides(facets.astype(int))
-        if not anywhere(cells.comm, sides.any()):
-            raise InputError("a Dirichlet condition has no facets: check its tag or marker")
+    sides = cells.exterior if bc.facets is None else sides_of(bc.facets, cells)
     condition = Condition(value, components, list(range(len(components))), len(components), sides)
     if cells.dim == 2 and not isinstance(value, np.ndarray):
         return replace(condition, jumps=blurred_jumps(cells, condition.evaluate, sides))
     return condition
 
 
-def _from_dolfinx(bc: fem.DirichletBC, space: Space) -> list[Condition]:
-    """A DOLFINx condition holds on every facet all of whose nodes it fixes."""
-    cells = space.cells
-    function_space = space.function_space
-    constrained = getattr(bc.function_space, "_cpp_object", bc.function_space)
-    if not function_space._cpp_object.contains(constrained):
-        raise InputError("a fem.dirichletbc belongs to another space than the forms")
-    data = fem.Function(function_space)
+def _from_dolfinx(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> list[Condition]:
+    held = list(held_by(bc, space, terms))
+    data = fem.Function(space.function_space)
     bc.set(data.x.array)
-    fixed = np.zeros(space.halo.size, dtype=bool)
-    fixed[bc.dof_indices()[0]] = True
-    fixed = space.halo.maximum(fixed)
-    kernel = compile_expression(data, cells)
-    conditions = []
-    for component in range(space.components):
-        dofs = space.dofs[:, component :: space.components]
-        whole = fixed[dofs][:, space.facet_nodes].all(axis=2)
-
-        def unexplained(sides: np.ndarray, dofs: np.ndarray = dofs) -> np.ndarray:
-            """The fixed dofs of each cell that lie on none of these sides."""
-            covered = np.zeros_like(fixed)
-            covered[dofs[:, space.facet_nodes][sides]] = True
-            return (fixed & ~space.halo.maximum(covered))[dofs]
-
-        sides = whole & cells.exterior
-        sides |= whole & unexplained(sides)[:, space.facet_nodes].any(axis=2)
-        loose = unexplained(sides)
-        if anywhere(cells.comm, loose[:, len(cells.corners) :].any()):
-            raise InputError("a fem.dirichletbc fixes dofs that are neither facets nor vertices")
-        if anywhere(cells.comm, fixed[dofs].any()):
-            pins = loose[:, : len(cells.corners)]
-            conditions.append(
-                Condition(kernel, [component], [component], space.components, sides, pins)
-            )
-    return conditions
+    kernel = compile_expression(data, space.cells)
+    width = space.components
+    return [Condition(kernel, [own], [own], width, sides, pins) for own, sides, pins in held]
 
 
 @dataclass(frozen=True)
@@ -189,12 +166,16 @@ class Boundary:
         return data
 
 
-def boundary_of(bcs: list[Any], space: Space) -> Boundary:
-    """From the user's conditions. On a shared facet the later one holds. Collective."""
+def boundary_of(bcs: list[Any], space: Space, terms: list[np.ndarray]) -> Boundary:
+    """From the user's conditions. On a shared facet the later one holds. Collective.
+
+    Args:
+        terms: The (cell, facet) pairs of each facet integral.
+    """
     conditions = []
     for bc in bcs:
         own = isinstance(bc, Dirichlet)
-        conditions += [_from_dirichlet(bc, space)] if own else _from_dolfinx(bc, space)
+        conditions += [_from_dirichlet(bc, space)] if own else _from_dolfinx(bc, space, terms)
     ruling = np.full((*space.cells.facets.shape, space.components), -1)
     for index, condition in enumerate(conditions):
         for component in condition.components:

@@ -92,7 +92,8 @@ class CompiledProblem(CompiledForms):
         sign: The one that makes the principal part positive.
         conductivity, volumes: The size of the principal part in each cell, and that of the cell.
         least_conductivity, volume: The least and the sum of those, over all ranks.
-        floating: Whether constants solve the homogeneous problem, as with pure Neumann data.
+        floating: Whether nothing fixes the solution's level, as with pure Neumann data.
+        keeps_mean: Whether such a form changes with that level. The first guess's mean then holds.
     """
 
     boundary: Boundary
@@ -106,6 +107,7 @@ class CompiledProblem(CompiledForms):
     least_conductivity: float
     volume: float
     floating: bool
+    keeps_mean: bool
 
     @property
     def screening(self) -> float:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from hybridfe.errors import InputError
-from hybridfe.fe.boundary import boundary_of
+from hybridfe.errors import InputError, warn
+from hybridfe.fe.boundary import Boundary, boundary_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.fe.space import Space
@@ -19,9 +19,11 @@ from hybridfe.forms.evaluate import require_finite
 from hybridfe.forms.integrals import check_elliptic, integrals_of
 from hybridfe.forms.unknowns import unknown_constants
 from hybridfe.mesh.cells import CellBatch, cells_of
+from hybridfe.mesh.domain import PERIODIC_FACETS
+from hybridfe.mesh.inspection import inspect, place
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.mesh.rules import cell_rule, facet_rule
-from hybridfe.parallel import anywhere, smallest, to_numpy, to_tensor, together
+from hybridfe.parallel import anywhere, gathered, smallest, to_numpy, to_tensor, together
 from hybridfe.problem import BaseProblem
 
 # The operator is sampled at this many points across each cell and facet.
@@ -35,12 +37,14 @@ class _Samples(NamedTuple):
         conductivity, volumes: The mean diagonal of the principal part in each cell, and its size.
         indefinite: Whether that part has eigenvalues of both signs somewhere.
         holds_constants: Whether some term does not vanish for constants, as a Robin term does.
+        feels_offsets: Whether the flux of a nonlinear form depends on u itself, as with k(u).
     """
 
     conductivity: np.ndarray
     volumes: np.ndarray
     indefinite: bool
     holds_constants: bool
+    feels_offsets: bool
 
 
 def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProblem:
@@ -48,7 +52,9 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     forms = _compile_forms(problem, device)
     comm = forms.comm
     space = forms.space
-    boundary = boundary_of(problem.bcs, space)
+    terms = [integral.where != 0 for integral in forms.residual if integral.on_facets]
+    boundary = boundary_of(problem.bcs, space, terms)
+    _warn_of_periodic_links(boundary)
     kernels = [condition.kernel for condition in boundary.conditions if condition.kernel]
     unknowns = unknown_constants(problem.unknowns, forms.residual, forms.jacobian, kernels, device)
     samples = _sample_operator(forms)
@@ -73,11 +79,26 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
         least_conductivity=smallest(comm, conductivity),
         volume=comm.allreduce(samples.volumes.sum()),
         floating=floating,
+        keeps_mean=floating and anywhere(comm, samples.feels_offsets),
     )
+
+
+def _warn_of_periodic_links(boundary: Boundary) -> None:
+    cells = boundary.cells
+    if cells.mesh not in PERIODIC_FACETS:
+        return
+    free = cells.sides(PERIODIC_FACETS[cells.mesh]) & cells.exterior & ~boundary.held
+    if len(found := gathered(cells.comm, cells.centres[free.any(axis=1)][:1])):
+        warn(
+            f"the mesh links the boundary near {place(found[0])} periodically, but no condition "
+            "does: the solution is not periodic, and has the natural condition there. Give that "
+            "boundary a Dirichlet condition, or drop the links from the mesh"
+        )
 
 
 def _compile_forms(problem: BaseProblem, device: torch.device) -> CompiledForms:
     cells = cells_of(problem.space.mesh, device)
+    inspect(cells)
     space = Space(cells, problem.space)
     residual = [
         replace(integral, where=sign * integral.where)
@@ -97,7 +118,7 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
     """At the first guess, with a few points in each cell and on each facet that has terms."""
     cells = forms.cells
     conductivity, volumes = np.zeros((2, cells.count))
-    indefinite = holds_constants = False
+    indefinite = holds_constants = feels_offsets = False
     on_facets = partial(facet_rule, cells.type, order=SAMPLE_ORDER)
     batches = chain(
         cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)),
@@ -108,8 +129,12 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
             tangent = co.tangent_of(forms.jacobian, forms.reader(batch))
             if forms.linear:
                 require_finite(batch, "a coefficient", *tangent.values())
-            lower = (values for (test, _, trial, _), values in tangent.items() if not test * trial)
-            holds_constants |= any(not forms.linear or values.any() for values in lower)
+            for (test, _, trial, _), values in tangent.items():
+                if forms.linear:
+                    holds_constants |= not test * trial and bool(values.any())
+                else:
+                    holds_constants |= not test
+                    feels_offsets |= not trial
             if batch.rule.facet is not None:
                 continue
             scale = co.stiffness_scale(tangent, batch, forms.components)
@@ -117,7 +142,7 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
             volumes[batch.cells] = to_numpy(batch.weights.sum(dim=1))
             if forms.components == 1 and forms.linear:
                 indefinite |= _is_indefinite(tangent, batch)
-    return _Samples(conductivity, volumes, indefinite, holds_constants)
+    return _Samples(conductivity, volumes, indefinite, holds_constants, feels_offsets)
 
 
 def _is_indefinite(tangent: Tangent, batch: CellBatch) -> bool:

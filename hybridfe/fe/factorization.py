@@ -29,9 +29,15 @@ LARGEST_CONDITION = 1e14
 # MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
 LARGEST_BATCHED = 100
 
+# Where Newton's method meets a singular tangent, it adds these shares of a screened Laplacian in
+# turn. A step with the first may be short for no other reason, and so proves no convergence.
+STIFFENINGS = (1.0, 1e-3, 1e-6)
+# Such a step may leave the residual as it is, up to this factor.
+NO_WORSE = 1 + 1e-9
+
 SINGULAR = (
     "the system is singular: a part of the domain, or a rigid motion, is not held by a Dirichlet "
-    "or Robin condition, or a coefficient vanishes"
+    "or Robin condition, or a coefficient vanishes or has a contrast above 1e13"
 )
 UNSOLVED = f"{SINGULAR}; or the iterative solver of petsc_options failed"
 # Pure Neumann data may miss their balance by this share.
@@ -90,6 +96,8 @@ def factorize(
     if halo.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
         weakref.finalize(factorization, solver.destroy).atexit = False
     solver.setOperators(matrix)
+    # We read the reason for stopping ourselves: Newton's method must survive a singular matrix.
+    options = {name: value for name, value in options.items() if "error_if_not" not in name}
     defaults = {} if "pc_type" in options else DIRECT
     try:
         _set_up(solver, TO_ROUNDING | defaults | dict(options or hints or {}))

@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.space import Space
@@ -142,15 +143,12 @@ class WeakForm:
 
     def slopes(self, states: list[Tensor] | None, fitted: Tensor) -> Iterator[list[Tensor]]:
         """The derivatives of the fluxes by each parameter of the unknown constants."""
-
-        def fluxes(own: Tensor) -> list[Tensor]:
-            return self.fluxes(states, self.compiled.unknowns.values(own))
-
         for direction in torch.ones_like(fitted).diag():
-            if not self.batches:
-                yield []
-            else:
-                yield torch.func.jvp(fluxes, (fitted.clone(),), (direction.clone(),))[1]
+            with forward_ad.dual_level():
+                dual = forward_ad.make_dual(fitted.clone(), direction.clone())
+                fluxes = self.fluxes(states, self.compiled.unknowns.values(dual))
+                pairs = list(map(forward_ad.unpack_dual, fluxes))
+            yield [torch.zeros_like(flux) if slope is None else slope for flux, slope in pairs]
 
     def _readers(self, states: list[Tensor] | None, constants: Constants) -> Iterable[Reader]:
         for number, batch in enumerate(self.batches):

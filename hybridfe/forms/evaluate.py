@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import basix
 import numpy as np
 import torch
 import ufl
@@ -12,6 +11,7 @@ from dolfinx import fem
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.forms.data import nodal_element, with_plain_data
 from hybridfe.forms.kernel import UNKNOWN, Input, Kernel, compile_kernel
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import tabulate
@@ -22,20 +22,6 @@ from hybridfe.parallel import to_numpy, to_tensor
 type Constants = Mapping[Any, Tensor]
 
 
-def nodal_element(space: fem.FunctionSpace) -> Any:
-    """The scalar Basix element of a space whose basis needs no mapping; None for any other."""
-    element = space.ufl_element()
-    if element.is_mixed or element.is_quadrature or element.is_symmetric:
-        return None
-    scalar = element.basix_element
-    return scalar if scalar.family in (basix.ElementFamily.P, basix.ElementFamily.DPC) else None
-
-
-def is_cellwise(terminal: Any) -> bool:
-    """Whether a terminal is an FE function that may jump between cells."""
-    return isinstance(terminal, fem.Function) and terminal.ufl_element().discontinuous
-
-
 def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
     """Values and gradients (cells, 1 + dim, points, n) from coefficients (cells, basis, n)."""
     table = tabulate(element, batch.rule, coefficients.device)
@@ -43,28 +29,21 @@ def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
     return batch.to_physical(jets.unflatten(1, table.shape[1:3]))
 
 
-def check_terminals(kernel: Kernel, cells: Cells) -> None:
-    """Refuse data that cannot be evaluated anywhere in these cells. Collective."""
+def check_terminals(kernel: Kernel) -> None:
+    """Refuse data that cannot be evaluated anywhere in a cell."""
     for terminal, _, axes in kernel.inputs:
         if terminal is UNKNOWN or isinstance(terminal, fem.Constant):
             continue
         if isinstance(terminal, uc.Constant | uc.Coefficient):
             if not isinstance(terminal, fem.Function):
                 raise InputError(f"{terminal} has no values: use fem.Function or fem.Constant")
-            element = terminal.ufl_element()
-            if terminal.function_space.mesh._cpp_object is not cells.mesh._cpp_object:
-                raise InputError(f"the function {terminal.name!r} lives on another mesh")
-            if element.is_quadrature or element.is_mixed:
+            if terminal.ufl_element().is_quadrature:
                 raise InputError(
-                    f"the function {terminal.name!r} is in a quadrature or mixed space: "
-                    "interpolate it into a Lagrange or DG space"
+                    f"the function {terminal.name!r} is in a quadrature space: "
+                    "project it into a Lagrange or DG space"
                 )
             if axes and nodal_element(terminal.function_space) is None:
                 raise InputError(f"to differentiate {terminal.name!r}, put it in a Lagrange space")
-    functions = {entry.terminal: None for entry in kernel.inputs}
-    for function in functions:
-        if isinstance(function, fem.Function):
-            function.x.scatter_forward()
 
 
 class Reader:
@@ -144,30 +123,33 @@ def values_of(kernel: Kernel, reader: Reader) -> Tensor:
     return torch.stack(components, dim=-1)
 
 
-def compile_expression(expression: Any, cells: Cells, unknown: Any = None) -> Kernel:
-    """Compile a user's expression, which must hold no test or trial function."""
+def _plain_expression(expression: Any, cells: Cells, unknown: Any = None) -> Any:
     try:
         expression = ufl.as_ufl(expression)
     except (ValueError, TypeError):
         raise InputError(f"expected a UFL expression, not {type(expression).__name__}") from None
-    kernel = compile_kernel(expression, cells.dim, unknown)
+    return with_plain_data(expression, cells, unknown)
+
+
+def compile_expression(expression: Any, cells: Cells, unknown: Any = None) -> Kernel:
+    """Compile a user's expression, which must hold no test or trial function. Collective."""
+    kernel = compile_kernel(_plain_expression(expression, cells, unknown), cells.dim, unknown)
     if kernel.slots:
         raise InputError("the expression must not hold a test or trial function")
-    check_terminals(kernel, cells)
+    check_terminals(kernel)
     return kernel
 
 
 def compile_with_gradient(expression: Any, cells: Cells) -> Kernel:
-    """Compile a scalar or vector expression for `jets_of`."""
-    compile_expression(expression, cells)
-    expression = ufl.as_ufl(expression)
+    """Compile a scalar or vector expression for `jets_of`. Collective."""
+    expression = _plain_expression(expression, cells)
     parts = list(expression) if expression.ufl_shape else [expression]
     slopes = [
         part.dx(axis) if ufl.domain.extract_domains(part) else 0
         for axis in range(cells.dim)
         for part in parts
     ]
-    return compile_kernel(ufl.as_vector(parts + slopes), cells.dim)
+    return compile_expression(ufl.as_vector(parts + slopes), cells)
 
 
 def jets_of(kernel: Kernel, batch: CellBatch) -> Tensor:

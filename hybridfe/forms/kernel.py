@@ -17,6 +17,7 @@ import numpy as np
 import torch
 import ufl.classes as uc
 from torch import Tensor
+from torch.autograd import forward_ad
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
@@ -72,11 +73,21 @@ _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal,
 
 
 def _bessel(kind: type) -> Callable[[Tensor, Tensor], Tensor]:
+    """By SciPy, with the derivative that the fit of unknown constants takes."""
     from scipy import special
 
-    names = {uc.BesselJ: "jv", uc.BesselY: "yv", uc.BesselI: "iv", uc.BesselK: "kv"}
-    function = getattr(special, names[kind])
-    return lambda order, x: x.new_tensor(function(float(order), x.cpu().numpy()))
+    name = {uc.BesselJ: "jvp", uc.BesselY: "yvp", uc.BesselI: "ivp", uc.BesselK: "kvp"}[kind]
+
+    def function(order: Tensor, argument: Tensor) -> Tensor:
+        x, tangent = forward_ad.unpack_dual(argument)
+
+        def derivative(n: int) -> Tensor:
+            return x.new_tensor(getattr(special, name)(float(order), x.cpu().numpy(), n))
+
+        value = derivative(0)
+        return value if tangent is None else forward_ad.make_dual(value, derivative(1) * tangent)
+
+    return function
 
 
 type Instruction = tuple[Any, tuple[Node, ...]]  # an input or an operation, and its operands
@@ -262,7 +273,10 @@ class _Compiler:
         if isinstance(node, _TRANSPARENT):
             return operand(0, component)
         if type(node) not in _OPERATIONS:
-            raise InputError(f"the UFL operator {type(node).__name__} is not supported")
+            raise InputError(
+                f"the UFL operator {type(node).__name__} is not supported: interpolate data that "
+                "need it into a fem.Function"
+            )
         arguments = [self._plain(operand(i, component)) for i in range(len(operands))]
         if isinstance(node, uc.Power):
             return {(): self._arithmetic(operator.pow, *arguments)}
@@ -293,7 +307,16 @@ class _Compiler:
             return {(): self._emit(Input(UNKNOWN, flat, axes))}
         if isinstance(node, uc.Argument):
             return {((node.number(), flat, axes),): 1.0}
-        if not isinstance(node, _TERMINALS) or len(axes) > isinstance(node, uc.Coefficient):
-            what = f"a derivative of order {len(axes)} of " if axes else ""
-            raise InputError(f"{what}{type(node).__name__} is not supported in an expression")
+        name = type(node).__name__
+        if not isinstance(node, _TERMINALS):
+            raise InputError(
+                f"{name} is not supported. If it scales a Nitsche, penalty or stabilization term, "
+                "drop that term, and use hf.Dirichlet for the boundary values. Otherwise use "
+                "CellDiameter, or interpolate it into a DG space"
+            )
+        if len(axes) > isinstance(node, uc.Coefficient):
+            raise InputError(
+                f"a derivative of order {len(axes)} of {name} is not supported: integrate by "
+                "parts, or interpolate the lower derivative into a space of its own"
+            )
         return {(): self._emit(Input(node, flat, axes))}

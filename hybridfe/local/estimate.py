@@ -93,7 +93,7 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
     compiled = solved.galerkin.problem.compiled
     space = solved.galerkin.space
     if compiled.floating:
-        _require_balance(solved)
+        require_balance(solved)
     mean = mean_of(solved, rich)
     conductivities = _conductivities(solved)
     squares = _squares(solved, rich, mean, conductivities)
@@ -249,7 +249,7 @@ def _roughness(
     return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1))).T
 
 
-def _require_balance(solved: Solved) -> None:
+def require_balance(solved: Solved) -> None:
     """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
     galerkin = solved.galerkin
     allowed = 0.0

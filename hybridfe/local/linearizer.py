@@ -144,16 +144,16 @@ class Linearizer:
         reduction: float,
         earlier: Solver | None = None,
         alike: bool = False,
-        stiffened: bool = False,
+        stiffening: float = 0.0,
     ) -> Solved:
         """An iteration goes on from the `earlier` solver's solution, and cuts its error.
 
         Args:
             alike: Whether the states are so near the earlier ones that its preconditioner serves.
-            stiffened: Add a screened Laplacian to the tangent, for states at which it is singular.
+            stiffening: The share of a screened Laplacian that is added to a singular tangent.
         """
         galerkin = self.galerkin
-        equations = self._equations(residual, stiffened)
+        equations = self._equations(residual, stiffening)
         imbalance = 0.0
         if galerkin.problem.compiled.floating:
             equations, imbalance = _balanced(galerkin, equations)
@@ -169,7 +169,7 @@ class Linearizer:
         coefficients = galerkin.brought_home(solver.coarse(reduction))
         return Solved(galerkin, coefficients, self.lift, equations, solver, imbalance)
 
-    def _equations(self, residual: Residual, stiffened: bool) -> list[BlockEquations]:
+    def _equations(self, residual: Residual, stiffening: float) -> list[BlockEquations]:
         galerkin = self.galerkin
         problem = self.galerkin.problem
         level = to_tensor(galerkin.level, problem.compiled.device)
@@ -178,15 +178,17 @@ class Linearizer:
         with together(galerkin.comm):
             for block, state, flux, lift in parts:
                 tangent = tangent_on(problem, block, state, self.constants, residual.averaged)
-                if stiffened:
-                    tangent = tangent + _stiffening(problem, block.sample.batch)
+                if stiffening:
+                    tangent = tangent + stiffening * _screened_laplacian(
+                        problem, block.sample.batch
+                    )
                 equations.append(linearize(block, tangent, flux, state, lift, level))
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
         return equations
 
 
-def _stiffening(problem: LocalProblem, batch: CellBatch) -> Tensor:
+def _screened_laplacian(problem: LocalProblem, batch: CellBatch) -> Tensor:
     compiled = problem.compiled
     reaction = compiled.conductivity / compiled.cells.diameter**2
     tangent = co.screened_laplacian(batch, compiled.components, compiled.conductivity, reaction)

@@ -134,7 +134,7 @@ class Adaptation:
         iterate = state.latest if latest else state.best
         parameters = iterate.unknowns - compiled.free_dofs
         function = local_hybrid(compiled.space, iterate.function, parameters, vertices.regions)
-        if compiled.floating:
+        if compiled.floating and not compiled.keeps_mean:
             function = replace(function, local=function.local.shifted(-mean_value(function)))
         report = Report(
             estimate=iterate.estimate.total,

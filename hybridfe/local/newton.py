@@ -16,10 +16,13 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.errors import NewtonError, SingularError
+from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
 from hybridfe.forms.evaluate import Constants
 from hybridfe.forms.pointwise import applied
 from hybridfe.local.blocks import Block
+from hybridfe.local.estimate import require_balance
 from hybridfe.local.galerkin import Galerkin
+from hybridfe.local.level import solve_at_mean
 from hybridfe.local.lifts import lift
 from hybridfe.local.linearizer import Linearizer, Residual, Solved
 from hybridfe.local.solvers.system import Solver, Unknowns
@@ -83,8 +86,16 @@ class _Newton:
         size = np.inf
         before = 0.0  # the size of the step before, if it tells the rate of contraction
         whole = False  # whether the states lie in the space and meet the Dirichlet data
+        stiffenings = list(STIFFENINGS)
         for iteration in range(MOST_ITERATIONS):
-            solved = self._linear_solve(residual, solver, size)
+            try:
+                solved = self._linear_solve(residual, solver, size, 0.0)
+                stiffening = 0.0
+            except SingularError:  # as u³ or a p-Laplacian is at u = 0
+                stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
+                solved = self._linear_solve(residual, solver, size, stiffening)
+            if not iteration and self.galerkin.problem.compiled.floating:
+                require_balance(solved)
             solver = solved.solver
             averaged = residual.averaged
             if not solver.settled:
@@ -93,13 +104,14 @@ class _Newton:
             left = size * min(size / (before - size), 1) if size < before else size
             slow = 0 < SLOW_CONTRACTION * before < size < ALIKE
             at_rounding = slow and size < SMALL_STEP and not averaged
-            if left <= accuracy or at_rounding:
+            telling = stiffening <= STIFFENINGS[-1] or not size
+            if telling and (left <= accuracy or at_rounding):
                 return replace(
                     solved, unconverged=float(np.hypot(left, wild)), solves=iteration + 1
                 )
             # An inexact step need not lower the residual, so small ones are judged by their size.
             small = size < (ALIKE if averaged else SMALL_STEP)
-            share, residual = self._damped(residual, steps, solved, whole, small)
+            share, residual = self._damped(residual, steps, solved, whole, small, stiffening)
             before = size if share == 1 and (whole or (small and averaged)) else 0.0
             whole |= share == 1
             if averaged and (slow or share <= HEAVY_DAMPING or iteration == MOST_AVERAGED):
@@ -108,13 +120,14 @@ class _Newton:
                 before = 0.0
         raise NewtonError()
 
-    def _linear_solve(self, residual: Residual, earlier: Solver | None, size: float) -> Solved:
+    def _linear_solve(
+        self, residual: Residual, earlier: Solver | None, size: float, stiffening: float
+    ) -> Solved:
         """After a step of this relative size."""
+        if self.galerkin.problem.compiled.keeps_mean:
+            return solve_at_mean(self.linearizer, residual, stiffening)
         forcing = FIRST_FORCING if earlier is None else FORCING
-        try:
-            return self.linearizer.solve(residual, forcing, earlier, size < ALIKE)
-        except SingularError:  # as u³ or a p-Laplacian is at u = 0
-            return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffened=True)
+        return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
 
     def _start_on(self, block: Block, start: LocalFunction | None) -> Tensor:
         problem = self.galerkin.problem
@@ -146,7 +159,13 @@ class _Newton:
         return steps, float(np.sqrt(step.sum() / size)), float(np.sqrt(wild / size))
 
     def _damped(
-        self, residual: Residual, steps: list[Tensor], solved: Solved, whole: bool, small: bool
+        self,
+        residual: Residual,
+        steps: list[Tensor],
+        solved: Solved,
+        whole: bool,
+        small: bool,
+        stiffening: float,
     ) -> tuple[float, Residual]:
         """The largest of 1, 1/2, ... by which a step lowers the residual, and that residual."""
         forces = self.galerkin.forces
@@ -161,7 +180,8 @@ class _Newton:
             moved = self.linearizer.residual(states, residual.averaged)
             norm = self._norm(moved.fluxes, forces)
             given_up = residual.averaged and share <= HEAVY_DAMPING and np.isfinite(norm)
-            if norm <= (1 - SUFFICIENT_FALL * share) * allowed or given_up:
+            factor = NO_WORSE if stiffening else 1 - SUFFICIENT_FALL * share
+            if norm <= factor * allowed or given_up:
                 return share, moved
             share /= 2
         raise NewtonError()
@@ -179,7 +199,8 @@ class _Newton:
         if forces is not None:
             unknowns, differences = self._unknowns
             entries = unknowns.collect(differences.T @ entries) - unknowns.entries(forces)
-        return float(np.sqrt(added(self.galerkin.comm, inside + entries @ entries)))
+        with np.errstate(over="ignore"):  # a step that overshoots so far is damped
+            return float(np.sqrt(added(self.galerkin.comm, inside + entries @ entries)))
 
     @cached_property
     def _unknowns(self) -> tuple[Unknowns, csr_array]:

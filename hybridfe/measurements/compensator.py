@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import NewtonError, SingularError
+from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
 from hybridfe.fe.space import Space, Subset
 from hybridfe.fe.system import CondensedSystem, SparseSystem, condensed_system
 from hybridfe.fe.weak import WeakForm
@@ -106,42 +107,44 @@ class Compensator:
 
         part = start.clone()
         part[self._fixed.entries] = self.boundary_part(mismatch)[self._fixed.entries][:, 0]
+        stiffenings = list(STIFFENINGS)
         for _ in range(MOST_NEWTON_STEPS):
             states = self.states(neural, part)
-            system = self._newton_system(form.tangents(states, constants))
+            matrices = form.matrices(self._space, self._space, form.tangents(states, constants))
+            try:
+                system = self._factorize(matrices)
+                stiffening = 0.0
+            except SingularError:  # as u³ is at u = 0
+                if form.compiled.linear:
+                    raise
+                stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
+                system = self._factorize(matrices.nan_to_num() + stiffening * self._screened())
             step, size = correction(system, part)
             of_states = (state[:, 0].square().mean(dim=1).sum() for state in states)
             squares = sum(of_states, part.square().sum())
             scale = float(summed(comm, squares)) ** 0.5
-            if size <= ROUNDED_STEP * scale:
+            telling = stiffening <= STIFFENINGS[-1]
+            if size <= ROUNDED_STEP * scale * telling:
                 return part
             for damping in (0.5**halvings for halvings in range(MOST_DAMPINGS * (size < inf))):
                 following, remaining = correction(system, part - damping * step)
-                if remaining <= (1 - damping / 4) * size:
+                if remaining <= (NO_WORSE if stiffening else 1 - damping / 4) * size:
                     break
                 if size <= NOISY_STEP * scale:
                     return part
             else:
                 break
             part = part - damping * step
-            if remaining * remaining <= FINAL_ERROR * scale * size:
+            if telling and remaining * remaining <= FINAL_ERROR * scale * size:
                 return part - following
         raise NewtonError()
 
-    def _newton_system(self, tangents: list[Tangent]) -> CondensedSystem:
+    def _screened(self) -> Tensor:
+        """The cell matrices of a screened Laplacian that is about as stiff as the form."""
         form = self.form
-        space = self._space
-        compiled = self.form.compiled
-        matrices = form.matrices(space, space, tangents)
-        try:
-            return self._factorize(matrices)
-        except SingularError:
-            if compiled.linear:
-                raise
-        # The derivative vanishes, as that of u³ at 0: step with a screened Laplacian instead.
+        compiled = form.compiled
         screened = form.screened_laplacian(compiled.least_conductivity, compiled.screening)
-        stiffening = compiled.sign * form.matrices(space, space, screened)
-        return self._factorize(matrices.nan_to_num() + stiffening)
+        return compiled.sign * form.matrices(self._space, self._space, screened)
 
 
 @dataclass(frozen=True)
@@ -161,10 +164,11 @@ class Projection:
     def solve(self, moments: Tensor, mismatch: Tensor) -> Tensor:
         """w_n for each column: u_n − P v for a residual, and − P ∂v for a tangent."""
         part = self.compensator.boundary_part(mismatch)
-        loads = (self.compensator.embedding.T @ moments).baddbmm_(self.stiffness, part)
+        restriction = self.compensator.embedding.T.expand(len(moments), -1, -1)
+        loads = torch.bmm(restriction, moments).baddbmm_(self.stiffness, part)
         return part - self.system.solve(loads)
 
     def add(self, moments: Tensor, mismatch: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
-        """The moments and the mismatch of v + w_n, from those of v."""
+        """The moments and the mismatch of v + w_n, from those of v. The moments are overwritten."""
         shifted = self.compensator.shifted_mismatch(mismatch, part)
-        return moments.baddbmm(self.coupling, part), shifted
+        return moments.baddbmm_(self.coupling, part), shifted

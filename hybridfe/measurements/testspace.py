@@ -142,6 +142,9 @@ def build_test_space(
             shift = assembled.solution - projection.solve(loads, torch.zeros_like(trace.data))
         galerkin = (projection.solve(loads, -trace.data) + shift)[..., 0]
     else:
+        if compiled.floating:
+            fluxes = form.fluxes(compensator.states(None, compiled.guess), {})
+            _require_balance(compiled.comm, form.vector(space, fluxes))
         galerkin = compensator.newton(None, -trace.data, compiled.guess, {})
         tangents = form.tangents(compensator.states(None, galerkin), {})
         projection = compensator.projection(tangents)

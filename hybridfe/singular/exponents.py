@@ -68,7 +68,10 @@ def singular_exponents(
     s = np.sin(angles[0])
     frame = np.array([[c, s], [-s, c]]) @ frame
     tensors = np.einsum("ak,nikjl,bl->niajb", frame, tensors, frame)
-    key = (tensors / np.abs(tensors).max()).round(KEY_DIGITS) + 0.0
+    sizes = np.abs(tensors).max(axis=(1, 2, 3, 4), keepdims=True)
+    # A weaker sector would be rounded away, and is as good as empty at this share already.
+    shares = np.maximum(sizes / sizes.max(), 10.0 ** (1 - KEY_DIGITS))
+    key = (tensors / sizes * shares).round(KEY_DIGITS) + 0.0
     return _solve(tuple((angles - angles[0]).round(KEY_DIGITS)), key.tobytes(), key.shape, ends)
 
 

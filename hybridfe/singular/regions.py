@@ -9,7 +9,8 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from hybridfe.forms.evaluate import Reader, is_cellwise
+from hybridfe.forms.data import is_cellwise
+from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule

@@ -42,6 +42,10 @@ UNCHANGED = 1e-12
 # With c h / k above this, a Robin term c u v turns from Dirichlet to Neumann at so small a radius
 # that powers of r cannot follow, and its rounding swamps them.
 LARGEST_BIOT = 30.0
+# A conductivity vanishes at a vertex if, this share of a cell inside, it is below that share of
+# its size at another.
+BESIDE_VERTEX = 1e-6
+VANISHING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,8 @@ class Vertices:
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy.
-        penalized: The vertices of facets with a very large Robin term.
+        powerless: The vertices of facets with a very large Robin term; and those at which the
+            conductivity vanishes, as on an axis, so that the energy does not bound small powers.
     """
 
     geometry: Geometry
@@ -73,7 +78,7 @@ class Vertices:
     clashes: np.ndarray
     regions: np.ndarray
     takes_powers: bool
-    penalized: np.ndarray
+    powerless: np.ndarray
 
     @cached_property
     def finite_energy(self) -> bool:
@@ -85,11 +90,11 @@ class Vertices:
     def bounded(self) -> bool:
         """Whether sigmoids take the place of powers, as they may in 3D. Collective."""
         mesh = self.geometry.mesh
-        return mesh.dim == 3 and anywhere(mesh.comm, self.penalized.any() or not self.takes_powers)
+        return mesh.dim == 3 and anywhere(mesh.comm, self.powerless.any() or not self.takes_powers)
 
     def graded(self, count: int) -> np.ndarray:
         """Which of a subdivision's vertices get graded leaves in place of powers, below 3D."""
-        graded = np.pad(self.penalized, (0, count - len(self.penalized))) | (not self.takes_powers)
+        graded = np.pad(self.powerless, (0, count - len(self.powerless))) | (not self.takes_powers)
         return graded & (self.geometry.mesh.dim < 3)
 
     @property
@@ -125,6 +130,7 @@ def survey(compiled: CompiledProblem) -> Vertices:
         features = _solid_features(compiled, geometry, labels)
     else:
         features = _plane_features(compiled, geometry, labels, corners)
+    penalized = _penalties(compiled) @ cells.facet_incidence
     return Vertices(
         geometry=geometry,
         **features._asdict(),
@@ -134,7 +140,7 @@ def survey(compiled: CompiledProblem) -> Vertices:
         clashes=_from_dofs(compiled.space, corners, compiled.data.clashes).any(axis=1),
         regions=connected_regions(cells, labels > 0).numbers,
         takes_powers=not _depends_on_gradient(compiled),
-        penalized=_among(mesh, corners[_penalties(compiled) @ cells.facet_incidence]),
+        powerless=_among(mesh, corners[penalized | _degenerate(compiled)]),
     )
 
 
@@ -222,6 +228,22 @@ def _penalties(compiled: CompiledProblem) -> np.ndarray:
             for values in co.tangent_of(compiled.jacobian, compiled.reader(batch)).values():
                 biots[batch.cells, batch.rule.facet] += np.abs(to_numpy(values)).ravel()
     return biots * (cells.sizes / compiled.conductivity)[:, None] > LARGEST_BIOT
+
+
+def _degenerate(compiled: CompiledProblem) -> np.ndarray:
+    """The (cell, vertex) pairs on the boundary of a plane mesh where the conductivity vanishes."""
+    cells = compiled.cells
+    vanishes = np.zeros(cells.vertices.shape, dtype=bool)
+    outer = np.zeros(cells.vertex_halo.size, dtype=bool)
+    outer[cells.vertices[cells.exterior @ cells.facet_incidence]] = True
+    outer = cells.vertex_halo.maximum(outer)
+    beside = sample_rule(cells.corners + BESIDE_VERTEX * (cells.reference_centre - cells.corners))
+    chosen = np.flatnonzero(outer[cells.vertices].any(axis=1) & (cells.dim == 2))
+    for batch in cells.batches(chosen, beside):
+        tangent = co.tangent_of(compiled.jacobian, compiled.reader(batch))
+        sizes = to_numpy(co.stiffness_scale(tangent, batch, compiled.components).abs())
+        vanishes[batch.cells] = sizes < VANISHING * sizes.max(axis=1, keepdims=True)
+    return vanishes & outer[cells.vertices]
 
 
 def _depends_on_gradient(compiled: CompiledProblem) -> bool:

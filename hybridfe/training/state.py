@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.function import mean_value
 from hybridfe.limits import Clock, Options, limit_reached
@@ -155,6 +156,11 @@ def prepare_fit(
     compiled: CompiledProblem, options: Options, clock: Clock, grows: bool = False
 ) -> Fitting:
     """For a given model, or for one that `grows`. Collective."""
+    if compiled.keeps_mean:
+        raise InputError(
+            "the paper's hybrid cannot fix the level of a pure Neumann problem whose flux depends "
+            "on u itself: add a Dirichlet condition, or use the default solver"
+        )
     singularities = find_singularities(compiled)
     regions = singularities.regions
     compiled = compiled.with_regions(regions.numbers)
