@@ -80,7 +80,7 @@ class Driver:
             if len(state.history) > steps:
                 self._show(method, state)
         except KeyboardInterrupt:
-            if self.clock.comm.size > 1:  # the ranks are no longer in step
+            if self.clock.comm.size > 1:  # the ranks have fallen out of step
                 raise
             return replace(state, reason="interrupted")
         return state
@@ -108,20 +108,28 @@ def progress_bar(comm: MPI.Comm, shown: bool | None, steps: int | None) -> tqdm:
 
 
 @contextmanager
-def running_clock(comm: MPI.Comm, started: float) -> Iterator[Clock]:
-    """A clock that notes the first Ctrl-C, so that all ranks can end after the same step."""
-    clock = Clock(comm, started)
+def running_clock(comm: MPI.Comm, started: float, saves: bool) -> Iterator[Clock]:
+    """A clock that notes the first Ctrl-C, so that all ranks can end after the same step.
 
-    def note(*_: object) -> None:
+    If the solve `saves` a checkpoint, it notes SIGTERM too, by which schedulers stop a job. A
+    handler of the user's stays in place.
+    """
+    clock = Clock(comm, started)
+    defaults: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
+    defaults |= {signal.SIGTERM: signal.SIG_DFL} if saves else {}
+
+    def note(number: int, _: object) -> None:
         clock.signalled = True
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        # A rank may get SIGTERM twice, from the scheduler and from mpirun.
+        if number == signal.SIGINT:
+            signal.signal(number, defaults[number])
 
     on_main_thread = threading.current_thread() is threading.main_thread()
-    ours = on_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if ours:
-        signal.signal(signal.SIGINT, note)
+    ours = [n for n, usual in defaults.items() if on_main_thread and signal.getsignal(n) == usual]
+    for number in ours:
+        signal.signal(number, note)
     try:
         yield clock
     finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        for number in ours:
+            signal.signal(number, defaults[number])

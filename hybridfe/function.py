@@ -23,6 +23,8 @@ type Integrand = Callable[[CellBatch, Tensor], Tensor]
 # From first integrals, (pieces, width), to the error allowed in each. Collective.
 type Allowed = Callable[[np.ndarray], np.ndarray]
 
+# The relative accuracy of a user's integral lies within these bounds.
+INTEGRAL_ACCURACIES = (1e-13, 1e-8)
 # The relative accuracy of a mean value.
 MEAN_ACCURACY = 1e-13
 # A squared error is integrated to this share of itself, or to the second of the squared norm.
@@ -186,6 +188,23 @@ class ModelFunction:
         rule = Quadrature.graded(cells, max(self.order, LEAST_ORDER), self.singular)
         cellwise = rule.refined(values, width, allowed, where)[1]
         return np.asarray(cells.comm.allreduce(cellwise.sum(axis=0)))
+
+
+def integral_of(
+    function: HybridFunction, integrand: Integrand, width: int, where: np.ndarray, accuracy: float
+) -> np.ndarray:
+    """To an accuracy relative to the integral of the integrand's size. Collective."""
+    cells = function.space.cells
+    share = float(np.clip(accuracy, *INTEGRAL_ACCURACIES)) / cells.total**0.5
+
+    def with_size(batch: CellBatch, jets: Tensor) -> Tensor:
+        values = integrand(batch, jets)
+        return torch.cat([values, values.abs().sum(dim=2, keepdim=True)], dim=2)
+
+    def allowed(first: np.ndarray) -> np.ndarray:
+        return np.array([*[share * cells.comm.allreduce(first[:, -1].sum())] * width, np.inf])
+
+    return function.integrals(with_size, width + 1, allowed, where)[:-1]
 
 
 def mean_value(function: HybridFunction) -> Tensor:

@@ -1,9 +1,12 @@
 """This rank's share of the machine: its cores, its memory and its GPU."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fractions import Fraction
 from functools import cache
+from itertools import chain
 from math import ceil
 from pathlib import Path
 
@@ -39,14 +42,20 @@ def tiles(count: int, each: int, size: int = MEMORY_TILE) -> Iterator[slice]:
         yield slice(run * count // runs, (run + 1) * count // runs)
 
 
+def _on_node[T](comm: MPI.Comm, value: T) -> tuple[int, list[T]]:
+    """This rank's index among the ranks of its machine, and the values of all those."""
+    if comm.size == 1:
+        return 0, [value]
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[attr-defined]
+    found = node.rank, node.allgather(value)
+    node.Free()
+    return found
+
+
 def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
     """This rank's index among the ranks of its machine, and their number."""
-    if comm.size == 1:
-        return 0, 1
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[attr-defined]
-    place = node.rank, node.size
-    node.Free()
-    return place
+    index, values = _on_node(comm, None)
+    return index, len(values)
 
 
 def memory_share(comm: MPI.Comm, device: torch.device) -> float:
@@ -104,12 +113,15 @@ def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:
 
 def thread_count(comm: MPI.Comm) -> int:
     """torch's thread count, cut to this rank's share of the cores."""
-    _, ranks = place_on_node(comm)
-    machine = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
-    # A launcher that binds ranks to cores has divided them already.
-    share = allowed if allowed * ranks <= machine else allowed // ranks
-    return max(1, min(torch.get_num_threads(), share))
+    everywhere = set(range(os.cpu_count() or 1))
+    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else everywhere
+    return min(torch.get_num_threads(), core_share(own, _on_node(comm, own)[1]))
+
+
+def core_share(own: set[int], allowed: list[set[int]]) -> int:
+    """Each core is shared by the ranks that are `allowed` on it. A rank gets one at least."""
+    users = Counter(chain(*allowed))
+    return max(1, int(sum(Fraction(1, users[core]) for core in own)))
 
 
 @cache

@@ -17,20 +17,21 @@ from torch import Tensor
 
 from hybridfe.errors import InputError
 from hybridfe.fe.space import Space
-from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, nodal_element, values_of
+from hybridfe.forms.data import nodal_element
+from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, values_of
 from hybridfe.forms.integrals import Integral, integrals_of
-from hybridfe.function import error_bounds
+from hybridfe.function import error_bounds, integral_of
 from hybridfe.hardware import choose_device, shared_cores, tiles
 from hybridfe.io.solutions import load_result, save_result
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.models.network import Network
 from hybridfe.parallel import gathered, offset, to_numpy, to_tensor
+from hybridfe.reactions import Equations, reaction
 from hybridfe.report import Result
 
-# Integrals are taken to this share of the estimate, within these bounds.
+# Integrals are taken to this share of the estimate.
 INTEGRAL_SHARE = 0.1
-INTEGRAL_ACCURACIES = (1e-13, 1e-8)
 
 
 class Errors(NamedTuple):
@@ -57,12 +58,12 @@ class Solution:
         history: A `Step` for each step of the solve.
     """
 
-    def __init__(self, result: Result, unknown: Any = None) -> None:
+    def __init__(self, result: Result, equations: Equations | None = None) -> None:
         function = result.function
         report = result.report
         self._result = result
         self._function = function
-        self._unknown = unknown
+        self._equations = equations
         self._space = function.space
         self._cells = function.space.cells
         self._shape = function.space.shape
@@ -175,7 +176,7 @@ class Solution:
                 trial function or unknown. An expression is integrated over the domain; None is ∫u.
         """
         cells = self._cells
-        unknown = self._unknown
+        unknown = self._equations and self._equations.compiled.problem.unknown
         if not isinstance(functional, ufl.Form | ufl.core.expr.Expr):
             unknown = ufl.Coefficient(self._space.function_space)
             functional = unknown if functional is None else functional(unknown)
@@ -195,18 +196,31 @@ class Solution:
             raise InputError(
                 "the integrand may hold u and ∇u, but no test function or second derivative"
             )
-        accuracy = float(np.clip(INTEGRAL_SHARE * self.estimate, *INTEGRAL_ACCURACIES))
 
-        def with_size(batch: CellBatch, jets: Tensor) -> Tensor:
+        def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
             factors = to_tensor(batch.pick(integral.where)[:, None, None], cells.device)
-            values = factors * values_of(kernel, Reader(batch, jets))
-            return torch.cat([values, values.abs()], dim=2)
+            return factors * values_of(kernel, Reader(batch, jets))
 
-        def allowed(first: np.ndarray) -> np.ndarray:
-            size = cells.comm.allreduce(first[:, 1].sum())
-            return np.array([accuracy * size / cells.total**0.5, np.inf])
+        accuracy = INTEGRAL_SHARE * self.estimate
+        return float(integral_of(self._function, integrand, 1, integral.where, accuracy)[0])
 
-        return float(self._function.integrals(with_size, 2, allowed, integral.where)[0])
+    def reaction(self, facets: ArrayLike | None = None) -> Any:
+        """The total flux ∫ k ∂u/∂n through Dirichlet facets, or the force ∫ σ n of a support.
+
+        It comes from the residual, so its error is about the square of the estimate. The normal
+        points outwards. A vector solution gives an array, with 0 for each component that is free.
+
+        Args:
+            facets: Their indices, as for `Dirichlet`; None is all that have a condition.
+        """
+        if self._equations is None:
+            raise InputError(
+                "a saved solution has no forms, and so no reaction: take it before you save, or "
+                "integrate the flux with solution.integrate"
+            )
+        with shared_cores(self._cells.comm):
+            total = reaction(self._equations, self._result, facets)
+        return total if self._shape else float(total[0])
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
         """The solution in any DOLFINx space of its shape, on this mesh or on one inside it."""
@@ -257,15 +271,39 @@ class Solution:
         field: str | Callable[[Any], Any] = "u",
         *,
         title: str | None = None,
-        cut: bool = True,
+        cut: bool | tuple[ArrayLike, ArrayLike] = True,
+        deform: bool | float = False,
     ) -> None:
         """Draw a field of `write`, or a function of u, into an image file. No screen is needed.
 
-        A solid is `cut` open, unless its surface is what you want to see.
+        Args:
+            cut: Whether a solid is cut open; or the plane, as a point and a normal that points to
+                the part that is removed.
+            deform: Move each point by this factor times u; True chooses a factor that shows.
         """
         from hybridfe.io.pictures import draw
 
-        draw(self._result, Path(path), field, title, cut)
+        draw(self._result, Path(path), field, title, cut, deform)
+
+    def plot_line(
+        self,
+        path: str | PathLike[str],
+        start: ArrayLike,
+        end: ArrayLike,
+        field: str | Callable[[Any], Any] = "u",
+        *,
+        title: str | None = None,
+    ) -> None:
+        """Draw "u", "gradient", "neural", "fe" or a function of u along a line. Holes are gaps."""
+        from hybridfe.io.curves import draw_line
+
+        draw_line(self._result, Path(path), (start, end), field, title)
+
+    def plot_convergence(self, path: str | PathLike[str], *, title: str | None = None) -> None:
+        """Draw the estimate over the time of the solve, with the unknowns of each step."""
+        from hybridfe.io.curves import draw_convergence
+
+        draw_convergence(self._result, Path(path), title)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the mesh and the solution in one file, which `load` opens on any number of ranks."""

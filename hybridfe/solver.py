@@ -27,6 +27,7 @@ from hybridfe.models.network import Network
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.parallel import anywhere
 from hybridfe.problem import BaseProblem, NonlinearProblem, Problem
+from hybridfe.reactions import equations_of
 from hybridfe.report import Result
 from hybridfe.solution import Solution
 from hybridfe.training.choice import Features, start_fit
@@ -106,15 +107,16 @@ def solve(
 
     def report(result: Result) -> None:
         if callback is not None:
-            callback(Solution(result, problem.unknown))
+            callback(Solution(result, equations))
 
     with (
         shared_cores(comm),
         torch.enable_grad(),
-        running_clock(comm, started) as clock,
+        running_clock(comm, started, saves=checkpoint is not None) as clock,
         progress_bar(comm, progress, max_steps) as bar,
     ):
         compiled = compile_problem(problem, device)
+        equations = equations_of(compiled)
         file = None
         if checkpoint is not None:
             method = ", ".join(map(_named, (model, tests, optimizer, hybrid, keep)))
@@ -128,7 +130,7 @@ def solve(
     if not result.report.converged and tol > 0:
         advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""
         warnings.warn(result.report.complaint() + advice, ConvergenceWarning, stacklevel=2)
-    return Solution(result, problem.unknown)
+    return Solution(result, equations)
 
 
 def _suits_local_hybrid(compiled: CompiledProblem, max_steps: int | None) -> bool:

@@ -46,3 +46,26 @@ def test_tiles_cover_their_items_within_their_size(count, each, size):
     runs = [range(count)[run] for run in tiles(count, each, size)]
     assert [item for run in runs for item in run] == list(range(count))
     assert all(len(run) == 1 or 0 < len(run) * max(each, 1) <= size for run in runs)
+
+
+@pytest.mark.parametrize(
+    ("allowed", "expected"),
+    [
+        ([range(4)] * 2, 2),  # two ranks in a job's four cores, of however many the machine has
+        ([range(4), range(4, 8)], 4),
+        ([range(6)] * 3, 2),
+        ([range(2)] * 5, 1),
+        ([range(8)] * 2 + [range(8, 16)] * 2, 4),
+    ],
+)
+def test_ranks_share_the_cores_that_they_are_allowed(allowed, expected):
+    assert hardware.core_share(set(allowed[0]), list(map(set, allowed))) == expected
+
+
+@pytest.mark.ranks
+def test_threads_follow_a_restricted_set_of_cores(monkeypatch):
+    monkeypatch.setattr(hardware.os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(hardware.os, "sched_getaffinity", lambda _: set(range(8)))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
+    world = hardware.MPI.COMM_WORLD
+    assert hardware.thread_count(world) == 8 // world.size

@@ -17,7 +17,7 @@ LAYERS = [
     "forms",
     "fe",
     "singular",
-    "function report limits",
+    "function report limits reactions",
     "local",
     "measurements",
     "training",

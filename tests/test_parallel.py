@@ -50,3 +50,19 @@ def test_solves_and_refusals(results, ranks):
     assert own["iterative"] < 1e-4
     assert own["share of rows"] < 1.2 / ranks
     assert own["share of leaves"] < 1.1 - 0.1 * ranks + 1e-9 and own["moved"] == (ranks > 1)
+
+
+def test_the_marked_tests_pass_on_two_ranks():
+    options = [
+        "-m",
+        "ranks",
+        "-x",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "no:xdist",
+        "-o",
+        "addopts=",
+    ]
+    assert " passed" in python("-m", "pytest", *options, ranks=2, cwd=ROOT)

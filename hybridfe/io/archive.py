@@ -11,7 +11,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,8 @@ from hybridfe.parallel import on_root, to_numpy
 VERSION = 4
 # What the standard library and NumPy raise on bytes that are not what they should be.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
+# What we and our libraries raise on content that is not.
+_NONSENSE = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
 
 @contextmanager
@@ -84,16 +88,26 @@ def read(path: Path, kind: str) -> dict[str, Any]:
                 def array(entry: dict[str, Any]) -> Any:
                     if entry.keys() != {"npy"}:
                         return entry
-                    return np.load(io.BytesIO(zipped.read(entry["npy"])), allow_pickle=False)
+                    return _array(zipped.read(entry["npy"]))
 
                 return dict(json.loads(text, object_hook=array)["content"])
-    except (*_DAMAGE, RuntimeError) as error:
+    except (*_DAMAGE, *_NONSENSE, SyntaxError, TokenError) as error:
         raise InputError(f"{path} is damaged, or is not a hybridfe {kind}: {error}") from None
     if found != f"hybridfe {kind}":
         raise InputError(f"{path} is not a hybridfe {kind}, but a {found}")
     raise InputError(
         f"{path} has format version {version}, newer than version {VERSION}: upgrade hybridfe"
     )
+
+
+def _array(member: bytes) -> np.ndarray:
+    """NumPy would allocate whatever the header claims."""
+    stream = io.BytesIO(member)
+    readers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
+    shape, _, dtype = readers[np.lib.format.read_magic(stream)[0]](stream)
+    if prod(shape) * dtype.itemsize != len(member) - stream.tell() or dtype.kind not in "biufc":
+        raise ValueError(f"an array of shape {shape} has {len(member) - stream.tell()} bytes")
+    return np.asarray(np.load(io.BytesIO(member), allow_pickle=False))
 
 
 @contextmanager
@@ -103,8 +117,17 @@ def checked(path: str | os.PathLike[str]) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (KeyError, TypeError, IndexError, ValueError, AttributeError) as error:
+    except _NONSENSE as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def require_array(
+    array: Any, shape: tuple[int, ...], within: tuple[int, int] | None = None
+) -> None:
+    """Of numbers; or of integers from one bound to below another. A length of −1 is any."""
+    require(array.ndim == len(shape) and array.dtype.kind in ("iu" if within else "iuf"))
+    require(all(wanted in (-1, found) for wanted, found in zip(shape, array.shape, strict=True)))
+    require(not within or ((within[0] <= array) & (array < within[1])).all())
 
 
 def require(fits: Any) -> None:

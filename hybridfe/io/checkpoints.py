@@ -1,7 +1,7 @@
 """The state of either method as plain data, and back.
 
-A checkpoint knows its problem by some counts, and by a few numbers of the first solution. Those
-differ a little between machines and partitions.
+A checkpoint knows its problem by the fingerprint of its data, by some counts, and by a few numbers
+of the first solution. Those differ a little between machines and partitions.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -15,6 +15,7 @@ import torch
 from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.io import archive, legacy, local
+from hybridfe.io.fingerprint import fingerprint, same_problem
 from hybridfe.io.models import rebuild_model
 from hybridfe.limits import Options
 from hybridfe.local.loop import AdaptiveState, Pace
@@ -27,7 +28,7 @@ from hybridfe.training.growth import GrowthProgress
 from hybridfe.training.state import FitState
 
 # The numbers of the same problem agree to this share. The iterative solver leaves the norm, the
-# estimate and the fingerprint of its solution less certain.
+# estimate and the signed sum of its solution less certain.
 SAME = 1e-6
 ITERATED_SAME = (0.05, 0.3, 1e-3)
 # This is added to the first estimate, since one near zero is mostly rounding.
@@ -65,6 +66,10 @@ class Checkpoint:
         with together(comm), archive.checked(self.path):
             return legacy.upgraded_checkpoint(archive.read(self.path, "checkpoint"))
 
+    @cached_property
+    def _data(self) -> np.ndarray:
+        return fingerprint(self.compiled)
+
     @property
     def holds_local_hybrid(self) -> bool:
         return "iterates" in self.content
@@ -78,11 +83,12 @@ class Checkpoint:
             found = first.best.norm, first.best.estimate + ESTIMATE_OFFSET, method.start.peak
             return Identity([*given, *found])
         estimate = first.best.estimate
-        found = estimate.norm, estimate.total + ESTIMATE_OFFSET, _fingerprint(first.best.function)
+        found = estimate.norm, estimate.total + ESTIMATE_OFFSET, _signed_sum(first.best.function)
         return Identity([*given, *found], first.best.iterations > 0)
 
     def write(self, identity: Identity, state: AdaptiveState | FitState) -> None:
-        content = {"method": self.method, "history": [asdict(step) for step in state.history]}
+        history = [asdict(step) for step in state.history]
+        content = {"method": self.method, "history": history, "data": self._data}
         if isinstance(state, FitState):
             own = {"identity": identity.numbers} | _describe_fit(state)
         else:
@@ -92,8 +98,12 @@ class Checkpoint:
     def resume[S: (AdaptiveState, FitState)](self, identity: Identity, first: S) -> S:
         """The saved state, in the place of the `first`."""
         content = self.content
+        data = self._data
         with together(self.compiled.comm), archive.checked(self.path):
-            if not self._is_ours(identity, first):
+            # Older files have no fingerprint.
+            if not (
+                same_problem(content.get("data", data), data) and self._is_ours(identity, first)
+            ):
                 raise InputError(
                     f"{self.path} is the checkpoint of another problem, seed, tol or method: "
                     "delete it, or name another file"
@@ -114,12 +124,12 @@ class Checkpoint:
         if identity.iterated or content.get("iterated"):
             shares[-len(ITERATED_SAME) :] = ITERATED_SAME
         if isinstance(first, AdaptiveState):
-            shares[-1] = max(shares[-1], legacy.fingerprint_scatter(content, first.best.space))
+            shares[-1] = max(shares[-1], legacy.sum_scatter(content, first.best.space))
         saved = content["problem" if is_local else "identity"]
         return bool(np.allclose(saved, identity.numbers, rtol=shares, atol=0))
 
 
-def _fingerprint(function: LocalFunction) -> float:
+def _signed_sum(function: LocalFunction) -> float:
     """A positive number that changes with a function's offset, sign and orientation."""
     geometry = function.space.geometry
     places = places_among_all(geometry.cells.comm, geometry.leaf_names)

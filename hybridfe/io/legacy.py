@@ -15,7 +15,7 @@ from hybridfe.models.blocks import FeatureBlock
 
 # In a Gaussian, larger squares of the distance would give denormal numbers, which are slow.
 LARGEST_SQUARE = 150
-# Version 2 numbered the leaves of a subdivided first space otherwise. That moves the fingerprint
+# Version 2 numbered the leaves of a subdivided first space otherwise. That moves the signed sum
 # by which a checkpoint knows its problem by up to this share.
 RENUMBERED_SAME = 0.2
 
@@ -102,8 +102,8 @@ def _upgraded_fit(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"training": training | {"memory": memory, "done": done}}
 
 
-def fingerprint_scatter(content: dict[str, Any], first: LocalSpace) -> float:
-    """How far the version alone may have moved the fingerprint of a checkpoint's first solution."""
+def sum_scatter(content: dict[str, Any], first: LocalSpace) -> float:
+    """How far the version alone may have moved the signed sum of a checkpoint's first solution."""
     subdivided = first.mesh.total > first.geometry.cells.total
     return RENUMBERED_SAME if subdivided and "iterated" not in content else 0.0
 

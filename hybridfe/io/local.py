@@ -16,7 +16,7 @@ from hybridfe.local.estimate import Estimate
 from hybridfe.local.spaces.basis import Basis, basis_for
 from hybridfe.local.spaces.function import LocalFunction, Piece
 from hybridfe.local.spaces.joins import Join, join_for
-from hybridfe.local.spaces.space import LocalSpace
+from hybridfe.local.spaces.space import DEGREES, MARKS, LocalSpace
 from hybridfe.local.step import Iterate
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.geometry import Geometry
@@ -150,13 +150,35 @@ def _rebuild_mesh(
     )
 
 
+def _check(description: dict[str, Any], cells: Cells) -> None:
+    whole = description["mesh"]
+    dim = cells.dim
+    leaves, vertices, nodes = (len(whole[name]) for name in ("parents", "x", "children"))
+    for array, shape, within in (
+        (whole["x"], (vertices, dim), None),
+        (whole["vertices"], (leaves, dim + 1), (0, vertices)),
+        (whole["parents"], (leaves,), (0, cells.total)),
+        (whole["reference"], (leaves, dim + 1, dim), None),
+        (whole["sides"], (leaves, dim + 1), (-1, len(cells.facet_incidence))),
+        (whole["nodes"], (leaves,), (0, nodes)),
+        (whole["planes"], (nodes, dim + 1), None),
+        (whole["children"], (nodes,), (-1, nodes - 1)),
+        (whole["stretches"], (cells.total, dim, dim), None),
+        (description["degrees"], (leaves,), (1, DEGREES)),
+        (description["octaves"], (vertices,), (0, MARKS)),
+    ):
+        archive.require_array(array, shape, within)
+    edges = whole["reference"][:, 1:] - whole["reference"][:, :1]
+    archive.require(np.linalg.det(edges).all())
+
+
 def rebuild(
     description: dict[str, Any], cells: Cells, numbers: np.ndarray, components: int
 ) -> LocalFunction:
     """The function on this rank's cells, which have these `numbers` as parents."""
     whole = description["mesh"]
     own = _own_leaves(description, numbers)
-    archive.require(len(description["degrees"]) == len(whole["parents"]))
+    _check(description, cells)
     mesh = _rebuild_mesh(whole, cells, numbers, own)
     degrees = description["degrees"][own]
     marks = description["octaves"][mesh.names]
@@ -165,10 +187,13 @@ def rebuild(
     for entry in description["pieces"]:
         leaves = entry["leaves"]
         coefficients = entry["coefficients"]
-        archive.require(entry["degree"] < coefficients.shape[1])
+        archive.require(0 < entry["degree"] < min(coefficients.shape[1], DEGREES))
+        for units in filter(lambda each: isinstance(each, dict), map(entry.get, ("radial", "far"))):
+            counts = [value for value in units.values() if isinstance(value, int)]
+            archive.require(max(counts, default=0) <= coefficients.shape[1] + DEGREES)
         basis = _rebuild_basis(entry, cells.dim)
-        archive.require(coefficients.shape == (len(leaves), basis.size, components))
-        archive.require(leaves.max() < len(whole["parents"]))
+        archive.require_array(coefficients, (len(leaves), basis.size, components))
+        archive.require_array(leaves, (-1,), (0, len(whole["parents"])))
         if (ours := np.isin(leaves, own)).any():
             rows = np.searchsorted(own, leaves[ours])
             pieces.append(Piece(basis, rows, to_tensor(coefficients[ours], cells.device)))

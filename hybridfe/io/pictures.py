@@ -1,9 +1,11 @@
-"""Pictures of a solution: curves by Matplotlib, and fields by PyVista in a child process."""
+"""Pictures of a field on the whole domain. In 2D and 3D, PyVista draws them in a child process."""
 
+import json
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +13,17 @@ import numpy as np
 
 from hybridfe.errors import InputError
 from hybridfe.io.archive import replacing
-from hybridfe.io.sampling import FIELDS, Derived, sample, whole_grid
+from hybridfe.io.curves import draw_interval, require_image
+from hybridfe.io.sampling import DERIVED, FIELDS, Derived, sample, whole_grid
+from hybridfe.mesh.cells import Cells
 from hybridfe.parallel import on_root
 from hybridfe.report import Result
 
-# The name of a derived field in a picture.
-DERIVED = "value"
-# The size of a curve's picture, in inches, and its dots for each.
-CURVE_SIZE = (7, 4.5)
-CURVE_DPI = 130
+# Unless a factor is given, the largest displacement is drawn as about the first of these shares of
+# the diameter. If it lies between the two, it is drawn as it is.
+VISIBLE = (0.1, 0.5)
+# By default a solid is cut a little askew, so that the cut avoids the planes of its cells.
+CUT_NORMAL = (1, 0.2, 0)
 
 
 def draw(
@@ -27,54 +31,70 @@ def draw(
     path: Path,
     field: str | Callable[[Any], Any],
     title: str | None,
-    cut: bool,
+    cut: Any,
+    deform: bool | float,
 ) -> None:
     """One of `FIELDS`, or a function of u. Rank 0 gathers it and draws. Collective."""
+    space = result.function.space
+    cells = space.cells
     derived: Derived = {}
     if not isinstance(field, str):
         derived = {DERIVED: field}
         field = DERIVED
     elif field not in FIELDS:
         raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}, or a function")
-    if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise InputError(f"{path} must end in .png or .jpg")
+    require_image(path)
+    plane = _plane(cells, cut)
+    if not (isinstance(deform, Real) and np.isfinite(deform)):
+        raise InputError(f"deform must be True, False or a factor, not {deform!r}")
+    if deform and not (space.shape == (cells.dim,) and cells.dim > 1):
+        raise InputError("deform needs a displacement: a vector solution in 2D or 3D")
     name = "degree" if field == "marked" else field  # the picture of the degrees has them as dots
-    grid = whole_grid(result.function.space.cells.comm, sample(result, None, derived))
+    grid = whole_grid(cells.comm, sample(result, None, derived))
 
     def save() -> None:
-        with replacing(path) as temporary:
-            temporary.touch()
-            if result.function.space.cells.dim == 1:
-                _draw_curve(grid, temporary, name, title)
-            else:
-                _draw_field(grid, temporary, name, title, cut)
+        if cells.dim == 1:
+            return draw_interval(grid, path, name, title)
+        if plane and np.ptp(np.sign((grid.points - plane[0]) @ plane[1])) < 2:
+            raise InputError("the plane of cut= does not pass through the solid")
+        factor = _factor(cells, grid["u"]) if deform is True else float(deform)
+        view = {"field": name, "title": title or "", "plane": plane, "factor": factor}
+        _draw_field(grid, path, view | {"facing": np.ndim(cut) > 0})
 
-    on_root(result.function.space.cells.comm, save)
-
-
-def _draw_curve(grid: Any, path: Path, field: str, title: str | None) -> None:
-    from matplotlib.figure import Figure
-
-    x = grid.points[:, 0] if field in grid.point_data else grid.cell_centers().points[:, 0]
-    values = np.asarray(grid[field])[:, 0] if field == "gradient" else np.asarray(grid[field])
-    figure = Figure(figsize=CURVE_SIZE, layout="constrained")
-    axes = figure.subplots()
-    axes.plot(np.sort(x), values[np.argsort(x)])
-    for vertex in grid.points[grid["marked"] > 0, 0] if field == "degree" else ():
-        axes.axvline(vertex, color="red", linestyle=":")
-    axes.set(xlabel="x", ylabel=field)
-    axes.set_title(title or "", parse_math=False)
-    figure.savefig(path, dpi=CURVE_DPI)
+    on_root(cells.comm, save)
 
 
-def _draw_field(grid: Any, path: Path, field: str, title: str | None, cut: bool) -> None:
-    with tempfile.TemporaryDirectory() as folder:
+def _plane(cells: Cells, cut: Any) -> list[list[float]] | None:
+    """A point and the normal, if the picture has a cut."""
+    if np.isscalar(cut) or cut is None:
+        centre = (cells.low + cells.high) / 2
+        return [centre.tolist(), list(CUT_NORMAL)] if cut and cells.dim == 3 else None
+    try:
+        plane = np.array(cut, dtype=float)
+    except (TypeError, ValueError):
+        plane = np.zeros(0)
+    if cells.dim < 3 or plane.shape != (2, 3) or not (np.isfinite(plane).all() and plane[1].any()):
+        raise InputError("cut must be True, False or, for a solid, a plane as (point, normal)")
+    return list(plane.tolist())
+
+
+def _factor(cells: Cells, displacements: np.ndarray) -> float:
+    share = np.linalg.norm(displacements, axis=1).max() / cells.diameter
+    return (
+        1.0 if not share or VISIBLE[0] < share < VISIBLE[1] else float(f"{VISIBLE[0] / share:.0e}")
+    )
+
+
+def _draw_field(grid: Any, path: Path, view: dict[str, Any]) -> None:
+    with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
+        temporary.touch()
         source = Path(folder, "grid.vtu")
         grid.save(source)
-        arguments = [Path(__file__).with_name("render.py"), source, path, field, title or ""]
-        command = [sys.executable, "-P", *map(str, arguments), "cut" * cut]
+        arguments = [Path(__file__).with_name("render.py"), source, temporary, json.dumps(view)]
+        command = [sys.executable, "-P", *map(str, arguments)]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(
-            f"PyVista could not draw. Without a screen it needs OSMesa (libosmesa6).\n{done.stderr}"
-        )
+        if done.returncode:
+            raise RuntimeError(
+                "PyVista could not draw. Without a screen it needs OSMesa (libosmesa6).\n"
+                + done.stderr
+            )

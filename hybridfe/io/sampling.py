@@ -17,6 +17,11 @@ from hybridfe.parallel import to_numpy, together
 from hybridfe.report import Result
 
 FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region", "degree", "marked")
+# The name of a derived field in a picture.
+DERIVED = "value"
+# Derived fields are extrapolated from this share of the way to a tile's centre, and from twice as
+# far. So each side of an interface has its own material, and u / r has its limit on an axis.
+INWARD = 1e-5
 # By default, a file or a picture has about this many small simplices, by dimension.
 PIECES = {1: 2e3, 2: 4e4, 3: 4e4}
 # But an edge is cut into no more parts than these.
@@ -67,17 +72,20 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
         raise InputError(f"refine must be 1 or more, not {refine}")
     reference, simplices = _subdivide(cells.dim, refine, function.has_simplices)
     at_corners = (reference == np.eye(2, cells.dim, -1)[:, None]).all(axis=2)
-    kernels = {name: _kernel_of(result, name, field) for name, field in derived.items()}
+    kernels = {name: kernel_of(result, name, field) for name, field in derived.items()}
+    inward = INWARD * (reference.mean(axis=0) - reference)
+    copies = [function.tiles(reference + n * inward) for n in range(3 if kernels else 1)]
     parts = []
     with together(cells.comm):
-        for tiles in function.tiles(reference):
+        for tiles, *inner in zip(*copies, strict=True):
             batch = tiles.batch
             at_points = _fields(result, tiles)
             at_points["marked"] = (tiles.marked @ at_corners).astype(np.uint8)
             for name, kernel in kernels.items():
-                values = to_numpy(values_of(kernel, Reader(batch, tiles.jets)))
+                near, far = (values_of(kernel, Reader(own.batch, own.jets)) for own in inner)
                 # ParaView takes only three components for a vector.
-                at_points[name] = np.pad(values, ((0, 0), (0, 0), (0, kernel.shape == (2,))))
+                padding = (0, 0), (0, 0), (0, kernel.shape == (2,))
+                at_points[name] = np.pad(to_numpy(2 * near - far), padding)
             on_cells = {
                 "indicator": result.indicators[batch.cells],
                 "region": function.regions[batch.cells],
@@ -88,7 +96,7 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
     return Samples(simplices, parts)
 
 
-def _kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
+def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
     if name in FIELDS or not (isinstance(name, str) and name.isprintable() and name.strip()):
         raise InputError(f"{name!r} cannot name a field: it is taken, empty or not plain text")
     if not callable(field) or isinstance(field, ufl.core.expr.Expr):
@@ -116,15 +124,22 @@ def _fields(result: Result, tiles: Tiles) -> dict[str, np.ndarray]:
     }
 
 
+def _oriented(cells: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """With positive volumes, which VTK's integrals and normals rely on."""
+    inverted = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    return cells
+
+
 def grid_of(simplices: np.ndarray, parts: list[Part]) -> pyvista.UnstructuredGrid:
     """The tiles come in the order of their names, so no partition changes the grid."""
     order = np.argsort(np.concatenate([part.names for part in parts]), kind="stable")
     x = np.concatenate([part.x for part in parts])[order]
     corners = simplices.shape[1]
     connectivity = simplices + x.shape[1] * np.arange(len(x))[:, None, None]
-    grid = pyvista.UnstructuredGrid(
-        {_SIMPLICES[corners - 2]: connectivity.reshape(-1, corners)}, x.reshape(-1, 3)
-    )
+    x = x.reshape(-1, 3)
+    cells = _oriented(connectivity.reshape(-1, corners), x[:, : corners - 1])
+    grid = pyvista.UnstructuredGrid({_SIMPLICES[corners - 2]: cells}, x)
     for name in parts[0].at_points:
         values = np.concatenate([part.at_points[name] for part in parts])[order]
         grid.point_data[name] = values.reshape(grid.n_points, -1).squeeze()

@@ -3,9 +3,11 @@
 Everything is stored cell by cell, so no numbering of dofs and no partition matters.
 """
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
+from math import prod
+from operator import index
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import basix
 import numpy as np
@@ -18,10 +20,21 @@ from hybridfe.function import ModelFunction
 from hybridfe.io import archive, legacy, local
 from hybridfe.io.models import rebuild_model
 from hybridfe.local.hybrid import LocalHybrid, local_hybrid
+from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import Cells, cells_of
+from hybridfe.mesh.readers.contents import DIMENSIONS
+from hybridfe.mesh.readers.distribute import node_count, require_manifold
+from hybridfe.mesh.rules import sample_rule
 from hybridfe.parallel import to_numpy, to_tensor, together
-from hybridfe.report import Report, Result, Step
+from hybridfe.report import Reason, Report, Result, Step
+
+# Beyond any that a solve can have had: the degree, the dofs of a cell, and the quadrature's order.
+HIGHEST_DEGREE = 100
+WIDEST_CELL = 10_000
+HIGHEST_ORDER = 1000
+# A function is tried on so many cells of each rank when it is opened.
+PROBED = 1000
 
 
 def save_result(result: Result, path: Path) -> None:
@@ -70,36 +83,81 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
     """`model` is the user's, for the code that a file cannot hold. Collective."""
     with together(comm), archive.checked(path):
         content = legacy.upgraded_solution(archive.read(path, "solution"))
-        entries = {entry.name: content[entry.name] for entry in fields(Report)}
-        entries["history"] = [Step(**step) for step in content["history"]]
-        report = Report(**entries)
-        archive.require(
-            len(content["regions"]) == len(content["indicators"]) == len(content["cells"])
-        )
-    space = _rebuild_space(content, path, comm, device)
+        report = _report(content)
+        _check_mesh(content)
+    space = _rebuild_space(content, comm, device)
     cells = space.cells
-    indicators = content["indicators"][cells.input_index]
-    if "local" not in content:
-        with together(comm), archive.checked(path):
-            return Result(_model_function(content, space, model), indicators, report)
+    own: Any
     with together(comm), archive.checked(path):
-        function = local.rebuild(content["local"], cells, cells.input_index, space.components)
-        parameters = content["parameters"]
-    return Result(local_hybrid(space, function, parameters, cells.regions), indicators, report)
+        if "local" in content:
+            own = local.rebuild(content["local"], cells, cells.input_index, space.components)
+            parameters = index(content["parameters"])
+        else:
+            own = _model_function(content, space, model)
+        # What else does not fit shows now, and not at the first use.
+        for batch in cells.batches(cells.all[:PROBED], sample_rule(cells.reference_centre[None])):
+            archive.require(own.jets(batch).shape[2:] == (1, space.components))
+    if isinstance(own, LocalFunction):
+        own = local_hybrid(space, own, parameters, cells.regions)
+    return Result(own, content["indicators"][cells.input_index], report)
 
 
-def _rebuild_space(
-    content: dict[str, Any], path: Path, comm: MPI.Comm, device: torch.device
-) -> Space:
-    with together(comm), archive.checked(path):
-        cell = basix.CellType[content["cell"]]
-        degree, variant, shape = content["element"]
-        variant = basix.LagrangeVariant[variant]
-        element = basix.ufl.element("Lagrange", cell, degree, variant, shape=tuple(shape) or None)
-        geometry = content["geometry"][0], basix.LagrangeVariant[content["geometry"][1]]
-        archive.require(content["cells"].max() < len(content["x"]))
+def _report(content: dict[str, Any]) -> Report:
+    history = [rebuild_step(step) for step in content["history"]]
+    archive.require(history and content["reason"] in (None, *get_args(Reason.__value__)))
+    return Report(
+        estimate=float(content["estimate"]),
+        tol=float(content["tol"]),
+        finite_energy=bool(content["finite_energy"]),
+        fe_unknowns=index(content["fe_unknowns"]),
+        history=history,
+        constants=[np.asarray(value, dtype=float) for value in content["constants"]],
+        reason=content["reason"],
+        doubt=str(content["doubt"]),
+    )
+
+
+def rebuild_step(step: dict[str, Any]) -> Step:
+    estimate = None if step["estimate"] is None else float(step["estimate"])
+    numbers = float(step["seconds"]), index(step["parameters"]), float(step["loss"])
+    return Step(str(step["stage"]), *numbers, estimate)
+
+
+def _check_mesh(content: dict[str, Any]) -> None:
+    """Before DOLFINx sees it, which may abort, or allocate whatever is claimed."""
+    cell = content["cell"]
+    x = content["x"]
+    cells = content["cells"]
+    degree, _, shape = content["element"]
+    dim = DIMENSIONS[cell]
+    archive.require(all(0 < index(n) <= HIGHEST_DEGREE for n in (degree, content["geometry"][0])))
+    archive.require(node_count(cell, degree) * prod(shape) <= WIDEST_CELL and len(shape) < 2)
+    archive.require_array(x, (-1, -1))
+    archive.require(dim <= x.shape[1] <= 3 and len(cells))
+    archive.require_array(cells, (-1, node_count(cell, content["geometry"][0])), (0, len(x)))
+    archive.require_array(content["regions"], (len(cells),), (0, len(cells)))
+    archive.require_array(content["indicators"], (len(cells),))
+    require_manifold(cell, x, cells)
+    _elements(content)
+
+
+def _elements(content: dict[str, Any]) -> list[Any]:
+    """Those of the geometry and of the solution."""
+    cell = basix.CellType[content["cell"]]
+    return [
+        basix.ufl.element(
+            "Lagrange", cell, degree, basix.LagrangeVariant[variant], shape=tuple(shape) or None
+        )
+        for degree, variant, shape in ([*content["geometry"], ()], content["element"])
+    ]
+
+
+def _rebuild_space(content: dict[str, Any], comm: MPI.Comm, device: torch.device) -> Space:
+    geometry, element = _elements(content)
     own = slice(None if comm.rank == 0 else 0)
-    mesh = compat.create_mesh(comm, content["cells"][own], content["x"][own], cell, *geometry)
+    arrays = content["cells"][own].astype(np.int64), content["x"][own].astype(float)
+    details = geometry.cell_type, geometry.degree, geometry.lagrange_variant
+    mesh = compat.create_mesh(comm, *arrays, *details)
     cells = cells_of(mesh, device)
     regions = content["regions"][cells.input_index]
     return Space(cells.with_regions(regions), fem.functionspace(mesh, element))
@@ -108,8 +166,10 @@ def _rebuild_space(
 def _model_function(content: dict[str, Any], space: Space, own: Any) -> ModelFunction:
     cells = space.cells
     model = rebuild_model(content["model"], cells.dim, cells.device, own)
-    archive.require(len(content["weights"]) == model.size)
-    archive.require(content["part"].shape == (cells.total, space.width))
+    archive.require_array(content["weights"], (model.size,))
+    archive.require_array(content["part"], (cells.total, space.width))
+    archive.require_array(content["singular"], (-1, cells.dim))
+    archive.require(0 <= index(content["order"]) <= HIGHEST_ORDER and model.frozen >= 0)
     part = to_tensor(content["part"][cells.input_index], cells.device)
     weights = to_tensor(content["weights"], cells.device)
     return ModelFunction(space, part, model, weights, content["singular"], content["order"])

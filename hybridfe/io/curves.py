@@ -1,0 +1,136 @@
+"""Curves by Matplotlib: a field on an interval or along a line, and the convergence of a solve."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridfe.errors import InputError
+from hybridfe.forms.evaluate import Reader, values_of
+from hybridfe.io.archive import replacing
+from hybridfe.io.sampling import DERIVED, kernel_of
+from hybridfe.mesh.locate import as_points, locate
+from hybridfe.parallel import added, on_root, to_numpy, together
+from hybridfe.report import Result
+
+# The size of a picture, in inches, and its dots for each.
+SIZE = (7, 4.5)
+DPI = 130
+# About one point of a line for each of those dots.
+LINE_POINTS = 800
+
+
+def require_image(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        raise InputError(f"{path} must end in .png or .jpg")
+
+
+@contextmanager
+def _axes(path: Path, title: str | None) -> Iterator[Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=SIZE, layout="constrained")
+    axes = figure.subplots()
+    yield axes
+    axes.set_title(title or "", parse_math=False)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=DPI)
+
+
+def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray) -> None:
+    for number, column in enumerate(values.T):
+        axes.plot(x, column, label=f"component {number}")
+    if values.shape[1] > 1:
+        axes.legend()
+
+
+def draw_interval(grid: Any, path: Path, field: str, title: str | None) -> None:
+    """From the grid of a 1D solution, piece by piece, so that a jump is a vertical line."""
+    pieces = grid.cell_connectivity.reshape(-1, 2)
+    x = grid.points[:, 0]
+    order = np.argsort(x[pieces].sum(axis=1))
+    ends = pieces[order].ravel()
+    values = np.asarray(grid[field])[ends if field in grid.point_data else order.repeat(2)]
+    values = values.reshape(len(ends), -1)
+    with _axes(path, title) as axes:
+        _draw_components(axes, x[ends], values[:, :1] if field == "gradient" else values)
+        for vertex in x[grid["marked"] > 0] if field == "degree" else ():
+            axes.axvline(vertex, color="red", linestyle=":")
+        axes.set(xlabel="x", ylabel=field)
+
+
+def along_line(
+    result: Result, start: ArrayLike, end: ArrayLike, field: str | Callable[[Any], Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Distances from the start, and the field's components there; NaN outside. Collective."""
+    function = result.function
+    cells = function.space.cells
+    first, last = (as_points(cells, point) for point in (start, end))
+    if len(first) != 1 or len(last) != 1 or (first == last).all():
+        raise InputError("a line needs two different points, its start and its end")
+    parts = {"u": function.jets, "neural": function.neural_jets, "fe": function.fe_jets}
+    if isinstance(field, str) and field not in (*parts, "gradient"):
+        raise InputError(f"along a line, plot u, gradient, neural, fe or a function, not {field!r}")
+    kernel = None if isinstance(field, str) else kernel_of(result, DERIVED, field)
+    shares = np.linspace(0, 1, LINE_POINTS)
+    held = locate(cells, first + shares[:, None] * (last - first), strict=False)
+    width = function.space.components * (cells.dim if field == "gradient" else 1)
+    values = np.zeros((LINE_POINTS, 1 + (len(kernel.outputs) if kernel else width)))
+    with together(cells.comm):
+        if len(held.rows):
+            batch = cells.scattered(held.cells, held.reference)
+            jets = (function.jets if kernel else parts.get(str(field), function.jets))(batch)
+            own = jets[:, 1:, 0].mT if field == "gradient" else jets[:, 0]
+            own = values_of(kernel, Reader(batch, jets)) if kernel else own
+            values[held.rows] = np.pad(
+                to_numpy(own.flatten(1)), ((0, 0), (1, 0)), constant_values=1
+            )
+    values = added(cells.comm, values)
+    if not values[:, 0].any():
+        raise InputError("the line lies outside the domain")
+    return shares * np.linalg.norm(last - first), np.where(values[:, :1], values[:, 1:], np.nan)
+
+
+def draw_line(
+    result: Result,
+    path: Path,
+    ends: tuple[ArrayLike, ArrayLike],
+    field: str | Callable[[Any], Any],
+    title: str | None,
+) -> None:
+    """Collective."""
+    require_image(path)
+    distances, values = along_line(result, *ends, field)
+
+    def draw() -> None:
+        with _axes(path, title) as axes:
+            _draw_components(axes, distances, values)
+            axes.set(xlabel="distance", ylabel=field if isinstance(field, str) else DERIVED)
+
+    on_root(result.function.space.cells.comm, draw)
+
+
+def draw_convergence(result: Result, path: Path, title: str | None) -> None:
+    """The estimates over time, each with its number of unknowns where that changes. Collective."""
+    require_image(path)
+    report = result.report
+    steps = [step for step in report.history if step.estimate and np.isfinite(step.estimate)]
+
+    def draw() -> None:
+        with _axes(path, title) as axes:
+            points = np.array([(step.seconds, step.estimate) for step in steps]).reshape(-1, 2)
+            axes.semilogy(*points.T, "o-", label="estimate")
+            sizes = [report.fe_unknowns + step.parameters for step in steps]
+            for point, size, before in zip(points, sizes, [None, *sizes], strict=False):
+                if size != before:
+                    axes.annotate(f"{size:,}", point, xytext=(5, 5), textcoords="offset points")
+            if report.tol:
+                axes.axhline(report.tol, color="grey", linestyle="--", label="tol")
+            axes.set(xlabel="seconds", ylabel="relative error in energy")
+            axes.margins(0.1)
+            axes.legend(title="labels: unknowns")
+
+    on_root(result.function.space.cells.comm, draw)

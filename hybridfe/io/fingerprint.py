@@ -1,0 +1,84 @@
+"""A few numbers that change with any part of a problem, and with no partition or machine.
+
+They are sums of the mesh, the fluxes, the tangents and the Dirichlet data at fixed points in each
+cell, with weights that wave across the domain. They are part of the format of checkpoints.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms.pointwise import PointwiseForm
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
+from hybridfe.parallel import added, to_numpy, to_tensor
+
+# Two problems are the same if their sums differ by less than this share of the sums of sizes.
+SAME_DATA = 1e-11
+# The waves' radians across the domain along each axis. No symmetry of a drawing keeps them.
+WAVE = np.array([123.4, 76.5, 45.6])
+# The fluxes are also taken for a function with about this value and gradient.
+TRIAL_STATE = (0.37, 0.11, 0.07, 0.05)
+# The Dirichlet data, the facets' terms and the cells' terms are summed apart.
+KINDS = 3
+
+
+def fingerprint(compiled: CompiledProblem) -> np.ndarray:
+    """The weighted sums, and the sums of sizes: (2, numbers). Collective."""
+    cells = compiled.cells
+    width = 2 * compiled.components * (1 + cells.dim)
+    sums = np.zeros((2, KINDS, cells.dim + width + width**2 // 4))
+    with np.errstate(all="ignore"):
+        for kind, batch, values in _samples(compiled):
+            x = to_numpy(batch.x)
+            weights = np.cos((x - cells.low) / (cells.high - cells.low) @ WAVE[: cells.dim] + 1)
+            values = np.nan_to_num(values, posinf=0, neginf=0) + np.zeros_like(weights[:, None])
+            own = sums[:, kind, : values.shape[1]]
+            own += [np.einsum("cq,cnq->n", weights, values), np.abs(values).sum(axis=(0, 2))]
+    problem = compiled.problem
+    listed: list[tuple] = [(each.point, each.value) for each in problem.point_loads]
+    listed += [(each.points, each.values, each.weight) for each in problem.observations]
+    columns = [added(cells.comm, sums).reshape(2, -1)]
+    for numbers in (np.ravel(each).astype(float) for each in chain(*listed)):
+        columns.append(
+            np.array([[np.cos(np.arange(len(numbers))) @ numbers], [abs(numbers).sum()]])
+        )
+    return np.hstack(columns)
+
+
+def same_problem(first: np.ndarray, second: np.ndarray) -> bool:
+    """An entry that is zero but for rounding is measured by the others."""
+    if first.shape != second.shape:
+        return False
+    sizes = np.maximum(first[1], second[1])
+    rounding = np.finfo(float).eps * sizes.max()
+    return bool((np.abs(first - second) <= SAME_DATA * sizes + rounding).all())
+
+
+def _samples(compiled: CompiledProblem) -> Iterator[tuple[int, CellBatch, np.ndarray]]:
+    """Their kind, their points, and their values, (cells, numbers, 1 or points)."""
+    cells = compiled.cells
+    boundary = compiled.boundary
+    form = PointwiseForm(compiled.problem, cells, compiled.residual, compiled.jacobian, 1.0)
+
+    def rule(facet: int | None) -> Rule:
+        corners = cells.corners if facet is None else facet_vertices(cells.type)[facet]
+        shares = np.sqrt(2 + np.arange(len(corners))) + np.pi * np.eye(len(corners))
+        return sample_rule(shares / shares.sum(axis=1, keepdims=True) @ corners, facet)
+
+    for batch in cells.batches_on(boundary.held, rule):
+        ruling = boundary.ruling[batch.cells, batch.rule.facet, None].repeat(batch.x.shape[1], 1)
+        yield 0, batch, np.concatenate([ruling >= 0, boundary.values_on(batch, ruling)], 2).mT
+    for kind, where in enumerate([compiled.facets_with_terms(), np.ones(cells.count)], start=1):
+        for batch in cells.batches_on(where, rule):
+            jet = np.outer(TRIAL_STATE[: 1 + cells.dim], 1 + np.arange(compiled.components))
+            state = to_tensor(jet[None, ..., None], cells.device) * batch.weights.new_ones(
+                (len(batch.cells), 1, 1, batch.x.shape[1])
+            )
+            parts = [form.flux(batch, own, {}) for own in (0 * state, state)]
+            parts = [batch.x.mT, *parts, form.tangent(batch, state, {})]
+            arrays = [to_numpy(part.flatten(1, -2)) for part in parts]
+            shapes = [(*array.shape[:2], batch.x.shape[1]) for array in arrays]
+            yield kind, batch, np.hstack(list(map(np.broadcast_to, arrays, shapes)))

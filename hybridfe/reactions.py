@@ -1,0 +1,110 @@
+"""The total flux or force through Dirichlet facets, from the residual.
+
+Let z be 1 at the vertices of those facets, 0 at all others, and linear between. By Green's formula
+the residual R(u; z) is the integral of z times the normal flux over the Dirichlet boundary. For a
+Galerkin solution, its error is the product of two errors in energy, as the energy's own is.
+
+Where z reaches onto other Dirichlet facets, their share is integrated directly and taken off.
+"""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from dolfinx import fem
+from torch import Tensor
+
+from hybridfe.errors import InputError
+from hybridfe.fe.boundary import sides_of
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms import coefficients as co
+from hybridfe.forms.evaluate import Constants, Reader
+from hybridfe.function import Integrand, integral_of
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.parallel import anywhere, summed, to_numpy, to_tensor
+from hybridfe.report import Result
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A problem as it was solved. Made by `equations_of`.
+
+    Attributes:
+        constants: The values that its `fem.Constant`s had.
+        checksums: Those of its `fem.Function`s.
+    """
+
+    compiled: CompiledProblem
+    constants: Constants
+    checksums: dict[Any, int]
+
+
+def equations_of(compiled: CompiledProblem) -> Equations:
+    terminals = {entry.terminal for each in compiled.residual for entry in each.kernel.inputs}
+    constants = {
+        each: to_tensor(np.ravel(each.value).astype(float), compiled.device)
+        for each in terminals
+        if isinstance(each, fem.Constant)
+    }
+    functions = [each for each in terminals if isinstance(each, fem.Function)]
+    return Equations(compiled, constants, {each: zlib.crc32(each.x.array) for each in functions})
+
+
+def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
+    """One number for each component. Collective."""
+    compiled = equations.compiled
+    cells = compiled.cells
+    changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]
+    if anywhere(cells.comm, any(changed)):
+        raise InputError("a fem.Function of the form has changed: take the reaction before that")
+    held = compiled.boundary.ruling >= 0
+    sides = compiled.boundary.held if facets is None else sides_of(facets, cells)
+    if anywhere(cells.comm, (sides & ~compiled.boundary.held).any()):
+        raise InputError(
+            "some of these facets have no Dirichlet condition, and so no reaction: their flux is "
+            "what the form prescribes"
+        )
+    chosen = sides[..., None] & held
+    linear = compiled.space.of_degree(1)
+    at_vertices = np.einsum("cfm,fv->cvm", chosen, cells.facet_incidence)
+    z = linear.extreme(at_vertices.reshape(linear.dofs.shape))[linear.dofs]
+    near = z.any(axis=1)
+    hats = to_tensor(z, cells.device)
+    fitted = zip(compiled.problem.unknowns, result.report.constants, strict=True)
+    constants = dict(equations.constants)
+    constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
+
+    def flux(batch: CellBatch, jets: Tensor) -> Tensor:
+        return co.flux_of(compiled.residual, Reader(batch, jets, constants), compiled.components)
+
+    def inside(batch: CellBatch, jets: Tensor) -> Tensor:
+        return (flux(batch, jets) * linear.jets(hats, batch)).sum(dim=1)
+
+    def on_free_facets(batch: CellBatch, jets: Tensor) -> Tensor:
+        free = to_tensor(~held[batch.cells, batch.rule.facet, None], cells.device)
+        return torch.where(free, inside(batch, jets), 0)
+
+    def on_other_supports(batch: CellBatch, jets: Tensor) -> Tensor:
+        assert batch.normals is not None
+        others = to_tensor((held & ~chosen)[batch.cells, batch.rule.facet, None], cells.device)
+        conormal = flux(batch.as_interior(), jets)[:, 1:]
+        normal = (conormal * batch.normals.mT[..., None]).sum(dim=1)
+        return torch.where(others, -normal * linear.jets(hats, batch)[:, 0], 0)
+
+    parts: list[tuple[Integrand, np.ndarray]] = [
+        (inside, near),
+        (on_free_facets, compiled.facets_with_terms() & ~held.all(axis=2) & near[:, None]),
+        (on_other_supports, (held & ~chosen).any(axis=2) & near[:, None]),
+    ]
+    accuracy = result.report.estimate**2
+    total = sum(
+        integral_of(result.function, part, compiled.components, where, accuracy)
+        for part, where in parts
+    )
+    _, loaded, forces = compiled.loads
+    work = hats.new_zeros(compiled.components)
+    if loaded is not None and forces is not None:
+        work += (forces * linear.jets(hats, loaded)[:, 0, 0]).sum(dim=0)
+    return np.asarray(compiled.sign * (total - to_numpy(summed(cells.comm, work))))
