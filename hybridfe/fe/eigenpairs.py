@@ -12,6 +12,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 # A dense solver is the quicker up to this size, or for more than this share of all pairs.
 DENSE_SIZE = 1000
 DENSE_SHARE = 0.75
+# Its time is that of slices for size² over this many pairs.
+DENSE_COST = 9000
 # A slice has this many pairs. It is cut at the widest gap among so many last ones, lest a multiple
 # eigenvalue be split. The next shift lies this share of the slice's radius above the cut.
 SLICE = 60
@@ -29,7 +31,7 @@ type Pairs = tuple[np.ndarray, np.ndarray]
 def lowest_pairs(stiffness: csc_array, mass: csc_array, count: int, below: float) -> Pairs:
     """Rising eigenvalues, and M-orthonormal vectors as columns. No eigenvalue is `below`."""
     size = stiffness.shape[0]
-    few = size > DENSE_SIZE and count < DENSE_SHARE * size
+    few = size > DENSE_SIZE and count < min(DENSE_SHARE * size, size**2 / DENSE_COST)
     pairs = _by_slices(stiffness, mass, count, below) if few else None
     values, vectors = pairs or scipy.linalg.eigh(stiffness.toarray(), mass.toarray())
     return values[:count], vectors[:, :count]

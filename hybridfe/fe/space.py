@@ -23,6 +23,12 @@ def lagrange_element(cell: basix.CellType, degree: int, shape: tuple[int, ...] =
     return basix.ufl.element("Lagrange", cell, degree, variant, shape=shape or None)
 
 
+def summed_into(slots: Tensor, size: int, cellwise: Tensor) -> Tensor:
+    """From (cells, dofs of a cell, columns) to (size, columns). The slot `size` is dropped."""
+    total = cellwise.new_zeros((size + 1, cellwise.shape[2]))
+    return total.index_add_(0, slots.flatten(), cellwise.flatten(0, 1))[:-1]
+
+
 class Space:
     """Cellwise arrays have shape (cells, width, ...), with the components of a node adjacent.
 
@@ -127,9 +133,11 @@ class Subset:
 
     def assemble(self, cellwise: Tensor) -> Tensor:
         """The same for an array of all dofs, (cells, width, columns)."""
-        local = cellwise.new_zeros((self.halo.size + 1, cellwise.shape[2]))
-        local.index_add_(0, self._all_slots, cellwise.flatten(0, 1))
-        return self.halo.collect(local[:-1])
+        return self.halo.collect(summed_into(self._all_slots, self.halo.size, cellwise))
+
+    def values(self, cellwise: Tensor) -> Tensor:
+        """Those at the owned dofs of continuous functions, (cells, width, columns)."""
+        return self.assemble(cellwise).div_(self.assemble(torch.ones_like(cellwise[..., :1])))
 
     @cached_property
     def _all_slots(self) -> Tensor:

@@ -22,8 +22,11 @@ from hybridfe.fe.factorization import (
     require_conditioned,
     require_regular,
 )
-from hybridfe.fe.space import Space, Subset
+from hybridfe.fe.space import Space, Subset, summed_into
 from hybridfe.parallel import Halo, to_numpy, to_tensor, together
+
+# MUMPS solves for many loads soonest in blocks of this many, and with the ordering of METIS.
+MANY_LOADS = {"mat_mumps_icntl_27": 128, "mat_mumps_icntl_7": 5}
 
 
 @dataclass(frozen=True)
@@ -43,11 +46,6 @@ class _Numbering:
     @property
     def size(self) -> int:
         return self.inner + self.seam.size
-
-    def assemble(self, cellwise: Tensor) -> Tensor:
-        """From (cells, dofs of a cell, columns) to this rank's sums, (size, columns)."""
-        total = cellwise.new_zeros((self.size + 1, cellwise.shape[2]))
-        return total.index_add_(0, self.slots.flatten(), cellwise.flatten(0, 1))[:-1]
 
     def cellwise(self, values: Tensor) -> Tensor:
         padded = torch.nn.functional.pad(values, (0, 0, 0, 1))
@@ -98,7 +96,7 @@ class SparseSystem:
 
     def solve(self, loads: Tensor) -> Tensor:
         """The cellwise solution for unassembled loads, both (cells, dofs of a cell, columns)."""
-        return self._solve(self.numbering.assemble(loads))
+        return self._solve(summed_into(self.numbering.slots, self.numbering.size, loads))
 
     def solve_assembled(self, loads: Tensor) -> Tensor:
         """The same for the sums over this rank's cells, (local dofs of the space, columns)."""
@@ -211,7 +209,7 @@ def _substructure(
     device = numbering.slots.device
     with together(comm):
         alone = Halo(MPI.COMM_SELF, count, np.zeros(0, dtype=np.int64))
-        inner = factorize(alone, local[:count, :count], options)
+        inner = factorize(alone, local[:count, :count], options, MANY_LOADS)
         from_seam = inner.solve(to_tensor(local[:count, count:].toarray(), device))
     beside = np.unique(local[count:, :count].indices)
     schur = local[count:, count:].toarray() - local[count:, :count] @ to_numpy(from_seam)

@@ -20,22 +20,23 @@ from hybridfe.errors import InputError
 from hybridfe.fe.space import Subset
 from hybridfe.fe.system import condensed_system
 from hybridfe.fe.weak import moments
+from hybridfe.hardware import tiles
 from hybridfe.measurements.testspace import TestSpace
 from hybridfe.measurements.weak import Rows, WeakTests
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.locate import locate
-from hybridfe.optimizers.algebra import triangular_factor
-from hybridfe.parallel import summed, to_numpy, to_tensor
+from hybridfe.optimizers.algebra import gram, triangular_factor
+from hybridfe.parallel import summed, to_numpy, to_sparse, to_tensor
 
 # Rejection sampling gives up after so many rounds, of at least so many tries.
 MOST_DRAWS = 200
 FEWEST_TRIES = 100
 # A test with less than this share of the largest energy is zero but for rounding.
 NO_ENERGY = 1e-24
-# Tests that fill less than this share of their matrix are applied in dense blocks of so many
-# neighbours. That is several times quicker than a product in a sparse format.
+# Tests that fill less than this share of their matrix are quicker in a sparse format.
 SPARSE_SHARE = 0.1
-BLOCK_TESTS = 32
+# A triangular matrix is multiplied in blocks of so many rows, which still run at full speed.
+TRIANGLE_ROWS = 200
 
 
 def inside(cells: Cells, x: np.ndarray) -> np.ndarray:
@@ -86,7 +87,8 @@ def project(
         touched[where] = 1
         loads.index_add_(0, where, moments(space.space, batch, factors * jets))
     matrices = screened_matrices(space, 1.0, screening)
-    system = condensed_system(space.space, matrices, space.trace.fixed, {})
+    options = space.compiled.problem.petsc_options
+    system = condensed_system(space.space, matrices, space.trace.fixed, options)
     functions = system.solve(loads.unflatten(0, (cells.count, count)).mT.contiguous())
     dofs = space.space.everything
     counts = dofs.assemble(touched.view(cells.count, 1, count).expand_as(functions))
@@ -95,25 +97,24 @@ def project(
 
 def product_with(tests: Tensor) -> Callable[[Tensor], Tensor]:
     """The map x → tests · x, for a matrix (tests, dofs) that may be mostly zeros."""
-    supports = to_numpy(tests != 0)
-    if not supports.sum() < SPARSE_SHARE * supports.size:
-        return tests.contiguous().matmul
-    pattern = csr_array(supports, dtype=float)
-    sizes = pattern.sum(axis=1)
-    blocks = []
-    left = np.argsort(-sizes, kind="stable")
-    while len(left):
-        # The widest test that is left takes those that reach least beyond it.
-        beyond = sizes[left] - pattern[left] @ supports[left[0]]
-        chosen = np.argsort(beyond, kind="stable")[:BLOCK_TESTS]
-        rows = to_tensor(left[chosen], tests.device)
-        dofs = to_tensor(np.flatnonzero(supports[left[chosen]].any(axis=0)), tests.device)
-        blocks.append((rows, dofs, tests[rows[:, None], dofs]))
-        left = np.delete(left, chosen)
-    places = torch.cat([rows for rows, _, _ in blocks]).argsort()
-    return lambda x: torch.cat([block @ x.index_select(0, dofs) for _, dofs, block in blocks])[
-        places
-    ]
+    if tests.count_nonzero() < SPARSE_SHARE * tests.numel():
+        return to_sparse(csr_array(to_numpy(tests)), tests.device).matmul
+    return tests.contiguous().matmul
+
+
+def _triangle(mixing: Tensor) -> Tensor:
+    """R with |R x| = |mixing x|: more tests than functions add nothing to the loss."""
+    upper, failed = torch.linalg.cholesky_ex(gram(MPI.COMM_SELF, mixing), upper=True)
+    wide = len(mixing) < mixing.shape[1]
+    return triangular_factor(MPI.COMM_SELF, [mixing]) if failed or wide else upper
+
+
+def _triangle_times(upper: Tensor, matrix: Tensor) -> Tensor:
+    """upper · matrix, without most of the products with zero."""
+    product = matrix.new_empty(matrix.shape)
+    for run in tiles(len(upper), 1, TRIANGLE_ROWS):
+        torch.mm(upper[run, run.start :], matrix[run.start :], out=product[run])
+    return product
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,7 +149,9 @@ class TestFamily(WeakTests):
         if count < 1:
             raise InputError(f"{name} needs a positive count")
 
-    def _scales(self, space: TestSpace, functions: Tensor, mixing: Tensor | None) -> Tensor:
+    def _scales(
+        self, space: TestSpace, free: Subset, functions: Tensor, mixing: Tensor | None
+    ) -> Tensor:
         """One over the norm of each test."""
         comm = space.compiled.comm
         matrices = space.norm.system.matrices
@@ -156,12 +159,14 @@ class TestFamily(WeakTests):
             zero = functions.new_zeros((len(space.trace.data), functions.shape[2]))
             parts = space.projection.solve(matrices @ functions, zero)
             functions = functions + space.compensator.embedding @ parts
-        flat = functions.flatten(0, 1)
-        images = (matrices @ functions).flatten(0, 1)
+        values = free.values(functions)
+        images = free.assemble(matrices @ functions)
         if mixing is None:
-            squares = summed(comm, (flat * images).sum(dim=0)).abs()
+            squares = summed(comm, (values * images).sum(dim=0)).abs()
         else:
-            squares = (mixing @ summed(comm, flat.T @ images) * mixing).sum(dim=1).abs()
+            energies = summed(comm, values.T @ images)
+            folded = energies.triu() + energies.tril(-1).T
+            squares = _triangle_times(folded, mixing.T).mul_(mixing.T).sum(dim=0).abs()
         return torch.where(squares > NO_ENERGY * squares.max(), squares.rsqrt(), 0)
 
     def rows(self, space: TestSpace, step: int) -> Rows:
@@ -169,16 +174,15 @@ class TestFamily(WeakTests):
         comm = space.compiled.comm
         functions, mixing = self.draw(space, np.random.default_rng([self.seed, step]))
         count = functions.shape[2] if mixing is None else len(mixing)
-        scales = functions.new_ones(count)
-        if self.normalize:
-            scales = self._scales(space, functions, mixing)
         free = Subset(space.space, ~space.trace.fixed)
-        copies = free.assemble(functions.new_ones((*functions.shape[:2], 1)))
-        tests = (free.assemble(functions) / (copies * count**0.5)).T
+        scales = functions.new_full((count, 1), count**-0.5)
+        if self.normalize:
+            scales *= self._scales(space, free, functions, mixing)[:, None]
+        tests = free.values(functions).T
         if mixing is None:
-            tests *= scales[:, None]
-        else:  # more tests than functions add nothing: their triangle has the same loss
-            tests = triangular_factor(MPI.COMM_SELF, [scales[:, None] * mixing]) @ tests
+            tests = scales * tests
+        else:
+            tests = _triangle_times(_triangle(mixing.mul_(scales)), tests)
         product = product_with(tests)
         own = slice(comm.rank, None, comm.size)
         # Boundary and interface nodes are weighed like a test that lives on one cell.

@@ -18,15 +18,18 @@ from torch import Tensor
 from hybridfe.errors import InputError
 from hybridfe.fe.eigenpairs import lowest_pairs
 from hybridfe.fe.space import Subset
+from hybridfe.fe.system import assembled
 from hybridfe.forms.evaluate import compile_with_gradient, jets_of
 from hybridfe.measurements.family import TestFamily, project, screened_matrices, uniform_points
 from hybridfe.measurements.testspace import TestSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import locate
-from hybridfe.parallel import gathered, on_root, summed, to_numpy, to_tensor
+from hybridfe.parallel import anywhere, bounds, gathered, on_root, summed, to_numpy, to_tensor
 
 # In units of the domain's size, a smaller eigenvalue is that of a constant.
 ZERO_EIGENVALUE = 1e-8
+# A domain is a box if it leaves out less than this share of one.
+WHOLE_BOX = 1e-10
 
 
 def _random_evaluations(
@@ -60,24 +63,51 @@ def _laplace_modes(space: TestSpace, free: Subset, count: int) -> tuple[np.ndarr
     """The lowest eigenvalues on W, and their vectors (free dofs, modes), alike on every rank."""
     cells = space.compiled.cells
     size = free.halo.total
-    rows, columns = np.broadcast_arrays(free.numbers[:, :, None], free.numbers[:, None, :])
-    kept = (rows >= 0) & (columns >= 0)
-    where = gathered(cells.comm, rows[kept]), gathered(cells.comm, columns[kept])
+    dofs = gathered(cells.comm, free.numbers % (size + 1))  # the fixed ones share a last number
 
-    def assembled(diffusion: float, reaction: float) -> scipy.sparse.csc_array:
-        entries = to_numpy(screened_matrices(space, diffusion, reaction))[kept]
-        return scipy.sparse.csc_array((gathered(cells.comm, entries), where), shape=(size, size))
+    def matrix(diffusion: float, reaction: float) -> scipy.sparse.csc_array:
+        matrices = gathered(cells.comm, to_numpy(screened_matrices(space, diffusion, reaction)))
+        return assembled(dofs, matrices, size + 1)[:size, :size].tocsc()
 
     # With natural conditions, zero is an eigenvalue.
-    solve = partial(lowest_pairs, assembled(1, 0), assembled(0, 1), count, -(cells.diameter**-2))
+    solve = partial(lowest_pairs, matrix(1, 0), matrix(0, 1), count, -(cells.diameter**-2))
     return cells.comm.bcast(on_root(cells.comm, solve))
+
+
+def _box_modes(space: TestSpace, count: int) -> np.ndarray | None:
+    """The wave numbers, (modes, dim), if the modes are products of sines that W resolves."""
+    compiled = space.compiled
+    cells = compiled.cells
+    extents = cells.high - cells.low
+    pinned = any(each.pins is not None and each.pins.any() for each in compiled.boundary.conditions)
+    otherwise = pinned or (compiled.boundary.held != cells.exterior).any()
+    if anywhere(cells.comm, otherwise) or compiled.volume < (1 - WHOLE_BOX) * extents.prod():
+        return None
+    widest = bounds(cells.comm, np.ptp(cells.vertex_x, axis=1))[1]
+    nodes = (space.space.degree * extents / widest).round().astype(int)
+    # Each axis has one more mode than its nodes tell apart.
+    halves = 1 + np.indices(nodes.clip(max=count + 1)).reshape(cells.dim, -1).T
+    halves = halves[np.argsort(((halves / extents) ** 2).sum(axis=1), kind="stable")[:count]]
+    return np.pi * halves / extents if len(halves) == count and (halves < nodes).all() else None
+
+
+def _sines(offsets: Tensor, waves: np.ndarray) -> Tensor:
+    """The products of sines at offsets from the box's corner, (points, dim): (points, modes)."""
+    product = offsets.new_ones(())
+    for x, own in zip(offsets.T, waves.T, strict=True):
+        distinct, which = (to_tensor(a, x.device) for a in np.unique(own, return_inverse=True))
+        # This product is several times quicker than indexing the columns.
+        spread = torch.nn.functional.one_hot(which).T.to(x.dtype)
+        product = (torch.outer(x, distinct).sin() @ spread).mul_(product)
+    return product
 
 
 @dataclass(frozen=True)
 class EigenGreen(TestFamily):
     """Σ φ_k(z) φ_k / (λ_k + shift) over the Laplacian's lowest eigenpairs, for uniform z.
 
-    SciPy finds the pairs in W, on rank 0, with the problem's Dirichlet boundary.
+    The pairs have the problem's Dirichlet boundary. On a box that is held all round they are sines,
+    as in the paper. Otherwise SciPy finds them in W, on rank 0.
 
     Args:
         count: The number of centres z.
@@ -91,6 +121,20 @@ class EigenGreen(TestFamily):
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         self._require(space, min(self.count, self.modes), (1, 2, 3))
+        cells = space.compiled.cells
+        waves = _box_modes(space, self.modes)
+        if waves is None:
+            return self._computed(space, random)
+        nodes = cells.map(cells.all, space.space.nodes.points)[0].reshape(-1, cells.dim)
+        functions, at_centres = (
+            _sines(to_tensor(x - cells.low, cells.device), waves)
+            for x in (nodes, uniform_points(cells, self.count, random))
+        )
+        squared_norm = space.compiled.volume / 2**cells.dim
+        at_centres /= to_tensor(squared_norm * ((waves**2).sum(axis=1) + self.shift), cells.device)
+        return functions.unflatten(0, space.space.dofs.shape), at_centres
+
+    def _computed(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor]:
         cells = space.compiled.cells
         free = Subset(space.space, ~space.trace.fixed)
         values, vectors = _laplace_modes(space, free, self.modes)

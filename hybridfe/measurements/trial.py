@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridfe.fe.by_parts import Term, WeightedOperator
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.weak import functionals
 from hybridfe.forms.coefficients import Tangent
@@ -23,7 +24,7 @@ class TrialState:
     """u at some parameters.
 
     Attributes:
-        neural: The jets of v_θ on the batches of the quadrature; None for a model of size zero.
+        neural: The jets of v_θ on the batches of the quadrature; None if they were not needed.
         part: w_n, (cells, width of V_n).
         moments, mismatch: Those of the residual, (cells, width of W, 1) and (entries, 1).
     """
@@ -51,11 +52,16 @@ class TrialDerivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """A model on a test space; with its compensator, if `hybrid`. Methods are collective."""
+    """A model on a test space; with its compensator, if `hybrid`. Methods are collective.
+
+    Attributes:
+        operator: Stands in for the space's form, if only the residual's moments are wanted.
+    """
 
     tests: TestSpace
     model: Model
     hybrid: bool
+    operator: WeightedOperator | None = None
 
     @property
     def compiled(self) -> CompiledProblem:
@@ -72,11 +78,14 @@ class Trial:
         constants = self.compiled.unknowns.values(fitted)
         neural = None
         mismatch = -trace.data
-        if model.size:
+        if model.size and not self.operator:
             neural = [model.jets(own, batch.points, 1) for batch in form.batches]
+        if model.size:
             mismatch = mismatch + trace.jumps(trace.values(model.jets(own, trace.points, 0)))
 
         def tested(states: list[Tensor] | None) -> Tensor:
+            if self.operator:
+                return self.operator.moments(model, own[None])
             return form.vector(tests.space, form.fluxes(states, constants))[..., None]
 
         if not self.hybrid:
@@ -94,6 +103,15 @@ class Trial:
             moments = tested(compensator.states(neural, part))
             mismatch = compensator.shifted_mismatch(mismatch, part[..., None])
         return TrialState(parameters, neural, part, moments, mismatch)
+
+    def linear_moments(self, candidates: Tensor) -> Tensor:
+        """Those of v_θ alone for each row of parameters, as columns, if the operator is fixed."""
+        if self.operator:
+            return self.operator.moments(self.model, candidates)
+        form = self.tests.form
+        states = [self.model.jets_of_each(candidates, batch.points, 1) for batch in form.batches]
+        moments = form.vector(self.tests.space, form.fluxes(states, {}), leading=(len(candidates),))
+        return moments.permute(1, 2, 0).contiguous()
 
     def _interpolant(self, own: Tensor) -> Tensor:
         """v_θ at the nodes of V_n: subtracting it starts Newton's method at about u_n."""
@@ -137,10 +155,11 @@ class Trial:
         storage = large_zeros(own, *shape) if storage is None else storage.zero_()
         moments = storage[: count * width].unflatten(0, (count, width))
         by_model = moments[..., : model.size]
-        for batch, tangent in zip(form.batches, tangents, strict=True):
-            if not (tangent and model.size):
-                continue
-            weights = functionals(tests.space, batch, tangent)
+        pairs = zip(form.batches, tangents if model.size else (), strict=False)
+        terms = (
+            Term(batch, functionals(tests.space, batch, each)) for batch, each in pairs if each
+        )
+        for batch, weights in self.operator.terms if self.operator else terms:
             if (np.diff(batch.cells) == 1).all():  # a run of cells needs no array of its own
                 rows = by_model[batch.cells[0] : batch.cells[-1] + 1]
                 model.contract(own, batch.points, weights, rows)

@@ -14,15 +14,17 @@ import torch
 from torch import Tensor
 
 from hybridfe.errors import InputError, NewtonError, SingularError
-from hybridfe.hardware import tiles
+from hybridfe.fe.by_parts import weighted_operator
+from hybridfe.hardware import cache_tile, tiles
 from hybridfe.measurements.extra import ExtraRows, VertexRows, observation_rows
 from hybridfe.measurements.testspace import TestSpace
 from hybridfe.measurements.trial import Trial, TrialState
 from hybridfe.models.base import Model
 from hybridfe.optimizers.base import Linearization, Objective, finite
-from hybridfe.parallel import summed
+from hybridfe.parallel import largest, summed
 
-# So many columns go through the sparse solvers together. Their work arrays grow with this.
+# So many columns go through the sparse solvers together, or as many as a tile holds. Their work
+# arrays grow with this, but a GPU waits for the host once for each block.
 COLUMNS = 128
 
 # True is the hybrid and False the pure method. The paper's ablations are "lagged", which leaves
@@ -59,7 +61,8 @@ class WeakTests(Tests):
         return observation_rows(space.compiled)
 
     def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> "WeakObjective":
-        trial = Trial(space, model, bool(hybrid))
+        operator = weighted_operator(space.form, space.space) if model.size else None
+        trial = Trial(space, model, bool(hybrid), operator)
         return WeakObjective(trial, self, hybrid, self.rows(space, 0), self.extra_rows(space))
 
 
@@ -102,6 +105,7 @@ class WeakObjective(Objective):
 
     def __post_init__(self) -> None:
         self.comm = self.trial.compiled.comm
+        self._tile = self.comm.bcast(cache_tile(self.trial.compiled.guess))
 
     def for_step(self, parameters: Tensor, step: int) -> "WeakObjective":
         objective = self
@@ -141,12 +145,9 @@ class WeakObjective(Objective):
         linear = self.held is None and (trial.compiled.has_fixed_operator or not trial.hybrid)
         if self.extra or not linear:
             return super().losses(candidates)
-        form = space.form
         trace = space.trace
         model = trial.model
-        states = [model.jets_of_each(candidates, batch.points, 1) for batch in form.batches]
-        moments = form.vector(space.space, form.fluxes(states, {}), leading=(len(candidates),))
-        moments = moments.permute(1, 2, 0).contiguous()
+        moments = trial.linear_moments(candidates)
         values = trace.values(model.jets_of_each(candidates, trace.points, 0))
         mismatch = trace.jumps(values) - trace.data
         if trial.hybrid:
@@ -161,7 +162,8 @@ class WeakObjective(Objective):
         spare = sum(len(each.direct) for each in extra)
         storage, moments, mismatch, projection = self.trial.derivatives(state, spare, self.scratch)
         jacobian = storage
-        for columns in tiles(len(parameters), 1, COLUMNS):
+        longest = int(largest(self.comm, len(storage)))
+        for columns in tiles(len(parameters), 1, max(COLUMNS, self._tile // longest)):
             block = moments[..., columns].contiguous()
             jumps = mismatch[:, columns]
             further = [each.direct[:, columns] for each in extra]

@@ -140,8 +140,8 @@ class Perceptron(Model):
         outputs = self._affine(layers[-1], last).unflatten(-2, tile.x.shape[:2])
         return outputs @ self._selection(tile).mT if self.regions > 1 else outputs
 
-    def _scalar_outputs(self, layers: list[Tensor], tile: Points) -> Tensor:
-        """The same for one output and order 1. Only values go forward, and one adjoint back."""
+    def _scalar_outputs(self, layers: list[Tensor], tile: Points, order: int) -> Tensor:
+        """The same for one output, up to order 1. Only values go forward, and one adjoint back."""
         dim = self.dim
         y = (tile.x.flatten(0, 1) - self._origin(tile.x.device)) / self.length
         a = y.T  # With the points along rows, narrow layers still fill the vector registers.
@@ -149,10 +149,12 @@ class Perceptron(Model):
         for number, layer in enumerate(layers[:-1]):
             is_fourier = number == 0 and self.fourier
             activation = ACTIVATIONS["sin" if is_fourier else self.activation]
-            value, slope = activation(torch.addmm(layer[:, -1:], layer[:, :-1], a), 2)
+            value, *slope = activation(torch.addmm(layer[:, -1:], layer[:, :-1], a), 1 + order)
             a = torch.cat([a, value]) if is_fourier else value
-            slopes.append(slope)
+            slopes += slope
         value = self._affine(layers[-1], a.T[None])[0].T
+        if not order:
+            return value.view(1, *tile.x.shape[:2], 1)
         delta = layers[-1][:, : len(a)].T
         for layer in reversed(layers[bool(self.fourier) : -1]):
             delta = layer[:, :-1].T @ slopes.pop().mul_(delta)
@@ -165,13 +167,12 @@ class Perceptron(Model):
         factor = self._multiplier(points, order)
         batch = parameters.shape[:-1]
         layers = self._layers(parameters)
-        scalar = order == self.components == self.regions == 1 and not batch
+        scalar = order <= self.components == self.regions == 1 and not batch
+        outputs = self._scalar_outputs if scalar else self._outputs
         size = cache_tile(factor) // (2 * len(factor) * max(self.widths) * batch.numel())
         total = points.x.new_empty((len(factor), *batch, *factor.shape[1:], self.components))
         for run, part, tile in points.tiles(size):
-            total[..., run, part, :] = (
-                self._scalar_outputs(layers, tile) if scalar else self._outputs(layers, tile, order)
-            )
+            total[..., run, part, :] = outputs(layers, tile, order)
         if self.factor is None:
             return (total * self.amplitude).movedim(0, -3)
         return jets.multiply(total, factor[..., None], self.dim).movedim(0, -3)
@@ -240,7 +241,11 @@ class Perceptron(Model):
                 tested = 2 * tests * (outputs + inputs)
                 formed = 2 * len(weights) * outputs * inputs
                 kernel = self._tests_first if tested < formed else self._tangents_first
-                for some in tiles(a.shape[1], a.shape[2] * min(tested, formed), cache_tile(a)):
+                written = min(tested, formed)
+                if not order and tests < inputs * self.components:
+                    kernel = self._values_alone
+                    written = tests * outputs
+                for some in tiles(a.shape[1], a.shape[2] * written, cache_tile(a)):
                     own = {s: w[some] for s, w in weights.items()}
                     groups = slice(run.start + some.start, run.start + some.stop)
                     yield groups, columns[number], kernel(own, delta[:, some], a[:, some])
@@ -256,6 +261,14 @@ class Perceptron(Model):
             total = torch.bmm(*factors) if total is None else total.baddbmm_(*factors)
         assert total is not None
         return total
+
+    def _values_alone(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
+        """With no product rule, all tests of a group share one product with a."""
+        tested = _sum_of_products(
+            (weights[0][:, :, component, :, None], delta[0, :, :, component, None])
+            for component in range(self.components)
+        )
+        return (tested.flatten(2).mT @ a[0]).view(len(tested), tested.shape[2], -1)
 
     def _tests_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
         """Multiply one factor by the tests, then contract with the other: δ ⊗ a is never formed.

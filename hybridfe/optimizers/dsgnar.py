@@ -48,6 +48,10 @@ SMALL_SVD = 300
 KRYLOV_TRIES = 3
 # So many radii are tried together.
 RADII_AT_ONCE = 3
+# Where a loss is dear, only each so manyth radius is tried until the target is passed. The ratio
+# does not dip and recover between those, unless it is mostly rounding.
+STRIDE = 4
+DEAR_PARAMETERS = 1000
 
 
 def damping_for(radii: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -120,12 +124,26 @@ class _Path:
         It takes their running minimum, so nothing counts after the second that is below the target.
         """
         candidates, predicted = self.steps(self.dampings(radii))
-        ratios = np.full(len(radii), -1.0)
-        for start in range(0, len(radii), RADII_AT_ONCE):
-            some = slice(start, start + RADII_AT_ONCE)
-            losses = np.array(objective.losses(candidates[some]))
-            ratios[some] = (self.loss - losses) / predicted[some]
-            if (ratios[: some.stop - 1] < target).any():
+        ratios = np.full(len(radii), np.inf)
+
+        def falls_short(rows: np.ndarray) -> np.ndarray:
+            if len(new := rows[np.isposinf(ratios[rows])]):
+                losses = np.array(objective.losses(candidates[new.tolist()]))
+                ratios[new] = (self.loss - losses) / predicted[new]
+            return ~(ratios[rows] >= target)
+
+        if candidates.is_cuda:  # to wait for each would take longer than to try them all
+            falls_short(np.arange(len(radii)))
+        first = 0
+        if len(self.parameters) > DEAR_PARAMETERS:
+            for row in range(STRIDE - 1, len(radii), STRIDE):
+                if falls_short(np.array([row]))[0]:
+                    break
+                first = row - 1
+        at_once = 1 if first else RADII_AT_ONCE
+        for stop in range(first + at_once, len(radii) + 1, at_once):
+            if falls_short(np.arange(first, stop))[:-1].any():
+                ratios[stop:] = -1
                 break
         return ratios
 

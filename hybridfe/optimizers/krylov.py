@@ -2,8 +2,8 @@
 
 The step for a damping λ is q = (JᵀJ + λ)⁻¹ Jᵀ r. With M = JᵀJ + λ₀, it solves
 (I + (λ − λ₀) M⁻¹) q = q₀. So one Krylov space of M⁻¹ serves all λ, and if they are within a factor
-F of λ₀, each further dimension cuts the error by (√F − 1) / (√F + 1) or more. That takes one QR
-factorization, at a fifth of the cost of an SVD, and squares J no more than the SVD does.
+F of λ₀, each further dimension cuts the error by (√F − 1) / (√F + 1) or more. That takes one
+factorization: Cholesky's if λ₀ covers the rounding of JᵀJ, or else QR.
 """
 
 from dataclasses import replace
@@ -12,34 +12,56 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.optimizers.algebra import Spectrum, back_substitute, solve_normal, triangular_factor
-from hybridfe.parallel import TINY
+from hybridfe.optimizers.algebra import (
+    Spectrum,
+    back_substitute,
+    gram,
+    solve_normal,
+    triangular_factor,
+)
+from hybridfe.parallel import TINY, summed
 
 # With this dimension, steps have about four digits at this factor from λ₀, and more nearer to it.
 DIMENSION = 80
 REACH = 300.0
+# With a damping above this share of JᵀJ's trace, the normal equations keep those digits.
+NORMAL_EQUATIONS_ABOVE = 1e-12
 
 
 def ritz_spectrum(
     comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None, damping: float
 ) -> Spectrum:
     """That of J on the Krylov space about a damping. The arguments are as for `Spectrum.of`."""
-    rows, columns = jacobian.shape
-    if comm.size == 1 and gradient is None and rows < columns:
-        # All steps lie in the span of the rows: with Jᵀ = Q R, they are Q times those for Rᵀ.
+    # With fewer rows than columns, all steps lie in the span of the rows.
+    wide = comm.size == 1 and gradient is None and len(jacobian) < jacobian.shape[1]
+    if damping > NORMAL_EQUATIONS_ABOVE * float(summed(comm, jacobian.norm() ** 2)):
+        normal = gram(comm, jacobian.T if wide else jacobian)
+        normal.diagonal().add_(damping)
+        upper = torch.linalg.cholesky(normal, upper=True)
+        load = residual if wide else summed(comm, residual @ jacobian)
+        basis = _krylov_basis(upper, solve_normal(upper, load if gradient is None else gradient))
+        basis = torch.linalg.qr(jacobian.T @ basis).Q if wide else basis
+    elif wide:
         packed, scales = torch.geqrf(jacobian.T)
-        inner = ritz_spectrum(comm, packed[:rows].triu().T, residual, None, damping)
-        padded = torch.nn.functional.pad(inner.vectors, (0, 0, 0, columns - rows))
-        return replace(inner, vectors=torch.ormqr(packed, scales, padded))
-    ridge = jacobian.new_full((columns,), damping**0.5)
-    factor = triangular_factor(comm, [jacobian, residual[:, None]], ridge)
-    upper = factor[:-1, :-1].contiguous()
-    first = back_substitute(factor) if gradient is None else solve_normal(upper, gradient)
-    basis = _krylov_basis(upper, first)
+        inner = _basis_by_qr(comm, packed[: len(jacobian)].triu().T, residual, None, damping)
+        padded = torch.nn.functional.pad(inner, (0, 0, 0, len(packed) - len(inner)))
+        basis = torch.ormqr(packed, scales, padded)
+    else:
+        basis = _basis_by_qr(comm, jacobian, residual, gradient, damping)
     spectrum = Spectrum.of(
         comm, jacobian @ basis, residual, None if gradient is None else gradient @ basis
     )
     return replace(spectrum, vectors=basis @ spectrum.vectors)
+
+
+def _basis_by_qr(
+    comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None, damping: float
+) -> Tensor:
+    ridge = jacobian.new_full((jacobian.shape[1],), damping**0.5)
+    factor = triangular_factor(comm, [jacobian, residual[:, None]], ridge)
+    upper = factor[:-1, :-1].contiguous()
+    first = back_substitute(factor) if gradient is None else solve_normal(upper, gradient)
+    return _krylov_basis(upper, first)
 
 
 def _krylov_basis(upper: Tensor, vector: Tensor) -> Tensor:

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 import torch
 import ufl
-from helpers import network, space_of
+from dolfinx import mesh as dmesh
+from helpers import WORLD, network, space_of
 
 import hybridfe as hf
 from hybridfe.forms.evaluate import compile_with_gradient, jets_of
 from hybridfe.gallery import meshes, paper
+from hybridfe.gallery.case import poisson
+from hybridfe.measurements import green
 from hybridfe.measurements.clipping import clipped_batches
 from hybridfe.measurements.family import uniform_points
 from hybridfe.mesh.locate import locate
@@ -159,3 +162,17 @@ def test_energy_has_its_gradient_and_its_minimum():
     case, options = paper_setup("smooth-linear", "energy")
     solution = hf.solve(case.problem, **options | {"max_steps": 60})
     assert solution.history[-1].loss == pytest.approx(-(np.pi**2 + 1), abs=1e-9)
+
+
+def test_the_sines_of_a_box_are_the_computed_modes(monkeypatch):
+    mesh = dmesh.create_rectangle(WORLD, [[1, -1], [3, 0.3]], [4, 3])
+    space = space_of(poisson(mesh, lambda x: x[0]).problem, 7)
+
+    def sections():
+        functions, mixing = hf.EigenGreen(5, 7, 1.0).draw(space, np.random.default_rng(0))
+        return functions @ mixing.T
+
+    assert green._box_modes(space, 7) is not None and green._box_modes(space, 500) is None
+    sines = sections()
+    monkeypatch.setattr(green, "_box_modes", lambda *_: None)
+    torch.testing.assert_close(sines, sections(), rtol=0, atol=1e-5)

@@ -11,7 +11,7 @@ from hybridfe.measurements.family import product_with
 
 
 @given(st.integers(1, 100), st.sampled_from([0.0, 0.03, 0.5]))
-def test_the_product_by_blocks_is_the_dense_one(count, share):
+def test_the_sparse_product_is_the_dense_one(count, share):
     random = np.random.default_rng(count)
     tests = torch.tensor(random.normal(size=(count, 50)) * (random.random((count, 50)) < share))
     x = torch.tensor(random.normal(size=(50, 3)))

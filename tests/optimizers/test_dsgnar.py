@@ -79,9 +79,8 @@ class Given:
         return candidates[:, 0].tolist()
 
 
-@given(st.lists(st.floats(-2, 2), min_size=24, max_size=24), st.integers(0, 24))
-def test_radii_that_are_not_tried_change_nothing(ratios, good):
-    ratios = np.where(np.arange(24) < good, np.abs(ratios) + 0.5, ratios).round(3)
+def tried_on(ratios, parameters):
+    """How many losses a model with so many parameters takes to find the radius of these ratios."""
     radii, objective = np.geomspace(1, 9, 24), Given()
 
     class Path(dsgnar._Path):
@@ -91,6 +90,18 @@ def test_radii_that_are_not_tried_change_nothing(ratios, good):
         def steps(self, dampings):
             return torch.tensor(-ratios)[:, None], np.ones(24)
 
-    tried = Path(None, 0.0, None, None, None, None).ratios(objective, radii, 0.5)
+    path = Path(torch.zeros(parameters), 0.0, None, None, None, None)
+    tried = path.ratios(objective, radii, 0.5)
     assert dsgnar.radius_at(0.5, radii, tried) == dsgnar.radius_at(0.5, radii, ratios)
-    assert objective.calls <= np.argmax(np.append(ratios, 0) < 0.5) + 1 + dsgnar.RADII_AT_ONCE
+    return objective.calls
+
+
+@given(st.lists(st.floats(-2, 2), min_size=24, max_size=24), st.integers(0, 24))
+def test_radii_that_are_not_tried_change_nothing(ratios, good):
+    ratios = np.where(np.arange(24) < good, np.abs(ratios) + 0.5, ratios).round(3)
+    assert tried_on(ratios, 1) <= np.argmax(np.append(ratios, 0) < 0.5) + 1 + dsgnar.RADII_AT_ONCE
+
+
+@pytest.mark.parametrize("crossing", np.arange(-0.5, 25))
+def test_a_large_model_finds_the_same_radius_in_strides(crossing):
+    assert tried_on(1 - 0.5 * 1.3 ** (np.arange(24) - crossing), 2000) <= 11
