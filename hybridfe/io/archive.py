@@ -124,8 +124,8 @@ def checked(path: str | os.PathLike[str]) -> Iterator[None]:
 def require_array(
     array: Any, shape: tuple[int, ...], within: tuple[int, int] | None = None
 ) -> None:
-    """Of numbers; or of integers from one bound to below another. A length of −1 is any."""
-    require(array.ndim == len(shape) and array.dtype.kind in ("iu" if within else "iuf"))
+    """Of reals; or of integers from one bound to below another. A length of −1 is any."""
+    require(array.ndim == len(shape) and array.dtype.kind in ("iu" if within else "f"))
     require(all(wanted in (-1, found) for wanted, found in zip(shape, array.shape, strict=True)))
     require(not within or ((within[0] <= array) & (array < within[1])).all())
 

@@ -8,6 +8,7 @@ import numpy as np
 import pyvista
 import ufl
 from mpi4py import MPI
+from torch import Tensor
 
 from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
@@ -19,8 +20,8 @@ from hybridfe.report import Result
 FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region", "degree", "marked")
 # The name of a derived field in a picture.
 DERIVED = "value"
-# Derived fields are extrapolated from this share of the way to a tile's centre, and from twice as
-# far. So each side of an interface has its own material, and u / r has its limit on an axis.
+# The data of a derived field are extrapolated from this share of the way to a tile's centre, and
+# from twice as far. So each side of an interface has its own material.
 INWARD = 1e-5
 # By default, a file or a picture has about this many small simplices, by dimension.
 PIECES = {1: 2e3, 2: 4e4, 3: 4e4}
@@ -82,10 +83,10 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
             at_points = _fields(result, tiles)
             at_points["marked"] = (tiles.marked @ at_corners).astype(np.uint8)
             for name, kernel in kernels.items():
-                near, far = (values_of(kernel, Reader(own.batch, own.jets)) for own in inner)
+                values = to_numpy(_limit(kernel, tiles, inner))
                 # ParaView takes only three components for a vector.
                 padding = (0, 0), (0, 0), (0, kernel.shape == (2,))
-                at_points[name] = np.pad(to_numpy(2 * near - far), padding)
+                at_points[name] = np.pad(values, padding)
             on_cells = {
                 "indicator": result.indicators[batch.cells],
                 "region": function.regions[batch.cells],
@@ -94,6 +95,19 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
             x = padded_points(batch).reshape(len(tiles.names), -1, 3)
             parts.append(Part(tiles.names, x, at_points, on_cells))
     return Samples(simplices, parts)
+
+
+def _limit(kernel: Kernel, tiles: Tiles, inner: list[Tiles]) -> Tensor:
+    """From inside each tile. Where there is no value, as for u / r on an axis, u moves too."""
+
+    def extrapolated(states: list[Tensor]) -> Tensor:
+        near, far = (
+            values_of(kernel, Reader(t.batch, s)) for t, s in zip(inner, states, strict=True)
+        )
+        return 2 * near - far
+
+    defined = values_of(kernel, Reader(tiles.batch, tiles.jets)).isfinite()
+    return extrapolated([tiles.jets] * 2).where(defined, extrapolated([own.jets for own in inner]))
 
 
 def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:

@@ -21,6 +21,7 @@ def test_the_lowest_pairs_are_found_with_their_multiplicities(points, copies, sl
     mass = sparse.csc_array(2 * sparse.identity(len(expected)))
     if sliced:
         monkeypatch.setattr(eigenpairs.scipy.linalg, "eigh", None)
+    monkeypatch.setattr(eigenpairs, "DENSE_COST", 1)
     values, vectors = eigenpairs.lowest_pairs(stiffness, mass, 250, -0.01)
     np.testing.assert_allclose(values, expected[:250] / 2, rtol=1e-10)
     np.testing.assert_allclose(vectors.T @ mass @ vectors, np.eye(250), atol=1e-8)
