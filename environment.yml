@@ -6,6 +6,7 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx>=0.9,<0.12
   - petsc=*=*real*
+  - slepc4py
   - mpich
   - c-compiler
   - pytorch>=2.6

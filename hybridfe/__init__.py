@@ -8,20 +8,30 @@ from hybridfe.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from hybridfe import gallery
+    from hybridfe.evaluated import Field
     from hybridfe.measurements.collocation import Collocation
     from hybridfe.measurements.energy import Energy
     from hybridfe.measurements.green import EigenGreen, GreenSections, TestFunctions
     from hybridfe.measurements.piecewise import H10Sections, NeumannGreenSections, RandomHats
     from hybridfe.measurements.weak import DualNorm
     from hybridfe.mesh.domain import Domain
+    from hybridfe.mesh.periodic import Periodic
     from hybridfe.mesh.readers.files import read_mesh
     from hybridfe.models.network import Network
+    from hybridfe.modes import Modes, load
     from hybridfe.optimizers.amstramgram import AMStramGRAM
     from hybridfe.optimizers.dsgnar import DSGNAR
     from hybridfe.optimizers.gauss_newton import GaussNewton
     from hybridfe.optimizers.levenberg import LevenbergMarquardt
-    from hybridfe.problem import Dirichlet, NonlinearProblem, Observations, PointLoad, Problem
-    from hybridfe.solution import Solution, load
+    from hybridfe.problem import (
+        Dirichlet,
+        EigenProblem,
+        NonlinearProblem,
+        Observations,
+        PointLoad,
+        Problem,
+    )
+    from hybridfe.solution import Solution
     from hybridfe.solver import solve
     from hybridfe.training.choice import Features
 
@@ -31,9 +41,19 @@ __version__ = "0.1.0"
 _HOMES = {
     "mesh.domain": ["Domain"],
     "mesh.readers.files": ["read_mesh"],
-    "problem": ["Problem", "NonlinearProblem", "Dirichlet", "PointLoad", "Observations"],
+    "mesh.periodic": ["Periodic"],
+    "evaluated": ["Field"],
+    "problem": [
+        "Problem",
+        "NonlinearProblem",
+        "EigenProblem",
+        "Dirichlet",
+        "PointLoad",
+        "Observations",
+    ],
     "solver": ["solve"],
-    "solution": ["Solution", "load"],
+    "solution": ["Solution"],
+    "modes": ["Modes", "load"],
     "models.network": ["Network"],
     "training.choice": ["Features"],
     "measurements.weak": ["DualNorm"],
@@ -49,17 +69,17 @@ _HOMES = {
 
 __all__ = [
     "AMStramGRAM", "Collocation", "ConvergenceWarning", "DSGNAR", "Dirichlet", "Domain", "DualNorm",
-    "EigenGreen", "Energy", "Features", "GaussNewton", "GreenSections", "H10Sections", "InputError",
-    "LevenbergMarquardt", "Network", "NeumannGreenSections", "NonlinearProblem", "Observations",
-    "PointLoad", "Problem", "RandomHats", "Solution", "TestFunctions", "gallery", "load",
-    "read_mesh", "solve",
+    "EigenGreen", "EigenProblem", "Energy", "Features", "Field", "GaussNewton", "GreenSections",
+    "H10Sections", "InputError", "LevenbergMarquardt", "Modes", "Network", "NeumannGreenSections",
+    "NonlinearProblem", "Observations", "Periodic", "PointLoad", "Problem", "RandomHats",
+    "Solution", "TestFunctions", "gallery", "load", "read_mesh", "solve",
 ]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name == "gallery":
         return import_module("hybridfe.gallery")
-    if name in ("Problem", "NonlinearProblem"):
+    if name in ("Problem", "NonlinearProblem", "EigenProblem"):
         # A solve follows. Loading torch takes seconds, which must not seem to overrun `max_time`.
         import_module("hybridfe.solver")
     for home, names in _HOMES.items():

@@ -2,15 +2,21 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import basix
+import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import Field
+from hybridfe.mesh.periodic import Periodic
+
+type Condition = Dirichlet | fem.DirichletBC | Periodic
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +50,16 @@ class Observations:
     The local hybrid holds the PDE exactly, and `weight` only ranks several sets of observations.
     In the paper's hybrid, a relative misfit with `weight` 1 counts about as much as a relative
     energy error. Lower it there for noisy data, so that the data only choose the constants.
+
+    `noise` is the standard deviation of the values, or of each. The fit of a `Field` stops once
+    it matches them that well.
     """
 
     points: ArrayLike
     values: ArrayLike
     _: KW_ONLY
     weight: float = 1.0
+    noise: ArrayLike = 0.0
 
 
 def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list[Any]:
@@ -120,15 +130,20 @@ class BaseProblem:
     ) -> None:
         _check_space(space)
         self.space = space
-        self.bcs = _listed(bcs, (Dirichlet, fem.DirichletBC), "bcs", "Dirichlet conditions")
+        kinds = Dirichlet, fem.DirichletBC, Periodic
+        conditions = _listed(bcs, kinds, "bcs", "Dirichlet conditions and periodic ones")
+        self.bcs = [each for each in conditions if not isinstance(each, Periodic)]
+        self.periodic = [each for each in conditions if isinstance(each, Periodic)]
         self.point_loads = _listed(point_loads, (PointLoad,), "point_loads", "hf.PointLoad objects")
         self.observations = _listed(
             observations, (Observations,), "observations", "hf.Observations"
         )
-        self.unknowns = _listed(unknowns, (fem.Constant,), "unknowns", "fem.Constant objects")
+        self.unknowns = _listed(
+            unknowns, (fem.Constant, Field), "unknowns", "fem.Constant or hf.Field objects"
+        )
         self.petsc_options = dict(petsc_options or {})
         if self.unknowns and not self.observations:
-            raise InputError("unknown constants need observations: pass hf.Observations")
+            raise InputError("unknown constants and fields need observations: pass hf.Observations")
 
 
 class Problem(BaseProblem):
@@ -137,10 +152,11 @@ class Problem(BaseProblem):
     Args:
         a: The bilinear form.
         L: The linear form; None or 0 if there is no load.
-        bcs: `hf.Dirichlet` and `fem.dirichletbc` objects. On a shared facet the later one holds.
+        bcs: `hf.Dirichlet`, `fem.dirichletbc` and `hf.Periodic` objects. On a shared facet the
+            later Dirichlet condition holds.
         point_loads: Concentrated loads, added to L.
         observations: Measured point values.
-        unknowns: Constants of the forms to fit to the observations, from their present values.
+        unknowns: Constants and fields of the forms, to fit to the observations from their values.
         petsc_options: Options for PETSc's solvers, as for `LinearProblem`; the default is MUMPS.
     """
 
@@ -148,11 +164,11 @@ class Problem(BaseProblem):
         self,
         a: ufl.Form,
         L: ufl.Form | None,
-        bcs: Iterable[Dirichlet | fem.DirichletBC] | None = None,
+        bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
         observations: Observations | None = None,
-        unknowns: Iterable[fem.Constant] | None = None,
+        unknowns: Iterable[fem.Constant | Field] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = _space_of(a, 2, "a")
@@ -179,11 +195,11 @@ class NonlinearProblem(BaseProblem):
         self,
         F: ufl.Form,
         u: fem.Function,
-        bcs: Iterable[Dirichlet | fem.DirichletBC] | None = None,
+        bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
         observations: Observations | None = None,
-        unknowns: Iterable[fem.Constant] | None = None,
+        unknowns: Iterable[fem.Constant | Field] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = _space_of(F, 1, "F")
@@ -196,3 +212,44 @@ class NonlinearProblem(BaseProblem):
         self.unknown = u
         self.linear = False
         self.tangent = ufl.derivative(F, u, ufl.TrialFunction(space))
+
+
+class EigenProblem(BaseProblem):
+    """Find λ and u with a(u, v) = λ m(u, v) for all v. `solve` returns their `Modes`.
+
+    Args:
+        a: A symmetric, elliptic form. It may have rigid modes, and negative reaction terms.
+        m: A symmetric, positive form without derivatives, in cells or on facets.
+        bcs: Periodic conditions, and Dirichlet conditions with the value zero.
+        count: How many eigenvalues, each as often as it is repeated.
+        near: The number that they are the nearest to; None for the lowest.
+        petsc_options: As for `Problem`.
+    """
+
+    count: int
+    near: float | None
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        m: ufl.Form,
+        bcs: Iterable[Condition] | None = None,
+        *,
+        count: int = 1,
+        near: float | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(a, 2, "a")
+        super().__init__(space, bcs, None, None, None, petsc_options)
+        if _space_of(m, 2, "m") != space:
+            raise InputError("a and m must have their test functions in the same space")
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count must be an integer >= 1, not {count!r}")
+        if not (near is None or (isinstance(near, Real) and np.isfinite(near))):
+            raise InputError(f"near must be a number, or None, not {near!r}")
+        self.forms = [(1.0, a), (1.0, m)]
+        self.tangent = a + m
+        self.linear = True
+        self.unknown = a.arguments()[1]
+        self.count = int(count)
+        self.near = None if near is None else float(near)

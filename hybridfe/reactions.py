@@ -70,11 +70,17 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
     linear = compiled.space.of_degree(1)
     at_vertices = np.einsum("cfm,fv->cvm", chosen, cells.facet_incidence)
     z = linear.extreme(at_vertices.reshape(linear.dofs.shape))[linear.dofs]
+    if compiled.seams is not None:
+        z = compiled.seams.largest(cells.comm, z.reshape(at_vertices.shape)).reshape(z.shape)
     near = z.any(axis=1)
     hats = to_tensor(z, cells.device)
-    fitted = zip(compiled.problem.unknowns, result.report.constants, strict=True)
+    unknowns = [each.terminal for each in compiled.unknowns.constants]
+    scalars = [each for each in unknowns if isinstance(each, fem.Constant)]
+    networks = [each for each in unknowns if not isinstance(each, fem.Constant)]
+    fitted = zip(scalars, result.report.constants, strict=True)
     constants = dict(equations.constants)
     constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
+    constants |= {each: field.jets for each, field in zip(networks, result.fields, strict=True)}
 
     def flux(batch: CellBatch, jets: Tensor) -> Tensor:
         return co.flux_of(compiled.residual, Reader(batch, jets, constants), compiled.components)

@@ -1,10 +1,12 @@
 """What a solve gives: a function, its steps, its estimate, and why it stopped."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
+from hybridfe.evaluated import NetworkFunction
 from hybridfe.function import HybridFunction
 
 type Reason = Literal["converged", "time", "steps", "memory", "rounding", "stalled", "interrupted"]
@@ -67,8 +69,15 @@ class Report:
 
 @dataclass(frozen=True)
 class Result:
-    """What a `Solution` wraps. The `indicators` are the estimate's shares of this rank's cells."""
+    """What a `Solution` wraps. The `indicators` are the estimate's shares of this rank's cells.
+
+    Attributes:
+        fields: The networks that were fitted.
+        handover: What a solve that takes this one as data may go on with.
+    """
 
     function: HybridFunction
     indicators: np.ndarray
     report: Report
+    fields: Sequence[NetworkFunction] = ()
+    handover: list[Any] = field(default_factory=list)

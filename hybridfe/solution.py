@@ -1,7 +1,6 @@
 """The result of a solve: a function that can be evaluated anywhere, with its error estimate."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -11,22 +10,22 @@ import numpy as np
 import torch
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import field_of
 from hybridfe.fe.space import Space
 from hybridfe.forms.data import nodal_element
 from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, values_of
 from hybridfe.forms.integrals import Integral, integrals_of
 from hybridfe.function import error_bounds, integral_of
-from hybridfe.hardware import choose_device, shared_cores, tiles
-from hybridfe.io.solutions import load_result, save_result
-from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
-from hybridfe.mesh.locate import as_points, locate
-from hybridfe.models.network import Network
-from hybridfe.parallel import gathered, offset, to_numpy, to_tensor
+from hybridfe.hardware import shared_cores
+from hybridfe.io.solutions import save_result
+from hybridfe.local.kinds.chains import SolutionData
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.locate import values_at
+from hybridfe.parallel import gathered, offset, to_tensor
 from hybridfe.reactions import Equations, reaction
 from hybridfe.report import Result
 
@@ -54,7 +53,7 @@ class Solution:
             relative to the energy of the solution's bounded part.
         size: `fe_unknowns` + `parameters`: the free dofs of V_n, and all other unknowns.
         frozen: The number of random frequencies' entries, which are drawn and never fitted.
-        constants: The fitted values of the problem's `unknowns`, in their order.
+        constants, fields: The fitted values of the problem's `unknowns` of each kind, in order.
         history: A `Step` for each step of the solve.
     """
 
@@ -78,6 +77,8 @@ class Solution:
         self.fe_unknowns = report.fe_unknowns
         self.frozen = function.frozen
         self.parameters = function.parameters + sum(value.size for value in report.constants)
+        self.fields = [field_of(self._cells, each) for each in result.fields]
+        self.parameters += sum(len(each.weights) for each in result.fields)
         self.size = self.fe_unknowns + self.parameters
 
     def __repr__(self) -> str:
@@ -104,17 +105,7 @@ class Solution:
 
     def _at(self, points: ArrayLike, jets: Callable[[CellBatch], Tensor]) -> np.ndarray:
         """Jets of shape (n, 1 + gdim, components), alike on every rank."""
-        cells = self._cells
-        held = locate(cells, as_points(cells, points))
-        values = np.zeros((held.total, 1 + cells.gdim, self._space.components))
-        with shared_cores(cells.comm):
-            for run in tiles(len(held.rows), 1, BATCH_POINTS):
-                batch = cells.scattered(held.cells[run], held.reference[run])
-                # The points as given, to the last bit.
-                batch = replace(batch, x=to_tensor(held.x[run, None], cells.device))
-                sampled = to_numpy(jets(batch))
-                values[held.rows[run], : 1 + cells.dim] = sampled[:, :, 0]
-        return np.asarray(cells.comm.allreduce(values))
+        return values_at(self._cells, points, jets, self._space.components)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Values at points (n, gdim), the same on every rank: shape (n,), or (n, components)."""
@@ -137,6 +128,11 @@ class Solution:
     def compensator(self) -> fem.Function:
         """The finite element part w_n, as a function of the problem's space."""
         return self._space.function(self._function.part)
+
+    @cached_property
+    def expression(self) -> Any:
+        """The solution as UFL data, with its gradient and all its digits, for forms on its mesh."""
+        return SolutionData(self._function, self._result.handover)
 
     @cached_property
     def indicators(self) -> fem.Function:
@@ -308,22 +304,3 @@ class Solution:
     def save(self, path: str | PathLike[str]) -> None:
         """Save the mesh and the solution in one file, which `load` opens on any number of ranks."""
         save_result(self._result, Path(path))
-
-
-def load(
-    path: str | PathLike[str],
-    *,
-    model: Network | torch.nn.Module | None = None,
-    comm: MPI.Comm = MPI.COMM_WORLD,
-    device: str | torch.device = "auto",
-) -> Solution:
-    """Open a saved solution, on any number of ranks. Collective.
-
-    Args:
-        path: The file that `Solution.save` wrote.
-        model: Only if the solution used your own code: a torch module like yours, or the `Network`
-            with your boundary factor.
-        comm: The communicator to distribute the mesh over.
-        device: As for `solve`.
-    """
-    return Solution(load_result(Path(path), model, comm, choose_device(device, comm)))

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torch
+from dolfinx import fem
 
 from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.errors import ConvergenceWarning, InputError
@@ -20,16 +21,20 @@ from hybridfe.function import ModelFunction
 from hybridfe.hardware import choose_device, memory_share, shared_cores
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.limits import Options
+from hybridfe.local.kinds.chains import Chained, latest_data
+from hybridfe.local.kinds.eigen import eigensolver
+from hybridfe.local.kinds.fields import FieldFit
 from hybridfe.local.loop import Adaptation
 from hybridfe.local.problem import local_problem
+from hybridfe.local.step import Kind
 from hybridfe.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.models.network import Network
+from hybridfe.modes import wrapped
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.parallel import anywhere
-from hybridfe.problem import BaseProblem, NonlinearProblem, Problem
+from hybridfe.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
 from hybridfe.reactions import equations_of
 from hybridfe.report import Result
-from hybridfe.solution import Solution
 from hybridfe.training.choice import Features, start_fit
 from hybridfe.training.state import prepare_fit
 
@@ -40,7 +45,7 @@ FINAL_REASONS = ("steps", "interrupted", "rounding")
 
 
 def solve(
-    problem: Problem | NonlinearProblem,
+    problem: Problem | NonlinearProblem | EigenProblem,
     *,
     tol: float = 1e-9,
     model: Network | Features | torch.nn.Module | None = None,
@@ -54,10 +59,10 @@ def solve(
     max_memory: float | None = None,
     keep: Literal["best", "last"] = "best",
     checkpoint: str | PathLike[str] | None = None,
-    callback: Callable[[Solution], Any] | None = None,
+    callback: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
-) -> Solution:
-    """Solve a problem. Collective.
+) -> Any:
+    """Solve a problem, and return its `Solution`; for an `EigenProblem`, its `Modes`. Collective.
 
     The default is the local hybrid: finite elements of adaptive degree, with powers of r at
     singular vertices and edges. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
@@ -107,7 +112,7 @@ def solve(
 
     def report(result: Result) -> None:
         if callback is not None:
-            callback(Solution(result, equations))
+            callback(wrapped(result, equations))
 
     with (
         shared_cores(comm),
@@ -122,7 +127,10 @@ def solve(
             method = ", ".join(map(_named, (model, tests, optimizer, hybrid, keep)))
             file = Checkpoint(Path(checkpoint), compiled, options, method, model)
         driver = Driver(clock, bar, file, None if callback is None else report)
-        if model is None and hybrid is True and _suits_local_hybrid(compiled, max_steps):
+        if feature := _local_feature(compiled):
+            _require_local(compiled, feature, by_default and hybrid is True, checkpoint)
+            result = _adapted(compiled, options, driver, None)
+        elif model is None and hybrid is True and _suits_local_hybrid(compiled, max_steps):
             result = _run_local(compiled, options, driver, None if by_default else tests)
         else:
             fitting = prepare_fit(compiled, options, clock, grows=model is None)
@@ -130,7 +138,7 @@ def solve(
     if not result.report.converged and tol > 0:
         advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""
         warnings.warn(result.report.complaint() + advice, ConvergenceWarning, stacklevel=2)
-    return Solution(result, equations)
+    return wrapped(result, equations)
 
 
 def _suits_local_hybrid(compiled: CompiledProblem, max_steps: int | None) -> bool:
@@ -144,6 +152,29 @@ def _suits_local_hybrid(compiled: CompiledProblem, max_steps: int | None) -> boo
     return max_steps != 0 and not assimilates and not (compiled.cells.dim == 3 and unbounded)
 
 
+def _local_feature(compiled: CompiledProblem) -> str:
+    """What the problem has that only the local hybrid solves, if anything."""
+    if isinstance(compiled.problem, EigenProblem):
+        return "an EigenProblem"
+    if compiled.unknowns.has_fields:
+        return "a problem with an unknown Field"
+    return "a periodic problem" if compiled.seams else ""
+
+
+def _require_local(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
+    if not by_default:
+        raise InputError(
+            f"{what} needs the default solver: drop model, tests, optimizer and hybrid"
+        )
+    if not _suits_local_hybrid(compiled, None):
+        raise InputError(
+            f"{what} can have no observations without unknowns, and in 3D no point loads or "
+            "Dirichlet values that clash: spread such a load over a patch"
+        )
+    if checkpoint is not None and isinstance(compiled.problem, EigenProblem):
+        raise InputError(f"{what} has no checkpoint: save its modes from a callback instead")
+
+
 def _run_local(
     compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
 ) -> Result:
@@ -151,7 +182,21 @@ def _run_local(
     rival = _grown_features(compiled, options, driver, tests)
     if rival and (rival.report.converged or rival.report.reason in FINAL_REASONS):
         return rival
-    adaptation = Adaptation(local_problem(compiled), options, driver.clock)
+    return _adapted(compiled, options, driver, rival)
+
+
+def _adapted(
+    compiled: CompiledProblem, options: Options, driver: Driver, rival: Result | None
+) -> Result:
+    if isinstance(compiled.problem, EigenProblem):
+        kind: Kind = eigensolver(compiled)
+    elif compiled.unknowns.has_fields:
+        kind = FieldFit(driver.clock, options.max_time)
+    else:
+        data = latest_data(compiled)
+        kind = Kind() if data is None else Chained(data, compiled)
+    problem = local_problem(compiled, kind.surveyed(compiled))
+    adaptation = Adaptation(problem, options, driver.clock, kind)
     return driver.run(adaptation, adaptation.start(), rival)
 
 
@@ -173,7 +218,8 @@ def _grown_features(
 def _advice(problem: BaseProblem) -> str:
     """A global model cannot follow data that are only piecewise polynomials."""
     data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
-    interpolated = any(not c.ufl_element().discontinuous for c in data)
+    functions = [c for c in data if isinstance(c, fem.Function)]
+    interpolated = any(not c.ufl_element().discontinuous for c in functions)
     interpolated |= any(hasattr(getattr(bc, "g", None), "function_space") for bc in problem.bcs)
     if not interpolated:
         return ""
@@ -188,7 +234,7 @@ def _check_choices(
 ) -> None:
     models = Network | Features | torch.nn.Module | None
     for name, value, kind, wanted in (
-        ("problem", problem, BaseProblem, "an hf.Problem or hf.NonlinearProblem"),
+        ("problem", problem, BaseProblem, "an hf.Problem, NonlinearProblem or EigenProblem"),
         ("model", model, models, "an hf.Network, hf.Features or torch.nn.Module"),
         ("tests", tests, Tests | None, "an object such as hf.DualNorm()"),
         ("optimizer", optimizer, Optimizer | None, "an object such as hf.LevenbergMarquardt()"),

@@ -41,6 +41,10 @@ def side(mesh, axis, value):
     )
 
 
+def periodic(mesh, axes):
+    return [hf.Periodic(side(mesh, axis, 0), side(mesh, axis, 1)) for axis in axes]
+
+
 def written(path, content):
     """The path, once rank 0 has written text or bytes there."""
     if WORLD.rank == 0:

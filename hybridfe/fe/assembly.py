@@ -51,7 +51,7 @@ def galerkin_system(compiled: CompiledProblem, quadrature: Quadrature) -> Galerk
     forms = [_restricted(each, compiled.cells, plain, order) for each in (compiled.jacobian, loads)]
     try:
         a, load = (form and fem.form(form, jit_options=JIT_OPTIONS) for form in forms)
-    except Exception:  # FFCx lacks some operators, such as Bessel's I. It raises on every rank.
+    except Exception:  # on every rank: for a solution as data, or an operator such as Bessel's I
         a = load = None
         plain[:] = False
     matrix, residual = _evaluated(compiled, quadrature, ~plain)

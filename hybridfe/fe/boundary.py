@@ -67,18 +67,18 @@ class Condition:
         return np.broadcast_to(values, (*shape, self.width))[..., self.columns]
 
 
-def sides_of(facets: Any, cells: Cells) -> np.ndarray:
-    """The (cell, facet) pairs of the indices that a user gives for Dirichlet facets. Collective."""
+def sides_of(facets: Any, cells: Cells, kind: str = "Dirichlet") -> np.ndarray:
+    """The (cell, facet) pairs of the indices that a user gives for a condition. Collective."""
     count = cells.facet_halo.size
     with together(cells.comm):
         facets = np.asarray(facets).ravel()
         if len(facets) and facets.dtype.kind not in "iu":
-            raise InputError('Dirichlet facets must be indices, such as domain.facets("name")')
+            raise InputError(f'{kind} facets must be indices, such as domain.facets("name")')
         if len(facets) and not 0 <= facets.min() <= facets.max() < count:
-            raise InputError(f"a Dirichlet facet index is outside 0..{count - 1}")
+            raise InputError(f"a {kind} facet index is outside 0..{count - 1}")
     sides = cells.sides(facets.astype(int))
     if not anywhere(cells.comm, sides.any()):
-        raise InputError("a Dirichlet condition has no facets: check its tag or marker")
+        raise InputError(f"a {kind} condition has no facets: check its tag or marker")
     return sides
 
 
@@ -139,11 +139,11 @@ class Boundary:
         """The (cell, facet) pairs on which some component is given."""
         return np.asarray((self.ruling >= 0).any(axis=2))
 
-    def pinned(self) -> Self:
-        """With a scalar unknown fixed at one vertex, which removes the constants from its space."""
+    def pinned(self, components: list[int]) -> Self:
+        """With some components fixed at one vertex, which takes the constants out."""
         pins = self.cells.vertex_halo.indices[self.cells.vertices] == 0
         nowhere = np.zeros_like(self.cells.exterior)
-        pin = Condition(np.zeros(1), [0], [0], 1, nowhere, pins)
+        pin = Condition(np.zeros(1), components, [0] * len(components), 1, nowhere, pins)
         return replace(self, conditions=[*self.conditions, pin])
 
     @property

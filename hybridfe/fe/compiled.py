@@ -20,6 +20,7 @@ from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import Kernel
 from hybridfe.forms.unknowns import UnknownConstants
 from hybridfe.mesh.cells import CellBatch, Cells
+from hybridfe.mesh.periodic import Seams
 from hybridfe.parallel import to_numpy
 from hybridfe.problem import BaseProblem
 
@@ -92,7 +93,8 @@ class CompiledProblem(CompiledForms):
         sign: The one that makes the principal part positive.
         conductivity, volumes: The size of the principal part in each cell, and that of the cell.
         least_conductivity, volume: The least and the sum of those, over all ranks.
-        floating: Whether nothing fixes the solution's level, as with pure Neumann data.
+        seams: Those of the periodic conditions, if there are any.
+        floats: The components whose level nothing fixes, as with pure Neumann data.
         keeps_mean: Whether such a form changes with that level. The first guess's mean then holds.
     """
 
@@ -106,8 +108,13 @@ class CompiledProblem(CompiledForms):
     volumes: np.ndarray
     least_conductivity: float
     volume: float
-    floating: bool
+    seams: Seams | None
+    floats: np.ndarray
     keeps_mean: bool
+
+    @property
+    def floating(self) -> bool:
+        return bool(self.floats.any())
 
     @property
     def screening(self) -> float:

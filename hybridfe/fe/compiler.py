@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from hybridfe.errors import InputError, warn
-from hybridfe.fe.boundary import Boundary, boundary_of
+from hybridfe.fe.boundary import Boundary, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.fe.space import Space
@@ -22,9 +22,10 @@ from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
 from hybridfe.mesh.inspection import inspect, place
 from hybridfe.mesh.locate import as_points, locate
+from hybridfe.mesh.periodic import Seams, seams_of
 from hybridfe.mesh.rules import cell_rule, facet_rule
-from hybridfe.parallel import anywhere, gathered, smallest, to_numpy, to_tensor, together
-from hybridfe.problem import BaseProblem
+from hybridfe.parallel import added, anywhere, gathered, smallest, to_numpy, to_tensor, together
+from hybridfe.problem import BaseProblem, EigenProblem
 
 # The operator is sampled at this many points across each cell and facet.
 SAMPLE_ORDER = 2
@@ -36,14 +37,14 @@ class _Samples(NamedTuple):
     Attributes:
         conductivity, volumes: The mean diagonal of the principal part in each cell, and its size.
         indefinite: Whether that part has eigenvalues of both signs somewhere.
-        holds_constants: Whether some term does not vanish for constants, as a Robin term does.
+        holds_constants: The components for whose constants some term does not vanish.
         feels_offsets: Whether the flux of a nonlinear form depends on u itself, as with k(u).
     """
 
     conductivity: np.ndarray
     volumes: np.ndarray
     indefinite: bool
-    holds_constants: bool
+    holds_constants: np.ndarray
     feels_offsets: bool
 
 
@@ -54,23 +55,35 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     space = forms.space
     terms = [integral.where != 0 for integral in forms.residual if integral.on_facets]
     boundary = boundary_of(problem.bcs, space, terms)
-    _warn_of_periodic_links(boundary)
+    pairs = [(each.first, each.second) for each in problem.periodic]
+    sides = [
+        (sides_of(a, forms.cells, "periodic"), sides_of(b, forms.cells, "periodic"))
+        for a, b in pairs
+    ]
+    seams = seams_of(forms.cells, sides) if sides else None
+    _warn_of_periodic_links(boundary, seams)
     kernels = [condition.kernel for condition in boundary.conditions if condition.kernel]
     unknowns = unknown_constants(problem.unknowns, forms.residual, forms.jacobian, kernels, device)
     samples = _sample_operator(forms)
     sign, conductivity = _positive(forms, samples)
-    held = bool(boundary.conditions) or anywhere(comm, samples.holds_constants)
-    floating = not held and forms.components == 1
-    if floating and problem.observations:
-        raise InputError("observations need a Dirichlet or Robin condition to fix the level")
-    if floating:
-        boundary = boundary.pinned()
+    feels_offsets = anywhere(comm, samples.feels_offsets)
+    floats = added(comm, samples.holds_constants) == 0
+    for condition in boundary.conditions:
+        floats[condition.components] = False
+    # Without periodic conditions, an elastic body could also turn.
+    floats &= forms.components == 1 or (seams is not None and not feels_offsets)
+    floats &= not isinstance(problem, EigenProblem)
+    if floats.any():
+        if problem.observations:
+            raise InputError("observations need a Dirichlet or Robin condition to fix the level")
+        boundary = boundary.pinned(np.flatnonzero(floats).tolist())
     data = nodal_data(boundary, space)
+    taken = data.fixed if seams is None else data.fixed | _on_images(space, seams)
     return CompiledProblem(
         **vars(forms),
         boundary=boundary,
         data=data,
-        free_dofs=comm.allreduce(int((~data.fixed[: space.halo.owned]).sum())),
+        free_dofs=comm.allreduce(int((~taken[: space.halo.owned]).sum())),
         loads=_place_point_loads(forms),
         unknowns=unknowns,
         sign=sign,
@@ -78,21 +91,32 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
         volumes=samples.volumes,
         least_conductivity=smallest(comm, conductivity),
         volume=comm.allreduce(samples.volumes.sum()),
-        floating=floating,
-        keeps_mean=floating and anywhere(comm, samples.feels_offsets),
+        seams=seams,
+        floats=floats,
+        keeps_mean=bool(floats.any()) and feels_offsets,
     )
 
 
-def _warn_of_periodic_links(boundary: Boundary) -> None:
+def _on_images(space: Space, seams: Seams) -> np.ndarray:
+    """The dofs that periodic conditions take from others."""
+    nodes = space.dofs.reshape(space.cells.count, space.element.dim, space.components)
+    images = np.zeros(space.halo.size, dtype=bool)
+    images[nodes[:, space.facet_nodes][seams.images]] = True
+    return space.halo.maximum(images)
+
+
+def _warn_of_periodic_links(boundary: Boundary, seams: Seams | None) -> None:
     cells = boundary.cells
     if cells.mesh not in PERIODIC_FACETS:
         return
     free = cells.sides(PERIODIC_FACETS[cells.mesh]) & cells.exterior & ~boundary.held
+    if seams is not None:
+        free &= ~seams.sides
     if len(found := gathered(cells.comm, cells.centres[free.any(axis=1)][:1])):
         warn(
             f"the mesh links the boundary near {place(found[0])} periodically, but no condition "
-            "does: the solution is not periodic, and has the natural condition there. Give that "
-            "boundary a Dirichlet condition, or drop the links from the mesh"
+            "does: the solution is not periodic, and has the natural condition there. Add "
+            "domain.periodic to the bcs, or drop the links from the mesh"
         )
 
 
@@ -118,7 +142,8 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
     """At the first guess, with a few points in each cell and on each facet that has terms."""
     cells = forms.cells
     conductivity, volumes = np.zeros((2, cells.count))
-    indefinite = holds_constants = feels_offsets = False
+    indefinite = feels_offsets = False
+    holds_constants = np.zeros(forms.components, dtype=bool)
     on_facets = partial(facet_rule, cells.type, order=SAMPLE_ORDER)
     batches = chain(
         cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)),
@@ -129,11 +154,11 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
             tangent = co.tangent_of(forms.jacobian, forms.reader(batch))
             if forms.linear:
                 require_finite(batch, "a coefficient", *tangent.values())
-            for (test, _, trial, _), values in tangent.items():
+            for (test, i, trial, j), values in tangent.items():
                 if forms.linear:
-                    holds_constants |= not test * trial and bool(values.any())
+                    holds_constants[[i, j]] |= not test * trial and bool(values.any())
                 else:
-                    holds_constants |= not test
+                    holds_constants[[i, j]] |= not test
                     feels_offsets |= not trial
             if batch.rule.facet is not None:
                 continue

@@ -28,6 +28,8 @@ LOOSEST = 1e-10
 LARGEST_CONDITION = 1e14
 # MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
 LARGEST_BATCHED = 100
+# The entry of MUMPS's INFOG.
+NEGATIVE_PIVOTS = 12
 
 # Where Newton's method meets a singular tangent, it adds these shares of a screened Laplacian in
 # turn. A step with the first may be short for no other reason, and so proves no convergence.
@@ -77,6 +79,15 @@ class Factorization:
             block.destroy()
         require_regular(halo.comm, solver.getConvergedReason() >= 0, UNSOLVED)
         return to_tensor(result, loads.device).T
+
+    def negative_pivots(self) -> int:
+        """Those of a Cholesky factorization; none if the user's solver does not tell."""
+        if self.solver is None or self.solver.getPC().getType() != "cholesky":
+            return 0
+        factor = self.solver.getPC().getFactorMatrix()
+        if self.solver.getPC().getFactorSolverType() == "mumps":
+            return int(factor.getMumpsInfog(NEGATIVE_PIVOTS))
+        return int(factor.getInertia()[0])
 
 
 def factorize(
@@ -176,9 +187,8 @@ def require_conditioned(
     require_regular(comm, summed(comm, vector.square().sum()).sqrt() < LARGEST_CONDITION)
 
 
-def by_lu(routine: Callable[..., Any], matrices: Tensor, *right: Tensor) -> tuple[Tensor, Tensor]:
-    """The results of torch's `inv_ex` or `solve_ex` for a batch, and which matrices failed."""
+def by_lu(routine: Callable[..., Any], matrices: Tensor, *right: Tensor) -> tuple[Tensor, ...]:
+    """The results of one of torch's routines with LU factors, such as `inv_ex`, for a batch."""
     if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED or not len(matrices):
-        return routine(matrices, *right)
-    results, failed = zip(*map(routine, matrices, *right), strict=True)
-    return torch.stack(results), torch.stack(failed)
+        return tuple(routine(matrices, *right))
+    return tuple(map(torch.stack, zip(*map(routine, matrices, *right), strict=True)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridfe.errors import InputError
-from hybridfe.fe.boundary import Boundary
+from hybridfe.fe.boundary import Boundary, Condition
 from hybridfe.fe.jumps import BESIDE_VERTEX, LEAST_JUMP
 from hybridfe.fe.space import Space
 from hybridfe.mesh.rules import Rule, sample_rule
@@ -57,24 +57,35 @@ def _samples(boundary: Boundary, space: Space) -> Iterator[tuple[np.ndarray, ...
     cells = space.cells
     nodes = space.nodes.points
 
-    def at_and_beside(facet: int | None) -> Rule:
-        own = nodes[space.facet_nodes[facet]]
-        return sample_rule(np.vstack([own, own + BESIDE_VERTEX * (own.mean(axis=0) - own)]), facet)
-
     dofs = space.dofs.reshape(cells.count, space.element.dim, space.components)
     for index, condition in enumerate(boundary.conditions):
         components = condition.components
-        for batch in cells.batches_on(condition.sides, at_and_beside):
-            facet = batch.rule.facet
-            at, near = np.split(condition.evaluate(batch), 2, axis=1)
-            holds = boundary.ruling[batch.cells, facet][:, None, components] == index
-            holds = np.broadcast_to(holds, at.shape)
-            own = dofs[batch.cells][:, space.facet_nodes[facet]][..., components]
+        for owners, facet, both in _at_and_beside(condition, space):
+            holds = boundary.ruling[owners, facet][:, None, components] == index
+            own = dofs[owners][:, space.facet_nodes[facet]][..., components]
+            holds, at, near = (np.broadcast_to(each, own.shape) for each in (holds, *both))
             yield own[holds], at[holds], near[holds]
         if condition.pins is not None and condition.pins.any():
             owners, vertices = np.nonzero(condition.pins)
             values = condition.evaluate(cells.scattered(owners, nodes[vertices])).ravel()
             yield dofs[owners, vertices][:, components].ravel(), values, values
+
+
+def _at_and_beside(
+    condition: Condition, space: Space
+) -> Iterator[tuple[np.ndarray, int | None, list[np.ndarray]]]:
+    """Some cells, one of their facets, and the data at its nodes and just beside them."""
+    if isinstance(condition.value, np.ndarray):
+        for facet, marked in enumerate(condition.sides.T):
+            yield np.flatnonzero(marked), facet, [condition.value] * 2
+        return
+
+    def rule_for(facet: int | None) -> Rule:
+        own = space.nodes.points[space.facet_nodes[facet]]
+        return sample_rule(np.vstack([own, own + BESIDE_VERTEX * (own.mean(axis=0) - own)]), facet)
+
+    for batch in space.cells.batches_on(condition.sides, rule_for):
+        yield batch.cells, batch.rule.facet, np.split(condition.evaluate(batch), 2, axis=1)
 
 
 def _size_inside(boundary: Boundary) -> float:
@@ -84,6 +95,7 @@ def _size_inside(boundary: Boundary) -> float:
     values = [
         np.abs(condition.evaluate(batch)).ravel()
         for condition in boundary.conditions
+        if not isinstance(condition.value, np.ndarray)  # a constant is the same on the boundary
         for batch in cells.batches_on(condition.sides.any(axis=1), lambda _: centre)
     ]
     sizes = np.concatenate([[0.0], *values])

@@ -14,6 +14,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import Evaluated
 from hybridfe.mesh.cells import Cells
 
 
@@ -38,6 +39,14 @@ def with_plain_data(expression: Any, cells: Cells, unknown: Any = None) -> Any:
     """The same form or expression. Collective."""
     replacements = {}
     for function in extract_coefficients(expression):
+        if (
+            isinstance(function, Evaluated)
+            and function.mesh._cpp_object is not cells.mesh._cpp_object
+        ):
+            raise InputError(
+                "a solution or a field in the form lives on another mesh: write the form on its "
+                "mesh, or use solution.interpolate"
+            )
         if not isinstance(function, fem.Function) or function is unknown:
             continue
         if function.function_space.mesh._cpp_object is not cells.mesh._cpp_object:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import Evaluated
 from hybridfe.forms.data import nodal_element, with_plain_data
 from hybridfe.forms.kernel import UNKNOWN, Input, Kernel, compile_kernel
 from hybridfe.mesh.cells import CellBatch, Cells
@@ -18,8 +19,8 @@ from hybridfe.mesh.rules import tabulate
 from hybridfe.models.jets import stream
 from hybridfe.parallel import to_numpy, to_tensor
 
-# Values that stand in for those of some `fem.Constant`s.
-type Constants = Mapping[Any, Tensor]
+# Values that stand in for those of some `fem.Constant`s, and functions for the jets of networks.
+type Constants = Mapping[Any, Any]
 
 
 def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
@@ -32,7 +33,7 @@ def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
 def check_terminals(kernel: Kernel) -> None:
     """Refuse data that cannot be evaluated anywhere in a cell."""
     for terminal, _, axes in kernel.inputs:
-        if terminal is UNKNOWN or isinstance(terminal, fem.Constant):
+        if terminal is UNKNOWN or isinstance(terminal, fem.Constant | Evaluated):
             continue
         if isinstance(terminal, uc.Constant | uc.Coefficient):
             if not isinstance(terminal, fem.Function):
@@ -91,9 +92,11 @@ class Reader:
             self._functions[terminal] = self._function_jets(terminal)
         return self._functions[terminal][:, stream(axes, cells.dim), :, component]
 
-    def _function_jets(self, function: fem.Function) -> Tensor:
+    def _function_jets(self, function: fem.Function | Evaluated) -> Tensor:
         """Of shape (cells, streams, points, components). A mapped element gives values only."""
         batch = self.batch
+        if isinstance(function, Evaluated):
+            return self.constants.get(function, function.jets)(batch)
         space = function.function_space
         device = self.batch.x.device
         element = nodal_element(space)

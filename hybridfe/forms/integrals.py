@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 import ufl.classes as uc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
 
 from hybridfe.errors import InputError
 from hybridfe.forms.data import is_cellwise, with_plain_data
@@ -40,7 +41,9 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
     """Compile the integrals of a form, reading `unknown` from the state. Collective."""
     # A measure with several tags repeats its integrand for each.
     terms: dict[tuple[str, Any], list[Any]] = {}
-    form = expand_derivatives(with_plain_data(form, cells, unknown))
+    form = with_plain_data(form, cells, unknown)
+    if has_type(form, uc.CoefficientDerivative):  # this drops the terms that vanish
+        form = expand_derivatives(form)
     for integral in form.integrals():
         if integral.ufl_domain() != cells.mesh.ufl_domain():
             raise InputError(
@@ -48,9 +51,13 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
                 "measure that mesh as its domain"
             )
         terms.setdefault((integral.integral_type(), integral.integrand()), []).append(integral)
+    # UFL keeps this for frameworks. Time steps use one form again and again.
+    kernels = form._cache.setdefault(__name__, {})
     integrals = []
     for (kind, integrand), parts in terms.items():
-        kernel = compile_kernel(integrand, cells.dim, unknown)
+        if (integrand, unknown) not in kernels:
+            kernels[integrand, unknown] = compile_kernel(integrand, cells.dim, unknown)
+        kernel = kernels[integrand, unknown]
         check_terminals(kernel)
         interior = kind == "interior_facet"
         if interior and any(

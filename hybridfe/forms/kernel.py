@@ -20,8 +20,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import Evaluated
 
 
 class Input(NamedTuple):
@@ -148,10 +150,19 @@ class Kernel:
 def compile_kernel(expression: Any, dim: int, unknown: Any = None) -> Kernel:
     """The terminal `unknown` is read as `UNKNOWN`. Derivatives along axes from `dim` on vanish."""
     compiler = _Compiler(dim, unknown)
-    lowered = apply_derivatives(apply_algebra_lowering(expression))
+    lowered = apply_algebra_lowering(expression)
+    # UFL takes milliseconds even where nothing is left to do, as in most forms.
+    if any(map(_needs_rules, unique_pre_traversal(lowered))):
+        lowered = apply_derivatives(lowered)
     outputs = [compiler.visit(lowered, index, {}) for index in np.ndindex(expression.ufl_shape)]
     switches = list(dict.fromkeys(compiler.switches))
     return Kernel(expression.ufl_shape, compiler.code, outputs, switches)
+
+
+def _needs_rules(node: Any) -> bool:
+    """Whether it is a derivative of anything but a function."""
+    plain = isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.FormArgument)
+    return isinstance(node, uc.Derivative) and not plain
 
 
 class _Compiler:
@@ -315,6 +326,7 @@ class _Compiler:
                 "CellDiameter, or interpolate it into a DG space"
             )
         if len(axes) > isinstance(node, uc.Coefficient):
+            name = "a solution or a field" if isinstance(node, Evaluated) else name
             raise InputError(
                 f"a derivative of order {len(axes)} of {name} is not supported: integrate by "
                 "parts, or interpolate the lower derivative into a space of its own"

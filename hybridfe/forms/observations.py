@@ -18,4 +18,8 @@ def observed(cells: Cells, data: Observations, components: int) -> tuple[Located
         )
     if not np.isfinite(values).all() or not data.weight > 0:
         raise InputError("observations must be finite, without NaN, and have a positive weight")
+    noise = np.asarray(data.noise, dtype=float)
+    stated = np.isfinite(noise).all() and ((noise > 0).all() or not noise.any())
+    if noise.size not in (1, values.size) or not stated:
+        raise InputError("the noise of observations must be one positive number, or one for each")
     return locate(cells, x), values.reshape(-1, components)

@@ -1,22 +1,33 @@
-"""Constants of the forms that are fitted to observations.
+"""Constants and networks of the forms that are fitted to observations.
 
 Each has parameters t, which are zero at its first guess c. A positive scalar of the operator is
-c exp(t), and so stays positive. Any other entry is c (1 + t), or t if c is zero.
+c exp(t), and so stays positive. Any other entry is c (1 + t), or t if c is zero. A network's
+weights are c + t.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from dolfinx import fem
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from hybridfe.errors import InputError
+from hybridfe.evaluated import Field, NetworkFunction
 from hybridfe.forms.evaluate import Constants
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import Kernel
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.models.base import Points
+from hybridfe.models.jets import stream
 from hybridfe.parallel import to_numpy, to_tensor
+
+# A key, and a way to make the unknown's value with a unit derivative along it.
+type Direction = tuple[int, Callable[[], Any]]
 
 
 class _Constant(NamedTuple):
@@ -29,45 +40,114 @@ class _Constant(NamedTuple):
             return self.guess * parameters.exp()
         return self.guess + parameters * torch.where(self.guess == 0, 1, self.guess)
 
+    def directions(self, _: list[Integral], own: Tensor, __: CellBatch) -> Iterator[Direction]:
+        """Those of its parameters."""
+
+        def dual(unit: Tensor) -> Tensor:
+            return self.value(forward_ad.make_dual(own.clone(), unit.clone()))
+
+        for number, unit in enumerate(torch.ones_like(own).diag()):
+            yield number, partial(dual, unit)
+
+    def contracted(self, own: Tensor, _: Tensor, weights: dict[int, Tensor]) -> Tensor:
+        """From weights (cells, points, rows) along its directions to (rows, parameters)."""
+        return torch.stack([weights[number].sum(dim=(0, 1)) for number in range(len(own))], dim=1)
+
+
+class _Network(NamedTuple):
+    terminal: NetworkFunction
+    guess: Tensor
+
+    def value(self, parameters: Tensor) -> Callable[[CellBatch], Tensor]:
+        return partial(self.terminal.jets_for, self.guess + parameters)
+
+    def directions(
+        self, integrals: list[Integral], own: Tensor, batch: CellBatch
+    ) -> Iterator[Direction]:
+        """The streams of its jet that the integrals read."""
+        jets = self.value(own)(batch).contiguous()
+
+        def dual(number: int) -> Callable[[CellBatch], Tensor]:
+            unit = torch.zeros_like(jets)
+            unit[:, number] = 1
+            return lambda _: forward_ad.make_dual(jets.clone(), unit)
+
+        entries = (entry for integral in integrals for entry in integral.kernel.inputs)
+        read = {stream(e.axes, batch.owner.dim) for e in entries if e.terminal is self.terminal}
+        for number in sorted(read):
+            yield number, partial(dual, number)
+
+    def contracted(self, own: Tensor, x: Tensor, weights: dict[int, Tensor]) -> Tensor:
+        points = Points(x.flatten(0, 1)[None], np.zeros(1, dtype=np.int64), x[:1, 0])
+        functionals = {key: each.flatten(0, 1)[None, :, None] for key, each in weights.items()}
+        return self.terminal.model_on(x.device).measure(self.guess + own, points, functionals)[0]
+
 
 @dataclass(frozen=True)
 class UnknownConstants:
     """Their parameters come in the order of the problem's `unknowns`."""
 
-    constants: list[_Constant]
+    constants: list[_Constant | _Network]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(constant.guess) for constant in self.constants]
 
     @property
     def size(self) -> int:
-        return sum(len(constant.guess) for constant in self.constants)
+        return sum(self.sizes)
+
+    @property
+    def has_fields(self) -> bool:
+        return any(isinstance(constant, _Network) for constant in self.constants)
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """A model's parameters, and ours, which come last."""
         count = len(parameters) - self.size
         return parameters[:count], parameters[count:]
 
+    def parts(self, own: Tensor) -> list[tuple[_Constant | _Network, Tensor]]:
+        """Each with its parameters."""
+        return list(zip(self.constants, own.split(self.sizes or [0]), strict=False))
+
     def values(self, own: Tensor) -> Constants:
-        """Each constant's entries, as a flat tensor."""
-        parts = own.split([len(constant.guess) for constant in self.constants] or [0])
-        return {c.terminal: c.value(part) for c, part in zip(self.constants, parts, strict=False)}
+        """Each constant's entries, as a flat tensor; and the way to each network's jets."""
+        return {each.terminal: each.value(part) for each, part in self.parts(own)}
 
     def arrays(self, own: Tensor) -> list[np.ndarray]:
         """The constants' values, each in its own shape."""
-        return [to_numpy(value).reshape(c.ufl_shape) for c, value in self.values(own).items()]
+        return [
+            to_numpy(each.value(part)).reshape(each.terminal.ufl_shape)
+            for each, part in self.parts(own)
+            if isinstance(each, _Constant)
+        ]
+
+    def networks(self, own: Tensor) -> list[NetworkFunction]:
+        """With their fitted weights."""
+        return [
+            NetworkFunction(each.terminal.mesh, each.terminal.model_on, each.guess + part)
+            for each, part in self.parts(own)
+            if isinstance(each, _Network)
+        ]
 
 
 def unknown_constants(
-    terminals: list[fem.Constant],
+    unknowns: list[fem.Constant | Field],
     residual: list[Integral],
     jacobian: list[Integral],
     boundary_data: list[Kernel],
     device: torch.device,
 ) -> UnknownConstants:
     """Checks that each occurs in the residual, and in none of the `boundary_data`."""
-    constants = []
-    for terminal in terminals:
+    constants: list[_Constant | _Network] = []
+    for unknown in unknowns:
+        terminal = unknown.expression if isinstance(unknown, Field) else unknown
         in_forms = any(integral.kernel.reads(terminal) for integral in residual)
         if not in_forms or any(kernel.reads(terminal) for kernel in boundary_data):
-            raise InputError("an unknown constant must occur in the forms, and not in bcs")
+            raise InputError("an unknown constant or field must occur in the forms, and not in bcs")
+        if isinstance(terminal, NetworkFunction):
+            constants.append(_Network(terminal, terminal.weights.to(device)))
+            continue
         in_operator = any(integral.kernel.reads(terminal) for integral in jacobian)
         positive = terminal.ufl_shape == () and float(terminal.value) > 0 and in_operator
         guess = to_tensor(np.ravel(terminal.value), device).clone()

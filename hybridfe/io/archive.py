@@ -23,7 +23,7 @@ from mpi4py import MPI
 from hybridfe.errors import InputError
 from hybridfe.parallel import on_root, to_numpy
 
-VERSION = 4
+VERSION = 5
 # What the standard library and NumPy raise on bytes that are not what they should be.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
 # What we and our libraries raise on content that is not.

@@ -40,6 +40,10 @@ def fingerprint(compiled: CompiledProblem) -> np.ndarray:
     problem = compiled.problem
     listed: list[tuple] = [(each.point, each.value) for each in problem.point_loads]
     listed += [(each.points, each.values, each.weight) for each in problem.observations]
+    listed += [(each.noise,) for each in problem.observations if np.any(each.noise)]
+    if compiled.seams is not None:
+        centres = cells.centres[np.nonzero(compiled.seams.sides)[0]]
+        listed.append((added(cells.comm, np.square(centres - cells.low).sum(axis=0)),))
     columns = [added(cells.comm, sums).reshape(2, -1)]
     for numbers in (np.ravel(each).astype(float) for each in chain(*listed)):
         columns.append(

@@ -20,6 +20,8 @@ from hybridfe.local.spaces.space import DEGREES, MARKS, LocalSpace
 from hybridfe.local.step import Iterate
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.geometry import Geometry
+from hybridfe.mesh.periodic import SHIFTS
+from hybridfe.mesh.sharing import places_among_all
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.models.powers import Logarithm, Powers, SolidPowers
 from hybridfe.models.sigmoids import Sigmoids
@@ -76,8 +78,9 @@ def _describe_mesh(space: LocalSpace) -> tuple[dict[str, np.ndarray], np.ndarray
         rows = _joined(mesh.comm, rows)
         return rows[np.unique(places, return_index=True)[1]]
 
+    dense = places_among_all(mesh.comm, mesh.names) if mesh.is_periodic else mesh.names
     leafwise = {
-        "vertices": mesh.names[mesh.vertices],
+        "vertices": dense[mesh.vertices],
         "parents": numbers[mesh.parents],
         "reference": mesh.reference,
         "sides": mesh.sides,
@@ -88,6 +91,8 @@ def _describe_mesh(space: LocalSpace) -> tuple[dict[str, np.ndarray], np.ndarray
     whole["planes"] = placed(nodes[:-1], mesh.planes)
     whole["children"] = placed(nodes[:-1], nodes[mesh.children])
     whole["stretches"] = placed(numbers, mesh.stretches)
+    if mesh.is_periodic:
+        whole["names"] = placed(mesh.names, mesh.names)
     return whole, placed(mesh.names, space.marks)
 
 
@@ -134,12 +139,13 @@ def _rebuild_mesh(
     nodes = np.concatenate([numbers, np.setdiff1d(np.concatenate(generations), numbers)])
     places = np.full(len(children) + 1, -1)
     places[nodes] = np.arange(len(nodes))
-    names = np.unique(whole["vertices"][leaves])
+    rows = np.unique(whole["vertices"][leaves])
     return Subdivision(
         comm=cells.comm,
-        names=names,
-        x=whole["x"][names],
-        vertices=np.searchsorted(names, whole["vertices"][leaves]),
+        names=whole["names"][rows] if "names" in whole else rows,
+        copies=SHIFTS if "names" in whole else 1,
+        x=whole["x"][rows],
+        vertices=np.searchsorted(rows, whole["vertices"][leaves]),
         parents=places[whole["parents"][leaves]],
         reference=whole["reference"][leaves],
         sides=whole["sides"][leaves],
@@ -168,6 +174,9 @@ def _check(description: dict[str, Any], cells: Cells) -> None:
         (description["octaves"], (vertices,), (0, MARKS)),
     ):
         archive.require_array(array, shape, within)
+    if "names" in whole:
+        archive.require_array(whole["names"], (vertices,), (0, np.iinfo(np.int64).max))
+        archive.require((np.diff(whole["names"]) > 0).all())
     edges = whole["reference"][:, 1:] - whole["reference"][:, :1]
     archive.require(np.linalg.det(edges).all())
 
@@ -181,7 +190,7 @@ def rebuild(
     _check(description, cells)
     mesh = _rebuild_mesh(whole, cells, numbers, own)
     degrees = description["degrees"][own]
-    marks = description["octaves"][mesh.names]
+    marks = description["octaves"][np.unique(whole["vertices"][own])]
     space = LocalSpace(Geometry(cells, numbers, mesh), degrees, marks, description["bounded"])
     pieces = []
     for entry in description["pieces"]:

@@ -6,7 +6,9 @@ later loads torch's Triton, which carries another LLVM.
 
 import json
 import sys
+from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pyvista
 from vtkmodules.vtkRenderingCore import vtkTextRenderer
@@ -25,6 +27,8 @@ COLOUR_BAR = {
     "label_font_size": 16,
     "title_font_size": 18,
 }
+# VTK's own font drops all but Latin letters.
+TITLE_FONT = str(Path(matplotlib.get_data_path(), "fonts/ttf/DejaVuSans.ttf"))
 # A solid is lit, and its cut is seen this much from the side and from above.
 LIGHTING = {"lighting": True, "ambient": 0.5, "diffuse": 0.6}
 ASKANCE = (25, 20)
@@ -86,7 +90,7 @@ def render(
         plotter.camera.parallel_scale = max(np.multiply(VIEW_SHARES, (top - bottom, right - left)))
         plotter.camera.SetWindowCenter(*VIEW_CENTRE)
     if title:
-        plotter.add_text(title, font_size=11)
+        plotter.add_text(title, font_size=11, font_file=TITLE_FONT)
     plotter.screenshot(image)
     plotter.close()
 

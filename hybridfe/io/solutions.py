@@ -15,11 +15,13 @@ import torch
 from dolfinx import fem
 from mpi4py import MPI
 
+from hybridfe.evaluated import NetworkFunction
 from hybridfe.fe.space import Space
 from hybridfe.function import ModelFunction
 from hybridfe.io import archive, legacy, local
 from hybridfe.io.models import rebuild_model
 from hybridfe.local.hybrid import LocalHybrid, local_hybrid
+from hybridfe.local.kinds.modes import ModesResult, modes_result
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import Cells, cells_of
@@ -49,8 +51,20 @@ def save_result(result: Result, path: Path) -> None:
         **_describe_mesh(cells),
         **asdict(result.report),
     }
+    content["fields"] = [
+        {"model": each.model_on(cells.device).describe(), "weights": each.weights}
+        for each in result.fields
+    ]
+    if isinstance(result, ModesResult):
+        indicators = cells.gather(np.column_stack([mode.indicators for mode in result.modes]))
+        content["modes"] = {
+            "values": result.values,
+            "errors": result.errors,
+            "indicators": indicators,
+        }
     if isinstance(function, LocalHybrid):
-        content["local"] = local.describe(function.local)
+        stacked = result.stacked if isinstance(result, ModesResult) else function.local
+        content["local"] = local.describe(stacked)
         content["parameters"] = function.parameters
     else:
         assert isinstance(function, ModelFunction)
@@ -89,17 +103,34 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
     cells = space.cells
     own: Any
     with together(comm), archive.checked(path):
+        modes = content.get("modes")
+        components = space.components * (len(modes["values"]) if modes else 1)
+        if modes:
+            count = len(modes["values"])
+            for name, shape in ("values", ()), ("errors", ()), ("indicators", (cells.total,)):
+                archive.require_array(modes[name], (*shape, count))
+        fields = [_field(entry, cells, model) for entry in content.get("fields", ())]
         if "local" in content:
-            own = local.rebuild(content["local"], cells, cells.input_index, space.components)
+            own = local.rebuild(content["local"], cells, cells.input_index, components)
             parameters = index(content["parameters"])
         else:
             own = _model_function(content, space, model)
         # What else does not fit shows now, and not at the first use.
         for batch in cells.batches(cells.all[:PROBED], sample_rule(cells.reference_centre[None])):
-            archive.require(own.jets(batch).shape[2:] == (1, space.components))
+            archive.require(own.jets(batch).shape[2:] == (1, components))
     if isinstance(own, LocalFunction):
         own = local_hybrid(space, own, parameters, cells.regions)
-    return Result(own, content["indicators"][cells.input_index], report)
+    result = Result(own, content["indicators"][cells.input_index], report, fields)
+    if not modes:
+        return result
+    indicators = modes["indicators"][cells.input_index]
+    return modes_result(result, modes["values"], modes["errors"], indicators)
+
+
+def _field(entry: dict[str, Any], cells: Cells, own: Any) -> NetworkFunction:
+    model = rebuild_model(entry["model"], cells.dim, cells.device, own)
+    archive.require_array(entry["weights"], (model.size,))
+    return NetworkFunction(cells.mesh, lambda _: model, to_tensor(entry["weights"], cells.device))
 
 
 def _report(content: dict[str, Any]) -> Report:

@@ -160,6 +160,7 @@ def blocks_of(problem: LocalProblem, space: LocalSpace) -> list[Block]:
         entries = 2 * max(len(points), basis.size) * compiled.components
         for part in (rows[run] for run in tiles(len(rows), entries, CACHE_TILE)):
             sample = geometry.sample(leaves[part], points)
+            sample.batch.element = element if needs_points else None
             blocks.append(Block(element, sample, numbers[part], False, geometry))
     covered = geometry.facets_in(compiled.facets_with_terms())
     for basis, leaves, facets in space.facet_batches(*covered):

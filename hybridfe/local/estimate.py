@@ -88,8 +88,11 @@ class _Squares(NamedTuple):
     rough: np.ndarray
 
 
-def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
-    """From the coefficients of the `rich` solution on each block. Collective."""
+def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
+    """From the coefficients of the `rich` solution on each block. Collective.
+
+    A mode is measured whole, with its mean, and brings its own `energy`.
+    """
     compiled = solved.galerkin.problem.compiled
     space = solved.galerkin.space
     if compiled.floating:
@@ -104,6 +107,8 @@ def estimate(solved: Solved, rich: list[Tensor]) -> Estimate:
 
     level = float(mean @ mean) * compiled.volume / compiled.cells.diameter**2
     norms = _norms(compiled.comm, squares, level)
+    if energy is not None:
+        norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
     floor = ROUNDING**2 * (not is_zero) + solved.solver.noise / norms[0]
     shares = _relative(errors, norms) + (floor + solved.unconverged**2) / space.mesh.total
@@ -254,7 +259,7 @@ def require_balance(solved: Solved) -> None:
     galerkin = solved.galerkin
     allowed = 0.0
     for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
-        loads = equations.flux[:, 0, 0]
+        loads = equations.flux[:, 0]
         allowed += BALANCE * float(block.integral(loads.abs()).sum())
         if loads.shape[-1] > 1:
             rough = torch.abs(block.element.roughness(loads))

@@ -14,8 +14,9 @@ from hybridfe.local.blocks import Block, BlockEquations, blocks_of
 from hybridfe.local.dirichlet import DirichletData, dirichlet_data
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.solvers.balance import Balance, Work, even_targets
+from hybridfe.local.solvers.direct import DirectSolver, direct_solver
 from hybridfe.local.solvers.iterative import Tuning
-from hybridfe.local.solvers.system import Functions, System
+from hybridfe.local.solvers.system import Functions, System, same_matrices
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace, padded
 from hybridfe.parallel import anywhere, bounds, to_numpy, to_tensor
@@ -30,6 +31,8 @@ class Galerkin:
         heed: Is called before each phase, and may raise to end the work.
         is_first: Whether no space came before, so that the problem may still prove singular.
         level: An offset for each component. The equations are for the solution less this.
+        reusable: Whether the direct solver keeps its factors for other loads.
+        earlier: Such a solver of another solve, which serves if its matrices are the same.
     """
 
     problem: LocalProblem
@@ -40,6 +43,8 @@ class Galerkin:
     heed: Callable[[], None]
     is_first: bool
     level: np.ndarray
+    reusable: bool = False
+    earlier: DirectSolver | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -54,6 +59,12 @@ class Galerkin:
     def free(self) -> np.ndarray:
         """Which of their coefficients are unknowns of the coarse space."""
         return np.asarray(~self.data.fixed & self.space.is_coarse[:, None])
+
+    @property
+    def unknowns(self) -> int:
+        """The number of those, and of the interior ones, on all ranks. Collective."""
+        inside = self.problem.compiled.components * self.space.interior_size
+        return int(self.comm.allreduce(int(self.free[self.space.shared.owned].sum()) + inside))
 
     @cached_property
     def _balance(self) -> Balance:
@@ -75,6 +86,8 @@ class Galerkin:
         if self.comm.size > 1:
             targets = even_targets(self.comm, [self._work(block) for block in self.blocks])
         numbers = [block.numbers for block in self.blocks]
+        if targets is None and space.mesh.is_periodic:
+            targets = [np.full(len(own), self.comm.rank) for own in numbers]
         return Balance(functions, space.shared, numbers, targets, compiled.device)
 
     def _work(self, block: Block) -> Work:
@@ -103,13 +116,23 @@ class Galerkin:
             device=compiled.device,
         )
 
-    def brought_home(self, solution: list[Tensor]) -> list[Tensor]:
-        """From a solver's coefficients to the blocks'. Collective."""
+    def direct_solver(self, system: System) -> DirectSolver:
+        """Collective."""
+        if self.earlier is not None and same_matrices(self.earlier.system, system):
+            return self.earlier.reloaded(system, self.heed)
+        return direct_solver(system, self.heed, self.reusable)
+
+    def sent(self, loads: list[Tensor]) -> list[Tensor]:
+        """From the blocks' loads to a solver's. Collective."""
+        return self._balance.send(loads)
+
+    def brought_home(self, solution: list[Tensor], level: bool = True) -> list[Tensor]:
+        """From a solver's coefficients to the blocks', maybe with the `level`. Collective."""
         coefficients = self._balance.collect(solution)
-        if not self.level.any():
+        if not (level and self.level.any()):
             return coefficients
-        level = to_tensor(self.level, self.problem.compiled.device)
-        return [torch.cat([own[:, :1] + level, own[:, 1:]], dim=1) for own in coefficients]
+        offsets = to_tensor(self.level, self.problem.compiled.device)
+        return [torch.cat([own[:, :1] + offsets, own[:, 1:]], dim=1) for own in coefficients]
 
 
 def galerkin_on(

@@ -52,7 +52,7 @@ def lift(
         tensors = to_numpy(sample.local_tangent(tangent))[:, 1:, 1:, :, :, 0]
     apexes = mesh.vertices[own, 0]
     rows = Fan(
-        names=mesh.names[mesh.vertices[own]],
+        names=mesh.unshifted(mesh.names[mesh.vertices[own]]),
         tensors=np.nan_to_num(tensors),
         # Θ(0) belongs to the edge opposite the third vertex, and Θ(1) to that opposite the second.
         jumps=data.jumps[mesh.edges[own][:, [2, 1]]],

@@ -20,12 +20,11 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.local.blocks import Block, BlockEquations, linearize, tangent_on
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.solvers.direct import direct_solver
 from hybridfe.local.solvers.iterative import iterative_solver
 from hybridfe.local.solvers.system import Solver
 from hybridfe.local.spaces.function import LocalFunction, Piece
 from hybridfe.mesh.cells import CellBatch
-from hybridfe.parallel import added, to_tensor, together
+from hybridfe.parallel import added, to_numpy, to_tensor, together
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Solved:
 
     Attributes:
         coefficients: For each block, (leaves, functions, components).
-        imbalance: For pure Neumann data, the sum of all loads, which was taken off evenly.
+        imbalance: For pure Neumann data, the largest net load of a component. All were taken off.
         unconverged: The relative error that Newton's method leaves.
         solves: The linear solves that it took.
     """
@@ -161,7 +160,7 @@ class Linearizer:
         system = galerkin.system(equations)
         solver: Solver
         if galerkin.tuning is None:
-            solver = direct_solver(system, galerkin.heed)
+            solver = galerkin.direct_solver(system)
         else:
             solver = iterative_solver(system, galerkin.tuning, galerkin.heed, earlier, alike)
         if galerkin.is_first:
@@ -198,13 +197,15 @@ def _screened_laplacian(problem: LocalProblem, batch: CellBatch) -> Tensor:
 def _balanced(
     galerkin: Galerkin, equations: list[BlockEquations]
 ) -> tuple[list[BlockEquations], float]:
-    """The equations less their net load, so that the pinned vertex feels none; and that load."""
-    net = sum(float(each.load[:, 0].sum()) for each in equations)
-    net += galerkin.forces[galerkin.space.shared.owned].sum()
+    """The equations less their net loads, so that the pinned vertex feels none; and the largest."""
+    compiled = galerkin.problem.compiled
+    net = galerkin.forces[galerkin.space.shared.owned].sum(axis=0)
+    net = net + sum(to_numpy(each.load[:, 0].sum(dim=0)) for each in equations)
     volume = sum(float(b.masses[:, 0].sum()) for b in galerkin.blocks if not b.on_facets)
-    net, volume = added(galerkin.comm, np.array([net, volume]))
+    net = compiled.floats * added(galerkin.comm, net)
+    density = to_tensor(net / galerkin.comm.allreduce(volume), compiled.device)
     balanced = [
-        each if block.on_facets else replace(each, load=each.load - net / volume * block.masses)
+        each if block.on_facets else replace(each, load=each.load - density * block.masses)
         for block, each in zip(galerkin.blocks, equations, strict=True)
     ]
-    return balanced, float(net)
+    return balanced, float(net[np.abs(net).argmax()])

@@ -10,7 +10,7 @@ from hybridfe.function import mean_value
 from hybridfe.limits import Clock, Options, has_stalled, limit_reached
 from hybridfe.local.hybrid import local_hybrid
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.step import UNSETTLED, Budget, Iterate, Task, choose_task, first_task, solve_on
+from hybridfe.local.step import UNSETTLED, Budget, Iterate, Kind, Task, choose_task, first_task
 from hybridfe.parallel import to_tensor
 from hybridfe.report import NEAR_ROUNDING, Reason, Report, Result, Step
 
@@ -92,11 +92,13 @@ class Adaptation:
     problem: LocalProblem
     options: Options
     clock: Clock
+    kind: Kind
 
     def start(self) -> AdaptiveState:
-        """Solve in the user's own space."""
+        """Solve in the first space."""
         memory = self.options.max_memory
-        task = first_task(self.problem, self.options.tol, self._budget(Pace(), inf))
+        space = self.kind.first_space(self.problem)
+        task = first_task(self.problem, space, self.options.tol, self._budget(Pace(), inf))
         if task.cost.memory > memory:
             cells = self.problem.compiled.cells.total
             raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
@@ -135,19 +137,23 @@ class Adaptation:
         parameters = iterate.unknowns - compiled.free_dofs
         function = local_hybrid(compiled.space, iterate.function, parameters, vertices.regions)
         if compiled.floating and not compiled.keeps_mean:
-            function = replace(function, local=function.local.shifted(-mean_value(function)))
+            mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
+            function = replace(function, local=function.local.shifted(-mean))
+        fitted = to_tensor(iterate.parameters, compiled.device)
         report = Report(
             estimate=iterate.estimate.total,
             tol=self.options.tol,
             finite_energy=vertices.finite_energy,
             fe_unknowns=compiled.free_dofs,
             history=list(state.history),
-            constants=compiled.unknowns.arrays(to_tensor(iterate.parameters, compiled.device)),
+            constants=compiled.unknowns.arrays(fitted),
             reason=state.reason,
             doubt=FAILED if state.failed else iterate.doubt,
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
-        return Result(function, np.sqrt(squares.astype(float)), report)
+        fields = compiled.unknowns.networks(fitted)
+        result = Result(function, np.sqrt(squares.astype(float)), report, fields)
+        return self.kind.finished(result, iterate)
 
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
         estimates = state.estimates
@@ -165,7 +171,7 @@ class Adaptation:
         """If the iterative solver fails for the first time, try again with a sturdier one."""
         heed = self._heed if previous else lambda: None
         started = self.clock.elapsed()
-        iterate = solve_on(self.problem, task, previous, self.options.tol, heed)
+        iterate = self.kind.solve(self.problem, task, previous, self.options.tol, heed)
         learnt = pace.after(task, iterate, self.clock.elapsed() - started)
         if learnt.patient and not pace.patient:
             sturdier = self._budget(learnt, inf).task(self.problem, task.space, task.goal)
@@ -182,7 +188,8 @@ class Adaptation:
         return share * self.options.max_time - self.clock.elapsed()
 
     def _budget(self, pace: Pace, seconds: float) -> Budget:
-        return Budget(seconds / pace.seconds, self.options.max_memory, pace.hardness, pace.patient)
+        memory = self.options.max_memory
+        return Budget(self.kind, seconds / pace.seconds, memory, pace.hardness, pace.patient)
 
     def _entry(self, stage: str, iterate: Iterate) -> Step:
         parameters = iterate.unknowns - self.problem.compiled.free_dofs + len(iterate.parameters)

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from mpi4py import MPI
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -28,6 +29,7 @@ from hybridfe.local.linearizer import Linearizer, Residual, Solved
 from hybridfe.local.solvers.system import Solver, Unknowns
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import coarse_part
+from hybridfe.mesh.sharing import Shared
 from hybridfe.parallel import added, to_numpy, to_tensor
 
 # From far away, Newton gains about one unit of the argument of an exponential in each iteration.
@@ -197,14 +199,17 @@ class _Newton:
             inside += float(torch.square(tested[:, count:]).sum())
         entries = np.concatenate(outer)
         if forces is not None:
-            unknowns, differences = self._unknowns
-            entries = unknowns.collect(differences.T @ entries) - unknowns.entries(forces)
+            shared = self.galerkin.space.shared
+            sums = shared.combine((self._differences.T @ entries).reshape(forces.shape)) - forces
+            entries = sums[self.galerkin.free & shared.owned[:, None]]
         with np.errstate(over="ignore"):  # a step that overshoots so far is damped
             return float(np.sqrt(added(self.galerkin.comm, inside + entries @ entries)))
 
     @cached_property
-    def _unknowns(self) -> tuple[Unknowns, csr_array]:
-        unknowns = Unknowns.of(self.galerkin.space.shared, self.galerkin.free)
+    def _differences(self) -> csr_array:
+        """P, for all of this rank's numbered functions."""
+        everything = np.ones_like(self.galerkin.free)
+        unknowns = Unknowns.of(Shared(MPI.COMM_SELF, np.arange(len(everything))), everything)
         numbers = [b.numbers for b in self.galerkin.blocks]
         dims = [b.basis.dim for b in self.galerkin.blocks]
-        return unknowns, unknowns.differences(numbers, dims)
+        return unknowns.differences(numbers, dims)

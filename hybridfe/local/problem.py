@@ -7,7 +7,7 @@ from torch import Tensor
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.geometry import Sample
-from hybridfe.singular.vertices import Vertices, survey
+from hybridfe.singular.vertices import Vertices
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class LocalProblem:
         return compiled.space.jets(compiled.guess, sample.batch).mT
 
 
-def local_problem(compiled: CompiledProblem) -> LocalProblem:
+def local_problem(compiled: CompiledProblem, vertices: Vertices) -> LocalProblem:
     """Collective."""
     integrals = compiled.residual, compiled.jacobian
     form = PointwiseForm(compiled.problem, compiled.cells, *integrals, compiled.sign)
-    return LocalProblem(compiled, form, survey(compiled))
+    return LocalProblem(compiled, form, vertices)

@@ -2,23 +2,27 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.local import newton
-from hybridfe.local.adaptation.cost import Cost, cost_of
+from hybridfe.local.adaptation.cost import DIRECT_BONUS, Cost, cost_of
 from hybridfe.local.adaptation.marking import DEEPEST_OCTAVE
 from hybridfe.local.adaptation.plan import first_space, next_space, plan_for
 from hybridfe.local.estimate import Estimate, estimate
-from hybridfe.local.galerkin import galerkin_on
-from hybridfe.local.inverse import fit
+from hybridfe.local.galerkin import Galerkin, galerkin_on
+from hybridfe.local.kinds.inverse import fit
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.solvers.iterative import Tuning
+from hybridfe.local.solvers.system import Solver
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace
 from hybridfe.parallel import added, anywhere, gathered, largest
-from hybridfe.report import Reason
+from hybridfe.report import Reason, Result
+from hybridfe.singular.vertices import Vertices, survey
 
 # A step aims this far below the tolerance, since one more step costs more than a degree too many.
 SAFETY = {1: 0.4, 2: 0.4, 3: 0.6}
@@ -48,6 +52,19 @@ DOUBTFUL_SHARE = 0.1
 UNSETTLED = "the iterative solver did not converge"
 
 
+class Spectrum(NamedTuple):
+    """Eigenvalues with their estimated `errors`, and each mode's `shares`, (leaves, modes).
+
+    Attributes:
+        margin: How far below them the shift lay.
+    """
+
+    values: np.ndarray
+    errors: np.ndarray
+    shares: np.ndarray
+    margin: float
+
+
 @dataclass(frozen=True)
 class Iterate:
     """The solution on one space.
@@ -57,6 +74,7 @@ class Iterate:
         doubt: Why the estimate cannot be trusted; empty if it can.
         solves: The linear solves that Newton's method took.
         iterations: Those of the last, with each rich one counted as several.
+        spectrum: That of an eigenvalue problem. The function then has the components of all modes.
     """
 
     function: LocalFunction
@@ -66,6 +84,7 @@ class Iterate:
     doubt: str = ""
     solves: int = 1
     iterations: int = 0
+    spectrum: Spectrum | None = None
 
     @property
     def space(self) -> LocalSpace:
@@ -86,44 +105,79 @@ class Task:
 class Budget:
     """Nominal seconds and bytes. The solver turns `patient` once an iteration has failed."""
 
+    kind: "Kind"
     seconds: float
     memory: float
     hardness: float = 1.0
     patient: bool = False
 
     def task(self, problem: LocalProblem, space: LocalSpace, goal: float) -> Task:
-        reduction = ITERATION_MARGIN * goal
-        estimated = cost_of(problem, space, reduction, self.memory, self.hardness, self.patient)
+        limits = self.memory, self.hardness, self.patient, self.kind.bonus
+        estimated = self.kind.priced(cost_of(problem, space, ITERATION_MARGIN * goal, *limits))
         return Task(space, goal, estimated, self.patient)
 
     def allows(self, task: Task) -> bool:
         return task.cost.seconds <= self.seconds and task.cost.memory <= self.memory
 
 
-def first_task(problem: LocalProblem, tol: float, budget: Budget) -> Task:
-    """The user's own space."""
-    space = first_space(problem.vertices, problem.compiled.space.degree)
+class Kind:
+    """How one kind of problem starts and steps. This is the boundary value problem. Collective.
+
+    Attributes:
+        bonus: How many times slower than the iterative solver the direct one may be.
+    """
+
+    bonus = DIRECT_BONUS
+
+    def priced(self, cost: Cost) -> Cost:
+        """That of a step, from that of one linear solve."""
+        return cost
+
+    def surveyed(self, compiled: CompiledProblem) -> Vertices:
+        return survey(compiled)
+
+    def first_space(self, problem: LocalProblem) -> LocalSpace:
+        """The user's own."""
+        return first_space(problem.vertices, problem.compiled.space.degree)
+
+    def solve(
+        self,
+        problem: LocalProblem,
+        task: Task,
+        previous: Iterate | None,
+        tol: float,
+        heed: Callable[[], None],
+    ) -> Iterate:
+        """Solve in the coarse and in the rich space, and estimate. `heed` may raise to end that."""
+        return solve_on(galerkin_for(problem, task, previous, heed), task, previous, tol)[0]
+
+    def finished(self, result: Result, iterate: Iterate) -> Result:
+        """With what only this kind has."""
+        return result
+
+
+def first_task(problem: LocalProblem, space: LocalSpace, tol: float, budget: Budget) -> Task:
     goal = tol if problem.compiled.linear else max(tol, FIRST_GOAL)
     return budget.task(problem, space, goal)
 
 
-def solve_on(
-    problem: LocalProblem,
-    task: Task,
-    previous: Iterate | None,
-    tol: float,
-    heed: Callable[[], None],
-) -> Iterate:
-    """Solve in the coarse and in the rich space, and estimate. `heed` may raise to end the work."""
-    compiled = problem.compiled
-    space = task.space
+def galerkin_for(
+    problem: LocalProblem, task: Task, previous: Iterate | None, heed: Callable[[], None]
+) -> Galerkin:
     start = None if previous is None else previous.function
     norm = 0.0 if previous is None else previous.estimate.least_norm
     tuning = None if task.cost.low is None else Tuning(task.cost.low, task.patient, norm)
-    galerkin = galerkin_on(problem, space, tuning, start, heed)
+    return galerkin_on(problem, task.space, tuning, start, heed)
+
+
+def solve_on(
+    galerkin: Galerkin, task: Task, previous: Iterate | None, tol: float
+) -> tuple[Iterate, Solver]:
+    compiled = galerkin.problem.compiled
+    start = None if previous is None else previous.function
     parameters = np.zeros(compiled.unknowns.size) if previous is None else previous.parameters
     accuracy = NEWTON_MARGIN * tol
-    if task.cost.low is not None:
+    if galerkin.tuning is not None:
         accuracy = min(ITERATION_MARGIN * task.goal, ROUGHEST)
     if len(parameters):
         parameters, solved, rich = fit(galerkin, parameters, start, min(accuracy, FIT_MARGIN * tol))
@@ -131,18 +185,18 @@ def solve_on(
         solved = newton.solve(galerkin, {}, start, accuracy)
         rich = solved.rich
     estimated = estimate(solved, rich)
-    if tuning is not None and not len(parameters):
+    if galerkin.tuning is not None and not len(parameters):
         solved, estimated = _polished(solved, estimated, tol)
-    own = int(galerkin.free[space.shared.owned].sum()) + compiled.components * space.interior_size
-    return Iterate(
+    iterate = Iterate(
         function=solved.function(),
         estimate=estimated,
         parameters=parameters,
-        unknowns=compiled.comm.allreduce(own),
-        doubt=too_singular(space, estimated) if solved.solver.settled else UNSETTLED,
+        unknowns=galerkin.unknowns,
+        doubt=too_singular(task.space, estimated) if solved.solver.settled else UNSETTLED,
         solves=solved.solves,
         iterations=solved.solver.iterations,
     )
+    return iterate, solved.solver
 
 
 def _polished(solved: Solved, estimated: Estimate, tol: float) -> tuple[Solved, Estimate]:

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from hybridfe.errors import InputError
+from hybridfe.mesh.periodic import Periodic
 
 type Group = str | int | Sequence[str | int]
 
@@ -58,6 +59,7 @@ class Domain:
         cell_tags, facet_tags: One tag for each tagged entity. An entity that is in several groups
             has the tag of the smallest here, and is in all of them for the methods below.
         cell_names, facet_names: The tag of each name.
+        periodic: A `Periodic` condition for each periodic link of a gmsh mesh.
     """
 
     mesh: dmesh.Mesh
@@ -68,6 +70,7 @@ class Domain:
     # For cells and facets: tags that tell all overlaps apart, and those that make up each group.
     _atoms: tuple[dmesh.MeshTags, dmesh.MeshTags] = field(repr=False)
     _members: tuple[dict[int, tuple[int, ...]], dict[int, tuple[int, ...]]] = field(repr=False)
+    periodic: list[Periodic] = field(default_factory=list, repr=False)
 
     def _ids(self, group: Group, facets: bool) -> tuple[int, ...]:
         """The tags that make up a group."""

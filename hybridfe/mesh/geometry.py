@@ -6,6 +6,7 @@ user's data are evaluated a little further out, where physical coordinates can t
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
@@ -69,6 +70,21 @@ class Metric:
 
 
 @dataclass
+class LeafBatch(CellBatch):
+    """Points in the user's cells that know their `leaves` of a `mesh`, and their place there.
+
+    Attributes:
+        local: As for a `Sample`.
+        element: One whose rule has these points, if any is known.
+    """
+
+    mesh: Subdivision
+    leaves: np.ndarray
+    local: np.ndarray
+    element: Any = None
+
+
+@dataclass
 class Sample(Metric):
     """The same number of points in each of some leaves, or on one facet of each.
 
@@ -79,7 +95,7 @@ class Sample(Metric):
 
     leaves: np.ndarray
     local: np.ndarray
-    batch: CellBatch
+    batch: LeafBatch
 
 
 def _extended(matrices: Tensor) -> Tensor:
@@ -209,7 +225,8 @@ class Geometry:
             measure = measure * stretch
             batch.normals = normals / stretch[..., None]
             rule.facet = mesh.sides[leaves, facets]
-        return Sample(slopes.permute(0, 2, 3, 1).contiguous(), measure, leaves, local, batch)
+        placed = LeafBatch(**vars(batch), mesh=mesh, leaves=leaves, local=local)
+        return Sample(slopes.permute(0, 2, 3, 1).contiguous(), measure, leaves, local, placed)
 
     def _straight(
         self, leaves: np.ndarray, rule: Rule, x: np.ndarray

@@ -4,17 +4,20 @@ DOLFINx's bounding boxes give the candidates, and Newton's method solves x(X) = 
 in which the point lies deepest gets it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import geometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from hybridfe.errors import InputError
-from hybridfe.mesh.cells import Cells
+from hybridfe.hardware import shared_cores, tiles
+from hybridfe.mesh.cells import BATCH_POINTS, CellBatch, Cells
 from hybridfe.mesh.rules import depth
-from hybridfe.parallel import together
+from hybridfe.parallel import to_numpy, to_tensor, together
 
 # A point may lie this far outside a cell, in its reference coordinates; and so far outside a
 # curved one, since a true curve runs just beside it.
@@ -128,3 +131,18 @@ def locate(cells: Cells, x: np.ndarray, *, strict: bool = True) -> Located:
     cells.comm.Allreduce(MPI.IN_PLACE, holder, MPI.MAX)
     mine = best[holder[rows[best]] == cells.comm.rank]
     return Located(rows[mine], candidates[mine], reference[mine], x[rows[mine]], len(x))
+
+
+def values_at(
+    cells: Cells, points: ArrayLike, jets: Callable[[CellBatch], Tensor], components: int
+) -> np.ndarray:
+    """A function's jets at a user's points, (n, 1 + gdim, components), alike on every rank."""
+    held = locate(cells, as_points(cells, points))
+    values = np.zeros((held.total, 1 + cells.gdim, components))
+    with shared_cores(cells.comm):
+        for run in tiles(len(held.rows), 1, BATCH_POINTS):
+            batch = cells.scattered(held.cells[run], held.reference[run])
+            # The points as given, to the last bit.
+            batch = replace(batch, x=to_tensor(held.x[run, None], cells.device))
+            values[held.rows[run], : 1 + cells.dim] = to_numpy(jets(batch))[:, :, 0]
+    return np.asarray(cells.comm.allreduce(values))

@@ -111,9 +111,10 @@ def insert(
         carried = shares[0]
         for end, share in zip(ends[1:], shares[1:], strict=True):
             carried += share
-            chosen = (mesh.names[mesh.ends] == sorted([name, end])).all(axis=1)
+            pair = np.sort([name, end])
+            chosen = (mesh.unshifted(mesh.names[mesh.ends]) == mesh.unshifted(pair)).all(axis=1)
             mesh, _ = split(mesh, chosen, share / carried if end > name else 1 - share / carried)
-            name = mesh.name_count - 1
+            name = (mesh.name_count - 1) * mesh.copies + pair[0] % mesh.copies
         return mesh, int(name)
 
 

@@ -41,22 +41,28 @@ class Route:
 
 
 class Shared:
-    """This rank's items, by distinct `names` of shape (items,) or (items, words). Collective.
+    """This rank's items, by `names` of shape (items,) or (items, words). Collective.
 
     Args:
         candidates: Which items other ranks may hold too; by default all.
+        repeats: Whether a rank may hold a name twice, as on both sides of a periodic cell.
 
     Attributes:
         rows: The items that other ranks do hold.
     """
 
     def __init__(
-        self, comm: MPI.Comm, names: np.ndarray, candidates: np.ndarray | None = None
+        self,
+        comm: MPI.Comm,
+        names: np.ndarray,
+        candidates: np.ndarray | None = None,
+        repeats: bool = False,
     ) -> None:
         self.comm = comm
         self.size = len(names)
         self.rows = np.zeros(0, dtype=np.int64)
-        if comm.size == 1:
+        self._alone = comm.size == 1 and not repeats
+        if self._alone:
             return
         rows = np.arange(len(names)) if candidates is None else np.flatnonzero(candidates)
         homes = (names[rows] if names.ndim == 1 else names[rows, 0]) % comm.size
@@ -72,7 +78,7 @@ class Shared:
 
     def combine(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
         """For each item, the values of all ranks that hold it, combined."""
-        if self.comm.size == 1:
+        if self._alone:
             return values
         received = self._route.send(values[self.rows])[self._order]
         merged = combine.reduceat(received, self._starts, dtype=values.dtype)
@@ -82,9 +88,9 @@ class Shared:
 
     @cached_property
     def owned(self) -> np.ndarray:
-        """Which items no lower rank holds."""
-        ranks = np.full(self.size, self.comm.rank)
-        return self.combine(ranks, np.minimum) == ranks
+        """Which items are the first of their name, on the lowest rank that holds it."""
+        places = offset(self.comm, self.size) + np.arange(self.size)
+        return self.combine(places, np.minimum) == places
 
     def starts(self, counts: np.ndarray) -> np.ndarray:
         """Where each item's `counts` entries begin, if each rank lists its own in turn."""

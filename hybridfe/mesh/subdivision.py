@@ -3,7 +3,8 @@
 The *leaves* are simplices in the reference coordinates of the user's cells, their *parents*. So
 curved cells, quadrilaterals, hexahedra and cellwise data stay exact. A rank holds the leaves of its
 own cells. It lists their vertices in the order of *names* that no partition changes, so all ranks
-orient and cut the simplices on their seams alike.
+orient and cut the simplices on their seams alike. The two sides of a periodic cell are such a seam
+too: twins there have names that differ only by their shifts.
 """
 
 from dataclasses import dataclass, replace
@@ -39,6 +40,7 @@ class Subdivision:
         planes: The cut at each node, as an affine function of reference coordinates.
         children: The node on the negative side of each cut, or −1. The next is on the other side.
         stretches: For each parent, the linear map that makes its material isotropic.
+        copies: A name is that of a vertex and all its twins times this, plus its own shift.
     """
 
     comm: MPI.Comm
@@ -52,6 +54,7 @@ class Subdivision:
     planes: np.ndarray
     children: np.ndarray
     stretches: np.ndarray
+    copies: int = 1
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -72,7 +75,16 @@ class Subdivision:
 
     @cached_property
     def name_count(self) -> int:
-        return int(self.comm.allreduce(int(self.names.max(initial=-1)), MPI.MAX)) + 1
+        """With twins counted once."""
+        return int(self.comm.allreduce(int(self.names.max(initial=-1)), MPI.MAX)) // self.copies + 1
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.copies > 1
+
+    def unshifted(self, names: np.ndarray) -> np.ndarray:
+        """Rows of vertices' names, in a form that is the same for a row and for its twins."""
+        return names - names[..., :1] % self.copies + self.copies // 2
 
     @cached_property
     def _edges(self) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +123,7 @@ class Subdivision:
 
     @cached_property
     def shared_vertices(self) -> Shared:
-        return Shared(self.comm, self.names)
+        return Shared(self.comm, self.names // self.copies, None, self.is_periodic)
 
     @cached_property
     def shared_edges(self) -> Shared:
@@ -126,7 +138,8 @@ class Subdivision:
     def _shared(self, corners: np.ndarray) -> Shared:
         on_seam = np.zeros(len(self.x), dtype=bool)
         on_seam[self.shared_vertices.rows] = True
-        return Shared(self.comm, self.names[corners], on_seam[corners].all(axis=1))
+        names = self.unshifted(self.names[corners])
+        return Shared(self.comm, names, on_seam[corners].all(axis=1), self.is_periodic)
 
     @cached_property
     def _vectors(self) -> np.ndarray:
@@ -244,15 +257,20 @@ def split(
     ends = mesh.ends[chosen]
     whole = parts_of(1, 2)
     keys = _keys(ends, whole)[:, 0]
-    names = mesh.name_count + places_among_all(mesh.comm, _keys(mesh.names[ends], whole)[:, 0])
+    places = places_among_all(mesh.comm, _keys(mesh.unshifted(mesh.names[ends]), whole)[:, 0])
+    names = (mesh.name_count + places) * mesh.copies + mesh.names[ends[:, 0]] % mesh.copies
+    by_name = np.argsort(names)
     lower, upper = mesh.x[ends.T]
     # The two leaves at a face must cut its edges in the same order: the longest first.
-    lengths = np.log(np.linalg.norm(upper - lower, axis=1)).round(LENGTH_DIGITS)
+    lengths = np.linalg.norm(upper - lower, axis=1)
+    if mesh.is_periodic:  # twins may differ by rounding
+        lengths = mesh.at_edges(mesh.lengths)[chosen]
+    lengths = np.log(lengths).round(LENGTH_DIGITS)
     priorities = lengths.argsort(kind="stable").argsort()
     rows = np.flatnonzero(chosen[mesh.edges].any(axis=1))
-    first_new = len(mesh.x)
-    x = np.vstack([mesh.x, lower + fraction * (upper - lower)])
-    mesh = replace(mesh, names=np.concatenate([mesh.names, names]), x=x)
+    new = len(mesh.x) + by_name.argsort()
+    x = np.vstack([mesh.x, (lower + fraction * (upper - lower))[by_name]])
+    mesh = replace(mesh, names=np.concatenate([mesh.names, names[by_name]]), x=x)
     while len(rows):
         own = _keys(mesh.vertices[rows], mesh.pairs)
         places = np.searchsorted(keys, own).clip(max=len(keys) - 1)
@@ -265,7 +283,7 @@ def split(
             first = np.where(listed, priorities[places], -1).argmax(axis=1)
         else:
             first = _some(mesh, rows).longest(listed)
-        middles = first_new + places[np.arange(len(rows)), first]
+        middles = new[places[np.arange(len(rows)), first]]
         halves = len(mesh) + np.arange(len(rows))
         mesh = _bisect(mesh, rows, mesh.pairs[first], middles, fraction)
         origins = np.concatenate([origins, origins[rows]])

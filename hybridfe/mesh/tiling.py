@@ -49,7 +49,9 @@ def vertex_names(cells: Cells, numbers: np.ndarray) -> np.ndarray:
     return places_among_all(cells.comm, -cells.vertex_halo.maximum(-first))[cells.vertices]
 
 
-def undivided(cells: Cells, names: np.ndarray, stretches: np.ndarray) -> Subdivision:
+def undivided(
+    cells: Cells, names: np.ndarray, stretches: np.ndarray, copies: int = 1
+) -> Subdivision:
     """The subdivision with no vertices but the user's, which have these `names` in each cell."""
     distinct, vertices = np.unique(names, return_inverse=True)
     vertices = vertices.reshape(names.shape)
@@ -85,6 +87,7 @@ def undivided(cells: Cells, names: np.ndarray, stretches: np.ndarray) -> Subdivi
         planes=planes,
         children=children,
         stretches=stretches,
+        copies=copies,
     )
 
 

@@ -76,9 +76,10 @@ def _sectors(compiled: CompiledProblem, geometry: Geometry, chosen: np.ndarray) 
     products = normals @ tensors @ normals.mT
     cosines = -products[:, 0, 1] / np.sqrt(products[:, 0, 0] * products[:, 1, 1])
     held = mesh.on_facets(compiled.boundary.held)
+    names = mesh.names[mesh.vertices[rows, np.hstack([hinges.own[slots], other])]]
     return Sectors(
         hinges=hinges.numbers[leaves, slots],
-        sides=mesh.names[mesh.vertices[rows, other]],
+        sides=mesh.unshifted(names)[:, -2:],
         held=held[rows, other[:, ::-1]],
         angles=np.arccos(cosines.clip(-1, 1)).clip(min=INSET),
         conductivities=np.linalg.det(tensors) ** (1 / dim),

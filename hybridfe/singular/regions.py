@@ -9,11 +9,13 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.data import is_cellwise
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
+from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.parallel import anywhere, gathered, offset, to_numpy
 
 # Data are compared at a cell's centre, and this share of the way to each of its vertices.
@@ -72,6 +74,26 @@ def signature(
             if not anywhere(cells.comm, flips):
                 labels = mix(labels, switch)
     return labels
+
+
+def wall_labels(compiled: CompiledProblem, mesh: Subdivision) -> np.ndarray:
+    """For each (cell, facet) pair, a positive label of its kind of wall; zero off the walls."""
+    cells = compiled.cells
+    volume = [(each.where, each.kernel) for each in compiled.residual if not each.on_facets]
+    materials = signature(cells, volume, np.zeros(cells.count, dtype=np.int64))
+    kinds = compiled.facet_data()
+    outer = cells.exterior if compiled.seams is None else cells.exterior & ~compiled.seams.sides
+    walls = outer | cells.differs_across(materials)
+    if mesh.is_periodic and mesh.dim > 1:
+        own = materials[mesh.parents]
+        facets = mesh.entities[:, -1 - mesh.dim :]
+        # Across a seam, it is enough that one side is a wall.
+        differs = (mesh.at_entities(own)[facets] > own[:, None]) & (mesh.sides >= 0)
+        leaves, sides = np.nonzero(differs)
+        walls[mesh.parents[leaves], mesh.sides[leaves, sides]] = True
+    for where, _ in kinds:
+        walls = walls | (where != 0)
+    return np.where(walls, 1 + signature(cells, kinds, outer.astype(np.int64)), 0)
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:

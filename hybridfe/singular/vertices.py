@@ -12,22 +12,24 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.fe.space import Space
+from hybridfe.fe.nodal import CLASH
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.kernel import UNKNOWN, Kernel
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.locate import locate
+from hybridfe.mesh.periodic import SHIFTS
 from hybridfe.mesh.refinement import insert
 from hybridfe.mesh.rules import facet_vertices, sample_rule
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.mesh.tiling import cell_numbers, undivided, vertex_names
-from hybridfe.parallel import anywhere, to_numpy
+from hybridfe.parallel import anywhere, largest, to_numpy
 from hybridfe.singular.arcs import SMOOTH, lowest_exponents
 from hybridfe.singular.hinges import SHARP, STRAIGHT, corners_of, hinges_of, turns_of_walls
-from hybridfe.singular.regions import connected_regions, signature
+from hybridfe.singular.regions import connected_regions, wall_labels
 
 # Elasticity's exponents lie below Laplace's: 0.54 against 0.67 in a free reentrant corner.
 SYSTEM_FACTOR = 0.8
@@ -119,37 +121,62 @@ def survey(compiled: CompiledProblem) -> Vertices:
     cells = compiled.cells
     numbers = cell_numbers(cells)
     names = vertex_names(cells, numbers)
-    mesh, loads = _with_point_loads(compiled, undivided(cells, names, _stretches(compiled)))
+    seams = compiled.seams
+    if seams is not None:
+        names = -seams.largest(cells.comm, -names) * SHIFTS + seams.shifts
+    mesh = undivided(cells, names, _stretches(compiled), 1 if seams is None else SHIFTS)
+    mesh, loads = _with_point_loads(compiled, mesh)
     if cells.dim == 3:  # as a space will, which can then use the faces that are found here
         mesh = mesh.ordered(np.zeros(len(mesh.x), dtype=np.int64))
     geometry = Geometry(cells, numbers, mesh)
     # The vertices of each of the user's cells, in the subdivision.
     corners = np.searchsorted(mesh.names, names)
-    labels = _wall_labels(compiled)
+    labels = wall_labels(compiled, mesh)
     if cells.dim == 3:
         features = _solid_features(compiled, geometry, labels)
     else:
         features = _plane_features(compiled, geometry, labels, corners)
-    penalized = _penalties(compiled) @ cells.facet_incidence
+    penalized = penalties(compiled) @ cells.facet_incidence
     return Vertices(
         geometry=geometry,
         **features._asdict(),
         loads=loads,
-        fixed=_from_dofs(compiled.space, corners, compiled.data.fixed),
-        values=_from_dofs(compiled.space, corners, compiled.data.values),
-        clashes=_from_dofs(compiled.space, corners, compiled.data.clashes).any(axis=1),
+        **_dirichlet_data(compiled, corners),
         regions=connected_regions(cells, labels > 0).numbers,
         takes_powers=not _depends_on_gradient(compiled),
         powerless=_among(mesh, corners[penalized | _degenerate(compiled)]),
     )
 
 
-def _from_dofs(space: Space, corners: np.ndarray, at_dofs: np.ndarray) -> np.ndarray:
-    """From values at the dofs of the user's space to (its vertices, components)."""
-    dofs = space.dofs[:, : corners.shape[1] * space.components]
-    values = np.zeros((corners.max(initial=-1) + 1, space.components), dtype=at_dofs.dtype)
-    values[corners.ravel()] = at_dofs[dofs].reshape(-1, space.components)
-    return values
+def _dirichlet_data(compiled: CompiledProblem, corners: np.ndarray) -> dict[str, np.ndarray]:
+    """The fields of `Vertices` that hold them. A condition holds at a vertex's twins too."""
+    space = compiled.space
+    data = compiled.data
+    dofs = space.dofs[:, : corners.shape[1] * space.components].reshape(
+        *corners.shape, space.components
+    )
+    fixed, values, clashes = data.fixed[dofs], data.values[dofs], data.clashes[dofs].any(axis=2)
+    if (seams := compiled.seams) is not None:
+        comm = compiled.comm
+        high, low = (s * seams.largest(comm, np.where(fixed, s * values, -np.inf)) for s in (1, -1))
+        fixed = np.isfinite(high)
+        values = np.where(fixed, high, 0)
+        if anywhere(comm, (high > low + CLASH * largest(comm, np.abs(data.values))).any()):
+            raise InputError(
+                "the Dirichlet data differ between the two sides of a periodic condition"
+            )
+        clashes = seams.largest(comm, clashes)
+
+    def at_vertices(array: np.ndarray) -> np.ndarray:
+        result = np.zeros((corners.max(initial=-1) + 1, *array.shape[2:]), dtype=array.dtype)
+        result[corners] = array
+        return result
+
+    return {
+        "fixed": at_vertices(fixed),
+        "values": at_vertices(values),
+        "clashes": at_vertices(clashes),
+    }
 
 
 def _among(mesh: Subdivision, listed: np.ndarray) -> np.ndarray:
@@ -172,7 +199,7 @@ def _plane_features(
     exponents = lowest_exponents(compiled, geometry, bent)
     if compiled.components > 1:
         exponents[bent] *= SYSTEM_FACTOR
-    kinked = _among(mesh, corners[_kinked_data(compiled)])
+    kinked = _among(mesh, corners[kinked_data(compiled)])
     exponents[kinked] = np.minimum(exponents[kinked], KINK_EXPONENT)
     return _Features(bent | kinked, exponents, no_edges, no_edges)
 
@@ -216,7 +243,7 @@ def _stretches(compiled: CompiledProblem) -> np.ndarray:
     return stretches
 
 
-def _penalties(compiled: CompiledProblem) -> np.ndarray:
+def penalties(compiled: CompiledProblem) -> np.ndarray:
     """The (cell, facet) pairs on which a Robin term acts nearly as a Dirichlet condition."""
     cells = compiled.cells
     biots = np.zeros(cells.facets.shape)
@@ -274,27 +301,13 @@ def _with_point_loads(
             names.append(name)
     loads = np.zeros((len(mesh.x), compiled.components))
     for name, load in zip(names, compiled.problem.point_loads, strict=True):
-        loads[mesh.names == name] += compiled.sign * np.ravel(load.value)
+        loads[mesh.names // mesh.copies == name // mesh.copies] += compiled.sign * np.ravel(
+            load.value
+        )
     return mesh, loads
 
 
-def _wall_labels(compiled: CompiledProblem) -> np.ndarray:
-    """For each (cell, facet) pair, a positive label of its kind of wall; zero off the walls."""
-    cells = compiled.cells
-    volume = [
-        (integral.where, integral.kernel)
-        for integral in compiled.residual
-        if not integral.on_facets
-    ]
-    materials = signature(cells, volume, np.zeros(cells.count, dtype=np.int64))
-    kinds = compiled.facet_data()
-    walls = cells.exterior | cells.differs_across(materials)
-    for where, _ in kinds:
-        walls = walls | (where != 0)
-    return np.where(walls, 1 + signature(cells, kinds, cells.exterior.astype(np.int64)), 0)
-
-
-def _kinked_data(compiled: CompiledProblem) -> np.ndarray:
+def kinked_data(compiled: CompiledProblem) -> np.ndarray:
     """The (cell, vertex) pairs that touch data which are only piecewise polynomials."""
 
     def is_kinked(kernel: Kernel) -> bool:

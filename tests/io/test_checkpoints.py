@@ -28,6 +28,7 @@ from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.limits import Clock, Options
 from hybridfe.local.loop import Adaptation, Pace
 from hybridfe.local.problem import local_problem
+from hybridfe.local.step import Kind
 
 
 def test_a_checkpoint_on_hexahedra_resumes(tmp_path):
@@ -153,7 +154,8 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
 def test_the_state_of_the_local_hybrid_comes_back_as_it_was(tmp_path):
     compiled = compile_problem(unit_load(), CPU)
     options = Options(1e-9, True, 0, np.inf, None, np.inf, "best")
-    method = Adaptation(local_problem(compiled), options, Clock(WORLD, 0.0))
+    local = local_problem(compiled, Kind().surveyed(compiled))
+    method = Adaptation(local, options, Clock(WORLD, 0.0), Kind())
     first = method.start()
     state = replace(method.step(first), pace=Pace(1.5, 2.5, True))
     checkpoint = Checkpoint(tmp_path / "fit.ckpt", compiled, options, "local", None)

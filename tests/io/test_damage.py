@@ -130,11 +130,11 @@ def changed_array(data, random):
 
 
 @pytest.mark.parametrize(
-    "name", ["version_1_features", "version_1_network", "version_2_local", "version_3_powers"]
+    "name", ["1_features", "1_network", "2_local", "3_powers", "5_modes", "5_field"]
 )
 def test_damaged_solutions_open_or_are_refused(tmp_path, name, count=25):
     random = np.random.default_rng(0)
-    whole = members_of(ROOT / f"tests/data/{name}.hfe")
+    whole = members_of(ROOT / f"tests/data/version_{name}.hfe")
     opened = 0
     with capped_memory(), np.errstate(all="ignore"):
         for _ in range(count):

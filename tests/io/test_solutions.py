@@ -118,3 +118,14 @@ def test_a_version_2_file_opens():
     green = -np.log(np.hypot(x - 0.3, y - 0.4)) / (2 * np.pi)
     np.testing.assert_allclose(loaded(points), green + np.sqrt(x + 1j * y).real, atol=1e-4)
     assert loaded.reason == "converged" and not loaded.finite_energy
+
+
+@pytest.mark.ranks
+def test_version_5_files_open():
+    modes = hf.load(ROOT / "tests/data/version_5_modes.hfe")
+    # The square, periodic in x and clamped at y = 0 and 1.
+    np.testing.assert_allclose(modes.values, np.pi**2 * np.array([1, 4]), rtol=1e-5)
+    np.testing.assert_allclose(modes[0](POINTS), 2**0.5 * np.sin(np.pi * POINTS[:, 1]), atol=1e-3)
+    fit = hf.load(ROOT / "tests/data/version_5_field.hfe")
+    x = POINTS[:, :1]
+    np.testing.assert_allclose(fit.fields[0](x), -np.log1p(x[:, 0] ** 2), atol=2e-3)

@@ -15,6 +15,7 @@ from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.errors import energy_error
 from hybridfe.limits import Clock
+from hybridfe.local.step import Kind
 
 L_COMPLIANCE = hf.gallery.get("L").compliance
 
@@ -240,16 +241,14 @@ def test_a_jump_inside_a_facet_stalls():
 
 def test_no_step_starts_that_would_outlast_max_time(monkeypatch):
     """The clock runs by the number of unknowns that were solved for, so nothing here is timed."""
-    from hybridfe.local import loop
-
-    clock, solve_on = [0.0], loop.solve_on
+    clock, solve = [0.0], Kind.solve
 
     def charged(*arguments):
-        iterate = solve_on(*arguments)
+        iterate = solve(*arguments)
         clock[0] += 1 + iterate.unknowns / 1000
         return iterate
 
-    monkeypatch.setattr(loop, "solve_on", charged)
+    monkeypatch.setattr(Kind, "solve", charged)
     monkeypatch.setattr(Clock, "elapsed", lambda _: clock[0])
     solution = unfinished(hf.gallery.get("snowflake").problem, max_time=20)
     assert solution.reason == "time" and 5 < clock[0] < 1.25 * 20 + 2

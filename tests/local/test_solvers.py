@@ -25,17 +25,19 @@ from hybridfe.local.spaces.element import element_for
 from hybridfe.mesh.geometry import Metric
 from hybridfe.models.powers import powers_for
 
-BUDGET = step.Budget(np.inf, np.inf)
+KIND = step.Kind()
+BUDGET = step.Budget(KIND, np.inf, np.inf)
 
 
 def first_task(problem):
-    local = local_problem(compile_problem(problem, CPU))
-    return local, step.first_task(local, 1e-9, BUDGET)
+    compiled = compile_problem(problem, CPU)
+    local = local_problem(compiled, KIND.surveyed(compiled))
+    return local, step.first_task(local, KIND.first_space(local), 1e-9, BUDGET)
 
 
 def solve_with(problem, task, low):
     task = replace(task, cost=replace(task.cost, low=low))
-    return step.solve_on(problem, task, None, 1e-9, lambda: None)
+    return KIND.solve(problem, task, None, 1e-9, lambda: None)
 
 
 def advection():
@@ -58,7 +60,7 @@ def helmholtz():
 )
 def test_both_solvers_agree_on_one_space(make):
     problem, task = first_task(make())
-    first = step.solve_on(problem, task, None, 1e-9, lambda: None)
+    first = KIND.solve(problem, task, None, 1e-9, lambda: None)
     task = step.choose_task(problem, first, 1e-9, BUDGET)
     direct, iterated = (solve_with(problem, replace(task, goal=1e-7), low) for low in (None, 1))
     assert iterated.iterations > 10 and not direct.iterations

@@ -7,7 +7,7 @@ seconds and bytes.
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from math import log
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -167,22 +167,24 @@ def cost_of(
     memory: float,
     hardness: float,
     failed: bool,
+    bonus: float = DIRECT_BONUS,
 ) -> Cost:
     """By the solver that is quickest within a `memory`. Collective.
 
     Args:
         hardness: The factor by which iterations have been seen to exceed those of a fair problem.
         failed: Whether they have failed. In the plane, the direct solver then takes over.
+        bonus: The direct solver is taken up to this many times the other's seconds.
     """
     model = _Model(problem, space, reduction, hardness)
     direct = model.direct()
     preferred = direct.seconds <= BRIEF or (failed and space.mesh.dim == 2)
-    if space.mesh.dim == 1 or (preferred and direct.memory <= memory):
+    if space.mesh.dim == 1 or bonus == inf or (preferred and direct.memory <= memory):
         return direct
     options = [model.iterative(low) for low in range(1, min(model.degree, HIGHEST_LOW) + 1)]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
     quickest = min(options, key=lambda option: option.seconds)
-    quick = direct.seconds <= DIRECT_BONUS * quickest.seconds
+    quick = direct.seconds <= bonus * quickest.seconds
     return direct if quick and direct.memory <= max(memory, quickest.memory) else quickest
 
 

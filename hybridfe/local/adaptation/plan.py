@@ -103,6 +103,16 @@ def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     return space_on(vertices.geometry.on(mesh), degrees, octaves)
 
 
+def bisected(space: LocalSpace, vertices: Vertices) -> LocalSpace:
+    """With every edge split."""
+    mesh, origins = refine(space.mesh, np.ones(space.mesh.edges.shape, dtype=bool))
+    degrees = space.degrees[origins]
+    if mesh.dim == 3:
+        return ridges.space_for(vertices, mesh, degrees, ridges.singular_in(space, vertices))
+    mesh, origins = isolate(mesh, np.flatnonzero(space.marks))
+    return space_on(space.geometry.on(mesh), degrees[origins], space.marks)
+
+
 def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
     """The factor by which each further degree should cut each leaf's error."""
     # On a fine mesh, the error itself shows that each degree has gained more than is believed.

@@ -89,12 +89,21 @@ def octaves_for(exponents: np.ndarray) -> np.ndarray:
     return 1 + marking.octaves_for(exponents) * (marking.EXPONENT_SLACK * exponents < 1)
 
 
+def marked_at_once(vertices: Vertices) -> np.ndarray:
+    """The octaves of the ridges about which nothing can be said without powers."""
+    return octaves_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
+
+
+def singular_in(space: LocalSpace, vertices: Vertices) -> Singular:
+    nothing = np.zeros(len(space.mesh.ends), dtype=bool), np.zeros_like(space.marks)
+    return extended(space, vertices, *nothing)
+
+
 def first_solid_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's degree. Hexahedra get one more, for the products of coordinates that they have."""
     mesh = vertices.geometry.mesh
     degree += mesh.total > vertices.geometry.cells.total or mesh.total < FEW_LEAVES
-    ridges = octaves_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
-    singular = Singular(ridges, np.zeros(len(mesh.x), dtype=np.int64))
+    singular = Singular(marked_at_once(vertices), np.zeros(len(mesh.x), dtype=np.int64))
     space = space_for(vertices, mesh, np.full(len(mesh), degree), singular)
     degrees = np.maximum(space.degrees, 2 * (space.leaf_kinds > 0))
     return space_on(space.geometry, degrees, space.marks, space.bounded)

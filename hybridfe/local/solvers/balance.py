@@ -8,6 +8,7 @@ Each basis also has tables, which a rank builds and reads however few of its lea
 leaves of such *rare* bases have a line of their own, basis by basis.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,8 @@ def _places(
 class Balance:
     """Moves batches with these `numbers` to their `targets`, and their solutions back.
 
+    Functions of the same name become one, as the twins of a periodic cell must.
+
     Attributes:
         functions, shared: Those that this rank holds after the move.
     """
@@ -135,6 +138,13 @@ class Balance:
                 metric, *light = map(Metric, maps[::2], maps[1::2])
                 received.append(Batch(element, own, metric, tangent, pairs, load, *light))
         return received
+
+    def send(self, arrays: list[Tensor]) -> list[Tensor]:
+        """From an array for each of this rank's own batches to one for each of those."""
+        if not self._moves:
+            return arrays
+        outgoing = [[to_numpy(arrays[b])[rows] for b, rows in parts] for parts in self._sent]
+        return [to_tensor(own, self._device) for own in chain(*self._exchanged(outgoing))]
 
     def collect(self, coefficients: list[Tensor]) -> list[Tensor]:
         """From the coefficients of those batches to the coefficients of this rank's own."""

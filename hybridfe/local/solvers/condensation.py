@@ -6,6 +6,7 @@ The load rides along as a last column.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +20,28 @@ from hybridfe.local.spaces.space import coarse_part
 from hybridfe.parallel import to_numpy, to_tensor
 
 
+class Reduced(NamedTuple):
+    """Some loads for the `outer` functions, on the host, and K_ii⁻¹ times their part `inside`."""
+
+    outer: np.ndarray
+    inside: Tensor
+
+
+class Interiors(NamedTuple):
+    """The Cholesky `factor` of K_ii in some leaves; or with `pivots`, its LU factors, and K_oi."""
+
+    factor: Tensor
+    pivots: Tensor | None = None
+    left: Tensor | None = None
+
+    def solve(self, loads: Tensor) -> Tensor:
+        if self.pivots is None:
+            half = torch.linalg.solve_triangular(self.factor, loads, upper=False)
+            return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        operands = self.factor, self.pivots, loads
+        return by_lu(lambda *parts: [torch.linalg.lu_solve(*parts)], *operands)[0]
+
+
 @dataclass(frozen=True)
 class Condensed:
     """One batch's equations in one of the two spaces, for the outer functions `kept`.
@@ -26,12 +49,14 @@ class Condensed:
     Attributes:
         schur: The matrices with the load as a last column, (leaves, dofs, dofs + 1), on the host.
         interior: K_ii⁻¹ times K_io and the interior load, (leaves, interior dofs, dofs + 1).
+        factors: Those of the leaves in turn, if they are kept for other loads.
     """
 
     batch: Batch
     kept: np.ndarray
     schur: np.ndarray
     interior: Tensor
+    factors: list[Interiors]
 
     @property
     def numbers(self) -> np.ndarray:
@@ -41,19 +66,40 @@ class Condensed:
     def dim(self) -> int:
         return self.batch.element.basis.dim
 
-    def coefficients(self, outer: Tensor) -> Tensor:
-        """All coefficients in the batch's basis, from the kept ones, (leaves, kept, components)."""
-        leaves, _, components = outer.shape
-        inside = self.interior[..., -1:] - self.interior[..., :-1] @ outer.reshape(leaves, -1, 1)
-        inside = inside.reshape(leaves, inside.shape[1] // components, components)
-        coefficients = outer.new_zeros((leaves, self.batch.element.basis.size, components))
-        coefficients[:, to_tensor(self.kept, outer.device)] = outer
+    @property
+    def definite(self) -> bool:
+        return all(each.pivots is None for each in self.factors)
+
+    def reduced(self, loads: Tensor | None) -> Reduced:
+        """For loads (leaves, functions, components, columns); None stands for the batch's own."""
+        if loads is None:
+            return Reduced(self.schur[..., -1:], self.interior[..., -1:])
+        start = self.batch.numbers.shape[1]
+        outer = loads[:, to_tensor(self.kept, loads.device)].flatten(1, 2)
+        inner = loads[:, start:].flatten(1, 2)[:, : self.interior.shape[1]]
+        inside = torch.empty_like(inner)
+        sizes = [len(each.factor) for each in self.factors]
+        arrays = (array.split(sizes) for array in (outer, inner, inside, self.interior[..., :-1]))
+        for each, own, load, solved, coupling in zip(self.factors, *arrays, strict=True):
+            solved[:] = each.solve(load)
+            own -= coupling.mT @ load if each.left is None else each.left @ solved
+        return Reduced(to_numpy(outer), inside)
+
+    def coefficients(self, outer: Tensor, inside: Tensor) -> Tensor:
+        """All of them, (leaves, functions, components, loads), from those of the kept dofs."""
+        leaves, _, components = self.batch.load.shape
+        columns = outer.shape[2]
+        inside = inside - self.interior[..., :-1] @ outer
+        inside = inside.reshape(leaves, inside.shape[1] // components, components, columns)
+        coefficients = outer.new_zeros((*self.batch.load.shape, columns))
+        kept = to_tensor(self.kept, outer.device)
+        coefficients[:, kept] = outer.view(leaves, -1, components, columns)
         start = self.batch.numbers.shape[1]
         coefficients[:, start : start + inside.shape[1]] = inside
         return coefficients
 
 
-def condense(batch: Batch, symmetric: bool) -> tuple[Condensed, Condensed]:
+def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Condensed, Condensed]:
     """The batch's equations in the coarse and in the rich space."""
     basis = batch.element.basis
     count = batch.numbers.shape[1]
@@ -70,12 +116,18 @@ def condense(batch: Batch, symmetric: bool) -> tuple[Condensed, Condensed]:
     parts = []
     for some in tiles(len(tangent), entries):
         matrices = batch.element.matrices(tangent[some], pairs)
-        parts.append(_eliminate(matrices, batch.load[some], outer, inner, columns, symmetric))
-    coarse_schur, coarse_inside, schur, inside = map(torch.cat, zip(*parts, strict=True))
-    return (
-        Condensed(batch, kept, to_numpy(coarse_schur), coarse_inside),
-        Condensed(batch, np.arange(count), to_numpy(schur), inside),
-    )
+        both = _eliminate(matrices, batch.load[some], outer, inner, columns, symmetric)
+        parts.append([(schur, inside, [factors] * reusable) for schur, inside, factors in both])
+
+    def joined(rich: bool, functions: np.ndarray) -> Condensed:
+        schur, inside, factors = zip(*(part[rich] for part in parts), strict=True)
+        arrays = to_numpy(torch.cat(schur)), torch.cat(inside)
+        return Condensed(batch, functions, *arrays, sum(factors, []))
+
+    return joined(False, kept), joined(True, np.arange(count))
+
+
+type _Eliminated = tuple[Tensor, Tensor, Interiors]
 
 
 def _eliminate(
@@ -85,7 +137,7 @@ def _eliminate(
     inner: int,
     columns: Tensor,
     symmetric: bool,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[_Eliminated, _Eliminated]:
     """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
     # Column by column, as LAPACK wants it.
     first_columns = matrices[:, :outer] if symmetric else matrices[:, :, :outer].mT
@@ -102,26 +154,23 @@ def _eliminate(
             half = torch.linalg.solve_triangular(factor, coupling, upper=False)
             coarse_half = half.mT[:, :, :inner].index_select(1, columns).mT
             return (
-                coarse_corner.baddbmm_(coarse_half[..., :-1].mT, coarse_half, alpha=-1),
-                torch.linalg.solve_triangular(
-                    factor.mT[:, :inner, :inner], coarse_half, upper=True
-                ),
-                corner.baddbmm(half[..., :-1].mT, half, alpha=-1),
-                torch.linalg.solve_triangular(factor.mT, half, upper=True),
+                _by_cholesky(coarse_corner, factor[:, :inner, :inner], coarse_half),
+                _by_cholesky(corner, factor, half),
             )
-    solved = _solve(inside, coupling)
-    coarse_solved = _solve(inside[:, :inner, :inner], coupling[:, :inner][..., columns])
-    return (
-        coarse_corner.baddbmm_(left[:, rows, :inner], coarse_solved, alpha=-1),
-        coarse_solved,
-        corner.baddbmm(left, solved, alpha=-1),
-        solved,
-    )
+    coarse = inside[:, :inner, :inner], left[:, rows, :inner], coupling[:, :inner][..., columns]
+    return _by_lu(coarse_corner, *coarse), _by_lu(corner, inside, left.contiguous(), coupling)
 
 
-def _solve(matrices: Tensor, right: Tensor) -> Tensor:
-    """By LU, for forms that are not symmetric or not positive."""
-    solved, failed = by_lu(torch.linalg.solve_ex, matrices, right)
+def _by_cholesky(corner: Tensor, factor: Tensor, half: Tensor) -> _Eliminated:
+    solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    return corner.baddbmm(half[..., :-1].mT, half, alpha=-1), solved, Interiors(factor)
+
+
+def _by_lu(corner: Tensor, inside: Tensor, left: Tensor, coupling: Tensor) -> _Eliminated:
+    """For forms that are not symmetric or not positive."""
+    factor, pivots, failed = by_lu(torch.linalg.lu_factor_ex, inside)
     if failed.any():
         raise SingularError(SINGULAR)
-    return solved
+    factors = Interiors(factor, pivots, left)
+    solved = factors.solve(coupling)
+    return corner.baddbmm(left, solved, alpha=-1), solved, factors

@@ -124,7 +124,8 @@ def _summed_blocks(
 def _inverses(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """Also tells which of them are singular."""
     if blocks.shape[1] > 3:
-        return by_lu(torch.linalg.inv_ex, blocks)
+        inverses, failures = by_lu(torch.linalg.inv_ex, blocks)
+        return inverses, failures
     inverses, determinants = inverted(blocks)
     return inverses, determinants == 0
 

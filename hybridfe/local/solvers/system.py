@@ -22,7 +22,7 @@ from hybridfe.local.spaces.element import Element
 from hybridfe.local.spaces.space import ENRICHMENT
 from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
-from hybridfe.parallel import HOST, Halo, offset, to_numpy, to_tensor
+from hybridfe.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor
 
 # MUMPS's orderings: approximate minimum fill is quickest in the plane, and METIS in space.
 ORDERINGS = {1: 2, 2: 2, 3: 5}
@@ -91,6 +91,22 @@ class System:
     symmetric: bool
     options: Mapping[str, Any]
     device: torch.device
+
+
+def same_matrices(first: System, second: System) -> bool:
+    """Whether two systems differ in their loads and Dirichlet values alone. Collective."""
+
+    def alike(a: Batch, b: Batch) -> bool:
+        arrays = ((own.tangent, own.metric.slopes, own.metric.measure) for own in (a, b))
+        same = a.element.basis is b.element.basis and np.array_equal(a.numbers, b.numbers)
+        return same and all(map(torch.equal, *arrays))
+
+    same = len(first.batches) == len(second.batches) and first.options == second.options
+    same = same and np.array_equal(first.functions.fixed, second.functions.fixed)
+    same = same and np.array_equal(first.functions.is_coarse, second.functions.is_coarse)
+    return not anywhere(
+        first.shared.comm, not (same and all(map(alike, first.batches, second.batches)))
+    )
 
 
 class Solver(Protocol):
@@ -204,9 +220,11 @@ class Factors:
     scale: np.ndarray
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """From the owned entries of a load to those of the solution."""
-        scaled = self.factorization.solve(to_tensor((self.scale * load)[:, None], HOST))
-        return np.asarray(self.scale * to_numpy(scaled)[:, 0])
+        """From the owned entries of a load to those of the solution. Loads may be columns."""
+        scale = self.scale[:, None]
+        columns = load if load.ndim > 1 else load[:, None]
+        scaled = self.factorization.solve(to_tensor(scale * columns, HOST))
+        return np.asarray(scale * to_numpy(scaled)).reshape(load.shape)
 
     def require_conditioned(self) -> None:
         halo = self.factorization.halo

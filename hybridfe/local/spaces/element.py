@@ -85,6 +85,11 @@ class Element:
         """Polynomials need no factors: all their jets, (streams, points, functions)."""
         return self._angular[:, 0]
 
+    @cached_property
+    def jets(self) -> Tensor:
+        """The same for any basis."""
+        return to_tensor(self.basis.jets_at(self.points)[..., self.functions], self.device)
+
     def evaluate(self, coefficients: Tensor, streams: int, first: int = 0) -> Tensor:
         """The jets from the `first` stream on."""
         leaves, _, components = coefficients.shape

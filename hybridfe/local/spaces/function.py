@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hardware import tiles
+from hybridfe.hardware import MEMORY_TILE, tiles
 from hybridfe.local.spaces.basis import Basis
 from hybridfe.local.spaces.element import Element
 from hybridfe.local.spaces.rules import ProductRule
@@ -58,7 +58,8 @@ class Piece:
     def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
         """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
         device = self.coefficients.device
-        if self.basis.radial is None and len(local) == 1:
+        tabulated = local.shape[1] * self.basis.size < MEMORY_TILE and len(rows) > 1
+        if len(local) == 1 and (self.basis.radial is None or tabulated):
             table = to_tensor(self.basis.jets_at(local[0]), device)
             return torch.einsum("sqn,cnm->csmq", table, self.coefficients[to_tensor(rows, device)])
         local = np.broadcast_to(local, (len(rows), *local.shape[1:]))
@@ -89,24 +90,32 @@ class LocalFunction:
     pieces: tuple[Piece, ...]
 
     def local_jets(
-        self, leaves: np.ndarray, local: np.ndarray, rule: ProductRule | None = None
+        self,
+        leaves: np.ndarray,
+        local: np.ndarray,
+        rule: ProductRule | None = None,
+        element: Element | None = None,
     ) -> Tensor:
         """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux.
 
-        If the points are those of a `rule` that suits the leaves, naming it saves time.
+        If the points are those of a `rule` that suits the leaves, or of an `element`, naming it
+        saves time.
         """
         shape = (len(leaves), 1 + local.shape[2], self.components, local.shape[1])
         jets = torch.zeros(shape, dtype=torch.float64, device=self.space.geometry.cells.device)
         for piece in self.pieces:
             rows = piece.rows(leaves)
             own = np.flatnonzero(rows >= 0)
-            if len(own):
-                points = local if len(local) == 1 else local[own]
-                jets[to_tensor(own, jets.device)] += (
-                    piece.jets(rows[own], points)
-                    if rule is None
-                    else piece.jets_on(rows[own], rule)
-                )
+            if not len(own):
+                continue
+            if element is not None and element.basis is piece.basis:
+                coefficients = piece.coefficients[to_tensor(rows[own], jets.device)]
+                part = element.evaluate(coefficients, shape[1])
+            elif rule is None:
+                part = piece.jets(rows[own], local if len(local) == 1 else local[own])
+            else:
+                part = piece.jets_on(rows[own], rule)
+            jets[to_tensor(own, jets.device)] += part
         return jets
 
     def jets(self, batch: CellBatch) -> Tensor:

@@ -141,10 +141,11 @@ class LocalSpace:
         """The numbers that the functions have among those of all ranks."""
         mesh = self.mesh
         _, counts, starts = self._entities
+        names = mesh.names // mesh.copies
         if mesh.dim == 1:
-            return mesh.names
+            return names
         offsets = mesh.name_count + mesh.shared_entities.starts(counts) - starts
-        return np.append(mesh.names, len(mesh.x) + np.arange(counts.sum()) + offsets.repeat(counts))
+        return np.append(names, len(mesh.x) + np.arange(counts.sum()) + offsets.repeat(counts))
 
     @cached_property
     def shared(self) -> Shared:
@@ -156,7 +157,7 @@ class LocalSpace:
         if mesh.dim > 1:
             on_seam[len(mesh.x) + mesh.shared_entities.rows] = True
         repeats = np.pad(counts, (len(mesh.x), 0), constant_values=1)
-        return Shared(mesh.comm, self.names, on_seam.repeat(repeats))
+        return Shared(mesh.comm, self.names, on_seam.repeat(repeats), mesh.is_periodic)
 
     @property
     def interior_size(self) -> int:

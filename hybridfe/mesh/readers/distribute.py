@@ -15,6 +15,7 @@ from hybridfe.errors import InputError, warn
 from hybridfe.mesh import compat
 from hybridfe.mesh.domain import PERIODIC_FACETS, Domain, OverlappingTags
 from hybridfe.mesh.inspection import OVERLAP, place
+from hybridfe.mesh.periodic import Periodic
 from hybridfe.parallel import together
 
 # A file's further coordinates may vary by this share of the mesh's extent, and still be dropped.
@@ -169,7 +170,7 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
     require_manifold(raw.cell, x, cells)
     linked = [facets_among(raw, nodes) for pair in raw.links for nodes in pair]
     kinds = zip(
-        (*raw.groups, {1: np.vstack(linked)} if linked else {}),
+        (*raw.groups, dict(enumerate(linked))),
         (cells[:, :corners], facets, facets),
         strict=True,
     )
@@ -217,14 +218,21 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
     mesh.topology.create_connectivity(dim - 1, dim)
     cell_atoms, cell_tags = _mesh_tags(mesh, dim, tagged[0])
     facet_atoms, facet_tags = _mesh_tags(mesh, dim - 1, tagged[1])
-    if tagged[2].members:
-        PERIODIC_FACETS[mesh] = _mesh_tags(mesh, dim - 1, tagged[2])[0].indices.copy()
+    periodic = []
+    if links := tagged[2].members:
+        atoms = _mesh_tags(mesh, dim - 1, tagged[2])[0]
+        PERIODIC_FACETS[mesh] = atoms.indices.copy()
+        facets = {tag: atoms.indices[np.isin(atoms.values, own)] for tag, own in links.items()}
+        periodic = [
+            Periodic(facets[n + 1], facets[n]) for n in links if n % 2 == 0 and n + 1 in links
+        ]
     return Domain(
         mesh=mesh,
         cell_tags=cell_tags,
         facet_tags=facet_tags,
         cell_names=empty.names[0],
         facet_names=empty.names[1],
+        periodic=periodic,
         _atoms=(cell_atoms, facet_atoms),
         _members=(tagged[0].members, tagged[1].members),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.observations import observed
 from hybridfe.local import newton
 from hybridfe.local.estimate import ROUNDING
@@ -28,6 +29,8 @@ MOST_ITERATIONS = 50
 MOST_HALVINGS = 20
 # A step that promises to lower the misfit by less than this share is lost in its rounding.
 NEGLIGIBLE_FALL = 1e-7
+# Noise explains a misfit up to so many standard deviations above its expected norm.
+NOISE_DEVIATIONS = 2.0
 
 
 @dataclass(frozen=True)
@@ -35,22 +38,74 @@ class Misfit:
     """The weighted differences from all observations, relative to the largest of those.
 
     Attributes:
-        sets: For each set: the points that this rank holds, all values, and their weight.
+        sets: For each set: the points that this rank holds, all values, and their factors.
+        noise: The norm up to which the stated noise explains a misfit.
     """
 
     cells: Cells
-    sets: list[tuple[Located, np.ndarray, float]]
+    sets: list[tuple[Located, np.ndarray, np.ndarray]]
+    noise: float
+
+    @property
+    def size(self) -> int:
+        return sum(values.size for _, values, _ in self.sets)
+
+    @property
+    def of_zero(self) -> float:
+        """The norm of the misfit of the function 0."""
+        return float(np.sqrt(sum(np.square(v * factors).sum() for _, v, factors in self.sets)))
 
     def __call__(self, function: LocalFunction) -> np.ndarray:
         parts = []
-        for held, values, weight in self.sets:
+        for held, values, factors in self.sets:
             found = np.zeros_like(values)
             if len(held.rows):
                 batch = self.cells.scattered(held.cells, held.reference)
                 found[held.rows] = to_numpy(function.jets(batch)[:, 0, 0])
-            differences = added(self.cells.comm, found) - values
-            parts.append(weight / held.total**0.5 * differences.ravel())
-        return np.concatenate(parts) / (max(np.abs(own).max() for _, own, _ in self.sets) or 1.0)
+            parts.append((factors * (added(self.cells.comm, found) - values)).ravel())
+        return np.concatenate(parts)
+
+    def loads(self, galerkin: Galerkin, rows: slice) -> list[Tensor]:
+        """Some rows as point loads on each block, (leaves, functions, components, rows)."""
+        components = galerkin.problem.compiled.components
+        width = rows.stop - rows.start
+        loads = [
+            np.zeros((len(b.leaves), b.basis.size, components, width)) for b in galerkin.blocks
+        ]
+        start = -rows.start
+        for held, values, factors in self.sets:
+            leaves, local = galerkin.space.mesh.locate(held.cells, held.reference)
+            for block, load in zip(galerkin.blocks, loads, strict=True):
+                own = np.flatnonzero(np.isin(leaves, block.leaves))
+                if block.on_facets or not len(own):
+                    continue
+                table = block.basis.jets_at(local[own])[0]
+                columns = start + components * held.rows[own, None] + np.arange(components)
+                points, parts = np.nonzero((columns >= 0) & (columns < width))
+                places = np.searchsorted(block.leaves, leaves[own[points]])
+                scales = factors[held.rows[own[points]], parts, None]
+                load[places, :, parts, columns[points, parts]] = scales * table[points]
+            start += values.size
+        return [to_tensor(load, self.cells.device) for load in loads]
+
+
+def misfit_of(compiled: CompiledProblem) -> Misfit:
+    """Within a set, a value counts the more, the less noise it has. Collective."""
+    observations = compiled.problem.observations
+    placed = [observed(compiled.cells, each, compiled.components) for each in observations]
+    scale = max(np.abs(values).max() for _, values in placed) or 1.0
+    sets = []
+    deviations = []
+    for each, (held, values) in zip(observations, placed, strict=True):
+        noise = np.resize(np.asarray(each.noise, dtype=float), values.shape)
+        factors = np.full(values.shape, each.weight / (held.total**0.5 * scale))
+        factors *= noise.mean() / noise if noise.any() else 1
+        sets.append((held, values, factors))
+        deviations.append((factors * noise).ravel())
+    expected = np.concatenate(deviations)
+    # The norm of n such errors scatters by 1 / √(2n) of itself.
+    allowed = 1 + NOISE_DEVIATIONS / np.sqrt(2 * len(expected))
+    return Misfit(compiled.cells, sets, float(allowed * np.linalg.norm(expected)))
 
 
 class _Slopes(NamedTuple):
@@ -105,12 +160,7 @@ def fit(
     galerkin: Galerkin, parameters: np.ndarray, start: LocalFunction | None, accuracy: float
 ) -> tuple[np.ndarray, Solved, list[Tensor]]:
     """The parameters of the constants, the coarse solution, and the rich one with its own fit."""
-    compiled = galerkin.problem.compiled
-    sets = [
-        (*observed(compiled.cells, each, compiled.components), each.weight)
-        for each in compiled.problem.observations
-    ]
-    misfit = Misfit(compiled.cells, sets)
+    misfit = misfit_of(galerkin.problem.compiled)
     solved = _Forward(galerkin, misfit, start).solve(parameters)
     for _ in range(MOST_ITERATIONS):
         forward = _Forward(galerkin, misfit, solved.function())

@@ -1,0 +1,1 @@
+"""What the local hybrid does beyond one boundary value problem."""

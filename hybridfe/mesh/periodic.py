@@ -1,0 +1,146 @@
+"""Periodic conditions, and the vertices that they make one.
+
+A vertex and its images are *twins*. Each has a *shift*: whole multiples of up to three independent
+translations, written as the digits of one number. A translation adds the same to all shifts.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from hybridfe.errors import InputError
+from hybridfe.mesh.cells import Cells
+from hybridfe.mesh.inspection import place
+from hybridfe.parallel import gathered
+
+# A shift has three digits in this base. Two differ by less than half of all there are.
+BASE = 8
+SHIFTS = BASE**3
+# An image lies within this share of the domain's diameter of where the translation puts it.
+MATCHING = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Periodic:
+    """The solution is the same on two sets of facets that a translation maps onto each other.
+
+    Args:
+        first, second: Facet indices as DOLFINx gives them. Their vertices must match.
+    """
+
+    first: ArrayLike
+    second: ArrayLike
+
+
+class Seams(NamedTuple):
+    """What periodic conditions join. Made by `seams_of`.
+
+    Attributes:
+        sides, images: The (cell, facet) pairs of both sets of each condition, and of its second.
+        twins: For each (cell, vertex) pair, a number below `total` that its twins have too, or −1.
+        shifts: That of each such pair.
+    """
+
+    sides: np.ndarray
+    images: np.ndarray
+    twins: np.ndarray
+    total: int
+    shifts: np.ndarray
+
+    def largest(self, comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+        """For values at the (cell, vertex) pairs, the largest among their twins. Collective."""
+        joined = self.twins >= 0
+        extremes = np.full((self.total, *values.shape[2:]), -np.inf)
+        np.maximum.at(extremes, self.twins[joined], values[joined])
+        comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+        values = values.copy()
+        values[joined] = extremes[self.twins[joined]]
+        return values
+
+
+def seams_of(cells: Cells, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Seams:
+    """From the (cell, facet) pairs of both sets of each condition. Collective."""
+    indices = cells.vertex_halo.indices[cells.vertices]
+    matches = [_matched(cells, indices, *pair) for pair in pairs]
+    steps = _whole_multiples(np.array([translation for _, translation in matches]), cells.diameter)
+    links = np.vstack([own for own, _ in matches])
+    vertices, ends = np.unique(links, return_inverse=True)
+    twins, shifts = _twins(ends.reshape(-1, 2), steps.repeat([len(own) for own, _ in matches]))
+    places = np.searchsorted(vertices, indices).clip(max=len(vertices) - 1)
+    joined = vertices[places] == indices
+    return Seams(
+        sides=np.any([first | second for first, second in pairs], axis=0),
+        images=np.any([second for _, second in pairs], axis=0),
+        twins=np.where(joined, twins[places], -1),
+        total=int(twins.max()) + 1,
+        shifts=joined * shifts[places],
+    )
+
+
+def _matched(
+    cells: Cells, indices: np.ndarray, first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of a vertex and its image, (pairs, 2), and the translation. Alike on all ranks."""
+    if cells.comm.allreduce(int(((first | second) & ~cells.exterior).sum())):
+        raise InputError("the facets of a periodic condition must lie on the boundary")
+    local = np.array([np.flatnonzero(row) for row in cells.facet_incidence])
+    sets = []
+    for sides in first, second:
+        own = gathered(cells.comm, indices[:, local][sides])
+        x = gathered(cells.comm, cells.vertex_x[:, local][sides]).reshape(-1, cells.dim)
+        vertices, rows, facets = np.unique(own, return_index=True, return_inverse=True)
+        sets.append((vertices, x[rows], facets.reshape(own.shape)))
+    (vertices, x, facets), (images, y, image_facets) = sets
+    translation = y.min(axis=0) - x.min(axis=0)
+    if np.linalg.norm(translation) <= MATCHING * cells.diameter:
+        raise InputError("no translation maps the facets of a periodic condition onto each other")
+    distances, nearest = KDTree(y).query(x + translation)
+    mapped, wanted = (
+        np.unique(np.sort(f, axis=1), axis=0) for f in (nearest[facets], image_facets)
+    )
+    if distances.max() > MATCHING * cells.diameter or not np.array_equal(mapped, wanted):
+        raise InputError(
+            f"the translation by {place(translation)} does not map the facets of a periodic "
+            f"condition onto each other, as near {place(x[distances.argmax()])}: mesh both sides "
+            "alike (in gmsh, by Periodic Curve or Periodic Surface)"
+        )
+    return np.column_stack([vertices, images[nearest]]), translation
+
+
+def _whole_multiples(translations: np.ndarray, diameter: float) -> np.ndarray:
+    """The shift that each translation adds. The shortest independent ones are the digits."""
+    basis = translations[:0]
+    for each in translations[np.argsort(np.linalg.norm(translations, axis=1), kind="stable")]:
+        longer = np.vstack([basis, each])
+        if np.linalg.matrix_rank(longer, 10 * MATCHING * diameter) == len(longer):
+            basis = longer
+    digits = np.linalg.lstsq(basis.T, translations.T)[0].T.round()
+    misfit = np.abs(digits @ basis - translations).max()
+    if misfit > 10 * MATCHING * diameter or np.abs(digits).max() > 1:
+        raise InputError(
+            "the periodic conditions' translations are not those of one cell's lattice"
+        )
+    return np.asarray(digits.astype(np.int64) @ BASE ** np.arange(len(basis)))
+
+
+def _twins(links: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The set of each vertex, and its shift from the set's lowest; `links` add their `steps`."""
+    count = int(links.max()) + 1
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    total, twins = connected_components(graph, directed=False)
+    shifts = np.zeros(count, dtype=np.int64)
+    known = np.isin(np.arange(count), np.unique(twins, return_index=True)[1])
+    while not known.all():
+        for (start, end), sign in (links.T, 1), (links.T[::-1], -1):
+            new = known[start] & ~known[end]
+            shifts[end[new]] = shifts[start[new]] + sign * steps[new]
+            known[end[new]] = True
+    lowest = np.full(total, SHIFTS)
+    np.minimum.at(lowest, twins, shifts)
+    return twins, shifts - lowest[twins]
