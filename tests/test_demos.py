@@ -24,6 +24,10 @@ PINS = {
     "pure_neumann": ([1 / 12], 1e-9),
     "infinite_energy": ([66.0819904], 1e-5),
     "inverse": ([1.38, 12], 1e-6),
+    "drum": ([9.6397238440219], 1e-9),
+    "periodic_cell": ([np.sqrt(31 / 13)], 1e-9),
+    "thermal_stress": ([-23.9209, 23.9209], 2e-4),  # the limit of its solves
+    "unknown_field": ([0], 0.05),
 }
 # A process runs many, since each start costs seconds.
 RUNNER = """
