@@ -26,7 +26,7 @@ from hybridfe.measurements.weak import Rows, WeakTests
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.locate import locate
 from hybridfe.optimizers.algebra import gram, triangular_factor
-from hybridfe.parallel import summed, to_numpy, to_sparse, to_tensor
+from hybridfe.parallel import TINY, summed, to_numpy, to_sparse, to_tensor
 
 # Rejection sampling gives up after so many rounds, of at least so many tries.
 MOST_DRAWS = 200
@@ -97,9 +97,19 @@ def project(
 
 def product_with(tests: Tensor) -> Callable[[Tensor], Tensor]:
     """The map x → tests · x, for a matrix (tests, dofs) that may be mostly zeros."""
-    if tests.count_nonzero() < SPARSE_SHARE * tests.numel():
-        return to_sparse(csr_array(to_numpy(tests)), tests.device).matmul
-    return tests.contiguous().matmul
+    if tests.count_nonzero() >= SPARSE_SHARE * tests.numel():
+        return tests.contiguous().matmul
+    sparse = csr_array(to_numpy(tests))
+    # In the order of their dofs, one test finds the rows of x that the last one left in the cache.
+    sizes = abs(sparse)
+    order = np.argsort(sizes @ np.arange(sparse.shape[1]) / (sizes.sum(axis=1) + TINY))
+    ordered = to_sparse(sparse[order], tests.device)
+    places = to_tensor(np.argsort(order), tests.device)
+
+    def product(x: Tensor) -> Tensor:
+        return (ordered @ x)[places]
+
+    return product
 
 
 def _triangle(mixing: Tensor) -> Tensor:

@@ -19,6 +19,13 @@ def _limit_memory(further: int) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (used + further, used + further))
 
 
+def _words(error: BaseException) -> str:
+    """gmsh raises a bare `Exception`. meshio hides a parser's error behind an empty one."""
+    if not error.args and error.__context__:
+        return _words(error.__context__)
+    return str(error) if type(error) is Exception else repr(error)
+
+
 def main(job: str, file: str, answer: str, seconds: str, memory: str) -> None:
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -29,7 +36,7 @@ def main(job: str, file: str, answer: str, seconds: str, memory: str) -> None:
             _limit_memory(int(memory))
         found = read(Path(file), Path(answer).parent)
     except Exception as error:
-        found = str(error) if type(error) is Exception else repr(error)  # gmsh raises the first
+        found = _words(error)
     Path(answer).write_bytes(pickle.dumps(found))
 
 
