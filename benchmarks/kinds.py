@@ -74,18 +74,19 @@ def field(seed, share):
     return {"error": np.sqrt(error / size)}
 
 
+# The very first run also pays for what a process sets up once.
 STUDIES = {
+    "time steps": time_steps,
     "L-shape": l_shape,
     "square": square,
     "checkerboard": checkerboard,
-    "time steps": time_steps,
     "field, 0.1% noise": lambda seed: field(seed, 1e-3),
     "field, exact data": lambda seed: field(seed, 0),
 }
 
 warnings.simplefilter("ignore", hf.ConvergenceWarning)
 results = {}
-row("Problem", "figure", "median", "worst")
+row("Problem", "figure", "first", "median", "worst")
 for name, study in STUDIES.items():
     runs = results[name] = []
     for seed in range(5):
@@ -94,4 +95,4 @@ for name, study in STUDIES.items():
         store("kinds", results)
     for key in runs[0]:
         figures = [run[key] for run in runs]
-        row(name, key, f"{np.median(figures):.3g}", f"{max(figures):.3g}")
+        row(name, key, *(f"{each:.3g}" for each in (figures[0], np.median(figures), max(figures))))

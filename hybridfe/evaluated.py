@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 import basix.ufl
 import numpy as np
@@ -29,6 +29,14 @@ class Evaluated(ufl.Coefficient):
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), 2, shape=shape or None)
         super().__init__(ufl.FunctionSpace(mesh.ufl_domain(), element))
         self.mesh = mesh
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        """DOLFINx asks each coefficient of a form for this."""
+        raise InputError(
+            "only hybridfe can evaluate a solution's or a field's expression: "
+            "give DOLFINx a fem.Function, such as solution.interpolate(V)"
+        )
 
     @abstractmethod
     def jets(self, batch: CellBatch) -> Tensor:

@@ -108,7 +108,7 @@ def _matched(
         raise InputError(
             f"the translation by {place(translation)} does not map the facets of a periodic "
             f"condition onto each other, as near {place(x[distances.argmax()])}: mesh both sides "
-            "alike (in gmsh, by Periodic Curve or Periodic Surface)"
+            "alike (in gmsh, by Periodic Curve or Periodic Surface). Rotations are not supported"
         )
     return np.column_stack([vertices, images[nearest]]), translation
 

@@ -106,3 +106,5 @@ def test_refusals(solution):
     u, v, _ = arguments(solution.mesh)
     with pytest.raises(hf.InputError, match="order 2 of a solution"):
         hf.solve(hf.Problem(laplace(u, v) * dx, div(grad(solution.expression)) * v * dx, CLAMPED))
+    with pytest.raises(hf.InputError, match="interpolate"):
+        fem.form(solution.expression * dx)
