@@ -121,13 +121,14 @@ def test_a_version_1_checkpoint_of_a_network_resumes(tmp_path):
 
 def test_a_version_1_checkpoint_with_gaussians_keeps_its_solution(tmp_path):
     path = shutil.copy(ROOT / "tests/data/version_1_bumps.ckpt", tmp_path)
+    saved = hf.load(ROOT / "tests/data/version_1_bumps.hfe")
     u, v, x = arguments(square(8))
     load = ufl.exp(-1000 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)) * v * ufl.dx
     problem = hf.Problem(laplace(u, v) * ufl.dx, load, [hf.Dirichlet(0)])
     for tests in None, hf.DualNorm():
         resumed = hf.solve(problem, tol=3e-3, tests=tests, checkpoint=path)
         assert len(resumed.history) == 5 and resumed.estimate == 3.274992422575145e-05
-        assert resumed([0.5, 0.51])[0] == pytest.approx(1.5381605771835893e-3, rel=1e-9)
+        assert resumed([0.5, 0.51]) == pytest.approx(saved([0.5, 0.51]), rel=1e-9)
 
 
 def test_a_version_4_checkpoint_of_grown_features_resumes(tmp_path):

@@ -142,7 +142,8 @@ def test_damaged_solutions_open_or_are_refused(tmp_path, name, count=25):
             change = changed_header if victim == "header.json" else changed_array
             path = zipped_to(tmp_path / "u.hfe", whole | {victim: change(whole[victim], random)})
             with suppress(hf.InputError):
-                solution = hf.load(path)
-                str(solution), solution(solution.mesh.geometry.x[:5]), solution.indicators
+                loaded = hf.load(path)
+                solution = loaded[-1] if isinstance(loaded, hf.Modes) else loaded
+                str(loaded), solution(solution.mesh.geometry.x[:5]), solution.indicators
                 opened += 1
     assert opened < count

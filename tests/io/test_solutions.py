@@ -66,10 +66,13 @@ def test_version_1_files_open():
 
 
 def test_version_1_files_with_gaussians_or_a_sum_of_models_open_and_save(tmp_path):
-    hf.load(ROOT / "tests/data/version_1_bumps.hfe").save(tmp_path / "again.hfe")
+    first = hf.load(ROOT / "tests/data/version_1_bumps.hfe")
+    first.save(tmp_path / "again.hfe")
     loaded = hf.load(tmp_path / "again.hfe")
-    assert loaded([0.5, 0.51])[0] == pytest.approx(1.5381605771835893e-3, rel=1e-9)
-    assert loaded.gradient([0.5, 0.51])[0, 1] == pytest.approx(-4.758120252517983e-3, rel=1e-8)
+    assert loaded([0.5, 0.51]) == first([0.5, 0.51])
+    # Its weights reach 1e9 and cancel, so processors agree on six or seven digits only.
+    assert loaded([0.5, 0.51])[0] == pytest.approx(1.5381605771835893e-3, rel=1e-6)
+    assert loaded.gradient([0.5, 0.51])[0, 1] == pytest.approx(-4.758120252517983e-3, rel=1e-7)
     hf.load(ROOT / "tests/data/version_1_sum.hfe").save(tmp_path / "again.hfe")
     assert hf.load(tmp_path / "again.hfe")([0.01, 0.02])[0] == pytest.approx(
         0.05457101442639112, rel=1e-10

@@ -87,7 +87,7 @@ def test_a_fine_mesh_keeps_low_degrees():
 
 def test_a_failed_iteration_gives_way_to_factors(monkeypatch):
     monkeypatch.setattr(cost, "BRIEF", 0)
-    monkeypatch.setattr(cost, "DIRECT_BONUS", 0)
+    monkeypatch.setattr(step.Kind, "bonus", 0)
     monkeypatch.setattr(iterative, "PATIENCE", (1, 1))
     case = everyday.l_shape()
     assert energy_error(case, hf.solve(case.problem, tol=1e-4)) < 1e-4

@@ -167,7 +167,7 @@ def cost_of(
     memory: float,
     hardness: float,
     failed: bool,
-    bonus: float = DIRECT_BONUS,
+    bonus: float,
 ) -> Cost:
     """By the solver that is quickest within a `memory`. Collective.
 
