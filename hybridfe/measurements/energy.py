@@ -101,7 +101,8 @@ class _EnergyObjective(Objective):
         model = self._model
         jets = self._jets(parameters)
         gradient = torch.zeros_like(parameters)
-        rows = [parameters.new_zeros((0, len(parameters)))]
+        none = parameters.new_zeros((0, len(parameters)))
+        rows = []
         fluxes = form.fluxes(jets, {})
         tangents = form.tangents(jets, {})
         for batch, flux, tangent in zip(form.batches, fluxes, tangents, strict=True):
@@ -111,7 +112,7 @@ class _EnergyObjective(Objective):
             if tangent:
                 roots = _hessian_roots(batch, tangent)
                 rows.append(model.measure(parameters, _singly(batch.points), roots).flatten(0, 1))
-        jacobian = torch.cat(rows)
+        jacobian = rows[0] if len(rows) == 1 else torch.cat([none, *rows])  # a copy takes seconds
         unused = jacobian.new_zeros(len(jacobian))
         return Linearization(self.loss(parameters), unused, jacobian, summed(self.comm, gradient))
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import torch
 from mpi4py import MPI
 from scipy.sparse import csr_array
@@ -13,6 +14,13 @@ from hybridfe.parallel import offset, summed, to_sparse, to_tensor
 
 # Each row goes to this many buckets. One alone would let large rows cancel each other.
 HASHES = 4
+
+
+def _rfft(rows: Tensor) -> Tensor:
+    """SciPy's is two or three times quicker than torch's at lengths that are no power of two."""
+    if rows.is_cuda:
+        return torch.fft.rfft(rows)
+    return torch.from_numpy(scipy.fft.rfft(rows.numpy(), workers=torch.get_num_threads()))
 
 
 @dataclass(frozen=True)
@@ -42,7 +50,7 @@ class ColumnSketch:
         sketched = rows.new_empty((len(rows), len(modes)))
         for some in tiles(len(rows), size, cache_tile(rows)):
             mixed = rows[some].gather(1, self.order.expand_as(rows[some])).mul_(self.signs)
-            kept = torch.fft.rfft(mixed).gather(1, modes.expand(len(mixed), -1))
+            kept = _rfft(mixed).gather(1, modes.expand(len(mixed), -1))
             sketched[some] = (kept * factors).real
         return sketched
 

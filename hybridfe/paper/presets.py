@@ -97,15 +97,7 @@ def _smooth(build: Callable[[], Case]) -> Preset:
         ),
     }
     network = hf.Network((64,), normalize=False, weight_scale=0.1, output_bias=False)
-    return Preset(
-        build,
-        lambda _: network,
-        tests,
-        "dsgnar",
-        None,
-        1000,
-        0.0,
-    )
+    return Preset(build, lambda _: network, tests, "dsgnar", None, 1000, 0.0)
 
 
 def _multiscale() -> Preset:
