@@ -2,6 +2,7 @@
 
 import basix
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import torch
@@ -98,8 +99,9 @@ def test_subdomain_data_as_dolfinx_takes_it():
     middle = dmesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.5))
     middle = middle[middle < mesh.topology.index_map(1).size_local]
     kinds = fem.IntegralType
-    outer = fem.compute_integration_domains(kinds.exterior_facet, mesh.topology, top)
-    inner = fem.compute_integration_domains(kinds.interior_facet, mesh.topology, middle)
+    dim = [1] * dolfinx.__version__.startswith("0.9")
+    outer = fem.compute_integration_domains(kinds.exterior_facet, mesh.topology, top, *dim)
+    inner = fem.compute_integration_domains(kinds.interior_facet, mesh.topology, middle, *dim)
     for load, right in (
         (lambda v: v * dx((1, 2), subdomain_data=[(1, left), (2, left)]), 0.5),
         (lambda v: 2 * v * ds(4, subdomain_data=[(4, outer)]), 2),

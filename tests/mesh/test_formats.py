@@ -137,6 +137,8 @@ def test_what_gmsh_exports(tmp_path, suffix):
     path = tmp_path / f"ball{suffix}"
     options = {"Mesh.MeshSizeMin": 0.8, "Mesh.SaveElementTagType": 2}
     with gmsh_model(options) as gmsh:
+        if suffix == ".med" and "Med" not in gmsh.option.getString("General.BuildOptions").split():
+            pytest.skip("this gmsh cannot write MED")
         gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
         gmsh.model.occ.synchronize()
         gmsh.model.addPhysicalGroup(3, [1], 7, "bodé")
