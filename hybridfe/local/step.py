@@ -112,7 +112,7 @@ class Budget:
     patient: bool = False
 
     def task(self, problem: LocalProblem, space: LocalSpace, goal: float) -> Task:
-        limits = self.memory, self.hardness, self.patient, self.kind.bonus
+        limits = self.memory, self.hardness, self.patient, self.kind.bonus, self.kind.modes
         estimated = self.kind.priced(cost_of(problem, space, ITERATION_MARGIN * goal, *limits))
         return Task(space, goal, estimated, self.patient)
 
@@ -128,6 +128,11 @@ class Kind:
     """
 
     bonus = DIRECT_BONUS
+
+    @property
+    def modes(self) -> int:
+        """How many eigenpairs a step finds."""
+        return 0
 
     def priced(self, cost: Cost) -> Cost:
         """That of a step, from that of one linear solve."""

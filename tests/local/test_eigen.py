@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import POINTS, WORLD, box, periodic, square, unfinished
+from helpers import POINTS, WORLD, box, periodic, solid, square, unfinished
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import ds, dx
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
+from hybridfe.local import step
+from hybridfe.local.adaptation import cost
+from hybridfe.local.kinds import eigen
+from hybridfe.local.solvers import iterative
 
 CLAMPED = [hf.Dirichlet(0)]
 SQUARE = np.pi**2 * np.sort([i * i + j * j for i in range(1, 9) for j in range(1, 9)])
@@ -32,8 +36,8 @@ def test_the_l_shape():
     steps = []
     modes = hf.solve(drum(hf.gallery.l_shape().mesh, 1), tol=1e-7, callback=steps.append)
     assert_estimated(modes, [9.6397238440219], 1e-11)
-    for step in steps[:-1]:
-        assert 1 / 3 < (step.values[0] - 9.6397238440219) / step.estimates[0] < 3
+    for each in steps[:-1]:
+        assert 1 / 3 < (each.values[0] - 9.6397238440219) / each.estimates[0] < 3
 
 
 def test_twenty_values_of_the_square_with_their_multiplicities():
@@ -75,6 +79,68 @@ def test_a_free_elastic_body_has_its_rigid_modes():
 
 def test_a_cube():
     assert_estimated(hf.solve(drum(box(1, 1, 1), 1), tol=0.1), [3 * np.pi**2], 0.3)
+
+
+def free_block():
+    u, v, _ = arguments(box(2, 1, 1), shape=(3,))
+    a = 2 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)
+    return hf.EigenProblem(a * dx, ufl.inner(u, v) * dx, count=8)
+
+
+def well_in_a_ball():
+    u, v, x = arguments(solid(lambda occ: occ.addSphere(0, 0, 0, 1), 1.0, order=2))
+    a = (2 + x[0]) * laplace(u, v) - 100 * ufl.exp(-(x[1] ** 2)) * u * v
+    return hf.EigenProblem(a * dx, (2 + x[2]) * u * v * dx, CLAMPED, count=2)
+
+
+def steklov_cube():
+    u, v, _ = arguments(box(2, 2, 2))
+    return hf.EigenProblem(laplace(u, v) * dx, u * v * ds, count=4)
+
+
+def periodic_cube():
+    mesh = box(2, 2, 2)
+    return drum(mesh, 2, periodic(mesh, [0]), near=40.0)
+
+
+def prefer(monkeypatch, bonus):
+    monkeypatch.setattr(cost, "BRIEF", 0)
+    monkeypatch.setattr(step.Kind, "bonus", bonus)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("make", [free_block, well_in_a_ball, steklov_cube, periodic_cube])
+def test_a_solid_needs_no_factors_of_the_rich_space(make, monkeypatch):
+    further = []
+    missed = eigen._missed
+    monkeypatch.setattr(eigen, "_missed", lambda v, f: further.append(f) or missed(v, f))
+    prefer(monkeypatch, np.inf)
+    direct = unfinished(make(), max_steps=0)
+    prefer(monkeypatch, 0)
+    monkeypatch.setattr(eigen, "Factorized", None)
+    iterated = unfinished(make(), max_steps=0)
+    np.testing.assert_allclose(iterated.values, direct.values, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(iterated.estimates, direct.estimates, rtol=0.2, atol=1e-9)
+    assert further[1:] == pytest.approx(further[:1], rel=0.1)
+
+
+def test_a_mode_that_only_the_rich_space_holds_is_counted(monkeypatch):
+    """The lowest mode lives in one soft cell, in which P1 has no function."""
+    prefer(monkeypatch, 0)
+    u, v, x = arguments(box(6, 6, 6))
+    inside = ufl.max_value(x[0], ufl.max_value(x[1], x[2])) < 1 / 6
+    a = ufl.conditional(inside, 1e-3, 1) * laplace(u, v) * dx
+    modes = unfinished(hf.EigenProblem(a, u * v * dx, CLAMPED), max_steps=0)
+    right = 1e-3 * 3 * (6 * np.pi) ** 2
+    assert modes.values[0] > 20 * right
+    assert_estimated(modes, [right], np.inf)
+
+
+def test_modes_of_a_failed_iteration_are_not_trusted(monkeypatch):
+    prefer(monkeypatch, 0)
+    monkeypatch.setattr(iterative, "PATIENCE", (1, 1))
+    with pytest.warns(hf.ConvergenceWarning, match="iterative solver did not converge"):
+        assert hf.solve(drum(box(2, 2, 2), 1), tol=0.9).reason == "stalled"
 
 
 def test_negative_values_in_a_well():

@@ -51,6 +51,8 @@ USUAL_ITERATIONS = 100
 REDUCTIONS = (1e-14, 1e-3)
 # The rich solve of a fair problem costs as much as so many coarse ones. `RICH` includes them.
 RICH_ITERATIONS = 30
+# A search for eigenvalues costs as much as so many, and each mode a rich solve more.
+SEARCH_ITERATIONS = 200
 # Once: for each step and leaf; for each of its rich coefficients; for each entry of its smoother,
 ITERATED_STEP = np.array([8e-2, 5e7])
 ITERATED_LEAF = np.array([5e-6, 1500])
@@ -168,6 +170,7 @@ def cost_of(
     hardness: float,
     failed: bool,
     bonus: float,
+    modes: int,
 ) -> Cost:
     """By the solver that is quickest within a `memory`. Collective.
 
@@ -175,13 +178,17 @@ def cost_of(
         hardness: The factor by which iterations have been seen to exceed those of a fair problem.
         failed: Whether they have failed. In the plane, the direct solver then takes over.
         bonus: The direct solver is taken up to this many times the other's seconds.
+        modes: Those of an eigenvalue problem. They need the factors of the whole coarse space, and
+            in the plane those of the rich one cost little more.
     """
     model = _Model(problem, space, reduction, hardness)
     direct = model.direct()
     preferred = direct.seconds <= BRIEF or (failed and space.mesh.dim == 2)
-    if space.mesh.dim == 1 or bonus == inf or (preferred and direct.memory <= memory):
+    alone = space.mesh.dim < (3 if modes else 2) or bonus == inf
+    if alone or (preferred and direct.memory <= memory):
         return direct
-    options = [model.iterative(low) for low in range(1, min(model.degree, HIGHEST_LOW) + 1)]
+    lows = [model.degree] if modes else range(1, min(model.degree, HIGHEST_LOW) + 1)
+    options = [model.iterative(low, modes) for low in lows]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
     quickest = min(options, key=lambda option: option.seconds)
     quick = direct.seconds <= bonus * quickest.seconds
@@ -252,13 +259,15 @@ class _Model:
         factors, exponents = map(np.array, FACTORS[self._dim])
         return factors * self._comm.allreduce(unknowns) ** exponents / [1, self._comm.size]
 
-    def iterative(self, low: int) -> Cost:
+    def iterative(self, low: int, modes: int = 0) -> Cost:
         """With the functions up to the level `low` factorized."""
         components = self._components
         dim = self._dim
         degree = self.degree if dim == 3 else min(self.degree, SMOOTHED_DEGREE)
         fair = _iterations(degree, components, self._reduction) * low**-LOW_GAIN * (low < degree)
         iterations = self._hardness * (fair + RICH_ITERATIONS) - RICH_ITERATIONS
+        if modes:
+            iterations += SEARCH_ITERATIONS + modes * self._hardness * RICH_ITERATIONS
         total = np.zeros(2)
         own = ITERATED_STEP.copy()
         unknowns = 0.0

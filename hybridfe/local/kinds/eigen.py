@@ -1,6 +1,6 @@
 """Eigenpairs a(u, v) = λ m(u, v) on one space, with their estimates.
 
-SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, which the direct solver applies.
+SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, with the coarse space's factors.
 A mode u solves the source problem (K − σ M) w = (λ − σ) M u. For a σ below the spectrum, the energy
 of that problem's error is the error of λ, up to terms of higher order. So each mode gets the usual
 estimate, and the space is adapted to the largest of them on each leaf.
@@ -25,11 +25,12 @@ from hybridfe.local.galerkin import Galerkin, galerkin_on
 from hybridfe.local.kinds.modes import modes_result
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.solvers.direct import DirectSolver
+from hybridfe.local.solvers.inverses import Factorized, Iterated, iterated
+from hybridfe.local.solvers.iterative import Tuning
 from hybridfe.local.solvers.lanczos import ROUGH, Pencil, krylov_dimension
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace
-from hybridfe.local.step import Iterate, Kind, Spectrum, Task, too_singular
+from hybridfe.local.step import UNSETTLED, Iterate, Kind, Spectrum, Task, too_singular
 from hybridfe.parallel import added, anywhere, together
 from hybridfe.problem import EigenProblem
 from hybridfe.report import Result
@@ -37,10 +38,11 @@ from hybridfe.report import Result
 # The first space has this many times as many functions as the Krylov space, and no higher degree.
 RANK_FACTOR = 4
 FIRST_DEGREE = 5
-# A search takes these nominal seconds, and as long as so many solves; and as much again for each so
-# many modes. Both spaces' factors are kept, which takes this many times the memory.
+# With the direct solver, a search takes these nominal seconds, and as long as so many solves, by
+# dimension; and as much again for each so many modes. Both spaces' factors are kept, which takes
+# this many times the memory.
 SEARCH_SECONDS = 0.3
-SEARCH_SOLVES = 2.0
+SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
 MODES_FOR_A_SEARCH = 20
 KEPT_FACTORS = 1.5
 # σ lies below the spectrum by this share of its least size: at first, of k / (ρ diameter²).
@@ -65,11 +67,17 @@ class Eigensolver(Kind):
     mass: PointwiseForm
     count: int
     near: float | None
-    bonus = inf
+    dim: int
+
+    @property
+    def modes(self) -> int:
+        return self.count
 
     def priced(self, cost: Cost) -> Cost:
         effort = 1 + self.count / MODES_FOR_A_SEARCH
-        seconds = effort * (SEARCH_SECONDS + SEARCH_SOLVES * cost.seconds)
+        if cost.low is not None:  # its iterations count the modes already
+            return replace(cost, memory=effort * cost.memory)
+        seconds = effort * (SEARCH_SECONDS + SEARCH_SOLVES[self.dim] * cost.seconds)
         return replace(cost, seconds=seconds, memory=effort * KEPT_FACTORS * cost.memory)
 
     def first_space(self, problem: LocalProblem) -> LocalSpace:
@@ -112,30 +120,30 @@ class Eigensolver(Kind):
         galerkin = replace(galerkin_on(problem, task.space, None, None, heed), reusable=True)
         stiffness, mass = (_equations(galerkin, form) for form in (self.stiffness, self.mass))
         margin, shift = self._first_shift(galerkin, mass, previous)
-        definite, shift = _definite(galerkin, stiffness, mass, shift)
+        definite, shift = _definite(galerkin, task, stiffness, mass, shift)
+        solver = definite.solver
         of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
-        pencil = Pencil(definite.system, galerkin.system(of_values), heed)
+        pencil = Pencil(solver.system, galerkin.system(of_values), heed)
         accuracy = float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
-        rich = definite.skeleton(rich=True)
         if self.near is None:
-            vectors = pencil.nearest(definite.skeleton(rich=False), self.count, accuracy)
+            vectors = pencil.nearest(definite.coarse, self.count, accuracy)
             values, modes = pencil.refined(vectors)
-            missed = _missed(values, pencil.beside(rich, modes, self.count))
+            missed = _missed(values, definite.beside(pencil, modes, values))
         else:
             target = self.near + BESIDE * max(abs(self.near), margin)
-            solver = galerkin.direct_solver(galerkin.system(_shifted(stiffness, mass, target)))
+            inverse = _inverses(galerkin, task, _shifted(stiffness, mass, target)).coarse
             # One more makes good what the target has moved.
-            vectors = pencil.nearest(solver.skeleton(rich=False), self.count + 1, accuracy)
+            vectors = pencil.nearest(inverse, self.count + 1, accuracy)
             values, modes = pencil.refined(vectors)
             chosen = np.sort(np.argsort(np.abs(values + shift - self.near))[: self.count])
             values = values[chosen]
             modes = [own[..., chosen.tolist()] for own in modes]
             missed = np.zeros(self.count)
 
-        loads = [own * own.new_tensor(values) for own in pencil.weighed(modes)]
-        coarse, richer = (galerkin.brought_home(each) for each in (modes, rich.apply(loads)))
+        coarse = galerkin.brought_home(modes)
+        richer = galerkin.brought_home(definite.enriched(pencil, modes, values))
         lift = LocalFunction(task.space, problem.compiled.components, ())
-        solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), definite, 0.0)
+        solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
         estimates = [_estimate(solved, mass, richer, *each) for each in enumerate(values)]
         errors = np.array([(each.total * each.norm) ** 2 for each in estimates])
         missed *= missed > errors
@@ -145,9 +153,15 @@ class Eigensolver(Kind):
         spectrum = Spectrum(values + shift, errors, shares, margin)
         combined = _combined(galerkin, estimates, shares)
         stacked = solved.function([own.mT.flatten(2) for own in coarse])
-        function = replace(stacked, components=self.count * lift.components)
-        doubt = too_singular(task.space, combined)
-        return Iterate(function, combined, np.zeros(0), galerkin.unknowns, doubt, spectrum=spectrum)
+        return Iterate(
+            function=replace(stacked, components=self.count * lift.components),
+            estimate=combined,
+            parameters=np.zeros(0),
+            unknowns=galerkin.unknowns,
+            doubt=too_singular(task.space, combined) if solver.settled else UNSETTLED,
+            iterations=solver.iterations,
+            spectrum=spectrum,
+        )
 
     def _first_shift(
         self, galerkin: Galerkin, mass: list[BlockEquations], previous: Iterate | None
@@ -183,7 +197,7 @@ def eigensolver(compiled: CompiledProblem) -> Eigensolver:
     if anywhere(compiled.comm, compiled.data.values.any()):
         raise InputError("the Dirichlet values of an EigenProblem must be zero")
     forms = [PointwiseForm(problem, compiled.cells, [], own, 1.0) for own in (a, m)]
-    return Eigensolver(forms[0], forms[1], problem.count, problem.near)
+    return Eigensolver(forms[0], forms[1], problem.count, problem.near, compiled.cells.dim)
 
 
 def _equations(galerkin: Galerkin, form: PointwiseForm) -> list[BlockEquations]:
@@ -206,16 +220,28 @@ def _shifted(
     return [replace(k, tangent=k.tangent - shift * m.tangent) for k, m in pairs]
 
 
+def _inverses(
+    galerkin: Galerkin, task: Task, equations: list[BlockEquations]
+) -> Factorized | Iterated:
+    system = galerkin.system(equations)
+    if task.cost.low is None:
+        return Factorized(galerkin.direct_solver(system))
+    return iterated(system, Tuning(task.cost.low, task.patient, 0.0), galerkin.heed)
+
+
 def _definite(
-    galerkin: Galerkin, stiffness: list[BlockEquations], mass: list[BlockEquations], shift: float
-) -> tuple[DirectSolver, float]:
-    """The solver of K − σ M, and a σ at or below this one that makes it positive definite."""
+    galerkin: Galerkin,
+    task: Task,
+    stiffness: list[BlockEquations],
+    mass: list[BlockEquations],
+    shift: float,
+) -> tuple[Factorized | Iterated, float]:
+    """The inverses of K − σ M, and a σ at or below this one that makes it positive definite."""
     for _ in range(MOST_SHIFTS):
-        system = galerkin.system(_shifted(stiffness, mass, shift))
         try:
-            solver = galerkin.direct_solver(system)
-            if solver.skeleton(rich=False).is_definite():
-                return solver, shift
+            inverses = _inverses(galerkin, task, _shifted(stiffness, mass, shift))
+            if inverses.coarse.is_definite():
+                return inverses, shift
         except SingularError:
             pass
         shift *= SHIFT_GROWTH

@@ -88,7 +88,7 @@ class IterativeSolver:
         residual = stage.residual(start)
         if self.values is None:
             reduction *= self._slack(stage, residual)
-        outcome = self._iterate(stage, residual, Aim(reduction))
+        outcome = self.iterate(stage, residual, Aim(reduction))
         self.values = stage.moved(start, outcome.step)
         if outcome.iterations > EXACT_ITERATIONS:
             self.values = _rescaled(stage, self.values, load)
@@ -114,7 +114,7 @@ class IterativeSolver:
         stage = stage_of(self.system, self.levels, self.factors, rich=True)
         given = padded(self.system.functions.rich, len(self.values))
         start = np.where(self.levels.fixed, given, self.values)
-        outcome = self._iterate(stage, stage.residual(start), RICH_AIM)
+        outcome = self.iterate(stage, stage.residual(start), RICH_AIM)
         self.iterations += RICH_WEIGHT * outcome.iterations
         self.algebraic = self.left / outcome.first if outcome.first else 0.0
         return self._coefficients(stage.moved(start, outcome.step))
@@ -125,7 +125,7 @@ class IterativeSolver:
             for batch, numbers in zip(self.system.batches, self.levels.numbers, strict=True)
         ]
 
-    def _iterate(self, stage: Stage, residual: np.ndarray, aim: Aim) -> Outcome:
+    def iterate(self, stage: Stage, residual: np.ndarray, aim: Aim) -> Outcome:
         self.heed()
         krylov = Krylov(
             halo=stage.unknowns.halo,

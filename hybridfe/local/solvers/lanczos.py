@@ -7,7 +7,7 @@ makes them continuous. Several functions have the shape (leaves, functions, comp
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +16,6 @@ from petsc4py import PETSc
 from torch import Tensor
 
 from hybridfe.errors import InputError, SingularError
-from hybridfe.local.solvers.direct import Skeleton
 from hybridfe.local.solvers.operator import Operator
 from hybridfe.local.solvers.system import System
 from hybridfe.local.spaces.basis import PROBE
@@ -34,6 +33,11 @@ def krylov_dimension(count: int) -> int:
     return count + max(count, SPARE_VECTORS)
 
 
+class Inverse(Protocol):
+    def apply(self, loads: list[Tensor], solves: int = ...) -> list[Tensor]:
+        """The solutions for zero Dirichlet data. Further `solves` refine them."""
+
+
 @dataclass(frozen=True)
 class Pencil:
     """A positive definite `stiffness`, and a `mass` on the same batches. Methods are collective."""
@@ -43,12 +47,12 @@ class Pencil:
     heed: Callable[[], None]
 
     @cached_property
-    def _masses(self) -> list[Operator]:
+    def masses(self) -> list[Operator]:
         return [Operator(batch, PROBE, exact=True) for batch in self.mass.batches]
 
     def weighed(self, functions: list[Tensor]) -> list[Tensor]:
         """M times some functions."""
-        return _times(self._masses, functions)
+        return _times(self.masses, functions)
 
     def unflattened(self, vectors: np.ndarray) -> list[Tensor]:
         """From vectors as columns."""
@@ -62,12 +66,12 @@ class Pencil:
         parts = [to_numpy(own).reshape(-1, columns) for own in functions]
         return np.vstack([np.zeros((0, columns)), *parts])
 
-    def beside(self, inverse: Skeleton, known: list[Tensor], count: int) -> float:
+    def beside(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
         """Roughly, the least eigenvalue in an inverse's space, M-orthogonal to some modes."""
         vectors = self.flattened(known, count)
         return float(_Run(self, inverse, ROUGH).pairs(1, ROUGH, None, vectors)[0].min())
 
-    def nearest(self, inverse: Skeleton, count: int, accuracy: float) -> np.ndarray:
+    def nearest(self, inverse: Inverse, count: int, accuracy: float) -> np.ndarray:
         """The vectors of the eigenvalues nearest to the shift of an `inverse`, as columns.
 
         One Krylov space holds one vector of a multiple eigenvalue, but for rounding. So the search
@@ -97,7 +101,7 @@ class Pencil:
         stiffnesses = [Operator(batch, PROBE, exact=True) for batch in self.stiffness.batches]
         matrices = [
             added(comm, vectors.T @ self.flattened(_times(operators, functions), count))
-            for operators in (stiffnesses, self._masses)
+            for operators in (stiffnesses, self.masses)
         ]
         values, mixing = scipy.linalg.eigh(*((each + each.T) / 2 for each in matrices))
         vectors = vectors @ comm.bcast(mixing)
@@ -118,7 +122,7 @@ def _times(operators: list[Operator], functions: list[Tensor]) -> list[Tensor]:
 class _Run:
     """The methods that PETSc calls. No exception may pass through it."""
 
-    def __init__(self, pencil: Pencil, inverse: Skeleton, accuracy: float) -> None:
+    def __init__(self, pencil: Pencil, inverse: Inverse, accuracy: float) -> None:
         self._pencil = pencil
         self._comm = pencil.mass.shared.comm
         self._size = sum(batch.load.numel() for batch in pencil.mass.batches)

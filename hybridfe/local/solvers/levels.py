@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybridfe.hardware import tiles
 from hybridfe.local.solvers.system import Factors, System, Unknowns, block_diagonal, factors_of
 from hybridfe.local.spaces.basis import Basis
 from hybridfe.local.spaces.space import ENRICHMENT, padded
@@ -58,8 +59,8 @@ def levels_of(system: System, low: int) -> Levels:
     return Levels(numbers, coarse, is_low, padded(functions.fixed, len(coarse)))
 
 
-def low_factors(system: System, levels: Levels, low: int) -> Factors:
-    """The matrix of the low functions, with data that are averaged on each leaf. Collective."""
+def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -> Factors:
+    """The matrix of the low functions. Unless `exact`, each leaf averages its data. Collective."""
     unknowns = Unknowns.of(system.shared, ~levels.fixed & levels.is_low[:, None])
     is_low = np.append(levels.is_low, False)
     matrices = []
@@ -68,13 +69,15 @@ def low_factors(system: System, levels: Levels, low: int) -> Factors:
     for batch, own in zip(system.batches, levels.numbers, strict=True):
         basis = batch.element.basis
         coarse = basis.degree - ENRICHMENT
+        tangents = batch.metric.local_tangent(batch.tangent) if exact else batch.mean_tangent
         # Only the leaves at a factorized one have low functions of a higher level.
         deep = is_low[own[:, basis.levels > low]].any(axis=1)
         for top, rows in (min(low, coarse), ~deep), (coarse, deep):
             if rows.any():
                 element = batch.element.up_to(top)
-                tangent = batch.mean_tangent[to_tensor(rows, element.device)]
-                matrices.append(to_numpy(element.matrices(tangent, batch.pairs)))
+                tangent = tangents[to_tensor(rows, element.device)]
+                for some in tiles(len(tangent), tangent[0].numel() * len(element.functions)):
+                    matrices.append(to_numpy(element.matrices(tangent[some], batch.pairs)))
                 numbers.append(own[:, element.functions][rows])
                 dims.append(basis.dim)
     return factors_of(

@@ -51,6 +51,21 @@ class Stage:
     def _summed(self, local: Tensor) -> np.ndarray:
         return self.unknowns.collect(self.differences.T @ to_numpy(local))
 
+    def assembled(self, loads: list[Tensor]) -> np.ndarray:
+        """The entries of each batch's loads, (leaves, functions, components)."""
+        local = to_tensor(np.empty(self.differences.shape[0]), self.system.device)
+        for load, operator, view in zip(loads, self.exact, self._views(local), strict=True):
+            view[:] = load[:, to_tensor(operator.element.functions, load.device)]
+        return self._summed(local)
+
+    def on_leaves(self, entries: np.ndarray) -> list[Tensor]:
+        """Each batch's coefficients, shaped like its load."""
+        local = to_tensor(self.differences @ self.unknowns.spread(entries), self.system.device)
+        coefficients = [local.new_zeros(batch.load.shape) for batch in self.system.batches]
+        for own, operator, view in zip(coefficients, self.exact, self._views(local), strict=True):
+            own[:, to_tensor(operator.element.functions, own.device)] = view
+        return coefficients
+
     def residual(self, values: np.ndarray) -> np.ndarray:
         """The load less the matrix times some values, as entries."""
         system = self.system
