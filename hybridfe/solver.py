@@ -191,7 +191,8 @@ def _adapted(
     if isinstance(compiled.problem, EigenProblem):
         kind: Kind = eigensolver(compiled)
     elif compiled.unknowns.has_fields:
-        kind = FieldFit(driver.clock, options.max_time)
+        resumes = bool(driver.checkpoint and driver.checkpoint.content)
+        kind = FieldFit(driver.clock, options.max_time, resumes)
     else:
         data = latest_data(compiled)
         kind = Kind() if data is None else Chained(data, compiled)

@@ -82,6 +82,9 @@ class Checkpoint:
         if isinstance(first, FitState):
             found = first.best.norm, first.best.estimate + ESTIMATE_OFFSET, method.start.peak
             return Identity([*given, *found])
+        if compiled.unknowns.has_fields:  # how far their first fit gets depends on the clock
+            guess = to_numpy(torch.cat([each.guess for each in compiled.unknowns.constants]))
+            return Identity([*given, len(guess), np.abs(guess).sum(), guess @ guess])
         estimate = first.best.estimate
         found = estimate.norm, estimate.total + ESTIMATE_OFFSET, _signed_sum(first.best.function)
         return Identity([*given, *found], first.best.iterations > 0)

@@ -10,7 +10,16 @@ from hybridfe.function import mean_value
 from hybridfe.limits import Clock, Options, has_stalled, limit_reached
 from hybridfe.local.hybrid import local_hybrid
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.step import UNSETTLED, Budget, Iterate, Kind, Task, choose_task, first_task
+from hybridfe.local.step import (
+    UNFINISHED,
+    UNSETTLED,
+    Budget,
+    Iterate,
+    Kind,
+    Task,
+    choose_task,
+    first_task,
+)
 from hybridfe.parallel import to_tensor
 from hybridfe.report import NEAR_ROUNDING, Reason, Report, Result, Step
 
@@ -111,7 +120,11 @@ class Adaptation:
         if reason := self._reason_to_stop(state):
             return replace(state, reason=reason)
         budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
-        task = choose_task(self.problem, state.latest, self.options.tol, budget)
+        task: Task | Reason
+        if state.latest.doubt == UNFINISHED:  # it comes from a checkpoint
+            task = budget.task(self.problem, state.latest.space, self.options.tol)
+        else:
+            task = choose_task(self.problem, state.latest, self.options.tol, budget)
         if not isinstance(task, Task):
             return replace(state, reason=task)
         try:
@@ -120,7 +133,7 @@ class Adaptation:
             return replace(state, reason=self._reason_to_stop(state))
         except (NewtonError, SingularError):
             return replace(state, failed=True, reason="stalled")
-        better = latest.estimate.total < state.best.estimate.total
+        better = latest.estimate.total < state.best.estimate.total or state.best.doubt == UNFINISHED
         return AdaptiveState(
             best=latest if better or self.options.keep == "last" else state.best,
             latest=latest,
@@ -158,9 +171,11 @@ class Adaptation:
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
         estimates = state.estimates
         latest = state.latest.estimate
-        if min(estimates) <= self.options.tol:
+        unfinished = state.latest.doubt == UNFINISHED
+        if state.best.estimate.total <= self.options.tol and not unfinished:
             return "stalled" if state.best.doubt else "converged"
-        if limit := limit_reached(self.options, self.clock, len(state.history) - 1):
+        limit = limit_reached(self.options, self.clock, len(state.history) - 1)
+        if limit or unfinished:
             return limit
         near_rounding = min(estimates) < NEAR_ROUNDING and has_stalled(estimates, 2, PROGRESS)
         if near_rounding or latest.total <= PROGRESS * latest.floor:

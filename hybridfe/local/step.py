@@ -50,6 +50,7 @@ ITERATIVE_SHARE = 0.75
 # With this part of the squared error in a probe that can go no deeper, more may lie below it.
 DOUBTFUL_SHARE = 0.1
 UNSETTLED = "the iterative solver did not converge"
+UNFINISHED = "the fit to the observations was cut short"
 
 
 class Spectrum(NamedTuple):

@@ -79,7 +79,7 @@ def rod(noise, **options):
     x = np.linspace(0.02, 1, 30)
     values = np.random.default_rng(0).normal(x + x**3 / 3, noise)
     data = hf.Observations(x[:, None], values, noise=options.pop("stated", noise))
-    log_k = hf.Field(mesh, hf.Network((5,)))
+    log_k = hf.Field(mesh, hf.Network((5,)), seed=options.pop("drawn", 0))
     a = exp(log_k.expression) * laplace(u, v) * dx
     bc = hf.Dirichlet(0, side(mesh, 0, 0))
     fit = unfinished(hf.Problem(a, v * ds, bc, observations=data, unknowns=[log_k]), **options)
@@ -109,10 +109,22 @@ def test_data_that_are_worse_than_stated_are_flagged():
     assert not fit.converged and "noise" in str(fit)
 
 
+@pytest.mark.ranks
+def test_a_fit_that_is_cut_short_has_not_converged_and_goes_on(folder):
+    cut, error, _ = rod(0, tol=1e-3, max_time=1e-9, checkpoint=folder / "fit")
+    assert cut.estimate < 1e-3 and error > 0.5
+    assert not cut.converged and cut.reason == "time" and "cut short" in str(cut)
+    fit, error, _ = rod(0, tol=1e-3, checkpoint=folder / "fit")
+    assert fit.converged and error < 0.05
+
+
 def test_a_fit_resumes_from_its_checkpoint(folder):
     first, _, _ = rod(1e-3, tol=1e-5, max_steps=1, checkpoint=folder / "fit")
     fit, error, _ = rod(1e-3, tol=1e-5, checkpoint=folder / "fit")
     assert fit.history[:2] == first.history and fit.converged and error < 0.1
+    for noise, drawn in (1e-3, 1), (2e-3, 0):
+        with pytest.raises(hf.InputError, match="another problem"):
+            rod(noise, tol=1e-5, drawn=drawn, checkpoint=folder / "fit")
 
 
 @pytest.mark.ranks

@@ -34,7 +34,7 @@ from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.solvers.direct import DirectSolver, direct_solver
 from hybridfe.local.spaces.function import LocalFunction
-from hybridfe.local.step import Iterate, Kind, Task, too_singular
+from hybridfe.local.step import UNFINISHED, Iterate, Kind, Task, too_singular
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.optimizers.base import Linearization, Memory, Objective
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
@@ -174,10 +174,15 @@ def _weights(block: Block, slope: Tensor, adjoints: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class FieldFit(Kind):
-    """For a problem with fields among its unknowns."""
+    """For a problem with fields among its unknowns.
+
+    Attributes:
+        resumes: Whether a checkpoint will replace the first solution, which then needs no fit.
+    """
 
     clock: Clock
     max_time: float
+    resumes: bool
     bonus = inf
 
     def solve(
@@ -199,32 +204,41 @@ class FieldFit(Kind):
         heed()
         is_last = estimate(solved, solved.rich).total <= tol
         now = self.clock.elapsed()
-        deadline = self.max_time if is_last else now + TIME_SHARE * (self.max_time - now)
+        share_ends = now + TIME_SHARE * (self.max_time - now)
         optimizer = LevenbergMarquardt()
         memory: Memory = {}
         norms = []
-        exhausted = False
+        exhausted = self.resumes and previous is None
         while True:
             solved = forward.solved(parameters)
             residual = misfit(solved.function())
             own_error = np.linalg.norm(misfit(solved.function(solved.rich)) - residual)
             norms.append(float(np.linalg.norm(residual)))
             aim = max(misfit.noise, OWN_ERROR * own_error * (not is_last), tol * misfit.of_zero)
+            deadline = self.max_time if is_last else share_ends
             over = self.clock.elapsed() > deadline or self.clock.interrupted()
             enough = norms[-1] <= aim or has_stalled(norms, PATIENT_STEPS, LEAST_GAIN)
-            if anywhere(compiled.comm, over or enough or exhausted):
-                break
+            enough = anywhere(compiled.comm, enough or exhausted)
+            if over or enough:
+                estimated = estimate(solved, solved.rich)
+                if is_last or estimated.total > tol:
+                    break
+                is_last = True  # the fit has made this space good enough
+                continue
             update = optimizer.step(forward, parameters, memory, np.random.default_rng(0))
             parameters = update.parameters
             memory = update.memory
             exhausted = update.done
-        estimated = estimate(solved, solved.rich)
-        unmatched = is_last and 0 < misfit.noise < norms[-1] and aim < norms[-1]
+        doubt = too_singular(task.space, estimated)
+        if is_last and not enough:
+            doubt = UNFINISHED
+        elif is_last and 0 < misfit.noise < norms[-1] and aim < norms[-1]:
+            doubt = NOISY
         return Iterate(
             function=solved.function(),
             estimate=estimated,
             parameters=to_numpy(parameters),
             unknowns=galerkin.unknowns,
-            doubt=NOISY if unmatched else too_singular(task.space, estimated),
+            doubt=doubt,
             solves=4 * forward.solves,
         )
