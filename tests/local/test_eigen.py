@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import POINTS, WORLD, box, periodic, solid, square, unfinished
+from helpers import POINTS, WORLD, box, periodic, side, solid, square, unfinished
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import ds, dx
@@ -75,6 +75,28 @@ def test_a_free_elastic_body_has_its_rigid_modes():
     modes = hf.solve(hf.EigenProblem(a * dx, ufl.inner(u, v) * dx, count=7), tol=1e-3)
     assert_estimated(modes, [0, 0, 0], 1e-10)
     assert modes.values[3] > 1 and np.abs(modes.values - 2 * np.pi**2).min() < 1e-4
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("contrast", [1e9, 1e12])
+def test_a_stiff_half_sets_no_scale_for_the_soft_one(contrast):
+    """It moves as one mass, so that √λ / 2 is the first root of x tan x = 1."""
+    mesh = square(4)
+    u, v, x = arguments(mesh)
+    a = ufl.conditional(x[0] < 0.5, 1, contrast) * laplace(u, v) * dx
+    modes = hf.solve(hf.EigenProblem(a, u * v * dx, hf.Dirichlet(0, side(mesh, 0, 0))), tol=1e-3)
+    assert modes.values[0] == pytest.approx((2 * 0.860333589019380) ** 2, rel=1e-6)
+    assert modes.estimates[0] < 1e-5
+
+
+def test_tol_holds_for_the_low_value_of_a_slender_beam():
+    """Euler and Bernoulli's, to the square of its slenderness."""
+    mesh = dmesh.create_rectangle(WORLD, [[0, 0], [1, 1e-3]], [20, 1], dmesh.CellType.quadrilateral)
+    u, v, _ = arguments(mesh, shape=(2,))
+    a = 12e6 * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * dx
+    clamped = hf.Dirichlet([0, 0], side(mesh, 0, 0))
+    modes = hf.solve(hf.EigenProblem(a, ufl.inner(u, v) * dx, clamped), tol=1e-2)
+    assert modes.values[0] == pytest.approx(1.87510407**4, rel=1e-4)
 
 
 def test_a_cube():

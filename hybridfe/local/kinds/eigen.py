@@ -47,6 +47,10 @@ MODES_FOR_A_SEARCH = 20
 KEPT_FACTORS = 1.5
 # σ lies below the spectrum by this share of its least size: at first, of k / (ρ diameter²).
 MARGIN = 0.1
+# That k is the least, but no less than this share of the mean, whose rounding it must cover.
+SOFTEST = 1e-6
+# Errors are measured against λ − σ. So a search is repeated if its margin was this much too wide.
+WIDEST_MARGIN = 30.0
 # An eigenvalue below this share of the margin is that of a rigid mode.
 RIGID = 1e-6
 # While the equations are indefinite, σ falls by this factor, so many times at most.
@@ -119,27 +123,35 @@ class Eigensolver(Kind):
     ) -> Iterate:
         galerkin = replace(galerkin_on(problem, task.space, None, None, heed), reusable=True)
         stiffness, mass = (_equations(galerkin, form) for form in (self.stiffness, self.mass))
-        margin, shift = self._first_shift(galerkin, mass, previous)
-        definite, shift = _definite(galerkin, task, stiffness, mass, shift)
-        solver = definite.solver
-        of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
-        pencil = Pencil(solver.system, galerkin.system(of_values), heed)
-        accuracy = float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
-        if self.near is None:
-            vectors = pencil.nearest(definite.coarse, self.count, accuracy)
-            values, modes = pencil.refined(vectors)
-            missed = _missed(values, definite.beside(pencil, modes, values))
-        else:
-            target = self.near + BESIDE * max(abs(self.near), margin)
-            inverse = _inverses(galerkin, task, _shifted(stiffness, mass, target)).coarse
-            # One more makes good what the target has moved.
-            vectors = pencil.nearest(inverse, self.count + 1, accuracy)
-            values, modes = pencil.refined(vectors)
-            chosen = np.sort(np.argsort(np.abs(values + shift - self.near))[: self.count])
-            values = values[chosen]
-            modes = [own[..., chosen.tolist()] for own in modes]
-            missed = np.zeros(self.count)
+        softest, mean = _usual_values(galerkin, mass)
+        usual = MARGIN * max(softest, SOFTEST * mean)
+        margin = usual
+        lowest = 0.0
+        if previous is not None and previous.spectrum is not None:
+            margin = _margin_for(previous.spectrum.values, previous.spectrum.margin, usual)
+            lowest = previous.spectrum.values.min()
+        while True:
+            definite, shift = _definite(galerkin, task, stiffness, mass, min(lowest, 0) - margin)
+            of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
+            pencil = Pencil(definite.solver.system, galerkin.system(of_values), heed)
+            if self.near is None:
+                found = pencil.nearest(definite.coarse, self.count, _accuracy(task))
+                values, modes = pencil.refined(found)
+            else:
+                target = self.near + BESIDE * max(abs(self.near), margin)
+                equations = _shifted(stiffness, mass, target)
+                values, modes = self._near(galerkin, task, pencil, equations, self.near - shift)
+            fitting = _margin_for(values + shift, margin, usual)
+            if margin <= WIDEST_MARGIN * fitting:
+                break
+            margin = fitting
+            lowest = values.min() + shift
+            del definite  # frees its factors
 
+        solver = definite.solver
+        missed = np.zeros(self.count)
+        if self.near is None:
+            missed = _missed(values, definite.beside(pencil, modes, values))
         coarse = galerkin.brought_home(modes)
         richer = galerkin.brought_home(definite.enriched(pencil, modes, values))
         lift = LocalFunction(task.space, problem.compiled.components, ())
@@ -149,7 +161,8 @@ class Eigensolver(Kind):
         missed *= missed > errors
         shares = np.column_stack([each.shares for each in estimates])
         shares += missed / values / task.space.mesh.total
-        errors += missed + ROUNDING * (values.max() + abs(shift))
+        # Where a stiff part turns, its strain cancels only to rounding.
+        errors += missed + ROUNDING * (values.max() + abs(shift) + mean * (lift.components > 1))
         spectrum = Spectrum(values + shift, errors, shares, margin)
         combined = _combined(galerkin, estimates, shares)
         stacked = solved.function([own.mT.flatten(2) for own in coarse])
@@ -163,26 +176,20 @@ class Eigensolver(Kind):
             spectrum=spectrum,
         )
 
-    def _first_shift(
-        self, galerkin: Galerkin, mass: list[BlockEquations], previous: Iterate | None
-    ) -> tuple[float, float]:
-        """The margin, and a σ that is likely to lie so far below the spectrum."""
-        if previous is not None and previous.spectrum is not None:
-            values, _, _, margin = previous.spectrum
-            sizes = np.abs(values[np.abs(values) > RIGID * margin])
-            margin = MARGIN * sizes.min() if len(sizes) else margin
-            return margin, min(values.min(), 0) - margin
-        compiled = galerkin.problem.compiled
-        total = 0.0
-        for block, each in zip(galerkin.blocks, mass, strict=True):
-            density = each.tangent[:, 0, 0].diagonal(0, 1, 2).mT
-            total += -inf if (density < 0).any() else float(block.integral(density).sum())
-        stiffness = float(compiled.conductivity @ compiled.volumes) * compiled.components
-        stiffness, total = added(galerkin.comm, np.array([stiffness, total]))
-        if not total > 0:
-            raise InputError("the form m of an EigenProblem must be positive, as u * v * dx is")
-        margin = MARGIN * stiffness / (total * compiled.cells.diameter**2)
-        return margin, -margin
+    def _near(
+        self,
+        galerkin: Galerkin,
+        task: Task,
+        pencil: Pencil,
+        equations: list[BlockEquations],
+        near: float,
+    ) -> tuple[np.ndarray, list[Tensor]]:
+        """A pencil's pairs that are nearest to a value, from `equations` shifted to beside it."""
+        inverse = _inverses(galerkin, task, equations).coarse
+        # One more makes good what the shift has moved.
+        values, modes = pencil.refined(pencil.nearest(inverse, self.count + 1, _accuracy(task)))
+        chosen = np.sort(np.argsort(np.abs(values - near))[: self.count])
+        return values[chosen], [own[..., chosen.tolist()] for own in modes]
 
 
 def eigensolver(compiled: CompiledProblem) -> Eigensolver:
@@ -211,6 +218,30 @@ def _equations(galerkin: Galerkin, form: PointwiseForm) -> list[BlockEquations]:
             if not (tangent.isfinite().all() and equations[-1].is_symmetric):
                 raise InputError("the forms of an EigenProblem must be symmetric, and have no NaN")
     return equations
+
+
+def _accuracy(task: Task) -> float:
+    return float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
+
+
+def _usual_values(galerkin: Galerkin, mass: list[BlockEquations]) -> tuple[float, float]:
+    """k / (ρ diameter²), for the least and for the mean k. Collective."""
+    compiled = galerkin.problem.compiled
+    total = 0.0
+    for block, each in zip(galerkin.blocks, mass, strict=True):
+        density = each.tangent[:, 0, 0].diagonal(0, 1, 2).mT
+        total += -inf if (density < 0).any() else float(block.integral(density).sum())
+    whole, total = added(galerkin.comm, np.array([compiled.conductivity @ compiled.volumes, total]))
+    if not total > 0:
+        raise InputError("the form m of an EigenProblem must be positive, as u * v * dx is")
+    inertia = float(total) * compiled.cells.diameter**2 / compiled.components
+    return compiled.least_conductivity * compiled.volume / inertia, float(whole) / inertia
+
+
+def _margin_for(values: np.ndarray, margin: float, usual: float) -> float:
+    """The one that fits some eigenvalues, which were found with another `margin`."""
+    sizes = np.abs(values[np.abs(values) > RIGID * max(margin, usual)])
+    return float(MARGIN * sizes.min()) if len(sizes) else usual
 
 
 def _shifted(
