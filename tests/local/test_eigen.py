@@ -99,6 +99,31 @@ def test_tol_holds_for_the_low_value_of_a_slender_beam():
     assert modes.values[0] == pytest.approx(1.87510407**4, rel=1e-4)
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize(("offset", "near"), [(1e7, None), (-1e7, None), (1e7, 1e7 + 50)])
+def test_a_constant_reaction_only_moves_the_values(offset, near):
+    u, v, _ = arguments(square(3))
+    a = (laplace(u, v) + offset * u * v) * dx
+    modes = hf.solve(hf.EigenProblem(a, u * v * dx, CLAMPED, count=2, near=near), tol=1e-3)
+    assert_estimated(modes, offset + (SQUARE[1:3] if near else SQUARE[:2]), 1e-4)
+
+
+def test_a_strip_whose_vertices_are_all_held():
+    mesh = dmesh.create_rectangle(WORLD, [[0, 0], [40, 1]], [80, 1])
+    assert_estimated(hf.solve(drum(mesh, 1), tol=1e-2), [np.pi**2 * (1 + 1 / 40**2)], 1e-3)
+
+
+@pytest.mark.ranks
+def test_a_mass_on_one_cell_of_many():
+    """On a string, its values are the squares of the roots of tan(w / 50) + 49 w / 50."""
+    u, v, x = arguments(dmesh.create_unit_interval(WORLD, 50))
+    m = ufl.conditional(x[0] < 0.02, 1, 0) * u * v * dx
+    modes = hf.solve(hf.EigenProblem(laplace(u, v) * dx, m, CLAMPED, count=4), tol=1e-6)
+    w = np.sqrt(modes.values)
+    np.testing.assert_allclose(np.tan(w / 50), -0.98 * w, rtol=1e-6)
+    np.testing.assert_array_equal(w / 50 // np.pi, range(4))
+
+
 def test_a_cube():
     assert_estimated(hf.solve(drum(box(1, 1, 1), 1), tol=0.1), [3 * np.pi**2], 0.3)
 
@@ -197,6 +222,7 @@ def test_refusals(folder):
         ((a + u.dx(0) * v * dx, m), {}, {}, "symmetric"),
         ((a, -m), {}, {}, "must be positive"),
         ((-a, m), {}, {}, "change the signs"),
+        ((a, u * v * ds, CLAMPED), {}, {}, "where u is held"),
         ((a, a), {}, {}, "no derivatives"),
         ((a, v * dx), {}, {}, "bilinear"),
         ((a, m, hf.Dirichlet(1)), {}, {}, "must be zero"),

@@ -103,9 +103,9 @@ def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     return space_on(vertices.geometry.on(mesh), degrees, octaves)
 
 
-def bisected(space: LocalSpace, vertices: Vertices) -> LocalSpace:
-    """With every edge split."""
-    mesh, origins = refine(space.mesh, np.ones(space.mesh.edges.shape, dtype=bool))
+def bisected(space: LocalSpace, vertices: Vertices, leaves: np.ndarray) -> LocalSpace:
+    """With every edge of some leaves split."""
+    mesh, origins = refine(space.mesh, leaves[:, None].repeat(len(space.mesh.pairs), axis=1))
     degrees = space.degrees[origins]
     if mesh.dim == 3:
         return ridges.space_for(vertices, mesh, degrees, ridges.singular_in(space, vertices))

@@ -8,7 +8,6 @@ estimate, and the space is adapted to the largest of them on each leaf.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import factorial, inf
 
 import numpy as np
 from torch import Tensor
@@ -23,20 +22,21 @@ from hybridfe.local.blocks import BlockEquations
 from hybridfe.local.estimate import ROUNDING, Estimate, estimate
 from hybridfe.local.galerkin import Galerkin, galerkin_on
 from hybridfe.local.kinds.modes import modes_result
+from hybridfe.local.kinds.shifts import gauge_of
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.solvers.inverses import Factorized, Iterated, iterated
 from hybridfe.local.solvers.iterative import Tuning
 from hybridfe.local.solvers.lanczos import ROUGH, Pencil, krylov_dimension
 from hybridfe.local.spaces.function import LocalFunction
-from hybridfe.local.spaces.space import LocalSpace
+from hybridfe.local.spaces.space import LocalSpace, coarse_part
 from hybridfe.local.step import UNSETTLED, Iterate, Kind, Spectrum, Task, too_singular
-from hybridfe.parallel import added, anywhere, together
+from hybridfe.parallel import added, anywhere, to_numpy, together
 from hybridfe.problem import EigenProblem
 from hybridfe.report import Result
 
 # The first space has this many times as many functions as the Krylov space, and no higher degree.
-RANK_FACTOR = 4
+RANK_FACTOR = 3
 FIRST_DEGREE = 5
 # With the direct solver, a search takes these nominal seconds, and as long as so many solves, by
 # dimension; and as much again for each so many modes. Both spaces' factors are kept, which takes
@@ -45,19 +45,13 @@ SEARCH_SECONDS = 0.3
 SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
 MODES_FOR_A_SEARCH = 20
 KEPT_FACTORS = 1.5
-# σ lies below the spectrum by this share of its least size: at first, of k / (ρ diameter²).
-MARGIN = 0.1
-# That k is the least, but no less than this share of the mean, whose rounding it must cover.
-SOFTEST = 1e-6
-# Errors are measured against λ − σ. So a search is repeated if its margin was this much too wide.
+# A search is repeated if the margin between σ and the values proves this much too wide.
 WIDEST_MARGIN = 30.0
-# An eigenvalue below this share of the margin is that of a rigid mode.
-RIGID = 1e-6
-# While the equations are indefinite, σ falls by this factor, so many times at most.
+# While the equations are indefinite, that margin grows by this factor, so many times at most.
 SHIFT_GROWTH = 4.0
 MOST_SHIFTS = 40
 # `near` may be an eigenvalue itself. The shift lies this share beside it.
-BESIDE = 1e-4
+BESIDE = 1e-6
 # SLEPc's residuals are this share of a step's goal, within these bounds.
 RESIDUAL_SHARE = 0.003
 ACCURACIES = (1e-13, 1e-5)
@@ -87,24 +81,37 @@ class Eigensolver(Kind):
     def first_space(self, problem: LocalProblem) -> LocalSpace:
         """One in which M has a rank well above the dimension of SLEPc's Krylov space."""
         space = super().first_space(problem)
-        compiled = problem.compiled
-        wanted = RANK_FACTOR * krylov_dimension(self.count + 1) / compiled.components
+        wanted = RANK_FACTOR * krylov_dimension(self.count + 1)
+        before = 0
         while True:
-            mesh = space.mesh
-            # About so many functions lie on each simplex that M covers.
-            counts = np.zeros(mesh.dim + 1)
-            for each in self.mass.jacobian:
-                where = mesh.on_facets(each.where) if each.on_facets else each.where[mesh.parents]
-                dim = mesh.dim - each.on_facets
-                counts[dim] = max(counts[dim], np.count_nonzero(where) / factorial(dim))
-            counts = added(mesh.comm, counts)
-            degrees = np.arange(1, FIRST_DEGREE + 1)
-            enough = np.polynomial.polynomial.polyval(degrees, counts) >= wanted
-            if enough.any():
-                return replace(space, degrees=np.maximum(space.degrees, degrees[enough][0]))
-            if not counts[1:].any():
-                raise InputError("the form m of an EigenProblem must not act on points alone")
-            space = bisected(space, problem.vertices)
+            raised = space
+            for degree in range(1, FIRST_DEGREE + 1):
+                rank, massive = self._rank(problem, raised)
+                if rank >= wanted:
+                    return raised
+                raised = replace(space, degrees=np.maximum(space.degrees, (degree + 1) * massive))
+            if rank <= before:
+                raise InputError(
+                    "the form m of an EigenProblem must not act only at points, or where u is held"
+                )
+            before = rank
+            space = bisected(space, problem.vertices, massive)
+
+    def _rank(self, problem: LocalProblem, space: LocalSpace) -> tuple[int, np.ndarray]:
+        """The unknowns of the leaves and facets that have some mass, and which leaves those are."""
+        galerkin = galerkin_on(problem, space, None, None, lambda: None)
+        covered = np.zeros(len(galerkin.free) + 1, dtype=bool)
+        massive = np.zeros(len(space.mesh), dtype=bool)
+        inside = 0
+        for block, each in zip(galerkin.blocks, _equations(galerkin, self.mass), strict=True):
+            rows = to_numpy(each.tangent.flatten(1).any(dim=1))
+            massive[block.leaves[rows]] = True
+            numbers = block.numbers[rows]
+            covered[numbers] = True
+            inside += len(numbers) * int(coarse_part(block.basis)[numbers.shape[1] :].sum())
+        counted = space.shared.combine(covered[:-1], np.maximum) & space.shared.owned
+        own = int(galerkin.free[counted].sum()) + inside * problem.compiled.components
+        return int(galerkin.comm.allreduce(own)), massive
 
     def finished(self, result: Result, iterate: Iterate) -> Result:
         assert iterate.spectrum is not None
@@ -123,25 +130,25 @@ class Eigensolver(Kind):
     ) -> Iterate:
         galerkin = replace(galerkin_on(problem, task.space, None, None, heed), reusable=True)
         stiffness, mass = (_equations(galerkin, form) for form in (self.stiffness, self.mass))
-        softest, mean = _usual_values(galerkin, mass)
-        usual = MARGIN * max(softest, SOFTEST * mean)
-        margin = usual
-        lowest = 0.0
+        gauge = gauge_of(galerkin, stiffness, mass)
+        margin = gauge.usual
+        lowest = gauge.origin
         if previous is not None and previous.spectrum is not None:
-            margin = _margin_for(previous.spectrum.values, previous.spectrum.margin, usual)
+            margin = gauge.margin_for(previous.spectrum.values, previous.spectrum.margin)
             lowest = previous.spectrum.values.min()
         while True:
-            definite, shift = _definite(galerkin, task, stiffness, mass, min(lowest, 0) - margin)
+            lowest = min(lowest, gauge.origin)
+            definite, shift = _definite(galerkin, task, stiffness, mass, lowest, margin)
             of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
             pencil = Pencil(definite.solver.system, galerkin.system(of_values), heed)
             if self.near is None:
                 found = pencil.nearest(definite.coarse, self.count, _accuracy(task))
                 values, modes = pencil.refined(found)
             else:
-                target = self.near + BESIDE * max(abs(self.near), margin)
+                target = self.near + BESIDE * max(abs(self.near - gauge.origin), margin)
                 equations = _shifted(stiffness, mass, target)
                 values, modes = self._near(galerkin, task, pencil, equations, self.near - shift)
-            fitting = _margin_for(values + shift, margin, usual)
+            fitting = gauge.margin_for(values + shift, margin)
             if margin <= WIDEST_MARGIN * fitting:
                 break
             margin = fitting
@@ -162,7 +169,8 @@ class Eigensolver(Kind):
         shares = np.column_stack([each.shares for each in estimates])
         shares += missed / values / task.space.mesh.total
         # Where a stiff part turns, its strain cancels only to rounding.
-        errors += missed + ROUNDING * (values.max() + abs(shift) + mean * (lift.components > 1))
+        turning = gauge.mean * (lift.components > 1)
+        errors += missed + ROUNDING * (values.max() + abs(shift) + turning)
         spectrum = Spectrum(values + shift, errors, shares, margin)
         combined = _combined(galerkin, estimates, shares)
         stacked = solved.function([own.mT.flatten(2) for own in coarse])
@@ -224,26 +232,6 @@ def _accuracy(task: Task) -> float:
     return float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
 
 
-def _usual_values(galerkin: Galerkin, mass: list[BlockEquations]) -> tuple[float, float]:
-    """k / (ρ diameter²), for the least and for the mean k. Collective."""
-    compiled = galerkin.problem.compiled
-    total = 0.0
-    for block, each in zip(galerkin.blocks, mass, strict=True):
-        density = each.tangent[:, 0, 0].diagonal(0, 1, 2).mT
-        total += -inf if (density < 0).any() else float(block.integral(density).sum())
-    whole, total = added(galerkin.comm, np.array([compiled.conductivity @ compiled.volumes, total]))
-    if not total > 0:
-        raise InputError("the form m of an EigenProblem must be positive, as u * v * dx is")
-    inertia = float(total) * compiled.cells.diameter**2 / compiled.components
-    return compiled.least_conductivity * compiled.volume / inertia, float(whole) / inertia
-
-
-def _margin_for(values: np.ndarray, margin: float, usual: float) -> float:
-    """The one that fits some eigenvalues, which were found with another `margin`."""
-    sizes = np.abs(values[np.abs(values) > RIGID * max(margin, usual)])
-    return float(MARGIN * sizes.min()) if len(sizes) else usual
-
-
 def _shifted(
     stiffness: list[BlockEquations], mass: list[BlockEquations], shift: float
 ) -> list[BlockEquations]:
@@ -265,17 +253,18 @@ def _definite(
     task: Task,
     stiffness: list[BlockEquations],
     mass: list[BlockEquations],
-    shift: float,
+    lowest: float,
+    margin: float,
 ) -> tuple[Factorized | Iterated, float]:
-    """The inverses of K − σ M, and a σ at or below this one that makes it positive definite."""
-    for _ in range(MOST_SHIFTS):
+    """The inverses of K − σ M, and a σ at least a margin below a value that makes it definite."""
+    for growth in SHIFT_GROWTH ** np.arange(MOST_SHIFTS):
+        shift = float(lowest - growth * margin)
         try:
             inverses = _inverses(galerkin, task, _shifted(stiffness, mass, shift))
             if inverses.coarse.is_definite():
                 return inverses, shift
         except SingularError:
             pass
-        shift *= SHIFT_GROWTH
     raise InputError(
         "no a + c m is positive definite: is a elliptic, and has each free part some mass?"
     )
