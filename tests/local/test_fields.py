@@ -77,11 +77,12 @@ def rod(noise, **options):
     mesh = dmesh.create_unit_interval(WORLD, 4)
     u, v, _ = arguments(mesh)
     x = np.linspace(0.02, 1, 30)
-    values = np.random.default_rng(0).normal(x + x**3 / 3, noise)
+    level = options.pop("level", 0)
+    values = np.random.default_rng(0).normal(level + x + x**3 / 3, noise)
     data = hf.Observations(x[:, None], values, noise=options.pop("stated", noise))
     log_k = hf.Field(mesh, hf.Network((5,)), seed=options.pop("drawn", 0))
     a = exp(log_k.expression) * laplace(u, v) * dx
-    bc = hf.Dirichlet(0, side(mesh, 0, 0))
+    bc = hf.Dirichlet(level, side(mesh, 0, 0))
     fit = unfinished(hf.Problem(a, v * ds, bc, observations=data, unknowns=[log_k]), **options)
     error = np.abs(np.exp(fit.fields[0](x[:, None])) * (1 + x**2) - 1).max()
     assert not log_k(x[:, None]).any()
@@ -99,13 +100,19 @@ def test_exact_data_give_the_conductivity(folder):
     )
 
 
+def test_kelvin_are_fitted_as_well_as_degrees():
+    errors = [rod(0, tol=1e-3, level=level)[1] for level in (0, 293.15)]
+    assert errors[0] < 0.03 and errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
 def test_the_fit_stops_at_the_stated_noise():
     fit, error, misfit = rod(1e-3, tol=1e-5)
     assert fit.converged and error < 0.1 and 0.6e-3 < misfit < 1.3e-3
 
 
-def test_data_that_are_worse_than_stated_are_flagged():
-    fit, _, _ = rod(1e-2, stated=1e-3, tol=2e-3, max_steps=3)
+@pytest.mark.parametrize("stated", [1e-3, 0])
+def test_data_that_are_worse_than_stated_are_flagged(stated):
+    fit, _, _ = rod(1e-2, stated=stated, tol=2e-3, max_steps=3)
     assert not fit.converged and "noise" in str(fit)
 
 

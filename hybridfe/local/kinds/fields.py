@@ -47,6 +47,8 @@ PATIENT_STEPS = 10
 LEAST_GAIN = 1.2
 # A space's own error is fitted down to this many times its size.
 OWN_ERROR = 2.0
+# With no noise stated, a fit that stalls above this share of the data's spread has failed.
+UNSTATED_NOISE = 0.01
 NOISY = "the fit has not matched the observations to their noise"
 
 
@@ -214,7 +216,7 @@ class FieldFit(Kind):
             residual = misfit(solved.function())
             own_error = np.linalg.norm(misfit(solved.function(solved.rich)) - residual)
             norms.append(float(np.linalg.norm(residual)))
-            aim = max(misfit.noise, OWN_ERROR * own_error * (not is_last), tol * misfit.of_zero)
+            aim = max(misfit.noise, OWN_ERROR * own_error * (not is_last), tol * misfit.spread)
             deadline = self.max_time if is_last else share_ends
             over = self.clock.elapsed() > deadline or self.clock.interrupted()
             enough = norms[-1] <= aim or has_stalled(norms, PATIENT_STEPS, LEAST_GAIN)
@@ -232,7 +234,7 @@ class FieldFit(Kind):
         doubt = too_singular(task.space, estimated)
         if is_last and not enough:
             doubt = UNFINISHED
-        elif is_last and 0 < misfit.noise < norms[-1] and aim < norms[-1]:
+        elif is_last and max(aim, misfit.noise or UNSTATED_NOISE * misfit.spread) < norms[-1]:
             doubt = NOISY
         return Iterate(
             function=solved.function(),

@@ -51,9 +51,11 @@ class Misfit:
         return sum(values.size for _, values, _ in self.sets)
 
     @property
-    def of_zero(self) -> float:
-        """The norm of the misfit of the function 0."""
-        return float(np.sqrt(sum(np.square(v * factors).sum() for _, v, factors in self.sets)))
+    def spread(self) -> float:
+        """The norm of the misfit of the values' mean, so that kelvin and °C are fitted alike."""
+        mean = np.vstack([values for _, values, _ in self.sets]).mean(axis=0)
+        parts = [((values - mean) * factors).ravel() for _, values, factors in self.sets]
+        return float(np.linalg.norm(np.concatenate(parts)))
 
     def __call__(self, function: LocalFunction) -> np.ndarray:
         parts = []
