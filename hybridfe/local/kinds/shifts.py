@@ -41,7 +41,9 @@ class Gauge:
         """The one that fits some eigenvalues, which were found with another `margin`."""
         sizes = np.abs(values - self.origin)
         sizes = sizes[sizes > RIGID * max(margin, self.usual)]
-        return float(MARGIN * sizes.min()) if len(sizes) else self.usual
+        # A value below the origin falls further on the next space, and must stay above σ.
+        depth = self.origin - values.min()
+        return float(MARGIN * max(sizes.min(), depth)) if len(sizes) else self.usual
 
 
 def gauge_of(
