@@ -158,8 +158,9 @@ def environment():
     kept = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_", "PMI_"))}
     return kept | {
         "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # MPICH would spin with more ranks than cores
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+        # MPICH would spin with more ranks than cores. To sleep at once would slow each message.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "300",
         "OMPI_MCA_btl": "self,sm",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
