@@ -19,6 +19,8 @@ from hybridfe.fe.quadrature import quadrature_for
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
+from hybridfe.local import step
+from hybridfe.local.adaptation import cost
 from hybridfe.measurements.testspace import build_test_space
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.rules import cell_rule, facet_rule
@@ -124,6 +126,12 @@ def unfinished(problem, **options):
     """A solve that need not reach its tolerance."""
     with warnings.catch_warnings(action="ignore", category=hf.ConvergenceWarning):
         return hf.solve(problem, **options)
+
+
+def prefer(monkeypatch, bonus):
+    """The direct solver where it is at most `bonus` times slower, however brief both are."""
+    monkeypatch.setattr(cost, "BRIEF", 0)
+    monkeypatch.setattr(step.Kind, "bonus", bonus)
 
 
 def assert_honest(solution, case):

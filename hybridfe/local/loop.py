@@ -11,7 +11,6 @@ from hybridfe.limits import Clock, Options, has_stalled, limit_reached
 from hybridfe.local.hybrid import local_hybrid
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.step import (
-    UNFINISHED,
     UNSETTLED,
     Budget,
     Iterate,
@@ -121,7 +120,7 @@ class Adaptation:
             return replace(state, reason=reason)
         budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
         task: Task | Reason
-        if state.latest.doubt == UNFINISHED:  # it comes from a checkpoint
+        if state.latest.is_unfinished:  # it comes from a checkpoint
             task = budget.task(self.problem, state.latest.space, self.options.tol)
         else:
             task = choose_task(self.problem, state.latest, self.options.tol, budget)
@@ -133,7 +132,7 @@ class Adaptation:
             return replace(state, reason=self._reason_to_stop(state))
         except (NewtonError, SingularError):
             return replace(state, failed=True, reason="stalled")
-        better = latest.estimate.total < state.best.estimate.total or state.best.doubt == UNFINISHED
+        better = latest.estimate.total < state.best.estimate.total or state.best.is_unfinished
         return AdaptiveState(
             best=latest if better or self.options.keep == "last" else state.best,
             latest=latest,
@@ -171,7 +170,7 @@ class Adaptation:
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
         estimates = state.estimates
         latest = state.latest.estimate
-        unfinished = state.latest.doubt == UNFINISHED
+        unfinished = state.latest.is_unfinished
         if state.best.estimate.total <= self.options.tol and not unfinished:
             return "stalled" if state.best.doubt else "converged"
         limit = limit_reached(self.options, self.clock, len(state.history) - 1)

@@ -91,6 +91,10 @@ class Iterate:
     def space(self) -> LocalSpace:
         return self.function.space
 
+    @property
+    def is_unfinished(self) -> bool:
+        return self.doubt == UNFINISHED
+
 
 @dataclass(frozen=True)
 class Task:

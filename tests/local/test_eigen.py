@@ -4,16 +4,15 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import POINTS, WORLD, box, periodic, side, solid, square, unfinished
+from helpers import POINTS, WORLD, box, periodic, prefer, side, solid, square, unfinished
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import eigvalsh_tridiagonal
 from ufl import ds, dx
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.local import step
-from hybridfe.local.adaptation import cost
-from hybridfe.local.kinds import eigen
+from hybridfe.local.kinds import eigen, values
 from hybridfe.local.solvers import iterative
 
 CLAMPED = [hf.Dirichlet(0)]
@@ -150,17 +149,12 @@ def periodic_cube():
     return drum(mesh, 2, periodic(mesh, [0]), near=40.0)
 
 
-def prefer(monkeypatch, bonus):
-    monkeypatch.setattr(cost, "BRIEF", 0)
-    monkeypatch.setattr(step.Kind, "bonus", bonus)
-
-
 @pytest.mark.ranks
 @pytest.mark.parametrize("make", [free_block, well_in_a_ball, steklov_cube, periodic_cube])
 def test_a_solid_needs_no_factors_of_the_rich_space(make, monkeypatch):
     further = []
-    missed = eigen._missed
-    monkeypatch.setattr(eigen, "_missed", lambda v, f: further.append(f) or missed(v, f))
+    missed = values._missed
+    monkeypatch.setattr(values, "_missed", lambda v, f: further.append(f) or missed(v, f))
     prefer(monkeypatch, np.inf)
     direct = unfinished(make(), max_steps=0)
     prefer(monkeypatch, 0)
@@ -181,6 +175,62 @@ def test_a_mode_that_only_the_rich_space_holds_is_counted(monkeypatch):
     right = 1e-3 * 3 * (6 * np.pi) ** 2
     assert modes.values[0] > 20 * right
     assert_estimated(modes, [right], np.inf)
+
+
+def test_a_mode_may_fall_past_a_better_resolved_one():
+    """With mass on four squares of 64, the fifth mode of the first space is the true fourth."""
+    u, v, x = arguments(square(8))
+    inside = ufl.max_value(abs(x[0] - 3 / 8), abs(x[1] - 3 / 8)) < 1 / 8
+    m = ufl.conditional(inside, 1, 0) * u * v * dx
+    steps = []
+    problem = hf.EigenProblem(laplace(u, v) * dx, m, CLAMPED, count=5)
+    modes = hf.solve(problem, tol=1e-2, callback=steps.append)
+    assert_estimated(steps[0], modes.values, np.inf)
+
+
+def two_wells(*wells):
+    """Gaussian ones, each with a depth and a rate. Only the first lies on a vertex."""
+    u, v, x = arguments(dmesh.create_rectangle(WORLD, [[-8, -8], [8, 8]], [16, 16]))
+    squares = (x[0] + 4) ** 2 + (x[1] + 4) ** 2, (x[0] - 3) ** 2 + (x[1] - 3.3) ** 2
+    depth = sum(d * ufl.exp(-rate * r2) for (d, rate), r2 in zip(wells, squares, strict=True))
+    return hf.EigenProblem((laplace(u, v) - depth * u * v) * dx, u * v * dx, CLAMPED)
+
+
+def lowest_in_a_well(depth, rate):
+    """From its radial equation, by finite volumes."""
+    edges, h = np.linspace(0, 10 / rate**0.5, 20001, retstep=True)
+    r = edges[1:] - h / 2
+    diagonal = 2 / h**2 - depth * np.exp(-rate * r**2)
+    beside = -edges[1:-1] / h**2 / np.sqrt(r[1:] * r[:-1])
+    return eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))
+
+
+@pytest.mark.ranks
+def test_the_deeper_of_two_like_wells_is_found():
+    modes = hf.solve(two_wells((20, 1), (20.001, 1)), tol=1e-3)
+    assert modes.values == pytest.approx(lowest_in_a_well(20.001, 1), abs=1e-5)
+
+
+@pytest.mark.ranks
+def test_a_well_that_is_too_narrow_for_the_rich_space():
+    steps = []
+    modes = hf.solve(two_wells((10, 0.25), (1000, 400)), tol=0.1, callback=steps.append)
+    right = lowest_in_a_well(1000, 400)
+    assert modes.values == pytest.approx(right, rel=1e-2)
+    for each in steps:
+        assert abs(each.values - right) < 3 * each.estimates + 1e-4
+
+
+@pytest.mark.ranks
+def test_the_error_of_quadrature_at_a_pole_is_counted():
+    """The hydrogen atom of the plane."""
+    u, v, x = arguments(dmesh.create_rectangle(WORLD, [[-8, -8], [8, 8]], [8, 8]))
+    a = (laplace(u, v) - 2 / ufl.sqrt(ufl.dot(x, x)) * u * v) * dx
+    steps = []
+    modes = hf.solve(hf.EigenProblem(a, u * v * dx, CLAMPED), tol=1e-2, callback=steps.append)
+    assert_estimated(modes, [-4], 1e-4)
+    for each in steps:
+        assert_estimated(each, [-4], np.inf)
 
 
 def test_modes_of_a_failed_iteration_are_not_trusted(monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 import torch
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import CPU, WORLD, square, unfinished
+from helpers import CPU, WORLD, prefer, square, unfinished
 
 import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
@@ -15,7 +15,6 @@ from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
 from hybridfe.local import step
-from hybridfe.local.adaptation import cost
 from hybridfe.local.problem import local_problem
 from hybridfe.local.solvers import iterative
 from hybridfe.local.solvers.operator import Operator
@@ -86,8 +85,7 @@ def test_a_fine_mesh_keeps_low_degrees():
 
 
 def test_a_failed_iteration_gives_way_to_factors(monkeypatch):
-    monkeypatch.setattr(cost, "BRIEF", 0)
-    monkeypatch.setattr(step.Kind, "bonus", 0)
+    prefer(monkeypatch, 0)
     monkeypatch.setattr(iterative, "PATIENCE", (1, 1))
     case = everyday.l_shape()
     assert energy_error(case, hf.solve(case.problem, tol=1e-4)) < 1e-4

@@ -1,13 +1,11 @@
 """Eigenpairs a(u, v) = λ m(u, v) on one space, with their estimates.
 
 SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, with the coarse space's factors.
-A mode u solves the source problem (K − σ M) w = (λ − σ) M u. For a σ below the spectrum, the energy
-of that problem's error is the error of λ, up to terms of higher order. So each mode gets the usual
-estimate, and the space is adapted to the largest of them on each leaf.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -15,23 +13,31 @@ from torch import Tensor
 from hybridfe.errors import InputError, SingularError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.integrals import integrals_of
-from hybridfe.forms.pointwise import PointwiseForm, applied
+from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.local.adaptation.cost import Cost
 from hybridfe.local.adaptation.plan import bisected
 from hybridfe.local.blocks import BlockEquations
-from hybridfe.local.estimate import ROUNDING, Estimate, estimate
+from hybridfe.local.estimate import ROUNDING
 from hybridfe.local.galerkin import Galerkin, galerkin_on
+from hybridfe.local.kinds.hidden import quadrature_errors
 from hybridfe.local.kinds.modes import modes_result
-from hybridfe.local.kinds.shifts import gauge_of
+from hybridfe.local.kinds.shifts import Gauge, gauge_of
+from hybridfe.local.kinds.values import (
+    as_the_lowest,
+    combined,
+    errors_of,
+    mode_estimate,
+    with_rough_data,
+)
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
-from hybridfe.local.solvers.inverses import Factorized, Iterated, iterated
-from hybridfe.local.solvers.iterative import Tuning
-from hybridfe.local.solvers.lanczos import ROUGH, Pencil, krylov_dimension
+from hybridfe.local.solvers.inverses import Factorized, Iterated
+from hybridfe.local.solvers.iterative import Tuning, iterative_solver
+from hybridfe.local.solvers.lanczos import Pencil, krylov_dimension
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace, coarse_part
 from hybridfe.local.step import UNSETTLED, Iterate, Kind, Spectrum, Task, too_singular
-from hybridfe.parallel import added, anywhere, to_numpy, together
+from hybridfe.parallel import anywhere, to_numpy, together
 from hybridfe.problem import EigenProblem
 from hybridfe.report import Result
 
@@ -55,6 +61,17 @@ BESIDE = 1e-6
 # SLEPc's residuals are this share of a step's goal, within these bounds.
 RESIDUAL_SHARE = 0.003
 ACCURACIES = (1e-13, 1e-5)
+
+
+class _Found(NamedTuple):
+    """The `values` count from the `shift`. Without `near`, they have one more than is wanted."""
+
+    definite: Factorized | Iterated
+    pencil: Pencil
+    shift: float
+    margin: float
+    values: np.ndarray
+    modes: list[Tensor]
 
 
 @dataclass(frozen=True)
@@ -129,8 +146,58 @@ class Eigensolver(Kind):
         heed: Callable[[], None],
     ) -> Iterate:
         galerkin = replace(galerkin_on(problem, task.space, None, None, heed), reusable=True)
-        stiffness, mass = (_equations(galerkin, form) for form in (self.stiffness, self.mass))
+        comm = galerkin.comm
+        forms = self.stiffness, self.mass
+        stiffness, mass = (_equations(galerkin, form) for form in forms)
         gauge = gauge_of(galerkin, stiffness, mass)
+        found = self._search(galerkin, task, stiffness, mass, gauge, previous)
+        definite, pencil, shift, margin, values, modes = found
+        weighed = pencil.weighed(modes)
+        richer = galerkin.brought_home(definite.enriched(modes, weighed, values))
+        coarse = galerkin.brought_home(modes)
+        solver = definite.solver
+        lift = LocalFunction(task.space, problem.compiled.components, ())
+        solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
+
+        tangents = [(a.tangent, m.tangent) for a, m in zip(stiffness, mass, strict=True)]
+        by_rule = quadrature_errors(galerkin, forms, tangents, coarse, values + shift)
+        estimates = [
+            with_rough_data(comm, mode_estimate(solved, mass, richer, n, value), by_rule[:, n])
+            for n, value in enumerate(values)
+        ]
+        errors = errors_of(estimates)
+        if self.near is None:
+            further = definite.beside(pencil, modes, weighed, values)
+            estimates, errors = as_the_lowest(solved, mass, estimates, values, further)
+        values = values[: self.count]
+        # Where a stiff part turns, its strain cancels only to rounding.
+        turning = gauge.mean * (lift.components > 1)
+        errors += ROUNDING * (values.max() + abs(shift) + turning)
+        shares = np.column_stack([each.shares for each in estimates])
+        whole = combined(comm, estimates)
+        stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
+        return Iterate(
+            function=replace(stacked, components=self.count * lift.components),
+            estimate=whole,
+            parameters=np.zeros(0),
+            unknowns=galerkin.unknowns,
+            doubt=too_singular(task.space, whole) if solver.settled else UNSETTLED,
+            iterations=solver.iterations,
+            spectrum=Spectrum(values + shift, errors, shares, margin),
+        )
+
+    def _search(
+        self,
+        galerkin: Galerkin,
+        task: Task,
+        stiffness: list[BlockEquations],
+        mass: list[BlockEquations],
+        gauge: Gauge,
+        previous: Iterate | None,
+    ) -> _Found:
+        """With a shift that fits the values that it finds."""
+        of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
+        masses = galerkin.system(of_values)
         margin = gauge.usual
         lowest = gauge.origin
         if previous is not None and previous.spectrum is not None:
@@ -139,50 +206,20 @@ class Eigensolver(Kind):
         while True:
             lowest = min(lowest, gauge.origin)
             definite, shift = _definite(galerkin, task, stiffness, mass, lowest, margin)
-            of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
-            pencil = Pencil(definite.solver.system, galerkin.system(of_values), heed)
+            pencil = Pencil(definite.solver.system, masses, galerkin.heed)
             if self.near is None:
-                found = pencil.nearest(definite.coarse, self.count, _accuracy(task))
-                values, modes = pencil.refined(found)
+                vectors = pencil.nearest(definite.coarse, self.count, _accuracy(task))
+                values, modes = pencil.refined(vectors)
             else:
                 target = self.near + BESIDE * max(abs(self.near - gauge.origin), margin)
                 equations = _shifted(stiffness, mass, target)
                 values, modes = self._near(galerkin, task, pencil, equations, self.near - shift)
-            fitting = gauge.margin_for(values + shift, margin)
+            fitting = gauge.margin_for(values[: self.count] + shift, margin)
             if margin <= WIDEST_MARGIN * fitting:
-                break
+                return _Found(definite, pencil, shift, margin, values, modes)
             margin = fitting
             lowest = values.min() + shift
             del definite  # frees its factors
-
-        solver = definite.solver
-        missed = np.zeros(self.count)
-        if self.near is None:
-            missed = _missed(values, definite.beside(pencil, modes, values))
-        coarse = galerkin.brought_home(modes)
-        richer = galerkin.brought_home(definite.enriched(pencil, modes, values))
-        lift = LocalFunction(task.space, problem.compiled.components, ())
-        solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
-        estimates = [_estimate(solved, mass, richer, *each) for each in enumerate(values)]
-        errors = np.array([(each.total * each.norm) ** 2 for each in estimates])
-        missed *= missed > errors
-        shares = np.column_stack([each.shares for each in estimates])
-        shares += missed / values / task.space.mesh.total
-        # Where a stiff part turns, its strain cancels only to rounding.
-        turning = gauge.mean * (lift.components > 1)
-        errors += missed + ROUNDING * (values.max() + abs(shift) + turning)
-        spectrum = Spectrum(values + shift, errors, shares, margin)
-        combined = _combined(galerkin, estimates, shares)
-        stacked = solved.function([own.mT.flatten(2) for own in coarse])
-        return Iterate(
-            function=replace(stacked, components=self.count * lift.components),
-            estimate=combined,
-            parameters=np.zeros(0),
-            unknowns=galerkin.unknowns,
-            doubt=too_singular(task.space, combined) if solver.settled else UNSETTLED,
-            iterations=solver.iterations,
-            spectrum=spectrum,
-        )
 
     def _near(
         self,
@@ -195,7 +232,8 @@ class Eigensolver(Kind):
         """A pencil's pairs that are nearest to a value, from `equations` shifted to beside it."""
         inverse = _inverses(galerkin, task, equations).coarse
         # One more makes good what the shift has moved.
-        values, modes = pencil.refined(pencil.nearest(inverse, self.count + 1, _accuracy(task)))
+        vectors = pencil.nearest(inverse, self.count + 1, _accuracy(task))
+        values, modes = pencil.refined(vectors[:, :-1])
         chosen = np.sort(np.argsort(np.abs(values - near))[: self.count])
         return values[chosen], [own[..., chosen.tolist()] for own in modes]
 
@@ -245,7 +283,9 @@ def _inverses(
     system = galerkin.system(equations)
     if task.cost.low is None:
         return Factorized(galerkin.direct_solver(system))
-    return iterated(system, Tuning(task.cost.low, task.patient, 0.0), galerkin.heed)
+    tuning = Tuning(task.cost.low, task.patient, 0.0)
+    galerkin.heed()
+    return Iterated(iterative_solver(system, tuning, galerkin.heed, None, False, exact=True))
 
 
 def _definite(
@@ -267,43 +307,4 @@ def _definite(
             pass
     raise InputError(
         "no a + c m is positive definite: is a elliptic, and has each free part some mass?"
-    )
-
-
-def _missed(values: np.ndarray, further: float) -> np.ndarray:
-    """How far each value would fall if the rich space's `further` one belonged among them."""
-    further *= 1 + ROUGH
-    return values - np.sort(np.append(values, further))[:-1]
-
-
-def _estimate(
-    solved: Solved, mass: list[BlockEquations], rich: list[Tensor], number: int, value: float
-) -> Estimate:
-    """That of the source problem of one of the modes. A mass that varies makes its load rough."""
-    mode = [own[..., number] for own in solved.coefficients]
-    equations = list(solved.equations)
-    for place, (block, m, own) in enumerate(zip(solved.galerkin.blocks, mass, mode, strict=True)):
-        if m.tangent.shape[-1] > 1:
-            flux = -value * applied(m.tangent, block.jets(own))
-            equations[place] = replace(equations[place], flux=flux)
-    one = replace(solved, coefficients=mode, equations=equations)
-    return estimate(one, [own[..., number] for own in rich], energy=value)
-
-
-def _combined(galerkin: Galerkin, estimates: list[Estimate], shares: np.ndarray) -> Estimate:
-    """On each leaf, that of the mode with the largest share."""
-    worst = shares.argmax(axis=1)
-
-    def chosen(name: str) -> np.ndarray:
-        return np.array([getattr(each, name) for each in estimates])[worst, np.arange(len(worst))]
-
-    largest = shares.max(axis=1)
-    return Estimate(
-        shares=largest,
-        decays=chosen("decays"),
-        probes=chosen("probes"),
-        energies=np.max([each.energies for each in estimates], axis=0),
-        floor=max(each.floor for each in estimates),
-        norm=float(np.linalg.norm([each.norm for each in estimates])),
-        total=float(np.sqrt(added(galerkin.comm, largest.sum()))),
     )

@@ -13,7 +13,7 @@ import torch
 from hybridfe.errors import InputError
 from hybridfe.local.blocks import BlockEquations
 from hybridfe.local.galerkin import Galerkin
-from hybridfe.parallel import added, largest, smallest, to_numpy
+from hybridfe.parallel import added, bounds, to_numpy
 
 # The margin is this share of the least value's size: at first, of k / (ρ diameter²).
 MARGIN = 0.1
@@ -62,8 +62,7 @@ def gauge_of(
     whole, total = added(comm, np.array([compiled.conductivity @ compiled.volumes, total]))
     if not total > 0:
         raise InputError("the form m of an EigenProblem must be positive, as u * v * dx is")
-    found = np.concatenate(ratios)
-    origin = float(np.clip(0, smallest(comm, found), largest(comm, found)))
+    origin = np.clip(0, *bounds(comm, np.concatenate(ratios)[:, None])).item()
     inertia = total * compiled.cells.diameter**2 / compiled.components
     softest = max(compiled.least_conductivity * compiled.volume, SOFTEST * whole)
     return Gauge(origin, float(MARGIN * softest / inertia), float(whole / inertia))

@@ -5,7 +5,6 @@ show the modes' errors. In a solid its factors would take most of the time and m
 conjugate gradients stand in for them, with the coarse factors as the preconditioner's low level.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,11 +13,9 @@ import scipy.linalg
 from torch import Tensor
 
 from hybridfe.local.solvers.direct import DirectSolver, Skeleton
-from hybridfe.local.solvers.iterative import RICH_AIM, RICH_WEIGHT, IterativeSolver, Tuning
+from hybridfe.local.solvers.iterative import RICH_AIM, RICH_WEIGHT, IterativeSolver
 from hybridfe.local.solvers.lanczos import ROUGH, Pencil
-from hybridfe.local.solvers.levels import levels_of, low_factors
 from hybridfe.local.solvers.stage import Stage, stage_of
-from hybridfe.local.solvers.system import System
 from hybridfe.parallel import added
 
 # After so many solves with the assembled matrix, its rounding has been made good.
@@ -41,11 +38,15 @@ class Factorized:
     def coarse(self) -> Skeleton:
         return self.solver.skeleton(rich=False)
 
-    def enriched(self, pencil: Pencil, modes: list[Tensor], values: np.ndarray) -> list[Tensor]:
-        """The rich solutions of the modes' source problems."""
-        return self.solver.skeleton(rich=True).apply(_loads(pencil, modes, values))
+    def enriched(
+        self, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
+    ) -> list[Tensor]:
+        """The rich solutions of the modes' source problems. `weighed` is M times the modes."""
+        return self.solver.skeleton(rich=True).apply(_loads(weighed, values))
 
-    def beside(self, pencil: Pencil, modes: list[Tensor], values: np.ndarray) -> float:
+    def beside(
+        self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
+    ) -> float:
         """Roughly, the least eigenvalue in the rich space, M-orthogonal to some modes."""
         return pencil.beside(self.solver.skeleton(rich=True), modes, len(values))
 
@@ -70,7 +71,7 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Iterated:
-    """As `Factorized`, with no factors of the rich space. Made by `iterated`."""
+    """As `Factorized`, with no rich factors. All coarse functions must be low for the `solver`."""
 
     solver: IterativeSolver
 
@@ -86,9 +87,11 @@ class Iterated:
     def _rich(self) -> Stage:
         return self._stage(rich=True)
 
-    def enriched(self, pencil: Pencil, modes: list[Tensor], values: np.ndarray) -> list[Tensor]:
+    def enriched(
+        self, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
+    ) -> list[Tensor]:
         stage = self._rich
-        loads = _loads(pencil, modes, values)
+        loads = _loads(weighed, values)
         richer = [own.clone() for own in modes]
         for number in range(len(values)):
             parts = zip(stage.exact, modes, loads, strict=True)
@@ -99,12 +102,13 @@ class Iterated:
                 own[..., number] += step
         return richer
 
-    def beside(self, pencil: Pencil, modes: list[Tensor], values: np.ndarray) -> float:
+    def beside(
+        self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
+    ) -> float:
         """By Knyazev's locally optimal descent. SLEPc's needs a mass that is definite."""
         stage = self._rich
         comm = stage.system.shared.comm
         mass = replace(stage, operators=pencil.masses).product
-        weighed = pencil.weighed(modes)
         duals = np.array(
             [stage.assembled([own[..., n] for own in weighed]) for n in range(len(values))]
         )
@@ -133,8 +137,8 @@ class Iterated:
         return found[-1]
 
 
-def _loads(pencil: Pencil, modes: list[Tensor], values: np.ndarray) -> list[Tensor]:
-    return [own * own.new_tensor(values) for own in pencil.weighed(modes)]
+def _loads(weighed: list[Tensor], values: np.ndarray) -> list[Tensor]:
+    return [own * own.new_tensor(values) for own in weighed]
 
 
 def _least(stiffness: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray]:
@@ -146,11 +150,3 @@ def _least(stiffness: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray]:
     axes = scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
     inverses, vectors = scipy.linalg.eigh(axes.T @ mass @ axes)
     return 1 / inverses[-1], axes @ vectors[:, -1]
-
-
-def iterated(system: System, tuning: Tuning, heed: Callable[[], None]) -> Iterated:
-    """The `tuning` must make all coarse functions low. Collective."""
-    heed()
-    levels = levels_of(system, tuning.low)
-    factors = low_factors(system, levels, tuning.low, exact=True)
-    return Iterated(IterativeSolver(system, tuning, levels, factors, heed, None, None))

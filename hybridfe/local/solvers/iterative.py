@@ -152,16 +152,24 @@ def _rescaled(stage: Stage, values: np.ndarray, load: np.ndarray) -> np.ndarray:
 
 
 def iterative_solver(
-    system: System, tuning: Tuning, heed: Callable[[], None], earlier: Solver | None, alike: bool
+    system: System,
+    tuning: Tuning,
+    heed: Callable[[], None],
+    earlier: Solver | None,
+    alike: bool,
+    exact: bool = False,
 ) -> IterativeSolver:
-    """It goes on from an `earlier` one in the same space; with its preconditioner, if `alike`."""
+    """It goes on from an `earlier` one in the same space; with its preconditioner, if `alike`.
+
+    `exact` is for the factors of the low level, as in `low_factors`.
+    """
     levels = levels_of(system, tuning.low)
     last = earlier if isinstance(earlier, IterativeSolver) else None
     if last and alike:
         return IterativeSolver(
             system, tuning, levels, last.factors, heed, last.smoother, last.values
         )
-    factors = low_factors(system, levels, tuning.low)
+    factors = low_factors(system, levels, tuning.low, exact)
     return IterativeSolver(
         system, tuning, levels, factors, heed, None, last.values if last else None
     )

@@ -75,20 +75,20 @@ class Pencil:
         """The vectors of the eigenvalues nearest to the shift of an `inverse`, as columns.
 
         One Krylov space holds one vector of a multiple eigenvalue, but for rounding. So the search
-        goes on beside all that were found, until it finds none that is wanted.
+        goes on beside all that were found, until it finds none that is wanted. A last column has
+        the next one, maybe only roughly.
         """
         run = _Run(self, inverse, accuracy)
         distances, vectors = run.pairs(count, accuracy, None)
         while True:
             last = np.sort(distances)[count - 1]
             found, further = run.pairs(1, ROUGH, None, vectors)
-            if found.min() > last * (1 + ROUGH):
-                return vectors[:, np.argsort(distances)[:count]]
-            found, further = run.pairs(1, accuracy, further[:, found.argmin()], vectors)
+            if found.min() <= last * (1 + ROUGH):
+                found, further = run.pairs(1, accuracy, further[:, found.argmin()], vectors)
             distances = np.append(distances, found)
             vectors = np.hstack([vectors, further])
             if found.min() > last * (1 - accuracy):
-                return vectors[:, np.argsort(distances)[:count]]
+                return vectors[:, np.argsort(distances)[: count + 1]]
 
     def refined(self, vectors: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
         """The Ritz values and the M-orthonormal functions in the span of some vectors.

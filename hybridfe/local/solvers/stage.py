@@ -51,16 +51,22 @@ class Stage:
     def _summed(self, local: Tensor) -> np.ndarray:
         return self.unknowns.collect(self.differences.T @ to_numpy(local))
 
-    def assembled(self, loads: list[Tensor]) -> np.ndarray:
-        """The entries of each batch's loads, (leaves, functions, components)."""
+    def _spread(self, entries: np.ndarray) -> Tensor:
+        return to_tensor(self.differences @ self.unknowns.spread(entries), self.system.device)
+
+    def _gathered(self, loads: list[Tensor]) -> Tensor:
         local = to_tensor(np.empty(self.differences.shape[0]), self.system.device)
         for load, operator, view in zip(loads, self.exact, self._views(local), strict=True):
             view[:] = load[:, to_tensor(operator.element.functions, load.device)]
-        return self._summed(local)
+        return local
+
+    def assembled(self, loads: list[Tensor]) -> np.ndarray:
+        """The entries of each batch's loads, (leaves, functions, components)."""
+        return self._summed(self._gathered(loads))
 
     def on_leaves(self, entries: np.ndarray) -> list[Tensor]:
         """Each batch's coefficients, shaped like its load."""
-        local = to_tensor(self.differences @ self.unknowns.spread(entries), self.system.device)
+        local = self._spread(entries)
         coefficients = [local.new_zeros(batch.load.shape) for batch in self.system.batches]
         for own, operator, view in zip(coefficients, self.exact, self._views(local), strict=True):
             own[:, to_tensor(operator.element.functions, own.device)] = view
@@ -69,11 +75,10 @@ class Stage:
     def residual(self, values: np.ndarray) -> np.ndarray:
         """The load less the matrix times some values, as entries."""
         system = self.system
-        local = to_tensor(np.empty(self.differences.shape[0]), system.device)
+        local = self._gathered([batch.load for batch in system.batches])
         parts = zip(system.batches, self.exact, self.numbers, self._views(local), strict=True)
-        for batch, operator, numbers, view in parts:
-            view[:] = batch.load[:, to_tensor(operator.element.functions, system.device)]
-            if values.any():
+        if values.any():
+            for batch, operator, numbers, view in parts:
                 own = on_leaves(values, numbers, batch.element.basis.dim)
                 view -= operator(to_tensor(own, system.device))
         residual = self._summed(local)
@@ -86,7 +91,7 @@ class Stage:
         return values + np.append(self.unknowns.spread(step), 0)[self.unknowns.index[:-1]]
 
     def product(self, entries: np.ndarray) -> np.ndarray:
-        local = to_tensor(self.differences @ self.unknowns.spread(entries), self.system.device)
+        local = self._spread(entries)
         for operator, view in zip(self.operators, self._views(local), strict=True):
             view[:] = operator(view)
         return self._summed(local)
