@@ -159,8 +159,11 @@ class Eigensolver(Kind):
         lift = LocalFunction(task.space, problem.compiled.components, ())
         solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
 
+        # Where a stiff part turns, its strain cancels only to rounding.
+        turning = gauge.mean * (lift.components > 1)
+        rounding = ROUNDING * (values[self.count - 1] + abs(shift) + turning)
         tangents = [(a.tangent, m.tangent) for a, m in zip(stiffness, mass, strict=True)]
-        by_rule = quadrature_errors(galerkin, forms, tangents, coarse, values + shift)
+        by_rule = quadrature_errors(galerkin, forms, tangents, coarse, values + shift, rounding)
         estimates = [
             with_rough_data(comm, mode_estimate(solved, mass, richer, n, value), by_rule[:, n])
             for n, value in enumerate(values)
@@ -169,10 +172,6 @@ class Eigensolver(Kind):
         if self.near is None:
             further = definite.beside(pencil, modes, weighed, values)
             estimates, errors = as_the_lowest(solved, mass, estimates, values, further)
-        values = values[: self.count]
-        # Where a stiff part turns, its strain cancels only to rounding.
-        turning = gauge.mean * (lift.components > 1)
-        errors += ROUNDING * (values.max() + abs(shift) + turning)
         shares = np.column_stack([each.shares for each in estimates])
         whole = combined(comm, estimates)
         stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
@@ -183,7 +182,7 @@ class Eigensolver(Kind):
             unknowns=galerkin.unknowns,
             doubt=too_singular(task.space, whole) if solver.settled else UNSETTLED,
             iterations=solver.iterations,
-            spectrum=Spectrum(values + shift, errors, shares, margin),
+            spectrum=Spectrum(values[: self.count] + shift, errors + rounding, shares, margin),
         )
 
     def _search(

@@ -22,6 +22,8 @@ from hybridfe.parallel import TINY, added, smallest, to_numpy, together
 # their square, it removes this share of the first rule's.
 FINER = 1.5
 REMOVED = 1 - FINER**-2
+# A coefficient that is this near to one of the space's polynomials needs no second rule.
+POLYNOMIAL = 1e-12
 # With fewer modes than this by Weyl's count, even the wells of six leaves together hardly bind.
 WEAKEST_WELL = 0.03
 
@@ -32,15 +34,17 @@ def quadrature_errors(
     tangents: list[tuple[Tensor, Tensor]],
     modes: list[Tensor],
     values: np.ndarray,
+    rounding: float,
 ) -> np.ndarray:
     """Each leaf's part in the error that the rule leaves in a(u, u) − λ m(u, u), (leaves, modes).
 
-    The `forms` are a and m, with their `tangents` on each block. Collective.
+    The `forms` are a and m, with their `tangents` on each block. What exceeds the `rounding` of
+    a value counts. Collective.
     """
     changes = np.zeros((len(galerkin.space.mesh), len(values)))
     with together(galerkin.comm):
         for block, pair, own in zip(galerkin.blocks, tangents, modes, strict=True):
-            if block.on_facets or max(each.shape[-1] for each in pair) == 1:
+            if block.on_facets or all(_is_smooth(block, each) for each in pair):
                 continue
             changes[block.leaves] -= _defects(block, pair, own, values)
             element = block.element.up_to(PROBE, ceil(FINER * block.element.rule.count))
@@ -55,7 +59,16 @@ def quadrature_errors(
     powers = np.array([changes, changes**2, np.abs(changes)])
     total, squares, sizes = added(galerkin.comm, powers.sum(axis=1))
     # Along a jump their signs are random, and may cancel by luck.
-    return np.abs(changes) * np.maximum(np.abs(total), np.sqrt(squares)) / (sizes + TINY)
+    errors = np.maximum(np.abs(total), np.sqrt(squares)) - rounding
+    return np.abs(changes) * errors.clip(min=0) / (sizes + TINY)
+
+
+def _is_smooth(block: Block, tangent: Tensor) -> bool:
+    if tangent.shape[-1] == 1:
+        return True
+    rough = block.element.roughness(tangent).abs().amax(dim=-1)
+    is_polynomial = (rough <= POLYNOMIAL * tangent.abs().amax(dim=-1)).all()
+    return block.basis.radial is None and bool(is_polynomial)
 
 
 def _defects(
