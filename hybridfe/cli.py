@@ -44,8 +44,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--device", help="auto (default), cpu or cuda")
     add(
         "--tests",
-        help="for paper: h10, green, hats, tensor, eigen, shifted, dual, strong, energy or "
-        "energy-published",
+        help="for paper: h10, green, hats, tensor, tensor-published, eigen, shifted, dual, strong, "
+        "energy or energy-published",
     )
     add("--optimizer", help="for paper: dsgnar, lm, ridge, cutoff, amstramgram or natural")
     add(

@@ -14,6 +14,7 @@ import hybridfe as hf
 from hybridfe.gallery import meshes, paper
 from hybridfe.gallery.case import Case
 from hybridfe.mesh.rules import gauss
+from hybridfe.paper.sections import PublishedSections
 
 MODES = {"projected": True, "pure": False, "lagged": "lagged", "alternating": "alternating"}
 
@@ -72,7 +73,7 @@ def _plane(
     return Preset(case, network, families, "lm", (2048, 2048, 802), 300, 1e-8)
 
 
-def _square(build: Callable[..., Case], best: str) -> Preset:
+def _square(build: Callable[..., Case], best: str, further: dict[str, Any]) -> Preset:
     families = {
         "tensor": hf.H10Sections(1000, degree=4),
         "eigen": hf.EigenGreen(8192, 1600, degree=4),
@@ -83,7 +84,7 @@ def _square(build: Callable[..., Case], best: str) -> Preset:
         _unit_box,
         4,
         6,
-        {best: families[best]} | families,
+        {best: families[best]} | families | further,
     )
 
 
@@ -126,8 +127,10 @@ def _corner() -> Preset:
 
 PRESETS: dict[str, Callable[[], Preset]] = {
     "MS": _multiscale,
-    "JF": lambda: _square(paper.jump_forcing, "tensor"),
-    "LS": lambda: _square(paper.line_source, "eigen"),
+    "JF": lambda: _square(
+        paper.jump_forcing, "tensor", {"tensor-published": PublishedSections(degree=2)}
+    ),
+    "LS": lambda: _square(paper.line_source, "eigen", {}),
     "RC": _corner,
     "smooth-linear": lambda: _smooth(paper.smooth_linear),
     "smooth-cubic": lambda: _smooth(paper.smooth_cubic),
