@@ -92,5 +92,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
+startup.limit_spinning()
 if not startup.started_as_command():
     startup.load_dolfinx()

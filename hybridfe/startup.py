@@ -1,5 +1,6 @@
-"""Loading MPI and DOLFINx in the order that they need, with advice if they are missing."""
+"""Loading OpenMP, MPI and DOLFINx in the order that they need, with advice if they are missing."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,16 @@ ADVICE = (
     "one. Elsewhere use conda-forge's fenics-dolfinx (see environment.yml) or Debian 13's "
     "python3-dolfinx-real."
 )
+
+# GNU OpenMP's idle threads spin this often before they sleep. With its own 300,000, a solve takes
+# up to 40 times as long while another program has one of the cores; with none, half as long again.
+SPINS = 1000
+
+
+def limit_spinning() -> None:
+    """Unless the user has chosen. OpenMP reads this once, when torch is imported."""
+    if "OMP_WAIT_POLICY" not in os.environ:
+        os.environ.setdefault("GOMP_SPINCOUNT", str(SPINS))
 
 
 def started_as_command() -> bool:

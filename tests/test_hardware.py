@@ -1,11 +1,13 @@
 """What a rank finds of its machine."""
 
+import os
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybridfe import hardware
+from hybridfe import hardware, startup
 from hybridfe.hardware import container_limits, tiles
 
 
@@ -69,3 +71,13 @@ def test_threads_follow_a_restricted_set_of_cores(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 64)
     world = hardware.MPI.COMM_WORLD
     assert hardware.thread_count(world) == 8 // world.size
+
+
+@pytest.mark.parametrize(
+    ("chosen", "spins"),
+    [({}, "1000"), ({"GOMP_SPINCOUNT": "5"}, "5"), ({"OMP_WAIT_POLICY": "active"}, None)],
+)
+def test_threads_spin_briefly_unless_the_user_has_chosen(monkeypatch, chosen, spins):
+    monkeypatch.setattr(os, "environ", dict(chosen))
+    startup.limit_spinning()
+    assert os.environ.get("GOMP_SPINCOUNT") == spins
