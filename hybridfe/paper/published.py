@@ -69,7 +69,7 @@ GENERAL = {
     ),
     "Best hybrid": _row(
         "projected",
-        ("h10", "tensor", "eigen", "hats"),
+        ("h10", "tensor-published", "eigen", "hats"),
         [(1.49e-13, 1.08e-12), (4.26e-5, 4.26e-4), (6.72e-4, 6.66e-3), (5.04e-4, 1.20e-2)],
     ),
     "FE, the paper's set-up": _row(

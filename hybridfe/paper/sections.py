@@ -1,8 +1,8 @@
 """The tensor sections g_t(x) g_s(y) of JF, each integrated by a rule of its own, as in the paper.
 
 The rule follows the kinks of its test and the jump of the load, but not the mesh. So it is inexact
-for a(w_n, g), and a large compensator leaves a residual. That keeps the network smooth, which these
-tests fail to do when they are integrated exactly, as `H10Sections` are.
+for a(w_n, g), and a large compensator leaves a residual. That holds back a rough network, which
+these tests hardly see when they are integrated exactly, as `H10Sections` are.
 """
 
 from dataclasses import dataclass
@@ -33,9 +33,8 @@ def _on_axis(centres: np.ndarray, cuts: list[float]) -> np.ndarray:
     lengths = np.diff(ends)[..., None]
     nodes, weights = gauss(GAUSS_POINTS)
     x = (ends[:, :-1, None] + lengths * nodes).reshape(len(t), -1)
-    return np.stack(
-        [x, (lengths * weights).reshape(x.shape), np.minimum(x, t) - x * t, (x < t) - t]
-    )
+    dx = (lengths * weights).reshape(x.shape)
+    return np.stack([x, dx, np.minimum(x, t) - x * t, (x < t) - t])
 
 
 def _rules(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,9 +70,8 @@ class _SectionRows:
 
     def residual(self, model: Model, parameters: Tensor, part: Tensor) -> Tensor:
         slopes = model.jets(parameters, self.points, 1)[:, 1:, :, 0]
-        return (
-            (slopes.mT * self.gradients).sum(dim=(1, 2)) + self._through_part(part) + self.at_zero
-        )
+        direct = (slopes.mT * self.gradients).sum(dim=(1, 2))
+        return direct + self._through_part(part) + self.at_zero
 
     def jacobian(self, model: Model, parameters: Tensor, part: Tensor) -> ExtraJacobian:
         functionals = {1 + axis: self.gradients[:, :, axis, None, None] for axis in range(2)}
