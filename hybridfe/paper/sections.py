@@ -1,7 +1,7 @@
 """The tensor sections g_t(x) g_s(y) of JF, each integrated by a rule of its own, as in the paper.
 
 The rule follows the kinks of its test and the jump of the load, but not the mesh. So it is inexact
-for a(w_n, g), and a large compensator leaves a residual. That holds back a rough network, which
+for a(w_n, g), and a large compensator leaves a residual. That penalizes a rough network, which
 these tests hardly see when they are integrated exactly, as `H10Sections` are.
 """
 
