@@ -19,7 +19,7 @@ from hybridfe.measurements.weak import Rows, WeakTests
 from hybridfe.mesh.locate import locate
 from hybridfe.mesh.rules import gauss
 from hybridfe.models.base import Model, Points
-from hybridfe.parallel import summed, to_tensor
+from hybridfe.parallel import summed, to_numpy, to_tensor
 
 # The paper's rule has so many Gauss points on each piece of an axis. JF's load jumps at this x.
 GAUSS_POINTS = 8
@@ -97,7 +97,7 @@ class PublishedSections(WeakTests):
         centres = np.random.default_rng([0, 0]).uniform(size=(self.count, 2))
         nodes, jets = (to_tensor(array, cells.device) for array in _rules(centres))
         jets /= self.count**0.5
-        held = locate(cells, nodes.flatten(0, 1).numpy(force=True))
+        held = locate(cells, to_numpy(nodes.flatten(0, 1)))
         batch = cells.scattered(held.cells, held.reference)
         rows = to_tensor(held.rows, cells.device)
         tests = rows // nodes.shape[1]

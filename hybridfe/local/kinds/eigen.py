@@ -168,10 +168,11 @@ class Eigensolver(Kind):
             with_rough_data(comm, mode_estimate(solved, mass, richer, n, value), by_rule[:, n])
             for n, value in enumerate(values)
         ]
-        errors = errors_of(estimates)
         if self.near is None:
             further = definite.beside(pencil, modes, weighed, values)
             estimates, errors = as_the_lowest(solved, mass, estimates, values, further)
+        else:
+            errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
         whole = combined(comm, estimates)
         stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])

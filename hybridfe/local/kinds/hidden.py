@@ -66,9 +66,10 @@ def quadrature_errors(
 def _is_smooth(block: Block, tangent: Tensor) -> bool:
     if tangent.shape[-1] == 1:
         return True
+    if block.basis.radial is not None:  # its roughness is measured across the rays alone
+        return False
     rough = block.element.roughness(tangent).abs().amax(dim=-1)
-    is_polynomial = (rough <= POLYNOMIAL * tangent.abs().amax(dim=-1)).all()
-    return block.basis.radial is None and bool(is_polynomial)
+    return bool((rough <= POLYNOMIAL * tangent.abs().amax(dim=-1)).all())
 
 
 def _defects(
@@ -94,7 +95,7 @@ def narrow_wells(
     mesh = galerkin.space.mesh
     weyl = (4 * pi) ** (-mesh.dim / 2) / gamma(1 + mesh.dim / 2)
     narrow = np.zeros(len(mesh), dtype=bool)
-    floors = [inf]
+    floors: list[float] = []
     for block, a, m in zip(galerkin.blocks, stiffness, mass, strict=True):
         if block.on_facets or max(a.tangent.shape[-1], m.tangent.shape[-1]) == 1:
             continue
