@@ -1,6 +1,7 @@
 """The error and the warning that users can catch."""
 
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 
 GB = 10**9
@@ -32,6 +33,11 @@ class ConvergenceWarning(UserWarning):
 def warn(message: str) -> None:
     """Of input that is legal, but may not be what was meant. It points at the user's own line."""
     warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)
+
+
+def place(x: Iterable[float]) -> str:
+    """Return a point as a message names it."""
+    return "(" + ", ".join(f"{value:.6g}" for value in x) + ")"
 
 
 def too_large(what: str, needed: float, limit: float, remedy: str) -> InputError:

@@ -1,15 +1,18 @@
 """What a solve gives: a function, its steps, its estimate, and why it stopped."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from hybridfe.evaluated import NetworkFunction
 from hybridfe.function import HybridFunction
+from hybridfe.singular.stand_in import Flaws
 
-type Reason = Literal["converged", "time", "steps", "memory", "rounding", "stalled", "interrupted"]
+type Reason = Literal[
+    "converged", "time", "steps", "memory", "rounding", "geometry", "stalled", "interrupted"
+]
 
 # A solve that stalls below this estimate has met the rounding of its data or its equations.
 NEAR_ROUNDING = 1e-10
@@ -19,6 +22,7 @@ _CAUSES: dict[str | None, str] = {
     "steps": "The steps ran out: raise max_steps",
     "memory": "A further step would not fit in memory: raise max_memory, or use more ranks",
     "rounding": "Rounding allows no more digits for this problem: raise tol",
+    "geometry": "The geometry of the cells allows no more: raise tol, or mesh with a smaller size",
     "stalled": "The error has stopped falling: see where solution.indicators is large",
     "interrupted": "The solve was interrupted",
 }
@@ -41,7 +45,14 @@ class Step:
 
 @dataclass(frozen=True)
 class Report:
-    """The attributes of a `Solution`. `doubt` says why the estimate cannot be trusted, if so."""
+    """The attributes of a `Solution`.
+
+    Attributes:
+        doubt: Why the estimate cannot be trusted, if so.
+        singular_places: Points at which the gradient may be infinite, (points, dim + 1). The last
+            column is 1 where the solution itself is.
+        stand_in: What the mesh seems to lack of the true part, beyond the estimate.
+    """
 
     estimate: float
     tol: float
@@ -51,10 +62,19 @@ class Report:
     constants: list[np.ndarray]
     reason: Reason | None = None
     doubt: str = ""
+    stand_in: str = ""
+    singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
 
     @property
     def converged(self) -> bool:
         return bool(self.estimate <= self.tol) and not self.doubt
+
+    def with_flaws(self, flaws: Flaws) -> "Report":
+        """Return the report of the same solve, with what is wrong with its mesh."""
+        reason = "geometry" if flaws.doubt and self.reason == "converged" else self.reason
+        return replace(
+            self, stand_in=flaws.stand_in, doubt=flaws.doubt or self.doubt, reason=reason
+        )
 
     def complaint(self) -> str:
         """The text of the warning for a solve that has not converged."""

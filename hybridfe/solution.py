@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ from hybridfe.report import Result
 
 # Integrals are taken to this share of the estimate.
 INTEGRAL_SHARE = 0.1
+# The lines of a summary fit a terminal of this width.
+SUMMARY_WIDTH = 100
 
 
 class Errors(NamedTuple):
@@ -48,7 +51,7 @@ class Solution:
         estimate: The estimated error in the energy norm, relative to the solution's.
         converged: Whether the estimate is at most `tol`, and can be trusted.
         reason: Why the solve stopped: "converged", "time", "steps", "memory", "rounding",
-            "stalled" or "interrupted". None while it runs, or if a file does not tell.
+            "geometry", "stalled" or "interrupted". None while it runs, or if a file does not tell.
         finite_energy: False with point loads or clashing Dirichlet values. The estimate is then
             relative to the energy of the solution's bounded part.
         size: `fe_unknowns` + `parameters`: the free dofs of V_n, and all other unknowns.
@@ -99,6 +102,10 @@ class Solution:
         ]
         if self.constants:
             lines.append("  constants " + ", ".join(map(str, self.constants)))
+        if note := self._result.report.stand_in:
+            lines.append(
+                fill(note, SUMMARY_WIDTH, initial_indent="  mesh      ", subsequent_indent=12 * " ")
+            )
         if doubt := self._result.report.doubt:
             lines.append(f"  doubt     {doubt}")
         return "\n".join(lines)
@@ -263,27 +270,42 @@ class Solution:
 
     def plot(
         self,
-        path: str | PathLike[str],
+        path: str | PathLike[str] | None = None,
         field: str | Callable[[Any], Any] = "u",
         *,
         title: str | None = None,
+        label: str | None = None,
+        range: tuple[float | None, float | None] | None = None,
+        view: str | ArrayLike | None = None,
+        mesh_lines: bool = False,
         cut: bool | tuple[ArrayLike, ArrayLike] = True,
         deform: bool | float = False,
     ) -> None:
-        """Draw a field of `write`, or a function of u, into an image file. No screen is needed.
+        """Draw a field of `write`, or a function of u, with its extremes. No screen is needed.
+
+        A vector or a tensor is drawn by its size. Only a field that is infinite somewhere gets a
+        clipped scale by itself, and the picture then says so.
 
         Args:
+            path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
+            label: The field's name in the legend; by default that of the function.
+            range: The two ends of the colour scale. One may be None.
+            view: The side from which a solid is seen: an axis such as "-y", or a vector.
+            mesh_lines: Whether the edges of the mesh's cells are drawn.
             cut: Whether a solid is cut open; or the plane, as a point and a normal that points to
                 the part that is removed.
             deform: Move each point by this factor times u; True chooses a factor that shows.
         """
-        from hybridfe.io.pictures import draw
+        from hybridfe.io.pictures import Style, draw
 
-        draw(self._result, Path(path), field, title, cut, deform)
+        with shared_cores(self._cells.comm):
+            draw(
+                self._result, path, field, Style(title, label, range, view, mesh_lines, cut, deform)
+            )
 
     def plot_line(
         self,
-        path: str | PathLike[str],
+        path: str | PathLike[str] | None,
         start: ArrayLike,
         end: ArrayLike,
         field: str | Callable[[Any], Any] = "u",
@@ -293,13 +315,15 @@ class Solution:
         """Draw "u", "gradient", "neural", "fe" or a function of u along a line. Holes are gaps."""
         from hybridfe.io.curves import draw_line
 
-        draw_line(self._result, Path(path), (start, end), field, title)
+        draw_line(self._result, path, (start, end), field, title)
 
-    def plot_convergence(self, path: str | PathLike[str], *, title: str | None = None) -> None:
+    def plot_convergence(
+        self, path: str | PathLike[str] | None = None, *, title: str | None = None
+    ) -> None:
         """Draw the estimate over the time of the solve, with the unknowns of each step."""
         from hybridfe.io.curves import draw_convergence
 
-        draw_convergence(self._result, Path(path), title)
+        draw_convergence(self._result, path, title)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Save the mesh and the solution in one file, which `load` opens on any number of ranks."""

@@ -56,6 +56,11 @@ def written(path, content):
     return path
 
 
+def drawn(folder, script, **options):
+    """The domain of a .geo script."""
+    return hf.read_mesh(written(folder / "drawn.geo", script + "\n"), **options)
+
+
 def size_of(domain, group=None, facets=False):
     """The volume of a group of cells, or the area of one of facets, with no form to compile."""
     cells = cells_of(domain.mesh, CPU)

@@ -18,6 +18,7 @@ PINS = {
     "plate_with_hole": ([3.5833], 3.5e-3),  # DOLFINx alone: benchmarks/plate_with_hole.py
     "cube": ([8 / np.pi**3], 1e-7),
     "bracket": ([0.16318], 2e-4),  # the limit of its solves to 1e-3
+    "cross_bore": ([264.1], 1.5),  # DOLFINx alone: benchmarks/geometry.py
     "advection": ([np.expm1(19) / np.expm1(20)], 1e-7),
     "nonlinear": ([0.0736713533], 1e-8),
     "network": ([0.2140758], 3e-3),  # u_n alone is off by ten times as much
@@ -35,11 +36,12 @@ import runpy, sys, warnings, hybridfe
 from mpi4py import MPI
 warnings.simplefilter("error", hybridfe.ConvergenceWarning)
 paths, sys.argv[1:] = sys.argv[1:], []
-plot = hybridfe.Solution.plot
+plots = {kind: kind.plot for kind in (hybridfe.Solution, hybridfe.Domain)}
 for path in paths:
     # A picture takes seconds, and two show that drawing works under mpirun.
     draws = MPI.COMM_WORLD.size == 1 or path.endswith(("corner.py", "readme.py"))
-    hybridfe.Solution.plot = plot if draws else lambda *arguments, **options: None
+    for kind, plot in plots.items():
+        kind.plot = plot if draws else lambda *arguments, **options: None
     runpy.run_path(path)
     if MPI.COMM_WORLD.rank == 0:
         print("END OF DEMO")

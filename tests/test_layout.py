@@ -9,7 +9,7 @@ from helpers import ROOT
 PACKAGE = ROOT / "hybridfe"
 # Each line may import only from itself and from those above it.
 LAYERS = [
-    "errors startup parallel hardware",
+    "errors runtime startup parallel hardware",
     "models",
     "optimizers",
     "mesh",

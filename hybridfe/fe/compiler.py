@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from hybridfe.errors import InputError, warn
+from hybridfe.errors import InputError, place, warn
 from hybridfe.fe.boundary import Boundary, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
 from hybridfe.fe.nodal import nodal_data
@@ -20,7 +20,7 @@ from hybridfe.forms.integrals import check_elliptic, integrals_of
 from hybridfe.forms.unknowns import unknown_constants
 from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
-from hybridfe.mesh.inspection import inspect, place
+from hybridfe.mesh.inspection import inspect
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.mesh.periodic import Seams, seams_of
 from hybridfe.mesh.rules import cell_rule, facet_rule

@@ -22,29 +22,13 @@ from mpi4py import MPI
 
 from hybridfe.errors import InputError
 from hybridfe.parallel import on_root, to_numpy
+from hybridfe.runtime.files import replacing
 
-VERSION = 5
+VERSION = 6
 # What the standard library and NumPy raise on bytes that are not what they should be.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
 # What we and our libraries raise on content that is not.
 _NONSENSE = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path that replaces `path` if the block succeeds: no one sees half a file."""
-    temporary = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield temporary
-            with temporary.open("rb") as file:
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 def write(comm: MPI.Comm, path: Path, kind: str, content: dict[str, Any]) -> None:

@@ -126,8 +126,8 @@ class Checkpoint:
         shares = np.full(len(identity.numbers), SAME)
         if identity.iterated or content.get("iterated"):
             shares[-len(ITERATED_SAME) :] = ITERATED_SAME
-        if isinstance(first, AdaptiveState):
-            shares[-1] = max(shares[-1], legacy.sum_scatter(content, first.best.space))
+        if isinstance(first, AdaptiveState) and not self.compiled.unknowns.has_fields:
+            shares[-3:] += legacy.scatter(content, first)
         saved = content["problem" if is_local else "identity"]
         return bool(np.allclose(saved, identity.numbers, rtol=shares, atol=0))
 

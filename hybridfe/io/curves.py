@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,34 +9,32 @@ from numpy.typing import ArrayLike
 
 from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, values_of
-from hybridfe.io.archive import replacing
 from hybridfe.io.sampling import DERIVED, kernel_of
+from hybridfe.mesh.drawing.sheet import ImagePath, require_image, sheet
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.parallel import added, on_root, to_numpy, together
 from hybridfe.report import Result
 
-# The size of a picture, in inches, and its dots for each.
-SIZE = (7, 4.5)
+# The pixels of a picture, and those for each inch.
+PIXELS = (910, 585)
 DPI = 130
 # About one point of a line for each of those dots.
 LINE_POINTS = 800
 
 
-def require_image(path: Path) -> None:
-    if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise InputError(f"{path} must end in .png or .jpg")
+def label_of(field: str | Callable[[Any], Any]) -> str:
+    """Return a field's name: a function's own, unless it has none."""
+    name = field if isinstance(field, str) else getattr(field, "__name__", "")
+    return name.replace("_", " ").strip() if name.isidentifier() else DERIVED
 
 
 @contextmanager
-def _axes(path: Path, title: str | None) -> Iterator[Any]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=SIZE, layout="constrained")
-    axes = figure.subplots()
-    yield axes
-    axes.set_title(title or "", parse_math=False)
-    with replacing(path) as temporary:
-        figure.savefig(temporary, dpi=DPI)
+def _axes(path: ImagePath, title: str | None) -> Iterator[Any]:
+    with sheet(path, PIXELS, DPI) as figure:
+        figure.set_layout_engine("constrained")
+        axes = figure.subplots()
+        yield axes
+        axes.set_title(title or "")
 
 
 def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray) -> None:
@@ -47,19 +44,26 @@ def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray) -> None:
         axes.legend()
 
 
-def draw_interval(grid: Any, path: Path, field: str, title: str | None) -> None:
+def draw_interval(
+    grid: Any,
+    path: ImagePath,
+    field: str,
+    title: str | None,
+    label: str,
+    ends: tuple[float | None, float | None],
+) -> None:
     """From the grid of a 1D solution, piece by piece, so that a jump is a vertical line."""
     pieces = grid.cell_connectivity.reshape(-1, 2)
     x = grid.points[:, 0]
     order = np.argsort(x[pieces].sum(axis=1))
-    ends = pieces[order].ravel()
-    values = np.asarray(grid[field])[ends if field in grid.point_data else order.repeat(2)]
-    values = values.reshape(len(ends), -1)
+    rows = pieces[order].ravel()
+    values = np.asarray(grid[field])[rows if field in grid.point_data else order.repeat(2)]
+    values = values.reshape(len(rows), -1)
     with _axes(path, title) as axes:
-        _draw_components(axes, x[ends], values[:, :1] if field == "gradient" else values)
+        _draw_components(axes, x[rows], values[:, :1] if field == "gradient" else values)
         for vertex in x[grid["marked"] > 0] if field == "degree" else ():
             axes.axvline(vertex, color="red", linestyle=":")
-        axes.set(xlabel="x", ylabel=field)
+        axes.set(xlabel="x", ylabel=label, ylim=ends)
 
 
 def along_line(
@@ -96,26 +100,26 @@ def along_line(
 
 def draw_line(
     result: Result,
-    path: Path,
+    path: ImagePath,
     ends: tuple[ArrayLike, ArrayLike],
     field: str | Callable[[Any], Any],
     title: str | None,
 ) -> None:
     """Collective."""
-    require_image(path)
+    on_root(result.function.space.cells.comm, lambda: require_image(path))
     distances, values = along_line(result, *ends, field)
 
     def draw() -> None:
         with _axes(path, title) as axes:
             _draw_components(axes, distances, values)
-            axes.set(xlabel="distance", ylabel=field if isinstance(field, str) else DERIVED)
+            axes.set(xlabel="distance", ylabel=label_of(field))
 
     on_root(result.function.space.cells.comm, draw)
 
 
-def draw_convergence(result: Result, path: Path, title: str | None) -> None:
+def draw_convergence(result: Result, path: ImagePath, title: str | None) -> None:
     """The estimates over time, each with its number of unknowns where that changes. Collective."""
-    require_image(path)
+    on_root(result.function.space.cells.comm, lambda: require_image(path))
     report = result.report
     steps = [step for step in report.history if step.estimate and np.isfinite(step.estimate)]
 

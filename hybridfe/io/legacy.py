@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from hybridfe.local.loop import AdaptiveState
-from hybridfe.local.spaces.space import LocalSpace
+from hybridfe.local.pointwise import LARGEST_EXCESS
+from hybridfe.local.spaces.space import LINEAR
 from hybridfe.local.step import too_singular
 from hybridfe.models.base import Functionals, Model, Points
 from hybridfe.models.blocks import FeatureBlock
@@ -18,6 +19,8 @@ LARGEST_SQUARE = 150
 # Version 2 numbered the leaves of a subdivided first space otherwise. That moves the signed sum
 # by which a checkpoint knows its problem by up to this share.
 RENUMBERED_SAME = 0.2
+# A first solution in a space with other marks agrees to this share.
+REMARKED_SAME = 0.5
 
 
 @dataclass(eq=False)
@@ -66,15 +69,20 @@ class Sum(Model):
 
 
 def upgraded_solution(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has no reason and no doubt, and version 2 no solids."""
-    content = {"reason": None, "doubt": ""} | content
+    """Version 1 has no reason and no doubt, version 2 no solids, and version 5 no exact cells."""
+    content = {"reason": None, "doubt": "", "stand_in": "", "misfits": None} | content
     if "local" in content:
         content["local"] = _upgraded_function(content["local"])
     return content
 
 
 def _upgraded_function(function: dict[str, Any]) -> dict[str, Any]:
-    return {"bounded": False} | function
+    """Up to version 5, mark 1 stood for powers from r^½ in the plane, and from r¹ in space."""
+    if "marks" in function:
+        return function
+    octaves = function["octaves"]
+    shift = LINEAR - (function["mesh"]["x"].shape[1] == 3)
+    return {"bounded": False, "marks": octaves + shift * (octaves > 0)} | function
 
 
 def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
@@ -102,10 +110,20 @@ def _upgraded_fit(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"training": training | {"memory": memory, "done": done}}
 
 
-def sum_scatter(content: dict[str, Any], first: LocalSpace) -> float:
-    """How far the version alone may have moved the signed sum of a checkpoint's first solution."""
-    subdivided = first.mesh.total > first.geometry.cells.total
-    return RENUMBERED_SAME if subdivided and "iterated" not in content else 0.0
+def scatter(content: dict[str, Any], first: AdaptiveState) -> np.ndarray:
+    """Return how far its version alone may have moved a checkpoint's first solution.
+
+    The three shares are those of its norm, its estimate and its signed sum.
+    """
+    if "octaves" not in content["iterates"][0]["function"]:
+        return np.zeros(3)
+    # Up to version 5, the first space had other marks in elasticity, and the estimate no guard.
+    opening = content["history"][0]
+    if opening["parameters"] != first.history[0].parameters:
+        return np.full(3, np.inf if "data" in content else REMARKED_SAME)
+    space = first.best.space
+    renumbered = space.mesh.total > space.geometry.cells.total and "iterated" not in content
+    return np.array([0, 1 - 1 / LARGEST_EXCESS, RENUMBERED_SAME * renumbered])
 
 
 def with_doubts(state: AdaptiveState) -> AdaptiveState:

@@ -29,7 +29,7 @@ from hybridfe.parallel import offset, to_numpy, to_tensor
 
 LOGARITHM = "logarithm"
 LEAFWISE = ("shares", "decays", "probes", "energies")
-NUMBERS = ("floor", "norm", "least_norm")
+NUMBERS = ("floor", "norm", "least_norm", "misfit")
 
 
 def describe(function: LocalFunction) -> dict[str, Any]:
@@ -53,7 +53,7 @@ def describe(function: LocalFunction) -> dict[str, Any]:
     return {
         "mesh": mesh,
         "degrees": degrees,
-        "octaves": marks,
+        "marks": marks,
         "bounded": space.bounded,
         "pieces": pieces,
     }
@@ -171,7 +171,7 @@ def _check(description: dict[str, Any], cells: Cells) -> None:
         (whole["children"], (nodes,), (-1, nodes - 1)),
         (whole["stretches"], (cells.total, dim, dim), None),
         (description["degrees"], (leaves,), (1, DEGREES)),
-        (description["octaves"], (vertices,), (0, MARKS)),
+        (description["marks"], (vertices,), (0, MARKS)),
     ):
         archive.require_array(array, shape, within)
     if "names" in whole:
@@ -190,7 +190,7 @@ def rebuild(
     _check(description, cells)
     mesh = _rebuild_mesh(whole, cells, numbers, own)
     degrees = description["degrees"][own]
-    marks = description["octaves"][np.unique(whole["vertices"][own])]
+    marks = description["marks"][np.unique(whole["vertices"][own])]
     space = LocalSpace(Geometry(cells, numbers, mesh), degrees, marks, description["bounded"])
     pieces = []
     for entry in description["pieces"]:

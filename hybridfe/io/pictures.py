@@ -1,81 +1,209 @@
-"""Pictures of a field on the whole domain. In 2D and 3D, PyVista draws them in a child process."""
+"""Pictures of a field on the whole domain: the options, the camera and the layers."""
 
-import json
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyvista
 
 from hybridfe.errors import InputError
-from hybridfe.io.archive import replacing
-from hybridfe.io.curves import draw_interval, require_image
-from hybridfe.io.sampling import DERIVED, FIELDS, Derived, sample, whole_grid
+from hybridfe.io import legend
+from hybridfe.io.curves import draw_interval, label_of
+from hybridfe.io.peaks import Extreme, Shown, extremes_of
+from hybridfe.io.sampling import DERIVED, FIELDS, kernel_of, sample, whole_grid
+from hybridfe.io.surfaces import Plane, Surfaces, kept, surfaces_of
 from hybridfe.mesh.cells import Cells
+from hybridfe.mesh.drawing import scene
+from hybridfe.mesh.drawing.sheet import ImagePath, require_image
 from hybridfe.parallel import on_root
 from hybridfe.report import Result
+
+type Field = str | Callable[[Any], Any]
 
 # Unless a factor is given, the largest displacement is drawn as about the first of these shares of
 # the diameter. If it lies between the two, it is drawn as it is.
 VISIBLE = (0.1, 0.5)
 # By default a solid is cut a little askew, so that the cut avoids the planes of its cells.
 CUT_NORMAL = (1, 0.2, 0)
+# A cut that the user has placed is seen from this far to its side, and from this far above.
+ASKANCE = (0.45, 0.4)
+# A plane solution gets so many contour lines.
+CONTOURS = 14
+# Values beyond the scale are drawn as this share beyond it, lest they bleed into the cells nearby.
+OVERSHOOT = 0.05
+# At an end that is not clipped they stay this share inside, so that rounding gets no other colour.
+INSIDE = 1e-4
+# A point is in view if nothing lies before it from this share of the diameter on.
+CLEARANCE = 0.01
 
 
-def draw(
-    result: Result,
-    path: Path,
-    field: str | Callable[[Any], Any],
-    title: str | None,
-    cut: Any,
-    deform: bool | float,
-) -> None:
-    """One of `FIELDS`, or a function of u. Rank 0 gathers it and draws. Collective."""
+@dataclass(frozen=True)
+class Style:
+    """The options of `Solution.plot`."""
+
+    title: str | None
+    label: str | None
+    range: Any
+    view: Any
+    mesh_lines: bool
+    cut: Any
+    deform: bool | float
+
+
+def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
+    """Draw one of `FIELDS`, or a function of u. Rank 0 gathers it and draws. Collective."""
     space = result.function.space
     cells = space.cells
-    derived: Derived = {}
-    if not isinstance(field, str):
-        derived = {DERIVED: field}
-        field = DERIVED
-    elif field not in FIELDS:
+    if isinstance(field, str) and field not in FIELDS:
         raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}, or a function")
-    require_image(path)
-    plane = _plane(cells, cut)
-    if not (isinstance(deform, Real) and np.isfinite(deform)):
-        raise InputError(f"deform must be True, False or a factor, not {deform!r}")
-    if deform and not (space.shape == (cells.dim,) and cells.dim > 1):
+    on_root(cells.comm, lambda: require_image(path))
+    plane = _plane(cells, style.cut)
+    wanted = _ends(style.range)
+    direction = scene.direction_of(style.view, cells.dim)
+    if not (isinstance(style.deform, Real) and np.isfinite(style.deform)):
+        raise InputError(f"deform must be True, False or a factor, not {style.deform!r}")
+    if style.deform and not (space.shape == (cells.dim,) and cells.dim > 1):
         raise InputError("deform needs a displacement: a vector solution in 2D or 3D")
-    name = "degree" if field == "marked" else field  # the picture of the degrees has them as dots
-    grid = whole_grid(cells.comm, sample(result, None, derived))
+    field = "degree" if field == "marked" else field  # the picture of the degrees has them as dots
+    name = field if isinstance(field, str) else DERIVED
+    shown = Shown(result, name, None if isinstance(field, str) else kernel_of(result, name, field))
+    label = label_of(field) if style.label is None else str(style.label)
+
+    derived = {} if isinstance(field, str) else {name: field}
+    if cells.dim == 1:
+        grid = whole_grid(cells.comm, sample(result, None, derived))
+        on_root(cells.comm, lambda: draw_interval(grid, path, name, style.title, label, wanted))
+        return
+    surfaces = surfaces_of(shown, derived, plane)
+    extremes = None if name == "degree" else extremes_of(shown)
 
     def save() -> None:
-        if cells.dim == 1:
-            return draw_interval(grid, path, name, title)
-        if plane and np.ptp(np.sign((grid.points - plane[0]) @ plane[1])) < 2:
+        assert surfaces is not None
+        if plane is not None and np.ptp(np.sign((surfaces.skin.points - plane[0]) @ plane[1])) < 2:
             raise InputError("the plane of cut= does not pass through the solid")
-        factor = _factor(cells, grid["u"]) if deform is True else float(deform)
-        view = {"field": name, "title": title or "", "plane": plane, "factor": factor}
-        _draw_field(grid, path, view | {"facing": np.ndim(cut) > 0})
+        factor = _factor(cells, surfaces.skin["u"]) if style.deform is True else float(style.deform)
+        picture = _Picture(cells, surfaces, plane, factor, name, style)
+        if extremes is None:
+            degrees = surfaces.faces[0][DERIVED]
+            least, most = (Extreme(None, None, None, end) for end in (degrees.min(), degrees.max()))
+        else:
+            least, most = extremes
+        scale = legend.scale_for(least, most, wanted)
+        notes = [] if extremes is None else legend.notes_on(least, most, scale, cells.diameter)
+        notes += [f"Displacement × {factor:g}"] * bool(factor)
+        peak = picture.place_of(most)
+        camera = picture.camera(direction, peak)
+        (image,) = scene.rendered([(picture.layers(camera, scale), camera)])
+        marker = None if peak is None else (peak, picture.shows(peak, camera.axes[2]))
+        legend.draw_sheet(path, image, camera, scale, (style.title or "", label, notes), marker)
 
     on_root(cells.comm, save)
 
 
-def _plane(cells: Cells, cut: Any) -> list[list[float]] | None:
-    """A point and the normal, if the picture has a cut."""
+@dataclass(frozen=True)
+class _Picture:
+    """The surfaces of a field, as they are cut by a `plane` and moved by a `factor` times u."""
+
+    cells: Cells
+    surfaces: Surfaces
+    plane: Plane | None
+    factor: float
+    name: str
+    style: Style
+
+    def _moved(self, mesh: Any) -> Any:
+        moved = mesh.copy()
+        if self.factor and mesh.n_cells:
+            moved.points = moved.points + self.factor * mesh["u"]
+            moved.point_data.pop("Normals", None)
+        return moved
+
+    @cached_property
+    def _faces(self) -> list[Any]:
+        return [self._moved(face) for face in self.surfaces.faces if face.n_cells]
+
+    def place_of(self, extreme: Extreme) -> np.ndarray | None:
+        """Return the point of the picture that has an extreme's finite value, if it has one."""
+        if extreme.x is None or extreme.u is None:
+            return None
+        x = extreme.x + self.factor * extreme.u if self.factor else extreme.x
+        return np.pad(x, (0, 3 - len(x)))
+
+    def shows(self, x: np.ndarray, towards: np.ndarray) -> bool:
+        """Tell whether a point can be seen from a direction."""
+        ray = x + np.outer([CLEARANCE, 4], self.cells.diameter * towards / np.linalg.norm(towards))
+        return self.cells.dim == 2 or not any(len(f.ray_trace(*ray)[1]) for f in self._faces)
+
+    def camera(self, direction: np.ndarray | None, peak: np.ndarray | None) -> scene.Camera:
+        """Return the camera. Without a direction, it looks at the cut, or else at the peak."""
+        if direction is None and self.plane is not None:
+            right, up, normal = scene.camera_for(np.eye(3), self.plane[1], legend.FRAME).axes
+            direction = normal + ASKANCE[0] * right + ASKANCE[1] * up
+        if direction is None:
+            views = [scene.CORNER_VIEW * (x, y, z) for z, x, y in product([1, -1], repeat=3)]
+            good = (view for view in views if peak is None or self.shows(peak, view))
+            direction = next(good, views[0])
+        x = np.vstack([self.surfaces.skin.points, *(face.points for face in self._faces)])
+        return scene.camera_for(x, direction, legend.FRAME)
+
+    def layers(self, camera: scene.Camera, scale: legend.Scale) -> list[scene.Layer]:
+        """Return the coloured faces, and all lines and dots."""
+        is_solid = self.cells.dim == 3
+        margins = np.ptp(scale.ends) * np.where(scale.clipped, OVERSHOOT, -INSIDE)
+        colours: dict[str, Any] = legend.COLOURS | {
+            "scalars": DERIVED,
+            "clim": list(map(float, scale.ends)),
+        }
+        colours |= scene.LIT if is_solid else {"lighting": False}
+        layers = []
+        for face in self._faces:
+            face[DERIVED] = np.clip(face[DERIVED], *(scale.ends + margins * [-1, 1]))
+            layers.append(scene.Layer(face, colours))
+        skin = self.surfaces.skin
+        outline = scene.creases(skin)
+        if self.factor or self.plane is not None:  # the whole part, as it was
+            layers.append(camera.lines(outline, 0.7, color="darkgrey"))
+        layers.append(camera.lines(self._moved(kept(outline, self.plane)), 1))
+        if self.style.mesh_lines:
+            layers.append(camera.lines(self._moved(kept(scene.rims(skin), self.plane)), 0.6))
+        face = self._faces[0]
+        if not is_solid and self.name == "u" and face["u"].ndim == 1:
+            lines = face.contour(CONTOURS, DERIVED)
+            layers.append(camera.lines(lines, 1, color="white", opacity=0.45))
+        if not is_solid and self.name == "degree":
+            dots = pyvista.PolyData(face.points[face["marked"] > 0])
+            layers.append(camera.lines(dots, 9, color="red", render_points_as_spheres=True))
+        return layers
+
+
+def _ends(given: Any) -> tuple[float | None, float | None]:
+    """Return the ends of the scale that a user's `range` fixes."""
+    try:
+        low, high = (None, None) if given is None else (e if e is None else float(e) for e in given)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    ends = [end for end in (low, high) if end is not None]
+    if not (np.isfinite(ends).all() and (np.diff(ends) > 0).all()):
+        raise InputError(f"range must be (low, high), of which one may be None; not {given!r}")
+    return low, high
+
+
+def _plane(cells: Cells, cut: Any) -> Plane | None:
+    """Return the plane that a user's `cut` names, if the picture has one."""
     if np.isscalar(cut) or cut is None:
         centre = (cells.low + cells.high) / 2
-        return [centre.tolist(), list(CUT_NORMAL)] if cut and cells.dim == 3 else None
+        return np.array([centre, CUT_NORMAL]) if cut and cells.dim == 3 else None
     try:
         plane = np.array(cut, dtype=float)
     except (TypeError, ValueError):
         plane = np.zeros(0)
     if cells.dim < 3 or plane.shape != (2, 3) or not (np.isfinite(plane).all() and plane[1].any()):
         raise InputError("cut must be True, False or, for a solid, a plane as (point, normal)")
-    return list(plane.tolist())
+    return plane
 
 
 def _factor(cells: Cells, displacements: np.ndarray) -> float:
@@ -83,18 +211,3 @@ def _factor(cells: Cells, displacements: np.ndarray) -> float:
     return (
         1.0 if not share or VISIBLE[0] < share < VISIBLE[1] else float(f"{VISIBLE[0] / share:.0e}")
     )
-
-
-def _draw_field(grid: Any, path: Path, view: dict[str, Any]) -> None:
-    with tempfile.TemporaryDirectory() as folder, replacing(path) as temporary:
-        temporary.touch()
-        source = Path(folder, "grid.vtu")
-        grid.save(source)
-        arguments = [Path(__file__).with_name("render.py"), source, temporary, json.dumps(view)]
-        command = [sys.executable, "-P", *map(str, arguments)]
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(
-                "PyVista could not draw. Without a screen it needs OSMesa (libosmesa6).\n"
-                + done.stderr
-            )

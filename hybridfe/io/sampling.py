@@ -1,7 +1,7 @@
 """A solution sampled on small simplices, as a grid for VTK."""
 
-from collections.abc import Callable, Mapping
-from itertools import chain, permutations, product
+from collections.abc import Callable, Iterable, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,8 @@ from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
 from hybridfe.function import Tiles
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.drawing.patches import lattice, parts_for
 from hybridfe.parallel import to_numpy, together
 from hybridfe.report import Result
 
@@ -23,10 +25,8 @@ DERIVED = "value"
 # The data of a derived field are extrapolated from this share of the way to a tile's centre, and
 # from twice as far. So each side of an interface has its own material.
 INWARD = 1e-5
-# By default, a file or a picture has about this many small simplices, by dimension.
-PIECES = {1: 2e3, 2: 4e4, 3: 4e4}
-# But an edge is cut into no more parts than these.
-MOST_PARTS = 64
+# A field that grows by this factor over the second half of that way is infinite.
+BLOWING_UP = 1.05
 _SIMPLICES = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
 
 type Derived = Mapping[str, Callable[[Any], Any]]
@@ -48,30 +48,15 @@ class Samples(NamedTuple):
     parts: list[Part]
 
 
-def _subdivide(dim: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Reference points and simplices: Kuhn's triangulation of a lattice in the cube."""
-    steps = np.eye(dim, dtype=int)
-    orders = map(list, permutations(range(dim)))
-    paths = np.array([np.cumsum([0 * steps[0], *steps[order]], axis=0) for order in orders])
-    origins = np.array(list(product(range(parts), repeat=dim)))
-    pieces = (origins[:, None, None] + paths).reshape(-1, dim + 1, dim)
-    if simplex:  # the part with falling coordinates is a simplex
-        pieces = -np.diff(pieces, axis=2, append=0)
-        pieces = pieces[(pieces >= 0).all(axis=(1, 2))]
-    points, connectivity = np.unique(pieces.reshape(-1, dim), axis=0, return_inverse=True)
-    return points / parts, connectivity.reshape(-1, dim + 1)
-
-
 def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
     """This rank's tiles."""
     cells = result.function.space.cells
     function = result.function
     if refine is None:
-        each = PIECES[cells.dim] / function.tile_count
-        refine = int(np.clip(each ** (1 / cells.dim), 1, MOST_PARTS))
+        refine = parts_for(cells.dim, function.tile_count)
     elif refine < 1:
         raise InputError(f"refine must be 1 or more, not {refine}")
-    reference, simplices = _subdivide(cells.dim, refine, function.has_simplices)
+    reference, simplices = lattice(cells.dim, refine, function.has_simplices)
     at_corners = (reference == np.eye(2, cells.dim, -1)[:, None]).all(axis=2)
     kernels = {name: kernel_of(result, name, field) for name, field in derived.items()}
     inward = INWARD * (reference.mean(axis=0) - reference)
@@ -83,7 +68,8 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
             at_points = _fields(result, tiles)
             at_points["marked"] = (tiles.marked @ at_corners).astype(np.uint8)
             for name, kernel in kernels.items():
-                values = to_numpy(_limit(kernel, tiles, inner))
+                nearby = [own.batch for own in inner], (own.jets for own in inner)
+                values = to_numpy(limit_of(kernel, batch, tiles.jets, *nearby))
                 # ParaView takes only three components for a vector.
                 padding = (0, 0), (0, 0), (0, kernel.shape == (2,))
                 at_points[name] = np.pad(values, padding)
@@ -97,17 +83,27 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
     return Samples(simplices, parts)
 
 
-def _limit(kernel: Kernel, tiles: Tiles, inner: list[Tiles]) -> Tensor:
-    """From inside each tile. Where there is no value, as for u / r on an axis, u moves too."""
+def limit_of(
+    kernel: Kernel,
+    batch: CellBatch,
+    jets: Tensor,
+    inner: list[CellBatch],
+    inner_jets: Iterable[Tensor],
+    infinite: bool = False,
+) -> Tensor:
+    """Return a field's limit from two `inner` batches of points.
 
-    def extrapolated(states: list[Tensor]) -> Tensor:
-        near, far = (
-            values_of(kernel, Reader(t.batch, s)) for t, s in zip(inner, states, strict=True)
-        )
-        return 2 * near - far
-
-    defined = values_of(kernel, Reader(tiles.batch, tiles.jets)).isfinite()
-    return extrapolated([tiles.jets] * 2).where(defined, extrapolated([own.jets for own in inner]))
+    Where it has no value, as u / r on an axis, u moves inwards too. If it then grows without
+    bound, the limit may be `infinite`.
+    """
+    near, far = (values_of(kernel, Reader(own, jets)) for own in inner)
+    limits = 2 * near - far
+    defined = values_of(kernel, Reader(batch, jets)).isfinite()
+    if defined.all():
+        return limits
+    near, far = (values_of(kernel, Reader(*own)) for own in zip(inner, inner_jets, strict=True))
+    unbounded = (near.abs() > BLOWING_UP * far.abs()) & (near * far > 0) & infinite
+    return limits.where(defined, (2 * near - far).where(~unbounded, near * np.inf))
 
 
 def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:

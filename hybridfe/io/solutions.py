@@ -3,7 +3,7 @@
 Everything is stored cell by cell, so no numbering of dofs and no partition matters.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from math import prod
 from operator import index
 from pathlib import Path
@@ -23,8 +23,9 @@ from hybridfe.io.models import rebuild_model
 from hybridfe.local.hybrid import LocalHybrid, local_hybrid
 from hybridfe.local.kinds.modes import ModesResult, modes_result
 from hybridfe.local.spaces.function import LocalFunction
+from hybridfe.local.spaces.places import singular_places
 from hybridfe.mesh import compat
-from hybridfe.mesh.cells import Cells, cells_of
+from hybridfe.mesh.cells import MISFITS, Cells, cells_of
 from hybridfe.mesh.readers.contents import DIMENSIONS
 from hybridfe.mesh.readers.distribute import node_count, require_manifold
 from hybridfe.mesh.rules import sample_rule
@@ -48,8 +49,8 @@ def save_result(result: Result, path: Path) -> None:
         "regions": cells.gather(function.regions),
         "indicators": cells.gather(result.indicators),
         "element": [space.degree, space.element.lagrange_variant.name, space.shape],
-        **_describe_mesh(cells),
         **asdict(result.report),
+        **_describe_mesh(cells),
     }
     content["fields"] = [
         {"model": each.model_on(cells.device).describe(), "weights": each.weights}
@@ -82,6 +83,7 @@ def _describe_mesh(cells: Cells) -> dict[str, Any]:
     nodes = compat.cell_nodes(cells.mesh)[: cells.count]
     numbers = cells.gather(np.asarray(geometry.input_global_indices)[nodes])
     positions = cells.gather(geometry.x[nodes][..., : cells.gdim])
+    misfits = cells.gather(cells.misfits)
     if numbers is None or positions is None:
         return {}
     _, first, connectivity = np.unique(numbers, return_index=True, return_inverse=True)
@@ -90,6 +92,7 @@ def _describe_mesh(cells: Cells) -> dict[str, Any]:
         "geometry": [cells.element.degree, cells.element.lagrange_variant.name],
         "cells": connectivity.reshape(numbers.shape),
         "x": positions.reshape(-1, cells.gdim)[first],
+        "misfits": misfits if cells.is_exact else None,
     }
 
 
@@ -119,6 +122,8 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
         for batch in cells.batches(cells.all[:PROBED], sample_rule(cells.reference_centre[None])):
             archive.require(own.jets(batch).shape[2:] == (1, components))
     if isinstance(own, LocalFunction):
+        if "singular_places" not in content:
+            report = replace(report, singular_places=singular_places(own, None))
         own = local_hybrid(space, own, parameters, cells.regions)
     result = Result(own, content["indicators"][cells.input_index], report, fields)
     if not modes:
@@ -136,7 +141,13 @@ def _field(entry: dict[str, Any], cells: Cells, own: Any) -> NetworkFunction:
 def _report(content: dict[str, Any]) -> Report:
     history = [rebuild_step(step) for step in content["history"]]
     archive.require(history and content["reason"] in (None, *get_args(Reason.__value__)))
+    dim = DIMENSIONS[content["cell"]]
+    # Up to version 5, only the paper's hybrid kept such points.
+    older = np.pad(content.get("singular", np.zeros((0, dim))), ((0, 0), (0, 1)))
+    places = np.reshape(content.get("singular_places", older), (-1, dim + 1))
+    archive.require(places.dtype.kind == "f" and np.isfinite(places).all())
     return Report(
+        singular_places=places,
         estimate=float(content["estimate"]),
         tol=float(content["tol"]),
         finite_energy=bool(content["finite_energy"]),
@@ -145,6 +156,7 @@ def _report(content: dict[str, Any]) -> Report:
         constants=[np.asarray(value, dtype=float) for value in content["constants"]],
         reason=content["reason"],
         doubt=str(content["doubt"]),
+        stand_in=str(content["stand_in"]),
     )
 
 
@@ -168,6 +180,8 @@ def _check_mesh(content: dict[str, Any]) -> None:
     archive.require_array(cells, (-1, node_count(cell, content["geometry"][0])), (0, len(x)))
     archive.require_array(content["regions"], (len(cells),), (0, len(cells)))
     archive.require_array(content["indicators"], (len(cells),))
+    if content["misfits"] is not None:
+        archive.require_array(content["misfits"], (len(cells),))
     require_manifold(cell, x, cells)
     _elements(content)
 
@@ -189,6 +203,8 @@ def _rebuild_space(content: dict[str, Any], comm: MPI.Comm, device: torch.device
     arrays = content["cells"][own].astype(np.int64), content["x"][own].astype(float)
     details = geometry.cell_type, geometry.degree, geometry.lagrange_variant
     mesh = compat.create_mesh(comm, *arrays, *details)
+    if content["misfits"] is not None:
+        MISFITS[mesh] = content["misfits"]
     cells = cells_of(mesh, device)
     regions = content["regions"][cells.input_index]
     return Space(cells.with_regions(regions), fem.functionspace(mesh, element))

@@ -8,10 +8,10 @@ import numpy as np
 import pyvista
 
 from hybridfe.errors import InputError
-from hybridfe.io.archive import replacing
 from hybridfe.io.sampling import Derived, grid_of, sample, whole_grid
 from hybridfe.parallel import on_root, together
 from hybridfe.report import Result
+from hybridfe.runtime.files import replacing
 
 
 def _save(grid: pyvista.UnstructuredGrid, path: Path) -> None:

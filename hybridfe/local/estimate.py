@@ -23,6 +23,7 @@ from hybridfe.fe.factorization import BALANCE, UNBALANCED
 from hybridfe.forms.pointwise import applied
 from hybridfe.local.blocks import Block, BlockEquations
 from hybridfe.local.linearizer import Solved
+from hybridfe.local.pointwise import guarded
 from hybridfe.local.spaces.space import ENRICHMENT
 from hybridfe.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
@@ -47,7 +48,7 @@ class Estimate:
         decays: The factor by which one more degree would cut each leaf's error.
         probes: The part of each leaf's error that only the probe can hold.
         energies: Each leaf's share of the solution, measured as its error is.
-        floor: The part of `total` that is rounding.
+        floor: The part of `total` that is rounding, or the cells' `misfit` from the true shape.
         norm: The energy norm of the solution less its mean.
         least_norm: The same without reaction and Robin terms, and with the least conductivity.
     """
@@ -60,6 +61,7 @@ class Estimate:
     norm: float
     total: float
     least_norm: float = 0.0
+    misfit: float = 0.0
 
 
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
@@ -111,12 +113,19 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
     floor = ROUNDING**2 * (not is_zero) + solved.solver.noise / norms[0]
-    shares = _relative(errors, norms) + (floor + solved.unconverged**2) / space.mesh.total
+    energies = _relative(squares.solution, norms)
+    misfit = added(compiled.comm, energies @ compiled.cells.misfit_shares[space.mesh.parents])
+    floor += misfit
+    shares = _relative(errors, norms)
+    if energy is None:
+        shares = guarded(solved, rich, shares)
+    shares += (floor + solved.unconverged**2) / space.mesh.total
     return Estimate(
         shares=shares,
         decays=decays,
         probes=probes * (space.leaf_kinds > 0),
-        energies=_relative(squares.solution, norms),
+        energies=energies,
+        misfit=misfit**0.5,
         floor=floor**0.5,
         norm=norms[0] ** 0.5,
         total=float(np.sqrt(added(compiled.comm, shares.sum()))),

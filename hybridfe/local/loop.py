@@ -10,6 +10,7 @@ from hybridfe.function import mean_value
 from hybridfe.limits import Clock, Options, has_stalled, limit_reached
 from hybridfe.local.hybrid import local_hybrid
 from hybridfe.local.problem import LocalProblem
+from hybridfe.local.spaces.places import singular_places
 from hybridfe.local.step import (
     UNSETTLED,
     Budget,
@@ -161,10 +162,13 @@ class Adaptation:
             constants=compiled.unknowns.arrays(fitted),
             reason=state.reason,
             doubt=FAILED if state.failed else iterate.doubt,
+            singular_places=singular_places(iterate.function, vertices),
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
         fields = compiled.unknowns.networks(fitted)
-        result = Result(function, np.sqrt(squares.astype(float)), report, fields)
+        result = Result(
+            function, np.sqrt(squares.astype(float)), report.with_flaws(vertices.flaws), fields
+        )
         return self.kind.finished(result, iterate)
 
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
@@ -178,7 +182,7 @@ class Adaptation:
             return limit
         near_rounding = min(estimates) < NEAR_ROUNDING and has_stalled(estimates, 2, PROGRESS)
         if near_rounding or latest.total <= PROGRESS * latest.floor:
-            return "rounding"
+            return "geometry" if PROGRESS * latest.misfit > latest.floor else "rounding"
         return "stalled" if has_stalled(estimates, STALLING_STEPS, PROGRESS) else None
 
     def _solve(self, task: Task, previous: Iterate | None, pace: Pace) -> tuple[Iterate, Pace]:

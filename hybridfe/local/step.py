@@ -9,7 +9,7 @@ import numpy as np
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.local import newton
 from hybridfe.local.adaptation.cost import DIRECT_BONUS, Cost, cost_of
-from hybridfe.local.adaptation.marking import DEEPEST_OCTAVE
+from hybridfe.local.adaptation.marking import DEEPEST_MARK
 from hybridfe.local.adaptation.plan import first_space, next_space, plan_for
 from hybridfe.local.estimate import Estimate, estimate
 from hybridfe.local.galerkin import Galerkin, galerkin_on
@@ -40,6 +40,9 @@ ROUGHEST = 1e-3
 ALGEBRAIC_SHARE = 0.6
 POLISH = 1e-3
 MOST_POLISHES = 4
+# What the iteration leaves sits in thin leaves, where it spoils the gradient at little cost in
+# energy. So the last solve of a smooth problem goes on by this factor.
+LAST_POLISH = 0.03
 # Nothing is known of the first step's error. For a nonlinear problem, its goal is no lower.
 FIRST_GOAL = 1e-3
 # The boldest goal that the budget allows is found to within this factor. It must gain this much.
@@ -216,19 +219,26 @@ def _polished(solved: Solved, estimated: Estimate, tol: float) -> tuple[Solved, 
         finished = estimated.total <= tol or unfinished < ALGEBRAIC_SHARE * estimated.total
         if finished or not solved.solver.settled:
             break
-        if solved.galerkin.problem.compiled.linear:
-            solved = solved.polished(POLISH)
-        else:
-            accuracy = max(POLISH * estimated.total, NEWTON_MARGIN * tol)
-            solved = newton.solve(solved.galerkin, {}, solved.function(), accuracy)
+        solved = _further(solved, POLISH, max(POLISH * estimated.total, NEWTON_MARGIN * tol))
         estimated = estimate(solved, solved.rich)
+    galerkin = solved.galerkin
+    if estimated.total <= tol and solved.solver.settled and galerkin.problem.vertices.is_smooth:
+        further = _further(solved, LAST_POLISH, LAST_POLISH * estimated.total)
+        solved = further if further.solver.settled else solved
     return solved, estimated
+
+
+def _further(solved: Solved, factor: float, accuracy: float) -> Solved:
+    """Iterate on: by a factor if the problem is linear, and else to an accuracy."""
+    if solved.galerkin.problem.compiled.linear:
+        return solved.polished(factor)
+    return newton.solve(solved.galerkin, {}, solved.function(), accuracy)
 
 
 def too_singular(space: LocalSpace, estimate: Estimate) -> str:
     """Words for a place where the powers cannot start low enough; none if there is none."""
     mesh = space.mesh
-    below = estimate.shares * estimate.probes * (space.marks[mesh.vertices[:, 0]] == DEEPEST_OCTAVE)
+    below = estimate.shares * estimate.probes * (space.marks[mesh.vertices[:, 0]] == DEEPEST_MARK)
     if added(mesh.comm, below.sum()) <= DOUBTFUL_SHARE * estimate.total**2:
         return ""
     worst = mesh.x[mesh.vertices[below == largest(mesh.comm, below), 0]]

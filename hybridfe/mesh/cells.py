@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import basix
 import numpy as np
@@ -19,7 +20,7 @@ from torch import Tensor
 from hybridfe.errors import InputError
 from hybridfe.hardware import tiles
 from hybridfe.mesh import compat
-from hybridfe.mesh.rules import Rule, depth, sample_rule, tabulate
+from hybridfe.mesh.rules import VALUE_ROUNDING, Rule, depth, sample_rule, snapped, tabulate
 from hybridfe.mesh.sharing import input_order
 from hybridfe.mesh.simplex import inverted
 from hybridfe.models.base import Points
@@ -31,9 +32,10 @@ BATCH_POINTS = 2**15
 COORDINATE_ROUNDING = 1e-14
 # A mesh is flat if its further coordinates vary by less than this share of its diameter.
 FLATNESS = 1e-12
-# The rounding of one shape function, or of one coordinate; and that of a sum of shape functions.
-VALUE_ROUNDING = 1e-15
-SUM_ROUNDING = 1e-13
+
+# For a mesh that follows a true shape, the *misfit* of each cell, in input order: the largest
+# distance of its facets from that shape, over the geometric mean of its length and its height.
+MISFITS: WeakKeyDictionary[dmesh.Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 @dataclass
@@ -118,6 +120,7 @@ class Cells:
         self.all = np.arange(self.count)
         self.diameter = float(np.linalg.norm(self.high - self.low))
         self.corners = np.asarray(basix.geometry(self.type))
+        self.axes = [self.corners.tolist().index(axis) for axis in np.eye(self.dim).tolist()]
         self.vertex_x = self.nodes[:, : len(self.corners)]
         self.reference_centre = self.corners.mean(axis=0)
 
@@ -131,9 +134,30 @@ class Cells:
     def are_simplices(self) -> bool:
         return len(self.corners) == self.dim + 1
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the cells were made to follow a true shape, so that each bend is meant."""
+        return self.mesh in MISFITS
+
+    @cached_property
+    def misfits(self) -> np.ndarray:
+        """The `MISFITS` of this rank's cells; zero unless the mesh is exact."""
+        return MISFITS[self.mesh][self.input_index] if self.is_exact else np.zeros(self.count)
+
+    @property
+    def misfit_shares(self) -> np.ndarray:
+        """The squared error that each cell's misfit causes, as a share of the energy in it."""
+        return self.dim * self.element.degree * self.misfits**2
+
     @cached_property
     def centres(self) -> np.ndarray:
         return self.map(self.all, self.reference_centre[None])[0][:, 0]
+
+    @cached_property
+    def nodal_maps(self) -> np.ndarray:
+        """The position and then the Jacobian's entries at each node of each cell."""
+        jacobians = self.map(self.all, np.asarray(self.element.points))[1]
+        return np.concatenate([self.nodes, jacobians.reshape(*self.nodes.shape[:2], -1)], axis=2)
 
     def _entities(self, dim: int) -> np.ndarray:
         topology = self.mesh.topology
@@ -178,11 +202,14 @@ class Cells:
         """Which cells are affine images of the reference cell, as most are in a curved mesh."""
         if self.affine:
             return np.ones(self.count, dtype=bool)
-        axes = [self.corners.tolist().index(axis) for axis in np.eye(self.dim).tolist()]
+        return self.bulges <= COORDINATE_ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
+
+    @cached_property
+    def bulges(self) -> np.ndarray:
+        """The largest distance of each cell's nodes from those of an affine cell, in any axis."""
         offsets = self.nodes - self.nodes[:, :1]
-        bulges = np.abs(offsets - np.asarray(self.element.points) @ offsets[:, axes])
-        rounding = COORDINATE_ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
-        return bulges.max(axis=(1, 2)) <= rounding
+        straight = np.asarray(self.element.points) @ offsets[:, self.axes]
+        return np.abs(offsets - straight).max(axis=(1, 2))
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -223,12 +250,7 @@ class Cells:
         """Points, (cells, points, dim), and Jacobians, (cells, 1 or points, dim, dim)."""
         table = tabulate(self.element, rule, device)
         nodes = to_tensor(self.nodes[cells], device)
-        values = table[:, 0]
-        # Points on vertices and facets must land there exactly: r^λ and atan2 magnify rounding.
-        at_node = values.amax(dim=-1, keepdim=True) > 1 - VALUE_ROUNDING
-        # Cubics pass 1 elsewhere too.
-        at_node &= values.abs().sum(dim=-1, keepdim=True) < 1 + SUM_ROUNDING
-        values = torch.where(at_node | (values.abs() < VALUE_ROUNDING), values.round(), values)
+        values = snapped(table[:, 0])
         slopes = table[:, 1:, :1] if self.affine else table[:, 1:]
         if len(table) == 1:  # one large product is far quicker than one for each cell
             x = torch.einsum("qn,cnd->cqd", values[0], nodes).contiguous()
@@ -254,7 +276,7 @@ class Cells:
         normals = None
         if rule.facet is not None:
             outward = np.asarray(basix.cell.facet_outward_normals(self.type))[rule.facet]
-            normals = to_tensor(outward, self.device) @ inverse
+            normals = (to_tensor(outward[..., None, None, :], self.device) @ inverse)[..., 0, :]
             stretch = normals.norm(dim=-1)
             weights = weights * stretch
             normals = normals / stretch[..., None]

@@ -3,15 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
+from os import PathLike
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
+from numpy.typing import ArrayLike
 
 from hybridfe.errors import InputError
+from hybridfe.mesh.cells import cells_of
+from hybridfe.mesh.drawing.faces import draw_faces, nearest_tags
+from hybridfe.mesh.locate import as_points
 from hybridfe.mesh.periodic import Periodic
+from hybridfe.parallel import HOST
 
 type Group = str | int | Sequence[str | int]
 
@@ -128,3 +134,27 @@ class Domain:
         if group is None:
             return dmesh.exterior_facet_indices(self.mesh.topology)
         return self._entities(group, True)
+
+    def pick(self, *points: ArrayLike) -> list[int]:
+        """Return the tag of the face that is nearest to each point; in 2D, that of the curve.
+
+        The list serves as a group: `part.facets(part.pick((0, 0, 5)))`. Each face of a CAD file
+        has a tag of its own. In other meshes, a face has that of its smallest group. Collective.
+        """
+        cells = cells_of(self.mesh, HOST)
+        if not points:
+            raise InputError("pick needs a point, or several: pick((0, 0, 5), (10, 0, 5))")
+        x = np.vstack([as_points(cells, point) for point in points])
+        return nearest_tags(cells, self.facet_tags, x)
+
+    def plot(
+        self, path: str | PathLike[str] | None = None, *, view: str | ArrayLike | None = None
+    ) -> None:
+        """Draw the mesh, with the tag and the name of each face or curve. Collective.
+
+        Args:
+            path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
+            view: The side from which a solid is seen: an axis such as "-y", or a vector. By
+                default, it is seen from two opposite corners.
+        """
+        draw_faces(cells_of(self.mesh, HOST), self.facet_tags, self.facet_names, path, view)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.mesh.cells import CellBatch, Cells
-from hybridfe.mesh.rules import Rule
+from hybridfe.mesh.rules import Rule, shape_values
 from hybridfe.mesh.simplex import barycentric_gradients, facet_slots, inverted
 from hybridfe.mesh.subdivision import KEY_BITS, Subdivision
 from hybridfe.parallel import to_tensor
@@ -208,6 +208,7 @@ class Geometry:
         dim = self.mesh.dim
         slots = np.arange(dim + 1)[None] if facets is None else facet_slots(dim)[facets]
         local = _spanned(np.eye(dim + 1, dim, -1)[slots], points)
+        shared = points.ndim == 2 and len(points) > 1
         if points.size and points.min() < FARTHEST_HOLD:
             points = _held_off(points, self.nearest(leaves) if nearest is None else nearest, dim)
         rows = leaves[:, None]
@@ -216,8 +217,18 @@ class Geometry:
         if self.cells.straight[mesh.parents[leaves]].all():
             x = _spanned(mesh.x[mesh.vertices[rows, slots]], points)
             batch, slopes, measure = self._straight(leaves, rule, x)
+        elif shared and self.cells.are_simplices:
+            held = reference - _spanned(mesh.reference[leaves], local)
+            mapped, jacobians = self._mapped(leaves, local, facets)
+            if held.any():
+                mapped += (jacobians @ to_tensor(held[..., None], mapped.device))[..., 0]
+            inverse, determinants = inverted(jacobians)
+            parents = mesh.parents[leaves]
+            batch = CellBatch(parents, rule, mapped, inverse, determinants.abs(), None, self.cells)
+            slopes, measure = self._curved(leaves, batch)
         else:
-            batch, slopes, measure = self._curved(leaves, rule)
+            batch = self.cells.batch(mesh.parents[leaves], rule)
+            slopes, measure = self._curved(leaves, batch)
         if facets is not None:
             inward = barycentric_gradients(dim)[facets]
             normals = -(to_tensor(inward[:, None, None], slopes.device) @ slopes)[:, :, 0]
@@ -254,15 +265,35 @@ class Geometry:
         inverses, determinants = inverted(torch.from_numpy(jacobians))
         return inverses.numpy(), determinants.abs().numpy()
 
-    def _curved(self, leaves: np.ndarray, rule: Rule) -> tuple[CellBatch, Tensor, Tensor]:
-        """The same through the map of the user's cells, at each point."""
+    def _mapped(
+        self, leaves: np.ndarray, local: np.ndarray, facets: np.ndarray | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the points and their parents' Jacobians, for `local` points that leaves share.
+
+        On a leaf, both are polynomials of the parent's degree. Their values at the leaf's own
+        nodes let all leaves use one table, where the parent's element would need one for each.
+        """
+        cells = self.cells
+        element = cells.element
+        nodal = cells.nodal_maps[self.mesh.parents[leaves]]
+        shapes, which = np.unique(self.mesh.reference[leaves], axis=0, return_inverse=True)
+        for number, nodes in enumerate(_spanned(shapes, np.asarray(element.points))):
+            nodal[which == number] = shape_values(element, nodes) @ nodal[which == number]
+        sides = np.zeros(len(leaves), dtype=np.int64) if facets is None else facets
+        values = np.empty((len(leaves), nodal.shape[2], local.shape[1]))
+        for side, first in zip(*np.unique(sides, return_index=True), strict=True):
+            values[sides == side] = nodal[sides == side].mT @ shape_values(element, local[first]).T
+        x, jacobians = to_tensor(values, cells.device).mT.tensor_split([cells.dim], dim=2)
+        return x.contiguous(), jacobians.unflatten(2, (cells.dim, cells.dim))
+
+    def _curved(self, leaves: np.ndarray, batch: CellBatch) -> tuple[Tensor, Tensor]:
+        """Return ∂ξ/∂x and the measure at each point of a batch in the leaves' parents."""
         device = self.cells.device
-        batch = self.cells.batch(self.mesh.parents[leaves], rule)
         slopes = torch.einsum(
             "cki,cqkj->cqij", to_tensor(self.mesh.inverse_frames[leaves], device), batch.inverse
         )
         shares = np.abs(np.linalg.det(self.mesh.frames[leaves]))
-        return batch, slopes, batch.weights * to_tensor(shares[:, None], device)
+        return slopes, batch.weights * to_tensor(shares[:, None], device)
 
 
 def _held_off(points: np.ndarray, nearest: np.ndarray, dim: int) -> np.ndarray:

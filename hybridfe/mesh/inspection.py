@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from hybridfe.errors import InputError, warn
+from hybridfe.errors import InputError, place, warn
 from hybridfe.hardware import tiles
 from hybridfe.mesh.cells import BATCH_POINTS, Cells
 from hybridfe.mesh.locate import SLACK, cells_near
@@ -19,6 +19,8 @@ from hybridfe.parallel import added, anywhere, gathered, to_numpy
 
 # Where det J has the wrong sign by less than this share, it vanishes, as in a quarter-point cell.
 VANISHING = 1e-8
+# It is sampled on a lattice with up to so many parts along each edge, beyond the cell's degree.
+EXTRA_PARTS = 6
 # The unit normals at a facet cancel. If they add up to this length, its cells lie on one side.
 UNCANCELLED = 0.5
 # The boundary is probed this share of a cell beyond it, at each facet's centre, and at this share
@@ -34,17 +36,16 @@ OVERLAP = (
 )
 # The meshes that need no further look.
 INSPECTED: WeakSet[dmesh.Mesh] = WeakSet()
+# Those among them that have folded cells.
+FOLDED: WeakSet[dmesh.Mesh] = WeakSet()
 
 
-def place(x: np.ndarray) -> str:
-    return "(" + ", ".join(f"{value:.6g}" for value in x) + ")"
-
-
-def inspect(cells: Cells) -> None:
-    """Raise or warn, unless the mesh has passed before. Collective."""
+def inspect(cells: Cells, glued: bool = False) -> None:
+    """Raise or warn, unless the mesh has passed before. We may have `glued` its parts ourselves."""
     if not anywhere(cells.comm, cells.mesh not in INSPECTED):
         return
     if len(folded := gathered(cells.comm, cells.centres[_folded(cells)])):
+        FOLDED.add(cells.mesh)
         warn(
             f"{len(folded)} cell(s) fold over, as that at {place(folded[0])} does: their Jacobian "
             "changes sign, so the results there are wrong. Refine the mesh, or untangle it (in "
@@ -52,13 +53,19 @@ def inspect(cells: Cells) -> None:
         )
     else:
         _check_sides(cells)
-        _check_boundary(cells)
+        if not glued:
+            _check_boundary(cells)
     INSPECTED.add(cells.mesh)
+
+
+def folds(cells: Cells) -> bool:
+    """Tell whether the inspection has found folded cells. Collective."""
+    return anywhere(cells.comm, cells.mesh in FOLDED)
 
 
 def _folded(cells: Cells) -> np.ndarray:
     """Which cells are. The corners settle it for a quadrilateral of degree 1."""
-    parts = 4 * cells.element.degree - 3
+    parts = min(4 * cells.element.degree - 3, cells.element.degree + EXTRA_PARTS)
     lattice = basix.create_lattice(cells.type, parts, basix.LatticeType.equispaced, True)
     curved = np.flatnonzero(~cells.straight)
     folded = np.zeros(cells.count, dtype=bool)

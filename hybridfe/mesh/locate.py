@@ -25,14 +25,18 @@ SLACK = 1e-8
 CURVED_SLACK = 2e-3
 # A curved cell may bulge out of the box round its nodes by this share of its size.
 BULGE = 0.1
+# Between its nodes, it may lie this many times as far beyond its chords as the nodes do.
+BETWEEN_NODES = 3.0
 # Curved cells whose sizes lie within so many octaves share a tree of boxes.
 OCTAVES = 2
 # Within a cell, Newton's method needs a few iterations. It ends at the first step, and has failed
 # above the second. It stays within these reference coordinates.
 NEWTON_ITERATIONS = 12
-CONVERGED_STEP = 1e-12
+CONVERGED_STEP = 1e-9
 FAILED_STEP = 1e-6
 NEAR_CELL = (-0.5, 1.5)
+# It takes so many pairs of a point and a node at once.
+NEWTON_TILE = 2**18
 
 
 @dataclass(frozen=True)
@@ -76,20 +80,46 @@ def as_points(cells: Cells, points: ArrayLike) -> np.ndarray:
 
 
 def pull_back(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Each point's reference coordinates in its candidate cell; outside if Newton fails."""
+    """Return each point's reference coordinates in its candidate cell; outside if it is far off."""
+    reference, reach = _by_chords(cells, candidates, x)
+    curved = ~cells.straight[candidates]
+    near = depth(cells.type, reference).min(axis=1) > -reach - CURVED_SLACK
+    reference[curved & ~near] = NEAR_CELL[0]
+    chosen = np.flatnonzero(curved & near)
+    for run in tiles(len(chosen), cells.nodes.shape[1], NEWTON_TILE):
+        rows = chosen[run]
+        reference[rows] = _by_newton(cells, candidates[rows], x[rows])
+    return reference
+
+
+def _by_chords(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return reference coordinates in straight cells, and how far the true cells reach beyond."""
+    distinct, which = np.unique(candidates, return_inverse=True)
+    offsets = cells.nodes[distinct] - cells.nodes[distinct, :1]
+    inverses = np.linalg.inv(offsets[:, cells.axes])
+    beyond = -depth(cells.type, offsets @ inverses).min(axis=(1, 2))
+    reference = np.einsum("nd,nde->ne", x - cells.nodes[candidates, 0], inverses[which])
+    return reference, BETWEEN_NODES * beyond[which]
+
+
+def _by_newton(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return reference coordinates in curved cells; outside where the iteration fails."""
     reference = np.tile(cells.reference_centre, (len(x), 1))
+    lengths = np.full(len(x), np.inf)
     for _ in range(NEWTON_ITERATIONS):
-        image, jacobian = cells.map(candidates, reference[:, None])
+        rows = np.flatnonzero(lengths >= CONVERGED_STEP)
+        if not len(rows):
+            break
+        image, jacobian = cells.map(candidates[rows], reference[rows, None])
         # Outside a distorted cell its map may fold.
         folded = np.linalg.det(jacobian)[..., None, None] == 0
         jacobian = np.where(folded, np.eye(cells.dim), jacobian)
-        step = np.linalg.solve(jacobian[:, 0], (x - image[:, 0])[..., None])[..., 0]
-        if cells.affine:
-            return reference + step
-        reference = np.clip(reference + step, *NEAR_CELL)
-        if np.abs(step).max(initial=0) < CONVERGED_STEP:
-            break
-    return np.where(np.abs(step).max(axis=1, keepdims=True) < FAILED_STEP, reference, NEAR_CELL[0])
+        step = np.linalg.solve(jacobian[:, 0], (x[rows] - image[:, 0])[..., None])[..., 0]
+        reference[rows] = np.clip(reference[rows] + step, *NEAR_CELL)
+        lengths[rows] = np.abs(step).max(axis=1)
+        outside = -depth(cells.type, reference[rows]).min(axis=1) - CURVED_SLACK
+        lengths[rows[outside > lengths[rows]]] = 0  # the further steps would not bring it back
+    return np.where(lengths[:, None] < FAILED_STEP, reference, NEAR_CELL[0])
 
 
 def cells_near(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, ...]:

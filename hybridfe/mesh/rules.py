@@ -30,6 +30,9 @@ PIECE_SHARE = 0.75
 APEX_ON_FACET = 1e-10
 # Apexes are rounded to these digits, so that equal ones share a rule.
 APEX_DIGITS = 13
+# The rounding of one shape function, or of one coordinate; and that of a sum of shape functions.
+VALUE_ROUNDING = 1e-15
+SUM_ROUNDING = 1e-13
 
 
 @dataclass(eq=False)
@@ -63,6 +66,23 @@ def tabulate(element: Any, rule: Rule, device: torch.device) -> Tensor:
         table = table.reshape(len(table), *points.shape[:2], element.dim).swapaxes(0, 1)
         rule.tables[key] = to_tensor(table, device)
     return rule.tables[key]
+
+
+def snapped(values: Tensor) -> Tensor:
+    """Return shape functions that are exactly 0 or 1 where they nearly are.
+
+    Points on vertices and facets must land there exactly, since r^λ and atan2 magnify rounding.
+    """
+    at_node = values.amax(dim=-1, keepdim=True) > 1 - VALUE_ROUNDING
+    # Cubics pass 1 elsewhere too.
+    at_node &= values.abs().sum(dim=-1, keepdim=True) < 1 + SUM_ROUNDING
+    return torch.where(at_node | (values.abs() < VALUE_ROUNDING), values.round(), values)
+
+
+def shape_values(element: Any, points: np.ndarray) -> np.ndarray:
+    """Return the `snapped` shape functions of a geometry's element, (points, nodes)."""
+    table = element.tabulate(0, np.ascontiguousarray(points))[0, ..., 0]
+    return snapped(torch.from_numpy(table)).numpy()
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,6 +176,6 @@ def facet_rule(cell: CellType, facet: int, order: int, apexes: Apexes = ()) -> R
     return Rule(vertices[0] + rule.points @ edges, measure * rule.weights, facet, rule.graded)
 
 
-def sample_rule(points: np.ndarray, facet: int | None = None) -> Rule:
+def sample_rule(points: np.ndarray, facet: int | np.ndarray | None = None) -> Rule:
     """Points to evaluate at, with unit weights."""
     return Rule(points, np.ones(points.shape[:-1]), facet)

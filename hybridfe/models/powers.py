@@ -167,26 +167,31 @@ def radius(s: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=512)
 def powers_for(dim: int, octave: int, degree: int) -> Powers:
-    """For a mesh of 1 or 2 dimensions, with exponents from about 2^−octave upwards."""
+    """Return the powers for a mesh of 1 or 2 dimensions: r, and others from an octave upwards.
+
+    Octave k ≥ 0 starts at r^(2^−k). Octaves −1 and −2 leave a gap after r, up to r^√2 and r², so
+    that the gradient converges at r = 0 itself.
+    """
     shift = 1 - dim / 2
-    rates, levels, lowest = _nested(1 - shift, octave, degree, GAIN_PER_DEGREE)
+    rates, levels, lowest = _nested(shift, octave, degree, GAIN_PER_DEGREE)
     return Powers(rates, levels, lowest / PROBE_BELOW, shift)
 
 
 @lru_cache(maxsize=512)
 def solid_powers_for(corner: bool, octave: int, degree: int) -> SolidPowers:
-    """For a corner or an edge in 3D. Octave 1 starts at r itself: many edges are that weak."""
+    """Return the powers for a corner or an edge in 3D, with the octaves of `powers_for`."""
     shift = -0.5 if corner else 0.0
-    rates, levels, lowest = _nested(1 - shift, octave - 1, degree, SOLID_GAIN_PER_DEGREE)
-    return SolidPowers(rates, levels, lowest, shift)
+    rates, levels, lowest = _nested(shift, octave, degree, SOLID_GAIN_PER_DEGREE)
+    return SolidPowers(rates, levels, min(lowest, rates[0]), shift)
 
 
 def _nested(
-    linear: float, octaves: int, degree: int, gain: float
+    shift: float, octave: int, degree: int, gain: float
 ) -> tuple[tuple[float, ...], tuple[int, ...], float]:
-    """Rates, their levels and their bound. Each is the one that those before it miss most."""
-    lowest = linear / 2**octaves
-    grid = lowest * 2 ** (np.arange(256 * (octaves + 7)) / 256)
+    """Return rates, their levels and their bound. Each is the one that those before miss most."""
+    linear = 1 - shift
+    lowest = linear / 2**octave if octave >= 0 else 2 ** (-octave / 2) - shift
+    grid = lowest * 2 ** (np.arange(256 * (octave + 7)) / 256)
     distances = FADING ** np.maximum(grid - linear, 0)
     rates = [linear]
     levels = [1]

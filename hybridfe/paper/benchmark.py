@@ -13,9 +13,9 @@ import hybridfe as hf
 from hybridfe.gallery import canonical, get
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.errors import energy_error
-from hybridfe.io.archive import replacing
 from hybridfe.paper.presets import paper_setup
 from hybridfe.parallel import on_root
+from hybridfe.runtime.files import replacing
 
 KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds", "energy")
 

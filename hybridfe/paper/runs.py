@@ -14,11 +14,11 @@ import hybridfe as hf
 from hybridfe.gallery import meshes, paper
 from hybridfe.gallery.case import Case
 from hybridfe.hardware import thread_count
-from hybridfe.io.archive import replacing
 from hybridfe.paper.baseline import FiniteElementRun, standalone
 from hybridfe.paper.presets import paper_setup
 from hybridfe.paper.published import DIMENSIONS, Method
 from hybridfe.parallel import on_root
+from hybridfe.runtime.files import replacing
 
 type Record = dict[str, Any]
 

@@ -4,7 +4,7 @@ Testing div(A ∇(r^λ φ)) = 0 with r^-λ ψ(θ) gives a quadratic eigenvalue p
 the point. Spectral elements solve it alike for scalar, anisotropic and elastic materials.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import basix
 import numpy as np
@@ -16,6 +16,11 @@ from hybridfe.mesh.rules import gauss
 DEGREE = 18
 WIDEST_ARC = 1.7
 LARGEST = 12.0
+# This degree gives the exponents up to 3 to four digits or more, and 1 to ten.
+ROUGH_DEGREE = 7
+ROUGH_LARGEST = 7.0
+# A cusp is given this opening, so that its arc has a length.
+NARROWEST_ARC = 1e-3
 # Points beyond the degree, for the sines and cosines in the coefficients.
 EXTRA_POINTS = 12
 # The eigenproblem is inverted about this shift, −1/π, which is no exponent of any usual corner.
@@ -27,16 +32,18 @@ SAME_EXPONENT = 1e-6
 # Rounding to these digits lets equal corners share one computation.
 KEY_DIGITS = 14
 
+type Ends = tuple[tuple[bool, ...], ...] | None
 
-@lru_cache(maxsize=1)
-def _basis() -> tuple[np.ndarray, ...]:
+
+@cache
+def _basis(degree: int) -> tuple[np.ndarray, ...]:
     """Points, weights, and the values and slopes of the basis there, from left to right."""
-    points, weights = gauss(DEGREE + EXTRA_POINTS)
+    points, weights = gauss(degree + EXTRA_POINTS)
     element = basix.create_element(
-        basix.ElementFamily.P, basix.CellType.interval, DEGREE, basix.LagrangeVariant.gll_warped
+        basix.ElementFamily.P, basix.CellType.interval, degree, basix.LagrangeVariant.gll_warped
     )
     table = np.asarray(element.tabulate(1, points[:, None]))[..., 0]
-    return points, weights, table[..., [0, *range(2, DEGREE + 1), 1]]
+    return points, weights, table[..., [0, *range(2, degree + 1), 1]]
 
 
 def isotropic_frame(tensor: np.ndarray) -> np.ndarray:
@@ -44,6 +51,8 @@ def isotropic_frame(tensor: np.ndarray) -> np.ndarray:
     if len(tensor) > 1:
         return np.eye(tensor.shape[1])
     values, vectors = np.linalg.eigh(tensor[0, :, 0] + tensor[0, :, 0].T)
+    if values[0] <= 0:
+        return np.eye(tensor.shape[1])
     return vectors * (values.prod() ** (1 / len(values)) / values) ** 0.5 @ vectors.T
 
 
@@ -52,16 +61,31 @@ def _mapped_angles(frame: np.ndarray, angles: np.ndarray) -> np.ndarray:
     return angles + np.angle((x + 1j * y) * np.exp(-1j * angles))
 
 
-def singular_exponents(
-    angles: np.ndarray, tensors: np.ndarray, ends: tuple[tuple[bool, ...], ...] | None
-) -> tuple[complex, ...]:
-    """Exponents with positive real part, rising, one of each conjugate pair.
+def singular_exponents(angles: np.ndarray, tensors: np.ndarray, ends: Ends) -> tuple[complex, ...]:
+    """Return the exponents with positive real part, rising, one of each conjugate pair.
 
     Args:
         angles: The rising polar angles that bound the sectors.
         tensors: A[i, k, j, l] of each sector, which multiplies ∂_k v_i ∂_l u_j.
         ends: Which components are fixed at the first and the last angle; None for a full circle.
     """
+    found = _roots(angles, tensors, ends, DEGREE)
+    wanted = (found.real > SMALLEST) & (np.abs(found) < LARGEST) & (found.imag > -SAME_EXPONENT)
+    return _distinct(found[wanted])
+
+
+def rough_exponents(angles: np.ndarray, tensors: np.ndarray, ends: Ends) -> np.ndarray:
+    """Return the real parts of the low `singular_exponents` quickly, however small they are."""
+    found = _roots(angles, tensors, ends, ROUGH_DEGREE)
+    # Each component that nothing fixes has the solutions 1 and log r.
+    free = tensors.shape[1] - (0 if ends is None else np.any(ends, axis=0).sum())
+    found = found[np.argsort(np.abs(found))[2 * free :]]
+    found = np.where(np.abs(found) < SMALLEST, np.abs(found), found * (found.real > SMALLEST))
+    return np.sort(found.real[(found != 0) & (np.abs(found) < ROUGH_LARGEST)])
+
+
+def _roots(angles: np.ndarray, tensors: np.ndarray, ends: Ends, degree: int) -> np.ndarray:
+    """Return all eigenvalues, from a form of the problem that equal corners share."""
     frame = isotropic_frame(tensors[0])
     angles = _mapped_angles(frame, angles)
     c = np.cos(angles[0])
@@ -72,16 +96,17 @@ def singular_exponents(
     # A weaker sector would be rounded away, and is as good as empty at this share already.
     shares = np.maximum(sizes / sizes.max(), 10.0 ** (1 - KEY_DIGITS))
     key = (tensors / sizes * shares).round(KEY_DIGITS) + 0.0
-    return _solve(tuple((angles - angles[0]).round(KEY_DIGITS)), key.tobytes(), key.shape, ends)
+    openings = np.diff(angles).clip(min=NARROWEST_ARC).round(KEY_DIGITS)
+    return _solve(tuple(openings), key.tobytes(), key.shape, ends, degree)
 
 
 @lru_cache(maxsize=256)
 def _solve(
-    angles: tuple[float, ...], data: bytes, shape: tuple[int, ...], ends: tuple | None
-) -> tuple[complex, ...]:
+    openings: tuple[float, ...], data: bytes, shape: tuple[int, ...], ends: Ends, degree: int
+) -> np.ndarray:
     tensors = np.frombuffer(data).reshape(shape)
     components = shape[1]
-    blocks = _arc_matrices(angles, tensors, closed=ends is None)
+    blocks = _arc_matrices(np.cumsum([0, *openings]), tensors, ends is None, degree)
     free = np.ones(blocks.shape[2], dtype=bool)
     if ends is not None:
         free[:components], free[-components:] = np.logical_not(ends)
@@ -93,11 +118,10 @@ def _solve(
     top = np.linalg.solve(shifted, np.hstack([2 * SHIFT * radial - linear, radial]))
     with np.errstate(all="ignore"):
         found = SHIFT + 1 / scipy.linalg.eigvals(np.vstack([top, np.eye(*top.shape)]))
-    wanted = (found.real > SMALLEST) & (np.abs(found) < LARGEST) & (found.imag > -SAME_EXPONENT)
-    return _distinct(found[wanted])
+    return np.asarray(found[np.isfinite(found)])
 
 
-def _arc_matrices(angles: tuple[float, ...], tensors: np.ndarray, closed: bool) -> np.ndarray:
+def _arc_matrices(angles: np.ndarray, tensors: np.ndarray, closed: bool, degree: int) -> np.ndarray:
     """The form between the radial and the angular parts of two gradients, (2, 2, dofs, dofs)."""
     components = tensors.shape[1]
     arcs = []
@@ -106,8 +130,8 @@ def _arc_matrices(angles: tuple[float, ...], tensors: np.ndarray, closed: bool) 
         arcs += [
             (start + i * (end - start) / count, (end - start) / count, tensor) for i in range(count)
         ]
-    nodes = DEGREE * len(arcs) + (not closed)
-    points, weights, (values, slopes) = _basis()
+    nodes = degree * len(arcs) + (not closed)
+    points, weights, (values, slopes) = _basis(degree)
     blocks = np.zeros((2, 2, nodes * components, nodes * components))
     for number, (start, width, tensor) in enumerate(arcs):
         c = np.cos(start + width * points)
@@ -117,7 +141,7 @@ def _arc_matrices(angles: tuple[float, ...], tensors: np.ndarray, closed: bool) 
         parts = directions[..., None] * np.array([values, slopes / width])[:, None]
         fluxes = np.einsum("ikjl,blqm->ibjmkq", tensor, parts * width * weights[:, None])
         local = np.tensordot(parts, fluxes, ([1, 2], [4, 5])).transpose(0, 3, 1, 2, 5, 4)
-        own = (DEGREE * number + np.arange(DEGREE + 1)) % nodes
+        own = (degree * number + np.arange(degree + 1)) % nodes
         dofs = (components * own[:, None] + np.arange(components)).ravel()
         blocks[:, :, dofs[:, None], dofs] += local.reshape(2, 2, len(dofs), len(dofs))
     return blocks

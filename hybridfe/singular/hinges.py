@@ -1,20 +1,31 @@
 """Where walls meet or bend: at vertices in the plane, and along edges in space.
 
-Those are the *hinges* of a mesh: the parts that have two dimensions fewer than its cells.
+Those are the *hinges* of a mesh: the parts that have two dimensions fewer than its cells. All
+directions here are tangents of the curved cells. Chords would bend at each vertex of a circle.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.sharing import Shared
 from hybridfe.mesh.simplex import facet_slots
 from hybridfe.mesh.subdivision import Subdivision
 
 # A wall that turns by less than this angle is straight, but for the rounding of its vertices.
 STRAIGHT = 1e-10
+# The slope of a polynomial of degree p is up to 2 p² times its size. So cells of degree 10 that
+# miss a smooth shape meet at angles of up to this many times their misfit.
+KINK_PER_MISFIT = 400.0
 # A turn of more than this angle is meant as an edge or a corner, and not as a faceted curve.
 SHARP = np.radians(35)
+# An edge is examined at this share of its length. At its middle, two parabolic faces may agree.
+ALONG_EDGE = 0.3
+# Curvature is the change of the tangent over this share of a facet.
+CURVATURE_STEP = 1e-5
+# A curvature jumps if the change would turn the next facet by more than this angle.
+CURVATURE_JUMP = 1e-3
 
 
 class Hinges(NamedTuple):
@@ -26,19 +37,88 @@ class Hinges(NamedTuple):
     shared: Shared
 
 
+class WallSides(NamedTuple):
+    """One row for each facet of the walls at each of its hinges, on one rank only.
+
+    Attributes:
+        leaves, slots: A leaf that has the facet, and the hinge's place in that leaf.
+        ends: Which of the hinge's two `other` vertices lies on the facet.
+    """
+
+    leaves: np.ndarray
+    slots: np.ndarray
+    ends: np.ndarray
+    hinges: np.ndarray
+    labels: np.ndarray
+
+
 def hinges_of(mesh: Subdivision) -> Hinges:
     if mesh.dim == 2:
         return Hinges(mesh.vertices, np.arange(3)[:, None], facet_slots(2), mesh.shared_vertices)
     return Hinges(mesh.edges, mesh.pairs, mesh.pairs[::-1], mesh.shared_edges)
 
 
-def turns_of_walls(mesh: Subdivision, wall_labels: np.ndarray) -> np.ndarray:
-    """About the angle by which the walls turn at each hinge; infinite if they branch or change.
+def at_hinges(mesh: Subdivision, values: np.ndarray) -> np.ndarray:
+    """Return the largest of the values ≥ 0 of the leaves round each hinge. Collective."""
+    return mesh.at_vertices(values) if mesh.dim == 2 else mesh.at_edges(values)
 
-    `wall_labels` are positive on the walls among the (cell, facet) pairs, and tell their kinds.
+
+def angle_noise(geometry: Geometry) -> np.ndarray:
+    """Return for each hinge the angle by which the cells alone may bend a wall. Collective."""
+    misfits = geometry.cells.misfits[geometry.mesh.parents]
+    return STRAIGHT + KINK_PER_MISFIT * at_hinges(geometry.mesh, misfits)
+
+
+def hinge_points(mesh: Subdivision, leaves: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Return the point at which a hinge of each leaf is examined, in the parent's coordinates."""
+    ends = mesh.reference[leaves[:, None], hinges_of(mesh).own[slots]]
+    return ends[:, 0] + ALONG_EDGE * (ends[:, -1] - ends[:, 0])
+
+
+def rays_at(
+    geometry: Geometry, leaves: np.ndarray, slots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the directions at one hinge of each leaf.
+
+    Returns:
+        The unit tangents of the leaf's two facets there, at right angles to the hinge, of shape
+        (leaves, 2, dim); and the unit tangent of the hinge itself, which is zero in the plane.
     """
+    mesh = geometry.mesh
     hinges = hinges_of(mesh)
-    # Each facet of the walls counts once, on one rank.
+    towards = np.hstack([hinges.other, hinges.own[:, -1:]])[slots]
+    points = hinge_points(mesh, leaves, slots)
+    tangents = _tangents(geometry, leaves, hinges.own[slots, 0], towards, points)
+    rays = tangents[:, :2]
+    axes = tangents[:, 2:]
+    if mesh.dim == 3:
+        axes = normalized(axes)
+        rays = rays - axes * (axes * rays).sum(axis=2, keepdims=True)
+    return normalized(rays), axes[:, 0]
+
+
+def _tangents(
+    geometry: Geometry,
+    leaves: np.ndarray,
+    start: np.ndarray,
+    towards: np.ndarray,
+    points: np.ndarray,
+) -> np.ndarray:
+    """Map the edges from one slot of each leaf `towards` others, by the Jacobian at a point."""
+    mesh = geometry.mesh
+    rows = leaves[:, None]
+    tangents = mesh.x[mesh.vertices[rows, towards]] - mesh.x[mesh.vertices[rows, start[:, None]]]
+    curved = np.flatnonzero(~geometry.cells.straight[mesh.parents[leaves]])
+    if len(curved):
+        edges = mesh.reference[rows, towards] - mesh.reference[rows, start[:, None]]
+        jacobians = geometry.cells.map(mesh.parents[leaves[curved]], points[curved, None])[1]
+        tangents[curved] = edges[curved] @ jacobians[:, 0].mT
+    return tangents
+
+
+def wall_sides(mesh: Subdivision, wall_labels: np.ndarray) -> WallSides:
+    """List the facets of the walls, whose `wall_labels` are positive. Collective."""
+    hinges = hinges_of(mesh)
     on_entities = np.zeros(mesh.entities.shape, dtype=np.int64)
     on_entities[:, -1 - mesh.dim :] = mesh.on_facets(wall_labels)
     labels = mesh.at_entities(on_entities) * mesh.shared_entities.owned
@@ -47,37 +127,72 @@ def turns_of_walls(mesh: Subdivision, wall_labels: np.ndarray) -> np.ndarray:
     walls, first = np.unique(facets[leaves, sides], return_index=True)
     rows, slots, ends = np.nonzero(hinges.other == sides[first, None, None])
     leaves = leaves[first][rows]
-    labels = labels[walls][rows]
-    numbers = hinges.numbers[leaves, slots]
+    return WallSides(leaves, slots, 1 - ends, hinges.numbers[leaves, slots], labels[walls][rows])
 
-    corners = mesh.x[mesh.vertices[leaves[:, None], hinges.own[slots]]]
-    directions = mesh.x[mesh.vertices[leaves, hinges.other[slots, 1 - ends]]] - corners[:, 0]
-    if mesh.dim == 3:
-        axes = _normalized(corners[:, 1] - corners[:, 0])
-        directions -= axes * (axes * directions).sum(axis=1, keepdims=True)
-    turns = _turns(hinges.shared, numbers, directions)
-    extremes = np.full((hinges.shared.size, 2), np.iinfo(np.int64).min)
-    np.maximum.at(extremes, numbers, np.outer(labels, [1, -1]))
-    highest, lowest = (hinges.shared.combine(extremes, np.maximum) * [1, -1]).T
+
+def turns_of_walls(geometry: Geometry, walls: WallSides) -> np.ndarray:
+    """Return about the angle by which the walls turn at each hinge. Collective.
+
+    It is infinite where they branch, or change their kind.
+    """
+    shared = hinges_of(geometry.mesh).shared
+    rays = rays_at(geometry, walls.leaves, walls.slots)[0]
+    turns = _turns(shared, walls.hinges, rays[np.arange(len(rays)), walls.ends])
+    extremes = np.full((shared.size, 2), np.iinfo(np.int64).min)
+    np.maximum.at(extremes, walls.hinges, np.outer(walls.labels, [1, -1]))
+    highest, lowest = (shared.combine(extremes, np.maximum) * [1, -1]).T
     return np.where(highest > lowest, np.inf, turns)
 
 
-def corners_of(mesh: Subdivision, edges: np.ndarray) -> np.ndarray:
-    """The vertices at which some edges branch or turn sharply."""
-    ends = mesh.ends[edges & mesh.shared_edges.owned]
-    directions = mesh.x[ends[:, ::-1]] - mesh.x[ends]
-    turns = _turns(mesh.shared_vertices, ends.ravel(), directions.reshape(-1, mesh.dim))
-    counts = mesh.shared_vertices.combine(np.bincount(ends.ravel(), minlength=len(mesh.x)))
+def true_turns(geometry: Geometry, labels: np.ndarray) -> tuple[WallSides, np.ndarray]:
+    """Return the walls, and their turns without those that only the cells cause. Collective."""
+    if geometry.mesh.dim == 1:
+        return WallSides(*np.zeros((len(WallSides._fields), 0), dtype=np.int64)), np.zeros(0)
+    walls = wall_sides(geometry.mesh, labels)
+    turns = turns_of_walls(geometry, walls)
+    return walls, np.where(turns > angle_noise(geometry), turns, 0)
+
+
+def curvature_jumps(geometry: Geometry, walls: WallSides) -> np.ndarray:
+    """Find the vertices of a plane mesh where a wall's curvature jumps, as at a fillet's end."""
+    mesh = geometry.mesh
+    leaves, slots = walls.leaves, walls.slots
+    ends = hinges_of(mesh).other[slots, walls.ends]
+    start = mesh.reference[leaves, slots]
+    step = CURVATURE_STEP * (mesh.reference[leaves, ends] - start)
+    here, there = (
+        _tangents(geometry, leaves, slots, ends[:, None], points)[:, 0] @ [1, 1j]
+        for points in (start, start + step)
+    )
+    # The two facets leave the vertex in opposite directions, so equal curvatures cancel.
+    curvatures = np.angle(there / here) / (CURVATURE_STEP * np.abs(here))
+    sums = np.zeros((len(mesh.x), 2))
+    np.add.at(sums, walls.hinges, np.column_stack([curvatures, np.abs(here) / 2]))
+    return np.abs(mesh.shared_vertices.combine(sums).prod(axis=1)) > CURVATURE_JUMP
+
+
+def corners_of(geometry: Geometry, edges: np.ndarray) -> np.ndarray:
+    """Find the vertices at which some edges branch or turn sharply. Collective."""
+    mesh = geometry.mesh
+    leaves, slots = np.nonzero((edges & mesh.shared_edges.owned)[mesh.edges])
+    once = np.unique(mesh.edges[leaves, slots], return_index=True)[1]
+    leaves = leaves[once].repeat(2)
+    pairs = mesh.pairs[slots[once]]
+    start, end = pairs.ravel(), pairs[:, ::-1].reshape(-1, 1)
+    directions = _tangents(geometry, leaves, start, end, mesh.reference[leaves, start])[:, 0]
+    vertices = mesh.vertices[leaves, start]
+    turns = _turns(mesh.shared_vertices, vertices, normalized(directions))
+    counts = mesh.shared_vertices.combine(np.bincount(vertices, minlength=len(mesh.x)))
     return (turns > SHARP) & (counts > 1)
 
 
 def _turns(shared: Shared, items: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The length of the sum of the unit directions from each item; infinite for more than two."""
+    """Return the length of the sum of the unit directions from each item; infinite for three."""
     sums = np.zeros((shared.size, 1 + directions.shape[1]))
-    np.add.at(sums, items, np.pad(_normalized(directions), ((0, 0), (1, 0)), constant_values=1))
+    np.add.at(sums, items, np.pad(directions, ((0, 0), (1, 0)), constant_values=1))
     sums = shared.combine(sums)
     return np.where(sums[:, 0] > 2, np.inf, np.linalg.norm(sums[:, 1:], axis=1))
 
 
-def _normalized(vectors: np.ndarray) -> np.ndarray:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+def normalized(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

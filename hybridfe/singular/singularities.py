@@ -34,6 +34,14 @@ class Singularities:
     points: list[SingularPoint]
     finite_energy: bool
 
+    @property
+    def places(self) -> np.ndarray:
+        """The points at which the gradient may be infinite, each followed by 1 if it is loaded."""
+        dim = self.boxes.shape[2]
+        rows = [[*corner.x, 0] for corner in self.corners if corner.strong]
+        rows += [[*point.x, point.loaded and dim > 1] for point in self.points]
+        return np.array(rows, dtype=float).reshape(-1, dim + 1)
+
 
 def find_singularities(compiled: CompiledProblem) -> Singularities:
     """Collective."""

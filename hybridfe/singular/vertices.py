@@ -18,26 +18,18 @@ from hybridfe.fe.nodal import CLASH
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.kernel import UNKNOWN, Kernel
-from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import Geometry
-from hybridfe.mesh.locate import locate
-from hybridfe.mesh.periodic import SHIFTS
-from hybridfe.mesh.refinement import insert
 from hybridfe.mesh.rules import facet_vertices, sample_rule
-from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.mesh.tiling import cell_numbers, undivided, vertex_names
 from hybridfe.parallel import anywhere, largest, to_numpy
-from hybridfe.singular.arcs import SMOOTH, lowest_exponents
-from hybridfe.singular.hinges import SHARP, STRAIGHT, corners_of, hinges_of, turns_of_walls
+from hybridfe.singular import hinges
+from hybridfe.singular.fans import fans_at
+from hybridfe.singular.first import among, centres_of, first_geometry
+from hybridfe.singular.lowest import BARELY_BOUNDED, NEAR_ONE, SMOOTH, lowest_exponents
 from hybridfe.singular.regions import connected_regions, wall_labels
+from hybridfe.singular.stand_in import Flaws, flaws_of
 
-# Elasticity's exponents lie below Laplace's: 0.54 against 0.67 in a free reentrant corner.
-SYSTEM_FACTOR = 0.8
-# Where a curved wall is faceted, the distance of λ from 1 grows instead, by up to this factor.
-SYSTEM_BEND = 2.0
-# Above this exponent a free edge is convex, and as weak in elasticity as for a scalar.
-CONVEX = 1.5
-# Where the kinks of a piecewise polynomial coefficient meet, the solution holds r² log r.
+# Where the kinks of a piecewise polynomial coefficient meet, or where the curvature of a wall
+# jumps, the solution holds r² log r.
 KINK_EXPONENT = 2.0
 # A principal part that changes by less than this share with the gradient does not depend on it.
 UNCHANGED = 1e-12
@@ -58,13 +50,14 @@ class Vertices:
         exponents: The lowest λ at each vertex; `SMOOTH` unless it is a candidate.
         candidates: Where the walls, or data in a finite element space, allow a singularity.
         ridges: In 3D, the lowest λ along each edge of each of the user's cells.
-        creases: Which of those edges are sharp, unlike the edges of a faceted surface.
+        creases: Which of those edges belong to the part, unlike the slight bends of its mesh.
         loads: The point load at each vertex, (vertices, components).
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
         clashes: Where those data jump.
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy.
+        flaws: Those of the mesh as a picture of the part.
         powerless: The vertices of facets with a very large Robin term; and those at which the
             conductivity vanishes, as on an axis, so that the energy does not bound small powers.
     """
@@ -81,12 +74,19 @@ class Vertices:
     regions: np.ndarray
     takes_powers: bool
     powerless: np.ndarray
+    flaws: Flaws
 
     @cached_property
     def finite_energy(self) -> bool:
         """Collective."""
         mesh = self.geometry.mesh
         return mesh.dim == 1 or not anywhere(mesh.comm, self.clashes.any() or self.loads.any())
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether no place keeps the gradient from converging as the energy does. Collective."""
+        least = min(own.min(initial=SMOOTH) for own in (self.exponents, self.ridges))
+        return not anywhere(self.geometry.mesh.comm, least < KINK_EXPONENT - NEAR_ONE)
 
     @cached_property
     def bounded(self) -> bool:
@@ -117,34 +117,36 @@ class _Features(NamedTuple):
 
 
 def survey(compiled: CompiledProblem) -> Vertices:
-    """Collective."""
+    """Find where a problem's solution may be singular. Collective."""
     cells = compiled.cells
-    numbers = cell_numbers(cells)
-    names = vertex_names(cells, numbers)
-    seams = compiled.seams
-    if seams is not None:
-        names = -seams.largest(cells.comm, -names) * SHIFTS + seams.shifts
-    mesh = undivided(cells, names, _stretches(compiled), 1 if seams is None else SHIFTS)
-    mesh, loads = _with_point_loads(compiled, mesh)
-    if cells.dim == 3:  # as a space will, which can then use the faces that are found here
-        mesh = mesh.ordered(np.zeros(len(mesh.x), dtype=np.int64))
-    geometry = Geometry(cells, numbers, mesh)
-    # The vertices of each of the user's cells, in the subdivision.
-    corners = np.searchsorted(mesh.names, names)
+    geometry, corners, loads = first_geometry(compiled)
+    mesh = geometry.mesh
     labels = wall_labels(compiled, mesh)
+    walls, turns = hinges.true_turns(geometry, labels)
+    data = _dirichlet_data(compiled, corners)
     if cells.dim == 3:
-        features = _solid_features(compiled, geometry, labels)
+        clashes = among(mesh, np.flatnonzero(data["clashes"]))
+        features = _solid_features(compiled, geometry, labels, turns, clashes)
     else:
-        features = _plane_features(compiled, geometry, labels, corners)
+        kinked = among(mesh, corners[kinked_data(compiled)])
+        if cells.dim == 2 and not cells.affine:
+            jumps = hinges.curvature_jumps(geometry, walls) & (turns < hinges.SHARP)
+        else:
+            jumps = kinked
+        features = _plane_features(compiled, geometry, labels, turns, kinked | jumps)
+        # A kink in Dirichlet data gives r log r.
+        held = kinked & among(mesh, np.flatnonzero(data["fixed"].any(axis=1)))
+        features.exponents[held] = features.exponents[held].clip(max=BARELY_BOUNDED)
     penalized = penalties(compiled) @ cells.facet_incidence
     return Vertices(
         geometry=geometry,
         **features._asdict(),
         loads=loads,
-        **_dirichlet_data(compiled, corners),
+        **data,
         regions=connected_regions(cells, labels > 0).numbers,
         takes_powers=not _depends_on_gradient(compiled),
-        powerless=_among(mesh, corners[penalized | _degenerate(compiled)]),
+        powerless=among(mesh, corners[penalized | _degenerate(compiled)]),
+        flaws=flaws_of(compiled, geometry, walls, turns),
     )
 
 
@@ -179,68 +181,53 @@ def _dirichlet_data(compiled: CompiledProblem, corners: np.ndarray) -> dict[str,
     }
 
 
-def _among(mesh: Subdivision, listed: np.ndarray) -> np.ndarray:
-    """Which vertices any rank has listed."""
-    found = np.zeros(len(mesh.x), dtype=bool)
-    found[listed] = True
-    return mesh.shared_vertices.combine(found, np.maximum)
-
-
 def _plane_features(
-    compiled: CompiledProblem, geometry: Geometry, labels: np.ndarray, corners: np.ndarray
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    labels: np.ndarray,
+    turns: np.ndarray,
+    kinked: np.ndarray,
 ) -> _Features:
-    """An interval has no candidates."""
+    """Find the candidates among the vertices, which those of `kinked` data are among."""
     mesh = geometry.mesh
     no_edges = np.zeros((compiled.cells.count, 0))
     if mesh.dim == 1:
         nowhere = np.zeros(len(mesh.x), dtype=bool)
         return _Features(nowhere, np.full(len(mesh.x), SMOOTH), no_edges, no_edges)
-    bent = turns_of_walls(mesh, labels) > STRAIGHT
-    exponents = lowest_exponents(compiled, geometry, bent)
-    if compiled.components > 1:
-        exponents[bent] *= SYSTEM_FACTOR
-    kinked = _among(mesh, corners[kinked_data(compiled)])
+    exponents = _exponents(compiled, geometry, labels, turns)
     exponents[kinked] = np.minimum(exponents[kinked], KINK_EXPONENT)
-    return _Features(bent | kinked, exponents, no_edges, no_edges)
+    return _Features((turns > 0) | kinked, exponents, no_edges, no_edges)
 
 
-def _solid_features(compiled: CompiledProblem, geometry: Geometry, labels: np.ndarray) -> _Features:
-    """A corner gets the lowest exponent of its edges."""
+def _solid_features(
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    labels: np.ndarray,
+    turns: np.ndarray,
+    clashes: np.ndarray,
+) -> _Features:
+    """Find the singular edges, and the corners. A corner gets the lowest exponent of its edges."""
     mesh = geometry.mesh
-    # The diagonals of a hexahedron's warped faces are no edges of the walls.
-    turns = turns_of_walls(mesh, labels)
-    turns[~mesh.at_edges(geometry.parent_edges >= 0)] = 0
-    sharp = turns > SHARP
-    exponents = lowest_exponents(compiled, geometry, turns > STRAIGHT)
-    if compiled.components > 1:
-        held = mesh.on_facets(compiled.boundary.held)
-        free = ~mesh.at_edges(held[:, hinges_of(mesh).other].any(axis=2))
-        faceted = ~sharp & (turns > STRAIGHT)
-        exponents[faceted] = 1 + SYSTEM_BEND * (exponents[faceted] - 1)
-        exponents[sharp & ~(free & (exponents > CONVEX))] *= SYSTEM_FACTOR
-    corners = corners_of(mesh, sharp)
+    exponents = _exponents(compiled, geometry, labels, turns)
+    sharp = turns > hinges.SHARP
+    jumps = sharp & clashes[mesh.ends].all(axis=1)
+    exponents[jumps] = exponents[jumps].clip(max=1)
+    corners = hinges.corners_of(geometry, sharp)
+    # Where a curved face meets a symmetry plane, the cells' slight bend is all that is singular.
+    creases = sharp & ((exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE))
     # What is combined must be positive.
-    deficits = (SMOOTH - exponents).clip(min=0)
+    deficits = SMOOTH - exponents
     at_corners = SMOOTH - corners * mesh.at_vertices_of_edges(deficits)
     along = SMOOTH - geometry.on_parent_edges(deficits[mesh.edges])
-    return _Features(corners, at_corners, along, geometry.on_parent_edges(sharp[mesh.edges]))
+    return _Features(corners, at_corners, along, geometry.on_parent_edges(creases[mesh.edges]))
 
 
-def _centres(compiled: CompiledProblem) -> list[CellBatch]:
-    return [compiled.cells.at_centres] if compiled.cells.count else []
-
-
-def _stretches(compiled: CompiledProblem) -> np.ndarray:
-    """For each cell a matrix S with S Sᵀ = A⁻¹, for its conductivity A; or their mean."""
-    dim = compiled.cells.dim
-    parts = [np.einsum("nikil->nkl", compiled.tensors_at(batch)) for batch in _centres(compiled)]
-    tensors = np.concatenate([np.zeros((0, dim, dim)), *parts])
-    stretches = np.tile(np.eye(dim), (len(tensors), 1, 1))
-    uneven = (tensors != tensors[:, :1, :1] * np.eye(dim)).any(axis=(1, 2))
-    values, axes = np.linalg.eigh(tensors[uneven] + tensors[uneven].mT)
-    values[(values <= 0).any(axis=1)] = 1
-    stretches[uneven] = axes * np.sqrt(values[:, :1] / values)[:, None]
-    return stretches
+def _exponents(
+    compiled: CompiledProblem, geometry: Geometry, labels: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """Return the lowest exponent at each hinge."""
+    fans = fans_at(compiled, geometry, turns > 0, labels, compiled.cells.regions)
+    return lowest_exponents(compiled, fans, turns, hinges.angle_noise(geometry))
 
 
 def penalties(compiled: CompiledProblem) -> np.ndarray:
@@ -276,7 +263,7 @@ def _degenerate(compiled: CompiledProblem) -> np.ndarray:
 def _depends_on_gradient(compiled: CompiledProblem) -> bool:
     """Whether the principal part changes when the first guess is tilted. Collective."""
     depends = False
-    for batch in () if compiled.linear else _centres(compiled):
+    for batch in () if compiled.linear else centres_of(compiled):
         state = compiled.space.jets(compiled.guess, batch)
         tilted = state.clone()
         tilted[:, 1:] += 1 + state[:, 1:].abs()
@@ -286,25 +273,6 @@ def _depends_on_gradient(compiled: CompiledProblem) -> bool:
         )
         depends |= not np.allclose(first, second, rtol=UNCHANGED, atol=0, equal_nan=True)
     return anywhere(compiled.comm, depends)
-
-
-def _with_point_loads(
-    compiled: CompiledProblem, mesh: Subdivision
-) -> tuple[Subdivision, np.ndarray]:
-    """The subdivision with a vertex at each point load, and the load at each vertex."""
-    names = []
-    if len(compiled.loads.points):
-        held = locate(compiled.cells, compiled.loads.points)
-        for row in range(held.total):
-            own = held.rows == row
-            mesh, name = insert(mesh, held.cells[own], held.reference[own])
-            names.append(name)
-    loads = np.zeros((len(mesh.x), compiled.components))
-    for name, load in zip(names, compiled.problem.point_loads, strict=True):
-        loads[mesh.names // mesh.copies == name // mesh.copies] += compiled.sign * np.ravel(
-            load.value
-        )
-    return mesh, loads
 
 
 def kinked_data(compiled: CompiledProblem) -> np.ndarray:

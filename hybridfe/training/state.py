@@ -1,6 +1,7 @@
 """What the two fits of the paper's hybrid share: their start, their state, and their result."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from hybridfe.models.features import OutputLayer
 from hybridfe.parallel import bounds, largest, to_numpy
 from hybridfe.report import NEAR_ROUNDING, Reason, Report, Result, Step
 from hybridfe.singular.singularities import Singularities, find_singularities
+from hybridfe.singular.stand_in import Flaws, flaws_for_model
 from hybridfe.training.check import Candidate, check
 from hybridfe.training.resolution import Resolution
 from hybridfe.training.spaces import SpaceCache, Spaces
@@ -63,6 +65,11 @@ class Fitting:
     spaces: SpaceCache
     options: Options
     clock: Clock
+
+    @cached_property
+    def flaws(self) -> Flaws:
+        """What is wrong with the mesh as a picture of the part."""
+        return flaws_for_model(self.compiled, self.options.tol)
 
     def check(self, spaces: Spaces, model: Model, parameters: Tensor) -> Candidate:
         hybrid = bool(self.options.hybrid)
@@ -148,8 +155,9 @@ class Fitting:
             history=list(state.history),
             constants=compiled.unknowns.arrays(candidate.fitted),
             reason=state.reason,
+            singular_places=self.singularities.places,
         )
-        return Result(function, candidate.indicators, report)
+        return Result(function, candidate.indicators, report.with_flaws(self.flaws))
 
 
 def prepare_fit(

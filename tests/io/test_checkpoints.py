@@ -16,6 +16,7 @@ from helpers import (
     box,
     command,
     environment,
+    side,
     square,
     unfinished,
     unit_load,
@@ -150,6 +151,25 @@ def test_a_version_2_checkpoint_resumes(tmp_path):
     resumed = hf.solve(problem, tol=1e-5, checkpoint=path)
     assert resumed.history[1].seconds == 0.2834397740007262 and len(resumed.history) > 2
     assert resumed([[0.7, 0.7]]) == pytest.approx(hf.solve(problem, tol=1e-5)([[0.7, 0.7]]), 1e-4)
+
+
+def test_version_5_checkpoints_resume_with_their_marks(tmp_path):
+    u, v, _ = arguments(mesh := box(1, 1, 1))
+    solid = hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0, side(mesh, 0, 0)[:1])])
+    u, v, x = arguments(mesh := square(2), shape=(2,))
+    young = ufl.conditional((x[0] - 0.5) * (x[1] - 0.5) > 0, 12.0, 1.0)
+    stress = ufl.sym(ufl.grad(u)) + ufl.div(u) * ufl.Identity(2)
+    a = young * ufl.inner(stress, ufl.grad(v)) * ufl.dx
+    elastic = hf.Problem(a, v[1] * ufl.dx, [hf.Dirichlet(0, side(mesh, 0, 0))])
+    for name, problem, tol, seconds in (
+        ("solid", solid, 1e-3, 0.28155765600001814),
+        ("elastic", elastic, 1e-4, 0.0771961640000427),
+    ):
+        path = shutil.copy(ROOT / f"tests/data/version_5_{name}.ckpt", tmp_path)
+        resumed = hf.solve(problem, tol=tol, checkpoint=path)
+        assert resumed.history[1].seconds == seconds and resumed.converged
+        point = [0.7] * resumed.mesh.topology.dim
+        assert resumed(point) == pytest.approx(hf.solve(problem, tol=tol)(point), 10 * tol)
 
 
 def test_the_state_of_the_local_hybrid_comes_back_as_it_was(tmp_path):

@@ -132,3 +132,11 @@ def test_version_5_files_open():
     fit = hf.load(ROOT / "tests/data/version_5_field.hfe")
     x = POINTS[:, :1]
     np.testing.assert_allclose(fit.fields[0](x), -np.log1p(x[:, 0] ** 2), atol=2e-3)
+
+
+def test_a_version_5_solution_opens_and_knows_its_singular_corner():
+    saved = hf.load(ROOT / "tests/data/version_5_corner.hfe")
+    points = [[-0.5, 0.5], [-1e-3, 1e-3]]
+    assert saved(points) == pytest.approx([0.1310533849671401, 0.005059727696233859], rel=1e-12)
+    assert saved.gradient(points)[1] == pytest.approx([-1.6814761995320548, 1.6815195159482585])
+    assert [0, 0, 0] in saved._result.report.singular_places.tolist()

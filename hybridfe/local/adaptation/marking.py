@@ -7,9 +7,9 @@ degree cuts the error by a constant factor, which the leaf's spectrum shows.
 import numpy as np
 
 from hybridfe.local.estimate import Estimate
-from hybridfe.local.spaces.space import LocalSpace, padded
+from hybridfe.local.spaces.space import CORNER, LINEAR, LocalSpace, padded
 from hybridfe.parallel import anywhere
-from hybridfe.singular.arcs import SMOOTH
+from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 from hybridfe.singular.vertices import Vertices
 
 # Below this degree a spectrum is too short to tell a singularity.
@@ -23,16 +23,19 @@ BISECTING_DECAY = 0.52
 # and the estimate with them.
 EXTREME_EXPONENT = 0.24
 # Up to this exponent, polynomials of degree p miss about BEND_ERROR |λ − 1| / p^2λ of the solution
-# round a vertex. The arc problem cannot tell slighter bends than the last from none.
+# round a vertex. Slighter bends than the last are left to the spectra.
 PREDICTED_EXPONENT = 1.7
 BEND_ERROR = 0.3
 SLIGHTEST_BEND = 1e-3
 # Above this exponent, only a long spectrum can tell a singularity from a strong one nearby.
 WEAK_EXPONENT = 2.5
-# The arc problem may be this much too low before another octave is spent on it.
+# An exponent may lie this far below the powers before another octave is spent on it.
 EXPONENT_SLACK = 1.05
 # Powers reach down to 2^−12: that is a checkerboard with a contrast of 3·10⁷.
-DEEPEST_OCTAVE = 12
+DEEPEST_MARK = LINEAR + 12
+# The first mark that lets the gradient be infinite. A corner in 3D needs no lower one: its powers
+# then reach down to r^¼, and every power of r has finite energy there.
+UNBOUNDED = LINEAR + 1
 # With this part of a fan's error in the probe, the powers start too high.
 PROBE_SHARE = 0.1
 # A vertex that is no candidate is marked once its leaves have shrunk to this share of the user's
@@ -43,20 +46,41 @@ CONCENTRATION = 0.95
 PEAK = 2.0
 
 
-def octaves_for(exponents: np.ndarray) -> np.ndarray:
-    """Where the powers must start, to reach below these exponents."""
-    return np.ceil(-np.log2(EXPONENT_SLACK * exponents)).clip(1, DEEPEST_OCTAVE).astype(np.int64)
+def marks_for(exponents: np.ndarray) -> np.ndarray:
+    """Return the marks whose powers start at these exponents, or just below them."""
+    octaves = -np.log2(EXPONENT_SLACK * exponents)
+    # Above r¹, a mark stands for half an octave.
+    marks = LINEAR + np.ceil(np.where(octaves < 0, 2, 1) * octaves)
+    return marks.clip(1, DEEPEST_MARK).astype(np.int64)
+
+
+def next_marks(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
+    """Return the mark that each vertex gets if it is chosen. Collective.
+
+    The exponent decides first. Where there is none, or the powers have proved to start too high,
+    the data are singular. Only a very slow decay then shows that the gradient is infinite.
+    """
+    mesh = space.mesh
+    present = space.marks % CORNER
+    exponents = exponents_in(space, vertices)
+    unexplained = (present > 0) | (exponents == SMOOTH)
+    slow = _mostly(space, estimate, estimate.decays >= BISECTING_DECAY)
+    marks = np.where(unexplained, np.where(slow, UNBOUNDED, LINEAR), marks_for(exponents))
+    if mesh.dim == 3:
+        marks[vertices.unbounded] = UNBOUNDED
+        return marks.clip(max=UNBOUNDED)
+    return np.maximum(marks, (present + 1) * (present > LINEAR))
 
 
 def exponents_in(space: LocalSpace, vertices: Vertices) -> np.ndarray:
     return padded(vertices.exponents, len(space.mesh.x), SMOOTH)
 
 
-def marked_at_once(vertices: Vertices) -> np.ndarray:
-    """The vertices about which nothing can be said without powers."""
+def first_marks(vertices: Vertices) -> np.ndarray:
+    """Return the marks of the vertices about which nothing can be said without powers."""
     marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded(len(vertices.exponents))
     marked[vertices.unbounded] = True
-    return marked
+    return marked * marks_for(vertices.exponents).clip(min=UNBOUNDED)
 
 
 def bend_errors(
@@ -84,26 +108,47 @@ def is_slow(space: LocalSpace, estimate: Estimate) -> np.ndarray:
     return estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
 
 
+def _mostly(space: LocalSpace, estimate: Estimate, parts: np.ndarray) -> np.ndarray:
+    """Tell at which vertices some leaves, or `parts` of them, hold most of the error."""
+    mesh = space.mesh
+    return mesh.at_vertices(estimate.shares * (2.0 * parts - 1), np.add) > 0
+
+
+def is_telling(space: LocalSpace, estimate: Estimate) -> np.ndarray:
+    """Tell which leaves have a long spectrum that hardly falls."""
+    return (estimate.decays >= BISECTING_DECAY) & (space.degrees >= TELLING_DEGREE)
+
+
 def suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
-    """The vertices that seem to cause the errors round them. Marked ones need lower powers."""
+    """Find the vertices that seem to cause the errors round them. Marked ones need lower powers."""
     mesh = space.mesh
-    shares = estimate.shares
-    totals = mesh.at_vertices(shares, np.add)
-    in_probe = mesh.at_vertices(shares * estimate.probes, np.add)
-    too_high = (in_probe > PROBE_SHARE * totals) & (space.marks < DEEPEST_OCTAVE)
-    mostly_slow = 2 * mesh.at_vertices(shares * is_slow(space, estimate), np.add) > totals
-    visible = exponents_in(space, vertices) < WEAK_EXPONENT
-    visible |= mesh.at_vertices(space.degrees) > TELLING_DEGREE
-    likely = padded(vertices.candidates, len(mesh.x)) & visible
-    likely |= _persistent(space, estimate, totals)
-    return np.where(space.marks > 0, too_high, mostly_slow & likely)
+    marks = space.marks
+    totals = mesh.at_vertices(estimate.shares, np.add)
+    peaks = _peaks(space, estimate, totals)
+    if mesh.dim == 3:  # there is no probe
+        too_high = peaks & (marks > CORNER) & _mostly(space, estimate, is_telling(space, estimate))
+    else:
+        in_probe = mesh.at_vertices(estimate.shares * estimate.probes, np.add)
+        too_high = (in_probe > PROBE_SHARE * totals) & (marks < DEEPEST_MARK)
+    too_high &= next_marks(space, estimate, vertices) > marks % CORNER
+
+    exponents = exponents_in(space, vertices)
+    visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
+    likely = (exponents < SMOOTH) & visible
+    if mesh.dim == 3:  # slight bends are marked by their predicted errors alone
+        likely &= (exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE)
+    sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
+    curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | (space.leaf_kinds > 0)
+    likely |= peaks & ~mesh.at_vertices(curable)
+    return np.where(
+        marks > 0, too_high, _mostly(space, estimate, is_slow(space, estimate)) & likely
+    )
 
 
-def _persistent(space: LocalSpace, estimate: Estimate, totals: np.ndarray) -> np.ndarray:
-    """The vertices at which the error is concentrated, and stays so under bisection."""
+def _peaks(space: LocalSpace, estimate: Estimate, totals: np.ndarray) -> np.ndarray:
+    """Find the vertices at which the error is concentrated, if any spectrum is telling."""
     mesh = space.mesh
-    telling = (estimate.decays >= BISECTING_DECAY) & (space.degrees >= TELLING_DEGREE)
-    if not anywhere(mesh.comm, telling.any()):
+    if not anywhere(mesh.comm, is_telling(space, estimate).any()):
         return np.zeros(len(mesh.x), dtype=bool)
     # Over a vertex's triangles, the totals of their other vertices count its own triangles 4 times,
     # and those of the next ring 2 or 4 times. Intervals count each once.
@@ -114,6 +159,4 @@ def _persistent(space: LocalSpace, estimate: Estimate, totals: np.ndarray) -> np
     highest = means >= mesh.at_vertices(means[mesh.vertices].max(axis=1))
     if mesh.dim == 3:
         concentrated = PEAK * mesh.at_vertices_of_edges(means[mesh.ends].min(axis=1)) < means
-    sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
-    curable = ~telling | (sizes > SHRUNK) | (space.leaf_kinds > 0)
-    return concentrated & highest & ~mesh.at_vertices(curable)
+    return concentrated & highest

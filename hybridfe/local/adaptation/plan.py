@@ -60,6 +60,7 @@ class Plan:
         raises: The most degrees to add.
         gains: What bisection or marking leaves of the error.
         suspects: The vertices that seem to cause the errors round them.
+        marks: The mark that each vertex would get.
         bends: For each vertex, the error that its singularity should cause at degree 1.
         edges: The same for the edges, in 3D.
     """
@@ -72,6 +73,7 @@ class Plan:
     bisect: np.ndarray
     gains: np.ndarray
     suspects: np.ndarray
+    marks: np.ndarray
     bends: np.ndarray
     edges: ridges.Review | None
 
@@ -95,12 +97,11 @@ def first_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's own space, with powers only where nothing can be said without them."""
     if vertices.geometry.mesh.dim == 3:
         return ridges.first_solid_space(vertices, degree)
-    marked = marking.marked_at_once(vertices)
-    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marked))
-    fans = padded(marked, len(mesh.x))[mesh.vertices].any(axis=1)
+    marks = marking.first_marks(vertices)
+    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marks))
+    fans = padded(marks, len(mesh.x))[mesh.vertices].any(axis=1)
     degrees = np.where(fans, max(degree, 2), degree)
-    octaves = marked * marking.octaves_for(vertices.exponents)
-    return space_on(vertices.geometry.on(mesh), degrees, octaves)
+    return space_on(vertices.geometry.on(mesh), degrees, marks)
 
 
 def bisected(space: LocalSpace, vertices: Vertices, leaves: np.ndarray) -> LocalSpace:
@@ -143,7 +144,9 @@ def plan_for(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Plan:
 
     bends = marking.vertex_bends(space, estimate, vertices)
     errors = np.sqrt(estimate.shares)
-    return Plan(space, vertices, errors, decays, raises, bisect, gains, suspects, bends, edges)
+    marks = marking.next_marks(space, estimate, vertices)
+    treatment = raises, bisect, gains
+    return Plan(space, vertices, errors, decays, *treatment, suspects, marks, bends, edges)
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
@@ -199,7 +202,7 @@ def next_space(plan: Plan, goal: float, components: int) -> LocalSpace:
     if plan.edges is None:
         following = _with_vertices(plan, refined, degrees[origins], chosen, target)
     else:
-        singular = ridges.extended(space, plan.vertices, edges, chosen)
+        singular = ridges.extended(space, plan.vertices, edges, chosen * plan.marks)
         following = ridges.space_for(plan.vertices, refined, degrees[origins], singular)
     return replace(following, degrees=_batched(following, components))
 
@@ -211,11 +214,10 @@ def _with_vertices(
     space = plan.space
     exponents = marking.exponents_in(plan.space, plan.vertices)
     graded = plan.vertices.graded(len(chosen)) & chosen & (space.marks == 0)
-    deeper = np.maximum(space.marks + 1, marking.octaves_for(exponents))
-    octaves = np.where(chosen & ~graded, deeper, space.marks)
+    marks = np.where(chosen & ~graded, plan.marks, space.marks)
     refined, degrees = _graded(refined, degrees, graded * _layers(plan, target, exponents))
-    refined, origins = isolate(refined, np.flatnonzero(octaves))
-    return space_on(space.geometry.on(refined), degrees[origins], octaves)
+    refined, origins = isolate(refined, np.flatnonzero(marks))
+    return space_on(space.geometry.on(refined), degrees[origins], marks)
 
 
 def _edges_to_split(space: LocalSpace, bisect: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ import numpy as np
 
 from hybridfe.local.adaptation import marking
 from hybridfe.local.estimate import SLOWEST_DECAY, Estimate
-from hybridfe.local.spaces.space import CORNER, LocalSpace, padded, space_on
+from hybridfe.local.spaces.space import CORNER, LINEAR, LocalSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.parallel import anywhere
-from hybridfe.singular.arcs import SMOOTH
 from hybridfe.singular.hinges import corners_of
+from hybridfe.singular.lowest import SMOOTH
 from hybridfe.singular.vertices import Vertices
 
 # Below this degree, a marked leaf has too few powers to gain by them.
@@ -24,14 +24,12 @@ MARKED_DEGREE = 4
 STRONG_EXPONENT = 0.9
 # A sharp edge causes this many times the error that its exponent predicts for a bend.
 SHARP_BEND = 5.0
-# A corner's powers reach down to r^¼ in this octave, and every power of r has finite energy there.
-CORNER_OCTAVE = 2
 # On so few tetrahedra, even P3 may have no free function that the estimate could use.
 FEW_LEAVES = 8
 
 
 class Singular(NamedTuple):
-    """The octave of each edge of each of the user's cells, and that of each corner; or zero."""
+    """The mark of each edge of each of the user's cells, and that of each corner; or zero."""
 
     ridges: np.ndarray
     corners: np.ndarray
@@ -39,7 +37,7 @@ class Singular(NamedTuple):
 
 @dataclass(frozen=True)
 class Review:
-    """What the estimate says of each edge of a subdivision that is not marked yet.
+    """What the estimate says of each edge of a subdivision.
 
     Attributes:
         suspects: Whether it seems to cause the errors round it.
@@ -64,7 +62,8 @@ def review(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Review:
     exponents = np.zeros(len(mesh.ends))
     sharp = np.zeros(len(mesh.ends), dtype=bool)
     exponents[mesh.edges] = space.geometry.on_edges(vertices.ridges, SMOOTH)
-    exponents[(space.marks[mesh.ends] > 0).all(axis=1)] = SMOOTH
+    present = space.marks[mesh.ends].min(axis=1)
+    exponents[present > 0] = SMOOTH
     sharp[mesh.edges] = space.geometry.on_edges(vertices.creases)
     degrees = mesh.at_edges(space.degrees)
 
@@ -79,19 +78,17 @@ def review(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> Review:
     visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
     suspects = (2 * slow > totals) & visible & sharp & (exponents < SMOOTH)
+    # If a gap after r leaves the error as it is, the data are rougher than they seemed.
+    telling = mesh.at_edges(shares * marking.is_telling(space, estimate)[:, None], np.add)
+    suspects |= (2 * telling > totals) & (present > 0) & (present < LINEAR)
     energies = mesh.at_edges(estimate.energies, np.add) * np.where(sharp, SHARP_BEND**2, 1)
     bends = marking.bend_errors(exponents, degrees, totals, energies)
     return Review(exponents, suspects, bends)
 
 
-def octaves_for(exponents: np.ndarray) -> np.ndarray:
-    """In 3D, the powers of octave 1 start at r itself."""
-    return 1 + marking.octaves_for(exponents) * (marking.EXPONENT_SLACK * exponents < 1)
-
-
-def marked_at_once(vertices: Vertices) -> np.ndarray:
-    """The octaves of the ridges about which nothing can be said without powers."""
-    return octaves_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
+def first_marks(vertices: Vertices) -> np.ndarray:
+    """Return the marks of the ridges about which nothing can be said without powers."""
+    return marking.marks_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
 
 
 def singular_in(space: LocalSpace, vertices: Vertices) -> Singular:
@@ -103,7 +100,7 @@ def first_solid_space(vertices: Vertices, degree: int) -> LocalSpace:
     """The user's degree. Hexahedra get one more, for the products of coordinates that they have."""
     mesh = vertices.geometry.mesh
     degree += mesh.total > vertices.geometry.cells.total or mesh.total < FEW_LEAVES
-    singular = Singular(marked_at_once(vertices), np.zeros(len(mesh.x), dtype=np.int64))
+    singular = Singular(first_marks(vertices), np.zeros(len(mesh.x), dtype=np.int64))
     space = space_for(vertices, mesh, np.full(len(mesh), degree), singular)
     degrees = np.maximum(space.degrees, 2 * (space.leaf_kinds > 0))
     return space_on(space.geometry, degrees, space.marks, space.bounded)
@@ -112,19 +109,19 @@ def first_solid_space(vertices: Vertices, degree: int) -> LocalSpace:
 def extended(
     space: LocalSpace, vertices: Vertices, edges: np.ndarray, corners: np.ndarray
 ) -> Singular:
-    """The singular set of a space, with some more of its edges and vertices."""
+    """Return the singular set of a space, with some more `edges`, and the marks of `corners`."""
     mesh = space.mesh
     geometry = space.geometry
     marked = geometry.on_parent_edges(space.marks[mesh.ends].min(axis=1)[mesh.edges])
-    added = geometry.on_parent_edges(edges[mesh.edges]) * octaves_for(vertices.ridges)
-    octaves = np.maximum(space.marks - CORNER, CORNER_OCTAVE * corners)
-    return Singular(np.maximum(marked, added), octaves)
+    wanted = np.where(marked > 0, LINEAR, marking.marks_for(vertices.ridges))
+    added = geometry.on_parent_edges(edges[mesh.edges]) * wanted
+    return Singular(np.maximum(marked, added), np.maximum(space.marks - CORNER, corners))
 
 
 def space_for(
     vertices: Vertices, mesh: Subdivision, degrees: np.ndarray, singular: Singular
 ) -> LocalSpace:
-    """Isolate the singular set. Ridges get corners where they meet, turn or change octave."""
+    """Isolate the singular set. Ridges get corners where they meet, turn or change their mark."""
     if not anywhere(mesh.comm, singular.ridges.any() or singular.corners.any()):
         marks = np.zeros(len(mesh.x), dtype=np.int64)
         return space_on(vertices.geometry.on(mesh), degrees, marks, vertices.bounded)
@@ -132,12 +129,13 @@ def space_for(
     def on_leaves(mesh: Subdivision) -> np.ndarray:
         return vertices.geometry.on(mesh).on_edges(singular.ridges)
 
-    octaves = mesh.at_edges(on_leaves(mesh))
-    highest = mesh.at_vertices_of_edges(octaves)
-    lowest = CORNER - mesh.at_vertices_of_edges((CORNER - octaves) * (octaves > 0))
-    needed = padded(vertices.candidates, len(mesh.x)) | corners_of(mesh, octaves > 0)
-    needed |= highest > lowest
-    corners = needed * highest.clip(max=CORNER_OCTAVE)
+    ridges = mesh.at_edges(on_leaves(mesh))
+    highest = mesh.at_vertices_of_edges(ridges)
+    lowest = CORNER - mesh.at_vertices_of_edges((CORNER - ridges) * (ridges > 0))
+    needed = corners_of(vertices.geometry.on(mesh), ridges > 0) | (highest > lowest)
+    needed |= padded(vertices.candidates, len(mesh.x)) & (highest > 0)
+    own = marking.marks_for(padded(vertices.exponents, len(mesh.x), SMOOTH))
+    corners = needed * np.maximum(highest, own).clip(max=marking.UNBOUNDED)
     corners = np.maximum(corners, padded(singular.corners, len(mesh.x)))
 
     mesh, origins = isolate(mesh, np.flatnonzero(corners), lambda mesh: on_leaves(mesh) > 0)

@@ -184,11 +184,11 @@ def _inherited_space(
     degrees = np.maximum(theirs.degrees * same_shape, least)
     if mesh.dim == 3:
         kept = ridges.singular_in(theirs, vertices)
-        octaves = np.maximum(kept.ridges, ridges.marked_at_once(vertices))
-        same = np.array_equal(octaves, kept.ridges) and theirs.bounded == vertices.bounded
+        edges = np.maximum(kept.ridges, ridges.first_marks(vertices))
+        same = np.array_equal(edges, kept.ridges) and theirs.bounded == vertices.bounded
         degrees = np.maximum(degrees, 2 * (theirs.leaf_kinds > 0))
     else:
-        marked = marking.marked_at_once(vertices) * marking.octaves_for(vertices.exponents)
+        marked = marking.first_marks(vertices)
         marks = np.maximum(
             theirs.marks * ~vertices.graded(len(mesh.x)), padded(marked, len(mesh.x))
         )
@@ -198,6 +198,6 @@ def _inherited_space(
         return theirs
     mesh = replace(mesh, stretches=first.stretches)
     if mesh.dim == 3:
-        return ridges.space_for(vertices, mesh, degrees, kept._replace(ridges=octaves))
+        return ridges.space_for(vertices, mesh, degrees, kept._replace(ridges=edges))
     mesh, origins = isolate(mesh, np.flatnonzero(marks))
     return space_on(vertices.geometry.on(mesh), degrees[origins], marks)

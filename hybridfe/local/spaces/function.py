@@ -11,7 +11,7 @@ from hybridfe.hardware import MEMORY_TILE, tiles
 from hybridfe.local.spaces.basis import Basis
 from hybridfe.local.spaces.element import Element
 from hybridfe.local.spaces.rules import ProductRule
-from hybridfe.local.spaces.space import MARKS, LocalSpace
+from hybridfe.local.spaces.space import CORNER, LINEAR, MARKS, LocalSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import NEAREST
 from hybridfe.models.powers import Logarithm
@@ -158,7 +158,10 @@ class LocalFunction:
         local = np.where((first > 0)[:, None] & (np.abs(local) < AT_VERTEX), 0, local)
         jets = self.local_jets(leaves, local[:, None])[..., 0]
         if len(near):
-            beside = (1 - 4 * BESIDE) * local[near, None] + BESIDE
+            # With a gap after r, the gradient has a limit, and can be read as near as we like.
+            has_limit = np.maximum(first % CORNER, second % CORNER)[near] < LINEAR
+            steps = np.where(has_limit, ON_SINGULARITY, BESIDE)[:, None, None]
+            beside = (1 - 4 * steps) * local[near, None] + steps
             slopes = self.local_jets(leaves[near], beside)[:, 1:, :, 0]
             jets[to_tensor(near, jets.device), 1:] = slopes
         return jets

@@ -5,8 +5,9 @@ two more degrees and the probe, and serves the estimate. Only the functions of v
 faces get numbers, since those inside a leaf belong to it alone. An edge or a face has the lowest
 degree of its leaves.
 
-A vertex's *mark* is its octave, plus `CORNER` at a corner in 3D. An edge with two marked ends is
-singular. A simplex's *kind* holds the marks of its first two vertices.
+A vertex's *mark* says how low its powers start: `LINEAR` plus their octave. A corner in 3D has
+`CORNER` added. An edge with two marked ends is singular.
+A simplex's *kind* holds the marks of its first two vertices.
 """
 
 from collections.abc import Iterator
@@ -27,7 +28,9 @@ from hybridfe.models.sigmoids import sigmoids_for
 
 # One degree would miss every other term of a solution that is even or odd on a leaf.
 ENRICHMENT = 2
-# Above all octaves, above all marks, and above all degrees.
+# The mark of powers that start at r itself. With it and below it, the gradient is bounded.
+LINEAR = 3
+# Above the marks of edges, above all marks, and above all degrees.
 CORNER = 16
 MARKS = 32
 DEGREES = 128
@@ -39,7 +42,7 @@ class LocalSpace:
 
     Attributes:
         degrees: Of the coarse space, for each leaf.
-        marks: For each marked vertex, its lowest exponent is about 2^−octave. Zero elsewhere.
+        marks: Those of the vertices; zero where there are no powers.
         bounded: Whether sigmoids take the place of the powers, in 3D.
     """
 
@@ -64,7 +67,8 @@ class LocalSpace:
         rich = int(degree) + ENRICHMENT
         first, second = divmod(int(kind), MARKS)
         if self.mesh.dim < 3:
-            return basis_for(dim, rich, powers_for(self.mesh.dim, first, rich) if first else None)
+            powers = powers_for(self.mesh.dim, first - LINEAR, rich) if first else None
+            return basis_for(dim, rich, powers)
         if second == first > 0:
             return join_for(dim, rich, self._units(first, rich), None, True)
         return join_for(dim, rich, self._units(first, rich), self._units(second, rich))
@@ -72,9 +76,9 @@ class LocalSpace:
     def _units(self, mark: int, degree: int) -> Radial | None:
         if not mark:
             return None
-        if self.bounded:
+        if self.bounded and mark % CORNER >= LINEAR:
             return sigmoids_for(degree)
-        return solid_powers_for(mark > CORNER, mark % CORNER, degree)
+        return solid_powers_for(mark > CORNER, mark % CORNER - LINEAR, degree)
 
     @cached_property
     def batch_names(self) -> np.ndarray:

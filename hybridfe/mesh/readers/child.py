@@ -1,8 +1,9 @@
 """Reading a file in a child process, where a crash, an `exit` or a loop of the library is harmless.
 
-The scripts in `jobs` run there. They import nothing of hybridfe, which would start MPI.
+The scripts in `jobs` run there. They import no part of hybridfe that would start MPI.
 """
 
+import json
 import os
 import pickle
 import signal
@@ -21,14 +22,17 @@ MEMORY_FOR_A_BYTE = 300
 _LAUNCHERS = ("OMPI_", "PMI_", "PMIX_")
 
 
-def read_in_child(library: str, path: Path, scratch: Path, max_time: float | None) -> Any:
-    """What `jobs/by_<library>.py` reads from a file."""
+def read_in_child(
+    job: str, path: Path, scratch: Path, max_time: float | None, **options: Any
+) -> Any:
+    """Return what `jobs/by_<job>.py` reads from a file, with some further options."""
+    library = "meshio" if job == "meshio" else "gmsh"
     jobs = Path(__file__).with_name("jobs")
     answer = scratch / "answer"
-    # A script's size says nothing of its mesh's.
-    memory = 0 if path.suffix.lower() == ".geo" else BASE_MEMORY
+    # The size of a script or of a CAD file says nothing of its mesh's.
+    memory = 0 if job == "cad" or path.suffix.lower() == ".geo" else BASE_MEMORY
     memory += MEMORY_FOR_A_BYTE * path.stat().st_size * bool(memory)
-    arguments = jobs / "main.py", jobs / f"by_{library}.py", path, answer, max_time or 0, memory
+    arguments = jobs / "main.py", job, path, answer, max_time or 0, memory, json.dumps(options)
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHERS)}
     child = subprocess.Popen(
         [sys.executable, "-P", "-X", "utf8", *map(str, arguments)],
@@ -53,6 +57,8 @@ def read_in_child(library: str, path: Path, scratch: Path, max_time: float | Non
         how = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         raise InputError(f"{library} has ended on it without a mesh ({how})")
     found = pickle.loads(answer.read_bytes())
+    if isinstance(found, InputError):
+        raise found
     if isinstance(found, str):
         raise InputError(f"{library} reports: {found}")
     return found

@@ -53,14 +53,17 @@ class Contents:
     Attributes:
         order: Whose order the nodes of a row are in.
         links: Periodic pairs of nodes, each (2, nodes).
+        misfits, remarks: As for a `RawMesh`.
     """
 
     x: np.ndarray
     blocks: list[tuple[str, np.ndarray]]
     groups: list[Group]
-    order: Literal["vtk", "gmsh"] = "vtk"
+    order: Literal["vtk", "basix"] = "vtk"
     node_sets: dict[str, np.ndarray] = field(default_factory=dict)
     links: list[np.ndarray] = field(default_factory=list)
+    misfits: np.ndarray | None = None
+    remarks: list[str] = field(default_factory=list)
 
 
 def shape_of(name: str) -> str:
@@ -112,10 +115,12 @@ def _require_nodes(x: np.ndarray, tables: list[np.ndarray], least: int = 0) -> N
 def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
     """The shape, the degree and the rows, in DOLFINx's order, of the highest dimension."""
     blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
-    dim = max((DIMENSIONS.get(shape, 3) for shape, _ in blocks), default=0)
+    dim = max((DIMENSIONS.get(shape.split()[-1], 3) for shape, _ in blocks), default=0)
     if not dim:
         raise InputError("the mesh has no cells")
-    blocks = [(shape, rows) for shape, rows in blocks if DIMENSIONS.get(shape, 3) == dim]
+    blocks = [
+        (shape, rows) for shape, rows in blocks if DIMENSIONS.get(shape.split()[-1], 3) == dim
+    ]
     kinds = list(dict.fromkeys(f"{shape} with {rows.shape[1]} nodes" for shape, rows in blocks))
     if len(kinds) > 1:
         raise InputError(
@@ -130,9 +135,10 @@ def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
             f"cells of type {kinds[0]} are not supported: use simplices, or quadrilaterals or "
             "hexahedra with all their nodes (in gmsh, Mesh.SecondOrderIncomplete = 0)"
         )
-    permutation = cpp.io.perm_gmsh if contents.order == "gmsh" else cpp.io.perm_vtk
+    if contents.order == "basix":
+        return shape, degree, rows
     try:
-        return shape, degree, rows[:, permutation(dmesh.CellType[shape], rows.shape[1])]
+        return shape, degree, rows[:, cpp.io.perm_vtk(dmesh.CellType[shape], rows.shape[1])]
     except RuntimeError:
         raise InputError(
             f"DOLFINx has no node order for a {kinds[0]}: mesh with a lower order"
@@ -148,6 +154,8 @@ def raw_mesh(contents: Contents, encoding: str | None = None) -> RawMesh:
     dim = DIMENSIONS[shape]
     x = np.pad(contents.x.astype(float), ((0, 0), (0, 3 - contents.x.shape[1])))
     raw = RawMesh(x, cells, shape, degree, links=contents.links)
+    raw.misfits = contents.misfits
+    raw.remarks = contents.remarks
     facet = {"tetrahedron": "triangle", "hexahedron": "quadrilateral", "interval": "point"}
     shapes = shape, facet.get(shape, "interval")
     named = {group.name for group in groups if group.shape == shapes[1] and len(group.rows)}

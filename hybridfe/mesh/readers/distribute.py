@@ -11,10 +11,11 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from hybridfe.errors import InputError, warn
+from hybridfe.errors import InputError, place, warn
 from hybridfe.mesh import compat
+from hybridfe.mesh.cells import MISFITS
 from hybridfe.mesh.domain import PERIODIC_FACETS, Domain, OverlappingTags
-from hybridfe.mesh.inspection import OVERLAP, place
+from hybridfe.mesh.inspection import OVERLAP
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.parallel import together
 
@@ -32,6 +33,7 @@ class RawMesh:
         groups: For cells and for facets, each tag's entities as rows of their vertices.
         names: For both, the tag of each name.
         links: Periodic pairs of nodes, each (2, nodes).
+        misfits: If the cells follow a true shape, how far each is from it: see `MISFITS`.
         remarks: What the user must be warned of.
     """
 
@@ -43,8 +45,8 @@ class RawMesh:
         default_factory=lambda: ({}, {})
     )
     names: tuple[dict[str, int], dict[str, int]] = field(default_factory=lambda: ({}, {}))
-
     links: list[np.ndarray] = field(default_factory=list)
+    misfits: np.ndarray | None = None
     remarks: list[str] = field(default_factory=list)
 
 
@@ -175,8 +177,8 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
         strict=True,
     )
     found = [_overlaps({t: renumber[r] for t, r in own.items()}, table) for own, table in kinds]
-    remarks = list(_strays(raw, found[1][1]))
-    cleaned = RawMesh(x, cells, raw.cell, raw.degree, names=raw.names, remarks=remarks)
+    remarks = [*raw.remarks, *_strays(raw, found[1][1])]
+    cleaned = replace(raw, x=x, cells=cells, groups=({}, {}), links=[], remarks=remarks)
     return cleaned, [tagged for tagged, _ in found]
 
 
@@ -213,6 +215,8 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
         warn(remark)
     cell = basix.CellType[raw.cell]
     mesh = compat.create_mesh(comm, raw.cells.astype(np.int64), raw.x, cell, raw.degree)
+    if raw.misfits is not None:
+        MISFITS[mesh] = raw.misfits
     dim = mesh.topology.dim
     mesh.topology.create_entities(dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)

@@ -17,9 +17,17 @@ from hybridfe.mesh.readers import abaqus, converted, geo, msh, xdmf
 from hybridfe.mesh.readers.child import read_in_child
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, raw_mesh, renumbered
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
-from hybridfe.mesh.readers.text import read_bytes
+from hybridfe.mesh.readers.text import decode, encode, read_bytes
 from hybridfe.parallel import HOST, on_root
 
+# Each suffix of a CAD file, and the one by which the reader knows its format.
+CAD_SUFFIXES = {
+    ".step": ".step",
+    ".stp": ".step",
+    ".iges": ".iges",
+    ".igs": ".iges",
+    ".brep": ".brep",
+}
 # What parsers and NumPy raise on a file that is not what it should be.
 _DAMAGE = (
     ArithmeticError,
@@ -35,7 +43,13 @@ _DAMAGE = (
 )
 
 
-def _contents(path: Path, encoding: str | None, max_time: float | None) -> Contents:
+def _contents(
+    path: Path,
+    encoding: str | None,
+    max_time: float | None,
+    exact: bool = False,
+    size: float | None = None,
+) -> Contents:
     suffix = path.suffix.lower()
     data = read_bytes(path)
     if not data.strip():
@@ -54,10 +68,15 @@ def _contents(path: Path, encoding: str | None, max_time: float | None) -> Conte
             # A private copy also keeps gmsh from running an options file that lies beside the mesh.
             source = scratch / "mesh.msh"
             source.write_bytes(msh.normalized(data, encoding))
+        elif suffix in CAD_SUFFIXES:
+            source = scratch / f"part{CAD_SUFFIXES[suffix]}"
+            source.write_bytes(encode(decode(data, encoding)))
         else:
-            known = ", ".join(converted.SUFFIXES)
+            known = ", ".join([*converted.SUFFIXES, *CAD_SUFFIXES])
             raise InputError(f"the formats are .msh, .geo, .xdmf, .inp, {known}")
         try:
+            if exact:
+                return Contents(**read_in_child("cad", source, scratch, max_time, size=size))
             return Contents(**read_in_child("gmsh", source, scratch, max_time))
         except InputError as error:
             raise InputError(str(error).replace(str(scratch / "mirror"), "")) from None
@@ -77,28 +96,48 @@ def read_mesh(
     path: str | PathLike[str],
     comm: MPI.Comm = MPI.COMM_WORLD,
     *,
+    size: float | None = None,
+    exact: bool = False,
     encoding: str | None = None,
     facets: str | PathLike[str] | None = None,
     max_time: float | None = 300.0,
 ) -> Domain:
-    """Read a mesh with its groups, distribute it, and check it. Collective.
+    """Read a mesh with its groups, or mesh a CAD file; distribute it, and check it. Collective.
+
+    A CAD file gets few curved cells that follow its true shape. Its solids are glued where they
+    touch, and each solid and each face has a tag. STEP and IGES files come out in millimetres,
+    whatever unit they were saved in. A BREP file has no unit, and keeps its numbers.
 
     Args:
-        path: A gmsh mesh (.msh, format 2.2 or 4.1, text or binary), a gmsh script (.geo, which is
-            run and meshed), or an XDMF, Abaqus (.inp), VTK (.vtu), Medit (.mesh) or MED file.
+        path: A CAD file (.step, .stp, .iges, .igs, .brep), a gmsh mesh (.msh, format 2.2 or 4.1,
+            text or binary), a gmsh script (.geo, which is run and meshed), or an XDMF, Abaqus
+            (.inp), VTK (.vtu), Medit (.mesh) or MED file.
         comm: The communicator. Rank 0 reads the file.
+        size: About the longest edge of a cell, for a CAD file or with `exact`. None is needed.
+        exact: Whether a .geo script is meshed as a CAD file is, in cells that follow its true
+            curves and surfaces. Otherwise it gives the mesh that gmsh would save.
         encoding: Of a text file whose names are not in UTF-8, if it has no byte-order mark.
         facets: A second file with the tagged facets, as meshio's users write one.
         max_time: Seconds for gmsh or meshio, which run in a child process; None for no limit.
+
+    Raises:
+        InputError: If the file is missing or damaged, or its shape is open or cannot be meshed.
     """
-    if not (max_time is None or (isinstance(max_time, Real) and 0 < max_time < np.inf)):
-        raise InputError(f"max_time must be a number > 0, or None, not {max_time!r}")
+    for name, value in ("max_time", max_time), ("size", size):
+        if not (value is None or (isinstance(value, Real) and 0 < value < np.inf)):
+            raise InputError(f"{name} must be a number > 0, or None, not {value!r}")
+    suffix = Path(path).suffix.lower()
+    if exact and suffix not in (".geo", *CAD_SUFFIXES):
+        raise InputError(f"exact=True needs a .geo script or a CAD file: {path} has no true shape")
+    exact = bool(exact) or suffix in CAD_SUFFIXES
+    if size is not None and not exact:
+        raise InputError("size= is for a CAD file, or for a .geo script with exact=True")
 
     def read() -> RawMesh:
         current = path
         try:
             with np.errstate(all="ignore"):
-                contents = _contents(Path(path), encoding, max_time)
+                contents = _contents(Path(path), encoding, max_time, exact, size and float(size))
                 if facets is not None:
                     current = facets
                     _add_facets(contents, _contents(Path(facets), encoding, max_time))
@@ -112,5 +151,5 @@ def read_mesh(
             ) from None
 
     domain = distribute(comm, on_root(comm, read))
-    inspect(cells_of(domain.mesh, HOST))
+    inspect(cells_of(domain.mesh, HOST), glued=suffix in CAD_SUFFIXES)
     return domain

@@ -34,6 +34,8 @@ def runnable(path: Path, encoding: str | None, mirror: Path) -> Path:
         text = _TOKENS.sub(lambda token: "Abort;" if token["exit"] else token[0], text)
         scripts[script] = encode(text)
         changed |= scripts[script].rstrip() != data.replace(b"\r\n", b"\n").rstrip()
+        # Of a last line with no line end, gmsh runs only the first statement.
+        changed |= data.rpartition(b"\n")[2].count(b";") > 1
         waiting += [each for each in _included(script, text) if each not in scripts]
     if not changed:
         return path

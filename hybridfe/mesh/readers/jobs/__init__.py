@@ -1,1 +1,1 @@
-"""Scripts for the child process that reads a mesh. They import nothing of hybridfe."""
+"""Scripts for the child process that reads a mesh. They import neither MPI, DOLFINx nor torch."""

@@ -1,13 +1,16 @@
 """A .msh file, or the one that gmsh would save from a .geo script, as the fields of `Contents`."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import basix
 import gmsh
 import numpy as np
 
-_SHAPES = {"line": "interval"}
+# The entities of a group, each with its dimension; its tag; and its name, which may be empty.
+type Group = tuple[list[tuple[int, int]], int, str]
 
 
 def read(path: Path, scratch: Path) -> dict[str, Any]:
@@ -42,29 +45,58 @@ def contents_of(model: Any) -> dict[str, Any]:
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)
     tags = tags[order]
-
-    def blocks(dim: int, entity: int = -1) -> Iterator[tuple[str, np.ndarray]]:
-        kinds, _, nodes = model.mesh.getElements(dim, entity)
-        for kind, own in zip(kinds, nodes, strict=True):
-            name, _, _, width, _, _ = model.mesh.getElementProperties(kind)
-            shape = name.split()[0].lower()
-            yield _SHAPES.get(shape, shape), np.searchsorted(tags, own).reshape(-1, width)
-
-    groups = [
-        (*block, tag, _name(model, own, tag))
-        for own, tag in model.getPhysicalGroups()
-        if own >= dim - 1
-        for entity in model.getEntitiesForPhysicalGroup(own, tag)
-        for block in blocks(own, entity)
-    ]
     links = [model.mesh.getPeriodicNodes(*entity)[1:3] for entity in model.getEntities(dim - 1)]
     return {
         "x": coordinates.reshape(-1, 3)[order],
-        "blocks": list(blocks(dim)),
-        "groups": groups,
-        "order": "gmsh",
+        "blocks": list(_blocks(model, tags, dim, -1)),
+        "groups": [
+            (*block, tag, name)
+            for members, tag, name in physical_groups(model, dim)
+            for entity in members
+            for block in _blocks(model, tags, *entity)
+        ],
+        "order": "basix",
         "links": [np.searchsorted(tags, np.array(pair)) for pair in links if len(pair[0])],
     }
+
+
+def physical_groups(model: Any, dim: int) -> list[Group]:
+    """Return the physical groups of cells and of facets."""
+    return [
+        ([(own, int(e)) for e in model.getEntitiesForPhysicalGroup(own, tag)], tag, name)
+        for own, tag in model.getPhysicalGroups()
+        if own >= dim - 1
+        for name in [_name(model, own, tag)]
+    ]
+
+
+def _blocks(
+    model: Any, tags: np.ndarray, dim: int, entity: int
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield an entity's elements of each shape, as rows of places among the sorted node `tags`."""
+    kinds, _, nodes = model.mesh.getElements(dim, entity)
+    for kind, own in zip(kinds, nodes, strict=True):
+        shape, columns = _layout(int(kind))
+        yield shape, np.searchsorted(tags, own).reshape(-1, len(columns))[:, columns]
+
+
+@cache
+def _layout(kind: int) -> tuple[str, np.ndarray]:
+    """Return the shape of one of gmsh's types of element, and its nodes in Basix's order.
+
+    DOLFINx's own table of that order ends at degree 3. Types that are refused later keep gmsh's.
+    """
+    name, dim, degree, width, reference, _ = gmsh.model.mesh.getElementProperties(kind)
+    shape = name.split()[0].lower().replace("line", "interval")
+    if shape not in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+        return shape, np.arange(width)
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+    if element.dim != width:  # it may have as many nodes as a complete cell of a lower degree
+        return f"incomplete {shape}", np.arange(width)
+    reference = reference.reshape(width, dim)
+    reference = (reference - reference.min()) / np.ptp(reference)
+    return shape, np.abs(element.points[:, None] - reference).sum(axis=2).argmin(axis=1)
 
 
 def _name(model: Any, dim: int, tag: int) -> str:

@@ -1,15 +1,17 @@
-"""`main.py JOB FILE ANSWER SECONDS BYTES` pickles what a job's `read` returns, or its error's text.
+"""`main.py JOB FILE ANSWER SECONDS BYTES OPTIONS` pickles what a job's `read` returns or raises.
 
 A limit of zero is none. The timer is the child's own, so it ends even if its parent has died.
 """
 
+import json
 import pickle
 import resource
-import runpy
 import signal
 import sys
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
 
 def _limit_memory(further: int) -> None:
@@ -26,15 +28,27 @@ def _words(error: BaseException) -> str:
     return str(error) if type(error) is Exception else repr(error)
 
 
-def main(job: str, file: str, answer: str, seconds: str, memory: str) -> None:
+def _import_bare_package() -> None:
+    """Make hybridfe's modules importable without its `__init__`, which would start MPI."""
+    package = ModuleType("hybridfe")
+    package.__path__ = [str(Path(__file__).parents[3])]
+    sys.modules["hybridfe"] = package
+
+
+def main(job: str, file: str, answer: str, seconds: str, memory: str, options: str) -> None:
+    _import_bare_package()
+    from hybridfe.errors import InputError
+
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     try:
-        read = runpy.run_path(job)["read"]
+        read = import_module(f"hybridfe.mesh.readers.jobs.by_{job}").read
         signal.setitimer(signal.ITIMER_REAL, float(seconds))
         if int(memory):
             _limit_memory(int(memory))
-        found = read(Path(file), Path(answer).parent)
+        found = read(Path(file), Path(answer).parent, **json.loads(options))
+    except InputError as error:
+        found = error
     except Exception as error:
         found = _words(error)
     Path(answer).write_bytes(pickle.dumps(found))

@@ -1,0 +1,181 @@
+"""A field as one number at each point, its true extremes, and whether they are infinite."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from hybridfe.forms.kernel import Kernel
+from hybridfe.io.sampling import INWARD, limit_of
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.drawing.patches import Patches
+from hybridfe.mesh.rules import sample_rule
+from hybridfe.parallel import gathered, offset, to_numpy, to_tensor, together
+from hybridfe.report import Result
+
+# A singular place rules the field within this share of the diameter.
+SINGULAR_REACH = 0.02
+# A field is infinite with the gradient if it doubles when that grows by this factor.
+MAGNIFIED = 1e3
+# It must exceed all values further off by this share, or else the singularity is not excited.
+STANDS_OUT = 0.01
+# The search for an extreme starts in so many cells. A separate peak is sought in so many samples.
+STARTS = 12
+EXAMINED = 4000
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A field of `write` by its `name`, or else a function of u by its `kernel`."""
+
+    result: Result
+    name: str
+    kernel: Kernel | None
+
+    def at(self, patches: Patches, reference: np.ndarray) -> np.ndarray:
+        """Return u and then the field, (patches, points, components + 1). Vectors give a size."""
+        function = self.result.function
+        parts = [np.zeros((0, reference.shape[1], function.space.components + 1))]
+        for batch in patches.batches(reference):
+            batch = batch.as_interior()
+            jets = function.jets(batch)
+            parts.append(to_numpy(torch.cat([jets[:, 0], self._scalar(batch, jets)], dim=2)))
+        return np.concatenate(parts)
+
+    def _scalar(self, batch: CellBatch, jets: Tensor) -> Tensor:
+        function = self.result.function
+        if self.kernel is not None:
+            points = batch.rule.points
+            inward = INWARD * (batch.owner.reference_centre - points)
+            inner = [
+                batch.owner.batch(batch.cells, sample_rule(points + n * inward)) for n in (1, 2)
+            ]
+            values = limit_of(self.kernel, batch, jets, inner, map(function.jets, inner), True)
+        elif self.name == "gradient":
+            return jets[:, 1:].norm(dim=(1, 3))[..., None]
+        elif self.name in ("indicator", "region"):
+            own = self.result.indicators if self.name == "indicator" else function.regions
+            values = to_tensor(own[batch.cells, None, None], jets.device) + 0 * jets[:, 0, :, :1]
+        else:
+            fe = function.fe_jets(batch) if self.name in ("fe", "neural") else 0 * jets
+            values = (fe if self.name == "fe" else jets - fe)[:, 0]
+        return values if values.shape[2] == 1 else values.norm(dim=2, keepdim=True)
+
+    def grows(self, patch: Patches, reference: np.ndarray, sign: int, with_value: bool) -> bool:
+        """Tell whether the field times a sign grows with ∇u at one point, or with u as well."""
+        (batch,) = patch.batches(reference[None, None])
+        jets = self.result.function.jets(batch)
+        larger = jets.clone()
+        larger[:, int(not with_value) :] *= MAGNIFIED
+        before, after = (float(self._scalar(batch, own)) for own in (jets, larger))
+        return self.name != "fe" and sign * after > 2 * abs(before)
+
+
+class Extreme(NamedTuple):
+    """The largest or the smallest value of a field.
+
+    Attributes:
+        value, x, u: The extreme, its place and the solution there. If the field is infinite, these
+            are of the highest separate peak; or None if it has none.
+        bound: Where the colour scale ends.
+        infinite_at: A place where the field is infinite, if there is one.
+    """
+
+    value: float | None
+    x: np.ndarray | None
+    u: np.ndarray | None
+    bound: float
+    infinite_at: np.ndarray | None = None
+
+
+def extremes_of(shown: Shown) -> tuple[Extreme, Extreme]:
+    """Return the smallest and the largest value of a field. Collective."""
+    cells = shown.result.function.space.cells
+    search = _Search(shown, Patches.on(cells, np.ones(cells.count)))
+    return search.extreme(-1), search.extreme(1)
+
+
+class _Search:
+    """The samples of all ranks, from which a field's extremes are found. Methods are collective."""
+
+    def __init__(self, shown: Shown, patches: Patches) -> None:
+        self._shown = shown
+        self._patches = patches
+        self._cells = cells = patches.cells
+        self._reference = patches.lattice()[0]
+        with together(cells.comm):
+            values = shown.at(patches, self._reference)[..., -1]
+        self._first = offset(cells.comm, values.size)
+        self._values = gathered(cells.comm, values.ravel())
+        x = cells.map(patches.owners, self._reference)[0]
+        self._x = gathered(cells.comm, x.reshape(-1, cells.dim))
+
+    def extreme(self, sign: int) -> Extreme:
+        """Return the largest value for the sign 1, and the smallest for −1."""
+        heights = np.nan_to_num(sign * self._values, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        order = np.argsort(-heights, kind="stable")
+        places = self._singular_places(order[0], sign)
+        reach = SINGULAR_REACH * self._cells.diameter
+        beyond = order
+        if len(places):
+            distances = KDTree(places).query(self._x[order], distance_upper_bound=reach)[0]
+            beyond = order[np.isinf(distances)][:EXAMINED]
+        if not len(beyond) or heights[order[0]] <= heights[beyond[0]] + STANDS_OUT * abs(
+            heights[beyond[0]]
+        ):
+            firsts = np.unique(order // self._reference.shape[1], return_index=True)[1]
+            value, x, u = self._climbed(order[np.sort(firsts)[:STARTS]], sign)
+            return Extreme(value, x, u, value)
+        bound = float(self._values[beyond[0]])
+        tree = KDTree(self._x)
+        # A sample that only leads up to a singular place has a higher one beside it.
+        spacing = (
+            self._cells.comm.allreduce(self._cells.sizes.max(initial=0), max) / self._patches.parts
+        )
+        for row in beyond:
+            if (
+                heights[tree.query_ball_point(self._x[row], max(reach, spacing))].max()
+                <= heights[row]
+            ):
+                value, x, u = self._climbed(row[None], sign)
+                return Extreme(
+                    value, x, u, sign * max(sign * bound, sign * value), self._x[order[0]]
+                )
+        return Extreme(None, None, None, bound, self._x[order[0]])
+
+    def _singular_places(self, best: int, sign: int) -> np.ndarray:
+        """Return the places where the field is infinite, if its best sample lies at one."""
+        cells = self._cells
+        if np.isinf(self._values[best]):  # the user's own expression is
+            return np.asarray(self._x[np.isinf(self._values)])
+        singular = self._shown.result.report.singular_places.reshape(-1, cells.dim + 1)
+        distances = np.linalg.norm(singular[:, :-1] - self._x[best], axis=1)
+        near = distances <= SINGULAR_REACH * cells.diameter
+        patch, start = self._own(np.array([best]))
+        with together(cells.comm):
+            with_value = bool(singular[near, -1].any())
+            grows = (
+                near.any() and len(start) and self._shown.grows(patch, start[0], sign, with_value)
+            )
+        return singular[:, :-1] if cells.comm.allreduce(int(grows)) else singular[:0, :-1]
+
+    def _own(self, rows: np.ndarray) -> tuple[Patches, np.ndarray]:
+        """Return the patches and the reference points of those of some samples that are ours."""
+        patches, points = np.divmod(rows - self._first, self._reference.shape[1])
+        own = (patches >= 0) & (patches < len(self._reference))
+        return self._patches.among(patches[own]), self._reference[patches[own], points[own]]
+
+    def _climbed(self, rows: np.ndarray, sign: int) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the best value near some samples, its place, and the solution there."""
+        cells = self._cells
+        patches, start = self._own(rows)
+        with together(cells.comm):
+            best = patches.climb(start, lambda at: sign * self._shown.at(patches, at)[..., -1])[0]
+            x = cells.map(patches.owners, best[:, None])[0][:, 0]
+            found = np.hstack([x, self._shown.at(patches, best[:, None])[:, 0]])
+        found = gathered(cells.comm, found)
+        x, u, (value,) = np.split(found[(sign * found[:, -1]).argmax()], [cells.dim, -1])
+        return float(value), x, u

@@ -1,0 +1,173 @@
+"""Meshing gmsh's model with few cells that follow its true shape, and of which none folds.
+
+gmsh drafts straight simplices. They are bent onto the shape with a low degree, and untangled. Where
+a cell is still poor, the mesh size is halved and gmsh runs again. Then the degree is raised.
+"""
+
+from contextlib import suppress
+from itertools import combinations
+from typing import NamedTuple
+
+import gmsh
+import numpy as np
+
+from hybridfe.errors import InputError, place
+from hybridfe.mesh.cad.curving import Patch, curved, facet_gaps
+from hybridfe.mesh.cad.draft import Draft, Sizes, diameter, draft, first_sizes
+from hybridfe.mesh.cad.simplices import CurvedMesh
+from hybridfe.mesh.cad.splitting import caps, split
+from hybridfe.mesh.cad.untangling import freedoms, qualities, untangled
+
+# Arcs of 45° keep cells in shape, and the solver is the quickest on so few.
+CELLS_ON_A_CIRCLE = 8
+# By dimension: the degree that shows which cells are poor, and those that are then tried until all
+# misfits are below the aim. A plane solve can reach rounding, and that of a solid about six digits.
+ROUGH_DEGREE = {2: 4, 3: 3}
+DEGREES = {2: (4, 7, 10), 3: (4, 6)}
+AIMED_MISFIT = {2: 1e-13, 3: 1e-8}
+# No degree leaves less of an arc's gap than this many times the arc's angle.
+BEST_GAIN = 0.06
+# Splines have knots, and cones have tips, which no degree follows. Cells whose gap exceeds this
+# share of the model's diameter are refined, in so many rounds at most.
+LARGEST_GAP = {2: 1e-10, 3: 1e-5}
+GAP_ROUNDS = {2: 2, 3: 1}
+# A cell's quality is its least Jacobian over its largest. A cell that is not fair is untangled. In
+# the corners of a poor one stresses go wild, so it is refined, in some rounds at most.
+FAIR_QUALITY = 0.3
+POOR_QUALITY = 0.1
+UNTANGLING_PASSES = 2
+QUALITY_ROUNDS = 6
+# Where faces meet in a cusp, the true Jacobian vanishes. The cusp is opened to this quality.
+CUSP_QUALITY = 1e-3
+
+
+class Meshed(NamedTuple):
+    """A curved draft, with the largest distance of each cell's facets from the true shape."""
+
+    draft: Draft
+    gaps: np.ndarray
+
+    @property
+    def misfits(self) -> np.ndarray:
+        """Each cell's distance from the true shape, over the mean of its length and its height."""
+        mesh = self.draft.mesh
+        return self.gaps / np.sqrt(np.abs(mesh.determinants) / mesh.sizes ** (mesh.dim - 2))
+
+
+def exact_mesh(dim: int, bodies: list[int]) -> Meshed:
+    """Mesh some of the surfaces or volumes of gmsh's model."""
+    for name, value in ("ElementOrder", 1), ("RecombineAll", 0), ("SubdivisionAlgorithm", 0):
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    given = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature")
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", max(given, CELLS_ON_A_CIRCLE))
+    sizes = first_sizes()
+    meshed = _followed(_best_draft(dim, bodies, sizes))
+    for _ in range(GAP_ROUNDS[dim]):
+        distant = meshed.gaps > LARGEST_GAP[dim] * diameter()
+        if not distant.any():
+            break
+        _refine(sizes, meshed.draft.mesh, distant)
+        with suppress(InputError):  # gmsh may fail on a finer tip
+            meshed = _followed(_best_draft(dim, bodies, sizes))
+    return meshed
+
+
+def _refine(sizes: Sizes, mesh: CurvedMesh, cells: np.ndarray) -> None:
+    """Ask for about half the size of some cells, at their vertices and their centres."""
+    corners = mesh.x[mesh.cells[cells]]
+    first, second = np.triu_indices(mesh.dim + 1, 1)
+    halves = np.median(np.linalg.norm(corners[:, first] - corners[:, second], axis=2), axis=1) / 2
+    points = np.hstack([corners, corners.mean(axis=1, keepdims=True)])
+    sizes.add(points.reshape(-1, 3), halves.repeat(mesh.dim + 2))
+    gmsh.model.mesh.removeConstraints()  # a transfinite curve would ignore the sizes
+
+
+def _best_draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
+    """Return a roughly curved mesh, refined at its poor cells for as long as that helps."""
+    best = None
+    least_flaw = np.inf
+    for _ in range(QUALITY_ROUNDS):
+        try:
+            latest = _roughly_curved(draft(dim, bodies, sizes))
+        except InputError:
+            if best is None:
+                raise
+            break
+        quality = qualities(latest.mesh)
+        flaw = (POOR_QUALITY - quality).clip(min=0).sum()
+        if flaw < least_flaw:
+            best = latest
+            least_flaw = flaw
+        elif best is not None and qualities(best.mesh).min() > -POOR_QUALITY:
+            break  # at a cusp, nothing helps
+        if not flaw:
+            break
+        _refine(sizes, latest.mesh, quality < POOR_QUALITY)
+    assert best is not None
+    return best
+
+
+def _roughly_curved(straight: Draft) -> Draft:
+    """Bend a draft with a low degree, and mend its cells as far as that needs no new draft."""
+    mesh, bodies, patches, links = straight
+    if all(patch.is_flat for patch in patches):
+        return straight
+    mesh = curved(mesh, patches, ROUGH_DEGREE[mesh.dim])
+    mesh, origins = split(mesh, patches, caps(mesh, patches) & (qualities(mesh) < FAIR_QUALITY))
+    pinned = np.hstack([np.zeros((2, 0), dtype=np.int64), *links]).ravel()
+    mesh = _improved(mesh, freedoms(mesh, patches, pinned), FAIR_QUALITY)
+    return Draft(mesh, bodies[origins], patches, links)
+
+
+def _followed(rough: Draft) -> Meshed:
+    """Raise the degree until the mesh follows the shape, or else to the highest."""
+    mesh = rough.mesh
+    if mesh.degree == 1:
+        return Meshed(rough, np.zeros(len(mesh.cells)))
+    edges = mesh.entities[2].rows
+    chords = np.linalg.norm(mesh.x[edges[:, 0]] - mesh.x[edges[:, 1]], axis=1)
+    gain = BEST_GAIN * (np.linalg.norm(mesh.bends[2][:, 0], axis=1) / chords).max()
+    *lower, highest = DEGREES[mesh.dim]
+    for degree in *(p for p in lower if gain**p < AIMED_MISFIT[mesh.dim]), highest:
+        mesh = curved(mesh, rough.patches, degree)
+        meshed = Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.patches))
+        if meshed.misfits.max() < AIMED_MISFIT[mesh.dim]:
+            break
+    poor = qualities(mesh) < POOR_QUALITY
+    if not poor.any():
+        return meshed
+    # At a tip, a high degree goes wild. The gaps that are left here count in the estimate.
+    mesh = _unfolded(mesh.with_bends_of(rough.mesh, poor & (qualities(rough.mesh) > POOR_QUALITY)))
+    return Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.patches))
+
+
+def _gaps(mesh: CurvedMesh, patches: list[Patch]) -> np.ndarray:
+    """Return the largest distance of each cell's facets from the true shape."""
+    gaps = facet_gaps(mesh, patches)
+    slots = combinations(range(mesh.dim + 1), mesh.dim)
+    return np.max([gaps[mesh.entities[mesh.dim].find(mesh.cells[:, own])] for own in slots], axis=0)
+
+
+def _improved(mesh: CurvedMesh, projectors: np.ndarray, below: float) -> CurvedMesh:
+    """Untangle the cells below a quality, and then the neighbours that this has spoiled."""
+    for _ in range(UNTANGLING_PASSES):
+        poor = qualities(mesh) < below
+        if not poor.any():
+            break
+        mesh = untangled(mesh, poor, projectors, 2 * below)
+    return mesh
+
+
+def _unfolded(mesh: CurvedMesh) -> CurvedMesh:
+    """Bend the edges of folded cells off the true shape, as a last resort."""
+    anywhere = np.tile(np.eye(mesh.dim), (len(mesh.x) + len(mesh.entities[2].rows), 1, 1))
+    anywhere[: len(mesh.x)] = 0
+    mesh = _improved(mesh, anywhere, CUSP_QUALITY)
+    folded = qualities(mesh) <= 0
+    if folded.any():
+        where = place(mesh.x[mesh.cells[folded][0]].mean(axis=0)[: mesh.dim])
+        raise InputError(
+            f"curved cells fold over near {where}, however they are refined: remove the sliver or "
+            "the cusp that the shape has there, or try another size="
+        )
+    return mesh

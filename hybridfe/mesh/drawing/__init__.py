@@ -1,0 +1,1 @@
+"""Pictures of a mesh, and what pictures of a field share with them."""

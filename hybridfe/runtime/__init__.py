@@ -1,0 +1,1 @@
+"""What all layers need of the machine that they run on."""

@@ -1,0 +1,243 @@
+"""The sectors round the vertices of a plane mesh, or round the edges of a solid one.
+
+Each leaf at a hinge is a *wedge*. The wedges that no wall parts make a *sector*. A *fan* is a run
+of sectors from one boundary or Dirichlet facet to the next, or else a full circle. All wedges of a
+hinge meet on one rank, its *home*. Both methods take their exponents from these fans.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.mesh.geometry import Geometry
+from hybridfe.mesh.sharing import Route, labels_of
+from hybridfe.singular.exponents import Ends
+from hybridfe.singular.hinges import hinge_points, hinges_of, normalized, rays_at
+
+# Coefficients are read this far inside a leaf, where a switch that follows the mesh has flipped.
+INSET = 1e-7
+# Angles round an edge count from this direction. It is askew, so that no edge runs along it.
+ASKEW = np.sqrt([2.0, 3.0, 7.0]) - 1
+# Angles are compared to these digits, so that rounding never decides where a circle starts.
+ANGLE_DIGITS = 9
+# The fields of `Sectors` that have an entry for each side.
+SIDEWISE = ("labels", "outer", "loaded", "fixed")
+
+
+class Wedges(NamedTuple):
+    """This rank's leaves at some hinges.
+
+    Attributes:
+        slots: The hinge's place in each leaf.
+        ends: The leaf's other two slots, counterclockwise. Each lies on one side of the wedge.
+        frames: Rows of unit vectors: the two that span the plane of the angles, then the edge.
+    """
+
+    leaves: np.ndarray
+    slots: np.ndarray
+    ends: np.ndarray
+    frames: np.ndarray
+
+
+class Sectors(NamedTuple):
+    """Sectors or wedges. Arrays with a second axis of length 2 hold the first and the last side.
+
+    Attributes:
+        names: Those of the hinge's vertices, which no partition changes.
+        starts, openings: The polar angle of the first side, and the angle from it to the last.
+        tensors: The principal part A[i, k, j, l], with k and l in the hinge's frame.
+        labels: The kind of wall on each side; zero off the walls.
+        outer: Whether a side lies on the boundary.
+        loaded: Whether the form has a term there.
+        fixed: The components that have a Dirichlet condition there.
+    """
+
+    names: np.ndarray
+    frames: np.ndarray
+    starts: np.ndarray
+    openings: np.ndarray
+    tensors: np.ndarray
+    regions: np.ndarray
+    labels: np.ndarray
+    outer: np.ndarray
+    loaded: np.ndarray
+    fixed: np.ndarray
+
+    @property
+    def closes(self) -> np.ndarray:
+        """Return which sides end a fan."""
+        return np.asarray(self.outer | self.fixed.any(axis=2))
+
+
+@dataclass(frozen=True)
+class Fans:
+    """The fans whose home is this rank. Made by `fans_at`. Their exchanges are collective.
+
+    Attributes:
+        sectors: Fan by fan, and counterclockwise in each.
+        bounds: The first sector of each fan, and last the number of all.
+        wedges, route: This rank's own wedges, and the way from them to their homes.
+        met: For each wedge that has arrived here, the number of its hinge among those here.
+        rims: The first and the last of those wedges in each sector.
+    """
+
+    sectors: Sectors
+    bounds: np.ndarray
+    geometry: Geometry
+    wedges: Wedges
+    route: Route
+    met: np.ndarray
+    rims: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.bounds) - 1
+
+    @cached_property
+    def hinges(self) -> np.ndarray:
+        """Number the hinge of each fan, among those here."""
+        return self.met[self.rims[self.bounds[:-1], 0]]
+
+    def batches(self, chosen: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Group some fans by their size, each group with its sectors, (fans, size)."""
+        sizes = np.diff(self.bounds) * chosen
+        groups = [(np.flatnonzero(sizes == size), size) for size in np.unique(sizes[chosen])]
+        return [(fans, self.bounds[fans, None] + np.arange(size)) for fans, size in groups]
+
+    def arc(self, fan: int) -> tuple[np.ndarray, np.ndarray, Ends]:
+        """Return the arguments of `singular_exponents` for one fan."""
+        own = Sectors(*(column[self.bounds[fan] : self.bounds[fan + 1]] for column in self.sectors))
+        ends = tuple(own.fixed[0, 0].tolist()), tuple(own.fixed[-1, 1].tolist())
+        angles = own.starts[0] + np.append(0, own.openings.cumsum())
+        return angles, own.tensors[:, :, :2, :, :2], ends if own.closes[0, 0] else None
+
+    def from_sides(self, values: np.ndarray) -> np.ndarray:
+        """Take values on both sides of this rank's wedges to the sides of the sectors."""
+        return self.route.send(values)[self.rims, [0, 1]]
+
+    def from_hinges(self, values: np.ndarray) -> np.ndarray:
+        """Take values at this rank's hinges to the fans."""
+        return self.route.send(values[self._own_hinges])[self.rims[self.bounds[:-1], 0]]
+
+    def lowest_at_hinges(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Return the lowest value of the fans at each of this rank's hinges, or else `fill`."""
+        lowest = np.full(self.met.max(initial=-1) + 1, fill)
+        np.minimum.at(lowest, self.hinges, values)
+        result = np.full(hinges_of(self.geometry.mesh).shared.size, fill)
+        result[self._own_hinges] = self.route.reply(lowest[self.met])
+        return result
+
+    @property
+    def _own_hinges(self) -> np.ndarray:
+        return hinges_of(self.geometry.mesh).numbers[self.wedges.leaves, self.wedges.slots]
+
+
+def fans_at(
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    chosen: np.ndarray,
+    labels: np.ndarray,
+    regions: np.ndarray,
+    inset: float = INSET,
+) -> Fans:
+    """Find the fans at the `chosen` hinges. Collective.
+
+    Args:
+        labels: The kind of wall of each (cell, facet) pair; zero off the walls.
+        regions: That of each cell. A sector lies in one region.
+        inset: How far inside a leaf its material is read.
+    """
+    wedges, own = _wedges(compiled, geometry, chosen, labels, regions, inset)
+    route = Route(compiled.comm, own.names[:, 0] // geometry.mesh.copies % compiled.comm.size)
+    arrived = Sectors(*map(route.send, own))
+    met = labels_of(arrived.names)
+    order = _counterclockwise(arrived, met)
+    met_in_order = met[order]
+    ordered = Sectors(*(column[order] for column in arrived))
+
+    new_fan = ordered.closes[:, 0] | (np.diff(met_in_order, prepend=-1) > 0)
+    walled = (ordered.labels[:, 0] > 0) | (np.roll(ordered.labels[:, 1], 1) > 0)
+    firsts = np.flatnonzero(new_fan | walled | (ordered.regions != np.roll(ordered.regions, 1)))
+    lasts = np.append(firsts, len(order))[1:] - 1
+    rims = order[np.column_stack([firsts, lasts])]
+    sectors = Sectors(*(column[firsts] for column in ordered))._replace(
+        openings=np.add.reduceat(ordered.openings, firsts),
+        **{name: getattr(arrived, name)[rims, [0, 1]] for name in SIDEWISE},
+    )
+    bounds = np.append(np.flatnonzero(new_fan[firsts]), len(firsts))
+    return Fans(sectors, bounds, geometry, wedges, route, met, rims)
+
+
+def _counterclockwise(wedges: Sectors, hinges: np.ndarray) -> np.ndarray:
+    """Sort wedges by hinge and angle, from a side that ends a fan, or else from a wall."""
+    by_start = np.lexsort(
+        (wedges.starts.round(ANGLE_DIGITS), wedges.labels[:, 0] == 0, ~wedges.closes[:, 0], hinges)
+    )
+    leaders = by_start[np.unique(hinges[by_start], return_index=True)[1]]
+    middles = wedges.starts + wedges.openings / 2
+    return np.lexsort(((middles - middles[leaders[hinges]]) % (2 * np.pi), hinges))
+
+
+def _wedges(
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    chosen: np.ndarray,
+    labels: np.ndarray,
+    regions: np.ndarray,
+    inset: float,
+) -> tuple[Wedges, Sectors]:
+    """Describe this rank's leaves at the `chosen` hinges, each as a sector of its own."""
+    mesh = geometry.mesh
+    cells = compiled.cells
+    hinges = hinges_of(mesh)
+    leaves, slots = np.nonzero(chosen[hinges.numbers])
+    rows = leaves[:, None]
+    rays, axes = rays_at(geometry, leaves, slots)
+    frames = _frames(axes)
+    # The chords tell which side comes first. At a cusp, the tangents cannot.
+    corners = mesh.x[mesh.vertices[rows, np.hstack([hinges.own, hinges.other])[slots]]]
+    flipped = np.linalg.det(corners[:, 1:] - corners[:, :1])[:, None] < 0
+    sides = np.where(flipped, [1, 0], [0, 1])
+    wedges = Wedges(leaves, slots, hinges.other[slots[:, None], sides], frames)
+    first, last = np.take_along_axis(rays @ frames[:, :2].mT @ [1, 1j], sides, axis=1).T
+
+    components = compiled.components
+    tensors = np.zeros((0, components, mesh.dim, components, mesh.dim))
+    if len(leaves):
+        batch = cells.scattered(mesh.parents[leaves], inside(geometry, wedges, inset))
+        tensors = np.einsum("nak,nikjl->niajl", frames, compiled.tensors_at(batch))
+        tensors = tensors @ frames[:, None, None].mT
+
+    # A side is the facet opposite the end of the other side.
+    facets = mesh.sides[rows, wedges.ends[:, ::-1]]
+    pairs = mesh.parents[rows], facets
+    outer = cells.exterior if compiled.seams is None else cells.exterior & ~compiled.seams.sides
+    return wedges, Sectors(
+        names=mesh.unshifted(mesh.names[mesh.vertices[rows, hinges.own[slots]]]),
+        frames=frames,
+        starts=np.angle(first),
+        openings=np.abs(np.angle(last / first)),
+        tensors=tensors,
+        regions=regions[mesh.parents[leaves]],
+        labels=labels[pairs] * (facets >= 0),
+        outer=outer[pairs] & (facets >= 0),
+        loaded=(compiled.facets_with_terms()[pairs] != 0) & (facets >= 0),
+        fixed=(compiled.boundary.ruling[pairs] >= 0) & (facets >= 0)[..., None],
+    )
+
+
+def inside(geometry: Geometry, wedges: Wedges, share: float) -> np.ndarray:
+    """Return a point in each wedge, a share of the leaf from the hinge, in the parent's frame."""
+    points = hinge_points(geometry.mesh, wedges.leaves, wedges.slots)
+    ends = geometry.mesh.reference[wedges.leaves[:, None], wedges.ends]
+    return np.asarray(points + share * (ends - points[:, None]).sum(axis=1))
+
+
+def _frames(axes: np.ndarray) -> np.ndarray:
+    """Return right-handed frames that end with the `axes`. In the plane, they are x and y."""
+    if axes.shape[1] == 2:
+        return np.tile(np.eye(2), (len(axes), 1, 1))
+    first = normalized(np.cross(ASKEW, axes))
+    return np.stack([first, np.cross(axes, first), axes], axis=1)

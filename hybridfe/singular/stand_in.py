@@ -1,0 +1,99 @@
+"""What is wrong with a mesh as the picture of a part: it is a stand-in for a curve, or it folds.
+
+Where facets of degree g follow a smooth curve, they meet at slight angles θ. If each turns by α
+in all, its mean distance from the curve is about θ α / (12 g²) of the curve's radius. Integrals of
+the solution are off by about that share. Its gradients on the curve are off by a few times θ.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.mesh.geometry import Geometry
+from hybridfe.mesh.inspection import folds
+from hybridfe.mesh.simplex import facet_slots
+from hybridfe.parallel import added, anywhere, largest
+from hybridfe.singular import hinges
+from hybridfe.singular.first import first_geometry
+from hybridfe.singular.regions import wall_labels
+
+# Straight facets that turn by less may stand for a curve: gmsh draws a small circle as a heptagon.
+# Curved ones follow it far better. These are chords of the angles, as `turns_of_walls` gives them.
+SLIGHT_STRAIGHT = 2 * np.sin(np.radians(52) / 2)
+SLIGHT_CURVED = 2 * np.sin(np.radians(15) / 2)
+# A slighter turn between straight facets is the rounding of a mesh file in single precision.
+LEAST_STRAIGHT = 1e-4
+# A turn by θ gives r^(1 ± θ/π), so gradients near it are off by about this many times θ.
+GRADIENT_PER_TURN = 3.0
+# A smaller distance from the curve is lost in the rounding of a solve.
+NEGLIGIBLE = 1e-13
+
+
+class Flaws(NamedTuple):
+    """Words for a mesh that only stands in for its part, and for one that cannot be trusted."""
+
+    stand_in: str
+    doubt: str
+
+
+def flaws_of(
+    compiled: CompiledProblem, geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray
+) -> Flaws:
+    """Judge a mesh by the `turns` of its walls at each hinge. Collective."""
+    cells = compiled.cells
+    note = "" if cells.is_exact or cells.dim == 1 else _stand_in(geometry, walls, turns)
+    return Flaws(note, "cells of the mesh fold over" if folds(cells) else "")
+
+
+def flaws_for_model(compiled: CompiledProblem, tol: float) -> Flaws:
+    """Judge a mesh for the paper's hybrid, whose estimate does not count misfits. Collective."""
+    cells = compiled.cells
+    geometry = first_geometry(compiled)[0]
+    walls, turns = hinges.true_turns(geometry, wall_labels(compiled, geometry.mesh))
+    flaws = flaws_of(compiled, geometry, walls, turns)
+    error = np.sqrt(added(cells.comm, cells.misfit_shares.sum()) / cells.total)
+    if flaws.doubt or not 0 < tol < error:
+        return flaws
+    return flaws._replace(doubt=f"the cells miss the true shape by about {error:.0e}")
+
+
+def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) -> str:
+    """Return words for the walls that look like a curve's facets, if any do."""
+    mesh = geometry.mesh
+    cells = geometry.cells
+    degree = cells.element.degree
+    bulges = np.zeros(len(turns))
+    if degree > 1:
+        bulges = hinges.at_hinges(
+            mesh, (cells.bulges / cells.sizes * ~cells.straight)[mesh.parents]
+        )
+    curved = bulges > 0
+    least = np.where(curved, hinges.STRAIGHT, LEAST_STRAIGHT)
+    slight = (turns > least) & (turns < np.where(curved, SLIGHT_CURVED, SLIGHT_STRAIGHT))
+    if not anywhere(mesh.comm, slight.any()):
+        return ""
+    # A chamfer is one such facet between plain ones. On a curve, they follow each other.
+    bent = slight if mesh.dim == 2 else mesh.at_vertices_of_edges(slight)
+    opposite = hinges.hinges_of(mesh).other[walls.slots, 1 - walls.ends]
+    corners = mesh.vertices[walls.leaves[:, None], facet_slots(mesh.dim)[opposite]]
+    shared = hinges.hinges_of(mesh).shared
+    chords = shared.combine(np.bincount(walls.hinges, bent[corners].all(axis=1), len(turns)))
+    counted = (slight & (chords == 2))[walls.hinges]
+    chosen = walls.hinges[counted]
+    # An arc that turns by α bulges by α / 8 of its length.
+    gaps = turns[chosen] * (turns[chosen] + 8 * bulges[chosen])
+    gaps /= 12 * np.where(curved[chosen], degree, 1) ** 2
+    edges = mesh.x[corners[counted, 1:]] - mesh.x[corners[counted, :1]]
+    areas = np.sqrt(np.linalg.det(edges @ edges.mT))
+    sums = np.array([areas @ gaps, areas @ (gaps * curved[chosen]), areas.sum()])
+    gap, of_curved, area = added(mesh.comm, sums)
+    if gap <= NEGLIGIBLE * area:
+        return ""
+    worst = min(GRADIENT_PER_TURN * largest(mesh.comm, turns[chosen]), 1)
+    kind = "faceted" if 2 * of_curved < gap else "quadratic" if degree == 2 else "polynomial"
+    return (
+        f"looks like a {kind} stand-in for a curve. If it is one, the geometry limits the result "
+        f"to about {gap / area:.0e}, and gradients on the curve to about {worst:.0e}. Read the "
+        "part from a CAD file, or from a .geo file with exact=True"
+    )

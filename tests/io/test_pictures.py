@@ -1,0 +1,95 @@
+"""What a picture says of a field: its extremes, its scale, and where it goes."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import ufl
+from helpers import box, square
+from matplotlib.image import imread
+
+import hybridfe as hf
+from hybridfe.gallery.case import poisson
+from hybridfe.io import legend
+from hybridfe.io.curves import label_of
+from hybridfe.io.peaks import Shown, extremes_of
+from hybridfe.io.sampling import kernel_of
+
+
+def extremes(solution, field):
+    result = solution._result
+    if isinstance(field, str):
+        return extremes_of(Shown(result, field, None))
+    return extremes_of(Shown(result, "value", kernel_of(result, "value", field)))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_largest_value_is_found_between_the_samples(dim):
+    top = np.array([0.3141, 0.7183, 0.5772])[:dim]
+    mesh = square(3, "quadrilateral") if dim == 2 else box(2, 2, 2)
+    case = poisson(mesh, lambda x: 5 - sum((x[i] - top[i]) ** 2 for i in range(dim)))
+    least, most = extremes(hf.solve(case.problem, tol=1e-8), "u")
+    assert most.value == pytest.approx(5, abs=1e-7) and most.x == pytest.approx(top, abs=1e-3)
+    assert least.value == pytest.approx(5 - np.square(np.maximum(top, 1 - top)).sum())
+    assert legend.scale_for(least, most, (None, None)).clipped == (False, False)
+    assert legend.scale_for(least, most, (0, 4.9)) == ((0, 4.9), (False, True))
+
+
+@pytest.mark.ranks
+def test_only_infinite_fields_are_clipped(folder):
+    hf.solve(hf.gallery.get("L").problem, tol=1e-4).save(folder / "corner.hfe")
+    solution = hf.load(folder / "corner.hfe")
+    x = ufl.SpatialCoordinate(solution.mesh)
+    least, most = extremes(solution, "gradient")
+    assert most.infinite_at == pytest.approx([0, 0]) and least.infinite_at is None
+    assert 0.5 < most.value < most.bound < 1 and np.abs(most.x).max() == pytest.approx(1)
+    scale = legend.scale_for(least, most, (None, None))
+    notes = " ".join(legend.notes_on(least, most, scale, 3.0))
+    assert "infinite, as at (0, 0)" in notes and "clipped above" in notes
+    for field, value in (
+        (lambda u: ufl.tanh(ufl.grad(u) ** 2), pytest.approx(1, abs=1e-2)),
+        (lambda _: ufl.exp(-1e3 * ufl.dot(x, x)), pytest.approx(1)),
+    ):
+        assert extremes(solution, field)[1][::4] == (value, None)
+    assert extremes(solution, lambda _: 1 / ufl.sqrt(x[0] + 1))[1].infinite_at[0] == -1
+
+
+@pytest.mark.ranks
+def test_range_view_and_mesh_lines(folder):
+    solution = hf.solve(poisson(box(2, 2, 2), lambda x: x[2]).problem, tol=1e-3)
+
+    def pixels(**options):
+        solution.plot(folder / "u.png", cut=False, view="-y", label="$ \\ {", **options)
+        return imread(folder / "u.png")[60:600, 120:640, :3]
+
+    plain, clipped = pixels(), pixels(range=(None, 0.5), mesh_lines=True)
+    pink = [
+        (own[..., 0] > 2 * own[..., 1]) & (own[..., 0] > own[..., 2]) for own in (plain, clipped)
+    ]
+    assert not pink[0][:250].any() and pink[1][:250].mean() > 0.9 and not pink[1][280:440].any()
+    dark = [(own[:250].max(axis=2) < 0.5).sum() for own in (plain, clipped)]
+    assert dark[1] > dark[0] + 150
+    for name, value in ("range", (1, 0)), ("range", 3), ("view", "top"), ("view", (0, 0, 0)):
+        with pytest.raises(hf.InputError, match=name):
+            solution.plot(folder / "u.png", **{name: value})
+
+
+def test_a_notebook_shows_pictures_inline(solution, monkeypatch):
+    with pytest.raises(hf.InputError, match="needs a path"):
+        solution.plot()
+    shown = []
+    display = SimpleNamespace(display=shown.append, Image=bytes)
+    ipython = SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=None), display=display)
+    monkeypatch.setattr(
+        "hybridfe.mesh.drawing.sheet.sys", SimpleNamespace(modules={"IPython": ipython})
+    )
+    solution.plot_convergence()
+    assert len(shown) == 1 and shown[0].startswith(b"\x89PNG")
+
+
+def test_a_field_is_named_after_its_function():
+    def von_mises(u):
+        return u
+
+    assert [label_of(each) for each in (von_mises, lambda u: u, "u")] == ["von mises", "value", "u"]
