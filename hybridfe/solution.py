@@ -288,12 +288,12 @@ class Solution:
 
         Args:
             path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
-            label: The field's name in the legend; by default that of the function.
+            label: The field's name in the legend; by default that of the function, if it has one.
             range: The two ends of the colour scale. One may be None.
             view: The side from which a solid is seen: an axis such as "-y", or a vector.
             mesh_lines: Whether the edges of the mesh's cells are drawn.
-            cut: Whether a solid is cut open; or the plane, as a point and a normal that points to
-                the part that is removed.
+            cut: Whether a solid is cut open, as it is by default; or the plane, as a point and a
+                normal that points to the part that is removed.
             deform: Move each point by this factor times u; True chooses a factor that shows.
         """
         from hybridfe.io.pictures import Style, draw

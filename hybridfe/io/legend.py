@@ -9,6 +9,7 @@ from hybridfe.errors import place
 from hybridfe.io.peaks import Extreme
 from hybridfe.mesh.drawing.scene import Camera
 from hybridfe.mesh.drawing.sheet import ImagePath, add_triad, frame, sheet
+from hybridfe.report import Report
 
 # In pixels: the sheet; the frame of the part, and its lower left corner; the colour bar's box.
 SHEET = (900, 720)
@@ -19,11 +20,18 @@ BAR = (770, 150, 24, 470)
 NOTE_WIDTH = 112
 LABEL_WIDTH = 60
 # Values beyond the ends of the scale have colours that the scale lacks.
-COLOURS = {"cmap": "viridis", "above_color": "#e8308c", "below_color": "#9a9a9a"}
+COLOURS = {
+    "cmap": "viridis",
+    "above_color": "#e8308c",
+    "below_color": "#9a9a9a",
+    "nan_color": "black",
+}
 # Coordinates below this share of the diameter are zero but for the search's resolution.
 RESOLUTION = 1e-5
 # Values that differ by less than this share of the scale's ends are the same.
 ROUNDING = 1e-11
+# An extreme is given to about the digits of the estimate, within these bounds.
+DIGITS = (3, 7)
 
 
 class Scale(NamedTuple):
@@ -46,8 +54,11 @@ def scale_for(least: Extreme, most: Extreme, wanted: tuple[float | None, float |
     return Scale((low, high), (below, above))
 
 
-def notes_on(least: Extreme, most: Extreme, scale: Scale, diameter: float) -> list[str]:
+def notes_on(
+    least: Extreme, most: Extreme, scale: Scale, diameter: float, report: Report
+) -> list[str]:
     """Return a sentence on each extreme, and one if the scale is clipped."""
+    digits = int(np.clip(1 - np.log10(report.estimate + ROUNDING), *DIGITS))
 
     def near(x: np.ndarray) -> str:
         return place(float(f"{each:.4g}") for each in x * (np.abs(x) > RESOLUTION * diameter) + 0.0)
@@ -57,12 +68,14 @@ def notes_on(least: Extreme, most: Extreme, scale: Scale, diameter: float) -> li
         finite = ""
         if extreme.value is not None and extreme.x is not None:
             value = extreme.value * (abs(extreme.value) > ROUNDING * np.abs(scale.ends).max()) + 0.0
-            finite = f"{value:.5g} at {near(extreme.x)}"
+            finite = f"{value:.{digits}g} at {near(extreme.x)}"
         if extreme.infinite_at is None:
             notes.append(f"{word}: {finite}")
         else:
             elsewhere = f". Peak elsewhere: {finite}" if finite else ""
-            notes.append(f"{word}: infinite, as at {near(extreme.infinite_at)}{elsewhere}")
+            notes.append(f"{word}: infinite, for example at {near(extreme.infinite_at)}{elsewhere}")
+    if report.stand_in and not (least.infinite_at is None and most.infinite_at is None):
+        notes.append("The mesh looks like a stand-in for a curve, and its kinks may be the cause")
     ends = zip(("below", "above"), scale.ends, scale.clipped, strict=True)
     if beyond := [f"{word} {end:.4g}" for word, end, clipped in ends if clipped]:
         notes.append(f"The scale is clipped {' and '.join(beyond)}")

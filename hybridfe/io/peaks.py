@@ -8,23 +8,29 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from hybridfe.errors import InputError
 from hybridfe.forms.kernel import Kernel
 from hybridfe.io.sampling import INWARD, limit_of
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import Patches
 from hybridfe.mesh.rules import sample_rule
-from hybridfe.parallel import gathered, offset, to_numpy, to_tensor, together
+from hybridfe.parallel import anywhere, gathered, offset, to_numpy, to_tensor, together
 from hybridfe.report import Result
 
-# A singular place rules the field within this share of the diameter.
+# A singular place rules the field within one cell, and this share of the diameter at most.
 SINGULAR_REACH = 0.02
 # A field is infinite with the gradient if it doubles when that grows by this factor.
 MAGNIFIED = 1e3
 # It must exceed all values further off by this share, or else the singularity is not excited.
 STANDS_OUT = 0.01
-# The search for an extreme starts in so many cells. A separate peak is sought in so many samples.
+# The number of cells in which the search for an extreme starts.
 STARTS = 12
-EXAMINED = 4000
+# A separate peak is the highest sample within this many spacings of the lattice, and within this
+# share of its cell at least, lest the jumps between cells count as peaks.
+PEAK_SPACINGS = 1.5
+PEAK_SHARE = 0.25
+# The number of the highest samples that are tested for being such a peak.
+EXAMINED = 20_000
 
 
 @dataclass(frozen=True)
@@ -112,55 +118,55 @@ class _Search:
         self._values = gathered(cells.comm, values.ravel())
         x = cells.map(patches.owners, self._reference)[0]
         self._x = gathered(cells.comm, x.reshape(-1, cells.dim))
+        self._sizes = gathered(cells.comm, cells.sizes[patches.owners].repeat(x.shape[1]))
+        self._reaches = self._sizes.clip(max=SINGULAR_REACH * cells.diameter)
+        if np.isnan(self._values).all():
+            raise InputError("the field is NaN everywhere, so there is nothing to draw")
 
     def extreme(self, sign: int) -> Extreme:
         """Return the largest value for the sign 1, and the smallest for −1."""
         heights = np.nan_to_num(sign * self._values, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
         order = np.argsort(-heights, kind="stable")
         places = self._singular_places(order[0], sign)
-        reach = SINGULAR_REACH * self._cells.diameter
-        beyond = order
         if len(places):
-            distances = KDTree(places).query(self._x[order], distance_upper_bound=reach)[0]
-            beyond = order[np.isinf(distances)][:EXAMINED]
-        if not len(beyond) or heights[order[0]] <= heights[beyond[0]] + STANDS_OUT * abs(
-            heights[beyond[0]]
-        ):
-            firsts = np.unique(order // self._reference.shape[1], return_index=True)[1]
-            value, x, u = self._climbed(order[np.sort(firsts)[:STARTS]], sign)
-            return Extreme(value, x, u, value)
-        bound = float(self._values[beyond[0]])
+            distances, nearest = KDTree(places).query(self._x[order])
+            apart = order[distances > self._reaches[order]]
+            rest = heights[apart[0] if len(apart) else order[0]]
+            if heights[order[0]] > rest + STANDS_OUT * abs(rest):
+                far = order[distances > SINGULAR_REACH * self._cells.diameter]
+                bound = float(self._values[far[0] if len(far) else apart[0]])
+                return self._beside(places[nearest[0]], bound, apart, heights, sign)
+        firsts = np.unique(order // self._reference.shape[1], return_index=True)[1]
+        value, x, u = self._climbed(order[np.sort(firsts)[:STARTS]], sign)
+        return Extreme(value, x, u, value)
+
+    def _beside(
+        self, place: np.ndarray, bound: float, rows: np.ndarray, heights: np.ndarray, sign: int
+    ) -> Extreme:
+        """Return an extreme that is infinite at a place, with the first peak among some samples."""
         tree = KDTree(self._x)
         # A sample that only leads up to a singular place has a higher one beside it.
-        spacing = (
-            self._cells.comm.allreduce(self._cells.sizes.max(initial=0), max) / self._patches.parts
-        )
-        for row in beyond:
-            if (
-                heights[tree.query_ball_point(self._x[row], max(reach, spacing))].max()
-                <= heights[row]
-            ):
+        radii = self._sizes * max(PEAK_SPACINGS / self._patches.parts, PEAK_SHARE)
+        for row in rows[:EXAMINED]:
+            if heights[tree.query_ball_point(self._x[row], radii[row])].max() <= heights[row]:
                 value, x, u = self._climbed(row[None], sign)
-                return Extreme(
-                    value, x, u, sign * max(sign * bound, sign * value), self._x[order[0]]
-                )
-        return Extreme(None, None, None, bound, self._x[order[0]])
+                return Extreme(value, x, u, sign * max(sign * bound, sign * value), place)
+        return Extreme(None, None, None, bound, place)
 
     def _singular_places(self, best: int, sign: int) -> np.ndarray:
         """Return the places where the field is infinite, if its best sample lies at one."""
         cells = self._cells
-        if np.isinf(self._values[best]):  # the user's own expression is
+        if np.isinf(self._values[best]):  # the user's own expression is infinite there
             return np.asarray(self._x[np.isinf(self._values)])
         singular = self._shown.result.report.singular_places.reshape(-1, cells.dim + 1)
-        distances = np.linalg.norm(singular[:, :-1] - self._x[best], axis=1)
-        near = distances <= SINGULAR_REACH * cells.diameter
+        near = np.linalg.norm(singular[:, :-1] - self._x[best], axis=1) <= self._reaches[best]
+        with_value = bool(singular[near, -1].any())
         patch, start = self._own(np.array([best]))
+        grows = False
         with together(cells.comm):
-            with_value = bool(singular[near, -1].any())
-            grows = (
-                near.any() and len(start) and self._shown.grows(patch, start[0], sign, with_value)
-            )
-        return singular[:, :-1] if cells.comm.allreduce(int(grows)) else singular[:0, :-1]
+            if near.any() and len(start):
+                grows = self._shown.grows(patch, start[0], sign, with_value)
+        return singular[:, :-1] if anywhere(cells.comm, grows) else singular[:0, :-1]
 
     def _own(self, rows: np.ndarray) -> tuple[Patches, np.ndarray]:
         """Return the patches and the reference points of those of some samples that are ours."""

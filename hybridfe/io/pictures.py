@@ -93,9 +93,18 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
         else:
             least, most = extremes
         scale = legend.scale_for(least, most, wanted)
-        notes = [] if extremes is None else legend.notes_on(least, most, scale, cells.diameter)
+        notes = (
+            []
+            if extremes is None
+            else legend.notes_on(least, most, scale, cells.diameter, result.report)
+        )
         notes += [f"Displacement × {factor:g}"] * bool(factor)
+        if any(np.isnan(face[DERIVED]).any() for face in surfaces.faces if face.n_cells):
+            notes.append("The field is NaN where it is black")
         peak = picture.place_of(most)
+        if plane is not None and most.x is not None and (most.x - plane[0]) @ plane[1] > 0:
+            notes[0] += ", in the half that is cut away"
+            peak = None
         camera = picture.camera(direction, peak)
         (image,) = scene.rendered([(picture.layers(camera, scale), camera)])
         marker = None if peak is None else (peak, picture.shows(peak, camera.axes[2]))
@@ -194,7 +203,7 @@ def _ends(given: Any) -> tuple[float | None, float | None]:
 
 def _plane(cells: Cells, cut: Any) -> Plane | None:
     """Return the plane that a user's `cut` names, if the picture has one."""
-    if np.isscalar(cut) or cut is None:
+    if isinstance(cut, Real | np.bool_) or cut is None:
         centre = (cells.low + cells.high) / 2
         return np.array([centre, CUT_NORMAL]) if cut and cells.dim == 3 else None
     try:

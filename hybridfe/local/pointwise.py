@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridfe.local.linearizer import Solved
 from hybridfe.parallel import TINY, added, anywhere, largest, to_numpy, to_tensor
 
-# The factor that the rich solution may show. Its own error takes up the rest of the 30.
+# The factor is measured against the rich solution, which errs too. So it must stay well below 30.
 PEAK_RATIO = 22.0
 # Data may be singular where no survey can see it, so the estimate is never raised by more.
 LARGEST_EXCESS = 3.0

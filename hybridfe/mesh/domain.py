@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hybridfe.errors import InputError
 from hybridfe.mesh.cells import cells_of
-from hybridfe.mesh.drawing.faces import draw_faces, nearest_tags
+from hybridfe.mesh.drawing.faces import draw_faces, holding_tags, nearest_tags
 from hybridfe.mesh.locate import as_points
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.parallel import HOST
@@ -135,17 +135,22 @@ class Domain:
             return dmesh.exterior_facet_indices(self.mesh.topology)
         return self._entities(group, True)
 
-    def pick(self, *points: ArrayLike) -> list[int]:
+    def pick(self, *points: ArrayLike, cells: bool = False) -> list[int]:
         """Return the tag of the face that is nearest to each point; in 2D, that of the curve.
 
         The list serves as a group: `part.facets(part.pick((0, 0, 5)))`. Each face of a CAD file
         has a tag of its own. In other meshes, a face has that of its smallest group. Collective.
+
+        Args:
+            cells: Return the tag of the solid, or the group of cells, that holds each point.
         """
-        cells = cells_of(self.mesh, HOST)
-        if not points:
-            raise InputError("pick needs a point, or several: pick((0, 0, 5), (10, 0, 5))")
-        x = np.vstack([as_points(cells, point) for point in points])
-        return nearest_tags(cells, self.facet_tags, x)
+        own = cells_of(self.mesh, HOST)
+        if not points or any(np.isscalar(point) for point in points):
+            raise InputError("pick takes each point as a tuple: pick((0, 0, 5), (10, 0, 5))")
+        x = np.vstack([as_points(own, point) for point in points])
+        if cells:
+            return holding_tags(own, self.cell_tags, x)
+        return nearest_tags(own, self.facet_tags, x)
 
     def plot(
         self, path: str | PathLike[str] | None = None, *, view: str | ArrayLike | None = None

@@ -39,7 +39,7 @@ class _Data(NamedTuple):
 
     Attributes:
         slopes: Those of the Dirichlet data, away from the hinge.
-        loads: The outward flux less that of the gradient. With it, that flux must add up to zero.
+        loads: All of the outward flux but A ∇u · n: minus the traction, plus any thermal stress.
         slope_sizes, load_sizes: How large these become on the leaf.
     """
 

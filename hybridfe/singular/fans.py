@@ -80,7 +80,7 @@ class Fans:
         sectors: Fan by fan, and counterclockwise in each.
         bounds: The first sector of each fan, and last the number of all.
         wedges, route: This rank's own wedges, and the way from them to their homes.
-        met: For each wedge that has arrived here, the number of its hinge among those here.
+        arrived_at: For each wedge that has arrived here, the number of its hinge among those here.
         rims: The first and the last of those wedges in each sector.
     """
 
@@ -89,7 +89,7 @@ class Fans:
     geometry: Geometry
     wedges: Wedges
     route: Route
-    met: np.ndarray
+    arrived_at: np.ndarray
     rims: np.ndarray
 
     def __len__(self) -> int:
@@ -98,7 +98,7 @@ class Fans:
     @cached_property
     def hinges(self) -> np.ndarray:
         """Number the hinge of each fan, among those here."""
-        return self.met[self.rims[self.bounds[:-1], 0]]
+        return self.arrived_at[self.rims[self.bounds[:-1], 0]]
 
     def batches(self, chosen: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """Group some fans by their size, each group with its sectors, (fans, size)."""
@@ -123,10 +123,10 @@ class Fans:
 
     def lowest_at_hinges(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Return the lowest value of the fans at each of this rank's hinges, or else `fill`."""
-        lowest = np.full(self.met.max(initial=-1) + 1, fill)
+        lowest = np.full(self.arrived_at.max(initial=-1) + 1, fill)
         np.minimum.at(lowest, self.hinges, values)
         result = np.full(hinges_of(self.geometry.mesh).shared.size, fill)
-        result[self._own_hinges] = self.route.reply(lowest[self.met])
+        result[self._own_hinges] = self.route.reply(lowest[self.arrived_at])
         return result
 
     @property
@@ -152,12 +152,12 @@ def fans_at(
     wedges, own = _wedges(compiled, geometry, chosen, labels, regions, inset)
     route = Route(compiled.comm, own.names[:, 0] // geometry.mesh.copies % compiled.comm.size)
     arrived = Sectors(*map(route.send, own))
-    met = labels_of(arrived.names)
-    order = _counterclockwise(arrived, met)
-    met_in_order = met[order]
+    arrived_at = labels_of(arrived.names)
+    order = _counterclockwise(arrived, arrived_at)
+    hinge_of = arrived_at[order]
     ordered = Sectors(*(column[order] for column in arrived))
 
-    new_fan = ordered.closes[:, 0] | (np.diff(met_in_order, prepend=-1) > 0)
+    new_fan = ordered.closes[:, 0] | (np.diff(hinge_of, prepend=-1) > 0)
     walled = (ordered.labels[:, 0] > 0) | (np.roll(ordered.labels[:, 1], 1) > 0)
     firsts = np.flatnonzero(new_fan | walled | (ordered.regions != np.roll(ordered.regions, 1)))
     lasts = np.append(firsts, len(order))[1:] - 1
@@ -167,7 +167,7 @@ def fans_at(
         **{name: getattr(arrived, name)[rims, [0, 1]] for name in SIDEWISE},
     )
     bounds = np.append(np.flatnonzero(new_fan[firsts]), len(firsts))
-    return Fans(sectors, bounds, geometry, wedges, route, met, rims)
+    return Fans(sectors, bounds, geometry, wedges, route, arrived_at, rims)
 
 
 def _counterclockwise(wedges: Sectors, hinges: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ STRAIGHT = 1e-10
 # miss a smooth shape meet at angles of up to this many times their misfit.
 KINK_PER_MISFIT = 400.0
 # A turn of more than this angle is meant as an edge or a corner, and not as a faceted curve.
-SHARP = np.radians(35)
+SHARP = 2 * np.sin(np.radians(35) / 2)
 # An edge is examined at this share of its length. At its middle, two parabolic faces may agree.
 ALONG_EDGE = 0.3
 # Curvature is the change of the tangent over this share of a facet.
@@ -131,7 +131,7 @@ def wall_sides(mesh: Subdivision, wall_labels: np.ndarray) -> WallSides:
 
 
 def turns_of_walls(geometry: Geometry, walls: WallSides) -> np.ndarray:
-    """Return about the angle by which the walls turn at each hinge. Collective.
+    """Return 2 sin(θ / 2), which is about θ, where the walls turn by θ at a hinge. Collective.
 
     It is infinite where they branch, or change their kind.
     """

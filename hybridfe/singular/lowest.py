@@ -27,10 +27,11 @@ EXPONENT_PER_ANGLE = 3.0
 NEAR_ONE = 0.02
 # The exponent of a place whose r log r is too slight to see, but which needs powers from r¹.
 BARELY_BOUNDED = 1.0001
-# Each bend of a wall has an exponent this near to 1.
+# A slight bend whose exponents all lie further above 1 than this has one that rounds to 1.
 BEND_RANGE = 0.5
-# The rough exponents above 1 are known to this much, up to the last one. Higher ones do no harm.
+# The error of the rough exponents above 1.
 ROUGH = 1e-3
+# Polynomials follow any power above this one quickly enough.
 HARMLESS = 3.5
 # Loads on both sides of a right angle may give r² log r, but seldom much. It counts as this power.
 RARELY_SINGULAR = 3.0

@@ -19,13 +19,15 @@ from hybridfe.singular.first import first_geometry
 from hybridfe.singular.regions import wall_labels
 
 # Straight facets that turn by less may stand for a curve: gmsh draws a small circle as a heptagon.
-# Curved ones follow it far better. These are chords of the angles, as `turns_of_walls` gives them.
+# Curved ones follow it far better. `turns_of_walls` gives a turn θ as 2 sin(θ / 2).
 SLIGHT_STRAIGHT = 2 * np.sin(np.radians(52) / 2)
 SLIGHT_CURVED = 2 * np.sin(np.radians(15) / 2)
 # A slighter turn between straight facets is the rounding of a mesh file in single precision.
 LEAST_STRAIGHT = 1e-4
 # A turn by θ gives r^(1 ± θ/π), so gradients near it are off by about this many times θ.
 GRADIENT_PER_TURN = 3.0
+# From this relative error on, a figure for it would say nothing.
+NO_DIGIT = 0.5
 # A smaller distance from the curve is lost in the rounding of a solve.
 NEGLIGIBLE = 1e-13
 
@@ -90,10 +92,11 @@ def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) ->
     gap, of_curved, area = added(mesh.comm, sums)
     if gap <= NEGLIGIBLE * area:
         return ""
-    worst = min(GRADIENT_PER_TURN * largest(mesh.comm, turns[chosen]), 1)
+    worst = GRADIENT_PER_TURN * largest(mesh.comm, turns[chosen])
+    gradients = f"to about {worst:.0e}" if worst < NO_DIGIT else "may have no right digit"
     kind = "faceted" if 2 * of_curved < gap else "quadratic" if degree == 2 else "polynomial"
     return (
         f"looks like a {kind} stand-in for a curve. If it is one, the geometry limits the result "
-        f"to about {gap / area:.0e}, and gradients on the curve to about {worst:.0e}. Read the "
+        f"to about {gap / area:.0e}, and gradients on the curve {gradients}. Read the "
         "part from a CAD file, or from a .geo file with exact=True"
     )

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from hybridfe.errors import InputError
@@ -57,6 +58,8 @@ class Vertices:
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy.
+        plain: Whether the problem is linear with piecewise constant data. It is then singular at
+            candidates alone.
         flaws: Those of the mesh as a picture of the part.
         powerless: The vertices of facets with a very large Robin term; and those at which the
             conductivity vanishes, as on an axis, so that the energy does not bound small powers.
@@ -74,6 +77,7 @@ class Vertices:
     regions: np.ndarray
     takes_powers: bool
     powerless: np.ndarray
+    plain: bool
     flaws: Flaws
 
     @cached_property
@@ -146,6 +150,7 @@ def survey(compiled: CompiledProblem) -> Vertices:
         regions=connected_regions(cells, labels > 0).numbers,
         takes_powers=not _depends_on_gradient(compiled),
         powerless=among(mesh, corners[penalized | _degenerate(compiled)]),
+        plain=has_plain_data(compiled),
         flaws=flaws_of(compiled, geometry, walls, turns),
     )
 
@@ -273,6 +278,21 @@ def _depends_on_gradient(compiled: CompiledProblem) -> bool:
         )
         depends |= not np.allclose(first, second, rtol=UNCHANGED, atol=0, equal_nan=True)
     return anywhere(compiled.comm, depends)
+
+
+def has_plain_data(compiled: CompiledProblem) -> bool:
+    """Tell whether a problem is linear, and all its data are constant in each cell. Collective."""
+    conditions = compiled.boundary.conditions
+    kernels = [each.kernel for each in compiled.residual]
+    kernels += [each.kernel for each in conditions if each.kernel]
+    terminals = [entry.terminal for kernel in kernels for entry in kernel.inputs]
+    varying = any(
+        isinstance(terminal, ufl.SpatialCoordinate)
+        or (isinstance(terminal, ufl.Coefficient) and terminal.ufl_element().embedded_superdegree)
+        for terminal in terminals
+    )
+    special = any(callable(c.value) or (c.pins is not None and c.pins.any()) for c in conditions)
+    return compiled.linear and not anywhere(compiled.comm, varying or special)
 
 
 def kinked_data(compiled: CompiledProblem) -> np.ndarray:

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import ufl
-from helpers import box, square
+from helpers import box, drawn, square
 from matplotlib.image import imread
 
 import hybridfe as hf
-from hybridfe.gallery.case import poisson
+from hybridfe.gallery.case import arguments, poisson
 from hybridfe.io import legend
 from hybridfe.io.curves import label_of
 from hybridfe.io.peaks import Shown, extremes_of
@@ -45,8 +45,8 @@ def test_only_infinite_fields_are_clipped(folder):
     assert most.infinite_at == pytest.approx([0, 0]) and least.infinite_at is None
     assert 0.5 < most.value < most.bound < 1 and np.abs(most.x).max() == pytest.approx(1)
     scale = legend.scale_for(least, most, (None, None))
-    notes = " ".join(legend.notes_on(least, most, scale, 3.0))
-    assert "infinite, as at (0, 0)" in notes and "clipped above" in notes
+    notes = " ".join(legend.notes_on(least, most, scale, 3.0, solution._result.report))
+    assert "infinite, for example at (0, 0)" in notes and "clipped above" in notes
     for field, value in (
         (lambda u: ufl.tanh(ufl.grad(u) ** 2), pytest.approx(1, abs=1e-2)),
         (lambda _: ufl.exp(-1e3 * ufl.dot(x, x)), pytest.approx(1)),
@@ -70,7 +70,13 @@ def test_range_view_and_mesh_lines(folder):
     assert not pink[0][:250].any() and pink[1][:250].mean() > 0.9 and not pink[1][280:440].any()
     dark = [(own[:250].max(axis=2) < 0.5).sum() for own in (plain, clipped)]
     assert dark[1] > dark[0] + 150
-    for name, value in ("range", (1, 0)), ("range", 3), ("view", "top"), ("view", (0, 0, 0)):
+    for name, value in (
+        ("range", (1, 0)),
+        ("range", 3),
+        ("view", "top"),
+        ("cut", "z"),
+        ("view", (0, 0, 0)),
+    ):
         with pytest.raises(hf.InputError, match=name):
             solution.plot(folder / "u.png", **{name: value})
 
@@ -93,3 +99,28 @@ def test_a_field_is_named_after_its_function():
         return u
 
     assert [label_of(each) for each in (von_mises, lambda u: u, "u")] == ["von mises", "value", "u"]
+
+
+@pytest.mark.parametrize("clamped", [False, True])
+def test_a_small_hole_has_its_finite_peak_also_beside_a_clamp(tmp_path, clamped):
+    script = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, -50, 0, 1000, 100};
+        Disk(2) = {15, 0, 0, 1}; Mesh.MeshSizeFromPoints = 0;
+        BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"""
+    strip = drawn(tmp_path, script, exact=True)
+    u, v, _ = arguments(strip.mesh, shape=(2,))
+
+    def stress(u):
+        return ufl.sym(ufl.grad(u)) + 3 / 7 * ufl.div(u) * ufl.Identity(2)
+
+    left, bottom, right = strip.pick((0, 0), (500, -50), (1000, 0))
+    rollers = [
+        hf.Dirichlet(0, strip.facets(tag), component=i) for i, tag in enumerate([left, bottom])
+    ]
+    bcs = [hf.Dirichlet(0, strip.facets(left))] if clamped else rollers
+    a = ufl.inner(stress(u), ufl.grad(v)) * strip.dx()
+    solution = hf.solve(hf.Problem(a, v[0] * strip.ds(right), bcs), tol=1e-5)
+    most = extremes(solution, lambda u: stress(u)[0, 0])[1]
+    # Kirsch's factor is 3. A clamp holds the strip's sides apart, and lowers it a little.
+    assert most.value == pytest.approx(2.8 if clamped else 3, rel=0.1 if clamped else 0.01)
+    assert np.abs(most.x) == pytest.approx([15, 1], abs=0.05)
+    assert clamped or most.infinite_at is None

@@ -24,9 +24,8 @@ Line(1) = {2, 3}; Ellipse(2) = {3, 1, 3, 4}; Line(3) = {4, 5}; Ellipse(4) = {5, 
 Curve Loop(1) = {1:4}; Plane Surface(1) = {1}; Physical Surface(1) = {1};
 Physical Curve(1) = {1}; Physical Curve(2) = {2}; Physical Curve(3) = {3};
 """
-QUADRATIC = (
-    "Mesh.MeshSizeFromCurvature = 24; Mesh.LcIntegrationPrecision = 1e-3; Mesh.ElementOrder = 2;"
-)
+QUADRATIC = """Mesh.MeshSizeFromCurvature = 24; Mesh.LcIntegrationPrecision = 1e-3;
+Mesh.ElementOrder = 2;"""
 COAX = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 3}; Disk(2) = {0, 0, 0, 1};
 BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;}; Physical Surface(1) = {3};
 Physical Curve(1) = Curve In BoundingBox{-2, -2, -1, 2, 2, 1};

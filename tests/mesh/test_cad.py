@@ -108,6 +108,12 @@ def test_solids_are_glued_named_and_picked(folder):
     expected = [80 * PI, 16 * PI, 400 - 16 * PI, 16 * PI]
     assert [area(part, tag) for tag in picked] == pytest.approx(expected, rel=1e-7)
     assert area(part, None) == pytest.approx(1200 + 80 * PI, rel=1e-7)
+    names = part.cell_names
+    assert part.pick((10, 10, 9), (1, 1, 1), cells=True) == [names["Stütze 'A'"], names["plate"]]
+    with pytest.warns(UserWarning, match="same unit"):
+        part.pick((1e4, 1e4, 9e3))
+    with pytest.raises(hf.InputError, match="millimetres"):
+        hf.read_mesh(folder / "named.STP", size=0.005)
     part.plot(folder / "faces.png")
     pixels = imread(folder / "faces.png")[..., :3]
     assert len(np.unique((pixels[np.ptp(pixels, axis=2) > 0.2] * 4).round(), axis=0)) > 8

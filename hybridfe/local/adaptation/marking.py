@@ -58,13 +58,15 @@ def next_marks(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.
     """Return the mark that each vertex gets if it is chosen. Collective.
 
     The exponent decides first. Where there is none, or the powers have proved to start too high,
-    the data are singular. Only a very slow decay then shows that the gradient is infinite.
+    the data may be singular. Only a very slow decay in spite of powers then shows that the
+    gradient is infinite.
     """
     mesh = space.mesh
     present = space.marks % CORNER
     exponents = exponents_in(space, vertices)
     unexplained = (present > 0) | (exponents == SMOOTH)
     slow = _mostly(space, estimate, estimate.decays >= BISECTING_DECAY)
+    slow &= present > 0
     marks = np.where(unexplained, np.where(slow, UNBOUNDED, LINEAR), marks_for(exponents))
     if mesh.dim == 3:
         marks[vertices.unbounded] = UNBOUNDED
@@ -139,7 +141,8 @@ def suspects(space: LocalSpace, estimate: Estimate, vertices: Vertices) -> np.nd
         likely &= (exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE)
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
     curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | (space.leaf_kinds > 0)
-    likely |= peaks & ~mesh.at_vertices(curable)
+    possible = padded(vertices.candidates, len(mesh.x)) | (not vertices.plain)
+    likely |= peaks & possible & ~mesh.at_vertices(curable)
     return np.where(
         marks > 0, too_high, _mostly(space, estimate, is_slow(space, estimate)) & likely
     )

@@ -30,7 +30,7 @@ from hybridfe.mesh.refinement import isolate
 from hybridfe.parallel import anywhere, smallest, to_tensor
 from hybridfe.report import Result
 from hybridfe.singular.regions import wall_labels
-from hybridfe.singular.vertices import Vertices, kinked_data, penalties, survey
+from hybridfe.singular.vertices import Vertices, has_plain_data, kinked_data, penalties, survey
 
 # In a leaf's coordinates, a vertex this near to it lies in it, and one this near to 0 or 1 is that.
 ON_LEAF = 1e-9
@@ -161,6 +161,7 @@ def _facts(compiled: CompiledProblem, vertices: Vertices) -> list[np.ndarray]:
         seams,
         *vars(compiled.data).values(),
         kinked_data(compiled),
+        np.array(has_plain_data(compiled)),
         penalties(compiled),
         wall_labels(compiled, vertices.geometry.mesh),
     ]

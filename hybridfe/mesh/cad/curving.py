@@ -31,7 +31,7 @@ ROUNDING = 4e-15
 
 
 @dataclass(frozen=True)
-class Patch:
+class Carrier:
     """A curve or a surface of gmsh's model, and the edges or faces of the mesh that lie on it.
 
     Attributes:
@@ -50,7 +50,7 @@ class Patch:
 
     @cached_property
     def edges(self) -> np.ndarray:
-        """The vertices of the mesh's edges on the patch, with repeats."""
+        """The vertices of the mesh's edges on the carrier, with repeats."""
         return self.rows[:, list(combinations(range(self.dim + 1), 2))].reshape(-1, 2)
 
     def at(self, parameters: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Patch:
         return parameters, KDTree(self.at(parameters))
 
     def projected(self, x: np.ndarray, start: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """Return the points of the patch that are nearest to x, and their parameters."""
+        """Return the points of the carrier that are nearest to x, and their parameters."""
         points = x.reshape(-1, 3)
         if self.is_flat:
             tangents = self.tangents(np.zeros(self.dim))[0]
@@ -111,19 +111,19 @@ def _solved(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
     )
 
 
-def curved(mesh: CurvedMesh, patches: list[Patch], degree: int) -> CurvedMesh:
-    """Return the mesh with bubbles of a degree, which follow the patches."""
+def curved(mesh: CurvedMesh, carriers: list[Carrier], degree: int) -> CurvedMesh:
+    """Return the mesh with bubbles of a degree, which follow the carriers."""
     degrees = [*range(mesh.degree + 1, degree + 1), degree]
     mesh = mesh.raised(degree)
     edges = mesh.entities[2]
     on_curves = np.zeros(len(edges.rows), dtype=bool)
     reference = _fit_points(1, degree)
-    for curve in (patch for patch in patches if patch.dim == 1):
+    for curve in (carrier for carrier in carriers if carrier.dim == 1):
         on_curves[edges.find(curve.rows)] = True
         if not curve.is_flat:
             true = curve.at(curve.parameters @ barycentric(reference).T)
             _fit(mesh, curve.rows, reference, true.reshape(len(curve.rows), -1, 3), degree)
-    for surface in (patch for patch in patches if patch.dim == 2 and not patch.is_flat):
+    for surface in (carrier for carrier in carriers if carrier.dim == 2 and not carrier.is_flat):
         own = np.unique(edges.find(surface.edges))
         _follow(mesh, surface, edges.rows[own[~on_curves[own]]], degrees)
         _follow(mesh, surface, surface.rows, [degree] * FACE_ROUNDS)
@@ -135,7 +135,7 @@ def _fit_points(dim: int, degree: int) -> np.ndarray:
     return np.asarray(basix.make_quadrature(SHAPES[dim], 2 * degree + 2)[0])
 
 
-def _follow(mesh: CurvedMesh, surface: Patch, rows: np.ndarray, degrees: list[int]) -> None:
+def _follow(mesh: CurvedMesh, surface: Carrier, rows: np.ndarray, degrees: list[int]) -> None:
     """Project some edges or faces onto a surface and fit their bubbles, once for each degree."""
     reference = _fit_points(rows.shape[1] - 1, mesh.degree)
     parameters = None
@@ -156,14 +156,16 @@ def _fit(
     mesh.bends[size][numbers, : table.shape[1]] += np.linalg.pinv(table) @ gaps
 
 
-def facet_gaps(mesh: CurvedMesh, patches: list[Patch]) -> np.ndarray:
+def facet_gaps(mesh: CurvedMesh, carriers: list[Carrier]) -> np.ndarray:
     """Return the largest distance of each facet of the mesh from its curve or surface."""
     facets = mesh.entities[mesh.dim]
     gaps = np.zeros(len(facets.rows))
     reference = _fit_points(mesh.dim - 1, mesh.degree + 1)
-    for patch in (patch for patch in patches if patch.dim == mesh.dim - 1):
-        numbers = facets.find(patch.rows)
-        x = mesh.points(patch.rows, reference)
-        start = None if patch.parameters is None else patch.parameters @ barycentric(reference).T
-        gaps[numbers] = np.linalg.norm(patch.projected(x, start)[0] - x, axis=2).max(axis=1)
+    for carrier in (carrier for carrier in carriers if carrier.dim == mesh.dim - 1):
+        numbers = facets.find(carrier.rows)
+        x = mesh.points(carrier.rows, reference)
+        start = (
+            None if carrier.parameters is None else carrier.parameters @ barycentric(reference).T
+        )
+        gaps[numbers] = np.linalg.norm(carrier.projected(x, start)[0] - x, axis=2).max(axis=1)
     return gaps

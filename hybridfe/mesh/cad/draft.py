@@ -7,7 +7,7 @@ import gmsh
 import numpy as np
 
 from hybridfe.errors import InputError
-from hybridfe.mesh.cad.curving import Patch
+from hybridfe.mesh.cad.curving import Carrier
 from hybridfe.mesh.cad.simplices import CurvedMesh, straight_mesh
 
 GMSH_SIMPLICES = {1: 1, 2: 2, 3: 4}
@@ -17,8 +17,11 @@ ATTEMPTS = 8
 FINER_CIRCLES = 1.5
 # Once there is a mesh, a finer one is not worth so much.
 LATER_ATTEMPTS = 2
-# Away from a refined place, the mesh size grows by this much for each unit of distance.
-GRADING = 0.7
+# The mesh size grows by this much for each unit of distance from a small feature, by dimension.
+# Without that, slivers fan out from a small hole.
+GRADING = {2: 1.0, 3: 1.5}
+# Right at the feature it is this many times the feature's own edges, which so stay as they are.
+LEEWAY = 1.3
 # At a cone's tip the curvature is infinite, and gmsh would never end. So on a surface with a tip,
 # sizes are at least these shares of its diameter: at its points, on its curves, and inside it. The
 # last is the lowest, so that the first ring round the tip has vertices enough.
@@ -38,7 +41,7 @@ class Draft(NamedTuple):
 
     mesh: CurvedMesh
     bodies: np.ndarray
-    patches: list[Patch]
+    carriers: list[Carrier]
     links: list[np.ndarray]
 
 
@@ -51,6 +54,7 @@ class Sizes:
         x, sizes: The places, and the size at each.
     """
 
+    grading: float
     floors: dict[tuple[int, int], float]
     x: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     sizes: np.ndarray = field(default_factory=lambda: np.zeros(0))
@@ -65,7 +69,7 @@ class Sizes:
             return size
         offsets = self.x - (x, y, z)
         distances = np.sqrt(np.einsum("nd,nd->n", offsets, offsets))
-        return float((self.sizes + GRADING * distances).min(initial=size))
+        return float((self.sizes + self.grading * distances).min(initial=size))
 
 
 def diameter(entity: tuple[int, int] = (-1, -1)) -> float:
@@ -74,8 +78,8 @@ def diameter(entity: tuple[int, int] = (-1, -1)) -> float:
     return float(np.linalg.norm(high - low))
 
 
-def first_sizes() -> Sizes:
-    """Return gmsh's own sizes, with floors on the surfaces that have a tip."""
+def first_sizes(dim: int) -> Sizes:
+    """Return gmsh's own sizes, graded from short edges, and with floors on surfaces with a tip."""
     model = gmsh.model
     floors = {}
     for face in model.getEntities(2):
@@ -86,15 +90,26 @@ def first_sizes() -> Sizes:
             largest = gmsh.option.getNumber("Mesh.MeshSizeMax")
             for entity in face, *rim:
                 floors[entity] = min(TIP_SHARES[entity[0]] * diameter(face), largest)
-    return Sizes(floors)
+    sizes = Sizes(GRADING[dim], floors)
+    if floors:
+        model.mesh.setSizeCallback(sizes)
+    model.mesh.generate(1)
+    for _, tag in model.getEntities(1):
+        # To grade from the long sides of a solid's fillets would take many cells, and gain little.
+        if (1, tag) not in floors and (dim == 2 or model.getType(1, tag) != "Line"):
+            nodes = model.mesh.getNodesByElementType(GMSH_SIMPLICES[1], tag)[1].reshape(-1, 2, 3)
+            lengths = LEEWAY * np.linalg.norm(nodes[:, 0] - nodes[:, 1], axis=1)
+            short = (lengths > 0) & (lengths < gmsh.option.getNumber("Mesh.MeshSizeMax") / 2)
+            sizes.add(nodes[short].mean(axis=1), lengths[short])
+    return sizes
 
 
-def draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
+def draft(dim: int, bodies: list[int], sizes: Sizes, is_first: bool) -> Draft:
     """Let gmsh mesh some surfaces or volumes with straight simplices."""
     model = gmsh.model
     if sizes.floors or len(sizes.x):
         model.mesh.setSizeCallback(sizes)
-    _generate(dim, bodies, LATER_ATTEMPTS if len(sizes.x) else ATTEMPTS)
+    _generate(dim, bodies, ATTEMPTS if is_first else LATER_ATTEMPTS)
     tags, coordinates, _ = model.mesh.getNodes()
     x = coordinates.reshape(-1, 3)[np.argsort(tags)]
     tags = np.sort(tags)
@@ -105,7 +120,7 @@ def draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
 
     cells = [rows(dim, tag) for tag in bodies]
     mesh = straight_mesh(x, np.vstack(cells))
-    patches = []
+    carriers = []
     for own, tag in (entity for entity in model.getEntities() if 0 < entity[0] < dim):
         if model.getType(own, tag).startswith("Discrete"):
             raise InputError("a part of it is only a mesh, and has no true shape: drop exact=True")
@@ -113,10 +128,10 @@ def draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
         found = found[mesh.entities[own + 1].find(found) >= 0]
         if len(found):
             parameters = _curve_parameters(tag, tags, x, found) if own == 1 else None
-            patches.append(Patch(own, tag, found, parameters))
+            carriers.append(Carrier(own, tag, found, parameters))
     pairs = [model.mesh.getPeriodicNodes(*entity)[1:3] for entity in model.getEntities(dim - 1)]
     links = [np.searchsorted(tags, np.array(pair)) for pair in pairs if len(pair[0])]
-    return Draft(mesh, np.repeat(bodies, list(map(len, cells))), patches, links)
+    return Draft(mesh, np.repeat(bodies, list(map(len, cells))), carriers, links)
 
 
 def _generate(dim: int, bodies: list[int], attempts: int) -> None:

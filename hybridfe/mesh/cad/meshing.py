@@ -12,7 +12,7 @@ import gmsh
 import numpy as np
 
 from hybridfe.errors import InputError, place
-from hybridfe.mesh.cad.curving import Patch, curved, facet_gaps
+from hybridfe.mesh.cad.curving import Carrier, curved, facet_gaps
 from hybridfe.mesh.cad.draft import Draft, Sizes, diameter, draft, first_sizes
 from hybridfe.mesh.cad.simplices import CurvedMesh
 from hybridfe.mesh.cad.splitting import caps, split
@@ -24,8 +24,8 @@ CELLS_ON_A_CIRCLE = 8
 # misfits are below the aim. A plane solve can reach rounding, and that of a solid about six digits.
 ROUGH_DEGREE = {2: 4, 3: 3}
 DEGREES = {2: (4, 7, 10), 3: (4, 6)}
-AIMED_MISFIT = {2: 1e-13, 3: 1e-8}
-# No degree leaves less of an arc's gap than this many times the arc's angle.
+AIMED_MISFIT = {2: 2e-14, 3: 1e-8}
+# At best, each degree cuts an arc's gap by its angle times this. Hopeless degrees are skipped.
 BEST_GAIN = 0.06
 # Splines have knots, and cones have tips, which no degree follows. Cells whose gap exceeds this
 # share of the model's diameter are refined, in so many rounds at most.
@@ -60,15 +60,15 @@ def exact_mesh(dim: int, bodies: list[int]) -> Meshed:
         gmsh.option.setNumber(f"Mesh.{name}", value)
     given = gmsh.option.getNumber("Mesh.MeshSizeFromCurvature")
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", max(given, CELLS_ON_A_CIRCLE))
-    sizes = first_sizes()
-    meshed = _followed(_best_draft(dim, bodies, sizes))
+    sizes = first_sizes(dim)
+    meshed = _followed(_best_draft(dim, bodies, sizes, True))
     for _ in range(GAP_ROUNDS[dim]):
         distant = meshed.gaps > LARGEST_GAP[dim] * diameter()
         if not distant.any():
             break
         _refine(sizes, meshed.draft.mesh, distant)
         with suppress(InputError):  # gmsh may fail on a finer tip
-            meshed = _followed(_best_draft(dim, bodies, sizes))
+            meshed = _followed(_best_draft(dim, bodies, sizes, False))
     return meshed
 
 
@@ -82,13 +82,13 @@ def _refine(sizes: Sizes, mesh: CurvedMesh, cells: np.ndarray) -> None:
     gmsh.model.mesh.removeConstraints()  # a transfinite curve would ignore the sizes
 
 
-def _best_draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
+def _best_draft(dim: int, bodies: list[int], sizes: Sizes, is_first: bool) -> Draft:
     """Return a roughly curved mesh, refined at its poor cells for as long as that helps."""
     best = None
     least_flaw = np.inf
     for _ in range(QUALITY_ROUNDS):
         try:
-            latest = _roughly_curved(draft(dim, bodies, sizes))
+            latest = _roughly_curved(draft(dim, bodies, sizes, is_first and best is None))
         except InputError:
             if best is None:
                 raise
@@ -109,14 +109,14 @@ def _best_draft(dim: int, bodies: list[int], sizes: Sizes) -> Draft:
 
 def _roughly_curved(straight: Draft) -> Draft:
     """Bend a draft with a low degree, and mend its cells as far as that needs no new draft."""
-    mesh, bodies, patches, links = straight
-    if all(patch.is_flat for patch in patches):
+    mesh, bodies, carriers, links = straight
+    if all(carrier.is_flat for carrier in carriers):
         return straight
-    mesh = curved(mesh, patches, ROUGH_DEGREE[mesh.dim])
-    mesh, origins = split(mesh, patches, caps(mesh, patches) & (qualities(mesh) < FAIR_QUALITY))
+    mesh = curved(mesh, carriers, ROUGH_DEGREE[mesh.dim])
+    mesh, origins = split(mesh, carriers, caps(mesh, carriers) & (qualities(mesh) < FAIR_QUALITY))
     pinned = np.hstack([np.zeros((2, 0), dtype=np.int64), *links]).ravel()
-    mesh = _improved(mesh, freedoms(mesh, patches, pinned), FAIR_QUALITY)
-    return Draft(mesh, bodies[origins], patches, links)
+    mesh = _improved(mesh, freedoms(mesh, carriers, pinned), FAIR_QUALITY)
+    return Draft(mesh, bodies[origins], carriers, links)
 
 
 def _followed(rough: Draft) -> Meshed:
@@ -129,8 +129,8 @@ def _followed(rough: Draft) -> Meshed:
     gain = BEST_GAIN * (np.linalg.norm(mesh.bends[2][:, 0], axis=1) / chords).max()
     *lower, highest = DEGREES[mesh.dim]
     for degree in *(p for p in lower if gain**p < AIMED_MISFIT[mesh.dim]), highest:
-        mesh = curved(mesh, rough.patches, degree)
-        meshed = Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.patches))
+        mesh = curved(mesh, rough.carriers, degree)
+        meshed = Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.carriers))
         if meshed.misfits.max() < AIMED_MISFIT[mesh.dim]:
             break
     poor = qualities(mesh) < POOR_QUALITY
@@ -138,12 +138,12 @@ def _followed(rough: Draft) -> Meshed:
         return meshed
     # At a tip, a high degree goes wild. The gaps that are left here count in the estimate.
     mesh = _unfolded(mesh.with_bends_of(rough.mesh, poor & (qualities(rough.mesh) > POOR_QUALITY)))
-    return Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.patches))
+    return Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.carriers))
 
 
-def _gaps(mesh: CurvedMesh, patches: list[Patch]) -> np.ndarray:
+def _gaps(mesh: CurvedMesh, carriers: list[Carrier]) -> np.ndarray:
     """Return the largest distance of each cell's facets from the true shape."""
-    gaps = facet_gaps(mesh, patches)
+    gaps = facet_gaps(mesh, carriers)
     slots = combinations(range(mesh.dim + 1), mesh.dim)
     return np.max([gaps[mesh.entities[mesh.dim].find(mesh.cells[:, own])] for own in slots], axis=0)
 

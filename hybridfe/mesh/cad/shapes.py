@@ -39,7 +39,7 @@ def load(path: Path) -> Shape:
     model = gmsh.model
     faces = model.getEntities(2)
     if not faces:
-        raise InputError("it has no solid and no face: export the part as a solid")
+        raise InputError("it is damaged, or has no solid and no face: export the part as a solid")
     loose = [face for face in faces if not len(model.getAdjacencies(*face)[0])]
     dim = 2 if _is_plane(faces) else 3
     if dim == 3 and len(loose) == len(faces):
@@ -113,8 +113,8 @@ def _free_edges(faces: list[Entity]) -> list[Entity]:
 def _open_at(faces: list[Entity]) -> InputError:
     where = place(_centre((_free_edges(faces) or faces)[0]))
     return InputError(
-        f"its faces are open near {where}, and bound no solid there. Close or delete them in your "
-        "CAD program. A plane drawing must lie in a plane z = constant"
+        f"its faces are open near {where}, and bound no solid there. If it is a plane drawing, put "
+        "it in a plane z = constant. Else the file is damaged, or a face is missing or loose"
     )
 
 
@@ -166,7 +166,7 @@ def _glued(bodies: list[Entity], facets: list[Entity]) -> dict[Entity, list[Enti
     """Give touching bodies common facets. Return the pieces of each body and of some facets."""
     if len(bodies) == 1:
         return {entity: [entity] for entity in bodies + facets}
-    # A facet that is its own body's would be given no pieces, but a copy merges with it.
+    # gmsh tells no pieces of a facet that belongs to one of the bodies, but it does of a copy.
     _, pieces = gmsh.model.occ.fragment(bodies, gmsh.model.occ.copy(facets))
     gmsh.model.occ.synchronize()
     return dict(zip(bodies + facets, pieces, strict=True))

@@ -5,18 +5,18 @@ from itertools import combinations
 
 import numpy as np
 
-from hybridfe.mesh.cad.curving import Patch
+from hybridfe.mesh.cad.curving import Carrier
 from hybridfe.mesh.cad.simplices import CurvedMesh, straight_mesh
 
 
-def caps(mesh: CurvedMesh, patches: list[Patch]) -> np.ndarray:
+def caps(mesh: CurvedMesh, carriers: list[Carrier]) -> np.ndarray:
     """Find the cells with an obtuse vertex whose edges all lie on the shape.
 
     If the shape is smooth there, the cell is flat at that vertex, however small it is.
     """
     edges = mesh.entities[2]
     outer = np.zeros(len(edges.rows), dtype=bool)
-    outer[edges.find(np.vstack([patch.edges for patch in patches]))] = True
+    outer[edges.find(np.vstack([carrier.edges for carrier in carriers]))] = True
     counts = np.zeros(mesh.cells.shape, dtype=np.int64)
     for pair in combinations(range(mesh.dim + 1), 2):
         counts[:, pair] += outer[edges.find(mesh.cells[:, pair]), None]
@@ -29,7 +29,7 @@ def caps(mesh: CurvedMesh, patches: list[Patch]) -> np.ndarray:
 
 
 def split(
-    mesh: CurvedMesh, patches: list[Patch], chosen: np.ndarray
+    mesh: CurvedMesh, carriers: list[Carrier], chosen: np.ndarray
 ) -> tuple[CurvedMesh, np.ndarray]:
     """Put a vertex on the longest inner edge of each chosen cell, or else at its centre.
 
@@ -38,7 +38,7 @@ def split(
     """
     if not chosen.any():
         return mesh, np.arange(len(mesh.cells))
-    outer = {pair for patch in patches for pair in map(tuple, patch.edges.tolist())}
+    outer = {pair for carrier in carriers for pair in map(tuple, carrier.edges.tolist())}
     x = list(mesh.x)
     origins = dict(zip(map(tuple, mesh.cells.tolist()), range(len(mesh.cells)), strict=True))
     stars = defaultdict(set)

@@ -11,7 +11,7 @@ import basix
 import numpy as np
 from scipy.optimize import minimize
 
-from hybridfe.mesh.cad.curving import Patch
+from hybridfe.mesh.cad.curving import Carrier
 from hybridfe.mesh.cad.simplices import SHAPES, CurvedMesh, barycentric, lagrange
 
 # Jacobians are sampled on a lattice with so many parts along each edge, beyond the degree.
@@ -69,7 +69,7 @@ def qualities(mesh: CurvedMesh) -> np.ndarray:
     return found
 
 
-def freedoms(mesh: CurvedMesh, patches: list[Patch], pinned: np.ndarray) -> np.ndarray:
+def freedoms(mesh: CurvedMesh, carriers: list[Carrier], pinned: np.ndarray) -> np.ndarray:
     """Return, for each vertex and then each edge, the projector onto the ways that it may move.
 
     An edge may bend within a plane face, unless it ends at one of the `pinned` vertices.
@@ -77,13 +77,13 @@ def freedoms(mesh: CurvedMesh, patches: list[Patch], pinned: np.ndarray) -> np.n
     count = len(mesh.x)
     edges = mesh.entities[2]
     projectors = np.tile(np.eye(3), (count + len(edges.rows), 1, 1))
-    for patch in sorted(patches, key=lambda patch: -patch.dim):
+    for carrier in sorted(carriers, key=lambda carrier: -carrier.dim):
         in_plane = np.zeros((3, 3))
-        if patch.dim == 2 and patch.is_flat:
-            tangents = patch.tangents(np.zeros(2))[0]
+        if carrier.dim == 2 and carrier.is_flat:
+            tangents = carrier.tangents(np.zeros(2))[0]
             in_plane = np.linalg.pinv(tangents) @ tangents
-        projectors[count + edges.find(patch.edges)] = in_plane
-        projectors[patch.rows] = 0
+        projectors[count + edges.find(carrier.edges)] = in_plane
+        projectors[carrier.rows] = 0
     projectors[pinned] = 0
     projectors[count:][np.isin(edges.rows, pinned).all(axis=1)] = 0
     return projectors[:, : mesh.dim, : mesh.dim]

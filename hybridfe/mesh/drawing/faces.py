@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from hybridfe.errors import InputError
+from hybridfe.errors import InputError, place, warn
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing.patches import Patches
 from hybridfe.mesh.drawing.sheet import ImagePath, add_triad, frame, require_image, sheet
+from hybridfe.mesh.locate import locate
 from hybridfe.parallel import anywhere, gathered, on_root, smallest, to_numpy
 
 # Faces whose distances from a point differ by less than this share of the diameter are as near.
 TIE = 1e-7
+# A point that is more diameters than these from the part is probably in another unit.
+FAR = 3.0
 # The pixels of one view, and of the margins above and below it.
 VIEW = (700, 620)
 MARGIN = 50
@@ -49,6 +52,11 @@ def nearest_tags(cells: Cells, tags: dmesh.MeshTags, points: np.ndarray) -> list
     x = cells.map(patches.owners, reference)[0]
     found = []
     for point in points:
+        if np.linalg.norm(point - point.clip(cells.low, cells.high)) > FAR * cells.diameter:
+            warn(
+                f"the point {place(point)} is far from the part, which reaches from "
+                f"{place(cells.low)} to {place(cells.high)}: are both in the same unit?"
+            )
         distances = np.linalg.norm(x - point, axis=2)
         reach = smallest(cells.comm, distances) + cells.sizes[patches.owners] / patches.parts
         rows = np.flatnonzero(distances.min(axis=1) <= reach)
@@ -56,6 +64,19 @@ def nearest_tags(cells: Cells, tags: dmesh.MeshTags, points: np.ndarray) -> list
         least = _distances(near, reference[rows, distances[rows].argmin(axis=1)], point)
         tied = least <= smallest(cells.comm, least) + TIE * cells.diameter
         found.append(int(smallest(cells.comm, on_facets[near.owners, near.facets][tied])))
+    return found
+
+
+def holding_tags(cells: Cells, tags: dmesh.MeshTags, points: np.ndarray) -> list[int]:
+    """Return the tag of the cell that holds each point. Collective."""
+    held = locate(cells, points)
+    known = dict(zip(tags.indices.tolist(), tags.values.tolist(), strict=True))
+    own = [
+        [row, known.get(cell, UNTAGGED)] for row, cell in zip(held.rows, held.cells, strict=True)
+    ]
+    found = [tag for _, tag in sorted(cells.comm.allreduce(own))]
+    if UNTAGGED in found:
+        raise InputError(f"the cell at {place(points[found.index(UNTAGGED)])} has no tag")
     return found
 
 

@@ -16,6 +16,8 @@ from hybridfe.mesh.readers.jobs.by_gmsh import physical_groups
 # its diameter. Longer ones would slow the iterative solver.
 LENGTH_PER_THICKNESS = 3.0
 CELL_SHARES = (0.1, 0.25)
+# With more cells than these across a part, by dimension, its mesh would not fit in memory.
+FINEST = {2: 3000, 3: 500}
 
 
 def read(path: Path, _: Path, size: float | None) -> dict[str, Any]:
@@ -35,6 +37,11 @@ def read(path: Path, _: Path, size: float | None) -> dict[str, Any]:
     scale = gmsh.option.getNumber("Mesh.ScalingFactor")
     if size is not None:
         largest = size / scale
+        if diameter() > FINEST[shape.dim] * largest:
+            raise InputError(
+                f"size={size:g} is far too small for a part that is {scale * diameter():.3g} "
+                "across. STEP and IGES files are read in millimetres"
+            )
     else:
         largest = CELL_SHARES[1] * diameter() if is_script else _size_for(shape.dim)
     given = gmsh.option.getNumber("Mesh.MeshSizeMax")
@@ -43,8 +50,8 @@ def read(path: Path, _: Path, size: float | None) -> dict[str, Any]:
     if gmsh.option.getNumber("Mesh.SaveAll") or not bodies:
         bodies = {tag for _, tag in gmsh.model.getEntities(shape.dim)}
     meshed = exact_mesh(shape.dim, sorted(bodies))
-    mesh, owners, patches, links = meshed.draft
-    rows = {(patch.dim, patch.tag): patch.rows for patch in patches}
+    mesh, owners, carriers, links = meshed.draft
+    rows = {(carrier.dim, carrier.tag): carrier.rows for carrier in carriers}
     rows |= {(shape.dim, tag): mesh.cells[owners == tag] for tag in bodies}
     x, cells = mesh.lagrange_nodes()
     return {
