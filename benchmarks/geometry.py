@@ -108,7 +108,7 @@ for name, script, study in ("membrane", MEMBRANE, membrane), ("coax", COAX, coax
 part = hf.read_mesh(ROOT / "meshes/cross_bore.step")
 a, load, planes, _ = cross_bore(part, 1)
 bcs = [hf.Dirichlet(0.0, own, component=i) for i, own in enumerate(planes)]
-for tol in 1e-2, 1e-3, 1e-4:
+for tol in 1e-2, 1e-3, 3e-4, 1e-4:
     solution = hf.solve(hf.Problem(a, load, bcs), tol=tol)
     (gradient,) = solution.gradient([CROTCH])
     hoop = gradient[1, 1] + 3 / 4 * np.trace(gradient)

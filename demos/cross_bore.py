@@ -39,7 +39,7 @@ pull = pressure * inner**2 / (outer**2 - inner**2)  # of the pipe's closed ends
 a = ufl.inner(stress(u), ufl.grad(v)) * part.dx()
 L = -pressure * ufl.dot(normal, v) * part.ds(bores) + pull * v[2] * part.ds(end)
 bcs = [hf.Dirichlet(0.0, part.facets(tag), component=axis) for axis, tag in enumerate(planes)]
-solution = hf.solve(hf.Problem(a, L, bcs), tol=1e-3)
+solution = hf.solve(hf.Problem(a, L, bcs), tol=3e-4)
 
 solution.plot(
     "output/cross_bore.png",
