@@ -1,7 +1,7 @@
 """A steel angle bracket on curved tetrahedra, held in its bolt hole and pulled at its top.
 
 Units are mm and MPa. The stress is infinite along the inner edge and the rims of the hole, and the
-solver finds those edges. Pass a tolerance for more digits: 1e-3 takes most of a minute.
+solver finds those edges. Pass a tolerance for more digits: 1e-3 takes half a minute.
 """
 
 import sys
@@ -32,7 +32,7 @@ L = -2.0 * v[0] * domain.ds("top")
 problem = hf.Problem(a, L, bcs=[hf.Dirichlet(0.0, domain.facets("hole"))])
 solution = hf.solve(problem, tol=float(sys.argv[1]) if sys.argv[1:] else 5e-2)
 solution.write("output/bracket.pvtu", fields={"stress": stress, "von Mises": von_mises})
-solution.plot("output/bracket.png", von_mises, title="von Mises stress in MPa", cut=False)
+solution.plot("output/bracket.png", von_mises, label="von Mises stress in MPa", cut=False)
 
 deflection = solution.integrate(lambda u: -u[0] * domain.ds("top")) / (8 * 40)
 if domain.mesh.comm.rank == 0:

@@ -74,8 +74,10 @@ def notes_on(
         else:
             elsewhere = f". Peak elsewhere: {finite}" if finite else ""
             notes.append(f"{word}: infinite, for example at {near(extreme.infinite_at)}{elsewhere}")
-    if report.stand_in and not (least.infinite_at is None and most.infinite_at is None):
-        notes.append("The mesh looks like a stand-in for a curve, and its kinks may be the cause")
+    if report.stand_in:
+        notes.append(
+            "The mesh looks like a stand-in for a curve, so values on that curve may be far off"
+        )
     ends = zip(("below", "above"), scale.ends, scale.clipped, strict=True)
     if beyond := [f"{word} {end:.4g}" for word, end, clipped in ends if clipped]:
         notes.append(f"The scale is clipped {' and '.join(beyond)}")

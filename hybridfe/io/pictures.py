@@ -105,7 +105,7 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
         if plane is not None and most.x is not None and (most.x - plane[0]) @ plane[1] > 0:
             notes[0] += ", in the half that is cut away"
             peak = None
-        camera = picture.camera(direction, peak)
+        camera = picture.camera(direction, peak, most.infinite_at is None)
         (image,) = scene.rendered([(picture.layers(camera, scale), camera)])
         marker = None if peak is None else (peak, picture.shows(peak, camera.axes[2]))
         legend.draw_sheet(path, image, camera, scale, (style.title or "", label, notes), marker)
@@ -147,14 +147,21 @@ class _Picture:
         ray = x + np.outer([CLEARANCE, 4], self.cells.diameter * towards / np.linalg.norm(towards))
         return self.cells.dim == 2 or not any(len(f.ray_trace(*ray)[1]) for f in self._faces)
 
-    def camera(self, direction: np.ndarray | None, peak: np.ndarray | None) -> scene.Camera:
+    def camera(
+        self, direction: np.ndarray | None, peak: np.ndarray | None, is_largest: bool
+    ) -> scene.Camera:
         """Return the camera. Without a direction, it looks at the cut, or else at the peak."""
         if direction is None and self.plane is not None:
             right, up, normal = scene.camera_for(np.eye(3), self.plane[1], legend.FRAME).axes
             direction = normal + ASKANCE[0] * right + ASKANCE[1] * up
         if direction is None:
             views = [scene.CORNER_VIEW * (x, y, z) for z, x, y in product([1, -1], repeat=3)]
-            good = (view for view in views if peak is None or self.shows(peak, view))
+            # Only the largest value is worth a view from below.
+            good = (
+                view
+                for view in views[: 8 if is_largest else 4]
+                if peak is None or self.shows(peak, view)
+            )
             direction = next(good, views[0])
         x = np.vstack([self.surfaces.skin.points, *(face.points for face in self._faces)])
         return scene.camera_for(x, direction, legend.FRAME)

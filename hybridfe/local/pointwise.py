@@ -1,4 +1,4 @@
-"""A guard of the estimate on smooth solids: it must also speak for the gradient at each point.
+"""A guard of the estimate on smooth problems: it must also speak for the gradient at each point.
 
 A polynomial's error peaks at the vertices of a leaf, and a small leaf holds little energy. So the
 gradient of a solid may be off by 60 times the error in energy. Where the exact gradient is smooth,
@@ -25,7 +25,9 @@ def guarded(solved: Solved, rich: list[Tensor], shares: np.ndarray) -> np.ndarra
     galerkin = solved.galerkin
     space = galerkin.space
     comm = galerkin.comm
-    smooth = space.mesh.dim == 3 and galerkin.problem.vertices.is_smooth
+    # On plain triangles the factor only passes 30 at narrow peaks, where no such guard can cure it.
+    guards = space.mesh.dim == 3 or space.geometry.cells.is_exact
+    smooth = guards and galerkin.problem.vertices.is_smooth
     if not smooth or anywhere(comm, space.marks.any()):
         return shares
     errors, sizes = _vertex_gradients(solved, rich)

@@ -26,8 +26,8 @@ SLIGHT_CURVED = 2 * np.sin(np.radians(15) / 2)
 LEAST_STRAIGHT = 1e-4
 # A turn by θ gives r^(1 ± θ/π), so gradients near it are off by about this many times θ.
 GRADIENT_PER_TURN = 3.0
-# A curved facet that turns by α may miss a corner's angle too. That costs about this many α².
-GRADIENT_PER_ARC = 0.5
+# A corner of a curved cell that is this near to a right angle was meant to be one.
+NEARLY_RIGHT = np.radians(6)
 # From this relative error on, a figure for it would say nothing.
 NO_DIGIT = 0.5
 # A smaller distance from the curve is lost in the rounding of a solve.
@@ -95,7 +95,10 @@ def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) ->
     if gap <= NEGLIGIBLE * area:
         return ""
     worst = GRADIENT_PER_TURN * largest(mesh.comm, turns[chosen])
-    worst = max(worst, GRADIENT_PER_ARC * largest(mesh.comm, 8 * bulges[chosen]) ** 2)
+    # Where a curve meets a symmetry plane, its facet misses the right angle.
+    plain = hinges.turns_of_walls(geometry, walls._replace(labels=np.ones_like(walls.labels)))
+    tilts = np.abs(2 * np.arcsin(plain[curved].clip(max=2) / 2) - np.pi / 2)
+    worst = max(worst, GRADIENT_PER_TURN * largest(mesh.comm, tilts[tilts < NEARLY_RIGHT]))
     gradients = f"to about {worst:.0e}" if worst < NO_DIGIT else "may have no right digit"
     kind = "faceted" if 2 * of_curved < gap else "quadratic" if degree == 2 else "polynomial"
     return (
