@@ -160,7 +160,7 @@ def test_what_meshio_converts(folder):
     if WORLD.rank == 0:
         meshio.Mesh(np.pad(X, ((0, 0), (0, 1))), cells, cell_data=tags).write(folder / "mesh.vtu")
     assert_trapezoid(hf.read_mesh(folder / "mesh.vtu"))
-    with pytest.raises(hf.InputError, match="meshio reports"):
+    with pytest.raises(hf.InputError, match="cut off or damaged"):
         hf.read_mesh(written(folder / "cut.vtu", (folder / "mesh.vtu").read_bytes()[:-200]))
 
 

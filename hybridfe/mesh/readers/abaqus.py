@@ -14,6 +14,7 @@ import numpy as np
 
 from hybridfe.errors import InputError
 from hybridfe.mesh.readers.contents import Contents, Group
+from hybridfe.mesh.readers.distribute import set_labels
 from hybridfe.mesh.readers.text import decode, read_bytes
 
 # A type's family, with the number of its nodes as the group; and the shape for each number.
@@ -31,16 +32,24 @@ _FAMILIES = {
     },
 }
 _BEAMS = {"B21": "T2D2", "B31": "T3D2", "B22": "T2D3", "B32": "T3D3"}
-# The shape and the vertices of the faces S1, S2, ...
+# The vertices of the faces S1, S2, ..., and the shape for each number of those.
 _FACES = {
-    "triangle": ("interval", [[0, 1], [1, 2], [2, 0]]),
-    "quadrilateral": ("interval", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetrahedron": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": (
-        "quadrilateral",
-        [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-    ),
+    "triangle": [[0, 1], [1, 2], [2, 0]],
+    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
+    "tetrahedron": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
+    "pyramid": [[0, 1, 2, 3], [0, 4, 1], [1, 4, 2], [2, 4, 3], [3, 4, 0]],
+    "prism": [[0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]],
+    "hexahedron": [
+        [0, 1, 2, 3],
+        [4, 7, 6, 5],
+        [0, 4, 5, 1],
+        [1, 5, 6, 2],
+        [2, 6, 7, 3],
+        [3, 7, 4, 0],
+    ],
 }
+_FACE_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+_SHELLS = r"D?S\d|STRI|M3D"
 # These move, add or tie nodes.
 _REFUSED = {"SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 _FLATTEN = "write the model as one merged part in its final position, with all its nodes listed"
@@ -55,13 +64,35 @@ class _Card(NamedTuple):
     lines: list[list[str]]
 
 
+class _Table(NamedTuple):
+    """Elements of one `shape`, each as its number and then its nodes."""
+
+    shape: str
+    rows: np.ndarray
+    is_shell: bool
+
+
+class _Faces(NamedTuple):
+    """A line of a surface: some elements, and their face's `label`; empty for the free faces."""
+
+    name: str
+    elements: list[int]
+    label: str
+
+
 def _lines(path: Path, data: bytes, encoding: str | None, depth: int = 0) -> Iterator[str]:
     """Without comments, and with those of the included files."""
     for line in map(str.strip, decode(data, encoding).split("\n")):
-        if included := re.match(r"(?i)\*\s*include\s*,\s*input\s*=(.*)", line):
+        # *INCLUDE names a file of cards, and the others a file of their own data lines.
+        keywords = "include|node|element|nset|elset"
+        if included := re.match(
+            rf'(?i)(\*\s*({keywords})\s*(?:,.*?)?),\s*input\s*=("[^"]*"|[^,]*)(.*)', line
+        ):
+            if included[2].upper() != "INCLUDE":
+                yield included[1] + included[4]
             if depth == MOST_NESTED_INCLUDES:
                 raise InputError("its files include each other")
-            other = path.parent / included[1].strip(' "')
+            other = path.parent / included[3].strip(' "')
             if not other.is_file():
                 raise InputError(f"the file {other.name} that it includes is missing")
             yield from _lines(other, read_bytes(other), encoding, depth + 1)
@@ -91,15 +122,29 @@ class _Sets:
     numbers: list[int] = field(default_factory=list)
     members: dict[str, list[int]] = field(default_factory=dict)
     spellings: dict[str, str] = field(default_factory=dict)
+    of_part: set[str] = field(default_factory=set)
 
     def add(self, name: str | None, numbers: list[int]) -> None:
         if name:
             name = self.spellings.setdefault(name.upper(), name)
             self.members[name] = sorted({*self.members.get(name, ()), *numbers})
 
+    def enter_assembly(self) -> None:
+        """Let the assembly's sets replace those of the part that have the same name."""
+        self.of_part = set(self.spellings)
+
+    def define(self, name: str, numbers: list[int]) -> None:
+        """Add to a set. A part's set that it replaces is kept, with "part." before its name."""
+        if name.upper() in self.of_part:
+            self.of_part.remove(name.upper())
+            spelling = self.spellings.pop(name.upper())
+            self.add(f"part.{spelling}", self.members.pop(spelling))
+        self.add(name, numbers)
+
     def named(self, word: str) -> list[int]:
         """A number or a set, maybe after the name of its instance."""
-        for each in word, word.partition(".")[2]:
+        bare = word.partition(".")[2]
+        for each in word, f"part.{bare}", bare:
             if each.isdigit():
                 return [int(each)]
             if each.upper() in self.spellings:
@@ -113,18 +158,25 @@ class _Sets:
         return [number for number in self.numbers if any(number in run for run in runs)]
 
 
-def _elements(card: _Card) -> tuple[str, np.ndarray]:
-    """Their shape, and the number and the nodes of each."""
+def _elements(card: _Card) -> _Table:
     kind = card.options["TYPE"].upper()
     for pattern, shapes in _FAMILIES.items():
         found = re.match(pattern, _BEAMS.get(kind[:3], kind))
         if found and (nodes := int(found[1])) in shapes:
             numbers = [int(word) for line in card.lines for word in line]
+            if len(numbers) % (1 + nodes):
+                raise InputError(
+                    f"its elements of type {kind} do not have {nodes} nodes each: it is cut off, "
+                    "or its writer has no name for these cells. Save the mesh as .msh"
+                )
             table = np.array(numbers, dtype=np.int64).reshape(-1, 1 + nodes)
             if shapes[nodes] == "interval" and nodes == 3:  # the middle node comes second
                 table = table[:, [0, 1, 3, 2]]
-            return shapes[nodes], table
-    raise InputError(f"elements of type {kind} are not supported: use solid or plane ones")
+            return _Table(shapes[nodes], table, bool(re.match(_SHELLS, kind)))
+    raise InputError(
+        f"elements of type {kind} are not supported: use solid or plane ones of order 1 or 2, "
+        "or save the mesh as .msh"
+    )
 
 
 def _require_plain(cards: list[_Card]) -> None:
@@ -149,24 +201,41 @@ def contents_of(path: Path, data: bytes, encoding: str | None) -> Contents:
     for card in cards:
         keyword, options, lines = card
         outside = {"ASSEMBLY": True, "INSTANCE": False, "END INSTANCE": True}.get(keyword, outside)
-        if outside and keyword != "SURFACE" and "INSTANCE" not in options:
+        if keyword == "END INSTANCE":
+            nodes.enter_assembly()
+            elements.enter_assembly()
+        qualified = bool(lines) and all("." in word for line in lines for word in line)
+        is_set = keyword in ("NSET", "ELSET") and ("INSTANCE" in options or qualified)
+        if outside and keyword != "SURFACE" and not is_set:
             continue
         if keyword == "NODE":
-            if options.get("SYSTEM", "R").upper() != "R" or "INPUT" in options:
-                raise InputError(f"*NODE with SYSTEM or INPUT is not supported: {_FLATTEN}")
+            if options.get("SYSTEM", "R").upper() != "R":
+                raise InputError(f"*NODE with SYSTEM is not supported: {_FLATTEN}")
             nodes.numbers += (numbers := [int(line[0]) for line in lines])
             nodes.add(options.get("NSET"), numbers)
             points += [[*map(_coordinate, line[1:]), 0, 0, 0][:3] for line in lines]
         elif keyword == "ELEMENT":
             tables.append(_elements(card))
-            elements.numbers += (numbers := tables[-1][1][:, 0].tolist())
+            elements.numbers += (numbers := tables[-1].rows[:, 0].tolist())
             elements.add(options.get("ELSET"), numbers)
+        elif keyword == "NSET" and "ELSET" in options:
+            chosen = [
+                n
+                for line in lines or [[options["ELSET"]]]
+                for word in line
+                for n in elements.named(word)
+            ]
+            own = [table.rows[np.isin(table.rows[:, 0], chosen), 1:].ravel() for table in tables]
+            nodes.define(options["NSET"], np.concatenate(own).tolist())
         elif keyword in ("NSET", "ELSET"):
             sets = nodes if keyword == "NSET" else elements
-            sets.add(options[keyword], sets.listed(card))
+            sets.define(options[keyword], sets.listed(card))
         elif keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            sides = [line for line in lines if re.fullmatch(r"[Ss][1-6]", line[-1])]
-            faces += [(options["NAME"], elements.named(a), int(b[1]) - 1) for a, b in sides]
+            faces += [
+                _Faces(options["NAME"], elements.named(a), "".join(b).upper()) for a, *b in lines
+            ]
+        elif keyword == "SURFACE" and options["TYPE"].upper() == "NODE":
+            nodes.define(options["NAME"], [n for line in lines for n in nodes.named(line[0])])
     return _contents(np.array(points, dtype=float), nodes, elements, tables, faces)
 
 
@@ -178,23 +247,44 @@ def _contents(
     x: np.ndarray,
     nodes: _Sets,
     elements: _Sets,
-    tables: list[tuple[str, np.ndarray]],
-    faces: list[tuple[str, list[int], int]],
+    tables: list[_Table],
+    faces: list[_Faces],
 ) -> Contents:
     """From the file's numbers to rows of `x`. Abaqus's own sets begin with an underscore."""
     if len(set(nodes.numbers)) < len(nodes.numbers):
         raise InputError(f"two of its nodes have the same number: {_FLATTEN}")
     row_of = np.vectorize({n: row for row, n in enumerate(nodes.numbers)}.get, [np.int64])
     contents = Contents(x, [], [])
-    for shape, table in tables:
+    unlabelled: list[Group] = []
+    for shape, table, is_shell in tables:
         rows = row_of(table[:, 1:], len(x))
         contents.blocks.append((shape, rows))
         for name, own in elements.members.items():
             if not name.startswith("_"):
                 contents.groups.append(Group(shape, rows[np.isin(table[:, 0], own)], None, name))
-        for name, own, side in faces:
-            if len(chosen := rows[np.isin(table[:, 0], own)]):
-                facet, vertices = _FACES[shape]
-                contents.groups.append(Group(facet, chosen[:, vertices[side]], None, name))
+        for name, own, label in faces:
+            if len(chosen := rows[np.isin(table[:, 0], own)]) and shape in _FACES:
+                found = _surface(name, label, _Table(shape, chosen, is_shell))
+                (contents.groups if label else unlabelled).extend(found)
+    for group in unlabelled:  # these are the faces that no other element has
+        sides = [rows[:, side] for shape, rows in contents.blocks for side in _FACES.get(shape, ())]
+        every = np.vstack([group.rows, *(s for s in sides if s.shape[1] == group.rows.shape[1])])
+        mine, others = np.split(set_labels(every), [len(group.rows)])
+        contents.groups.append(group._replace(rows=group.rows[np.bincount(others)[mine] == 1]))
     contents.node_sets = {name: row_of(own, -1) for name, own in nodes.members.items()}
     return contents
+
+
+def _surface(name: str, label: str, elements: _Table) -> list[Group]:
+    """Return the face with a label, or else all faces, of some elements that are rows of nodes."""
+    sides = _FACES[elements.shape]
+    # Abaqus calls the edges of a shell E1 and so on. CalculiX counts on from its two sides.
+    labels = [f"{'E' if elements.is_shell else 'S'}{n + 1}" for n in range(len(sides))]
+    if elements.is_shell:
+        if label in ("SPOS", "SNEG", "S1", "S2"):
+            return [Group(elements.shape, elements.rows, None, name)]
+        labels += [f"S{n + 3}" for n in range(len(sides))]
+    if label and label not in labels:
+        raise InputError(f"the face {label} of the surface {name!r} is not supported")
+    chosen = [sides[labels.index(label) % len(sides)]] if label else sides
+    return [Group(_FACE_SHAPES[len(side)], elements.rows[:, side], None, name) for side in chosen]

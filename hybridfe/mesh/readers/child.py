@@ -26,11 +26,11 @@ def read_in_child(
     job: str, path: Path, scratch: Path, max_time: float | None, **options: Any
 ) -> Any:
     """Return what `jobs/by_<job>.py` reads from a file, with some further options."""
-    library = "meshio" if job == "meshio" else "gmsh"
+    library = {"meshio": "meshio", "vtk": "VTK"}.get(job, "gmsh")
     jobs = Path(__file__).with_name("jobs")
     answer = scratch / "answer"
-    # The size of a script or of a CAD file says nothing of its mesh's.
-    memory = 0 if job == "cad" or path.suffix.lower() == ".geo" else BASE_MEMORY
+    # The size of a script, an index or a CAD file says nothing of its mesh's.
+    memory = 0 if job == "cad" or path.suffix.lower() in (".geo", ".pvtu") else BASE_MEMORY
     memory += MEMORY_FOR_A_BYTE * path.stat().st_size * bool(memory)
     arguments = jobs / "main.py", job, path, answer, max_time or 0, memory, json.dumps(options)
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHERS)}

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
 from hybridfe.errors import InputError
+from hybridfe.mesh.readers.cutting import VERTICES, simplices_of
 from hybridfe.mesh.readers.distribute import RawMesh, facets_among, node_count
+from hybridfe.mesh.readers.nodes import SERENDIPITY, completed, shared
 from hybridfe.mesh.readers.text import legible
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "polygon": 2}
@@ -112,6 +114,21 @@ def _require_nodes(x: np.ndarray, tables: list[np.ndarray], least: int = 0) -> N
         raise InputError("its cells name nodes that it does not have")
 
 
+def _in_one_shape(contents: Contents) -> Contents:
+    """Cut wedges, pyramids and mixed cells of order 1 into simplices, and their groups too."""
+    blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
+    dim = max((DIMENSIONS.get(shape, 3) for shape, _ in blocks), default=0)
+    blocks = [(shape, rows) for shape, rows in blocks if DIMENSIONS.get(shape, 3) == dim]
+    shapes = {shape for shape, _ in blocks}
+    is_linear = all(rows.shape[1] == VERTICES.get(shape) for shape, rows in blocks)
+    if not is_linear or (len(shapes) <= 1 and shapes <= set(_SUPPORTED)):
+        return contents
+    groups = [Group(*simplices_of(g[0], g[1], contents.order), *g[2:]) for g in contents.groups]
+    return replace(
+        contents, blocks=[simplices_of(*b, contents.order) for b in blocks], groups=groups
+    )
+
+
 def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
     """The shape, the degree and the rows, in DOLFINx's order, of the highest dimension."""
     blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
@@ -124,21 +141,30 @@ def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
     kinds = list(dict.fromkeys(f"{shape} with {rows.shape[1]} nodes" for shape, rows in blocks))
     if len(kinds) > 1:
         raise InputError(
-            f"the mesh has mixed cell types ({' and '.join(kinds)}): mesh it again with one type"
+            f"the mesh has mixed cell types ({' and '.join(kinds)}): mesh it again with one type, "
+            "or with order 1"
         )
     shape = blocks[0][0]
     rows = np.vstack([rows for _, rows in blocks]).astype(np.int64)
     degrees = range(1, 1 + HIGHEST_GEOMETRY) if shape in _SUPPORTED else ()
+    width = rows.shape[1]
+    if width == SERENDIPITY.get(shape):
+        rows = np.pad(rows, ((0, 0), (0, node_count(shape, 2) - width)))
     degree = next((n for n in degrees if node_count(shape, n) == rows.shape[1]), None)
     if degree is None:
         raise InputError(
-            f"cells of type {kinds[0]} are not supported: use simplices, or quadrilaterals or "
-            "hexahedra with all their nodes (in gmsh, Mesh.SecondOrderIncomplete = 0)"
+            f"cells of type {kinds[0]} are not supported: use order 1, or simplices, or "
+            "quadrilaterals or "
+            "hexahedra of order 2 or with all their nodes (in gmsh, Mesh.SecondOrderIncomplete = 0)"
         )
     if contents.order == "basix":
-        return shape, degree, rows
+        return shape, degree, rows[:, :width]
     try:
-        return shape, degree, rows[:, cpp.io.perm_vtk(dmesh.CellType[shape], rows.shape[1])]
+        return (
+            shape,
+            degree,
+            rows[:, cpp.io.perm_vtk(dmesh.CellType[shape], rows.shape[1])][:, :width],
+        )
     except RuntimeError:
         raise InputError(
             f"DOLFINx has no node order for a {kinds[0]}: mesh with a lower order"
@@ -147,12 +173,17 @@ def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
 
 def raw_mesh(contents: Contents, encoding: str | None = None) -> RawMesh:
     """The cells of the highest dimension, with their groups and those of their facets."""
+    contents = _in_one_shape(contents)
     shape, degree, cells = _cells(contents)
     groups = [Group(*group) for group in contents.groups]
     _require_nodes(contents.x, [cells, *contents.links])
     _require_nodes(contents.x, [group.rows for group in groups], least=-1)
     dim = DIMENSIONS[shape]
     x = np.pad(contents.x.astype(float), ((0, 0), (0, 3 - contents.x.shape[1])))
+    if cells.shape[1] == SERENDIPITY.get(shape):
+        x, cells = completed(shape, x, cells)
+    if degree > 1:
+        cells = shared(shape, degree, x, cells)
     raw = RawMesh(x, cells, shape, degree, links=contents.links)
     raw.misfits = contents.misfits
     raw.remarks = contents.remarks

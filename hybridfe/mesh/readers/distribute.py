@@ -61,7 +61,7 @@ def _facets(cell: str, cells: np.ndarray) -> np.ndarray:
     return cells[:, local].reshape(-1, local.shape[1])
 
 
-def _labels(rows: np.ndarray) -> np.ndarray:
+def set_labels(rows: np.ndarray) -> np.ndarray:
     """A number for each set of vertices. This is several times quicker than `np.unique`."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
@@ -71,10 +71,20 @@ def _labels(rows: np.ndarray) -> np.ndarray:
 
 
 def facets_among(raw: RawMesh, nodes: np.ndarray) -> np.ndarray:
-    """The boundary facets whose vertices are all among some nodes; if none are, the inner ones."""
-    facets = _facets(raw.cell, raw.cells)
-    facets = facets[np.isin(facets, nodes).all(axis=1)]
-    labels = _labels(facets)
+    """Return the boundary facets that some nodes cover; if they cover none, the inner ones.
+
+    The nodes on a facet's edges count too, unless the set holds only vertices.
+    """
+    cell = basix.CellType[raw.cell]
+    element = basix.create_element(
+        basix.ElementFamily.P, cell, raw.degree, basix.LagrangeVariant.equispaced
+    )
+    member = np.isin(raw.cells, nodes)
+    corners = node_count(raw.cell, 1)
+    counted = corners + sum(map(len, element.entity_dofs[1])) * member[:, corners:].any()
+    columns = [[n for n in own if n < counted] for own in element.entity_closure_dofs[-2]]
+    facets = _facets(raw.cell, raw.cells)[member[:, columns].all(axis=2).ravel()]
+    labels = set_labels(facets)
     outer = np.bincount(labels)[labels] == 1
     return facets[outer] if outer.any() else facets
 
@@ -100,7 +110,7 @@ class _Tagged(NamedTuple):
 
 def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each set of vertices, a row of the table that has the same; -1 if none has."""
-    labels = _labels(np.vstack([table, rows]))
+    labels = set_labels(np.vstack([table, rows]))
     position = np.full(labels.max() + 1, -1)
     position[labels[: len(table)]] = np.arange(len(table))
     return position[labels[len(table) :]]
@@ -152,7 +162,7 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
     topology = basix.topology(basix.CellType[raw.cell])
     dim = len(topology) - 1
     corners = len(topology[0])
-    cells = raw.cells[np.sort(np.unique(_labels(raw.cells[:, :corners]), return_index=True)[1])]
+    cells = raw.cells[np.sort(np.unique(set_labels(raw.cells[:, :corners]), return_index=True)[1])]
     used = np.unique(cells)
     x = raw.x[used]
     renumber = np.full(len(raw.x) + 1, -1)
@@ -194,7 +204,7 @@ def require_manifold(cell: str, x: np.ndarray, cells: np.ndarray) -> None:
         )
     if np.isin(cells[:, corners:], cells[:, :corners]).any():
         raise InputError("a vertex of one cell is a further node of another: the mesh is damaged")
-    labels = _labels(facets)
+    labels = set_labels(facets)
     if len(crowded := facets[np.bincount(labels)[labels] > 2]):
         raise InputError(OVERLAP.format(place(x[crowded[0]].mean(axis=0))))
 

@@ -13,7 +13,7 @@ from hybridfe.errors import InputError
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.domain import Domain
 from hybridfe.mesh.inspection import inspect
-from hybridfe.mesh.readers import abaqus, converted, geo, msh, xdmf
+from hybridfe.mesh.readers import abaqus, converted, decks, geo, msh, xdmf
 from hybridfe.mesh.readers.child import read_in_child
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, raw_mesh, renumbered
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
@@ -49,6 +49,7 @@ def _contents(
     max_time: float | None,
     exact: bool = False,
     size: float | None = None,
+    name: str | None = None,
 ) -> Contents:
     suffix = path.suffix.lower()
     data = read_bytes(path)
@@ -61,7 +62,9 @@ def _contents(
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         if suffix in converted.SUFFIXES:
-            return converted.contents_of(data, suffix, encoding, scratch, max_time)
+            return converted.contents_of(path, data, encoding, scratch, max_time, name)
+        if suffix in decks.SUFFIXES:
+            return decks.contents_of(data, suffix, encoding, scratch, max_time)
         if suffix == ".geo":
             source = geo.runnable(path, encoding, scratch / "mirror")
         elif suffix in (".msh", ".msh2", ".msh4"):
@@ -72,7 +75,7 @@ def _contents(
             source = scratch / f"part{CAD_SUFFIXES[suffix]}"
             source.write_bytes(encode(decode(data, encoding)))
         else:
-            known = ", ".join([*converted.SUFFIXES, *CAD_SUFFIXES])
+            known = ", ".join([*converted.SUFFIXES, *decks.SUFFIXES, *CAD_SUFFIXES])
             raise InputError(f"the formats are .msh, .geo, .xdmf, .inp, {known}")
         try:
             if exact:
@@ -98,6 +101,7 @@ def read_mesh(
     *,
     size: float | None = None,
     exact: bool = False,
+    name: str | None = None,
     encoding: str | None = None,
     facets: str | PathLike[str] | None = None,
     max_time: float | None = 300.0,
@@ -111,11 +115,13 @@ def read_mesh(
     Args:
         path: A CAD file (.step, .stp, .iges, .igs, .brep), a gmsh mesh (.msh, format 2.2 or 4.1,
             text or binary), a gmsh script (.geo, which is run and meshed), or an XDMF, Abaqus
-            (.inp), VTK (.vtu), Medit (.mesh) or MED file.
+            (.inp), Nastran (.bdf, .nas), I-deas (.unv), VTK (.vtu, .pvtu, .vtk), Medit (.mesh) or
+            MED file.
         comm: The communicator. Rank 0 reads the file.
         size: About the longest edge of a cell, for a CAD file or with `exact`. None is needed.
         exact: Whether a .geo script is meshed as a CAD file is, in cells that follow its true
             curves and surfaces. Otherwise it gives the mesh that gmsh would save.
+        name: That of the mesh to read from a MED file that holds several.
         encoding: Of a text file whose names are not in UTF-8, if it has no byte-order mark.
         facets: A second file with the tagged facets, as meshio's users write one.
         max_time: Seconds for gmsh or meshio, which run in a child process; None for no limit.
@@ -123,12 +129,14 @@ def read_mesh(
     Raises:
         InputError: If the file is missing or damaged, or its shape is open or cannot be meshed.
     """
-    for name, value in ("max_time", max_time), ("size", size):
+    for option, value in ("max_time", max_time), ("size", size):
         if not (value is None or (isinstance(value, Real) and 0 < value < np.inf)):
-            raise InputError(f"{name} must be a number > 0, or None, not {value!r}")
+            raise InputError(f"{option} must be a number > 0, or None, not {value!r}")
     suffix = Path(path).suffix.lower()
     if exact and suffix not in (".geo", *CAD_SUFFIXES):
         raise InputError(f"exact=True needs a .geo script or a CAD file: {path} has no true shape")
+    if name is not None and suffix != ".med":
+        raise InputError("name= chooses among the meshes of a MED file")
     exact = bool(exact) or suffix in CAD_SUFFIXES
     if size is not None and not exact:
         raise InputError("size= is for a CAD file, or for a .geo script with exact=True")
@@ -137,7 +145,9 @@ def read_mesh(
         current = path
         try:
             with np.errstate(all="ignore"):
-                contents = _contents(Path(path), encoding, max_time, exact, size and float(size))
+                contents = _contents(
+                    Path(path), encoding, max_time, exact, size and float(size), name
+                )
                 if facets is not None:
                     current = facets
                     _add_facets(contents, _contents(Path(facets), encoding, max_time))

@@ -14,7 +14,9 @@ from hybridfe.mesh.readers.text import decode, encode, read_bytes
 _TOKENS = re.compile(
     r"""//[^\n]* | /\*.*?\*/ | "[^"]*"
     | \b(?:Include|Merge) \s*\(?\s* "(?P<included>[^"]*)"
-    | (?P<exit> \bExit \s* 0? \s* ;)""",
+    | (?P<exit> \bExit \s* 0? \s* ;)
+    | (?P<picture> \b(?:Save|Print) [^;]*?
+        \.(?i:png|jpe?g|gif|ppm|yuv|mpe?g|e?ps|pdf|svg|tex|pgf|tikz)" [\s)]* ;)""",
     re.VERBOSE | re.DOTALL,
 )
 # What `Merge` takes for anything but a script.
@@ -31,7 +33,7 @@ def runnable(path: Path, encoding: str | None, mirror: Path) -> Path:
         script = waiting.pop()
         data = read_bytes(script)
         text = decode(data, encoding)
-        text = _TOKENS.sub(lambda token: "Abort;" if token["exit"] else token[0], text)
+        text = _TOKENS.sub(_harmless, text)
         scripts[script] = encode(text)
         changed |= scripts[script].rstrip() != data.replace(b"\r\n", b"\n").rstrip()
         # Of a last line with no line end, gmsh runs only the first statement.
@@ -52,6 +54,13 @@ def runnable(path: Path, encoding: str | None, mirror: Path) -> Path:
     for script, content in scripts.items():
         copy_of(script).write_bytes(content)
     return copy_of(path)
+
+
+def _harmless(token: re.Match[str]) -> str:
+    """Return what runs in the place of a token. Without a window, gmsh can save no picture."""
+    if token["picture"]:
+        return "\n" * token[0].count("\n")
+    return "Abort;" if token["exit"] else token[0]
 
 
 def _included(script: Path, text: str) -> list[Path]:

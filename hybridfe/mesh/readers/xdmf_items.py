@@ -36,7 +36,9 @@ class Document:
         for child in parent:
             if child.tag in _INCLUDES and tag in child.get("xpointer", "").rpartition("/")[2]:
                 pointer = re.fullmatch(r"\s*xpointer\((.*)\)\s*", child.attrib["xpointer"])
-                found += self._at(pointer[1] if pointer else "")[:1]
+                # ElementTree knows no choice of tags, such as *[self::Topology or self::Geometry].
+                path = re.sub(r"\*\[\s*self::.*\]$", tag, pointer[1] if pointer else "")
+                found += self._at(path)[:1]
             elif child.tag == tag:
                 found.append(child)
         return [self._referred(element) for element in found]

@@ -1,5 +1,6 @@
 """A .msh file, or the one that gmsh would save from a .geo script, as the fields of `Contents`."""
 
+import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -15,12 +16,31 @@ type Group = tuple[list[tuple[int, int]], int, str]
 
 def read(path: Path, scratch: Path) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("Mesh.ReadGroupsOfElements", 1)
     gmsh.merge(str(path))
+    if path.suffix == ".bdf":  # its properties become entities, and no groups
+        for dim, tag in gmsh.model.getEntities():
+            gmsh.model.addPhysicalGroup(dim, [tag], tag)
     if path.suffix.lower() == ".geo":
         saved = _meshed_and_saved(scratch / "saved.msh")
         gmsh.clear()
         gmsh.merge(str(saved))
-    return contents_of(gmsh.model)
+    contents = contents_of(gmsh.model)
+    if path.suffix == ".msh" and not contents["links"]:
+        contents["links"] = list(_links_of_format_2(path.read_bytes()))
+    return contents
+
+
+def _links_of_format_2(data: bytes) -> Iterator[np.ndarray]:
+    """Yield the periodic pairs of nodes on facets. gmsh skips them, or else spoils cells."""
+    section = re.search(rb"(?s)\A\$MeshFormat\s+2.*\$Periodic\s+\d+(.*?)\$EndPeriodic", data)
+    words = re.sub(rb"Affine.*", b"", section[1]).split() if section else []
+    numbers = np.array(words, dtype=np.int64)
+    tags = np.sort(gmsh.model.mesh.getNodes()[0])
+    while len(numbers):
+        (dim, _, _, count), pairs, numbers = np.split(numbers, [4, 4 + 2 * numbers[3]])
+        if count and dim == gmsh.model.getDimension() - 1:
+            yield np.searchsorted(tags, pairs.reshape(count, 2).T)
 
 
 def _meshed_and_saved(path: Path) -> Path:
@@ -92,11 +112,13 @@ def _layout(kind: int) -> tuple[str, np.ndarray]:
         return shape, np.arange(width)
     variant = basix.LagrangeVariant.equispaced
     element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
-    if element.dim != width:  # it may have as many nodes as a complete cell of a lower degree
+    if (
+        degree > 2 and element.dim != width
+    ):  # it may have as many nodes as a complete cell of a lower degree
         return f"incomplete {shape}", np.arange(width)
     reference = reference.reshape(width, dim)
     reference = (reference - reference.min()) / np.ptp(reference)
-    return shape, np.abs(element.points[:, None] - reference).sum(axis=2).argmin(axis=1)
+    return shape, np.abs(element.points[:width, None] - reference).sum(axis=2).argmin(axis=1)
 
 
 def _name(model: Any, dim: int, tag: int) -> str:

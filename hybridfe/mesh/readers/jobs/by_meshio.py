@@ -1,15 +1,16 @@
-"""A VTK, Medit or MED mesh as plain arrays."""
+"""A Medit or MED mesh as plain arrays."""
 
 from pathlib import Path
 from typing import Any
 
-import h5py  # noqa: F401  (before the limit on memory is set)
+import h5py
 import meshio
 import numpy as np
 
+from hybridfe.errors import InputError
+
 # `meshio.read` would end the process on an error, and not tell it.
 _FORMATS = {
-    ".vtu": meshio.vtu,
     ".mesh": meshio.medit,
     ".meshb": meshio.medit,
     ".med": meshio.med,
@@ -36,10 +37,32 @@ def _sets(families: dict[int, list[str]], numbers: np.ndarray) -> dict[str, np.n
     }
 
 
-def read(path: Path, _: Path) -> dict[str, Any]:
+def _keep_one(path: Path, name: str | None) -> None:
+    """Drop from our copy of a MED file all meshes but the named one, and their fields."""
+    with h5py.File(path, "r+") as file:
+        names = list(file["ENS_MAA"])
+        if name not in names and (name is not None or len(names) > 1):
+            raise InputError(
+                f"it holds the meshes {', '.join(map(repr, names))}: choose one by name="
+            )
+        for other in names if len(names) > 1 else ():
+            if other != name:
+                del file["ENS_MAA"][other]
+                file.pop("CHA", None)
+
+
+def read(path: Path, _: Path, name: str | None) -> dict[str, Any]:
     """For each block: its type, rows, arrays and named sets. `names` holds (tag, dimension)."""
     meshio.med._med._read_families = _families
-    mesh = _FORMATS[path.suffix.lower()].read(str(path))
+    if path.suffix == ".med":
+        _keep_one(path, name)
+    try:
+        mesh = _FORMATS[path.suffix].read(str(path))
+    except (KeyError, meshio.ReadError) as error:
+        raise InputError(
+            f"it is damaged, or has cells that meshio does not know ({error}): save it as .msh, "
+            "or with order 1"
+        ) from None
     is_med = hasattr(mesh, "cell_tags")
     blocks = []
     for number, block in enumerate(mesh.cells):

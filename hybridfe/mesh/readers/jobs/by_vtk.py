@@ -1,0 +1,79 @@
+"""A VTK mesh as plain arrays, as `by_meshio` gives them. All its pieces are read, and joined."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
+
+from hybridfe.errors import InputError
+
+_READERS: dict[str, Any] = {
+    ".vtu": vtkXMLUnstructuredGridReader,
+    ".pvtu": vtkXMLPUnstructuredGridReader,
+    ".vtk": vtkUnstructuredGridReader,
+}
+# VTK's numbers of the types of cell, for each shape.
+_TYPES = {
+    "vertex": (1, 2),
+    "line": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quad": (8, 9, 23, 28, 70),
+    "polygon": (7,),
+    "tetra": (10, 24, 71),
+    "hexahedron": (11, 12, 25, 29, 72),
+    "wedge": (13, 26, 32, 73),
+    "pyramid": (14, 27),
+}
+_SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
+# Pixels and voxels number their corners as a grid does.
+_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
+
+
+def read(path: Path, _: Path) -> dict[str, Any]:
+    """Return the nodes, and for each block its type, its rows and its arrays."""
+    log = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(log)
+    reader = _READERS[path.suffix.lower()]()
+    reader.SetFileName(str(path))
+    if path.suffix.lower() == ".vtk":
+        reader.ReadAllScalarsOn()
+    reader.Update()
+    grid = reader.GetOutput()
+    if complaint := re.search(r"\(0x\w+\): (.*)|Generic Warning.*\n(.*)", log.GetOutput()):
+        raise InputError(
+            f"it is cut off or damaged, or is no unstructured grid ({complaint[1] or complaint[2]})"
+        )
+    if not grid.GetNumberOfCells():
+        raise InputError("the mesh has no cells")
+    x = vtk_to_numpy(grid.GetPoints().GetData())
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    if not 0 <= nodes.min() <= nodes.max() < len(x):
+        raise InputError("its cells name nodes that it does not have")
+    if path.suffix.lower() == ".pvtu" or path.read_bytes().count(b"<Piece ") > 1:
+        first, labels = np.unique(x, axis=0, return_index=True, return_inverse=True)[1:]
+        nodes = first[labels.ravel()][nodes]  # each piece has its own copy of a common node
+    kinds = np.column_stack(
+        [[grid.GetCellType(n) for n in range(len(offsets) - 1)], np.diff(offsets)]
+    )
+    arrays = _arrays(grid.GetCellData())
+    blocks: list[tuple] = []
+    for kind, width in np.unique(kinds, axis=0).tolist():
+        own = (kinds == (kind, width)).all(axis=1)
+        rows = nodes[offsets[:-1][own, None] + _ORDERS.get(kind, np.arange(width))]
+        shape = _SHAPES.get(kind, f"VTK's {kind}")
+        shape = {3: "triangle", 4: "quad"}.get(width, shape) if shape == "polygon" else shape
+        blocks.append((shape, rows, {name: values[own] for name, values in arrays.items()}, {}))
+    names = {name: pair for name, pair in _arrays(grid.GetFieldData()).items() if pair.size == 2}
+    return {"x": np.array(x), "blocks": blocks, "node_sets": {}, "names": names}
+
+
+def _arrays(data: Any) -> dict[str, np.ndarray]:
+    """Return the arrays of numbers among some of VTK's."""
+    found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+    return {str(array.GetName()): np.array(vtk_to_numpy(array)) for array in found}
