@@ -95,3 +95,4 @@ def __dir__() -> list[str]:
 startup.limit_spinning()
 if not startup.started_as_command():
     startup.load_dolfinx()
+    startup.end_all_ranks_on_error()

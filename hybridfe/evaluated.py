@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from hybridfe.errors import InputError
+from hybridfe.hardware import require_room
 from hybridfe.mesh.cells import CellBatch, Cells, cells_of
 from hybridfe.mesh.locate import values_at
 from hybridfe.models.base import Model, Points, Scales
@@ -96,6 +97,7 @@ def field_of(cells: Cells, expression: NetworkFunction) -> Field:
 
 def _untrained(cells: Cells, model: Any, seed: int) -> NetworkFunction:
     if isinstance(model, Network):
+        require_room("the Field's Network", model.count(cells.dim, 1), "give it smaller widths")
         perceptron, weights = model.build(Scales(cells.low, cells.high, 1, 1, 1.0, HOST), seed)
         weights[-perceptron.shapes[-1][1] :] = 0
         return NetworkFunction(cells.mesh, lambda _: perceptron, weights)

@@ -191,9 +191,18 @@ class ModelFunction:
 
 
 def integral_of(
-    function: HybridFunction, integrand: Integrand, width: int, where: np.ndarray, accuracy: float
+    function: HybridFunction,
+    integrand: Integrand,
+    width: int,
+    where: np.ndarray,
+    accuracy: float,
+    beside: float = 0.0,
 ) -> np.ndarray:
-    """To an accuracy relative to the integral of the integrand's size. Collective."""
+    """Integrate to an accuracy relative to the integral of the integrand's size. Collective.
+
+    Args:
+        beside: The size of what the result will be added to, whose rounding need not be beaten.
+    """
     cells = function.space.cells
     share = float(np.clip(accuracy, *INTEGRAL_ACCURACIES)) / cells.total**0.5
 
@@ -202,7 +211,9 @@ def integral_of(
         return torch.cat([values, values.abs().sum(dim=2, keepdim=True)], dim=2)
 
     def allowed(first: np.ndarray) -> np.ndarray:
-        return np.array([*[share * cells.comm.allreduce(first[:, -1].sum())] * width, np.inf])
+        return np.array(
+            [*[share * (cells.comm.allreduce(first[:, -1].sum()) + beside)] * width, np.inf]
+        )
 
     return function.integrals(with_size, width + 1, allowed, where)[:-1]
 

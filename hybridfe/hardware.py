@@ -14,7 +14,7 @@ import torch
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from hybridfe.errors import InputError
+from hybridfe.errors import GB, InputError
 from hybridfe.parallel import together
 
 # The rest of the machine's memory is for the user's own data, and for errors of prediction.
@@ -61,26 +61,46 @@ def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
 def memory_share(comm: MPI.Comm, device: torch.device) -> float:
     """The bytes that each rank may use by default. They must fit its GPU too, if it has one."""
     ranks = place_on_node(comm)[1]
-    machine = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *container_limits()])
-    share = machine / ranks
+    share = _machine_memory() / ranks
     if device.type == "cuda":
         on_card = ceil(ranks / torch.cuda.device_count())
         share = min(share, torch.cuda.get_device_properties(device).total_memory / on_card)
     return float(min(comm.allgather(MEMORY_SHARE * share)))
 
 
-def container_limits(root: Path = Path("/")) -> Iterator[int]:
-    """The memory limits of this process's control groups, as Docker and Slurm set them."""
+def _machine_memory() -> int:
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *container_limits()])
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """Yield the folders of this process's control groups, as Docker and Slurm make them."""
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        # A limit on any group above holds too. Inside a container, only the topmost is mounted.
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            if (limit := _text(root / "sys/fs/cgroup" / mount / folder / name).strip()).isdigit():
+        if not controllers or controller in controllers.split(","):
+            # A limit on any group above holds too. Inside a container, only the topmost is mounted.
+            own = Path(group.lstrip("/"))
+            mount = root / "sys/fs/cgroup" / (controller if controllers else "")
+            yield from (mount / folder for folder in (own, *own.parents))
+
+
+def container_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Yield the memory limits of this process's control groups, in bytes."""
+    for folder in _control_groups(root, "memory"):
+        for name in "memory.max", "memory.limit_in_bytes":
+            if (limit := _text(folder / name).strip()).isdigit():
                 yield int(limit)
+
+
+@cache
+def cpu_quotas(root: Path = Path("/")) -> list[float]:
+    """Return the numbers of cores that this process's control groups may keep busy."""
+    quotas = []
+    for folder in _control_groups(root, "cpu"):
+        names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        match " ".join(_text(folder / name) for name in names).split():
+            case [quota, period] if quota.isdigit() and period.isdigit():
+                quotas.append(int(quota) / int(period))
+    return quotas
 
 
 def _text(path: Path) -> str:
@@ -115,7 +135,9 @@ def thread_count(comm: MPI.Comm) -> int:
     """torch's thread count, cut to this rank's share of the cores."""
     everywhere = set(range(os.cpu_count() or 1))
     own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else everywhere
-    return min(torch.get_num_threads(), core_share(own, _on_node(comm, own)[1]))
+    allowed = _on_node(comm, own)[1]
+    quotas = (max(1, int(quota / len(allowed))) for quota in cpu_quotas())
+    return min(torch.get_num_threads(), core_share(own, allowed), *quotas)
 
 
 def core_share(own: set[int], allowed: list[set[int]]) -> int:
@@ -147,3 +169,13 @@ def shared_cores(comm: MPI.Comm) -> Iterator[None]:
             yield
     finally:
         torch.set_num_threads(before)
+
+
+def require_room(what: str, numbers: float, remedy: str) -> None:
+    """Refuse at once what would take so many float64 numbers that no machine like this has room."""
+    limit = _machine_memory()
+    if 8 * numbers > limit:
+        raise InputError(
+            f"{what} would need some {8 * numbers / GB:.3g} GB of memory, and this machine has "
+            f"{limit / GB:.3g} GB: {remedy}"
+        )

@@ -11,6 +11,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hybridfe.errors import InputError
 from hybridfe.evaluated import Field
@@ -72,6 +76,19 @@ def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list
     return items
 
 
+def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
+    """Refuse a term that is not linear in each of its arguments, as DOLFINx does."""
+    try:
+        plain = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
+        if not isinstance(plain, ufl.classes.Zero):
+            check_integrand_arity(plain, arguments)
+    except ArityMismatch as error:
+        raise InputError(
+            f"{name} is not linear in its trial or test function ({error}). Move terms without "
+            "the trial function to L, or use a NonlinearProblem in a fem.Function"
+        ) from None
+
+
 def _space_of(form: Any, rank: int, name: str) -> Any:
     """The one space that all arguments of a form share."""
     kind = "a bilinear form in a trial and a test function" if rank == 2 else "a linear form"
@@ -84,6 +101,7 @@ def _space_of(form: Any, rank: int, name: str) -> Any:
         arguments = extract_arguments(integral.integrand())
         if [argument.number() for argument in arguments] != list(range(rank)):
             raise InputError(f"{name} must be {kind} in every term; ufl.lhs and ufl.rhs split one")
+        _require_linear(integral.integrand(), arguments, name)
         spaces += [argument.ufl_function_space() for argument in arguments]
     if not all(space == spaces[0] for space in spaces):
         raise InputError(f"the test and the trial function of {name} must be in the same space")
@@ -223,7 +241,8 @@ class EigenProblem(BaseProblem):
         bcs: Periodic conditions, and Dirichlet conditions with the value zero.
         count: How many eigenvalues, each as often as it is repeated.
         near: The number that they are the nearest to; None for the lowest.
-        petsc_options: As for `Problem`.
+        petsc_options: Only those of MUMPS (`mat_mumps_...`) are used. The search needs the inertia
+            of its Cholesky factors.
     """
 
     count: int
@@ -240,7 +259,8 @@ class EigenProblem(BaseProblem):
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = _space_of(a, 2, "a")
-        super().__init__(space, bcs, None, None, None, petsc_options)
+        options = {k: v for k, v in dict(petsc_options or {}).items() if k.startswith("mat_mumps_")}
+        super().__init__(space, bcs, None, None, None, options)
         if _space_of(m, 2, "m") != space:
             raise InputError("a and m must have their test functions in the same space")
         if not isinstance(count, Integral) or count < 1:

@@ -16,14 +16,14 @@ import torch
 from dolfinx import fem
 from torch import Tensor
 
-from hybridfe.errors import InputError
+from hybridfe.errors import InputError, place
 from hybridfe.fe.boundary import sides_of
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
 from hybridfe.function import Integrand, integral_of
 from hybridfe.mesh.cells import CellBatch
-from hybridfe.parallel import anywhere, summed, to_numpy, to_tensor
+from hybridfe.parallel import anywhere, gathered, summed, to_numpy, to_tensor
 from hybridfe.report import Result
 
 
@@ -52,6 +52,25 @@ def equations_of(compiled: CompiledProblem) -> Equations:
     return Equations(compiled, constants, {each: zlib.crc32(each.x.array) for each in functions})
 
 
+def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.ndarray) -> None:
+    """Refuse facets that meet other supports where the data jump: the flux goes as 1 / r there.
+
+    Args:
+        chosen: The components of each cell's vertices that lie on the facets.
+        others: The components of each cell's facets that other supports hold.
+    """
+    cells = compiled.cells
+    linear = compiled.space.of_degree(1)
+    beside = np.einsum("cfm,fv->cvm", others, cells.facet_incidence).reshape(linear.dofs.shape)
+    jumps = compiled.data.clashes[compiled.space.dofs[:, : linear.dofs.shape[1]]]
+    infinite = (jumps & (linear.extreme(beside)[linear.dofs] > 0)).reshape(chosen.shape) & chosen
+    if cells.dim > 1 and len(found := gathered(cells.comm, cells.vertex_x[infinite.any(axis=2)])):
+        raise InputError(
+            f"the reaction of these facets is infinite, since the Dirichlet values jump at "
+            f"{place(found[0])}: let them change over a distance, or leave a gap between them"
+        )
+
+
 def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
     """One number for each component. Collective."""
     compiled = equations.compiled
@@ -69,6 +88,11 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
     chosen = sides[..., None] & held
     linear = compiled.space.of_degree(1)
     at_vertices = np.einsum("cfm,fv->cvm", chosen, cells.facet_incidence)
+    if facets is None:
+        for condition in compiled.boundary.conditions:
+            if condition.pins is not None and not compiled.floating:
+                at_vertices[..., condition.components] |= condition.pins[..., None]
+    _require_finite(compiled, at_vertices, held & ~chosen)
     z = linear.extreme(at_vertices.reshape(linear.dofs.shape))[linear.dofs]
     if compiled.seams is not None:
         z = compiled.seams.largest(cells.comm, z.reshape(at_vertices.shape)).reshape(z.shape)
@@ -105,10 +129,9 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
         (on_other_supports, (held & ~chosen).any(axis=2) & near[:, None]),
     ]
     accuracy = result.report.estimate**2
-    total = sum(
-        integral_of(result.function, part, compiled.components, where, accuracy)
-        for part, where in parts
-    )
+    total = np.zeros(compiled.components)
+    for part, where in parts:
+        total += integral_of(result.function, part, len(total), where, accuracy, abs(total).sum())
     _, loaded, forces = compiled.loads
     work = hats.new_zeros(compiled.components)
     if loaded is not None and forces is not None:

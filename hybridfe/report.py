@@ -76,13 +76,13 @@ class Report:
             self, stand_in=flaws.stand_in, doubt=flaws.doubt or self.doubt, reason=reason
         )
 
-    def complaint(self) -> str:
-        """The text of the warning for a solve that has not converged."""
+    def complaint(self, seconds: float, cause: str = "") -> str:
+        """Return the warning for a solve that has not converged, maybe for a known `cause`."""
         relation = "is above" if self.estimate > self.tol else "may truly be above"
         text = (
             f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
-            f"{self.history[-1].seconds:.0f} s; this is the best solution seen. "
-            f"{_CAUSES[self.reason]}"
+            f"{seconds:.0f} s; this is the best solution seen. "
+            f"{cause or _CAUSES[self.reason]}"
         )
         return f"{text}. The estimate cannot be trusted: {self.doubt}" if self.doubt else text
 

@@ -10,11 +10,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from dolfinx import fem
 
 from hybridfe.driver import Driver, progress_bar, running_clock
-from hybridfe.errors import ConvergenceWarning, InputError
+from hybridfe.errors import ConvergenceWarning, InputError, place
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.function import ModelFunction
@@ -31,7 +32,7 @@ from hybridfe.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.models.network import Network
 from hybridfe.modes import wrapped
 from hybridfe.optimizers.base import Optimizer
-from hybridfe.parallel import anywhere
+from hybridfe.parallel import anywhere, gathered
 from hybridfe.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
 from hybridfe.reactions import equations_of
 from hybridfe.report import Result
@@ -137,7 +138,8 @@ def solve(
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
     if not result.report.converged and tol > 0:
         advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""
-        warnings.warn(result.report.complaint() + advice, ConvergenceWarning, stacklevel=2)
+        text = result.report.complaint(time.perf_counter() - started, _narrow_support(compiled))
+        warnings.warn(text + advice, ConvergenceWarning, stacklevel=2)
     return wrapped(result, equations)
 
 
@@ -158,6 +160,8 @@ def _local_feature(compiled: CompiledProblem) -> str:
         return "an EigenProblem"
     if compiled.unknowns.has_fields:
         return "a problem with an unknown Field"
+    if compiled.unknowns.in_conditions:
+        return "a problem with an unknown Dirichlet value"
     return "a periodic problem" if compiled.seams else ""
 
 
@@ -192,7 +196,7 @@ def _adapted(
         kind: Kind = eigensolver(compiled)
     elif compiled.unknowns.has_fields:
         resumes = bool(driver.checkpoint and driver.checkpoint.content)
-        kind = FieldFit(driver.clock, options.max_time, resumes)
+        kind = FieldFit(driver.clock, options.max_time, options.max_memory, resumes)
     else:
         data = latest_data(compiled)
         kind = Kind() if data is None else Chained(data, compiled)
@@ -214,6 +218,21 @@ def _grown_features(
     if file and tests is None:
         return growth.result(file.resume(file.identity(growth, first), first))
     return driver.run(growth, first)
+
+
+def _narrow_support(compiled: CompiledProblem) -> str:
+    """Return words for a support on single vertices or edges, if there is one. Collective."""
+    cells = compiled.cells
+    pinned = np.zeros(cells.vertices.shape, dtype=bool)
+    for condition in compiled.boundary.conditions:
+        pinned |= condition.pins is not None and condition.pins
+    found = gathered(cells.comm, cells.vertex_x[pinned][:1])
+    if cells.dim == 1 or compiled.floating or not len(found):
+        return ""
+    return (
+        f"The support at {place(found[0])} is only a point or a line. If it carries a load, the "
+        "solution has infinite energy, and no time helps: hold a patch of facets instead"
+    )
 
 
 def _advice(problem: BaseProblem) -> str:

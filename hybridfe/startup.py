@@ -2,7 +2,9 @@
 
 import os
 import sys
+import time
 from pathlib import Path
+from typing import Any
 
 ADVICE = (
     "On Linux x86-64, `pip install '.[fenics]'` in the hybridfe checkout, or `make setup`, brings "
@@ -13,6 +15,8 @@ ADVICE = (
 # GNU OpenMP's idle threads spin this often before they sleep. With its own 300,000, a solve takes
 # up to 40 times as long while another program has one of the cores; with none, half as long again.
 SPINS = 1000
+# Seconds in which the other ranks may report the same error, before the job is ended.
+LAST_WORDS = 1.0
 
 
 def limit_spinning() -> None:
@@ -44,3 +48,23 @@ def load_dolfinx() -> None:
         raise ImportError(
             f"hybridfe needs DOLFINx 0.9 or newer, not {dolfinx.__version__}. {ADVICE}"
         )
+
+
+def end_all_ranks_on_error() -> None:
+    """Let an exception that nothing catches end the whole job, whose other ranks would wait."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size == 1:
+        return
+    report = sys.excepthook
+
+    def abort(*details: Any) -> None:
+        try:
+            report(*details)
+            for stream in sys.stdout, sys.stderr:
+                stream.flush()
+            time.sleep(LAST_WORDS)
+        finally:
+            MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = abort

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybridfe import hardware, startup
-from hybridfe.hardware import container_limits, tiles
+from hybridfe.hardware import container_limits, cpu_quotas, tiles
 
 
 @pytest.mark.parametrize(
@@ -26,6 +26,22 @@ def test_the_limits_of_containers_are_found(tmp_path, groups, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n" * bool(text))
     assert list(container_limits(tmp_path)) == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job", {"cpu.max": "max 100000", "job/cpu.max": "150000 100000"}, [1.5]),
+        ("2:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "200", "cpu/cpu.cfs_period_us": "100"}, [2]),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, []),
+    ],
+)
+def test_the_cpu_quotas_of_containers_are_found(tmp_path, groups, files, expected):
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (texts | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quotas(tmp_path) == expected
 
 
 def test_each_local_rank_gets_its_own_gpu(monkeypatch):

@@ -11,7 +11,7 @@ from hybridfe.errors import InputError
 from hybridfe.fe.dolfinx_bcs import held_by
 from hybridfe.fe.jumps import BlurredJumps, blurred_jumps
 from hybridfe.fe.space import Space
-from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
+from hybridfe.forms.evaluate import Constants, Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.parallel import anywhere, to_numpy, together
@@ -27,6 +27,7 @@ class Condition:
         columns: Which of those each component takes.
         sides: The (cell, facet) pairs on which the condition holds.
         pins: Further (cell, vertex) pairs.
+        trials: Values that stand in for those of some `fem.Constant`s.
     """
 
     value: Any
@@ -36,6 +37,7 @@ class Condition:
     sides: np.ndarray
     pins: np.ndarray | None = None
     jumps: BlurredJumps | None = None
+    trials: Constants | None = None
 
     @property
     def kernel(self) -> Kernel | None:
@@ -50,7 +52,7 @@ class Condition:
         if not len(batch.cells):
             return np.zeros((*shape, len(self.columns)))
         if isinstance(self.value, Kernel):
-            values = to_numpy(values_of(self.value, Reader(batch)))
+            values = to_numpy(values_of(self.value, Reader(batch, None, self.trials)))
         elif callable(self.value):
             x = padded_points(batch).T
             with np.errstate(all="ignore"):
@@ -138,6 +140,10 @@ class Boundary:
     def held(self) -> np.ndarray:
         """The (cell, facet) pairs on which some component is given."""
         return np.asarray((self.ruling >= 0).any(axis=2))
+
+    def with_trials(self, trials: Constants) -> Self:
+        """Return the conditions for other values of some constants."""
+        return replace(self, conditions=[replace(each, trials=trials) for each in self.conditions])
 
     def pinned(self, components: list[int]) -> Self:
         """With some components fixed at one vertex, which takes the constants out."""

@@ -28,7 +28,12 @@ LOOSEST = 1e-10
 LARGEST_CONDITION = 1e14
 # MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
 LARGEST_BATCHED = 100
-# The entry of MUMPS's INFOG.
+# Delayed pivots may overrun MUMPS's estimate of its workspace. It then ends with one of these
+# statuses, and gets so many percent more in turn.
+SHORT_OF_WORKSPACE = (-8, -9, -13, -14, -15, -17, -20)
+WORKSPACES = (200, 1000, 5000)
+# The entries of MUMPS's INFOG.
+STATUS = 1
 NEGATIVE_PIVOTS = 12
 
 # Where Newton's method meets a singular tangent, it adds these shares of a screened Laplacian in
@@ -97,25 +102,27 @@ def factorize(
 
     Args:
         options: The user's, for PETSc.
-        hints: Further options for the direct solver, which hold only if the user gives none.
+        hints: Further options for the direct solver, unless the user chooses another.
     """
     if not halo.total:
         return Factorization(halo, None)
     matrix = _assemble(halo, local)
-    solver = PETSc.KSP().create(halo.comm)
+    # We read the reason for stopping ourselves: Newton's method must survive a singular matrix.
+    options = {name: value for name, value in options.items() if "error_if_not" not in name}
+    only_tunes = all(name.startswith("mat_mumps_") for name in options)
+    settings: dict[str, Any] = TO_ROUNDING | ({} if "pc_type" in options else DIRECT)
+    settings |= (dict(hints or {}) if only_tunes else {}) | options
+    if settings["pc_type"] == "cholesky" and halo.comm.size > 1:
+        settings.setdefault("mat_mumps_icntl_13", 1)  # else the root's pivots are not counted
+    try:
+        solver = _with_workspace(matrix, settings)
+    except PETSc.Error as error:
+        raise InputError(f"PETSc rejects the options {dict(options)}: {error}") from None
     factorization = Factorization(halo, solver)
     if halo.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
         weakref.finalize(factorization, solver.destroy).atexit = False
-    solver.setOperators(matrix)
-    # We read the reason for stopping ourselves: Newton's method must survive a singular matrix.
-    options = {name: value for name, value in options.items() if "error_if_not" not in name}
-    defaults = {} if "pc_type" in options else DIRECT
-    try:
-        _set_up(solver, TO_ROUNDING | defaults | dict(options or hints or {}))
-    except PETSc.Error as error:
-        raise InputError(f"PETSc rejects the options {dict(options)}: {error}") from None
     require_regular(halo.comm, not solver.getPC().getFailedReason())
-    if options and (residual := _trial_residual(solver, matrix, halo)) > LOOSEST:
+    if not only_tunes and (residual := _trial_residual(solver, matrix, halo)) > LOOSEST:
         raise InputError(
             f"the iterative solver of {dict(options)} leaves a residual of {residual:.0e}, "
             "which would spoil the fit and the estimate: drop its limits, or factorize exactly"
@@ -123,6 +130,21 @@ def factorize(
     matrix.destroy()
     PETSc.garbage_cleanup(halo.comm)
     return factorization
+
+
+def _with_workspace(matrix: PETSc.Mat, settings: dict[str, Any]) -> PETSc.KSP:
+    """Return a solver that is set up. MUMPS gets more workspace for as long as it asks for that."""
+    for more in ({}, *({"mat_mumps_icntl_14": percent} for percent in WORKSPACES)):
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOperators(matrix)
+        _set_up(solver, settings | more)
+        pc = solver.getPC()
+        by_mumps = settings.get("pc_factor_mat_solver_type") == "mumps" and pc.getFailedReason()
+        status = pc.getFactorMatrix().getMumpsInfog(STATUS) if by_mumps else 0
+        if status not in SHORT_OF_WORKSPACE:
+            return solver
+        solver.destroy()
+    raise InputError(f"MUMPS has run out of memory (INFOG(1) = {status}): use more ranks")
 
 
 def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:

@@ -57,8 +57,8 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     uc.Atan: torch.atan,
     uc.Atan2: torch.atan2,
     uc.Erf: torch.erf,
-    uc.MinValue: torch.minimum,
-    uc.MaxValue: torch.maximum,
+    uc.MinValue: torch.fmin,  # as in C, a NaN gives way to the other operand
+    uc.MaxValue: torch.fmax,
     uc.LT: torch.lt,
     uc.LE: torch.le,
     uc.GT: torch.gt,

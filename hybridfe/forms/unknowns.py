@@ -26,6 +26,9 @@ from hybridfe.models.base import Points
 from hybridfe.models.jets import stream
 from hybridfe.parallel import to_numpy, to_tensor
 
+# A positive constant below this share of its first guess has run to zero.
+VANISHED = 1e-6
+
 # A key, and a way to make the unknown's value with a unit derivative along it.
 type Direction = tuple[int, Callable[[], Any]]
 
@@ -85,9 +88,14 @@ class _Network(NamedTuple):
 
 @dataclass(frozen=True)
 class UnknownConstants:
-    """Their parameters come in the order of the problem's `unknowns`."""
+    """Their parameters come in the order of the problem's `unknowns`.
+
+    Attributes:
+        in_conditions: Whether a Dirichlet value holds any of them.
+    """
 
     constants: list[_Constant | _Network]
+    in_conditions: bool = False
 
     @property
     def sizes(self) -> list[int]:
@@ -109,6 +117,14 @@ class UnknownConstants:
     def parts(self, own: Tensor) -> list[tuple[_Constant | _Network, Tensor]]:
         """Each with its parameters."""
         return list(zip(self.constants, own.split(self.sizes or [0]), strict=False))
+
+    def revived(self, own: np.ndarray) -> np.ndarray:
+        """Return parameters in which a positive constant that has run to zero is at its guess.
+
+        On a coarse space the best value may be negative. At zero, exp(t) has no slope left.
+        """
+        positive = [isinstance(each, _Constant) and each.positive for each in self.constants]
+        return np.where(np.repeat(positive, self.sizes) & (own < np.log(VANISHED)), 0, own)
 
     def values(self, own: Tensor) -> Constants:
         """Each constant's entries, as a flat tensor; and the way to each network's jets."""
@@ -138,13 +154,16 @@ def unknown_constants(
     boundary_data: list[Kernel],
     device: torch.device,
 ) -> UnknownConstants:
-    """Checks that each occurs in the residual, and in none of the `boundary_data`."""
+    """Return the unknowns, of which each must occur in the residual or in the `boundary_data`."""
     constants: list[_Constant | _Network] = []
+    in_conditions = False
     for unknown in unknowns:
         terminal = unknown.expression if isinstance(unknown, Field) else unknown
         in_forms = any(integral.kernel.reads(terminal) for integral in residual)
-        if not in_forms or any(kernel.reads(terminal) for kernel in boundary_data):
-            raise InputError("an unknown constant or field must occur in the forms, and not in bcs")
+        in_data = any(kernel.reads(terminal) for kernel in boundary_data)
+        in_conditions |= in_data
+        if not (in_forms or in_data):
+            raise InputError("an unknown must occur in the forms, or in an hf.Dirichlet value")
         if isinstance(terminal, NetworkFunction):
             constants.append(_Network(terminal, terminal.weights.to(device)))
             continue
@@ -152,4 +171,7 @@ def unknown_constants(
         positive = terminal.ufl_shape == () and float(terminal.value) > 0 and in_operator
         guess = to_tensor(np.ravel(terminal.value), device).clone()
         constants.append(_Constant(terminal, guess, positive))
-    return UnknownConstants(constants)
+    found = UnknownConstants(constants, in_conditions)
+    if in_conditions and found.has_fields:
+        raise InputError("with an unknown Field, no unknown may occur in bcs: use a Robin term")
+    return found

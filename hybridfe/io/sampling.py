@@ -14,6 +14,7 @@ from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
 from hybridfe.function import Tiles
+from hybridfe.hardware import require_room
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import lattice, parts_for
 from hybridfe.parallel import to_numpy, together
@@ -27,6 +28,8 @@ DERIVED = "value"
 INWARD = 1e-5
 # A field that grows by this factor over the second half of that way is infinite.
 BLOWING_UP = 1.05
+# A small simplex takes about this many numbers at the peak of writing, with all their copies.
+NUMBERS_FOR_A_PIECE = 70
 _SIMPLICES = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
 
 type Derived = Mapping[str, Callable[[Any], Any]]
@@ -56,6 +59,8 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
         refine = parts_for(cells.dim, function.tile_count)
     elif refine < 1:
         raise InputError(f"refine must be 1 or more, not {refine}")
+    pieces = function.tile_count * float(refine) ** cells.dim
+    require_room(f"refine={refine}", NUMBERS_FOR_A_PIECE * pieces, "lower it")
     reference, simplices = lattice(cells.dim, refine, function.has_simplices)
     at_corners = (reference == np.eye(2, cells.dim, -1)[:, None]).all(axis=2)
     kernels = {name: kernel_of(result, name, field) for name, field in derived.items()}

@@ -82,7 +82,8 @@ def _describe_mesh(cells: Cells) -> dict[str, Any]:
     geometry = cells.mesh.geometry
     nodes = compat.cell_nodes(cells.mesh)[: cells.count]
     numbers = cells.gather(np.asarray(geometry.input_global_indices)[nodes])
-    positions = cells.gather(geometry.x[nodes][..., : cells.gdim])
+    with cells.unmoved():
+        positions = cells.gather(geometry.x[nodes][..., : cells.gdim])
     misfits = cells.gather(cells.misfits)
     if numbers is None or positions is None:
         return {}

@@ -1,11 +1,14 @@
 """Files for ParaView: one that rank 0 writes, or a piece for each rank and their index."""
 
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 import numpy as np
 import pyvista
+from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
+from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
 from hybridfe.errors import InputError
 from hybridfe.io.sampling import Derived, grid_of, sample, whole_grid
@@ -18,8 +21,20 @@ def _save(grid: pyvista.UnstructuredGrid, path: Path) -> None:
     for name in list(grid.point_data) if path.suffix == ".vtu" else ():
         grid.GetPointData().GetArray(name).SetName(escape(name, {'"': "&quot;"}))  # VTK does not
     with replacing(path) as temporary:
-        temporary.touch()  # VTK would only log a failure to open the file
-        grid.save(temporary)
+        temporary.write_bytes(_encoded(grid, path.suffix))  # VTK would crash on a full disk
+
+
+def _encoded(grid: pyvista.UnstructuredGrid, suffix: str) -> bytes:
+    """Return the bytes of a grid's .vtu or legacy .vtk file."""
+    writer: Any = (
+        vtkXMLUnstructuredGridWriter() if suffix == ".vtu" else vtkUnstructuredGridWriter()
+    )
+    if suffix == ".vtu":
+        writer.SetDataModeToBinary()
+    writer.SetInputData(grid)
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    return str(writer.GetOutputString()).encode()
 
 
 def write_vtk(result: Result, path: Path, refine: int | None, derived: Derived) -> None:

@@ -24,6 +24,11 @@ from hybridfe.singular.vertices import Vertices
 
 # Points beyond the degree along an edge, so that the fit has a misfit to show.
 EXTRA_POINTS = 8
+# Data that vary are read at about this many points on all edges, lest a narrow spot slip through.
+FEWEST_POINTS = 1024
+# That raises the points on one edge up to this many, and in steps, so that rules recur.
+MOST_POINTS = 96
+POINT_STEP = 16
 # Values, unlike slopes, can be read this much nearer to a vertex than `Geometry.nearest`.
 NEARER = 1e-3
 
@@ -62,13 +67,16 @@ def dirichlet_data(
     sums = np.zeros((len(space.is_coarse) + 1, 3, compiled.components))
     jumps = np.zeros((len(mesh.ends), 2, compiled.components))
     misfits = np.zeros(len(mesh))
+    each = FEWEST_POINTS // max(comm.allreduce(len(leaves)), 1) // POINT_STEP * POINT_STEP
+    fewest = min(each, MOST_POINTS) * (compiled.boundary.constants is None)
     with together(comm):
         for basis, own, sides in space.facet_batches(leaves, facets) if mesh.dim > 1 else ():
             numbers = space.numbers(basis, own, sides)
             ruled = ruling_on(compiled, space, own, sides) >= 0
-            rest, jump = _remainder(compiled, space, basis, own, sides, values, clashes)
+            rule = _edge_rule(basis, max(basis.degree + EXTRA_POINTS, fewest))
+            rest, jump = _remainder(compiled, space, rule[0], own, sides, values, clashes)
             coarse = (numbers[:, 2:] >= 0) & space.is_coarse[numbers[:, 2:]]
-            fits, misfit = _fit(basis, rest * ruled, coarse, numbers[:, 2:] >= 0)
+            fits, misfit = _fit(basis, rule, rest * ruled, coarse, numbers[:, 2:] >= 0)
             for total, part in zip(sums.swapaxes(0, 1), [ruled, *fits], strict=True):
                 np.add.at(total, numbers[:, 2:], part)
             for total, part in zip(jumps.swapaxes(0, 1), [ruled, jump * ruled], strict=True):
@@ -113,7 +121,7 @@ def _at_vertices(
 def _remainder(
     compiled: CompiledProblem,
     space: LocalSpace,
-    basis: Basis,
+    t: np.ndarray,
     leaves: np.ndarray,
     facets: np.ndarray,
     at_vertices: np.ndarray,
@@ -122,7 +130,6 @@ def _remainder(
     """The data less the line between their limits at the ends; and their jump at the start."""
     mesh = space.mesh
     ends = space.facet_vertices(leaves, facets)
-    t = _edge_rule(basis)[0]
     clashing = clashes[ends[:, 0]]
     nearest = NEARER * space.geometry.nearest(leaves)
     # A jump is told by a comparison, which needs more room than a power does.
@@ -140,9 +147,9 @@ def _remainder(
 
 
 @lru_cache(maxsize=64)
-def _edge_rule(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _edge_rule(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points t, the roots of their weights, and the bubbles there. Powers end with the least t."""
-    element = element_for(basis, basis.degree + EXTRA_POINTS, HOST)
+    element = element_for(basis, count, HOST)
     t = element.points
     units = torch.eye(basis.size, dtype=torch.float64, device=element.device)[2:, :, None]
     bubbles = to_numpy(element.evaluate(units, 1))[:, 0, 0].T
@@ -150,12 +157,16 @@ def _edge_rule(basis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _fit(
-    basis: Basis, rest: np.ndarray, coarse: np.ndarray, rich: np.ndarray
+    basis: Basis,
+    rule: tuple[np.ndarray, ...],
+    rest: np.ndarray,
+    coarse: np.ndarray,
+    rich: np.ndarray,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The coefficients of the `coarse` and of the `rich` bubbles, and the latter's misfit."""
     if not rest.any():
         return [np.zeros((*rich.shape, rest.shape[2]))] * 2, np.zeros(len(rest))
-    _, roots, bubbles = _edge_rule(basis)
+    _, roots, bubbles = rule
     levels = basis.levels[2:]
     fits = []
     # In these orders each edge uses the first few bubbles, so one QR serves all edges.

@@ -109,6 +109,8 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
 
     level = float(mean @ mean) * compiled.volume / compiled.cells.diameter**2
     norms = _norms(compiled.comm, squares, level)
+    if energy is None and compiled.linear:
+        norms = _unless_cancelled(solved, conductivities, norms)
     if energy is not None:
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
@@ -172,6 +174,17 @@ def _norms(comm: MPI.Comm, squares: _Squares, level: float) -> np.ndarray:
         energy = level * (max(energy / seminorm, 1) if seminorm else 1)
         seminorm = level
     return np.maximum([energy, seminorm], TINY)
+
+
+def _unless_cancelled(solved: Solved, conductivities: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """Return the solution's squared norms; or those of its loads, if they cancel to rounding."""
+    of_loads = np.zeros(2)
+    for block, equations in zip(solved.galerkin.blocks, solved.equations, strict=True):
+        if not block.on_facets and equations.flux[:, 1:].any():
+            squares = to_numpy(block.integral(equations.flux[:, 1:].square().sum(dim=(1, 2))))
+            of_loads += squares @ conductivities[block.leaves, None] ** [-1.0, -2.0]
+    of_loads = added(solved.galerkin.comm, of_loads)
+    return of_loads if (norms < FLAT**2 * of_loads).all() else norms
 
 
 def _relative(squares: np.ndarray, norms: np.ndarray) -> np.ndarray:

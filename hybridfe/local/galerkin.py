@@ -104,6 +104,7 @@ class Galerkin:
         balance = self._balance
         compiled = self.problem.compiled
         pairs = zip(equations, self.blocks, strict=True)
+        negative = ((each.tangent[:, 0, 0].diagonal(0, 1, 2) < 0).any() for each in equations)
         return System(
             dim=self.space.mesh.dim,
             functions=balance.functions,
@@ -114,6 +115,7 @@ class Galerkin:
             symmetric=not anywhere(self.comm, not all(each.is_symmetric for each in equations)),
             options=compiled.problem.petsc_options,
             device=compiled.device,
+            may_resonate=compiled.linear and anywhere(self.comm, any(map(bool, negative))),
         )
 
     def direct_solver(self, system: System) -> DirectSolver:

@@ -62,15 +62,20 @@ def solve(
     linearizer = Linearizer(galerkin, constants, lifted)
     if galerkin.problem.compiled.linear:
         return linearizer.solve(linearizer.residual([None] * len(galerkin.blocks)), accuracy)
-    return _Newton(galerkin, linearizer).run(start, accuracy)
+    try:
+        return _Newton(galerkin, linearizer, damps=True).run(start, accuracy)
+    except NewtonError:
+        # The way to a solution may lead uphill, as when a slender part turns far.
+        return _Newton(galerkin, linearizer, damps=False).run(start, accuracy)
 
 
 @dataclass(frozen=True)
 class _Newton:
-    """The iteration for one problem on one space."""
+    """The iteration on one space. Unless it `damps` its steps, it only steps back from NaN."""
 
     galerkin: Galerkin
     linearizer: Linearizer
+    damps: bool
 
     def _averaging_pays(self) -> bool:
         compiled = self.galerkin.problem.compiled
@@ -78,7 +83,7 @@ class _Newton:
             len(block.leaves) * len(block.element.points) for block in self.galerkin.blocks
         )
         entries = compiled.comm.allreduce(points) * compiled.components**2
-        return bool(compiled.cells.dim == 3 and entries > FEW_POINTS)
+        return bool(self.damps and compiled.cells.dim == 3 and entries > FEW_POINTS)
 
     def run(self, start: LocalFunction | None, accuracy: float) -> Solved:
         """Until the error that the steps' contraction predicts is below `accuracy`."""
@@ -171,7 +176,7 @@ class _Newton:
     ) -> tuple[float, Residual]:
         """The largest of 1, 1/2, ... by which a step lowers the residual, and that residual."""
         forces = self.galerkin.forces
-        allowed = np.inf if small else self._norm(residual.fluxes, forces)
+        allowed = np.inf if small or not self.damps else self._norm(residual.fluxes, forces)
         if not whole:  # the residual may then rise by what it takes to meet the data
             changes = [applied(e.tangent, s) for e, s in zip(solved.equations, steps, strict=True)]
             allowed = max(allowed, self._norm(changes, None))
@@ -183,7 +188,7 @@ class _Newton:
             norm = self._norm(moved.fluxes, forces)
             given_up = residual.averaged and share <= HEAVY_DAMPING and np.isfinite(norm)
             factor = NO_WORSE if stiffening else 1 - SUFFICIENT_FALL * share
-            if norm <= factor * allowed or given_up:
+            if (norm <= factor * allowed and np.isfinite(norm)) or given_up:
                 return share, moved
             share /= 2
         raise NewtonError()

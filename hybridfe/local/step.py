@@ -20,7 +20,7 @@ from hybridfe.local.solvers.iterative import Tuning
 from hybridfe.local.solvers.system import Solver
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace
-from hybridfe.parallel import added, anywhere, gathered, largest
+from hybridfe.parallel import added, anywhere, gathered, largest, to_numpy
 from hybridfe.report import Reason, Result
 from hybridfe.singular.vertices import Vertices, survey
 
@@ -45,6 +45,9 @@ MOST_POLISHES = 4
 LAST_POLISH = 0.03
 # Nothing is known of the first step's error. For a nonlinear problem, its goal is no lower.
 FIRST_GOAL = 1e-3
+# So few dofs may lack the branch of solutions that a first guess lies on. They get this degree.
+FEW_DOFS = 1000
+GUESS_DEGREE = 3
 # The boldest goal that the budget allows is found to within this factor. It must gain this much.
 RETREAT = 1.25
 SMALLEST_GAIN = 0.8
@@ -150,8 +153,14 @@ class Kind:
         return survey(compiled)
 
     def first_space(self, problem: LocalProblem) -> LocalSpace:
-        """The user's own."""
-        return first_space(problem.vertices, problem.compiled.space.degree)
+        """Return the user's space; or a richer one, if that might lose a nonlinear first guess."""
+        compiled = problem.compiled
+        degree = compiled.space.degree
+        guess = to_numpy(compiled.guess)
+        shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())
+        if shaped and compiled.components == 1 and compiled.free_dofs < FEW_DOFS:
+            degree = max(degree, GUESS_DEGREE)
+        return first_space(problem.vertices, degree)
 
     def solve(
         self,
@@ -193,6 +202,7 @@ def solve_on(
     if galerkin.tuning is not None:
         accuracy = min(ITERATION_MARGIN * task.goal, ROUGHEST)
     if len(parameters):
+        parameters = compiled.unknowns.revived(parameters)
         parameters, solved, rich = fit(galerkin, parameters, start, min(accuracy, FIT_MARGIN * tol))
     else:
         solved = newton.solve(galerkin, {}, start, accuracy)

@@ -20,7 +20,7 @@ from hybridfe.errors import InputError
 from hybridfe.fe.space import Subset
 from hybridfe.fe.system import condensed_system
 from hybridfe.fe.weak import moments
-from hybridfe.hardware import tiles
+from hybridfe.hardware import require_room, tiles
 from hybridfe.measurements.testspace import TestSpace
 from hybridfe.measurements.weak import Rows, WeakTests
 from hybridfe.mesh.cells import CellBatch, Cells
@@ -33,6 +33,8 @@ MOST_DRAWS = 200
 FEWEST_TRIES = 100
 # A test with less than this share of the largest energy is zero but for rounding.
 NO_ENERGY = 1e-24
+# Each test takes at least this many numbers: its values in a few cells, and its row.
+NUMBERS_FOR_A_TEST = 1000
 # Tests that fill less than this share of their matrix are quicker in a sparse format.
 SPARSE_SHARE = 0.1
 # A triangular matrix is multiplied in blocks of so many rows, which still run at full speed.
@@ -158,6 +160,7 @@ class TestFamily(WeakTests):
             )
         if count < 1:
             raise InputError(f"{name} needs a positive count")
+        require_room(f"{name} with {count} tests", count * NUMBERS_FOR_A_TEST, "lower their count")
 
     def _scales(
         self, space: TestSpace, free: Subset, functions: Tensor, mixing: Tensor | None

@@ -6,6 +6,7 @@ Gradients map by J⁻ᵀ, volumes by |det J|, and a facet's area by |det J| |J�
 
 import copy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -113,6 +114,7 @@ class Cells:
 
     def __post_init__(self) -> None:
         self.comm = self.mesh.comm
+        self._positions = self.mesh.geometry.x.copy()
         self.type = self.mesh.basix_cell()
         self.count, _, self.dim = self.nodes.shape
         self.gdim = self.mesh.geometry.dim
@@ -123,6 +125,17 @@ class Cells:
         self.axes = [self.corners.tolist().index(axis) for axis in np.eye(self.dim).tolist()]
         self.vertex_x = self.nodes[:, : len(self.corners)]
         self.reference_centre = self.corners.mean(axis=0)
+
+    @contextmanager
+    def unmoved(self) -> Iterator[None]:
+        """Put the mesh's nodes back for a while, in case that the user has moved them since."""
+        x = self.mesh.geometry.x
+        moved = x.copy()
+        x[:] = self._positions
+        try:
+            yield
+        finally:
+            x[:] = moved
 
     def with_regions(self, regions: np.ndarray) -> Self:
         """A copy that shares all that is known so far."""

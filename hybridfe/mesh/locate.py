@@ -134,7 +134,8 @@ def cells_near(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, ...]:
     for each in np.unique(classes) if len(x) else ():
         own = np.flatnonzero(classes == each).astype(np.int32)
         padding = (BULGE if curved else SLACK) * cells.sizes[own].max()
-        tree = geometry.bb_tree(cells.mesh, cells.dim, entities=own, padding=padding)
+        with cells.unmoved():
+            tree = geometry.bb_tree(cells.mesh, cells.dim, entities=own, padding=padding)
         hits = geometry.compute_collisions_points(tree, padded)
         pairs.append(np.array([np.arange(len(x)).repeat(np.diff(hits.offsets)), hits.array]))
     rows, candidates = np.hstack(pairs)

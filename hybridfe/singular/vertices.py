@@ -5,7 +5,7 @@ vertex in the plane, or an edge in space, is a *candidate* unless it lies off th
 straight wall of one kind. In space, the candidates among the vertices are the corners.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -55,6 +55,7 @@ class Vertices:
         loads: The point load at each vertex, (vertices, components).
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
         clashes: Where those data jump.
+        corners: The numbers of the vertices of each of the user's cells.
         regions: For this rank's cells, the numbers of the parts into which the walls cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy.
@@ -74,6 +75,7 @@ class Vertices:
     fixed: np.ndarray
     values: np.ndarray
     clashes: np.ndarray
+    corners: np.ndarray
     regions: np.ndarray
     takes_powers: bool
     powerless: np.ndarray
@@ -97,6 +99,10 @@ class Vertices:
         """Whether sigmoids take the place of powers, as they may in 3D. Collective."""
         mesh = self.geometry.mesh
         return mesh.dim == 3 and anywhere(mesh.comm, self.powerless.any() or not self.takes_powers)
+
+    def with_values_of(self, compiled: CompiledProblem) -> "Vertices":
+        """Return the survey of a problem that differs only in its Dirichlet values. Collective."""
+        return replace(self, values=_dirichlet_data(compiled, self.corners)["values"])
 
     def graded(self, count: int) -> np.ndarray:
         """Which of a subdivision's vertices get graded leaves in place of powers, below 3D."""
@@ -147,6 +153,7 @@ def survey(compiled: CompiledProblem) -> Vertices:
         **features._asdict(),
         loads=loads,
         **data,
+        corners=corners,
         regions=connected_regions(cells, labels > 0).numbers,
         takes_powers=not _depends_on_gradient(compiled),
         powerless=among(mesh, corners[penalized | _degenerate(compiled)]),

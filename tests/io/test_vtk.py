@@ -1,5 +1,7 @@
 """Files for ParaView, and pictures."""
 
+import resource
+
 import numpy as np
 import pytest
 import pyvista
@@ -40,3 +42,18 @@ def test_tetrahedra_are_subdivided_whole(tmp_path):
     grid = pyvista.read(tmp_path / "u.vtu")
     assert np.abs(grid.compute_cell_sizes()["Volume"]).sum() == pytest.approx(1)
     np.testing.assert_allclose(grid["u"], grid.points @ [1, 0, 2], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["u.vtu", "u.vtk"])
+def test_a_full_disk_gives_an_error_and_keeps_the_old_file(solution, tmp_path, name):
+    solution.write(tmp_path / name, refine=1)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(hf.InputError, match="cannot write"):
+            solution.write(tmp_path / name, refine=16)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    (kept,) = tmp_path.iterdir()
+    grid = pyvista.read(kept)
+    np.testing.assert_allclose(grid["u"], exact(grid.points.T), atol=1e-9)

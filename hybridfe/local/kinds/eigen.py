@@ -14,6 +14,7 @@ from hybridfe.errors import InputError, SingularError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.integrals import integrals_of
 from hybridfe.forms.pointwise import PointwiseForm
+from hybridfe.hardware import require_room
 from hybridfe.local.adaptation.cost import Cost
 from hybridfe.local.adaptation.plan import bisected
 from hybridfe.local.blocks import BlockEquations
@@ -249,6 +250,8 @@ def eigensolver(compiled: CompiledProblem) -> Eigensolver:
         raise InputError("the gradient term of a must be positive: change the signs of a and λ")
     if anywhere(compiled.comm, compiled.data.values.any()):
         raise InputError("the Dirichlet values of an EigenProblem must be zero")
+    vectors = krylov_dimension(problem.count + 1)
+    require_room(f"{problem.count} modes", RANK_FACTOR * vectors**2, "lower their count")
     forms = [PointwiseForm(problem, compiled.cells, [], own, 1.0) for own in (a, m)]
     return Eigensolver(forms[0], forms[1], problem.count, problem.near, compiled.cells.dim)
 

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from hybridfe.errors import InputError
+from hybridfe.errors import InputError, too_large
 from hybridfe.evaluated import Evaluated
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
@@ -47,9 +47,19 @@ PATIENT_STEPS = 10
 LEAST_GAIN = 1.2
 # A space's own error is fitted down to this many times its size.
 OWN_ERROR = 2.0
+# The adjoints of a batch of observations take at most this many numbers. Their products with the
+# network's tangents take so many bytes for each of those.
+LARGEST_TILE = 8 * MEMORY_TILE
+BYTES_FOR_AN_ADJOINT = 200
+# The optimizer holds about this many copies of the Jacobian.
+JACOBIAN_COPIES = 4
 # With no noise stated, a fit that stalls above this share of the data's spread has failed.
 UNSTATED_NOISE = 0.01
 NOISY = "the fit has not matched the observations to their noise"
+
+
+class _Late(Exception):
+    """Ends a Jacobian for which there is no time left."""
 
 
 @dataclass
@@ -58,12 +68,16 @@ class Forward(Objective):
 
     Attributes:
         start: Where Newton's method sets out from.
+        tile: The numbers that the adjoints of one batch of observations may take.
+        is_late: Tells whether the time is over. A Jacobian is then given up. Collective.
         latest: The parameters that were tried last, with their solution.
     """
 
     galerkin: Galerkin
     misfit: Misfit
     start: LocalFunction | None
+    tile: int = LARGEST_TILE
+    is_late: Callable[[], bool] = bool
     latest: tuple[Tensor, Solved] | None = None
     solves: int = 0
     comm = MPI.COMM_SELF
@@ -95,7 +109,9 @@ class Forward(Objective):
         inverse = self._transposed(solved).skeleton(rich=False)
         size = galerkin.comm.allreduce(sum(own.numel() for own in solved.coefficients), MPI.MAX)
         slopes = [self._slopes(block, parameters) for block in galerkin.blocks]
-        for rows in tiles(len(residual), size, 8 * MEMORY_TILE):
+        for rows in tiles(len(residual), size, self.tile):
+            if self.is_late():
+                raise _Late
             loads = galerkin.sent(self.misfit.loads(galerkin, rows))
             adjoints = galerkin.brought_home(inverse.apply(loads), level=False)
             for block, own, adjoint in zip(galerkin.blocks, slopes, adjoints, strict=True):
@@ -184,8 +200,12 @@ class FieldFit(Kind):
 
     clock: Clock
     max_time: float
+    max_memory: float
     resumes: bool
     bonus = inf
+
+    def _is_late(self) -> bool:
+        return self.clock.elapsed() > self.max_time
 
     def solve(
         self,
@@ -199,7 +219,12 @@ class FieldFit(Kind):
         start = None if previous is None else previous.function
         galerkin = galerkin_on(problem, task.space, None, start, lambda: None)
         misfit = misfit_of(compiled)
-        forward = Forward(replace(galerkin, reusable=True), misfit, start)
+        needed = 8 * JACOBIAN_COPIES * misfit.size * compiled.unknowns.size
+        if needed > self.max_memory:
+            what = f"{misfit.size} observations of {compiled.unknowns.size} parameters"
+            raise too_large(what, needed, self.max_memory, "a smaller network, fewer observations")
+        tile = int(min(LARGEST_TILE, self.max_memory / BYTES_FOR_AN_ADJOINT))
+        forward = Forward(replace(galerkin, reusable=True), misfit, start, tile, self._is_late)
         given = np.zeros(compiled.unknowns.size) if previous is None else previous.parameters
         parameters = to_tensor(given, compiled.device)
         solved = forward.solved(parameters)
@@ -227,7 +252,10 @@ class FieldFit(Kind):
                     break
                 is_last = True  # the fit has made this space good enough
                 continue
-            update = optimizer.step(forward, parameters, memory, np.random.default_rng(0))
+            try:
+                update = optimizer.step(forward, parameters, memory, np.random.default_rng(0))
+            except _Late:
+                continue
             parameters = update.parameters
             memory = update.memory
             exhausted = update.done

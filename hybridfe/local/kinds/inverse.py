@@ -12,8 +12,10 @@ from torch import Tensor
 
 from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.fe.nodal import nodal_data
 from hybridfe.forms.observations import observed
 from hybridfe.local import newton
+from hybridfe.local.dirichlet import dirichlet_data
 from hybridfe.local.estimate import ROUNDING
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.linearizer import Solved
@@ -128,7 +130,13 @@ class _Forward:
     def solve(self, parameters: np.ndarray) -> Solved:
         compiled = self.galerkin.problem.compiled
         constants = compiled.unknowns.values(to_tensor(parameters, compiled.device))
-        return newton.solve(self.galerkin, constants, self.start, ROUNDING)
+        galerkin = self.galerkin
+        if compiled.unknowns.in_conditions:
+            boundary = compiled.boundary.with_trials(constants)
+            tried = replace(compiled, boundary=boundary, data=nodal_data(boundary, compiled.space))
+            vertices = galerkin.problem.vertices.with_values_of(tried)
+            galerkin = replace(galerkin, data=dirichlet_data(tried, vertices, galerkin.space))
+        return newton.solve(galerkin, constants, self.start, ROUNDING)
 
     def slopes(self, parameters: np.ndarray, sizes: np.ndarray) -> _Slopes:
         """By central differences, in proportion to the parameters' `sizes`."""

@@ -23,6 +23,8 @@ from hybridfe.parallel import added, to_tensor
 
 # The rich solution then has some 95% of its energy beyond the coarse one.
 RICH_AIM = Aim(reduction=0.3, gain=0.05)
+# A mode near resonance leaves a residual of its error times the relative gap, which may be tiny.
+RESONANT_REDUCTION = 1e-7
 # A rich iteration costs about this many coarse ones.
 RICH_WEIGHT = 2
 # A solve that takes no more iterations than these was done by the low level alone.
@@ -88,7 +90,7 @@ class IterativeSolver:
         residual = stage.residual(start)
         if self.values is None:
             reduction *= self._slack(stage, residual)
-        outcome = self.iterate(stage, residual, Aim(reduction))
+        outcome = self.iterate(stage, residual, self._aim(Aim(reduction)))
         self.values = stage.moved(start, outcome.step)
         if outcome.iterations > EXACT_ITERATIONS:
             self.values = _rescaled(stage, self.values, load)
@@ -114,10 +116,14 @@ class IterativeSolver:
         stage = stage_of(self.system, self.levels, self.factors, rich=True)
         given = padded(self.system.functions.rich, len(self.values))
         start = np.where(self.levels.fixed, given, self.values)
-        outcome = self.iterate(stage, stage.residual(start), RICH_AIM)
+        outcome = self.iterate(stage, stage.residual(start), self._aim(RICH_AIM))
         self.iterations += RICH_WEIGHT * outcome.iterations
         self.algebraic = self.left / outcome.first if outcome.first else 0.0
         return self._coefficients(stage.moved(start, outcome.step))
+
+    def _aim(self, usual: Aim) -> Aim:
+        """Return an aim that also holds near a resonance, if the system may have one."""
+        return Aim(min(usual.reduction, RESONANT_REDUCTION)) if self.system.may_resonate else usual
 
     def _coefficients(self, values: np.ndarray) -> list[Tensor]:
         return [

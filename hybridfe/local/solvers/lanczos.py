@@ -140,17 +140,28 @@ class _Run:
         return self._pencil.flattened(work(self._pencil.unflattened(x[:, None])))[:, 0]
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._mapped(self._pencil.weighed, x.array_r)
+        self._guarded(self._pencil.weighed, x, y)
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._mapped(self._solve, x.array_r)
+        self._guarded(self._solve, x, y)
+
+    def _guarded(self, work: Callable[..., list[Tensor]], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply a map. After an error, the identity stands in for it until SLEPc can be stopped."""
+        try:
+            if not self._error:
+                y.array[:] = self._mapped(work, x.array_r)
+                return
+        except BaseException as error:
+            self._error = error
+        x.copy(y)
 
     def _stopping(self, solver: Any, restarts: int, most: int, found: int, wanted: int) -> int:
         reasons = solver.ConvergedReason
         try:
             self._pencil.heed()
         except BaseException as error:
-            self._error = error
+            self._error = self._error or error
+        if self._error:
             return int(reasons.CONVERGED_USER)
         if found >= wanted:
             return int(reasons.CONVERGED_TOL)
@@ -188,7 +199,11 @@ class _Run:
         inner.setType("preonly")
         inner.getPC().setType("python")
         inner.getPC().setPythonContext(self)
-        solver.solve()
+        try:
+            solver.solve()
+        except PETSc.Error:
+            if not self._error:  # else the stand-in has broken the iteration
+                raise
         found = [
             (abs(solver.getEigenpair(number, vectors[0]).real), vectors[0].array.copy())
             for number in range(0 if self._error else solver.getConverged())

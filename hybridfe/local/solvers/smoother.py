@@ -148,6 +148,8 @@ def _diagonal_blocks(
     for entity in np.unique(entities[used.any(axis=0)]):
         columns = np.flatnonzero(entities == entity)
         for leaves, own in _patterns(used[:, columns], columns):
+            # A facet lists the probe last, and a leaf first. Their blocks must add up.
+            own = own[numbers[0 if leaves is None else leaves[0], own].argsort()]
             index = to_tensor(own, element.device)
             entries = grams[:, index[:, None], index].flatten(1)
             some = factors if leaves is None else factors[to_tensor(leaves, element.device)]

@@ -82,7 +82,10 @@ def light_count(basis: Basis) -> int:
 
 @dataclass(frozen=True)
 class System:
-    """A rank's part of the equations. `options` are the user's, for PETSc."""
+    """A rank's part of the equations. `options` are the user's, for PETSc.
+
+    It `may_resonate` if it has a negative reaction. A small residual may then hide a large error.
+    """
 
     dim: int
     functions: Functions
@@ -91,6 +94,7 @@ class System:
     symmetric: bool
     options: Mapping[str, Any]
     device: torch.device
+    may_resonate: bool = False
 
 
 def same_matrices(first: System, second: System) -> bool:

@@ -1,0 +1,172 @@
+"""Problems on which a coarse space, an unfinished solve or a user's slip once misled the solver."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from helpers import WORLD, box, prefer, python, side, square, unfinished, unit_load
+from ufl import dx, grad, inner, pi, sin
+
+import hybridfe as hf
+from hybridfe.gallery.case import arguments, laplace
+
+
+@pytest.mark.ranks
+def test_a_positive_constant_comes_back_from_zero():
+    u, v, x = arguments(mesh := square(4))
+    rate = fem.Constant(mesh, 3.0)
+    points = np.random.default_rng(0).random((5, 2))
+    data = hf.Observations(points, np.sin(np.pi * points).prod(axis=1))
+    a = (laplace(u, v) + rate * u * v) * dx
+    L = (2 * pi**2 + 1) * sin(pi * x[0]) * sin(pi * x[1]) * v * dx
+    problem = hf.Problem(a, L, [hf.Dirichlet(0)], observations=data, unknowns=[rate])
+    assert hf.solve(problem, tol=1e-4).constants == pytest.approx([1], abs=1e-2)
+
+
+@pytest.mark.ranks
+def test_an_unknown_dirichlet_value():
+    u, v, x = arguments(mesh := square(2))
+    height = fem.Constant(mesh, 1.0)
+    points = np.random.default_rng(0).random((4, 2))
+    data = hf.Observations(points, 3 * np.exp(points[:, 0]))
+    bcs = [hf.Dirichlet(height * ufl.exp(x[0]))]
+    problem = hf.Problem(
+        (laplace(u, v) + u * v) * dx, None, bcs, observations=data, unknowns=[height]
+    )
+    assert hf.solve(problem, tol=1e-6).constants == pytest.approx([3], rel=1e-6)
+
+
+def test_newtons_method_keeps_a_good_guess_and_starts_from_zero():
+    _, v, _ = arguments(mesh := square(4))
+    u = fem.Function(v.ufl_function_space())
+    far = ufl.ds(1, domain=mesh, subdomain_data=dmesh.meshtags(mesh, 1, side(mesh, 0, 1), 1))
+    F = laplace(u, v) * dx + 3 * u**2 * v * far
+    found = hf.solve(hf.NonlinearProblem(F, u, [hf.Dirichlet(1, side(mesh, 0, 0))]), tol=1e-7)
+    assert found([1, 0.5]) == pytest.approx(2 / (1 + 13**0.5))
+    u.interpolate(lambda x: 0.14 * np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    F = (laplace(u, v) - 22 * u * (1 - u) * v) * dx
+    found = hf.solve(hf.NonlinearProblem(F, u, [hf.Dirichlet(0)]), tol=1e-3)
+    assert found([0.5, 0.5]) == pytest.approx(0.14, abs=5e-3)
+
+
+def test_a_narrow_spot_in_dirichlet_data_is_read():
+    u, v, x = arguments(square(1))
+    spot = ufl.exp(-((x[0] - 0.413) ** 2 + (x[1] - 1) ** 2) / 0.02**2)
+    solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, [hf.Dirichlet(x[1] + spot)]), tol=1e-2)
+    assert solution([0.413, 1]) == pytest.approx(2, abs=0.05)
+
+
+def test_the_iterative_solver_is_honest_near_a_resonance(monkeypatch):
+    prefer(monkeypatch, 0)
+    u, v, _ = arguments(square(12), 2)
+    square_of_k = 18 * np.pi**2 * (1 - 1e-3)
+    a = (laplace(u, v) - square_of_k * u * v) * dx
+    solution = hf.solve(hf.Problem(a, v * dx, [hf.Dirichlet(0)]), tol=1e-2)
+    i, j = np.meshgrid(*[np.arange(1.0, 801, 2)] * 2)
+    values = np.pi**2 * (i**2 + j**2)
+    energy = (values * (8 / (np.pi**2 * i * j) / (values - square_of_k)) ** 2).sum()
+    found = solution.integrate(lambda u: inner(grad(u), grad(u)))
+    assert abs(np.sqrt(found / energy) - 1) < 3 * solution.estimate
+
+
+@pytest.mark.ranks
+def test_loads_that_cancel_and_a_zero_traction(monkeypatch):
+    u, v, _ = arguments(mesh := square(4), shape=(2,))
+    a = (2 * inner(ufl.sym(grad(u)), grad(v)) + ufl.div(u) * ufl.div(v)) * dx
+    heated = hf.solve(hf.Problem(a, 1e-3 * ufl.div(v) * dx, [hf.Dirichlet(0)]), tol=1e-6)
+    assert heated.converged and np.abs(heated([0.3, 0.3])).max() < 1e-15
+    prefer(monkeypatch, 0)
+    L = -v[1] * dx + ufl.dot(fem.Constant(mesh, (0.0, 0.0)), v) * ufl.ds
+    assert hf.solve(hf.Problem(a, L, [hf.Dirichlet(0, side(mesh, 1, 0))]), tol=1e-4).converged
+
+
+@pytest.mark.ranks
+def test_eigenvalues_with_delayed_pivots_or_with_the_users_options():
+    u, v, x = arguments(square(8))
+    forms = laplace(u, v) * dx, u * v * dx
+    near = hf.solve(hf.EigenProblem(*forms, [hf.Dirichlet(0)], near=512.0), tol=1e-2)
+    assert near.values == pytest.approx([52 * np.pi**2], rel=1e-3)
+    well = ufl.conditional(ufl.max_value(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 1 / 8, 400, 0)
+    forms = forms[0] - well * u * v * dx, forms[1], [hf.Dirichlet(0)]
+    problems = (hf.EigenProblem(*forms, petsc_options=own) for own in (None, {"pc_type": "lu"}))
+    plain, given = (hf.solve(problem, tol=1e-2).values for problem in problems)
+    assert plain < 0 and given == pytest.approx(plain)
+
+
+@pytest.mark.ranks
+def test_a_line_support_is_named_and_carries_its_load():
+    u, v, _ = arguments(mesh := box(2, 2, 2))
+    space = u.ufl_function_space()
+    line = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0] + x[1], 0))
+    problem = hf.Problem(laplace(u, v) * dx, v * dx, [fem.dirichletbc(0.0, line, space)])
+    with pytest.warns(hf.ConvergenceWarning, match="only a point or a line"):
+        solution = hf.solve(problem, tol=1e-3, max_steps=1)
+    assert solution.mesh is mesh and solution.reaction() == pytest.approx(-1, rel=1e-2)
+
+
+@pytest.mark.ranks
+def test_an_infinite_reaction_is_refused():
+    u, v, _ = arguments(mesh := square(4))
+    bcs = [hf.Dirichlet(0), hf.Dirichlet(1, side(mesh, 1, 1))]
+    solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, bcs), tol=1e-5)
+    assert solution.reaction(side(mesh, 1, 0)) == pytest.approx(-np.log(2) / np.pi, rel=1e-4)
+    with pytest.raises(hf.InputError, match="is infinite"):
+        solution.reaction(side(mesh, 1, 1))
+
+
+def test_forms_must_be_linear_and_a_maximum_drops_nan():
+    u, v, x = arguments(square(4))
+    a = laplace(u, v) * dx
+    for forms in (
+        (a + (u - 2) * v * ufl.ds, None),
+        ((1 + u) * laplace(u, v) * dx, None),
+        (a, v * v * dx),
+    ):
+        with pytest.raises(hf.InputError, match="not linear"):
+            hf.Problem(*forms)
+    root = ufl.sqrt(0.5 - x[0])
+    loads = ufl.conditional(x[0] < 0.5, root, 0), ufl.max_value(root, 0)
+    first, second = (
+        hf.solve(hf.Problem(a, f * v * dx, [hf.Dirichlet(0)]), tol=1e-2) for f in loads
+    )
+    assert second.integrate() == pytest.approx(first.integrate(), rel=1e-3)
+
+
+@pytest.mark.ranks
+def test_a_solution_stays_when_its_mesh_is_moved(folder):
+    solution = hf.solve(unit_load(), tol=1e-4)
+    before = solution([0.26, 0.4])
+    solution.mesh.geometry.x[:, 0] += 5
+    solution.save(folder / "u.hfe")
+    assert solution([0.26, 0.4]) == before == pytest.approx(hf.load(folder / "u.hfe")([0.26, 0.4]))
+    assert solution.mesh.geometry.x[:, 0].min() >= 5
+
+
+def test_absurd_sizes_are_refused(tmp_path):
+    u, v, _ = arguments(mesh := square(2))
+    forms = laplace(u, v) * dx, u * v * dx
+    for word, work in {
+        "Network": lambda: hf.Field(mesh, hf.Network((10**7,) * 3)),
+        "tests": lambda: hf.solve(unit_load(), tests=hf.RandomHats(10**11)),
+        "modes": lambda: hf.solve(hf.EigenProblem(*forms, count=10**7)),
+        "refine": lambda: unfinished(unit_load(), tol=1).write(tmp_path / "u.vtu", refine=10**6),
+    }.items():
+        with pytest.raises(hf.InputError, match=f"{word}.*memory"):
+            work()
+
+
+def test_an_error_on_one_rank_ends_the_job():
+    assert WORLD.size == 1
+    script = "import hybridfe; from mpi4py.MPI import COMM_WORLD as W; 1 / W.rank; W.barrier()"
+    assert "ZeroDivisionError" in python("-c", script, ranks=2, code=1)
+
+
+def test_a_fit_whose_jacobian_exceeds_the_memory_is_refused():
+    u, v, _ = arguments(mesh := square(2))
+    field = hf.Field(mesh, hf.Network((64, 64)))
+    data = hf.Observations(np.random.default_rng(0).random((3000, 2)), np.zeros(3000))
+    a = ufl.exp(field.expression) * laplace(u, v) * dx
+    problem = hf.Problem(a, v * dx, [hf.Dirichlet(0)], observations=data, unknowns=[field])
+    with pytest.raises(hf.InputError, match="3000 observations.*memory"):
+        hf.solve(problem, max_memory=3e8)
