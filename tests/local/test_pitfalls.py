@@ -170,3 +170,10 @@ def test_a_fit_whose_jacobian_exceeds_the_memory_is_refused():
     problem = hf.Problem(a, v * dx, [hf.Dirichlet(0)], observations=data, unknowns=[field])
     with pytest.raises(hf.InputError, match="3000 observations.*memory"):
         hf.solve(problem, max_memory=3e8)
+
+
+def test_the_hydrogen_levels_in_a_wide_box():
+    u, v, (r,) = arguments(dmesh.create_interval(WORLD, 20, [0.0, 2000.0]))
+    a = (laplace(u, v) / 2 - u * v / r) * dx
+    modes = hf.solve(hf.EigenProblem(a, u * v * dx, [hf.Dirichlet(0)], count=2), tol=1e-4)
+    assert modes.converged and modes.values == pytest.approx([-1 / 2, -1 / 8], rel=1e-6)

@@ -107,6 +107,8 @@ def narrow_wells(
         depths = (excess - block.mean(excess).clamp(min=0)).clamp(min=0) / k
         shortest = pi * block.basis.degree / mesh.lengths[block.leaves].max(axis=1)
         modes = weyl * block.integral(depths ** (mesh.dim / 2))
+        if block.basis.radial is not None:  # powers follow ever shorter waves towards their vertex
+            depths = depths * depths.new_tensor(block.element.rule.radii(block.element.points))
         hiding = (to_numpy(depths.amax(dim=1)) > shortest**2) & (to_numpy(modes) > WEAKEST_WELL)
         narrow[block.leaves] = hiding
         ratios = torch.where(density > 0, reaction / density, inf)
