@@ -88,7 +88,7 @@ class _Network(NamedTuple):
 
 @dataclass(frozen=True)
 class UnknownConstants:
-    """Their parameters come in the order of the problem's `unknowns`.
+    """A problem's unknown constants and networks have parameters in the order of `unknowns`.
 
     Attributes:
         in_conditions: Whether a Dirichlet value holds any of them.

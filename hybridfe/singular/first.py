@@ -39,7 +39,10 @@ def among(mesh: Subdivision, listed: np.ndarray) -> np.ndarray:
 
 
 def _stretches(compiled: CompiledProblem) -> np.ndarray:
-    """For each cell a matrix S with S Sᵀ = A⁻¹, for its conductivity A; or their mean."""
+    """Return each cell's stretch S, with S Sᵀ ∝ A⁻¹, under which its conductivity A is isotropic.
+
+    For a vector problem, A is the mean over the components.
+    """
     dim = compiled.cells.dim
     parts = [np.einsum("nikil->nkl", compiled.tensors_at(batch)) for batch in centres_of(compiled)]
     tensors = np.concatenate([np.zeros((0, dim, dim)), *parts])

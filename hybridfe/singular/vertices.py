@@ -139,11 +139,10 @@ def survey(compiled: CompiledProblem) -> Vertices:
         features = _solid_features(compiled, geometry, labels, turns, clashes)
     else:
         kinked = among(mesh, corners[kinked_data(compiled)])
+        rough = kinked
         if cells.dim == 2 and not cells.affine:
-            jumps = hinges.curvature_jumps(geometry, walls) & (turns < hinges.SHARP)
-        else:
-            jumps = kinked
-        features = _plane_features(compiled, geometry, labels, turns, kinked | jumps)
+            rough = kinked | (hinges.curvature_jumps(geometry, walls) & (turns < hinges.SHARP))
+        features = _plane_features(compiled, geometry, labels, turns, rough)
         # A kink in Dirichlet data gives r log r.
         held = kinked & among(mesh, np.flatnonzero(data["fixed"].any(axis=1)))
         features.exponents[held] = features.exponents[held].clip(max=BARELY_BOUNDED)

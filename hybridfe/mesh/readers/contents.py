@@ -114,11 +114,19 @@ def _require_nodes(x: np.ndarray, tables: list[np.ndarray], least: int = 0) -> N
         raise InputError("its cells name nodes that it does not have")
 
 
+def _highest_blocks(contents: Contents) -> list[tuple[str, np.ndarray]]:
+    """Return the blocks that hold the cells: those of the highest dimension, if not points."""
+    blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
+    dims = [DIMENSIONS.get(shape.split()[-1], 3) for shape, _ in blocks]
+    highest = max(dims, default=0)
+    if not highest:
+        raise InputError("the mesh has no cells")
+    return [block for block, dim in zip(blocks, dims, strict=True) if dim == highest]
+
+
 def _in_one_shape(contents: Contents) -> Contents:
     """Cut wedges, pyramids and mixed cells of order 1 into simplices, and their groups too."""
-    blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
-    dim = max((DIMENSIONS.get(shape, 3) for shape, _ in blocks), default=0)
-    blocks = [(shape, rows) for shape, rows in blocks if DIMENSIONS.get(shape, 3) == dim]
+    blocks = _highest_blocks(contents)
     shapes = {shape for shape, _ in blocks}
     is_linear = all(rows.shape[1] == VERTICES.get(shape) for shape, rows in blocks)
     if not is_linear or (len(shapes) <= 1 and shapes <= set(_SUPPORTED)):
@@ -131,13 +139,7 @@ def _in_one_shape(contents: Contents) -> Contents:
 
 def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
     """The shape, the degree and the rows, in DOLFINx's order, of the highest dimension."""
-    blocks = [(shape, rows) for shape, rows in contents.blocks if len(rows)]
-    dim = max((DIMENSIONS.get(shape.split()[-1], 3) for shape, _ in blocks), default=0)
-    if not dim:
-        raise InputError("the mesh has no cells")
-    blocks = [
-        (shape, rows) for shape, rows in blocks if DIMENSIONS.get(shape.split()[-1], 3) == dim
-    ]
+    blocks = _highest_blocks(contents)
     kinds = list(dict.fromkeys(f"{shape} with {rows.shape[1]} nodes" for shape, rows in blocks))
     if len(kinds) > 1:
         raise InputError(
@@ -154,8 +156,8 @@ def _cells(contents: Contents) -> tuple[str, int, np.ndarray]:
     if degree is None:
         raise InputError(
             f"cells of type {kinds[0]} are not supported: use order 1, or simplices, or "
-            "quadrilaterals or "
-            "hexahedra of order 2 or with all their nodes (in gmsh, Mesh.SecondOrderIncomplete = 0)"
+            "quadrilaterals or hexahedra of order 2 or with all their nodes "
+            "(in gmsh, Mesh.SecondOrderIncomplete = 0)"
         )
     if contents.order == "basix":
         return shape, degree, rows[:, :width]

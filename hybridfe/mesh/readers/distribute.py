@@ -50,6 +50,12 @@ class RawMesh:
     remarks: list[str] = field(default_factory=list)
 
 
+def node_layout(shape: str, degree: int) -> basix.finite_element.FiniteElement:
+    """Return the Lagrange element whose evenly spaced nodes are those of a file's cells."""
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+
+
 def node_count(cell: str, degree: int) -> int:
     """The nodes of a complete Lagrange cell."""
     return basix.polynomials.dim(basix.PolynomialType.legendre, basix.CellType[cell], degree)
@@ -75,10 +81,7 @@ def facets_among(raw: RawMesh, nodes: np.ndarray) -> np.ndarray:
 
     The nodes on a facet's edges count too, unless the set holds only vertices.
     """
-    cell = basix.CellType[raw.cell]
-    element = basix.create_element(
-        basix.ElementFamily.P, cell, raw.degree, basix.LagrangeVariant.equispaced
-    )
+    element = node_layout(raw.cell, raw.degree)
     member = np.isin(raw.cells, nodes)
     corners = node_count(raw.cell, 1)
     counted = corners + sum(map(len, element.entity_dofs[1])) * member[:, corners:].any()

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 
 from hybridfe.errors import InputError, place
-from hybridfe.mesh.readers.distribute import set_labels
+from hybridfe.mesh.readers.distribute import node_layout, set_labels
 
 # The nodes of the quadratic cells that have none on their faces or inside.
 SERENDIPITY = {"quadrilateral": 8, "hexahedron": 20}
@@ -18,7 +18,7 @@ SAME_PLACE = 1e-4
 def completed(shape: str, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Add the nodes with which a complete cell has just the shape of each serendipity cell."""
     cell = basix.CellType[shape]
-    points = np.asarray(basix.create_element(basix.ElementFamily.P, cell, 2).points)
+    points = np.asarray(node_layout(shape, 2).points)
     variants = basix.LagrangeVariant.equispaced, basix.DPCVariant.simplex_equispaced
     serendipity = basix.create_element(basix.ElementFamily.serendipity, cell, 2, *variants)
     known, missing = np.split(
@@ -32,9 +32,7 @@ def completed(shape: str, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray,
 def shared(shape: str, degree: int, x: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Give the cells at an edge or a face the same nodes there. DOLFINx would crash otherwise."""
     cell = basix.CellType[shape]
-    element = basix.create_element(
-        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
-    )
+    element = node_layout(shape, degree)
     cells = cells.copy()
     for corners, columns in list(zip(basix.topology(cell), element.entity_dofs, strict=True))[1:-1]:
         if not columns[0]:

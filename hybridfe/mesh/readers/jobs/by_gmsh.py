@@ -112,9 +112,8 @@ def _layout(kind: int) -> tuple[str, np.ndarray]:
         return shape, np.arange(width)
     variant = basix.LagrangeVariant.equispaced
     element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
-    if (
-        degree > 2 and element.dim != width
-    ):  # it may have as many nodes as a complete cell of a lower degree
+    # An incomplete cell may have as many nodes as a complete one of a lower degree.
+    if degree > 2 and element.dim != width:
         return f"incomplete {shape}", np.arange(width)
     reference = reference.reshape(width, dim)
     reference = (reference - reference.min()) / np.ptp(reference)
