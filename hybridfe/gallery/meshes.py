@@ -9,9 +9,10 @@ from mpi4py import MPI
 
 from hybridfe.mesh.domain import Domain
 from hybridfe.mesh.inspection import INSPECTED
-from hybridfe.mesh.readers.contents import Contents, raw_mesh
+from hybridfe.mesh.readers.contents import Contents
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
 from hybridfe.mesh.readers.gmsh_model import gmsh_model
+from hybridfe.mesh.readers.raw import raw_mesh
 from hybridfe.parallel import on_root
 
 type Polygon = Sequence[tuple[float, float]]

@@ -26,8 +26,9 @@ from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.places import singular_places
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS, Cells, cells_of
+from hybridfe.mesh.readers.blocks import node_count
 from hybridfe.mesh.readers.contents import DIMENSIONS
-from hybridfe.mesh.readers.distribute import node_count, require_manifold
+from hybridfe.mesh.readers.distribute import require_manifold
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.parallel import to_numpy, to_tensor, together
 from hybridfe.report import Reason, Report, Result, Step

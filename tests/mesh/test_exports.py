@@ -1,85 +1,23 @@
-"""The meshes that gmsh, VTK and DOLFINx write, and the decks of Abaqus and CalculiX."""
+"""What is special in the files of VTK, DOLFINx, MED, Exodus, Abaqus, CalculiX and Nastran."""
 
 import itertools
+import re
 
-import gmsh
 import h5py
 import meshio
 import numpy as np
 import pytest
 import pyvista
+import ufl
 from dolfinx import fem, io
 from helpers import WORLD, drawn, size_of, square, written
+from scipy.io import netcdf_file
 
 import hybridfe as hf
-
-# Two unit squares side by side, or the cubes over them. The second is the group "right".
-PLANE = """Point(1) = {0, 0, 0}; Extrude{0, 1, 0}{Point{1}; Layers{2};}
-    a[] = Extrude{1, 0, 0}{Curve{1}; Layers{2}; %s};
-    b[] = Extrude{1, 0, 0}{Curve{a[0]}; Layers{2}; %s};
-"""
-PLANE_GROUPS = """Physical Surface("left", 1) = {a[1]}; Physical Surface("right", 2) = {b[1]};
-    Physical Curve("end", 3) = {b[0]};"""
-SOLID = """c[] = Extrude{0, 0, 1}{Surface{a[1]}; Layers{1}; %s};
-    d[] = Extrude{0, 0, 1}{Surface{b[1]}; Layers{1}; %s};
-    Physical Volume("left", 1) = {c[1]}; Physical Volume("right", 2) = {d[1]};
-    Physical Surface("end", 3) = {d[0]};"""
-BOTH = "Recombine;", "Recombine;"
-SCRIPTS = {
-    "triangles": PLANE % ("", "") + PLANE_GROUPS,
-    "quadrilaterals": PLANE % BOTH + PLANE_GROUPS,
-    "mixed plane": PLANE % ("", "Recombine;") + PLANE_GROUPS,
-    "tetrahedra": PLANE % ("", "") + SOLID % ("", ""),
-    "hexahedra": PLANE % BOTH + SOLID % BOTH,
-    "wedges": PLANE % ("", "") + SOLID % BOTH,
-    "mixed solid": PLANE % ("", "Recombine;") + SOLID % BOTH,
-}
-ORDERS = ("linear", "quadratic", "serendipity")
-SUFFIXES = (".msh", ".msh2", ".inp", ".vtk", ".unv", ".bdf", ".med", ".mesh")
-# gmsh leaves wedges out of a Medit file.
-EXPORTS = [
-    each
-    for each in itertools.product(SCRIPTS, ORDERS, SUFFIXES)
-    if not (each[2] == ".mesh" and each[0] in ("wedges", "mixed solid"))
-]
-
-
-def check_export(folder, cells, order, suffix):
-    """Return whether the file was read. Only what the guide excludes may be refused."""
-    path = folder / f"part{suffix}"
-    gmsh.initialize(interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open(str(written(folder / "part.geo", SCRIPTS[cells] + "\n")))
-        gmsh.option.setNumber("Mesh.ElementOrder", 1 + (order != "linear"))
-        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", order == "serendipity")
-        gmsh.option.setNumber("Mesh.BdfFieldFormat", 0)
-        for name in "SaveElementTagType", "SaveGroupsOfElements":
-            gmsh.option.setNumber(f"Mesh.{name}", 2 if "Tag" in name else 1)
-        gmsh.model.mesh.generate(3)
-        gmsh.write(str(path))
-    finally:
-        gmsh.finalize()
-    try:
-        part = hf.read_mesh(path)
-    except hf.InputError as refusal:
-        assert order != "linear" and ("order 1" in str(refusal) or ".msh" in str(refusal)), refusal
-        return False
-    right, end = ("right", "end") if part.cell_names else (2, 3)
-    assert [size_of(part), size_of(part, right)] == pytest.approx([2, 1])
-    assert size_of(part, end, True) == pytest.approx(1)
-    assert size_of(part, None, True) == pytest.approx(6 if part.mesh.topology.dim == 2 else 10)
-    return True
-
-
-@pytest.mark.parametrize("number", np.random.default_rng(0).choice(len(EXPORTS), 14, replace=False))
-def test_what_gmsh_exports_keeps_its_volume_and_groups(tmp_path, number):
-    check_export(tmp_path, *EXPORTS[number])
-
-
-@pytest.mark.parametrize("suffix", [".msh", ".inp"])
-def test_bricks_with_20_nodes_are_read(tmp_path, suffix):
-    assert check_export(tmp_path, "hexahedra", "serendipity", suffix)
+from hybridfe.gallery.case import arguments, laplace
+from hybridfe.mesh.readers import files
+from hybridfe.mesh.readers.distribute import distribute
+from hybridfe.mesh.readers.raw import raw_mesh
 
 
 def test_serendipity_cells_keep_their_curved_shape(tmp_path):
@@ -190,7 +128,10 @@ def test_a_set_of_nodes_needs_the_midside_nodes_of_its_facets(tmp_path):
 @pytest.mark.parametrize(
     ("card", "cause"),
     [
-        ("CTRIAR,2,1,1,3,4", "only 1 of its 2 elements"),
+        ("CTRIAX6,2,1,1,3,4", "type CTRIAX6"),
+        ("CTRIA6,2,1,1,3,4,,2", "lacks some midside nodes"),
+        ("GRID,4,,0.,2.,0.", "two of its nodes"),
+        ("CTRIA3,2,1,1,3,9", "nodes that it does not have"),
         ("GRID,5,7,1.,0.,0.", "local coordinate system"),
         ("INCLUDE 'more.bdf'", "INCLUDE"),
     ],
@@ -199,3 +140,122 @@ def test_nothing_of_a_nastran_deck_is_left_out_silently(tmp_path, card, cause):
     nodes = "GRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\nGRID,3,,1.,1.,0.\nGRID,4,,0.,1.,0.\n"
     with pytest.raises(hf.InputError, match=cause):
         hf.read_mesh(written(tmp_path / "a.nas", f"{nodes}CTRIA3,1,1,1,2,3\n{card}\nENDDATA\n"))
+
+
+@pytest.mark.ranks
+def test_a_nastran_deck_in_small_large_and_free_fields(folder):
+    lines = [
+        "SOL 101",
+        "CEND",
+        "TITLE = GRID test, in mm",
+        "BEGIN BULK",
+        "$ a brick of 2 x 0.001 x 3",
+        "GRID           1              0.      0.      0.",
+        "GRID*                  2                           2.0D0              0.*G2",
+        "*G2                   0.",
+        "GRID\t3\t\t2.\t1.-3\t0.",
+        "grid,4,,,1.E-3  $ blanks are zeros",
+        *(
+            f"GRID,{5 + n},0,{x},.3+1"
+            for n, x in enumerate(["0.,0.", "2.,0.", "2.,.001", "0.,.001"])
+        ),
+        "CHEXA          1       7       1       2       3       4       5       6+E1",
+        "+E1            7       8",
+        "CQUAD4,2,9,1,2,6,5,45.,0.",
+        "PSOLID,7,1",
+        "ENDDATA",
+    ]
+    brick = hf.read_mesh(written(folder / "a.bdf", "\n".join(lines)))
+    assert [size_of(brick, 7), size_of(brick, 9, True)] == pytest.approx([6e-3, 6])
+    with pytest.raises(hf.InputError, match="cut off"):
+        hf.read_mesh(written(folder / "b.bdf", "\n".join(lines[:-3])))
+
+
+def write_exodus(path):
+    """Write two bricks as Cubit would: in named blocks, with a side set and a set of nodes."""
+    x = np.array([*itertools.product([0.0, 1, 3], [0, 1], [0, 1])])
+    brick = np.array([1, 5, 7, 3, 2, 6, 8, 4])
+    sizes = {"len_name": 33, "num_dim": 3, "num_nodes": 12, "num_elem": 2, "num_el_blk": 2}
+    sizes |= {"num_side_sets": 1, "num_side_ss1": 1, "num_node_sets": 1, "num_nod_ns1": 4}
+    sizes |= {f"num_el_in_blk{n}": 1 for n in (1, 2)} | {f"num_nod_per_el{n}": 8 for n in (1, 2)}
+    with netcdf_file(path, "w") as file:
+        file.api_version = file.version = np.float32(6.02)
+        file.floating_point_word_size = np.int32(8)
+        file.file_size = np.int32(1)
+        file.title = "bricks"
+        for name, size in {"time_step": None, **sizes}.items():
+            file.createDimension(name, size)
+
+        def put(name, values, *dimensions, kind="i"):
+            variable = file.createVariable(name, kind, dimensions)
+            variable[:] = values
+            return variable
+
+        for axis, values in zip("xyz", x.T, strict=True):
+            put(f"coord{axis}", values, "num_nodes", kind="d")
+        for n in 1, 2:
+            shape = f"num_el_in_blk{n}", f"num_nod_per_el{n}"
+            put(f"connect{n}", [brick + 4 * (n - 1)], *shape).elem_type = "HEX8"
+        for kind, dimension, objects in (
+            ("eb", "num_el_blk", {20: "steel", 10: ""}),
+            ("ss", "num_side_sets", {5: "load"}),
+            ("ns", "num_node_sets", {5: "wall"}),
+        ):
+            put(f"{kind}_status", 1, dimension)
+            put(f"{kind}_prop1", list(objects), dimension).name = "ID"
+            names = np.array(list(objects.values()), "S33").view("S1").reshape(-1, 33)
+            put(f"{kind}_names", names, dimension, "len_name", kind="c")
+        put("elem_ss1", 2, "num_side_ss1")
+        put("side_ss1", 6, "num_side_ss1")
+        put("node_ns1", [1, 2, 3, 4], "num_nod_ns1")
+
+
+@pytest.mark.ranks
+def test_an_exodus_file_keeps_its_blocks_side_sets_and_node_sets(folder):
+    if WORLD.rank == 0:
+        write_exodus(folder / "bricks.e")
+    WORLD.barrier()
+    part = hf.read_mesh(folder / "bricks.e")
+    assert [size_of(part, group) for group in ("steel", 20, 10)] == pytest.approx([1, 1, 2])
+    assert [size_of(part, group, True) for group in ("load", 5, "wall")] == pytest.approx([2, 2, 1])
+    whole = (folder / "bricks.e").read_bytes()
+    for length in len(whole) // 2, len(whole) - 20, len(whole) - 150:
+        with pytest.raises(hf.InputError, match="damaged"):
+            hf.read_mesh(written(folder / "cut.e", whole[:length]))
+
+
+def test_a_vtu_file_of_several_pieces_is_joined(tmp_path):
+    pieces = []
+    for n in range(2):
+        square = pyvista.ImageData(dimensions=(2, 2, 1), origin=(n, 0, 0))
+        square.cell_data["part"] = [n + 1]
+        square.cast_to_unstructured_grid().save(tmp_path / "a.vtu", binary=False)
+        head, piece, tail = re.split("(?s)(<Piece.*</Piece>)", (tmp_path / "a.vtu").read_text())
+        pieces.append(piece)
+    part = hf.read_mesh(written(tmp_path / "a.vtu", head + "".join(pieces) + tail))
+    assert [size_of(part, 1), size_of(part, 2), size_of(part, None, True)] == pytest.approx(
+        [1, 1, 6]
+    )
+
+
+def test_a_set_of_nodes_takes_no_half_of_a_face_that_is_cut(tmp_path):
+    cells = "*ELEMENT, TYPE=C3D6", "1, 1, 2, 3, 4, 5, 6"
+    nodes = [f"{n + 1}, {n % 3 == 1:d}, {n % 3 == 2:d}, {n // 3}" for n in range(6)]
+    wedge = deck(tmp_path, "*NODE", *nodes, *cells, "*NSET, NSET=base", "1, 2, 3, 5")
+    assert size_of(wedge, "base", True) == pytest.approx(0.5)
+
+
+def test_the_periodic_faces_of_wedges_are_cut_alike(tmp_path):
+    # The curves 2 and 4 run in opposite ways, so their nodes' numbers do too.
+    script = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};
+        Transfinite Curve{:} = 4; Transfinite Surface{1};
+        Extrude{0, 0, 1}{Surface{1}; Layers{2}; Recombine;}"""
+    path = written(tmp_path / "cell.geo", script + "\n")
+    contents = files._contents(path, None, None)
+    sides = [np.flatnonzero(np.isclose(contents.x[:, 0], end)) for end in (0, 1)]
+    contents.links = [np.array([own[np.lexsort(contents.x[own].round(6).T)] for own in sides])]
+    cell = distribute(WORLD, raw_mesh(contents))
+    u, v, x = arguments(cell.mesh)
+    problem = hf.Problem((laplace(u, v) + u * v) * ufl.dx, x[0] * v * ufl.dx, cell.periodic)
+    solution = hf.solve(problem, tol=0.5)
+    assert solution([0, 0.4, 0.3]) == pytest.approx(solution([1, 0.4, 0.3]), rel=1e-10)

@@ -152,7 +152,7 @@ def test_refusals(tmp_path):
     with pytest.raises(hf.InputError, match="missing.msh: No such file"):
         hf.read_mesh(tmp_path / "missing.msh")
     with pytest.raises(hf.InputError, match="mixed cell types"):
-        hf.read_mesh(meshed(tmp_path, SOURCE + "Recombine Surface{1}; Mesh.ElementOrder = 2;\n"))
+        hf.read_mesh(meshed(tmp_path, SOURCE + "Recombine Surface{1}; Mesh.ElementOrder = 3;\n"))
     with pytest.raises(
         hf.InputError, match=r"no cell group 'steel'; it has 'glass' \(1\), 'copper' \(2\)"
     ):

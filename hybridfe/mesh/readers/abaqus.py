@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridfe.errors import InputError
-from hybridfe.mesh.readers.contents import Contents, Group
-from hybridfe.mesh.readers.distribute import set_labels
+from hybridfe.mesh.readers.blocks import FACET_SHAPES, set_labels
+from hybridfe.mesh.readers.contents import Contents, Group, require_nodes
 from hybridfe.mesh.readers.text import decode, read_bytes
 
 # A type's family, with the number of its nodes as the group; and the shape for each number.
 _FAMILIES = {
     r"(?:D?C|DCC|AC|EMC)3D(\d+)": {
         **dict.fromkeys([4, 10], "tetrahedron"),
-        **dict.fromkeys([8, 20], "hexahedron"),
-        **dict.fromkeys([6, 15], "prism"),
-        5: "pyramid",
+        **dict.fromkeys([8, 20, 27], "hexahedron"),
+        **dict.fromkeys([6, 15, 18], "prism"),
+        **dict.fromkeys([5, 13], "pyramid"),
     },
     r"(?:T[23]D|D?CC?1D|R2D)(\d)": dict.fromkeys([2, 3], "interval"),
     r"(?:CPS|CPEG?|D?CG?AX|ACAX|(?:DCC?|AC|EMC)2D|D?S|STRI|(?:SF)?M3D|R3D)(\d)": {
@@ -31,8 +31,7 @@ _FAMILIES = {
         **dict.fromkeys([4, 8, 9], "quadrilateral"),
     },
 }
-_BEAMS = {"B21": "T2D2", "B31": "T3D2", "B22": "T2D3", "B32": "T3D3"}
-# The vertices of the faces S1, S2, ..., and the shape for each number of those.
+# The vertices of the faces S1, S2 and so on.
 _FACES = {
     "triangle": [[0, 1], [1, 2], [2, 0]],
     "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
@@ -48,7 +47,6 @@ _FACES = {
         [3, 7, 4, 0],
     ],
 }
-_FACE_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
 _SHELLS = r"D?S\d|STRI|M3D"
 # These move, add or tie nodes.
 _REFUSED = {"SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
@@ -160,18 +158,21 @@ class _Sets:
 
 def _elements(card: _Card) -> _Table:
     kind = card.options["TYPE"].upper()
+    # A beam's name tells its theory, and its line tells its nodes.
+    is_beam = card.lines and re.match(r"B[23]\d", kind)
+    family = f"T3D{len(card.lines[0]) - 1}" if is_beam else kind
     for pattern, shapes in _FAMILIES.items():
-        found = re.match(pattern, _BEAMS.get(kind[:3], kind))
+        found = re.match(pattern, family)
         if found and (nodes := int(found[1])) in shapes:
             numbers = [int(word) for line in card.lines for word in line]
-            if len(numbers) % (1 + nodes):
+            line_ends = np.cumsum([len(line) for line in card.lines])
+            element_ends = np.arange(1 + nodes, len(numbers) + 1 + nodes, 1 + nodes)
+            if not np.isin(element_ends, line_ends).all():
                 raise InputError(
                     f"its elements of type {kind} do not have {nodes} nodes each: it is cut off, "
                     "or its writer has no name for these cells. Save the mesh as .msh"
                 )
             table = np.array(numbers, dtype=np.int64).reshape(-1, 1 + nodes)
-            if shapes[nodes] == "interval" and nodes == 3:  # the middle node comes second
-                table = table[:, [0, 1, 3, 2]]
             return _Table(shapes[nodes], table, bool(re.match(_SHELLS, kind)))
     raise InputError(
         f"elements of type {kind} are not supported: use solid or plane ones of order 1 or 2, "
@@ -258,6 +259,8 @@ def _contents(
     unlabelled: list[Group] = []
     for shape, table, is_shell in tables:
         rows = row_of(table[:, 1:], len(x))
+        if shape == "interval" and rows.shape[1] == 3:
+            rows = _ends_first(rows, x)
         contents.blocks.append((shape, rows))
         for name, own in elements.members.items():
             if not name.startswith("_"):
@@ -275,6 +278,13 @@ def _contents(
     return contents
 
 
+def _ends_first(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Put the middle node of lines last. Abaqus has it second, and meshio writes it third."""
+    require_nodes(x, [rows])
+    second, third = np.linalg.norm(x[rows[:, 1:]] - x[rows[:, :1]], axis=2).sum(axis=0)
+    return rows[:, [0, 2, 1]] if second < third else rows
+
+
 def _surface(name: str, label: str, elements: _Table) -> list[Group]:
     """Return the face with a label, or else all faces, of some elements that are rows of nodes."""
     sides = _FACES[elements.shape]
@@ -287,4 +297,4 @@ def _surface(name: str, label: str, elements: _Table) -> list[Group]:
     if label and label not in labels:
         raise InputError(f"the face {label} of the surface {name!r} is not supported")
     chosen = [sides[labels.index(label) % len(sides)]] if label else sides
-    return [Group(_FACE_SHAPES[len(side)], elements.rows[:, side], None, name) for side in chosen]
+    return [Group(FACET_SHAPES[len(side)], elements.rows[:, side], None, name) for side in chosen]

@@ -26,7 +26,7 @@ def read_in_child(
     job: str, path: Path, scratch: Path, max_time: float | None, **options: Any
 ) -> Any:
     """Return what `jobs/by_<job>.py` reads from a file, with some further options."""
-    library = {"meshio": "meshio", "vtk": "VTK"}.get(job, "gmsh")
+    library = {"meshio": "meshio", "vtk": "VTK", "exodus": "VTK"}.get(job, "gmsh")
     jobs = Path(__file__).with_name("jobs")
     answer = scratch / "answer"
     # The size of a script, an index or a CAD file says nothing of its mesh's.

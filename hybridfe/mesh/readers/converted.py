@@ -1,4 +1,4 @@
-"""The formats that VTK or meshio reads for us: VTK's own, Medit's and MED."""
+"""The formats that VTK or meshio reads for us: VTK's own, Exodus, Medit's and MED."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,8 @@ from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, Group, groups_o
 from hybridfe.mesh.readers.text import as_xml, decode, encode
 
 _OF_VTK = (".vtu", ".pvtu", ".vtk")
-SUFFIXES = (*_OF_VTK, ".mesh", ".meshb", ".med")
+_OF_EXODUS = (".e", ".exo", ".ex2", ".exii", ".g", ".gen")
+SUFFIXES = (*_OF_VTK, *_OF_EXODUS, ".mesh", ".meshb", ".med")
 
 
 def _normalized(data: bytes, suffix: str, encoding: str | None) -> bytes:
@@ -40,9 +41,11 @@ def contents_of(
         source.write_bytes(_normalized(data, suffix, encoding))
     if suffix in _OF_VTK:
         found = read_in_child("vtk", source, scratch, max_time)
+    elif suffix in _OF_EXODUS:
+        found = read_in_child("exodus", source, scratch, max_time)
     else:
         found = read_in_child("meshio", source, scratch, max_time, name=name)
-    names = {tuple(np.ravel(pair).tolist()): name for name, pair in found["names"].items()}
+    names = {tuple(np.ravel(pair).tolist()): name for name, pair in found["names"]}
     contents = Contents(found["x"], [], [], node_sets=found["node_sets"])
     for kind, rows, arrays, sets in found["blocks"]:
         shape = shape_of(kind)

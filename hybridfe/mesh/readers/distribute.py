@@ -17,6 +17,7 @@ from hybridfe.mesh.cells import MISFITS
 from hybridfe.mesh.domain import PERIODIC_FACETS, Domain, OverlappingTags
 from hybridfe.mesh.inspection import OVERLAP
 from hybridfe.mesh.periodic import Periodic
+from hybridfe.mesh.readers.blocks import Block, facets_among, set_labels, vertex_count
 from hybridfe.parallel import together
 
 # A file's further coordinates may vary by this share of the mesh's extent, and still be dropped.
@@ -50,46 +51,10 @@ class RawMesh:
     remarks: list[str] = field(default_factory=list)
 
 
-def node_layout(shape: str, degree: int) -> basix.finite_element.FiniteElement:
-    """Return the Lagrange element whose evenly spaced nodes are those of a file's cells."""
-    variant = basix.LagrangeVariant.equispaced
-    return basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
-
-
-def node_count(cell: str, degree: int) -> int:
-    """The nodes of a complete Lagrange cell."""
-    return basix.polynomials.dim(basix.PolynomialType.legendre, basix.CellType[cell], degree)
-
-
 def _facets(cell: str, cells: np.ndarray) -> np.ndarray:
     """The vertices of each facet of each cell, in rows."""
     local = np.array(basix.topology(basix.CellType[cell])[-2])
     return cells[:, local].reshape(-1, local.shape[1])
-
-
-def set_labels(rows: np.ndarray) -> np.ndarray:
-    """A number for each set of vertices. This is several times quicker than `np.unique`."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    labels = np.zeros(len(rows), dtype=np.int64)
-    labels[order[1:]] = np.diff(rows[order], axis=0).any(axis=1).cumsum()
-    return labels
-
-
-def facets_among(raw: RawMesh, nodes: np.ndarray) -> np.ndarray:
-    """Return the boundary facets that some nodes cover; if they cover none, the inner ones.
-
-    The nodes on a facet's edges count too, unless the set holds only vertices.
-    """
-    element = node_layout(raw.cell, raw.degree)
-    member = np.isin(raw.cells, nodes)
-    corners = node_count(raw.cell, 1)
-    counted = corners + sum(map(len, element.entity_dofs[1])) * member[:, corners:].any()
-    columns = [[n for n in own if n < counted] for own in element.entity_closure_dofs[-2]]
-    facets = _facets(raw.cell, raw.cells)[member[:, columns].all(axis=2).ravel()]
-    labels = set_labels(facets)
-    outer = np.bincount(labels)[labels] == 1
-    return facets[outer] if outer.any() else facets
 
 
 class _Tagged(NamedTuple):
@@ -183,7 +148,8 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
     cells = renumber[cells]
     facets = _facets(raw.cell, cells)
     require_manifold(raw.cell, x, cells)
-    linked = [facets_among(raw, nodes) for pair in raw.links for nodes in pair]
+    blocks = [Block(raw.cell, raw.degree, raw.cells)]
+    linked = [facets_among(blocks, nodes)[0].rows for pair in raw.links for nodes in pair]
     kinds = zip(
         (*raw.groups, dict(enumerate(linked))),
         (cells[:, :corners], facets, facets),
@@ -197,7 +163,7 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
 
 def require_manifold(cell: str, x: np.ndarray, cells: np.ndarray) -> None:
     """DOLFINx would fail on any other mesh, or abort."""
-    corners = node_count(cell, 1)
+    corners = vertex_count(cell)
     facets = _facets(cell, cells)
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     if repeats.any():

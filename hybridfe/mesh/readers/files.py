@@ -13,10 +13,11 @@ from hybridfe.errors import InputError
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.domain import Domain
 from hybridfe.mesh.inspection import inspect
-from hybridfe.mesh.readers import abaqus, converted, decks, geo, msh, xdmf
+from hybridfe.mesh.readers import abaqus, converted, geo, msh, nastran, unv, xdmf
 from hybridfe.mesh.readers.child import read_in_child
-from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, raw_mesh, renumbered
+from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, renumbered
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
+from hybridfe.mesh.readers.raw import raw_mesh
 from hybridfe.mesh.readers.text import decode, encode, read_bytes
 from hybridfe.parallel import HOST, on_root
 
@@ -59,12 +60,14 @@ def _contents(
         return xdmf.contents_of(path, data, encoding)
     if suffix == ".inp":
         return abaqus.contents_of(path, data, encoding)
+    if suffix in nastran.SUFFIXES:
+        return nastran.contents_of(data, encoding)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         if suffix in converted.SUFFIXES:
             return converted.contents_of(path, data, encoding, scratch, max_time, name)
-        if suffix in decks.SUFFIXES:
-            return decks.contents_of(data, suffix, encoding, scratch, max_time)
+        if suffix == ".unv":
+            return unv.contents_of(data, encoding, scratch, max_time)
         if suffix == ".geo":
             source = geo.runnable(path, encoding, scratch / "mirror")
         elif suffix in (".msh", ".msh2", ".msh4"):
@@ -75,8 +78,8 @@ def _contents(
             source = scratch / f"part{CAD_SUFFIXES[suffix]}"
             source.write_bytes(encode(decode(data, encoding)))
         else:
-            known = ", ".join([*converted.SUFFIXES, *decks.SUFFIXES, *CAD_SUFFIXES])
-            raise InputError(f"the formats are .msh, .geo, .xdmf, .inp, {known}")
+            known = ", ".join([*converted.SUFFIXES, *nastran.SUFFIXES, *CAD_SUFFIXES])
+            raise InputError(f"the formats are .msh, .geo, .xdmf, .inp, .unv, {known}")
         try:
             if exact:
                 return Contents(**read_in_child("cad", source, scratch, max_time, size=size))
@@ -115,8 +118,8 @@ def read_mesh(
     Args:
         path: A CAD file (.step, .stp, .iges, .igs, .brep), a gmsh mesh (.msh, format 2.2 or 4.1,
             text or binary), a gmsh script (.geo, which is run and meshed), or an XDMF, Abaqus
-            (.inp), Nastran (.bdf, .nas), I-deas (.unv), VTK (.vtu, .pvtu, .vtk), Medit (.mesh) or
-            MED file.
+            (.inp), Nastran (.bdf, .nas), I-deas (.unv), VTK (.vtu, .pvtu, .vtk), Exodus (.e,
+            .exo), Medit (.mesh) or MED file.
         comm: The communicator. Rank 0 reads the file.
         size: About the longest edge of a cell, for a CAD file or with `exact`. None is needed.
         exact: Whether a .geo script is meshed as a CAD file is, in cells that follow its true
@@ -124,7 +127,7 @@ def read_mesh(
         name: That of the mesh to read from a MED file that holds several.
         encoding: Of a text file whose names are not in UTF-8, if it has no byte-order mark.
         facets: A second file with the tagged facets, as meshio's users write one.
-        max_time: Seconds for gmsh or meshio, which run in a child process; None for no limit.
+        max_time: Seconds for gmsh, VTK or meshio, which run in a child process; None for no limit.
 
     Raises:
         InputError: If the file is missing or damaged, or its shape is open or cannot be meshed.

@@ -1,32 +1,32 @@
-"""The further nodes of curved cells: adding those that a file leaves out, and sharing them all.
-
-Cells are in Basix's order here, in which the nodes of vertices, edges and faces follow each other.
-"""
+"""The further nodes of curved cells: adding those that a file leaves out, and sharing them all."""
 
 import basix
 import numpy as np
 
 from hybridfe.errors import InputError, place
-from hybridfe.mesh.readers.distribute import node_layout, set_labels
+from hybridfe.mesh.readers.blocks import Block, node_layout, quadratic_nodes, set_labels
 
-# The nodes of the quadratic cells that have none on their faces or inside.
-SERENDIPITY = {"quadrilateral": 8, "hexahedron": 20}
 # Two nodes of one edge or face are the same within this share of its size, as in single precision.
 SAME_PLACE = 1e-4
 
 
-def completed(shape: str, x: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Add the nodes with which a complete cell has just the shape of each serendipity cell."""
-    cell = basix.CellType[shape]
-    points = np.asarray(node_layout(shape, 2).points)
-    variants = basix.LagrangeVariant.equispaced, basix.DPCVariant.simplex_equispaced
-    serendipity = basix.create_element(basix.ElementFamily.serendipity, cell, 2, *variants)
-    known, missing = np.split(
-        np.asarray(serendipity.tabulate(0, points))[0, ..., 0], [cells.shape[1]]
-    )
-    added = missing @ np.linalg.inv(known) @ x[cells]
+def completed(block: Block, x: np.ndarray) -> tuple[Block, np.ndarray]:
+    """Return complete cells that have just the shape of serendipity cells, and all the nodes."""
+    entities = quadratic_nodes(block.shape)
+    missing = entities[block.rows.shape[1] :]
+    if block.degree != 2 or not missing:
+        return block, x
+    centres = []
+    for corners in missing:
+        edges = [n for n, own in enumerate(entities) if len(own) == 2 and set(own) < set(corners)]
+        straight = x[block.rows[:, corners]].mean(axis=1)
+        # The edges along each axis of a face or a cell bulge its centre by their mean bulge.
+        axes = np.log2(len(corners))
+        centres.append(straight + axes * (x[block.rows[:, edges]].mean(axis=1) - straight))
+    added = np.stack(centres, axis=1)
     numbers = len(x) + np.arange(added.size // 3).reshape(added.shape[:2])
-    return np.vstack([x, added.reshape(-1, 3)]), np.hstack([cells, numbers])
+    rows = np.hstack([block.rows, numbers])
+    return block._replace(rows=rows), np.vstack([x, added.reshape(-1, 3)])
 
 
 def shared(shape: str, degree: int, x: np.ndarray, cells: np.ndarray) -> np.ndarray:

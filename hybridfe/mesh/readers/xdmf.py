@@ -37,6 +37,9 @@ _MIXED = {
     36: ("triangle", 6),
     37: ("quadrilateral", 8),
     38: ("tetrahedron", 10),
+    39: ("pyramid", 13),
+    40: ("prism", 15),
+    41: ("prism", 18),
     48: ("hexahedron", 20),
     50: ("hexahedron", 27),
 }
@@ -138,7 +141,8 @@ def _mixed(numbers: list[int], base: int) -> Iterator[_Block]:
     at = count = 0
     while at < len(numbers):
         if numbers[at] not in _MIXED:
-            raise InputError(f"cells of XDMF's type {numbers[at]} are not supported")
+            kind = f"XDMF's type {numbers[at]}"
+            raise InputError(f"cells of {kind} are not supported: save the mesh as .msh")
         shape, nodes = _MIXED[numbers[at]]
         at += 1 if nodes else 2
         nodes = nodes or numbers[at - 1]

@@ -6,9 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import basix
 import gmsh
 import numpy as np
+
+from hybridfe.mesh.readers.blocks import node_layout
 
 # The entities of a group, each with its dimension; its tag; and its name, which may be empty.
 type Group = tuple[list[tuple[int, int]], int, str]
@@ -18,9 +19,6 @@ def read(path: Path, scratch: Path) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("Mesh.ReadGroupsOfElements", 1)
     gmsh.merge(str(path))
-    if path.suffix == ".bdf":  # its properties become entities, and no groups
-        for dim, tag in gmsh.model.getEntities():
-            gmsh.model.addPhysicalGroup(dim, [tag], tag)
     if path.suffix.lower() == ".geo":
         saved = _meshed_and_saved(scratch / "saved.msh")
         gmsh.clear()
@@ -104,20 +102,23 @@ def _blocks(
 def _layout(kind: int) -> tuple[str, np.ndarray]:
     """Return the shape of one of gmsh's types of element, and its nodes in Basix's order.
 
-    DOLFINx's own table of that order ends at degree 3. Types that are refused later keep gmsh's.
+    DOLFINx's own table of that order ends at degree 3. The further nodes of wedges and pyramids
+    keep gmsh's order, and are sorted later.
     """
     name, dim, degree, width, reference, _ = gmsh.model.mesh.getElementProperties(kind)
     shape = name.split()[0].lower().replace("line", "interval")
+    if shape == "pyramid":
+        return shape, np.array([0, 1, 3, 2, *range(4, width)])
     if shape not in ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"):
         return shape, np.arange(width)
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+    element = node_layout(shape, degree)
     # An incomplete cell may have as many nodes as a complete one of a lower degree.
     if degree > 2 and element.dim != width:
         return f"incomplete {shape}", np.arange(width)
     reference = reference.reshape(width, dim)
     reference = (reference - reference.min()) / np.ptp(reference)
-    return shape, np.abs(element.points[:width, None] - reference).sum(axis=2).argmin(axis=1)
+    points = np.asarray(element.points)[:width]
+    return shape, np.abs(points[:, None] - reference).sum(axis=2).argmin(axis=1)
 
 
 def _name(model: Any, dim: int, tag: int) -> str:

@@ -1,5 +1,6 @@
 """A Medit or MED mesh as plain arrays."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,14 @@ _FORMATS = {
     ".meshb": meshio.medit,
     ".med": meshio.med,
 }
+# meshio lacks these names of MED's complete quadratic cells.
+_FURTHER_MED_TYPES = {"QU9": "quad9", "H27": "hexahedron27", "P18": "wedge18"}
+
+
+def _refuse_skipped_cells(warning: str) -> None:
+    """Stand in for meshio's warning that it skips a section of a binary Medit file."""
+    if re.search(r"Gmf(Triangles|Quadrilaterals|Tetrahedra|Hexahedra|Prisms|Pyramids)", warning):
+        raise meshio.ReadError(warning)
 
 
 def _families(group: Any) -> dict[int, list[str]]:
@@ -38,7 +47,7 @@ def _sets(families: dict[int, list[str]], numbers: np.ndarray) -> dict[str, np.n
 
 
 def _keep_one(path: Path, name: str | None) -> None:
-    """Drop from our copy of a MED file all meshes but the named one, and their fields."""
+    """Drop from our copy of a MED file all meshes but the named one, and all fields."""
     with h5py.File(path, "r+") as file:
         names = list(file["ENS_MAA"])
         if name not in names and (name is not None or len(names) > 1):
@@ -48,12 +57,18 @@ def _keep_one(path: Path, name: str | None) -> None:
         for other in names if len(names) > 1 else ():
             if other != name:
                 del file["ENS_MAA"][other]
-                file.pop("CHA", None)
+        file.pop("CHA", None)
 
 
 def read(path: Path, _: Path, name: str | None) -> dict[str, Any]:
-    """For each block: its type, rows, arrays and named sets. `names` holds (tag, dimension)."""
+    """Return the nodes, and for each block its type, its rows, its arrays and its named sets.
+
+    `names` pairs each name of a group with its tag and its dimension.
+    """
     meshio.med._med._read_families = _families
+    meshio.med._med.med_to_meshio_type |= _FURTHER_MED_TYPES
+    meshio._mesh.topological_dimension |= {"wedge15": 3, "pyramid13": 3}
+    meshio.medit._medit.warn = _refuse_skipped_cells
     if path.suffix == ".med":
         _keep_one(path, name)
     try:
@@ -74,5 +89,5 @@ def read(path: Path, _: Path, name: str | None) -> dict[str, Any]:
         "x": mesh.points,
         "blocks": blocks,
         "node_sets": _sets(mesh.point_tags, node_families) if is_med else {},
-        "names": {name: pair for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)},
+        "names": [(name, pair) for name, pair in mesh.field_data.items() if np.shape(pair) == (2,)],
     }

@@ -1,6 +1,8 @@
 """A VTK mesh as plain arrays, as `by_meshio` gives them. All its pieces are read, and joined."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +22,7 @@ _READERS: dict[str, Any] = {
 # VTK's numbers of the types of cell, for each shape.
 _TYPES = {
     "vertex": (1, 2),
-    "line": (3, 21, 68),
+    "line": (3, 21, 35, 68),
     "triangle": (5, 22, 69),
     "quad": (8, 9, 23, 28, 70),
     "polygon": (7,),
@@ -36,41 +38,62 @@ _ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 
 def read(path: Path, _: Path) -> dict[str, Any]:
     """Return the nodes, and for each block its type, its rows and its arrays."""
-    log = vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(log)
     reader = _READERS[path.suffix.lower()]()
     reader.SetFileName(str(path))
     if path.suffix.lower() == ".vtk":
         reader.ReadAllScalarsOn()
-    reader.Update()
+    with heeding_complaints():
+        reader.Update()
     grid = reader.GetOutput()
-    if complaint := re.search(r"\(0x\w+\): (.*)|Generic Warning.*\n(.*)", log.GetOutput()):
-        raise InputError(
-            f"it is cut off or damaged, or is no unstructured grid ({complaint[1] or complaint[2]})"
-        )
-    if not grid.GetNumberOfCells():
-        raise InputError("the mesh has no cells")
-    x = vtk_to_numpy(grid.GetPoints().GetData())
-    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
-    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
-    if not 0 <= nodes.min() <= nodes.max() < len(x):
-        raise InputError("its cells name nodes that it does not have")
+    x = points_of(grid)
+    numbers = np.arange(len(x))
     if path.suffix.lower() == ".pvtu" or path.read_bytes().count(b"<Piece ") > 1:
         first, labels = np.unique(x, axis=0, return_index=True, return_inverse=True)[1:]
-        nodes = first[labels.ravel()][nodes]  # each piece has its own copy of a common node
-    kinds = np.column_stack(
-        [[grid.GetCellType(n) for n in range(len(offsets) - 1)], np.diff(offsets)]
-    )
+        numbers = first[labels.ravel()]  # each piece has its own copy of a common node
     arrays = _arrays(grid.GetCellData())
-    blocks: list[tuple] = []
+    blocks: list[tuple] = [
+        (shape, numbers[rows], {name: values[own] for name, values in arrays.items()}, {})
+        for shape, rows, own in cells_of(grid)
+    ]
+    names = [(name, pair) for name, pair in _arrays(grid.GetFieldData()).items() if pair.size == 2]
+    return {"x": x, "blocks": blocks, "node_sets": {}, "names": names}
+
+
+@contextmanager
+def heeding_complaints() -> Iterator[None]:
+    """Turn what VTK logs into an error. Its readers raise none, and go on with what they have."""
+    log = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(log)
+    yield
+    if complaint := re.search(r"\(0x\w+\): (.*)|Generic Warning.*\n(.*)", log.GetOutput()):
+        raise InputError(
+            "it is cut off or damaged, or is no unstructured grid of cells that VTK knows "
+            f"({complaint[1] or complaint[2]}): save the mesh as .msh"
+        )
+
+
+def points_of(grid: Any) -> np.ndarray:
+    """Return the nodes of a grid that must have cells."""
+    if grid is None or not grid.GetNumberOfCells():
+        raise InputError("the mesh has no cells")
+    return np.array(vtk_to_numpy(grid.GetPoints().GetData()))
+
+
+def cells_of(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield each shape of a grid's cells, with their rows of nodes and their places in the grid."""
+    if grid is None or not grid.GetNumberOfCells():
+        return
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
+    if not 0 <= nodes.min() <= nodes.max() < grid.GetNumberOfPoints():
+        raise InputError("it is damaged: its cells name nodes that it does not have")
+    types = [grid.GetCellType(number) for number in range(len(offsets) - 1)]
+    kinds = np.column_stack([types, np.diff(offsets)])
     for kind, width in np.unique(kinds, axis=0).tolist():
-        own = (kinds == (kind, width)).all(axis=1)
-        rows = nodes[offsets[:-1][own, None] + _ORDERS.get(kind, np.arange(width))]
+        own = np.flatnonzero((kinds == (kind, width)).all(axis=1))
         shape = _SHAPES.get(kind, f"VTK's {kind}")
         shape = {3: "triangle", 4: "quad"}.get(width, shape) if shape == "polygon" else shape
-        blocks.append((shape, rows, {name: values[own] for name, values in arrays.items()}, {}))
-    names = {name: pair for name, pair in _arrays(grid.GetFieldData()).items() if pair.size == 2}
-    return {"x": np.array(x), "blocks": blocks, "node_sets": {}, "names": names}
+        yield shape, nodes[offsets[own, None] + _ORDERS.get(kind, np.arange(width))], own
 
 
 def _arrays(data: Any) -> dict[str, np.ndarray]:
