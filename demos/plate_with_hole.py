@@ -1,4 +1,4 @@
-"""Linear elasticity on curved cells: −div σ(u) = 0 in a plate with a hole, pulled along x.
+"""Linear elasticity on exact cells: −div σ(u) = 0 in a plate with a hole, pulled along x.
 
 A quarter is modelled, in plane stress, with one component fixed on each symmetry line. The stress
 concentration is σ_xx at the top of the hole over the applied traction.
@@ -10,7 +10,7 @@ import hybridfe as hf
 import ufl
 from dolfinx import fem
 
-domain = hf.read_mesh(Path(__file__).parent / "../meshes/plate_with_hole.msh")
+domain = hf.read_mesh(Path(__file__).parent / "../meshes/plate_with_hole.geo", exact=True)
 V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 

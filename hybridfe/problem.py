@@ -56,7 +56,7 @@ class Observations:
     energy error. Lower it there for noisy data, so that the data only choose the constants.
 
     `noise` is the standard deviation of the values, or of each. The fit of a `Field` stops once
-    it matches them that well.
+    it matches them that well, and a fit that cannot match them so well is not `converged`.
     """
 
     points: ArrayLike

@@ -82,7 +82,7 @@ def solve(
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
         seed: Of everything random in the model and the optimizer.
         device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
-        max_time: Seconds for the solve; None for no limit. The first solution is always found.
+        max_time: Seconds for the solve; None for no limit. Some first solution is always found.
         max_steps: The most steps to take.
         max_memory: Bytes for each rank; by default its share of 60% of the machine's, its
             container's or its GPU's, whichever is least.

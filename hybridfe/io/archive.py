@@ -24,7 +24,7 @@ from hybridfe.errors import InputError
 from hybridfe.parallel import on_root, to_numpy
 from hybridfe.runtime.files import replacing
 
-VERSION = 6
+VERSION = 7
 # What the standard library and NumPy raise on bytes that are not what they should be.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
 # What we and our libraries raise on content that is not.

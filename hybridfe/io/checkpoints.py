@@ -36,10 +36,16 @@ ESTIMATE_OFFSET = 1e-3
 
 
 class Identity(NamedTuple):
-    """The `numbers` of a problem, and whether the iterative solver found them."""
+    """An identity holds the `numbers` of a problem. The last three are of its first solution.
+
+    Attributes:
+        iterated: Whether the iterative solver found that solution.
+        hurried: Whether lack of time has changed it, so that it tells nothing.
+    """
 
     numbers: list[float]
     iterated: bool = False
+    hurried: bool = False
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class Checkpoint:
             return Identity([*given, len(guess), np.abs(guess).sum(), guess @ guess])
         estimate = first.best.estimate
         found = estimate.norm, estimate.total + ESTIMATE_OFFSET, _signed_sum(first.best.function)
-        return Identity([*given, *found], first.best.iterations > 0)
+        return Identity([*given, *found], first.best.iterations > 0, first.hurried)
 
     def write(self, identity: Identity, state: AdaptiveState | FitState) -> None:
         history = [asdict(step) for step in state.history]
@@ -95,7 +101,8 @@ class Checkpoint:
         if isinstance(state, FitState):
             own = {"identity": identity.numbers} | _describe_fit(state)
         else:
-            own = {"problem": identity.numbers, "iterated": identity.iterated} | _describe(state)
+            own = {"problem": identity.numbers, "iterated": identity.iterated}
+            own |= {"hurried": identity.hurried} | _describe(state)
         archive.write(self.compiled.comm, self.path, "checkpoint", content | own)
 
     def resume[S: (AdaptiveState, FitState)](self, identity: Identity, first: S) -> S:
@@ -127,9 +134,12 @@ class Checkpoint:
         if identity.iterated or content.get("iterated"):
             shares[-len(ITERATED_SAME) :] = ITERATED_SAME
         if isinstance(first, AdaptiveState) and not self.compiled.unknowns.has_fields:
-            shares[-3:] += legacy.scatter(content, first)
+            shares[-3:] += legacy.scatter(content, first, self.compiled)
+        if identity.hurried or content.get("hurried"):
+            shares[-3:] = np.inf
         saved = content["problem" if is_local else "identity"]
-        return bool(np.allclose(saved, identity.numbers, rtol=shares, atol=0))
+        close = np.isclose(saved, identity.numbers, rtol=np.nan_to_num(shares, posinf=0), atol=0)
+        return bool((close | np.isinf(shares)).all())
 
 
 def _signed_sum(function: LocalFunction) -> float:

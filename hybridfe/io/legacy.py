@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.local.loop import AdaptiveState
 from hybridfe.local.pointwise import LARGEST_EXCESS
 from hybridfe.local.spaces.space import LINEAR
@@ -110,11 +111,15 @@ def _upgraded_fit(content: dict[str, Any]) -> dict[str, Any]:
     return content | {"training": training | {"memory": memory, "done": done}}
 
 
-def scatter(content: dict[str, Any], first: AdaptiveState) -> np.ndarray:
+def scatter(content: dict[str, Any], first: AdaptiveState, compiled: CompiledProblem) -> np.ndarray:
     """Return how far its version alone may have moved a checkpoint's first solution.
 
     The three shares are those of its norm, its estimate and its signed sum.
     """
+    # Up to version 6, Newton's method took other steps, and a solid's data were read more coarsely.
+    varying = compiled.cells.dim == 3 and compiled.boundary.constants is None
+    if "hurried" not in content and (varying or not compiled.linear):
+        return np.full(3, np.inf if "data" in content else REMARKED_SAME)
     if "octaves" not in content["iterates"][0]["function"]:
         return np.zeros(3)
     # Up to version 5, the first space had other marks in elasticity, and the estimate no guard.

@@ -31,6 +31,8 @@ VISIBLE = (0.1, 0.5)
 CUT_NORMAL = (1, 0.2, 0)
 # A cut that the user has placed is seen from this far to its side, and from this far above.
 ASKANCE = (0.45, 0.4)
+# A peak within this share of the diameter of the cut lies on it, and is drawn.
+ON_THE_CUT = 1e-3
 # A plane solution gets so many contour lines.
 CONTOURS = 14
 # Values beyond the scale are drawn as this share beyond it, lest they bleed into the cells nearby.
@@ -102,7 +104,8 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
         if any(np.isnan(face[DERIVED]).any() for face in surfaces.faces if face.n_cells):
             notes.append("The field is NaN where it is black")
         peak = picture.place_of(most)
-        if plane is not None and most.x is not None and (most.x - plane[0]) @ plane[1] > 0:
+        beyond = 0.0 if plane is None or most.x is None else (most.x - plane[0]) @ plane[1]
+        if beyond > ON_THE_CUT * cells.diameter:
             notes[0] += ", in the half that is cut away"
             peak = None
         camera = picture.camera(direction, peak, most.infinite_at is None)

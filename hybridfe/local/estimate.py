@@ -25,6 +25,7 @@ from hybridfe.local.blocks import Block, BlockEquations
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.pointwise import guarded
 from hybridfe.local.spaces.space import ENRICHMENT
+from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
 # The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
@@ -62,6 +63,13 @@ class Estimate:
     total: float
     least_norm: float = 0.0
     misfit: float = 0.0
+
+
+def unknown_error(mesh: Subdivision) -> Estimate:
+    """Return the estimate of a solution that was not checked: an error of 100%, spread evenly."""
+    even = np.full(len(mesh), 1 / mesh.total)
+    decays = np.full(len(mesh), SLOWEST_DECAY)
+    return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
 
 
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:

@@ -26,6 +26,9 @@ from hybridfe.local.spaces.function import LocalFunction, Piece
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.parallel import added, to_numpy, to_tensor, together
 
+# The state on each block. A linear problem has None for each.
+type States = Sequence[Any]
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -72,7 +75,7 @@ class Residual:
         wild: The squared H¹ seminorm of the states on this rank's wild points.
     """
 
-    states: Sequence[Any]
+    states: States
     fluxes: list[Tensor]
     averaged: bool
     wild: float
@@ -93,16 +96,21 @@ class Linearizer:
     @cached_property
     def lifts(self) -> list[Tensor | None]:
         """The jets of the lift on each block, if it has any."""
-        return [self._lift_on(block) for block in self.galerkin.blocks]
+        return [self.lift_on(block) for block in self.galerkin.blocks]
 
-    def _lift_on(self, block: Block) -> Tensor | None:
+    def lift_on(self, block: Block) -> Tensor | None:
         if not any((piece.rows(block.leaves) >= 0).any() for piece in self.lift.pieces):
             return None
         rule = None if block.on_facets else block.element.rule
         jets = self.lift.local_jets(block.leaves, block.sample.local, rule)
         return block.sample.to_physical(jets[:, : block.streams])
 
-    def residual(self, states: Sequence[Tensor | None], averaged: bool = False) -> Residual:
+    def states_of(self, solved: Solved) -> list[Tensor]:
+        """Return the jets of a solution of these equations on each block, with the lift."""
+        parts = zip(self.galerkin.blocks, solved.coefficients, self.lifts, strict=True)
+        return [block.jets(own) + (0 if lift is None else lift) for block, own, lift in parts]
+
+    def residual(self, states: States, averaged: bool = False) -> Residual:
         """At each block's state, of shape (leaves, streams, components, points)."""
         galerkin = self.galerkin
         form = self.galerkin.problem.form

@@ -1,6 +1,7 @@
 """The local hybrid: solve, estimate, and go on to the next space that the budget allows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -12,14 +13,17 @@ from hybridfe.local.hybrid import local_hybrid
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.spaces.places import singular_places
 from hybridfe.local.step import (
+    CUT_SHORT,
     UNSETTLED,
     Budget,
     Iterate,
     Kind,
     Task,
+    cautious_task,
     choose_task,
     first_task,
 )
+from hybridfe.local.watch import Cancelled, Watch
 from hybridfe.parallel import to_tensor
 from hybridfe.report import NEAR_ROUNDING, Reason, Report, Result, Step
 
@@ -28,8 +32,12 @@ from hybridfe.report import NEAR_ROUNDING, Reason, Report, Result, Step
 PLAN_UNTIL = 1.08
 ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
+# The first step gets more grace, since it has no estimate until it ends.
+FIRST_GRACE_SECONDS = 1.5
 # From the solution on the space before, Newton's method takes no more linear solves than these.
 USUAL_SOLVES = 4
+# From the user's guess, it takes as long as about so many with the tangents that the costs assume.
+SOLVES_FROM_A_GUESS = 20
 # A step that is much shorter than this is no proof of a fast machine.
 TELLING_SECONDS = 1.0
 # A fair problem may take this many times the iterations that were predicted. One on which they
@@ -79,6 +87,7 @@ class AdaptiveState:
         estimates: Those of all its steps. The `history` may begin with those of another method.
         failed: Whether the equations of the next space could not be solved.
         reason: Why there is no next step; None while there may be one.
+        hurried: For the first state, whether lack of time has changed its solution.
     """
 
     best: Iterate
@@ -88,10 +97,7 @@ class AdaptiveState:
     pace: Pace
     failed: bool = False
     reason: Reason | None = None
-
-
-class _Abandoned(Exception):
-    """Ends a step between two of its phases."""
+    hurried: bool = False
 
 
 @dataclass(frozen=True)
@@ -104,16 +110,33 @@ class Adaptation:
     kind: Kind
 
     def start(self) -> AdaptiveState:
-        """Solve in the first space."""
+        """Solve in the first space: the user's, or one of a lower degree if time is short."""
         memory = self.options.max_memory
-        space = self.kind.first_space(self.problem)
-        task = first_task(self.problem, space, self.options.tol, self._budget(Pace(), inf))
+        budget = self._budget(Pace(), inf)
+        usual = self.problem.compiled.space.degree
+        for degree in range(usual, 0, -1):
+            task = first_task(self.problem, degree, self.options.tol, budget)
+            if not self._is_too_slow(task):
+                break
         if task.cost.memory > memory:
             cells = self.problem.compiled.cells.total
             raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
-        first, pace = self._solve(task, None, Pace())
+        watch = Watch[Iterate](partial(self._is_over, FIRST_GRACE_SECONDS))
+        try:
+            first, pace = self._solve(task, None, Pace(), watch)
+        except Cancelled:
+            assert watch.fallback is not None
+            first = watch.fallback
+            pace = Pace()
         history = (self._entry("galerkin", first),)
-        return AdaptiveState(first, first, history, (first.estimate.total,), pace)
+        hurried = degree < usual or first.doubt == CUT_SHORT
+        return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
+
+    def _is_too_slow(self, first: Task) -> bool:
+        """Tell whether a first task would overrun `max_time`, where a lower degree can help."""
+        solves = 1 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
+        is_late = solves * first.cost.seconds > self.options.max_time + FIRST_GRACE_SECONDS
+        return is_late and self.kind.is_slow_to_start(self.problem)
 
     def step(self, state: AdaptiveState) -> AdaptiveState:
         """Choose the next space, solve on it, and estimate."""
@@ -123,16 +146,23 @@ class Adaptation:
         task: Task | Reason
         if state.latest.is_unfinished:  # it comes from a checkpoint
             task = budget.task(self.problem, state.latest.space, self.options.tol)
+            task = replace(task, last_resort=True)
         else:
             task = choose_task(self.problem, state.latest, self.options.tol, budget)
-        if not isinstance(task, Task):
-            return replace(state, reason=task)
-        try:
-            latest, pace = self._solve(task, state.latest, state.pace)
-        except _Abandoned:
-            return replace(state, reason=self._reason_to_stop(state))
-        except (NewtonError, SingularError):
-            return replace(state, failed=True, reason="stalled")
+        watch = Watch(partial(self._is_over, GRACE_SECONDS), state.latest)
+        while True:
+            if not isinstance(task, Task):
+                return replace(state, reason=task)
+            try:
+                latest, pace = self._solve(task, state.latest, state.pace, watch)
+                break
+            except Cancelled:
+                return replace(state, reason=self._reason_to_stop(state))
+            except (NewtonError, SingularError):
+                if task.last_resort or self.problem.compiled.linear:
+                    return replace(state, failed=True, reason="stalled")
+            budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
+            task = cautious_task(self.problem, state.latest, budget)
         better = latest.estimate.total < state.best.estimate.total or state.best.is_unfinished
         return AdaptiveState(
             best=latest if better or self.options.keep == "last" else state.best,
@@ -185,21 +215,22 @@ class Adaptation:
             return "geometry" if PROGRESS * latest.misfit > latest.floor else "rounding"
         return "stalled" if has_stalled(estimates, STALLING_STEPS, PROGRESS) else None
 
-    def _solve(self, task: Task, previous: Iterate | None, pace: Pace) -> tuple[Iterate, Pace]:
+    def _solve(
+        self, task: Task, previous: Iterate | None, pace: Pace, watch: Watch[Iterate]
+    ) -> tuple[Iterate, Pace]:
         """If the iterative solver fails for the first time, try again with a sturdier one."""
-        heed = self._heed if previous else lambda: None
         started = self.clock.elapsed()
-        iterate = self.kind.solve(self.problem, task, previous, self.options.tol, heed)
+        iterate = self.kind.solve(self.problem, task, previous, self.options.tol, watch)
         learnt = pace.after(task, iterate, self.clock.elapsed() - started)
         if learnt.patient and not pace.patient:
             sturdier = self._budget(learnt, inf).task(self.problem, task.space, task.goal)
             if previous is None or sturdier.cost.seconds <= self._time_left():
-                return self._solve(sturdier, previous, learnt)
+                sturdier = replace(sturdier, last_resort=task.last_resort)
+                return self._solve(sturdier, previous, learnt, watch)
         return iterate, learnt
 
-    def _heed(self) -> None:
-        if self._time_left(ABANDON_AT) + GRACE_SECONDS <= 0 or self.clock.interrupted():
-            raise _Abandoned
+    def _is_over(self, grace: float) -> bool:
+        return self._time_left(ABANDON_AT) + grace <= 0 or self.clock.interrupted()
 
     def _time_left(self, share: float = 1.0) -> float:
         """Until this share of `max_time` is used."""

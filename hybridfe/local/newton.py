@@ -1,4 +1,4 @@
-"""Newton's method on one space, damped by the residual. A linear problem takes one solve.
+"""Newton's method on one space, damped by the residual.
 
 The state is held as jets at the quadrature points. So it may start from any function, such as the
 solution on the space before. The last linearization also gives the rich solution.
@@ -7,6 +7,7 @@ In 3D a tangent at every point costs twenty times the residual. So there it is t
 leaf, for as long as the iteration contracts well with that.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,14 +19,12 @@ from torch import Tensor
 
 from hybridfe.errors import NewtonError, SingularError
 from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
-from hybridfe.forms.evaluate import Constants
 from hybridfe.forms.pointwise import applied
-from hybridfe.local.blocks import Block
+from hybridfe.limits import has_stalled
 from hybridfe.local.estimate import require_balance
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.level import solve_at_mean
-from hybridfe.local.lifts import lift
-from hybridfe.local.linearizer import Linearizer, Residual, Solved
+from hybridfe.local.linearizer import Linearizer, Residual, Solved, States
 from hybridfe.local.solvers.system import Solver, Unknowns
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import coarse_part
@@ -34,6 +33,10 @@ from hybridfe.parallel import added, to_numpy, to_tensor
 
 # From far away, Newton gains about one unit of the argument of an exponential in each iteration.
 MOST_ITERATIONS = 60
+# The iteration crawls if so many steps add up to no whole one, and hardly shrink. Undamped, it is
+# lost if so many whole ones hardly shrink.
+CRAWLING_STEPS = 4
+WANDERING_STEPS = 8
 # A step that must be damped below this share is no way to a solution.
 SHORTEST_STEP = 2.0**-24
 # Armijo's constant: the share of the predicted fall of the residual that a step must achieve.
@@ -54,28 +57,36 @@ MOST_AVERAGED = 12
 FEW_POINTS = 2e5
 
 
-def solve(
-    galerkin: Galerkin, constants: Constants, start: LocalFunction | None, accuracy: float
-) -> Solved:
-    """Iterations aim at this accuracy. Newton's start from `start`, or from the user's guess."""
-    lifted = lift(galerkin.problem, galerkin.space, galerkin.data, constants)
-    linearizer = Linearizer(galerkin, constants, lifted)
-    if galerkin.problem.compiled.linear:
-        return linearizer.solve(linearizer.residual([None] * len(galerkin.blocks)), accuracy)
-    try:
-        return _Newton(galerkin, linearizer, damps=True).run(start, accuracy)
-    except NewtonError:
-        # The way to a solution may lead uphill, as when a slender part turns far.
-        return _Newton(galerkin, linearizer, damps=False).run(start, accuracy)
+def start_states(galerkin: Galerkin, start: LocalFunction | None) -> list[Tensor]:
+    """Return the jets of a function on each block; without one, those of the user's guess."""
+    states = []
+    for block in galerkin.blocks:
+        sample = block.sample
+        jets = galerkin.problem.guess(sample) if start is None else start.jets(sample.batch).mT
+        assert jets is not None
+        states.append(jets[:, : block.streams].contiguous())
+    return states
 
 
 @dataclass(frozen=True)
-class _Newton:
-    """The iteration on one space. Unless it `damps` its steps, it only steps back from NaN."""
+class Newton:
+    """Newton's iteration on one space raises a `NewtonError` if it finds no solution.
 
-    galerkin: Galerkin
+    Attributes:
+        damps: Whether steps must lower the residual. Otherwise it only steps back from NaN.
+        may_crawl: Whether it goes on while it makes little headway.
+        observe: Is called with each iterate.
+    """
+
     linearizer: Linearizer
     damps: bool
+    may_crawl: bool = False
+    iterations: int = MOST_ITERATIONS
+    observe: Callable[[Solved], None] = lambda _: None
+
+    @property
+    def galerkin(self) -> Galerkin:
+        return self.linearizer.galerkin
 
     def _averaging_pays(self) -> bool:
         compiled = self.galerkin.problem.compiled
@@ -85,16 +96,17 @@ class _Newton:
         entries = compiled.comm.allreduce(points) * compiled.components**2
         return bool(self.damps and compiled.cells.dim == 3 and entries > FEW_POINTS)
 
-    def run(self, start: LocalFunction | None, accuracy: float) -> Solved:
-        """Until the error that the steps' contraction predicts is below `accuracy`."""
-        states = [self._start_on(block, start) for block in self.galerkin.blocks]
+    def run(self, states: States, accuracy: float) -> Solved:
+        """Iterate until the error that the steps' contraction predicts is below `accuracy`."""
         residual = self.linearizer.residual(states, self._averaging_pays())
         solver = None
         size = np.inf
         before = 0.0  # the size of the step before, if it tells the rate of contraction
         whole = False  # whether the states lie in the space and meet the Dirichlet data
         stiffenings = list(STIFFENINGS)
-        for iteration in range(MOST_ITERATIONS):
+        sizes: list[float] = []
+        shares: list[float] = []
+        for iteration in range(self.iterations):
             try:
                 solved = self._linear_solve(residual, solver, size, 0.0)
                 stiffening = 0.0
@@ -103,6 +115,7 @@ class _Newton:
                 solved = self._linear_solve(residual, solver, size, stiffening)
             if not iteration and self.galerkin.problem.compiled.floating:
                 require_balance(solved)
+            self.observe(solved)
             solver = solved.solver
             averaged = residual.averaged
             if not solver.settled:
@@ -121,6 +134,10 @@ class _Newton:
             share, residual = self._damped(residual, steps, solved, whole, small, stiffening)
             before = size if share == 1 and (whole or (small and averaged)) else 0.0
             whole |= share == 1
+            sizes.append(size)
+            shares.append(share)
+            if not self.may_crawl and self._crawls(sizes, shares):
+                break
             if averaged and (slow or share <= HEAVY_DAMPING or iteration == MOST_AVERAGED):
                 residual = self.linearizer.residual(residual.states)
                 size = np.inf
@@ -136,12 +153,12 @@ class _Newton:
         forcing = FIRST_FORCING if earlier is None else FORCING
         return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
 
-    def _start_on(self, block: Block, start: LocalFunction | None) -> Tensor:
-        problem = self.galerkin.problem
-        sample = block.sample
-        jets = problem.guess(sample) if start is None else start.jets(sample.batch).mT
-        assert jets is not None
-        return jets[:, : block.streams].contiguous()
+    def _crawls(self, sizes: list[float], shares: list[float]) -> bool:
+        """Tell from the steps' sizes, and the shares that were taken, that headway is poor."""
+        if not self.damps and has_stalled(sizes, WANDERING_STEPS, 1 / SLOW_CONTRACTION):
+            return True
+        held_back = len(shares) >= CRAWLING_STEPS and sum(shares[-CRAWLING_STEPS:]) <= 1
+        return held_back and sizes[-1] > SLOW_CONTRACTION * sizes[-CRAWLING_STEPS]
 
     def _steps(self, solved: Solved, residual: Residual) -> tuple[list[Tensor], float, float]:
         """The change of each state; its relative size in H¹, and that of the states' wild part."""
@@ -158,6 +175,8 @@ class _Newton:
                 streams = to_numpy(block.integral(jets.square()).sum(dim=(0, 2)))
                 row += 0 if block.on_facets else [streams[0] / diameter**2, streams[1:].sum()]
         step, (level, slope) = added(galerkin.comm, squares)
+        if not np.isfinite([*step, level, slope]).all():
+            raise NewtonError()
         # An offset must not make steps look small, but its rounding is there to stay.
         size = slope + SMALL_STEP**2 * level
         if not size > 0:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.local import newton
+from hybridfe.local import continuation
 from hybridfe.local.adaptation.cost import DIRECT_BONUS, Cost, cost_of
 from hybridfe.local.adaptation.marking import DEEPEST_MARK
-from hybridfe.local.adaptation.plan import first_space, next_space, plan_for
-from hybridfe.local.estimate import Estimate, estimate
+from hybridfe.local.adaptation.plan import HIGHEST_DEGREE, first_space, next_space, plan_for
+from hybridfe.local.estimate import Estimate, estimate, unknown_error
 from hybridfe.local.galerkin import Galerkin, galerkin_on
 from hybridfe.local.kinds.inverse import fit
 from hybridfe.local.linearizer import Solved
@@ -20,6 +20,7 @@ from hybridfe.local.solvers.iterative import Tuning
 from hybridfe.local.solvers.system import Solver
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace
+from hybridfe.local.watch import Watch
 from hybridfe.parallel import added, anywhere, gathered, largest, to_numpy
 from hybridfe.report import Reason, Result
 from hybridfe.singular.vertices import Vertices, survey
@@ -51,12 +52,19 @@ GUESS_DEGREE = 3
 # The boldest goal that the budget allows is found to within this factor. It must gain this much.
 RETREAT = 1.25
 SMALLEST_GAIN = 0.8
+# One degree more is hoped to leave this share of the error.
+CAUTIOUS_GAIN = 0.3
 # Iterations are hard to predict. A step that cannot end the solve gets this share of the time.
 ITERATIVE_SHARE = 0.75
 # With this part of the squared error in a probe that can go no deeper, more may lie below it.
 DOUBTFUL_SHARE = 0.1
 UNSETTLED = "the iterative solver did not converge"
 UNFINISHED = "the fit to the observations was cut short"
+CUT_SHORT = "the first step was cut short, so nothing is known of the error"
+MISSED = (
+    "the fit has not matched the observations to their noise. Check the model and the first "
+    "guesses, or state the noise of the values"
+)
 
 
 class Spectrum(NamedTuple):
@@ -99,17 +107,22 @@ class Iterate:
 
     @property
     def is_unfinished(self) -> bool:
-        return self.doubt == UNFINISHED
+        return self.doubt in (UNFINISHED, CUT_SHORT)
 
 
 @dataclass(frozen=True)
 class Task:
-    """A space to solve on, the estimate that is hoped for there, and the way to solve."""
+    """A space to solve on, the estimate that is hoped for there, and the way to solve.
+
+    Attributes:
+        last_resort: Whether no easier space is left, should Newton's method fail on this one.
+    """
 
     space: LocalSpace
     goal: float
     cost: Cost
     patient: bool
+    last_resort: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,6 +142,10 @@ class Budget:
 
     def allows(self, task: Task) -> bool:
         return task.cost.seconds <= self.seconds and task.cost.memory <= self.memory
+
+    def lack(self, task: Task) -> Reason:
+        """Return what is short for a task that is not allowed."""
+        return "memory" if task.cost.memory > self.memory else "time"
 
 
 class Kind:
@@ -152,10 +169,13 @@ class Kind:
     def surveyed(self, compiled: CompiledProblem) -> Vertices:
         return survey(compiled)
 
-    def first_space(self, problem: LocalProblem) -> LocalSpace:
-        """Return the user's space; or a richer one, if that might lose a nonlinear first guess."""
+    def is_slow_to_start(self, problem: LocalProblem) -> bool:
+        """Tell whether the first step takes many linear solves, and so must heed `max_time`."""
+        return not problem.compiled.linear
+
+    def first_space(self, problem: LocalProblem, degree: int) -> LocalSpace:
+        """Return the mesh with a degree; or a higher one, if that might lose a nonlinear guess."""
         compiled = problem.compiled
-        degree = compiled.space.degree
         guess = to_numpy(compiled.guess)
         shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())
         if shaped and compiled.components == 1 and compiled.free_dofs < FEW_DOFS:
@@ -168,19 +188,32 @@ class Kind:
         task: Task,
         previous: Iterate | None,
         tol: float,
-        heed: Callable[[], None],
+        watch: Watch[Iterate],
     ) -> Iterate:
-        """Solve in the coarse and in the rich space, and estimate. `heed` may raise to end that."""
-        return solve_on(galerkin_for(problem, task, previous, heed), task, previous, tol)[0]
+        """Solve in the coarse and the rich space, and estimate, unless the `watch` cancels it."""
+        galerkin = galerkin_for(problem, task, previous, watch.check)
+        return solve_on(galerkin, task, previous, tol, watch)[0]
 
     def finished(self, result: Result, iterate: Iterate) -> Result:
         """With what only this kind has."""
         return result
 
 
-def first_task(problem: LocalProblem, space: LocalSpace, tol: float, budget: Budget) -> Task:
+def first_task(problem: LocalProblem, degree: int, tol: float, budget: Budget) -> Task:
+    """Return the task of solving with one degree on the user's mesh."""
     goal = tol if problem.compiled.linear else max(tol, FIRST_GOAL)
-    return budget.task(problem, space, goal)
+    return budget.task(problem, budget.kind.first_space(problem, degree), goal)
+
+
+def cut_short(
+    galerkin: Galerkin,
+    function: LocalFunction,
+    parameters: np.ndarray,
+    spectrum: Spectrum | None = None,
+) -> Iterate:
+    """Return an iterate that has no estimate yet, for a solve that has to end now. Collective."""
+    unknown = unknown_error(galerkin.space.mesh)
+    return Iterate(function, unknown, parameters, galerkin.unknowns, CUT_SHORT, spectrum=spectrum)
 
 
 def galerkin_for(
@@ -193,7 +226,7 @@ def galerkin_for(
 
 
 def solve_on(
-    galerkin: Galerkin, task: Task, previous: Iterate | None, tol: float
+    galerkin: Galerkin, task: Task, previous: Iterate | None, tol: float, watch: Watch[Iterate]
 ) -> tuple[Iterate, Solver]:
     compiled = galerkin.problem.compiled
     start = None if previous is None else previous.function
@@ -201,21 +234,29 @@ def solve_on(
     accuracy = NEWTON_MARGIN * tol
     if galerkin.tuning is not None:
         accuracy = min(ITERATION_MARGIN * task.goal, ROUGHEST)
+
+    def offer(solved: Solved, parameters: np.ndarray = parameters) -> None:
+        if previous is None and not compiled.linear:
+            watch.offer(cut_short(galerkin, solved.function(), parameters))
+
+    matched = True
     if len(parameters):
         parameters = compiled.unknowns.revived(parameters)
-        parameters, solved, rich = fit(galerkin, parameters, start, min(accuracy, FIT_MARGIN * tol))
+        accuracy = min(accuracy, FIT_MARGIN * tol)
+        parameters, solved, rich, matched = fit(galerkin, parameters, start, accuracy, offer)
     else:
-        solved = newton.solve(galerkin, {}, start, accuracy)
+        solved = continuation.solve(galerkin, {}, start, accuracy, task.last_resort, offer)
         rich = solved.rich
     estimated = estimate(solved, rich)
     if galerkin.tuning is not None and not len(parameters):
         solved, estimated = _polished(solved, estimated, tol)
+    doubt = too_singular(task.space, estimated) if solved.solver.settled else UNSETTLED
     iterate = Iterate(
         function=solved.function(),
         estimate=estimated,
         parameters=parameters,
         unknowns=galerkin.unknowns,
-        doubt=too_singular(task.space, estimated) if solved.solver.settled else UNSETTLED,
+        doubt=doubt or ("" if matched or estimated.total > tol else MISSED),
         solves=solved.solves,
         iterations=solved.solver.iterations,
     )
@@ -242,7 +283,7 @@ def _further(solved: Solved, factor: float, accuracy: float) -> Solved:
     """Iterate on: by a factor if the problem is linear, and else to an accuracy."""
     if solved.galerkin.problem.compiled.linear:
         return solved.polished(factor)
-    return newton.solve(solved.galerkin, {}, solved.function(), accuracy)
+    return continuation.solve(solved.galerkin, {}, solved.function(), accuracy)
 
 
 def too_singular(space: LocalSpace, estimate: Estimate) -> str:
@@ -260,6 +301,11 @@ def choose_task(
     problem: LocalProblem, latest: Iterate, tol: float, budget: Budget
 ) -> Task | Reason:
     """The next task within a budget, or why there is none."""
+    compiled = problem.compiled
+    is_deforming = not compiled.linear and compiled.components > 1
+    if is_deforming and largest(compiled.comm, latest.space.degrees) == 1:
+        # Linear cells lock, so Newton's method would start too far off for a bolder step.
+        return cautious_task(problem, latest, budget)
     plan = plan_for(latest.space, latest.estimate, problem.vertices)
 
     def task_for(goal: float) -> Task:
@@ -277,11 +323,24 @@ def choose_task(
         bold = task.goal
         task = task_for(modest)
         if not budget.allows(task):
-            return "memory" if task.cost.memory > budget.memory else "time"
+            return budget.lack(task)
         while task.goal > RETREAT * bold:
             middle = task_for(np.sqrt(task.goal * bold))
             task, bold = (middle, bold) if budget.allows(middle) else (task, middle.goal)
     return "stalled" if _same(task.space, latest.space) else task
+
+
+def cautious_task(problem: LocalProblem, latest: Iterate, budget: Budget) -> Task | Reason:
+    """Return the task with one degree more on every leaf, or why the budget has no room for it.
+
+    Newton's method may fail on a space that resolves a corner where the material is unstable, as
+    rubber is under strong compression. This space adds the least.
+    """
+    space = replace(latest.space, degrees=latest.space.degrees + 1)
+    if largest(space.mesh.comm, space.degrees) > HIGHEST_DEGREE[space.mesh.dim]:
+        return "stalled"
+    task = budget.task(problem, space, CAUTIOUS_GAIN * latest.estimate.total)
+    return replace(task, last_resort=True) if budget.allows(task) else budget.lack(task)
 
 
 def _same(first: LocalSpace, second: LocalSpace) -> bool:

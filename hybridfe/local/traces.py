@@ -20,6 +20,11 @@ from hybridfe.parallel import together
 
 # Points beyond the degree across an edge or a face, so that the fit has a misfit to show.
 EXTRA_POINTS = 3
+# Data that vary are read at about this many points on all faces, lest a narrow spot slip through.
+FEWEST_POINTS = 20_000
+# That raises the points across one face up to this many, and in steps, so that rules recur.
+MOST_POINTS = 48
+POINT_STEP = 4
 # The weight grows no further this near to the rim, where the data have lost their digits.
 NEAR_RIM = 1e-9
 
@@ -79,6 +84,9 @@ def fit_on_faces(
     fits = np.stack([padded(values, size + 1)] * 2)
     members = np.pad([space.is_coarse, np.ones(size, dtype=bool)], ((0, 0), (0, 1)))
     misfits = np.zeros(len(space.mesh))
+    across = (FEWEST_POINTS / max(compiled.comm.allreduce(len(leaves)), 1)) ** 0.5
+    fewest = min(int(across) // POINT_STEP * POINT_STEP, MOST_POINTS)
+    fewest *= compiled.boundary.constants is None
     for traces in (_on_edges, _inside):
         # For each function and component: how many faces fix it, and the sums of their fits.
         sums = np.zeros((size + 1, 3, compiled.components))
@@ -86,7 +94,7 @@ def fit_on_faces(
             for basis, own, sides in space.facet_batches(leaves, facets):
                 numbers = space.numbers(basis, own, sides)
                 ruled = ruling_on(compiled, space, own, sides) >= 0
-                for trace in traces(basis):
+                for trace in traces(basis.rule(max(basis.degree + EXTRA_POINTS, fewest))):
                     columns = basis.entities == trace.entity
                     np.add.at(sums[:, 0], numbers[:, columns], ruled)
                     if compiled.boundary.constants is not None or not columns.any():
@@ -125,9 +133,8 @@ def _fit(
     return fit, np.square(rest - bubbles @ fit).sum(axis=(1, 2)) * basis.degree / 2
 
 
-def _on_edges(basis: Basis) -> Iterator[EntityRule]:
+def _on_edges(face: ProductRule) -> Iterator[EntityRule]:
     """A rule for each edge of a face, which is radial where the edge has powers."""
-    face = basis.rule(basis.degree + EXTRA_POINTS)
     # The units along the edges (1, 2), (0, 2) and (0, 1).
     units = [face.units, face.units, None] if face.ridge else [face.far, face.units, face.units]
     for entity, ends in enumerate(entities_of(2)):
@@ -137,9 +144,8 @@ def _on_edges(basis: Basis) -> Iterator[EntityRule]:
         yield EntityRule(entity, start + t * (end - start), _roots(rule))
 
 
-def _inside(basis: Basis) -> Iterator[EntityRule]:
-    rule = basis.rule(basis.degree + EXTRA_POINTS)
-    yield EntityRule(INTERIOR, rule.points, _roots(rule))
+def _inside(face: ProductRule) -> Iterator[EntityRule]:
+    yield EntityRule(INTERIOR, face.points, _roots(face))
 
 
 def _roots(rule: ProductRule) -> np.ndarray:

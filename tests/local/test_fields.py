@@ -63,7 +63,9 @@ def test_the_jacobian_is_that_of_finite_differences(make, model, shape):
     problem = make(mesh, field.expression, constant, observations=data, unknowns=[field, constant])
     compiled = compile_problem(problem, CPU)
     local = local_problem(compiled, Kind().surveyed(compiled))
-    galerkin = galerkin_on(local, Kind().first_space(local), None, None, lambda: None)
+    galerkin = galerkin_on(
+        local, Kind().first_space(local, local.compiled.space.degree), None, None, lambda: None
+    )
     forward = Forward(replace(galerkin, reusable=True), misfit_of(compiled), None)
     random = np.random.default_rng(0)
     parameters, direction = torch.tensor(random.normal(0, 0.3, (2, compiled.unknowns.size)))

@@ -1,7 +1,10 @@
 """Problems on which a coarse space, an unfinished solve or a user's slip once misled the solver."""
 
+import itertools
+
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -9,7 +12,10 @@ from helpers import WORLD, box, prefer, python, side, square, unfinished, unit_l
 from ufl import dx, grad, inner, pi, sin
 
 import hybridfe as hf
+from hybridfe.fe.factorization import factorize
 from hybridfe.gallery.case import arguments, laplace
+from hybridfe.local.solvers import lanczos
+from hybridfe.parallel import Halo
 
 
 @pytest.mark.ranks
@@ -55,6 +61,69 @@ def test_a_narrow_spot_in_dirichlet_data_is_read():
     spot = ufl.exp(-((x[0] - 0.413) ** 2 + (x[1] - 1) ** 2) / 0.02**2)
     solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, [hf.Dirichlet(x[1] + spot)]), tol=1e-2)
     assert solution([0.413, 1]) == pytest.approx(2, abs=0.05)
+
+
+@pytest.mark.parametrize("centre", [(0.413, 0.27), (0.8, 0.58)])
+def test_a_narrow_spot_on_the_face_of_a_solid_is_read(centre):
+    u, v, x = arguments(box(1, 1, 1))
+    point = ufl.as_vector([*centre, 1])
+    spot = ufl.exp(-inner(x - point, x - point) / 0.02**2)
+    problem = hf.Problem(laplace(u, v) * dx, None, [hf.Dirichlet(x[2] + spot)])
+    # The spot's own energy norm is about 0.2, and that of z is 1.
+    assert unfinished(problem, tol=1e-2, max_time=0).estimate > 0.03
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("load", "added", "stated", "converges"),
+    [(1, 0, 0, False), (0, 0, 0, True), (0, 1e-2, 1e-2, True), (0, 1e-2, 1e-3, False)],
+)
+def test_constants_that_miss_their_data_have_not_converged(load, added, stated, converges):
+    u, v, x = arguments(mesh := square(2))
+    k = fem.Constant(mesh, 1.0)
+    random = np.random.default_rng(0)
+    points = random.random((20, 2))
+    values = points[:, 0] * (1 - points[:, 0]) + random.normal(0, added, 20)
+    data = hf.Observations(points, values, noise=stated)
+    bcs = [hf.Dirichlet(0, side(mesh, 0, end)) for end in (0, 1)]
+    forms = k * laplace(u, v) * dx, (4 + 4 * load * x[1]) * v * dx
+    fit = unfinished(hf.Problem(*forms, bcs, observations=data, unknowns=[k]), tol=1e-4)
+    assert fit.estimate < 1e-4 and fit.converged == converges
+    assert converges or "has not matched the observations" in str(fit)
+
+
+def test_a_second_interrupt_inside_slepc_returns_the_modes(monkeypatch):
+    u, v, _ = arguments(square(6))
+    problem = hf.EigenProblem(laplace(u, v) * dx, u * v * dx, [hf.Dirichlet(0)], count=2)
+    mapped = lanczos._Run._mapped
+    calls = itertools.count()
+
+    def interrupted(*given):
+        if next(calls) == 20:  # the earlier calls are outside SLEPc
+            raise KeyboardInterrupt
+        return mapped(*given)
+
+    modes = unfinished(
+        problem, callback=lambda _: monkeypatch.setattr(lanczos._Run, "_mapped", interrupted)
+    )
+    assert modes.reason == "interrupted"
+    assert modes.values == pytest.approx(np.pi**2 * np.array([2, 5]), rel=0.2)
+
+
+@pytest.mark.ranks
+def test_all_negative_pivots_are_counted():
+    """On several ranks, MUMPS would leave out those of the last and largest front."""
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(32, 32))
+    shift = 3.01
+    matrix = scipy.sparse.kronsum(scipy.sparse.kronsum(line, line), line).tocsr()
+    matrix = (matrix - shift * scipy.sparse.eye_array(32**3)).tocsr()
+    values = np.linalg.eigvalsh(line.toarray())
+    below = int((values + values[:, None] + values[:, None, None] < shift).sum())
+    # Rank 0 holds the whole matrix, and MUMPS shares out the work.
+    owned = matrix.shape[0] * (WORLD.rank == 0)
+    halo = Halo(WORLD, owned, np.zeros(0, dtype=np.int64))
+    factors = factorize(halo, matrix[:owned, :owned], {}, {"pc_type": "cholesky"})
+    assert factors.negative_pivots() == below
 
 
 def test_the_iterative_solver_is_honest_near_a_resonance(monkeypatch):

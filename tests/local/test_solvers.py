@@ -31,7 +31,7 @@ BUDGET = step.Budget(KIND, np.inf, np.inf)
 def first_task(problem):
     compiled = compile_problem(problem, CPU)
     local = local_problem(compiled, KIND.surveyed(compiled))
-    return local, step.first_task(local, KIND.first_space(local), 1e-9, BUDGET)
+    return local, step.first_task(local, local.compiled.space.degree, 1e-9, BUDGET)
 
 
 def solve_with(problem, task, low):

@@ -5,7 +5,6 @@ function of the same shape, as in time stepping, it starts from their space. And
 walls and matrices there, it needs no new survey and no new factorization.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +23,7 @@ from hybridfe.local.solvers.direct import DirectSolver
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace, padded, space_on
 from hybridfe.local.step import Iterate, Kind, Task, galerkin_for, solve_on
+from hybridfe.local.watch import Watch
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import LeafBatch
 from hybridfe.mesh.refinement import isolate
@@ -119,8 +119,8 @@ class Chained(Kind):
                 return vertices
         return survey(compiled)
 
-    def first_space(self, problem: LocalProblem) -> LocalSpace:
-        own = super().first_space(problem)
+    def first_space(self, problem: LocalProblem, degree: int) -> LocalSpace:
+        own = super().first_space(problem, degree)
         return _inherited_space(self._data, problem.compiled, problem.vertices, own)
 
     def solve(
@@ -129,14 +129,14 @@ class Chained(Kind):
         task: Task,
         previous: Iterate | None,
         tol: float,
-        heed: Callable[[], None],
+        watch: Watch[Iterate],
     ) -> Iterate:
         # Only the first space can be the earlier one. After that, its factors would waste memory.
         earlier = self._handover.pop() if self._handover else None
         earlier = earlier if previous is None else None
-        galerkin = galerkin_for(problem, task, previous, heed)
+        galerkin = galerkin_for(problem, task, previous, watch.check)
         galerkin = replace(galerkin, reusable=self._repeats, earlier=earlier and earlier.solver)
-        iterate, solver = solve_on(galerkin, task, previous, tol)
+        iterate, solver = solve_on(galerkin, task, previous, tol, watch)
         if self._repeats and isinstance(solver, DirectSolver):
             vertices = problem.vertices
             same = earlier is not None and earlier.vertices is vertices

@@ -3,7 +3,6 @@
 SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, with the coarse space's factors.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,7 +36,8 @@ from hybridfe.local.solvers.iterative import Tuning, iterative_solver
 from hybridfe.local.solvers.lanczos import Pencil, krylov_dimension
 from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.local.spaces.space import LocalSpace, coarse_part
-from hybridfe.local.step import UNSETTLED, Iterate, Kind, Spectrum, Task, too_singular
+from hybridfe.local.step import UNSETTLED, Iterate, Kind, Spectrum, Task, cut_short, too_singular
+from hybridfe.local.watch import Watch
 from hybridfe.parallel import anywhere, to_numpy, together
 from hybridfe.problem import EigenProblem
 from hybridfe.report import Result
@@ -96,18 +96,21 @@ class Eigensolver(Kind):
         seconds = effort * (SEARCH_SECONDS + SEARCH_SOLVES[self.dim] * cost.seconds)
         return replace(cost, seconds=seconds, memory=effort * KEPT_FACTORS * cost.memory)
 
-    def first_space(self, problem: LocalProblem) -> LocalSpace:
+    def is_slow_to_start(self, problem: LocalProblem) -> bool:
+        return True
+
+    def first_space(self, problem: LocalProblem, degree: int) -> LocalSpace:
         """One in which M has a rank well above the dimension of SLEPc's Krylov space."""
-        space = super().first_space(problem)
+        space = super().first_space(problem, degree)
         wanted = RANK_FACTOR * krylov_dimension(self.count + 1)
         before = 0
         while True:
             raised = space
-            for degree in range(1, FIRST_DEGREE + 1):
+            for least in range(2, FIRST_DEGREE + 2):
                 rank, massive = self._rank(problem, raised)
                 if rank >= wanted:
                     return raised
-                raised = replace(space, degrees=np.maximum(space.degrees, (degree + 1) * massive))
+                raised = replace(space, degrees=np.maximum(space.degrees, least * massive))
             if rank <= before:
                 raise InputError(
                     "the form m of an EigenProblem must not act only at points, or where u is held"
@@ -144,21 +147,29 @@ class Eigensolver(Kind):
         task: Task,
         previous: Iterate | None,
         tol: float,
-        heed: Callable[[], None],
+        watch: Watch[Iterate],
     ) -> Iterate:
-        galerkin = replace(galerkin_on(problem, task.space, None, None, heed), reusable=True)
+        galerkin = galerkin_on(problem, task.space, None, None, watch.check)
+        galerkin = replace(galerkin, reusable=True)
         comm = galerkin.comm
         forms = self.stiffness, self.mass
         stiffness, mass = (_equations(galerkin, form) for form in forms)
         gauge = gauge_of(galerkin, stiffness, mass)
         found = self._search(galerkin, task, stiffness, mass, gauge, previous)
         definite, pencil, shift, margin, values, modes = found
-        weighed = pencil.weighed(modes)
-        richer = galerkin.brought_home(definite.enriched(modes, weighed, values))
         coarse = galerkin.brought_home(modes)
         solver = definite.solver
         lift = LocalFunction(task.space, problem.compiled.components, ())
         solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
+        stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
+        stacked = replace(stacked, components=self.count * lift.components)
+        wanted = values[: self.count]
+        if previous is None:
+            even = np.full((len(task.space.mesh), self.count), 1 / task.space.mesh.total)
+            unchecked = Spectrum(wanted + shift, np.abs(wanted), even, margin)
+            watch.offer(cut_short(galerkin, stacked, np.zeros(0), unchecked))
+        weighed = pencil.weighed(modes)
+        richer = galerkin.brought_home(definite.enriched(modes, weighed, values))
 
         # Where a stiff part turns, its strain cancels only to rounding.
         turning = gauge.mean * (lift.components > 1)
@@ -176,15 +187,14 @@ class Eigensolver(Kind):
             errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
         whole = combined(comm, estimates)
-        stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
         return Iterate(
-            function=replace(stacked, components=self.count * lift.components),
+            function=stacked,
             estimate=whole,
             parameters=np.zeros(0),
             unknowns=galerkin.unknowns,
             doubt=too_singular(task.space, whole) if solver.settled else UNSETTLED,
             iterations=solver.iterations,
-            spectrum=Spectrum(values[: self.count] + shift, errors + rounding, shares, margin),
+            spectrum=Spectrum(wanted + shift, errors + rounding, shares, margin),
         )
 
     def _search(

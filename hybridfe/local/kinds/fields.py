@@ -25,16 +25,17 @@ from hybridfe.forms.evaluate import Constants, Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.hardware import MEMORY_TILE, tiles
 from hybridfe.limits import Clock, has_stalled
-from hybridfe.local import newton
+from hybridfe.local import continuation
 from hybridfe.local.blocks import Block
 from hybridfe.local.estimate import ROUNDING, estimate
 from hybridfe.local.galerkin import Galerkin, galerkin_on
-from hybridfe.local.kinds.inverse import Misfit, misfit_of
+from hybridfe.local.kinds.inverse import OWN_ERROR, Misfit, misfit_of
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.problem import LocalProblem
 from hybridfe.local.solvers.direct import DirectSolver, direct_solver
 from hybridfe.local.spaces.function import LocalFunction
-from hybridfe.local.step import UNFINISHED, Iterate, Kind, Task, too_singular
+from hybridfe.local.step import MISSED, UNFINISHED, Iterate, Kind, Task, too_singular
+from hybridfe.local.watch import Watch
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.optimizers.base import Linearization, Memory, Objective
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
@@ -45,17 +46,12 @@ TIME_SHARE = 0.4
 # It has stalled if so many steps lower the misfit by less than this factor.
 PATIENT_STEPS = 10
 LEAST_GAIN = 1.2
-# A space's own error is fitted down to this many times its size.
-OWN_ERROR = 2.0
 # The adjoints of a batch of observations take at most this many numbers. Their products with the
 # network's tangents take so many bytes for each of those.
 LARGEST_TILE = 8 * MEMORY_TILE
 BYTES_FOR_AN_ADJOINT = 200
 # The optimizer holds about this many copies of the Jacobian.
 JACOBIAN_COPIES = 4
-# With no noise stated, a fit that stalls above this share of the data's spread has failed.
-UNSTATED_NOISE = 0.01
-NOISY = "the fit has not matched the observations to their noise"
 
 
 class _Late(Exception):
@@ -89,7 +85,9 @@ class Forward(Objective):
         parameters = agreed(self.galerkin.comm, parameters)
         if self.latest is None or not torch.equal(self.latest[0], parameters):
             self.latest = None  # frees its factors
-            solved = newton.solve(self.galerkin, self._constants(parameters), self.start, ROUNDING)
+            solved = continuation.solve(
+                self.galerkin, self._constants(parameters), self.start, ROUNDING
+            )
             self.latest = parameters, solved
             self.solves += 1
         return self.latest[1]
@@ -213,7 +211,7 @@ class FieldFit(Kind):
         task: Task,
         previous: Iterate | None,
         tol: float,
-        heed: Callable[[], None],
+        watch: Watch[Iterate],
     ) -> Iterate:
         compiled = problem.compiled
         start = None if previous is None else previous.function
@@ -228,7 +226,7 @@ class FieldFit(Kind):
         given = np.zeros(compiled.unknowns.size) if previous is None else previous.parameters
         parameters = to_tensor(given, compiled.device)
         solved = forward.solved(parameters)
-        heed()
+        watch.check()
         is_last = estimate(solved, solved.rich).total <= tol
         now = self.clock.elapsed()
         share_ends = now + TIME_SHARE * (self.max_time - now)
@@ -262,8 +260,8 @@ class FieldFit(Kind):
         doubt = too_singular(task.space, estimated)
         if is_last and not enough:
             doubt = UNFINISHED
-        elif is_last and max(aim, misfit.noise or UNSTATED_NOISE * misfit.spread) < norms[-1]:
-            doubt = NOISY
+        elif is_last and max(aim, misfit.tolerated) < norms[-1]:
+            doubt = MISSED
         return Iterate(
             function=solved.function(),
             estimate=estimated,

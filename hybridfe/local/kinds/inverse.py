@@ -4,6 +4,7 @@ The constants are few, so differences of whole solves give their derivatives. Th
 lift, or a nonlinear form, as it changes with the constants.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,9 +15,9 @@ from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.forms.observations import observed
-from hybridfe.local import newton
+from hybridfe.local import continuation
 from hybridfe.local.dirichlet import dirichlet_data
-from hybridfe.local.estimate import ROUNDING
+from hybridfe.local.estimate import FLAT, ROUNDING
 from hybridfe.local.galerkin import Galerkin
 from hybridfe.local.linearizer import Solved
 from hybridfe.local.spaces.function import LocalFunction
@@ -33,6 +34,12 @@ MOST_HALVINGS = 20
 NEGLIGIBLE_FALL = 1e-7
 # Noise explains a misfit up to so many standard deviations above its expected norm.
 NOISE_DEVIATIONS = 2.0
+# A few constants cannot fit the noise down. They have failed only at this many times that norm.
+UNLUCKY_NOISE = 1.5
+# With no noise stated, a fit that ends above this share of the data's spread has failed.
+UNSTATED_NOISE = 0.01
+# A space's own error at the points explains a misfit of this many times its size.
+OWN_ERROR = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,13 @@ class Misfit:
         mean = np.vstack([values for _, values, _ in self.sets]).mean(axis=0)
         parts = [((values - mean) * factors).ravel() for _, values, factors in self.sets]
         return float(np.linalg.norm(np.concatenate(parts)))
+
+    @property
+    def tolerated(self) -> float:
+        """The norm above which a misfit shows that the fit has failed."""
+        size = np.linalg.norm(np.concatenate([(v * f).ravel() for _, v, f in self.sets]))
+        spread = self.spread if self.spread > FLAT * size else size
+        return self.noise or float(UNSTATED_NOISE * spread)
 
     def __call__(self, function: LocalFunction) -> np.ndarray:
         parts = []
@@ -136,7 +150,7 @@ class _Forward:
             tried = replace(compiled, boundary=boundary, data=nodal_data(boundary, compiled.space))
             vertices = galerkin.problem.vertices.with_values_of(tried)
             galerkin = replace(galerkin, data=dirichlet_data(tried, vertices, galerkin.space))
-        return newton.solve(galerkin, constants, self.start, ROUNDING)
+        return continuation.solve(galerkin, constants, self.start, ROUNDING)
 
     def slopes(self, parameters: np.ndarray, sizes: np.ndarray) -> _Slopes:
         """By central differences, in proportion to the parameters' `sizes`."""
@@ -166,13 +180,31 @@ class _Forward:
         return None
 
 
+class Fit(NamedTuple):
+    """A fit has the constants' parameters, the coarse solution, and the rich one with its own fit.
+
+    Attributes:
+        matched: Whether noise, or the error of the space, explains what is left of the misfit.
+    """
+
+    parameters: np.ndarray
+    solved: Solved
+    rich: list[Tensor]
+    matched: bool
+
+
 def fit(
-    galerkin: Galerkin, parameters: np.ndarray, start: LocalFunction | None, accuracy: float
-) -> tuple[np.ndarray, Solved, list[Tensor]]:
-    """The parameters of the constants, the coarse solution, and the rich one with its own fit."""
+    galerkin: Galerkin,
+    parameters: np.ndarray,
+    start: LocalFunction | None,
+    accuracy: float,
+    observe: Callable[[Solved, np.ndarray], None],
+) -> Fit:
+    """Fit the constants from some first parameters, and let `observe` see each iterate."""
     misfit = misfit_of(galerkin.problem.compiled)
     solved = _Forward(galerkin, misfit, start).solve(parameters)
     for _ in range(MOST_ITERATIONS):
+        observe(solved, parameters)
         forward = _Forward(galerkin, misfit, solved.function())
         residual = misfit(solved.function())
         sizes = np.maximum(np.abs(parameters), 1)
@@ -187,7 +219,11 @@ def fit(
         parameters, solved = better
     else:
         solved = replace(solved, unconverged=change)
-    return parameters, solved, _refitted(solved, misfit, slopes)
+    residual = misfit(solved.function())
+    own_error = np.linalg.norm(misfit(solved.function(solved.rich)) - residual)
+    tolerated = misfit.tolerated * (UNLUCKY_NOISE if misfit.noise else 1)
+    matched = bool(np.linalg.norm(residual) <= tolerated + OWN_ERROR * own_error)
+    return Fit(parameters, solved, _refitted(solved, misfit, slopes), matched)
 
 
 def _refitted(solved: Solved, misfit: Misfit, slopes: _Slopes) -> list[Tensor]:
