@@ -17,7 +17,7 @@ dependencies:
   - meshio>=5.3.5
   - matplotlib-base>=3.8
   - pyvista>=0.45
-  - vtk>=9.4
+  - vtk-base>=9.4
   - threadpoolctl>=3.1
   - tqdm
   - pip

@@ -12,10 +12,10 @@ esac
 
 apt-get update
 DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends $LIBRARIES $DEBIAN_13 $torch
-rm -rf /var/lib/apt/lists/*
 
 /usr/bin/python3 -m venv --system-site-packages /opt/hybridfe
 /opt/hybridfe/bin/python -m pip install --no-cache-dir .
+bash docker/slim.sh
 
 useradd --create-home --uid 1000 hybridfe
 cp -r demos meshes /home/hybridfe/

@@ -7,14 +7,17 @@ from pathlib import Path
 from typing import Any
 
 ADVICE = (
-    "On Linux x86-64, `pip install '.[fenics]'` in the hybridfe checkout, or `make setup`, brings "
-    "one. Elsewhere use conda-forge's fenics-dolfinx (see environment.yml) or Debian 13's "
-    "python3-dolfinx-real."
+    "`make setup` in the hybridfe checkout installs one. Or use conda-forge's fenics-dolfinx (see "
+    "environment.yml), Debian 13's python3-dolfinx-real, or `pip install '.[fenics]'` on Linux "
+    "x86-64."
 )
 
 # GNU OpenMP's idle threads spin this often before they sleep. With its own 300,000, a solve takes
 # up to 40 times as long while another program has one of the cores; with none, half as long again.
 SPINS = 1000
+# conda's MKL comes with LLVM's OpenMP, whose threads spin for these milliseconds in place of 200.
+# Its OpenBLAS does too, but wakes them so often that it is better left alone.
+SPIN_MILLISECONDS = 1
 # Seconds in which the other ranks may report the same error, before the job is ended.
 LAST_WORDS = 1.0
 
@@ -23,6 +26,8 @@ def limit_spinning() -> None:
     """Unless the user has chosen. OpenMP reads this once, when torch is imported."""
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", str(SPINS))
+        if any(Path(sys.prefix).glob("lib/libmkl_core.*")):
+            os.environ.setdefault("KMP_BLOCKTIME", str(SPIN_MILLISECONDS))
 
 
 def started_as_command() -> bool:

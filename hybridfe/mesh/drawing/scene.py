@@ -152,8 +152,8 @@ def rendered(shots: list[tuple[list[Layer], Camera]]) -> list[np.ndarray]:
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(
-                "PyVista could not draw. Without a screen it needs OSMesa (libosmesa6).\n"
-                + done.stderr
+                "PyVista could not draw. Without a screen it needs a software renderer: "
+                "Debian's libosmesa6, or conda-forge's mesa-llvmpipe.\n" + done.stderr
             )
         with np.load(folder / "pixels.npz") as found:
             return list(found.values())
