@@ -1,6 +1,6 @@
 """Errors and estimates of `solve` on the gallery, over 5 seeds. Arguments choose problems.
 
-The local hybrid draws nothing at random, so in 1D and 2D the seeds differ only in their times.
+The hp solver draws nothing at random, so in 1D and 2D the seeds differ only in their times.
 """
 
 import sys

@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from common import store
 from dolfinx import mesh as dmesh
-from hybridfe.fe.quadrature import Quadrature
+from hybridfe.neural.projection.quadrature import Quadrature
 from hybridfe.gallery.case import poisson
-from hybridfe.hardware import choose_device
-from hybridfe.hardware import shared_cores
+from hybridfe.runtime.hardware import choose_device
+from hybridfe.runtime.hardware import shared_cores
 from hybridfe.models.base import Scales
 from hybridfe.models.base import Model
 from mpi4py import MPI
 from torch.func import grad_and_value, jacrev, vmap
 from hybridfe.fe.compiler import compile_problem
-from hybridfe.measurements.testspace import build_test_space
+from hybridfe.neural.projection.testspace import build_test_space
 
 
 class Autograd(Model):

@@ -3,27 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hybridfe import startup
-from hybridfe.errors import ConvergenceWarning, InputError
+from hybridfe.runtime import startup
+from hybridfe.runtime.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from hybridfe import gallery
-    from hybridfe.evaluated import Field
-    from hybridfe.measurements.collocation import Collocation
-    from hybridfe.measurements.energy import Energy
-    from hybridfe.measurements.green import EigenGreen, GreenSections, TestFunctions
-    from hybridfe.measurements.piecewise import H10Sections, NeumannGreenSections, RandomHats
-    from hybridfe.measurements.weak import DualNorm
-    from hybridfe.mesh.domain import Domain
-    from hybridfe.mesh.periodic import Periodic
-    from hybridfe.mesh.readers.files import read_mesh
-    from hybridfe.models.network import Network
-    from hybridfe.modes import Modes, load
-    from hybridfe.optimizers.amstramgram import AMStramGRAM
-    from hybridfe.optimizers.dsgnar import DSGNAR
-    from hybridfe.optimizers.gauss_newton import GaussNewton
-    from hybridfe.optimizers.levenberg import LevenbergMarquardt
-    from hybridfe.problem import (
+    from hybridfe.forms.evaluated import Field
+    from hybridfe.forms.problem import (
         Dirichlet,
         EigenProblem,
         NonlinearProblem,
@@ -31,9 +17,23 @@ if TYPE_CHECKING:
         PointLoad,
         Problem,
     )
+    from hybridfe.mesh.domain import Domain
+    from hybridfe.mesh.periodic import Periodic
+    from hybridfe.mesh.readers.files import read_mesh
+    from hybridfe.models.network import Network
+    from hybridfe.modes import Modes, load
+    from hybridfe.neural.measurements.collocation import Collocation
+    from hybridfe.neural.measurements.energy import Energy
+    from hybridfe.neural.measurements.green import EigenGreen, GreenSections, TestFunctions
+    from hybridfe.neural.measurements.piecewise import H10Sections, NeumannGreenSections, RandomHats
+    from hybridfe.neural.measurements.weak import DualNorm
+    from hybridfe.neural.training.choice import Features
+    from hybridfe.optimizers.amstramgram import AMStramGRAM
+    from hybridfe.optimizers.dsgnar import DSGNAR
+    from hybridfe.optimizers.gauss_newton import GaussNewton
+    from hybridfe.optimizers.levenberg import LevenbergMarquardt
     from hybridfe.solution import Solution
     from hybridfe.solver import solve
-    from hybridfe.training.choice import Features
 
 __version__ = "0.1.0"
 
@@ -42,8 +42,8 @@ _HOMES = {
     "mesh.domain": ["Domain"],
     "mesh.readers.files": ["read_mesh"],
     "mesh.periodic": ["Periodic"],
-    "evaluated": ["Field"],
-    "problem": [
+    "forms.evaluated": ["Field"],
+    "forms.problem": [
         "Problem",
         "NonlinearProblem",
         "EigenProblem",
@@ -55,12 +55,12 @@ _HOMES = {
     "solution": ["Solution"],
     "modes": ["Modes", "load"],
     "models.network": ["Network"],
-    "training.choice": ["Features"],
-    "measurements.weak": ["DualNorm"],
-    "measurements.piecewise": ["H10Sections", "NeumannGreenSections", "RandomHats"],
-    "measurements.green": ["GreenSections", "EigenGreen", "TestFunctions"],
-    "measurements.collocation": ["Collocation"],
-    "measurements.energy": ["Energy"],
+    "neural.training.choice": ["Features"],
+    "neural.measurements.weak": ["DualNorm"],
+    "neural.measurements.piecewise": ["H10Sections", "NeumannGreenSections", "RandomHats"],
+    "neural.measurements.green": ["GreenSections", "EigenGreen", "TestFunctions"],
+    "neural.measurements.collocation": ["Collocation"],
+    "neural.measurements.energy": ["Energy"],
     "optimizers.levenberg": ["LevenbergMarquardt"],
     "optimizers.gauss_newton": ["GaussNewton"],
     "optimizers.amstramgram": ["AMStramGRAM"],

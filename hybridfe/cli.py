@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import hybridfe
-from hybridfe import startup
+from hybridfe.runtime import startup
 
 
 def _count(text: str) -> int:
@@ -84,7 +84,7 @@ def _info() -> None:
     from mpi4py import MPI
     from petsc4py import PETSc
 
-    from hybridfe.hardware import choose_device, thread_count
+    from hybridfe.runtime.hardware import choose_device, thread_count
 
     def installed(name: str) -> str:
         try:

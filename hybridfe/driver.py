@@ -11,18 +11,18 @@ from typing import Any, Protocol
 from mpi4py import MPI
 from tqdm import tqdm
 
+from hybridfe.hp.adaptation.loop import AdaptiveState
 from hybridfe.io.checkpoints import Checkpoint
-from hybridfe.limits import Clock
-from hybridfe.local.loop import AdaptiveState
-from hybridfe.report import Result, Step
-from hybridfe.training.state import FitState
+from hybridfe.neural.training.state import FitState
+from hybridfe.results.report import Result, Step
+from hybridfe.runtime.limits import Clock
 
 # A checkpoint is written after a step if the last one is older than this.
 CHECKPOINT_SECONDS = 2.0
 
 
 class Method[S](Protocol):
-    """The local hybrid's `Adaptation`, or the paper's `Training` or `Growth`.
+    """The hp solver's `Adaptation`, or the paper's `Training` or `Growth`.
 
     A state never changes. A step returns the next; or the same with a `reason`, if the solve ends.
     """

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from mpi4py import MPI
 
-from hybridfe.hardware import choose_device
+from hybridfe.hp.analyses.modes import ModesResult
 from hybridfe.io.solutions import load_result, save_result
-from hybridfe.local.kinds.modes import ModesResult
 from hybridfe.models.network import Network
-from hybridfe.reactions import Equations
-from hybridfe.report import Result
+from hybridfe.results.reactions import Equations
+from hybridfe.results.report import Result
+from hybridfe.runtime.hardware import choose_device
 from hybridfe.solution import Solution
 
 

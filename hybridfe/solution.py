@@ -14,21 +14,21 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hybridfe.errors import InputError
-from hybridfe.evaluated import field_of
 from hybridfe.fe.space import Space
 from hybridfe.forms.data import nodal_element
 from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, values_of
+from hybridfe.forms.evaluated import field_of
 from hybridfe.forms.integrals import Integral, integrals_of
-from hybridfe.function import error_bounds, integral_of
-from hybridfe.hardware import shared_cores
+from hybridfe.hp.analyses.chains import SolutionData
 from hybridfe.io.solutions import save_result
-from hybridfe.local.kinds.chains import SolutionData
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
-from hybridfe.parallel import gathered, offset, to_tensor
-from hybridfe.reactions import Equations, reaction
-from hybridfe.report import Result
+from hybridfe.results.function import error_bounds, integral_of
+from hybridfe.results.reactions import Equations, reaction
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import shared_cores
+from hybridfe.runtime.parallel import gathered, offset, to_tensor
 
 # Integrals are taken to this share of the estimate.
 INTEGRAL_SHARE = 0.1

@@ -15,31 +15,31 @@ import torch
 from dolfinx import fem
 
 from hybridfe.driver import Driver, progress_bar, running_clock
-from hybridfe.errors import ConvergenceWarning, InputError, place
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
-from hybridfe.function import ModelFunction
-from hybridfe.hardware import choose_device, memory_share, shared_cores
+from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
+from hybridfe.hp.adaptation.loop import Adaptation
+from hybridfe.hp.adaptation.tasks import Kind
+from hybridfe.hp.analyses.chains import Chained, latest_data
+from hybridfe.hp.analyses.eigen import eigensolver
+from hybridfe.hp.analyses.fit import FieldFit
+from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.io.checkpoints import Checkpoint
-from hybridfe.limits import Options
-from hybridfe.local.kinds.chains import Chained, latest_data
-from hybridfe.local.kinds.eigen import eigensolver
-from hybridfe.local.kinds.fields import FieldFit
-from hybridfe.local.loop import Adaptation
-from hybridfe.local.problem import local_problem
-from hybridfe.local.step import Kind
-from hybridfe.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.models.network import Network
 from hybridfe.modes import wrapped
+from hybridfe.neural.measurements.weak import DualNorm, Mode, Tests
+from hybridfe.neural.projection.function import ModelFunction
+from hybridfe.neural.training.choice import Features, start_fit
+from hybridfe.neural.training.state import prepare_fit
 from hybridfe.optimizers.base import Optimizer
-from hybridfe.parallel import anywhere, gathered
-from hybridfe.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
-from hybridfe.reactions import equations_of
-from hybridfe.report import Result
-from hybridfe.training.choice import Features, start_fit
-from hybridfe.training.state import prepare_fit
+from hybridfe.results.reactions import equations_of
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import ConvergenceWarning, InputError, place
+from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
+from hybridfe.runtime.limits import Options
+from hybridfe.runtime.parallel import anywhere, gathered
 
-# Features that grow by themselves get this share of the time, if the local hybrid can take over.
+# Features that grow by themselves get this share of the time, if the hp solver can take over.
 GROWTH_TIME_SHARE = 0.5
 # It does not if they end for one of these reasons.
 FINAL_REASONS = ("steps", "interrupted", "rounding")
@@ -65,7 +65,7 @@ def solve(
 ) -> Any:
     """Solve a problem, and return its `Solution`; for an `EigenProblem`, its `Modes`. Collective.
 
-    The default is the local hybrid: finite elements of adaptive degree, with powers of r at
+    The default is the hp solver: finite elements of adaptive degree, with powers of r at
     singular vertices and edges. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
     gives the paper's hybrid instead: the problem's finite element space plus a global network.
 
@@ -76,7 +76,7 @@ def solve(
         problem: What to solve.
         tol: The aim for the estimated error in the energy norm, relative to the solution.
         model: The global network. Without one, the paper's hybrid grows features by itself, and
-            gives way to the local hybrid if they stall.
+            gives way to the hp solver if they stall.
         tests: How the residual is measured; `DualNorm()` by default.
         optimizer: What trains the model; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
@@ -128,11 +128,11 @@ def solve(
             method = ", ".join(map(_named, (model, tests, optimizer, hybrid, keep)))
             file = Checkpoint(Path(checkpoint), compiled, options, method, model)
         driver = Driver(clock, bar, file, None if callback is None else report)
-        if feature := _local_feature(compiled):
-            _require_local(compiled, feature, by_default and hybrid is True, checkpoint)
+        if feature := _hp_feature(compiled):
+            _require_hp(compiled, feature, by_default and hybrid is True, checkpoint)
             result = _adapted(compiled, options, driver, None)
-        elif model is None and hybrid is True and _suits_local_hybrid(compiled, max_steps):
-            result = _run_local(compiled, options, driver, None if by_default else tests)
+        elif model is None and hybrid is True and _suits_hp_solver(compiled, max_steps):
+            result = _run_hp(compiled, options, driver, None if by_default else tests)
         else:
             fitting = prepare_fit(compiled, options, clock, grows=model is None)
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
@@ -143,7 +143,7 @@ def solve(
     return wrapped(result, equations)
 
 
-def _suits_local_hybrid(compiled: CompiledProblem, max_steps: int | None) -> bool:
+def _suits_hp_solver(compiled: CompiledProblem, max_steps: int | None) -> bool:
     """No steps ask for u_n itself; and only a model can bend to data that no constant explains.
 
     In 3D the local space has no lifts for what has infinite energy.
@@ -154,8 +154,8 @@ def _suits_local_hybrid(compiled: CompiledProblem, max_steps: int | None) -> boo
     return max_steps != 0 and not assimilates and not (compiled.cells.dim == 3 and unbounded)
 
 
-def _local_feature(compiled: CompiledProblem) -> str:
-    """What the problem has that only the local hybrid solves, if anything."""
+def _hp_feature(compiled: CompiledProblem) -> str:
+    """What the problem has that only the hp solver solves, if anything."""
     if isinstance(compiled.problem, EigenProblem):
         return "an EigenProblem"
     if compiled.unknowns.has_fields:
@@ -165,12 +165,12 @@ def _local_feature(compiled: CompiledProblem) -> str:
     return "a periodic problem" if compiled.seams else ""
 
 
-def _require_local(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
+def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
     if not by_default:
         raise InputError(
             f"{what} needs the default solver: drop model, tests, optimizer and hybrid"
         )
-    if not _suits_local_hybrid(compiled, None):
+    if not _suits_hp_solver(compiled, None):
         raise InputError(
             f"{what} can have no observations without unknowns, and in 3D no point loads or "
             "Dirichlet values that clash: spread such a load over a patch"
@@ -179,10 +179,10 @@ def _require_local(compiled: CompiledProblem, what: str, by_default: bool, check
         raise InputError(f"{what} has no checkpoint: save its modes from a callback instead")
 
 
-def _run_local(
+def _run_hp(
     compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
 ) -> Result:
-    """The local hybrid, unless grown features have settled the matter before it."""
+    """The hp solver, unless grown features have settled the matter before it."""
     rival = _grown_features(compiled, options, driver, tests)
     if rival and (rival.report.converged or rival.report.reason in FINAL_REASONS):
         return rival
@@ -200,7 +200,7 @@ def _adapted(
     else:
         data = latest_data(compiled)
         kind = Kind() if data is None else Chained(data, compiled)
-    problem = local_problem(compiled, kind.surveyed(compiled))
+    problem = hp_problem(compiled, kind.surveyed(compiled))
     adaptation = Adaptation(problem, options, driver.clock, kind)
     return driver.run(adaptation, adaptation.start(), rival)
 
@@ -210,7 +210,7 @@ def _grown_features(
 ) -> Result | None:
     """Those that the user asks for with some `tests`, or else those in the checkpoint, if any."""
     file = driver.checkpoint if driver.checkpoint and driver.checkpoint.content else None
-    if (file and file.holds_local_hybrid) or not (file or tests):
+    if (file and file.holds_hp_solver) or not (file or tests):
         return None
     hurried = replace(options, max_time=GROWTH_TIME_SHARE * options.max_time)
     fitting = prepare_fit(compiled, hurried, driver.clock, grows=True)

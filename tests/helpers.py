@@ -15,16 +15,16 @@ from mpi4py import MPI
 
 import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
-from hybridfe.fe.quadrature import quadrature_for
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
-from hybridfe.local import step
-from hybridfe.local.adaptation import cost
-from hybridfe.measurements.testspace import build_test_space
+from hybridfe.hp.adaptation import cost
+from hybridfe.hp.adaptation import tasks as step
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.models.base import Scales
+from hybridfe.neural.projection.quadrature import quadrature_for
+from hybridfe.neural.projection.testspace import build_test_space
 from hybridfe.singular.vertices import survey
 
 ROOT = Path(__file__).parent.parent

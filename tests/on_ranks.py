@@ -17,9 +17,9 @@ from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.meshes import polygons
-from hybridfe.local.solvers.balance import Balance
-from hybridfe.parallel import summed
-from hybridfe.singular.singularities import find_singularities
+from hybridfe.hp.linalg.balance import Balance
+from hybridfe.neural.training.singularities import find_singularities
+from hybridfe.runtime.parallel import summed
 
 folder, results = Path(sys.argv[1]), {}
 points = np.array([[-0.5, 0.5], [0.01, 0.02], [0.0, 0.0], [-1.0, -0.3]])

@@ -7,7 +7,7 @@ import torch
 from helpers import network, space_of, unfinished
 
 import hybridfe as hf
-from hybridfe.fe.system import SparseSystem
+from hybridfe.neural.projection.system import SparseSystem
 
 RUNS = {
     "local": ("crossing", {}),

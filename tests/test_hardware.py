@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybridfe import hardware, startup
-from hybridfe.hardware import container_limits, cpu_quotas, tiles
+from hybridfe.runtime import hardware, startup
+from hybridfe.runtime.hardware import container_limits, cpu_quotas, tiles
 
 
 @pytest.mark.parametrize(

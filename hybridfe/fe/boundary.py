@@ -7,15 +7,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hybridfe.errors import InputError
 from hybridfe.fe.dolfinx_bcs import held_by
 from hybridfe.fe.jumps import BlurredJumps, blurred_jumps
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluate import Constants, Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
+from hybridfe.forms.problem import Dirichlet
 from hybridfe.mesh.cells import CellBatch, Cells
-from hybridfe.parallel import anywhere, to_numpy, together
-from hybridfe.problem import Dirichlet
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import anywhere, to_numpy, together
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import Kernel
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.forms.unknowns import UnknownConstants
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.periodic import Seams
-from hybridfe.parallel import to_numpy
-from hybridfe.problem import BaseProblem
+from hybridfe.runtime.parallel import to_numpy
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from hybridfe.errors import InputError, place, warn
 from hybridfe.fe.boundary import Boundary, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
 from hybridfe.fe.nodal import nodal_data
@@ -17,6 +16,7 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.coefficients import Tangent
 from hybridfe.forms.evaluate import require_finite
 from hybridfe.forms.integrals import check_elliptic, integrals_of
+from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.forms.unknowns import unknown_constants
 from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
@@ -24,8 +24,16 @@ from hybridfe.mesh.inspection import inspect
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.mesh.periodic import Seams, seams_of
 from hybridfe.mesh.rules import cell_rule, facet_rule
-from hybridfe.parallel import added, anywhere, gathered, smallest, to_numpy, to_tensor, together
-from hybridfe.problem import BaseProblem, EigenProblem
+from hybridfe.runtime.errors import InputError, place, warn
+from hybridfe.runtime.parallel import (
+    added,
+    anywhere,
+    gathered,
+    smallest,
+    to_numpy,
+    to_tensor,
+    together,
+)
 
 # The operator is sampled at this many points across each cell and facet.
 SAMPLE_ORDER = 2

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from hybridfe.errors import InputError, warn
 from hybridfe.fe.space import Space
 from hybridfe.mesh.inspection import place
-from hybridfe.parallel import anywhere, gathered
+from hybridfe.runtime.errors import InputError, warn
+from hybridfe.runtime.parallel import anywhere, gathered
 
 
 class Held(NamedTuple):

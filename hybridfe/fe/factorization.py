@@ -17,8 +17,8 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.errors import InputError, SingularError
-from hybridfe.parallel import Halo, anywhere, summed, to_numpy, to_tensor
+from hybridfe.runtime.errors import InputError, SingularError
+from hybridfe.runtime.parallel import Halo, anywhere, summed, to_numpy, to_tensor
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # An iterative solver of the user's runs to rounding. It is refused if it leaves this residual.

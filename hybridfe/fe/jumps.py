@@ -11,7 +11,7 @@ import basix
 import numpy as np
 
 from hybridfe.mesh.cells import CellBatch, Cells
-from hybridfe.parallel import gathered, largest, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import gathered, largest, to_numpy, to_tensor, together
 
 # From points to values of shape (cells, points, components).
 type Data = Callable[[CellBatch], np.ndarray]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.fe.boundary import Boundary, Condition
 from hybridfe.fe.jumps import BESIDE_VERTEX, LEAST_JUMP
 from hybridfe.fe.space import Space
 from hybridfe.mesh.rules import Rule, sample_rule
-from hybridfe.parallel import largest, together
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import largest, together
 
 # Values at one node clash if they differ by this share of the largest datum.
 CLASH = 1e-7

@@ -14,7 +14,7 @@ from torch import Tensor
 from hybridfe.forms.evaluate import field_jets
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import Rule, sample_rule, tabulate
-from hybridfe.parallel import Halo, offset, to_numpy, to_tensor
+from hybridfe.runtime.parallel import Halo, offset, to_numpy, to_tensor
 
 
 @lru_cache(maxsize=64)

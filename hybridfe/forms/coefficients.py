@@ -14,7 +14,7 @@ from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.models.jets import stream
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.parallel import to_tensor
 
 # Coefficients that differ by less than this share are the same but for rounding.
 SAME_COEFFICIENT = 1e-12

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from hybridfe.errors import InputError
-from hybridfe.evaluated import Evaluated
+from hybridfe.forms.evaluated import Evaluated
 from hybridfe.mesh.cells import Cells
+from hybridfe.runtime.errors import InputError
 
 
 def nodal_element(space: fem.FunctionSpace) -> Any:

@@ -10,14 +10,14 @@ import ufl.classes as uc
 from dolfinx import fem
 from torch import Tensor
 
-from hybridfe.errors import InputError
-from hybridfe.evaluated import Evaluated
 from hybridfe.forms.data import nodal_element, with_plain_data
+from hybridfe.forms.evaluated import Evaluated
 from hybridfe.forms.kernel import UNKNOWN, Input, Kernel, compile_kernel
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import tabulate
 from hybridfe.models.jets import stream
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # Values that stand in for those of some `fem.Constant`s, and functions for the jets of networks.
 type Constants = Mapping[Any, Any]

@@ -9,12 +9,12 @@ import ufl.classes as uc
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
-from hybridfe.errors import InputError
 from hybridfe.forms.data import is_cellwise, with_plain_data
 from hybridfe.forms.evaluate import check_terminals
 from hybridfe.forms.kernel import UNKNOWN, Kernel, compile_kernel
 from hybridfe.forms.subdomains import support_of
 from hybridfe.mesh.cells import Cells
+from hybridfe.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from hybridfe.errors import InputError
-from hybridfe.evaluated import Evaluated
+from hybridfe.forms.evaluated import Evaluated
+from hybridfe.runtime.errors import InputError
 
 
 class Input(NamedTuple):

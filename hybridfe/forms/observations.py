@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hybridfe.errors import InputError
+from hybridfe.forms.problem import Observations
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import Located, as_points, locate
-from hybridfe.problem import Observations
+from hybridfe.runtime.errors import InputError
 
 
 def observed(cells: Cells, data: Observations, components: int) -> tuple[Located, np.ndarray]:

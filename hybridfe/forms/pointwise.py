@@ -20,8 +20,8 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import UNKNOWN
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
-from hybridfe.problem import BaseProblem
 
 
 class _Parts(NamedTuple):

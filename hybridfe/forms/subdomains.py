@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from hybridfe.errors import InputError, warn
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.domain import OverlappingTags
-from hybridfe.parallel import anywhere, gathered, together
+from hybridfe.runtime.errors import InputError, warn
+from hybridfe.runtime.parallel import anywhere, gathered, together
 
 # In a list, so many numbers name one entity: a cell, or a cell and its facet, or two such pairs.
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}

@@ -16,15 +16,15 @@ from dolfinx import fem
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from hybridfe.errors import InputError
-from hybridfe.evaluated import Field, NetworkFunction
 from hybridfe.forms.evaluate import Constants
+from hybridfe.forms.evaluated import Field, NetworkFunction
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.models.base import Points
 from hybridfe.models.jets import stream
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # A positive constant below this share of its first guess has run to zero.
 VANISHED = 1e-6

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from hybridfe.errors import InputError
 from hybridfe.gallery import everyday, paper, reference
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.meshes import l_shape, split_square
+from hybridfe.runtime.errors import InputError
 
 __all__ = ["NAMES", "Case", "get", "l_shape", "split_square"]
 

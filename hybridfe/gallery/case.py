@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
+from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
 
 
 @dataclass(frozen=True)

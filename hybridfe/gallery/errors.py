@@ -7,17 +7,17 @@ from torch import Tensor
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of
-from hybridfe.function import error_bounds, mean_value
 from hybridfe.gallery.case import Case
-from hybridfe.local.hybrid import LocalHybrid
+from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.mesh.cells import CellBatch
+from hybridfe.results.function import error_bounds, mean_value
 from hybridfe.solution import Solution
 
 
 def energy_error(case: Case, solution: Solution) -> float:
     """The relative error in the norm that `solution.estimate` is for. Collective.
 
-    The local hybrid measures against the solution less its mean. A compliance tells the error
+    The hp solver measures against the solution less its mean. A compliance tells the error
     against the solution itself, and only down to the root of the compliance's own error.
     """
     if case.exact is None:
@@ -28,7 +28,7 @@ def energy_error(case: Case, solution: Solution) -> float:
     function = solution._function
     compiled = compile_problem(case.problem, function.space.cells.device)
     exact = compile_with_gradient(case.exact, compiled.cells)
-    mean = mean_value(function) * isinstance(function, LocalHybrid)
+    mean = mean_value(function) * isinstance(function, HpSolution)
 
     def energies(batch: CellBatch, jets: Tensor) -> Tensor:
         truth = jets_of(exact, batch)

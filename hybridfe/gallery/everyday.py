@@ -13,9 +13,9 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl import dx
 
+from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace
-from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 CHECKER_COMPLIANCES = {4: 0.036786581012993, 8: 0.02977090094596}
 FICHERA_CUBES = [(i, j, k) for i, j, k in product((-1, 0), repeat=3) if i + j + k]

@@ -13,7 +13,7 @@ from hybridfe.mesh.readers.contents import Contents
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
 from hybridfe.mesh.readers.gmsh_model import gmsh_model
 from hybridfe.mesh.readers.raw import raw_mesh
-from hybridfe.parallel import on_root
+from hybridfe.runtime.parallel import on_root
 
 type Polygon = Sequence[tuple[float, float]]
 

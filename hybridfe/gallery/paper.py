@@ -4,10 +4,10 @@ import ufl
 from dolfinx import fem
 from ufl import conditional, cos, dx, lt, pi, sin
 
+from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace, polar
 from hybridfe.mesh.domain import Domain
-from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 
 def multiscale(domain: Domain | None = None, degree: int = 1) -> Case:

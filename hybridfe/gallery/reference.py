@@ -10,9 +10,9 @@ from mpi4py import MPI
 from scipy.optimize import brentq
 from ufl import conditional, cos, div, dx, exp, grad, gt, pi, sin, sqrt
 
+from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
-from hybridfe.problem import Dirichlet, NonlinearProblem, Problem
 
 WORLD = MPI.COMM_WORLD
 L_SHAPE_INTEGRAL = 0.21407580  # ∫u for `l_shape`

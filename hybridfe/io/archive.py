@@ -20,9 +20,9 @@ import numpy as np
 import torch
 from mpi4py import MPI
 
-from hybridfe.errors import InputError
-from hybridfe.parallel import on_root, to_numpy
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.files import replacing
+from hybridfe.runtime.parallel import on_root, to_numpy
 
 VERSION = 7
 # What the standard library and NumPy raise on bytes that are not what they should be.

@@ -12,20 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.io import archive, legacy, local
+from hybridfe.hp.adaptation.loop import AdaptiveState, Pace
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.io import archive, legacy
+from hybridfe.io import hp as local
 from hybridfe.io.fingerprint import fingerprint, same_problem
 from hybridfe.io.models import rebuild_model
-from hybridfe.limits import Options
-from hybridfe.local.loop import AdaptiveState, Pace
-from hybridfe.local.spaces.function import LocalFunction
 from hybridfe.mesh.sharing import places_among_all
-from hybridfe.parallel import to_numpy, to_tensor, together
-from hybridfe.report import Step
-from hybridfe.training.check import Candidate
-from hybridfe.training.growth import GrowthProgress
-from hybridfe.training.state import FitState
+from hybridfe.neural.training.check import Candidate
+from hybridfe.neural.training.growth import GrowthProgress
+from hybridfe.neural.training.state import FitState
+from hybridfe.results.report import Step
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.limits import Options
+from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
 # The numbers of the same problem agree to this share. The iterative solver leaves the norm, the
 # estimate and the signed sum of its solution less certain.
@@ -77,7 +78,7 @@ class Checkpoint:
         return fingerprint(self.compiled)
 
     @property
-    def holds_local_hybrid(self) -> bool:
+    def holds_hp_solver(self) -> bool:
         return "iterates" in self.content
 
     def identity(self, method: Any, first: AdaptiveState | FitState) -> Identity:
@@ -128,7 +129,7 @@ class Checkpoint:
     def _is_ours(self, identity: Identity, first: AdaptiveState | FitState) -> bool:
         content = self.content
         is_local = isinstance(first, AdaptiveState)
-        if is_local != self.holds_local_hybrid or content["method"] != self.method:
+        if is_local != self.holds_hp_solver or content["method"] != self.method:
             return False
         shares = np.full(len(identity.numbers), SAME)
         if identity.iterated or content.get("iterated"):
@@ -142,7 +143,7 @@ class Checkpoint:
         return bool((close | np.isinf(shares)).all())
 
 
-def _signed_sum(function: LocalFunction) -> float:
+def _signed_sum(function: HpFunction) -> float:
     """A positive number that changes with a function's offset, sign and orientation."""
     geometry = function.space.geometry
     places = places_among_all(geometry.cells.comm, geometry.leaf_names)

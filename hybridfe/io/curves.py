@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, values_of
 from hybridfe.io.sampling import DERIVED, kernel_of
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image, sheet
 from hybridfe.mesh.locate import as_points, locate
-from hybridfe.parallel import added, on_root, to_numpy, together
-from hybridfe.report import Result
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import added, on_root, to_numpy, together
 
 # The pixels of a picture, and those for each inch.
 PIXELS = (910, 585)

@@ -13,7 +13,7 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
-from hybridfe.parallel import added, to_numpy, to_tensor
+from hybridfe.runtime.parallel import added, to_numpy, to_tensor
 
 # Two problems are the same if their sums differ by less than this share of the sums of sizes.
 SAME_DATA = 1e-11

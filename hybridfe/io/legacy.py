@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.local.loop import AdaptiveState
-from hybridfe.local.pointwise import LARGEST_EXCESS
-from hybridfe.local.spaces.space import LINEAR
-from hybridfe.local.step import too_singular
+from hybridfe.hp.adaptation.loop import AdaptiveState
+from hybridfe.hp.adaptation.tasks import too_singular
+from hybridfe.hp.estimators.gradient import LARGEST_EXCESS
+from hybridfe.hp.spaces.space import LINEAR
 from hybridfe.models.base import Functionals, Model, Points
 from hybridfe.models.blocks import FeatureBlock
 

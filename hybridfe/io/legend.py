@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridfe.errors import place
 from hybridfe.io.peaks import Extreme
 from hybridfe.mesh.drawing.scene import Camera
 from hybridfe.mesh.drawing.sheet import ImagePath, add_triad, frame, sheet
-from hybridfe.report import Report
+from hybridfe.results.report import Report
+from hybridfe.runtime.errors import place
 
 # In pixels: the sheet; the frame of the part, and its lower left corner; the colour bar's box.
 SHEET = (900, 720)

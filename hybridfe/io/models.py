@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from hybridfe.errors import InputError
 from hybridfe.io.legacy import Bumps, Sum
 from hybridfe.models.base import Model
 from hybridfe.models.blocks import CornerFunctions, RadialFunctions, Waves
@@ -12,6 +11,7 @@ from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import ModuleModel, wrap_module
 from hybridfe.models.network import Network
 from hybridfe.models.perceptron import Perceptron
+from hybridfe.runtime.errors import InputError
 
 _BLOCKS: dict[str, Any] = {
     block.kind: block for block in (Waves, CornerFunctions, RadialFunctions, Bumps)

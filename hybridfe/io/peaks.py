@@ -8,14 +8,14 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.forms.kernel import Kernel
 from hybridfe.io.sampling import INWARD, limit_of
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import Patches
 from hybridfe.mesh.rules import sample_rule
-from hybridfe.parallel import anywhere, gathered, offset, to_numpy, to_tensor, together
-from hybridfe.report import Result
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import anywhere, gathered, offset, to_numpy, to_tensor, together
 
 # A singular place rules the field within one cell, and this share of the diameter at most.
 SINGULAR_REACH = 0.02

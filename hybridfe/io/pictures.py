@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from hybridfe.errors import InputError
 from hybridfe.io import legend
 from hybridfe.io.curves import draw_interval, label_of
 from hybridfe.io.peaks import Extreme, Shown, extremes_of
@@ -19,8 +18,9 @@ from hybridfe.io.surfaces import Plane, Surfaces, kept, surfaces_of
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing import scene
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image
-from hybridfe.parallel import on_root
-from hybridfe.report import Result
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import on_root
 
 type Field = str | Callable[[Any], Any]
 

@@ -10,15 +10,15 @@ import ufl
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
-from hybridfe.function import Tiles
-from hybridfe.hardware import require_room
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import lattice, parts_for
-from hybridfe.parallel import to_numpy, together
-from hybridfe.report import Result
+from hybridfe.results.function import Tiles
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import require_room
+from hybridfe.runtime.parallel import to_numpy, together
 
 FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region", "degree", "marked")
 # The name of a derived field in a picture.

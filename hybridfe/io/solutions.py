@@ -15,23 +15,25 @@ import torch
 from dolfinx import fem
 from mpi4py import MPI
 
-from hybridfe.evaluated import NetworkFunction
 from hybridfe.fe.space import Space
-from hybridfe.function import ModelFunction
-from hybridfe.io import archive, legacy, local
+from hybridfe.forms.evaluated import NetworkFunction
+from hybridfe.hp.analyses.modes import ModesResult, modes_result
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.places import singular_places
+from hybridfe.hp.spaces.solution import HpSolution, hp_solution
+from hybridfe.io import archive, legacy
+from hybridfe.io import hp as local
 from hybridfe.io.models import rebuild_model
-from hybridfe.local.hybrid import LocalHybrid, local_hybrid
-from hybridfe.local.kinds.modes import ModesResult, modes_result
-from hybridfe.local.spaces.function import LocalFunction
-from hybridfe.local.spaces.places import singular_places
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS, Cells, cells_of
 from hybridfe.mesh.readers.blocks import node_count
 from hybridfe.mesh.readers.contents import DIMENSIONS
 from hybridfe.mesh.readers.distribute import require_manifold
 from hybridfe.mesh.rules import sample_rule
-from hybridfe.parallel import to_numpy, to_tensor, together
-from hybridfe.report import Reason, Report, Result, Step
+from hybridfe.neural.projection.function import ModelFunction
+from hybridfe.results.report import Report, Result, Step
+from hybridfe.runtime.limits import Reason
+from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
 # Beyond any that a solve can have had: the degree, the dofs of a cell, and the quadrature's order.
 HIGHEST_DEGREE = 100
@@ -64,7 +66,7 @@ def save_result(result: Result, path: Path) -> None:
             "errors": result.errors,
             "indicators": indicators,
         }
-    if isinstance(function, LocalHybrid):
+    if isinstance(function, HpSolution):
         stacked = result.stacked if isinstance(result, ModesResult) else function.local
         content["local"] = local.describe(stacked)
         content["parameters"] = function.parameters
@@ -123,10 +125,10 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
         # What else does not fit shows now, and not at the first use.
         for batch in cells.batches(cells.all[:PROBED], sample_rule(cells.reference_centre[None])):
             archive.require(own.jets(batch).shape[2:] == (1, components))
-    if isinstance(own, LocalFunction):
+    if isinstance(own, HpFunction):
         if "singular_places" not in content:
             report = replace(report, singular_places=singular_places(own, None))
-        own = local_hybrid(space, own, parameters, cells.regions)
+        own = hp_solution(space, own, parameters, cells.regions)
     result = Result(own, content["indicators"][cells.input_index], report, fields)
     if not modes:
         return result

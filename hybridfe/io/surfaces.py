@@ -16,7 +16,7 @@ from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing import scene
 from hybridfe.mesh.drawing.faces import points_and_normals
 from hybridfe.mesh.drawing.patches import Patches
-from hybridfe.parallel import gathered, together
+from hybridfe.runtime.parallel import gathered, together
 
 # A point of a plane, and its normal, which points to the side that is removed.
 type Plane = np.ndarray

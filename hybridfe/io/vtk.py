@@ -10,11 +10,11 @@ import pyvista
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridWriter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-from hybridfe.errors import InputError
 from hybridfe.io.sampling import Derived, grid_of, sample, whole_grid
-from hybridfe.parallel import on_root, together
-from hybridfe.report import Result
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.files import replacing
+from hybridfe.runtime.parallel import on_root, together
 
 
 def _save(grid: pyvista.UnstructuredGrid, path: Path) -> None:

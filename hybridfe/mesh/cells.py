@@ -18,14 +18,14 @@ import torch
 from dolfinx import mesh as dmesh
 from torch import Tensor
 
-from hybridfe.errors import InputError
-from hybridfe.hardware import tiles
 from hybridfe.mesh import compat
 from hybridfe.mesh.rules import VALUE_ROUNDING, Rule, depth, sample_rule, snapped, tabulate
 from hybridfe.mesh.sharing import input_order
 from hybridfe.mesh.simplex import inverted
 from hybridfe.models.base import Points
-from hybridfe.parallel import HOST, Halo, anywhere, bounds, gathered, to_tensor
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.parallel import HOST, Halo, anywhere, bounds, gathered, to_tensor
 
 # Bounds the memory of everything that is evaluated pointwise.
 BATCH_POINTS = 2**15

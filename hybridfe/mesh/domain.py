@@ -12,12 +12,12 @@ import ufl
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.drawing.faces import draw_faces, holding_tags, nearest_tags
 from hybridfe.mesh.locate import as_points
 from hybridfe.mesh.periodic import Periodic
-from hybridfe.parallel import HOST
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import HOST
 
 type Group = str | int | Sequence[str | int]
 

@@ -17,7 +17,7 @@ from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import Rule, shape_values
 from hybridfe.mesh.simplex import barycentric_gradients, facet_slots, inverted
 from hybridfe.mesh.subdivision import KEY_BITS, Subdivision
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.parallel import to_tensor
 
 # Data are read no nearer to a vertex than this share of its coordinates: four digits are left.
 NEAREST = 1e-12

@@ -10,12 +10,12 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from hybridfe.errors import InputError, place, warn
-from hybridfe.hardware import tiles
 from hybridfe.mesh.cells import BATCH_POINTS, Cells
 from hybridfe.mesh.locate import SLACK, cells_near
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
-from hybridfe.parallel import added, anywhere, gathered, to_numpy
+from hybridfe.runtime.errors import InputError, place, warn
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.parallel import added, anywhere, gathered, to_numpy
 
 # Where det J has the wrong sign by less than this share, it vanishes, as in a quarter-point cell.
 VANISHING = 1e-8

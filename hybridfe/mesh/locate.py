@@ -13,11 +13,11 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hybridfe.errors import InputError
-from hybridfe.hardware import shared_cores, tiles
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch, Cells
 from hybridfe.mesh.rules import depth
-from hybridfe.parallel import to_numpy, to_tensor, together
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import shared_cores, tiles
+from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
 # A point may lie this far outside a cell, in its reference coordinates; and so far outside a
 # curved one, since a true curve runs just beside it.

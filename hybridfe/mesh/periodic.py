@@ -14,10 +14,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.inspection import place
-from hybridfe.parallel import gathered
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import gathered
 
 # A shift has three digits in this base. Two differ by less than half of all there are.
 BASE = 8

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridfe.mesh.simplex import barycentric_gradients
 from hybridfe.mesh.subdivision import Subdivision, split
-from hybridfe.parallel import anywhere, largest
+from hybridfe.runtime.parallel import anywhere, largest
 
 # Seen from a singular vertex or edge, wider cells make the angular polynomials converge slowly.
 # Tetrahedra keep their right angles, since cutting those leaves slivers.

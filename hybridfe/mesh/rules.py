@@ -16,7 +16,7 @@ from basix import CellType
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.parallel import to_tensor
 
 type Apexes = tuple[tuple[float, ...], ...]
 

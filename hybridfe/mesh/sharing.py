@@ -10,7 +10,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from hybridfe.mesh import compat
-from hybridfe.parallel import anywhere, offset
+from hybridfe.runtime.parallel import anywhere, offset
 
 
 class Route:

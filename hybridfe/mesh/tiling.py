@@ -7,7 +7,7 @@ import numpy as np
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.sharing import places_among_all
 from hybridfe.mesh.subdivision import KEY_BITS, LENGTH_DIGITS, Subdivision
-from hybridfe.parallel import offset
+from hybridfe.runtime.parallel import offset
 
 # The two ways to cut a quadrilateral, and the planes that are positive in the second triangles.
 HALVES = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [1, 2, 3]]])

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hardware import tiles
+from hybridfe.runtime.hardware import tiles
 
 # Linear functionals on each group of points: stream → weights (groups, points, components, tests)
 type Functionals = dict[int, Tensor]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hybridfe.models import jets
 from hybridfe.models.base import Functionals, Points
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.parallel import to_tensor
 
 # A point this near to a block's origin, as a share of its coordinates, is the origin.
 AT_ORIGIN = 4e-16

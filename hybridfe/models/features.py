@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hardware import cache_tile
 from hybridfe.models.base import Functionals, Model, Points
 from hybridfe.models.blocks import FeatureBlock, Waves
 from hybridfe.models.jets import axes_of
+from hybridfe.runtime.hardware import cache_tile
 
 
 def _by_region(points: Points) -> tuple[Points, Tensor | None]:

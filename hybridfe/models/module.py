@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, jacrev, vmap
 
-from hybridfe.errors import InputError
-from hybridfe.hardware import MEMORY_TILE
 from hybridfe.models import jets
 from hybridfe.models.base import Functionals, Model, Points
-from hybridfe.parallel import to_numpy, to_tensor
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import MEMORY_TILE
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # A module's hidden layers are not known. Tiles allow for this many numbers at each point.
 NUMBERS_PER_POINT = 128

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.models.base import Scales
 from hybridfe.models.perceptron import ACTIVATIONS, Perceptron
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import to_tensor
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hardware import cache_tile, tiles
 from hybridfe.models import jets
 from hybridfe.models.base import Functionals, Model, Points
-from hybridfe.parallel import to_tensor
+from hybridfe.runtime.hardware import cache_tile, tiles
+from hybridfe.runtime.parallel import to_tensor
 
 
 def _tanh(z: Tensor, count: int) -> list[Tensor]:

@@ -13,7 +13,7 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.parallel import summed, to_numpy
+from hybridfe.runtime.parallel import summed, to_numpy
 
 # QR copies its rows, so it takes them in slabs: of this many for each column, and these at least.
 SLAB_ROWS_PER_COLUMN = 6

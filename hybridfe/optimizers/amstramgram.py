@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.optimizers.algebra import Spectrum
 from hybridfe.optimizers.base import Memory, Objective, Optimizer, Update
 from hybridfe.optimizers.gauss_newton import graded_steps, line_search
-from hybridfe.parallel import TINY, to_numpy
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import TINY, to_numpy
 
 
 def _elbow(values: np.ndarray) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.parallel import summed
+from hybridfe.runtime.parallel import summed
 
 # What an optimizer carries from one step to the next: plain numbers and lists, for a checkpoint.
 type Memory = Mapping[str, Any]

@@ -13,12 +13,12 @@ from mpi4py import MPI
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.optimizers.algebra import Spectrum
 from hybridfe.optimizers.base import Linearization, Memory, Objective, Optimizer, Update
 from hybridfe.optimizers.krylov import REACH, ritz_spectrum
 from hybridfe.optimizers.sketches import ColumnSketch, column_sketch, sketch_rows
-from hybridfe.parallel import TINY, largest, to_numpy
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import TINY, largest, to_numpy
 
 # The published settings. Each step tries so many radii, within this factor of the last.
 TRIAL_RADII = 24

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.errors import InputError
 from hybridfe.optimizers.algebra import Spectrum
 from hybridfe.optimizers.base import Memory, Objective, Optimizer, Update
+from hybridfe.runtime.errors import InputError
 
 # Without a ridge, smaller singular values than this share of the largest drown in JᵀJ's rounding.
 DEFAULT_CUTOFF = 1e-8

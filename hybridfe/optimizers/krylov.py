@@ -19,7 +19,7 @@ from hybridfe.optimizers.algebra import (
     solve_normal,
     triangular_factor,
 )
-from hybridfe.parallel import TINY, summed
+from hybridfe.runtime.parallel import TINY, summed
 
 # With this dimension, steps have about four digits at this factor from λ₀, and more nearer to it.
 DIMENSION = 80

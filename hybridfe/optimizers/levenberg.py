@@ -14,10 +14,10 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.hardware import cache_tile, tiles
 from hybridfe.optimizers.algebra import back_substitute, gram, solve_normal, triangular_factor
 from hybridfe.optimizers.base import Linearization, Memory, Objective, Optimizer, Update
-from hybridfe.parallel import summed
+from hybridfe.runtime.hardware import cache_tile, tiles
+from hybridfe.runtime.parallel import summed
 
 # From rows b to the x that minimizes |J x − b|² + λ |x|².
 type DampedSolver = Callable[[Tensor], Tensor]

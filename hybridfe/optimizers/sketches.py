@@ -9,8 +9,8 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.hardware import cache_tile, tiles
-from hybridfe.parallel import offset, summed, to_sparse, to_tensor
+from hybridfe.runtime.hardware import cache_tile, tiles
+from hybridfe.runtime.parallel import offset, summed, to_sparse, to_tensor
 
 # Each row goes to this many buckets. One alone would let large rows cancel each other.
 HASHES = 4

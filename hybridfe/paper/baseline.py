@@ -10,13 +10,13 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from hybridfe.fe.space import Space
-from hybridfe.function import ModelFunction
 from hybridfe.gallery.case import Case
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import cells_of
 from hybridfe.models.features import OutputLayer
-from hybridfe.parallel import HOST, to_tensor
-from hybridfe.report import Report, Result
+from hybridfe.neural.projection.function import ModelFunction
+from hybridfe.results.report import Report, Result
+from hybridfe.runtime.parallel import HOST, to_tensor
 from hybridfe.solution import Errors, Solution
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}

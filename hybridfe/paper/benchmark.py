@@ -14,8 +14,8 @@ from hybridfe.gallery import canonical, get
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.errors import energy_error
 from hybridfe.paper.presets import paper_setup
-from hybridfe.parallel import on_root
 from hybridfe.runtime.files import replacing
+from hybridfe.runtime.parallel import on_root
 
 KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds", "energy")
 

@@ -19,7 +19,7 @@ from hybridfe.paper import published
 from hybridfe.paper.baseline import standalone
 from hybridfe.paper.presets import paper_setup
 from hybridfe.paper.runs import PAPER_FE, Record, fe_case, median, stored
-from hybridfe.parallel import on_root
+from hybridfe.runtime.parallel import on_root
 
 
 def _grid(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Any]:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hybridfe.errors import InputError
 from hybridfe.paper import figures, published, runs
 from hybridfe.paper.published import Method
 from hybridfe.paper.tables import tables
-from hybridfe.parallel import on_root
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import on_root
 
 # Seconds for one run.
 QUICK_CAP = 10.0

@@ -13,12 +13,12 @@ from mpi4py import MPI
 import hybridfe as hf
 from hybridfe.gallery import meshes, paper
 from hybridfe.gallery.case import Case
-from hybridfe.hardware import thread_count
 from hybridfe.paper.baseline import FiniteElementRun, standalone
 from hybridfe.paper.presets import paper_setup
 from hybridfe.paper.published import DIMENSIONS, Method
-from hybridfe.parallel import on_root
 from hybridfe.runtime.files import replacing
+from hybridfe.runtime.hardware import thread_count
+from hybridfe.runtime.parallel import on_root
 
 type Record = dict[str, Any]
 

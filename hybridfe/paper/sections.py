@@ -12,14 +12,14 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.fe.weak import weak_form
-from hybridfe.measurements.extra import ExtraJacobian, ExtraRows
-from hybridfe.measurements.testspace import TestSpace
-from hybridfe.measurements.weak import Rows, WeakTests
 from hybridfe.mesh.locate import locate
 from hybridfe.mesh.rules import gauss
 from hybridfe.models.base import Model, Points
-from hybridfe.parallel import summed, to_numpy, to_tensor
+from hybridfe.neural.measurements.extra import ExtraJacobian, ExtraRows
+from hybridfe.neural.measurements.weak import Rows, WeakTests
+from hybridfe.neural.projection.testspace import TestSpace
+from hybridfe.neural.projection.weak import weak_form
+from hybridfe.runtime.parallel import summed, to_numpy, to_tensor
 
 # The paper's rule has so many Gauss points on each piece of an axis. JF's load jumps at this x.
 GAUSS_POINTS = 8

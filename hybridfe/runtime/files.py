@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from hybridfe.forms.evaluate import Reader
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.mesh.simplex import facet_slots
-from hybridfe.parallel import TINY, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import TINY, to_numpy, to_tensor, together
 from hybridfe.singular.fans import INSET, Fans, inside
 from hybridfe.singular.hinges import ALONG_EDGE, KINK_PER_MISFIT, hinges_of
 

@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.parallel import anywhere
+from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.compatibility import compatible
 from hybridfe.singular.exponents import rough_exponents
 from hybridfe.singular.fans import Fans

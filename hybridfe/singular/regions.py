@@ -16,7 +16,7 @@ from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
 from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.parallel import anywhere, gathered, offset, to_numpy
+from hybridfe.runtime.parallel import anywhere, gathered, offset, to_numpy
 
 # Data are compared at a cell's centre, and this share of the way to each of its vertices.
 NEAR_VERTICES = 0.999

@@ -13,7 +13,7 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.inspection import folds
 from hybridfe.mesh.simplex import facet_slots
-from hybridfe.parallel import added, anywhere, largest
+from hybridfe.runtime.parallel import added, anywhere, largest
 from hybridfe.singular import hinges
 from hybridfe.singular.first import first_geometry
 from hybridfe.singular.regions import wall_labels

@@ -13,7 +13,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hybridfe.errors import InputError
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.nodal import CLASH
 from hybridfe.forms import coefficients as co
@@ -21,7 +20,8 @@ from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.kernel import UNKNOWN, Kernel
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.rules import facet_vertices, sample_rule
-from hybridfe.parallel import anywhere, largest, to_numpy
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import anywhere, largest, to_numpy
 from hybridfe.singular import hinges
 from hybridfe.singular.fans import fans_at
 from hybridfe.singular.first import among, centres_of, first_geometry

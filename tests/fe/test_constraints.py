@@ -11,8 +11,8 @@ from ufl import dx
 
 import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
-from hybridfe.fe.system import condensed_system
 from hybridfe.gallery.case import arguments, laplace
+from hybridfe.neural.projection.system import condensed_system
 
 
 def test_a_node_at_which_the_data_clash_takes_the_mean_of_their_limits():

@@ -13,8 +13,8 @@ from helpers import WORLD, side, space_of, square, unfinished, written
 from ufl import dS, ds, dx, grad
 
 import hybridfe as hf
-from hybridfe.fe.assembly import JIT_OPTIONS
 from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.neural.projection.assembly import JIT_OPTIONS
 
 element = basix.ufl.element
 pytestmark = pytest.mark.ranks

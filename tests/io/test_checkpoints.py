@@ -25,11 +25,11 @@ from helpers import (
 import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.hp.adaptation.loop import Adaptation, Pace
+from hybridfe.hp.adaptation.tasks import Kind
+from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.io.checkpoints import Checkpoint
-from hybridfe.limits import Clock, Options
-from hybridfe.local.loop import Adaptation, Pace
-from hybridfe.local.problem import local_problem
-from hybridfe.local.step import Kind
+from hybridfe.runtime.limits import Clock, Options
 
 
 def test_a_checkpoint_on_hexahedra_resumes(tmp_path):
@@ -175,7 +175,7 @@ def test_version_5_checkpoints_resume_with_their_marks(tmp_path):
 def test_the_state_of_the_local_hybrid_comes_back_as_it_was(tmp_path):
     compiled = compile_problem(unit_load(), CPU)
     options = Options(1e-9, True, 0, np.inf, None, np.inf, "best")
-    local = local_problem(compiled, Kind().surveyed(compiled))
+    local = hp_problem(compiled, Kind().surveyed(compiled))
     method = Adaptation(local, options, Clock(WORLD, 0.0), Kind())
     first = method.start()
     state = replace(method.step(first), pace=Pace(1.5, 2.5, True))

@@ -6,7 +6,7 @@ from helpers import WORLD
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybridfe.local.solvers.balance import Work, even_targets
+from hybridfe.hp.linalg.balance import Work, even_targets
 from hybridfe.mesh.sharing import Shared, places_among_all
 
 

@@ -14,7 +14,7 @@ from hybridfe.models.base import Points, Scales
 from hybridfe.models.blocks import CornerFunctions, RadialFunctions, Waves
 from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import state_of, wrap_module
-from hybridfe.training.ladders import corner_ladders, plane_load_ladder, unknown_power_ladder
+from hybridfe.neural.training.ladders import corner_ladders, plane_load_ladder, unknown_power_ladder
 
 
 def sample(random, dim, groups=4, count=3):

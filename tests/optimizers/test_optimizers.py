@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hybridfe as hf
-from hybridfe.measurements.extra import ObservationRows
 from hybridfe.mesh.locate import locate
 from hybridfe.models.base import Points
 from hybridfe.models.blocks import Waves
 from hybridfe.models.features import OutputLayer
+from hybridfe.neural.measurements.extra import ObservationRows
 from hybridfe.optimizers import dsgnar
 from hybridfe.optimizers.algebra import gram, triangular_factor
 from hybridfe.optimizers.base import Linearization, Objective

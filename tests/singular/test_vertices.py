@@ -1,4 +1,4 @@
-"""The vertices and edges that the local hybrid may mark, and their exponents."""
+"""The vertices and edges that the hp solver may mark, and their exponents."""
 
 import pytest
 import ufl

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import gmsh
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.cad.curving import Carrier
 from hybridfe.mesh.cad.simplices import CurvedMesh, straight_mesh
+from hybridfe.runtime.errors import InputError
 
 GMSH_SIMPLICES = {1: 1, 2: 2, 3: 4}
 # The chords of a thin curved wall may cross. Each further attempt puts this many times the cells

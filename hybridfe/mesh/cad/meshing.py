@@ -11,12 +11,12 @@ from typing import NamedTuple
 import gmsh
 import numpy as np
 
-from hybridfe.errors import InputError, place
 from hybridfe.mesh.cad.curving import Carrier, curved, facet_gaps
 from hybridfe.mesh.cad.draft import Draft, Sizes, diameter, draft, first_sizes
 from hybridfe.mesh.cad.simplices import CurvedMesh
 from hybridfe.mesh.cad.splitting import caps, split
 from hybridfe.mesh.cad.untangling import freedoms, qualities, untangled
+from hybridfe.runtime.errors import InputError, place
 
 # Arcs of 45° keep cells in shape, and the solver is the quickest on so few.
 CELLS_ON_A_CIRCLE = 8

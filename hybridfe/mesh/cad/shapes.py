@@ -10,9 +10,9 @@ from typing import NamedTuple
 import gmsh
 import numpy as np
 
-from hybridfe.errors import InputError, place
 from hybridfe.mesh.cad import step_names
 from hybridfe.mesh.cad.draft import diameter
+from hybridfe.runtime.errors import InputError, place
 
 type Entity = tuple[int, int]
 

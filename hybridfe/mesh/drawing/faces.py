@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from hybridfe.errors import InputError, place, warn
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing.patches import Patches
 from hybridfe.mesh.drawing.sheet import ImagePath, add_triad, frame, require_image, sheet
 from hybridfe.mesh.locate import locate
-from hybridfe.parallel import anywhere, gathered, on_root, smallest, to_numpy
+from hybridfe.runtime.errors import InputError, place, warn
+from hybridfe.runtime.parallel import anywhere, gathered, on_root, smallest, to_numpy
 
 # Faces whose distances from a point differ by less than this share of the diameter are as near.
 TIE = 1e-7

@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from hybridfe.hardware import tiles
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch, Cells
 from hybridfe.mesh.rules import facet_vertices, sample_rule
+from hybridfe.runtime.hardware import tiles
 
 # A picture has about this many small simplices, by their dimension.
 PIECES = {1: 2e3, 2: 4e4, 3: 4e4}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyvista
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 # A scene is drawn with this many times the pixels along each axis, which smooths its edges.
 OVERSAMPLING = 2

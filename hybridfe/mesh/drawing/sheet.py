@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.files import replacing
 
 type ImagePath = str | PathLike[str] | None

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.blocks import FACET_SHAPES, set_labels
 from hybridfe.mesh.readers.contents import Contents, Group, require_nodes
 from hybridfe.mesh.readers.text import decode, read_bytes
+from hybridfe.runtime.errors import InputError
 
 # A type's family, with the number of its nodes as the group; and the shape for each number.
 _FAMILIES = {

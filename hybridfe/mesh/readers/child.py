@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 # A reader may take this many bytes of memory, and so many more for each byte of its file.
 BASE_MEMORY = 2**30

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.orders import Order
+from hybridfe.runtime.errors import InputError
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "polygon": 2}
 DIMENSIONS |= dict.fromkeys(["tetrahedron", "hexahedron", "prism", "pyramid", "polyhedron"], 3)

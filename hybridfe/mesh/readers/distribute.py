@@ -11,14 +11,14 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
-from hybridfe.errors import InputError, place, warn
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS
 from hybridfe.mesh.domain import PERIODIC_FACETS, Domain, OverlappingTags
 from hybridfe.mesh.inspection import OVERLAP
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.mesh.readers.blocks import Block, facets_among, set_labels, vertex_count
-from hybridfe.parallel import together
+from hybridfe.runtime.errors import InputError, place, warn
+from hybridfe.runtime.parallel import together
 
 # A file's further coordinates may vary by this share of the mesh's extent, and still be dropped.
 FLAT_ENOUGH = 1e-10

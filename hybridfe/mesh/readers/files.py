@@ -9,7 +9,6 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 from mpi4py import MPI
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.domain import Domain
 from hybridfe.mesh.inspection import inspect
@@ -19,7 +18,8 @@ from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, renumbered
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
 from hybridfe.mesh.readers.raw import raw_mesh
 from hybridfe.mesh.readers.text import decode, encode, read_bytes
-from hybridfe.parallel import HOST, on_root
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import HOST, on_root
 
 # Each suffix of a CAD file, and the one by which the reader knows its format.
 CAD_SUFFIXES = {

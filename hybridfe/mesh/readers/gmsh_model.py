@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 # More than any system's `struct sigaction` has.
 SIGACTION_BYTES = 512

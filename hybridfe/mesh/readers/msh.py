@@ -2,8 +2,8 @@
 
 import re
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.text import decode, encode
+from hybridfe.runtime.errors import InputError
 
 
 def _check_numbers(section: str, body: str) -> None:

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, groups_of
 from hybridfe.mesh.readers.text import decode
+from hybridfe.runtime.errors import InputError
 
 SUFFIXES = (".bdf", ".nas")
 # The cards of elements, with their shape and their most nodes. A solid's card ends with its nodes.

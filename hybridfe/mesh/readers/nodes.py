@@ -3,8 +3,8 @@
 import basix
 import numpy as np
 
-from hybridfe.errors import InputError, place
 from hybridfe.mesh.readers.blocks import Block, node_layout, quadratic_nodes, set_labels
+from hybridfe.runtime.errors import InputError, place
 
 # Two nodes of one edge or face are the same within this share of its size, as in single precision.
 SAME_PLACE = 1e-4

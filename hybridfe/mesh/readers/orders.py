@@ -8,7 +8,6 @@ from dolfinx import mesh as dmesh
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.blocks import (
     Block,
     node_count,
@@ -17,6 +16,7 @@ from hybridfe.mesh.readers.blocks import (
     topology_of,
     vertex_count,
 )
+from hybridfe.runtime.errors import InputError
 
 type Order = Literal["vtk", "basix"]
 

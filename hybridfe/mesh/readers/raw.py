@@ -4,7 +4,6 @@ from collections import defaultdict
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.blocks import FACET_SHAPES, Block, facets_among, topology_of
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, Group, require_nodes
 from hybridfe.mesh.readers.cutting import node_ranks, simplices_of
@@ -12,6 +11,7 @@ from hybridfe.mesh.readers.distribute import RawMesh
 from hybridfe.mesh.readers.nodes import completed, shared
 from hybridfe.mesh.readers.orders import CUT_SHAPES, NATIVE_SHAPES, ordered, vertices_of
 from hybridfe.mesh.readers.text import legible
+from hybridfe.runtime.errors import InputError
 
 
 def raw_mesh(contents: Contents, encoding: str | None = None) -> RawMesh:

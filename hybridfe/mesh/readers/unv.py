@@ -4,10 +4,10 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.child import read_in_child
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents
 from hybridfe.mesh.readers.text import decode, encode
+from hybridfe.runtime.errors import InputError
 
 # The format's numbers for the types of element, by their dimension. 312 is Salome's pyramid.
 _TYPES = {1: range(11, 33), 2: range(41, 97), 3: [*range(101, 122), 312]}

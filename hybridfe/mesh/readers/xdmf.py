@@ -10,7 +10,6 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.contents import (
     DIMENSIONS,
     Contents,
@@ -20,6 +19,7 @@ from hybridfe.mesh.readers.contents import (
     shape_of,
 )
 from hybridfe.mesh.readers.xdmf_items import Document, option
+from hybridfe.runtime.errors import InputError
 
 # The codes of a mixed topology, with their shapes and nodes. Where none are given, the file does.
 _MIXED = {

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.text import as_xml, read_bytes
+from hybridfe.runtime.errors import InputError
 
 _INCLUDE = "{http://www.w3.org/2001/XInclude}include"
 _INCLUDES = (_INCLUDE, _INCLUDE.replace("http", "https"), _INCLUDE.replace("2001", "2003"))

@@ -5,12 +5,12 @@ from typing import Any
 
 import gmsh
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.cad import shapes
 from hybridfe.mesh.cad.draft import diameter
 from hybridfe.mesh.cad.meshing import exact_mesh
 from hybridfe.mesh.cad.simplices import SHAPES
 from hybridfe.mesh.readers.jobs.by_gmsh import physical_groups
+from hybridfe.runtime.errors import InputError
 
 # Without a size, cells are as long as this many times the part is thick, within these shares of
 # its diameter. Longer ones would slow the iterative solver.

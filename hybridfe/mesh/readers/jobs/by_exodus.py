@@ -11,8 +11,8 @@ import numpy as np
 from scipy.io import netcdf_file
 from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
-from hybridfe.errors import InputError
 from hybridfe.mesh.readers.jobs.by_vtk import cells_of, heeding_complaints, points_of
+from hybridfe.runtime.errors import InputError
 
 # For each kind of object, its place among the blocks of VTK's output.
 _PLACES = {

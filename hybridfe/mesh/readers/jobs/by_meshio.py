@@ -8,7 +8,7 @@ import h5py
 import meshio
 import numpy as np
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 # `meshio.read` would end the process on an error, and not tell it.
 _FORMATS = {

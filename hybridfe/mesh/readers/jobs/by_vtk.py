@@ -12,7 +12,7 @@ from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
-from hybridfe.errors import InputError
+from hybridfe.runtime.errors import InputError
 
 _READERS: dict[str, Any] = {
     ".vtu": vtkXMLUnstructuredGridReader,

@@ -37,7 +37,7 @@ def _import_bare_package() -> None:
 
 def main(job: str, file: str, answer: str, seconds: str, memory: str, options: str) -> None:
     _import_bare_package()
-    from hybridfe.errors import InputError
+    from hybridfe.runtime.errors import InputError
 
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

@@ -1,0 +1,275 @@
+"""What is to be solved: forms, boundary conditions, point loads and observations."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.algorithms import extract_arguments
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from hybridfe.forms.evaluated import Field
+from hybridfe.mesh.periodic import Periodic
+from hybridfe.runtime.errors import InputError
+
+type Condition = Dirichlet | fem.DirichletBC | Periodic
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """The condition u = value on some facets.
+
+    Args:
+        value: A number (or one for each component), a UFL expression, or a callable that maps
+            points of shape (3, n) to values of shape (n,) or (components, n).
+        facets: Facet indices as DOLFINx gives them; None is the whole boundary.
+        component: The one component of a vector unknown to fix; None fixes all.
+    """
+
+    value: Any
+    facets: ArrayLike | None = None
+    component: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointLoad:
+    """The term `value · v(point)` of the right-hand side. The point need not be a vertex."""
+
+    point: ArrayLike
+    value: ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Measured values of the solution, fitted beside the PDE.
+
+    The hp solver holds the PDE exactly, and `weight` only ranks several sets of observations.
+    In the paper's hybrid, a relative misfit with `weight` 1 counts about as much as a relative
+    energy error. Lower it there for noisy data, so that the data only choose the constants.
+
+    `noise` is the standard deviation of the values, or of each. The fit of a `Field` stops once
+    it matches them that well, and a fit that cannot match them so well is not `converged`.
+    """
+
+    points: ArrayLike
+    values: ArrayLike
+    _: KW_ONLY
+    weight: float = 1.0
+    noise: ArrayLike = 0.0
+
+
+def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list[Any]:
+    if items is None:
+        return []
+    items = [items] if isinstance(items, kinds) or not isinstance(items, Iterable) else list(items)
+    for item in items:
+        if not isinstance(item, kinds):
+            raise InputError(f"{name} takes {wanted}, not {type(item).__name__}")
+    return items
+
+
+def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
+    """Refuse a term that is not linear in each of its arguments, as DOLFINx does."""
+    try:
+        plain = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
+        if not isinstance(plain, ufl.classes.Zero):
+            check_integrand_arity(plain, arguments)
+    except ArityMismatch as error:
+        raise InputError(
+            f"{name} is not linear in its trial or test function ({error}). Move terms without "
+            "the trial function to L, or use a NonlinearProblem in a fem.Function"
+        ) from None
+
+
+def _space_of(form: Any, rank: int, name: str) -> Any:
+    """The one space that all arguments of a form share."""
+    kind = "a bilinear form in a trial and a test function" if rank == 2 else "a linear form"
+    if not isinstance(form, ufl.Form):
+        raise InputError(f"{name} must be a UFL form (not compiled), but is {type(form).__name__}")
+    if form.empty():
+        raise InputError(f"{name} is zero, but must be {kind}")
+    spaces = []
+    for integral in form.integrals():
+        arguments = extract_arguments(integral.integrand())
+        if [argument.number() for argument in arguments] != list(range(rank)):
+            raise InputError(f"{name} must be {kind} in every term; ufl.lhs and ufl.rhs split one")
+        _require_linear(integral.integrand(), arguments, name)
+        spaces += [argument.ufl_function_space() for argument in arguments]
+    if not all(space == spaces[0] for space in spaces):
+        raise InputError(f"the test and the trial function of {name} must be in the same space")
+    return spaces[0]
+
+
+def _check_space(space: Any) -> None:
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError("the forms need a DOLFINx space: use fem.functionspace")
+    element = space.ufl_element()
+    if element.is_mixed:
+        raise InputError("mixed spaces are not supported: use a scalar or vector Lagrange space")
+    lagrange = not element.is_quadrature and element.element_family == basix.ElementFamily.P
+    if not lagrange or element.discontinuous or not element.basix_element.interpolation_is_identity:
+        raise InputError(
+            f"the element {element} ({element.sobolev_space}) is not supported: the space must "
+            "be continuous Lagrange, not discontinuous, H(curl) or H(div)"
+        )
+    if len(space.component()) or len(element.basix_element.dof_ordering):
+        raise InputError(
+            "the space is a part of another, or has an order of dofs of its own: make a plain one "
+            'by fem.functionspace(mesh, ("Lagrange", degree))'
+        )
+    if len(element.reference_value_shape) > 1:
+        raise InputError("tensor unknowns are not supported: use a scalar or vector space")
+
+
+class BaseProblem:
+    """A residual, as `forms` with their signs, in the terminal `unknown`; and its derivative."""
+
+    forms: list[tuple[float, ufl.Form]]
+    tangent: ufl.Form
+    unknown: Any
+    linear: bool
+
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        bcs: Any,
+        point_loads: Any,
+        observations: Observations | None,
+        unknowns: Any,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        _check_space(space)
+        self.space = space
+        kinds = Dirichlet, fem.DirichletBC, Periodic
+        conditions = _listed(bcs, kinds, "bcs", "Dirichlet conditions and periodic ones")
+        self.bcs = [each for each in conditions if not isinstance(each, Periodic)]
+        self.periodic = [each for each in conditions if isinstance(each, Periodic)]
+        self.point_loads = _listed(point_loads, (PointLoad,), "point_loads", "hf.PointLoad objects")
+        self.observations = _listed(
+            observations, (Observations,), "observations", "hf.Observations"
+        )
+        self.unknowns = _listed(
+            unknowns, (fem.Constant, Field), "unknowns", "fem.Constant or hf.Field objects"
+        )
+        self.petsc_options = dict(petsc_options or {})
+        if self.unknowns and not self.observations:
+            raise InputError("unknown constants and fields need observations: pass hf.Observations")
+
+
+class Problem(BaseProblem):
+    """Find u with a(u, v) = L(v) for all v. The forms' Lagrange space is the compensation space.
+
+    Args:
+        a: The bilinear form.
+        L: The linear form; None or 0 if there is no load.
+        bcs: `hf.Dirichlet`, `fem.dirichletbc` and `hf.Periodic` objects. On a shared facet the
+            later Dirichlet condition holds.
+        point_loads: Concentrated loads, added to L.
+        observations: Measured point values.
+        unknowns: Constants and fields of the forms, to fit to the observations from their values.
+        petsc_options: Options for PETSc's solvers, as for `LinearProblem`; the default is MUMPS.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form | None,
+        bcs: Iterable[Condition] | None = None,
+        *,
+        point_loads: Iterable[PointLoad] | None = None,
+        observations: Observations | None = None,
+        unknowns: Iterable[fem.Constant | Field] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(a, 2, "a")
+        super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
+        self.forms = [(1.0, a)]
+        self.tangent = a
+        self.linear = True
+        self.unknown = a.arguments()[1]
+        unloaded = L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int) and L == 0)
+        if not unloaded and not (isinstance(L, ufl.Form) and L.empty()):
+            if _space_of(L, 1, "L") != space:
+                raise InputError("a and L must have their test functions in the same space")
+            self.forms.append((-1.0, L))
+
+
+class NonlinearProblem(BaseProblem):
+    """Find u with F(u; v) = 0 for all v.
+
+    The values of `u` are the first guess, and stay as they are. The other arguments are those of
+    `Problem`.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        bcs: Iterable[Condition] | None = None,
+        *,
+        point_loads: Iterable[PointLoad] | None = None,
+        observations: Observations | None = None,
+        unknowns: Iterable[fem.Constant | Field] | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(F, 1, "F")
+        super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
+        if not isinstance(u, fem.Function) or u not in F.coefficients():
+            raise InputError("u must be the fem.Function that F is written in")
+        if u.function_space != space:
+            raise InputError("u and the test function of F must be in the same space")
+        self.forms = [(1.0, F)]
+        self.unknown = u
+        self.linear = False
+        self.tangent = ufl.derivative(F, u, ufl.TrialFunction(space))
+
+
+class EigenProblem(BaseProblem):
+    """Find λ and u with a(u, v) = λ m(u, v) for all v. `solve` returns their `Modes`.
+
+    Args:
+        a: A symmetric, elliptic form. It may have rigid modes, and negative reaction terms.
+        m: A symmetric, positive form without derivatives, in cells or on facets.
+        bcs: Periodic conditions, and Dirichlet conditions with the value zero.
+        count: How many eigenvalues, each as often as it is repeated.
+        near: The number that they are the nearest to; None for the lowest.
+        petsc_options: Only those of MUMPS (`mat_mumps_...`) are used. The search needs the inertia
+            of its Cholesky factors.
+    """
+
+    count: int
+    near: float | None
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        m: ufl.Form,
+        bcs: Iterable[Condition] | None = None,
+        *,
+        count: int = 1,
+        near: float | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        space = _space_of(a, 2, "a")
+        options = {k: v for k, v in dict(petsc_options or {}).items() if k.startswith("mat_mumps_")}
+        super().__init__(space, bcs, None, None, None, options)
+        if _space_of(m, 2, "m") != space:
+            raise InputError("a and m must have their test functions in the same space")
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"count must be an integer >= 1, not {count!r}")
+        if not (near is None or (isinstance(near, Real) and np.isfinite(near))):
+            raise InputError(f"near must be a number, or None, not {near!r}")
+        self.forms = [(1.0, a), (1.0, m)]
+        self.tangent = a + m
+        self.linear = True
+        self.unknown = a.arguments()[1]
+        self.count = int(count)
+        self.near = None if near is None else float(near)

@@ -1,0 +1,246 @@
+"""The hp solver: solve, estimate, and go on to the next space that the budget allows."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+
+import numpy as np
+
+from hybridfe.hp.adaptation.tasks import (
+    CUT_SHORT,
+    UNSETTLED,
+    Budget,
+    Iterate,
+    Kind,
+    Task,
+    cautious_task,
+    choose_task,
+    first_task,
+)
+from hybridfe.hp.adaptation.watch import Cancelled, Watch
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.spaces.places import singular_places
+from hybridfe.hp.spaces.solution import hp_solution
+from hybridfe.results.function import mean_value
+from hybridfe.results.report import NEAR_ROUNDING, Report, Result, Step
+from hybridfe.runtime.errors import NewtonError, SingularError, too_large
+from hybridfe.runtime.limits import Clock, Options, Reason, has_stalled, limit_reached
+from hybridfe.runtime.parallel import to_tensor
+
+# A step may be planned to end at this share of max_time. One that was mispredicted is abandoned
+# past the next share and some seconds, as soon as its present phase ends.
+PLAN_UNTIL = 1.08
+ABANDON_AT = 1.15
+GRACE_SECONDS = 0.5
+# The first step gets more grace, since it has no estimate until it ends.
+FIRST_GRACE_SECONDS = 1.5
+# From the solution on the space before, Newton's method takes no more linear solves than these.
+USUAL_SOLVES = 4
+# From the user's guess, it takes as long as about so many with the tangents that the costs assume.
+SOLVES_FROM_A_GUESS = 20
+# A step that is much shorter than this is no proof of a fast machine.
+TELLING_SECONDS = 1.0
+# A fair problem may take this many times the iterations that were predicted. One on which they
+# failed would have taken so many times more than it was given.
+FAIR_SCATTER = 1.5
+FAILED_HARDNESS = 10.0
+# The loop has stalled if so many steps gain less than this factor; near rounding, if two do.
+STALLING_STEPS = 8
+PROGRESS = 1.5
+FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What the steps so far have taught the cost model.
+
+    Attributes:
+        seconds: The measured ones for each nominal second.
+        hardness: The factor by which iterations have exceeded those of a fair problem.
+        patient: Whether an iteration has failed, so that sturdier solvers are wanted.
+    """
+
+    seconds: float = 1.0
+    hardness: float = 1.0
+    patient: bool = False
+
+    def after(self, task: Task, iterate: Iterate, seconds: float) -> "Pace":
+        """With what a step has shown, which took so many seconds."""
+        failed = iterate.doubt == UNSETTLED
+        excess = iterate.iterations / max(task.cost.iterations, 1)
+        seen = excess * (FAILED_HARDNESS if failed else 1)
+        hardness = max(self.hardness, seen) if seen > FAIR_SCATTER else self.hardness
+        # What more solves explain is no sign of a slow machine. Iterations are part of a solve.
+        slower = max(iterate.solves / USUAL_SOLVES, 1) * max(excess / FAIR_SCATTER, 1) ** 0.5
+        nominal = slower * task.cost.seconds
+        scale = max(seconds / nominal, (seconds + TELLING_SECONDS) / (nominal + TELLING_SECONDS))
+        return Pace(scale, hardness, self.patient or failed)
+
+
+@dataclass(frozen=True)
+class AdaptiveState:
+    """The hp solver between two steps.
+
+    Attributes:
+        best: What the solve returns if it ends now.
+        latest: What the next step goes on from.
+        estimates: Those of all its steps. The `history` may begin with those of another method.
+        failed: Whether the equations of the next space could not be solved.
+        reason: Why there is no next step; None while there may be one.
+        hurried: For the first state, whether lack of time has changed its solution.
+    """
+
+    best: Iterate
+    latest: Iterate
+    history: tuple[Step, ...]
+    estimates: tuple[float, ...]
+    pace: Pace
+    failed: bool = False
+    reason: Reason | None = None
+    hurried: bool = False
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """A `Method`. All its methods are collective."""
+
+    problem: HpProblem
+    options: Options
+    clock: Clock
+    kind: Kind
+
+    def start(self) -> AdaptiveState:
+        """Solve in the first space: the user's, or one of a lower degree if time is short."""
+        memory = self.options.max_memory
+        budget = self._budget(Pace(), inf)
+        usual = self.problem.compiled.space.degree
+        for degree in range(usual, 0, -1):
+            task = first_task(self.problem, degree, self.options.tol, budget)
+            if not self._is_too_slow(task):
+                break
+        if task.cost.memory > memory:
+            cells = self.problem.compiled.cells.total
+            raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
+        watch = Watch[Iterate](partial(self._is_over, FIRST_GRACE_SECONDS))
+        try:
+            first, pace = self._solve(task, None, Pace(), watch)
+        except Cancelled:
+            assert watch.fallback is not None
+            first = watch.fallback
+            pace = Pace()
+        history = (self._entry("galerkin", first),)
+        hurried = degree < usual or first.doubt == CUT_SHORT
+        return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
+
+    def _is_too_slow(self, first: Task) -> bool:
+        """Tell whether a first task would overrun `max_time`, where a lower degree can help."""
+        solves = 1 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
+        is_late = solves * first.cost.seconds > self.options.max_time + FIRST_GRACE_SECONDS
+        return is_late and self.kind.is_slow_to_start(self.problem)
+
+    def step(self, state: AdaptiveState) -> AdaptiveState:
+        """Choose the next space, solve on it, and estimate."""
+        if reason := self._reason_to_stop(state):
+            return replace(state, reason=reason)
+        budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
+        task: Task | Reason
+        if state.latest.is_unfinished:  # it comes from a checkpoint
+            task = budget.task(self.problem, state.latest.space, self.options.tol)
+            task = replace(task, last_resort=True)
+        else:
+            task = choose_task(self.problem, state.latest, self.options.tol, budget)
+        watch = Watch(partial(self._is_over, GRACE_SECONDS), state.latest)
+        while True:
+            if not isinstance(task, Task):
+                return replace(state, reason=task)
+            try:
+                latest, pace = self._solve(task, state.latest, state.pace, watch)
+                break
+            except Cancelled:
+                return replace(state, reason=self._reason_to_stop(state))
+            except (NewtonError, SingularError):
+                if task.last_resort or self.problem.compiled.linear:
+                    return replace(state, failed=True, reason="stalled")
+            budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
+            task = cautious_task(self.problem, state.latest, budget)
+        better = latest.estimate.total < state.best.estimate.total or state.best.is_unfinished
+        return AdaptiveState(
+            best=latest if better or self.options.keep == "last" else state.best,
+            latest=latest,
+            history=(*state.history, self._entry("adaptive", latest)),
+            estimates=(*state.estimates, latest.estimate.total),
+            pace=pace,
+        )
+
+    def result(self, state: AdaptiveState, latest: bool = False) -> Result:
+        """Of the best iterate, or of the `latest`."""
+        compiled = self.problem.compiled
+        vertices = self.problem.vertices
+        iterate = state.latest if latest else state.best
+        parameters = iterate.unknowns - compiled.free_dofs
+        function = hp_solution(compiled.space, iterate.function, parameters, vertices.regions)
+        if compiled.floating and not compiled.keeps_mean:
+            mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
+            function = replace(function, local=function.local.shifted(-mean))
+        fitted = to_tensor(iterate.parameters, compiled.device)
+        report = Report(
+            estimate=iterate.estimate.total,
+            tol=self.options.tol,
+            finite_energy=vertices.finite_energy,
+            fe_unknowns=compiled.free_dofs,
+            history=list(state.history),
+            constants=compiled.unknowns.arrays(fitted),
+            reason=state.reason,
+            doubt=FAILED if state.failed else iterate.doubt,
+            singular_places=singular_places(iterate.function, vertices),
+        )
+        squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
+        fields = compiled.unknowns.networks(fitted)
+        result = Result(
+            function, np.sqrt(squares.astype(float)), report.with_flaws(vertices.flaws), fields
+        )
+        return self.kind.finished(result, iterate)
+
+    def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
+        estimates = state.estimates
+        latest = state.latest.estimate
+        unfinished = state.latest.is_unfinished
+        if state.best.estimate.total <= self.options.tol and not unfinished:
+            return "stalled" if state.best.doubt else "converged"
+        limit = limit_reached(self.options, self.clock, len(state.history) - 1)
+        if limit or unfinished:
+            return limit
+        near_rounding = min(estimates) < NEAR_ROUNDING and has_stalled(estimates, 2, PROGRESS)
+        if near_rounding or latest.total <= PROGRESS * latest.floor:
+            return "geometry" if PROGRESS * latest.misfit > latest.floor else "rounding"
+        return "stalled" if has_stalled(estimates, STALLING_STEPS, PROGRESS) else None
+
+    def _solve(
+        self, task: Task, previous: Iterate | None, pace: Pace, watch: Watch[Iterate]
+    ) -> tuple[Iterate, Pace]:
+        """If the iterative solver fails for the first time, try again with a sturdier one."""
+        started = self.clock.elapsed()
+        iterate = self.kind.solve(self.problem, task, previous, self.options.tol, watch)
+        learnt = pace.after(task, iterate, self.clock.elapsed() - started)
+        if learnt.patient and not pace.patient:
+            sturdier = self._budget(learnt, inf).task(self.problem, task.space, task.goal)
+            if previous is None or sturdier.cost.seconds <= self._time_left():
+                sturdier = replace(sturdier, last_resort=task.last_resort)
+                return self._solve(sturdier, previous, learnt, watch)
+        return iterate, learnt
+
+    def _is_over(self, grace: float) -> bool:
+        return self._time_left(ABANDON_AT) + grace <= 0 or self.clock.interrupted()
+
+    def _time_left(self, share: float = 1.0) -> float:
+        """Until this share of `max_time` is used."""
+        return share * self.options.max_time - self.clock.elapsed()
+
+    def _budget(self, pace: Pace, seconds: float) -> Budget:
+        memory = self.options.max_memory
+        return Budget(self.kind, seconds / pace.seconds, memory, pace.hardness, pace.patient)
+
+    def _entry(self, stage: str, iterate: Iterate) -> Step:
+        parameters = iterate.unknowns - self.problem.compiled.free_dofs + len(iterate.parameters)
+        estimate = iterate.estimate.total
+        return Step(stage, self.clock.elapsed(), parameters, estimate, estimate)

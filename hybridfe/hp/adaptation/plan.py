@@ -1,0 +1,267 @@
+"""The next space: where to raise the degree, where to bisect, and which vertices to mark.
+
+Every leaf whose error lies above a common target is treated, by the decay of its spectrum. A fast
+decay calls for as many degrees as reach the target. A slow decay calls for powers of r if a vertex
+explains it, and else for bisection.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from hybridfe.hp.adaptation import marking, ridges
+from hybridfe.hp.adaptation.cost import batch_seconds, leaf_seconds
+from hybridfe.hp.adaptation.marking import BISECTING_DECAY, TELLING_DEGREE
+from hybridfe.hp.estimators.hierarchical import Estimate
+from hybridfe.hp.spaces.space import DEGREES, HpSpace, padded, space_on
+from hybridfe.mesh.refinement import grade, isolate, refine
+from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.runtime.parallel import TINY, added, anywhere
+from hybridfe.singular.vertices import KINK_EXPONENT, Vertices
+
+# Beyond this degree, smaller leaves are cheaper and round less.
+HIGHEST_DEGREE = {1: 24, 2: 24, 3: 12}
+# The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
+LARGEST_RAISE = 6
+RAISE_WITH_BISECTION = 4
+# From this degree or below, a step goes no further than to the telling degree.
+SHORT_SPECTRUM = 2
+# Decays for each degree: the fastest that are believed, and those expected of a leaf that has just
+# been marked or bisected.
+FASTEST_DECAYS = (0.02, 0.08)
+MARKED_DECAY = 0.27
+BISECTED_DECAY = 0.35
+# The next degree is expected to leave this many times what each has left so far.
+CAUTION = 1.5
+# What marking and bisection themselves are expected to leave of a leaf's error.
+MARKING_GAIN = 0.3
+BISECTING_GAIN = 0.25
+# With a slower decay yet, as at a jump inside a leaf, further degrees are wasted.
+HOPELESS_DECAY = 0.8
+# Where leaves are graded in place of powers: the layers of one step, and how fast degrees fall.
+MOST_LAYERS = 8
+LAYERS_PER_DEGREE = 2
+# Leaves are not cut below this share of their coordinates or of their parent.
+SMALLEST_LEAF = 1e-12
+# A marked tetrahedron costs five plain ones, and the best errors go as the root of the cost.
+MARKED_ALLOWANCE = 2.0
+# The search for the common target ends within a few percent of it.
+TARGET_HALVINGS = 7
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What each leaf would get if its error is too large, and what that would leave of it.
+
+    Attributes:
+        raises: The most degrees to add.
+        gains: What bisection or marking leaves of the error.
+        suspects: The vertices that seem to cause the errors round them.
+        marks: The mark that each vertex would get.
+        bends: For each vertex, the error that its singularity should cause at degree 1.
+        edges: The same for the edges, in 3D.
+    """
+
+    space: HpSpace
+    vertices: Vertices
+    errors: np.ndarray
+    decays: np.ndarray
+    raises: np.ndarray
+    bisect: np.ndarray
+    gains: np.ndarray
+    suspects: np.ndarray
+    marks: np.ndarray
+    bends: np.ndarray
+    edges: ridges.Review | None
+
+    @cached_property
+    def allowance(self) -> np.ndarray:
+        """The multiple of the common target that each leaf may keep. Dear leaves keep more."""
+        marked = self.space.leaf_kinds > 0
+        return np.where(marked & (self.space.mesh.dim == 3), MARKED_ALLOWANCE, 1.0)
+
+    def norm(self, errors: np.ndarray) -> float:
+        """Of the leaves of all ranks."""
+        return float(np.sqrt(added(self.space.mesh.comm, errors @ errors)))
+
+    @property
+    def reachable(self) -> float:
+        """The estimate that is expected if all is done everywhere."""
+        return self.norm(self.errors * self.gains * self.decays**self.raises)
+
+
+def first_space(vertices: Vertices, degree: int) -> HpSpace:
+    """The user's own space, with powers only where nothing can be said without them."""
+    if vertices.geometry.mesh.dim == 3:
+        return ridges.first_solid_space(vertices, degree)
+    marks = marking.first_marks(vertices)
+    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marks))
+    fans = padded(marks, len(mesh.x))[mesh.vertices].any(axis=1)
+    degrees = np.where(fans, max(degree, 2), degree)
+    return space_on(vertices.geometry.on(mesh), degrees, marks)
+
+
+def bisected(space: HpSpace, vertices: Vertices, leaves: np.ndarray) -> HpSpace:
+    """With every edge of some leaves split."""
+    mesh, origins = refine(space.mesh, leaves[:, None].repeat(len(space.mesh.pairs), axis=1))
+    degrees = space.degrees[origins]
+    if mesh.dim == 3:
+        return ridges.space_for(vertices, mesh, degrees, ridges.singular_in(space, vertices))
+    mesh, origins = isolate(mesh, np.flatnonzero(space.marks))
+    return space_on(space.geometry.on(mesh), degrees[origins], space.marks)
+
+
+def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
+    """The factor by which each further degree should cut each leaf's error."""
+    # On a fine mesh, the error itself shows that each degree has gained more than is believed.
+    squares = estimate.shares / (estimate.energies + estimate.shares + TINY)
+    so_far = CAUTION * squares ** (0.5 / degrees)
+    # At degree 1, that is all there is to go by: the spectrum has a single level below.
+    decays = np.minimum(estimate.decays, np.where(degrees == 1, so_far, 1))
+    slowest = np.where(degrees >= TELLING_DEGREE, 1, BISECTING_DECAY)
+    return decays.clip(so_far.clip(*FASTEST_DECAYS), slowest)
+
+
+def plan_for(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Plan:
+    """Collective."""
+    mesh = space.mesh
+    degrees = space.degrees
+    decays = _believed_decays(estimate, degrees)
+    suspects = marking.suspects(space, estimate, vertices)
+    edges = ridges.review(space, estimate, vertices) if mesh.dim == 3 else None
+    causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
+    explained = causes[mesh.vertices].any(axis=1)
+
+    room = (HIGHEST_DEGREE[mesh.dim] - degrees).clip(0, LARGEST_RAISE)
+    room = np.where(degrees > SHORT_SPECTRUM, room, TELLING_DEGREE - degrees)
+    bisect = ((decays > BISECTING_DECAY) | (room == 0)) & ~explained & _can_be_cut(mesh)
+    raises = np.where(bisect, room.clip(max=RAISE_WITH_BISECTION * (decays < HOPELESS_DECAY)), room)
+    gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
+    decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
+
+    bends = marking.vertex_bends(space, estimate, vertices)
+    errors = np.sqrt(estimate.shares)
+    marks = marking.next_marks(space, estimate, vertices)
+    treatment = raises, bisect, gains
+    return Plan(space, vertices, errors, decays, *treatment, suspects, marks, bends, edges)
+
+
+def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
+    distances = np.abs(mesh.x[mesh.vertices[:, 0]]).max(axis=1)
+    shares = np.abs(mesh.frames).max(axis=(1, 2))
+    smallest = parts * SMALLEST_LEAF
+    return (mesh.lengths.min(axis=1) > smallest * distances) & (shares > smallest)
+
+
+def _target(plan: Plan, goal: float) -> float:
+    """The highest error that the leaves may keep, for all together to meet a goal."""
+    high = goal
+    low = goal / np.sqrt(plan.space.mesh.total)
+    for _ in range(TARGET_HALVINGS):
+        target = np.sqrt(high * low)
+        gains = np.where(plan.errors > target * plan.allowance, plan.gains, 1)
+        expected = plan.errors * gains * plan.decays ** _raises(plan, target)
+        # Leaves that cannot reach the target in this step are no reason to lower it.
+        if plan.norm(np.minimum(expected, target * plan.allowance)) > goal:
+            high = target
+        else:
+            low = target
+    return float(low)
+
+
+def _raises(plan: Plan, target: float) -> np.ndarray:
+    excess = np.maximum(plan.errors * plan.gains / (target * plan.allowance), 1)
+    wanted = np.ceil(np.log(excess) / -np.log(plan.decays))
+    return np.minimum(wanted, plan.raises).astype(np.int64)
+
+
+def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
+    """The space that should bring the estimate down to a goal."""
+    space = plan.space
+    mesh = plan.space.mesh
+    target = _target(plan, goal)
+    treated = plan.errors > target * plan.allowance
+    degrees = space.degrees + _raises(plan, target)
+
+    exponents = marking.exponents_in(space, plan.vertices)
+    chosen = plan.suspects & mesh.at_vertices(treated)
+    chosen |= plan.bends > target * mesh.at_vertices(degrees) ** (2 * exponents)
+    touched = chosen
+    if plan.edges is not None:
+        edges = plan.edges.chosen(mesh, treated, degrees, target)
+        touched = chosen | mesh.at_vertices_of_edges(edges)
+    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE
+    degrees = np.maximum(degrees, fewest * touched[mesh.vertices].any(axis=1))
+    # A leaf's edges have its neighbours' degrees at most, so those must follow.
+    degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
+
+    refined, origins = refine(mesh, _edges_to_split(space, treated & plan.bisect))
+    if plan.edges is None:
+        following = _with_vertices(plan, refined, degrees[origins], chosen, target)
+    else:
+        singular = ridges.extended(space, plan.vertices, edges, chosen * plan.marks)
+        following = ridges.space_for(plan.vertices, refined, degrees[origins], singular)
+    return replace(following, degrees=_batched(following, components))
+
+
+def _with_vertices(
+    plan: Plan, refined: Subdivision, degrees: np.ndarray, chosen: np.ndarray, target: float
+) -> HpSpace:
+    """Below 3D: the `chosen` vertices get powers, or lower ones, or else graded leaves."""
+    space = plan.space
+    exponents = marking.exponents_in(plan.space, plan.vertices)
+    graded = plan.vertices.graded(len(chosen)) & chosen & (space.marks == 0)
+    marks = np.where(chosen & ~graded, plan.marks, space.marks)
+    refined, degrees = _graded(refined, degrees, graded * _layers(plan, target, exponents))
+    refined, origins = isolate(refined, np.flatnonzero(marks))
+    return space_on(space.geometry.on(refined), degrees[origins], marks)
+
+
+def _edges_to_split(space: HpSpace, bisect: np.ndarray) -> np.ndarray:
+    """All edges of a plain leaf. At a marked vertex that would triple the dear leaves in vain."""
+    longest = np.arange(len(space.mesh.pairs)) == space.mesh.longest()[:, None]
+    return bisect[:, None] & (longest | (space.leaf_kinds == 0)[:, None])
+
+
+def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
+    """How often to halve the leaves at each vertex. Each time, r^λ loses a factor 2^λ."""
+    mesh = plan.space.mesh
+    excess = np.maximum(mesh.at_vertices(plan.errors) / target, 2)
+    layers = np.ceil(np.log2(excess) / np.minimum(exponents, KINK_EXPONENT)).astype(np.int64)
+    return layers.clip(max=MOST_LAYERS) * ~mesh.at_vertices(~_can_be_cut(mesh, 2**MOST_LAYERS))
+
+
+def _graded(
+    mesh: Subdivision, degrees: np.ndarray, layers: np.ndarray
+) -> tuple[Subdivision, np.ndarray]:
+    """Each layer holds less of the error than the one round it, and gets a lower degree."""
+    if not anywhere(mesh.comm, layers.any()):
+        return mesh, degrees
+    graded, origins = grade(mesh, layers)
+    depths = np.log2(mesh.spans.max(axis=1)[origins] / graded.spans.max(axis=1)).clip(min=0)
+    lowered = degrees[origins] - (depths / LAYERS_PER_DEGREE).astype(np.int64)
+    return graded, np.maximum(lowered, np.minimum(degrees[origins], TELLING_DEGREE))
+
+
+def _neighbouring(mesh: Subdivision, degrees: np.ndarray) -> np.ndarray:
+    """The highest degree among each leaf and those that share an edge with it."""
+    return mesh.at_edges(degrees)[mesh.edges].max(axis=1)
+
+
+def _batched(space: HpSpace, components: int) -> np.ndarray:
+    """Degrees, raised to the next one in use wherever that costs less than a batch of their own."""
+    dim = space.mesh.dim
+    own = Counter(dict(zip(*np.unique(space.batch_names, return_counts=True), strict=True)))
+    counts = space.mesh.comm.allreduce(own)
+    raised = np.arange(max(counts) + 1)
+    for lower, higher in pairwise(sorted(counts)):
+        if lower // DEGREES == higher // DEGREES:
+            bases = [space.named_basis(lower), space.named_basis(higher)]
+            cheap, dear = (leaf_seconds(basis, components, False, dim < 3) for basis in bases)
+            if counts[lower] * (dear - cheap) < batch_seconds(bases[0], dim < 3):
+                counts[higher] += counts[lower]
+                raised[raised == lower] = higher
+    return raised[space.batch_names] % DEGREES

@@ -1,0 +1,145 @@
+"""The singular edges and corners of a space in 3D: which to mark, and the space that they give.
+
+A *ridge* is an edge of the user's cells that carries powers of the distance from it.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridfe.hp.adaptation import marking
+from hybridfe.hp.estimators.hierarchical import SLOWEST_DECAY, Estimate
+from hybridfe.hp.spaces.space import CORNER, LINEAR, HpSpace, padded, space_on
+from hybridfe.mesh.refinement import isolate
+from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.runtime.parallel import anywhere
+from hybridfe.singular.hinges import corners_of
+from hybridfe.singular.lowest import SMOOTH
+from hybridfe.singular.vertices import Vertices
+
+# Below this degree, a marked leaf has too few powers to gain by them.
+MARKED_DEGREE = 4
+# Below this exponent, an edge outweighs the others that meet it.
+STRONG_EXPONENT = 0.9
+# A sharp edge causes this many times the error that its exponent predicts for a bend.
+SHARP_BEND = 5.0
+# On so few tetrahedra, even P3 may have no free function that the estimate could use.
+FEW_LEAVES = 8
+
+
+class Singular(NamedTuple):
+    """The mark of each edge of each of the user's cells, and that of each corner; or zero."""
+
+    ridges: np.ndarray
+    corners: np.ndarray
+
+
+@dataclass(frozen=True)
+class Review:
+    """What the estimate says of each edge of a subdivision.
+
+    Attributes:
+        suspects: Whether it seems to cause the errors round it.
+        bends: The error that its singularity should cause at degree 1.
+    """
+
+    exponents: np.ndarray
+    suspects: np.ndarray
+    bends: np.ndarray
+
+    def chosen(
+        self, mesh: Subdivision, treated: np.ndarray, degrees: np.ndarray, target: float
+    ) -> np.ndarray:
+        """The edges to mark, if the leaves get these degrees and should meet a target."""
+        missed = self.bends > target * mesh.at_edges(degrees) ** (2 * self.exponents)
+        return missed | self.suspects & mesh.at_edges(treated)
+
+
+def review(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Review:
+    """Collective."""
+    mesh = space.mesh
+    exponents = np.zeros(len(mesh.ends))
+    sharp = np.zeros(len(mesh.ends), dtype=bool)
+    exponents[mesh.edges] = space.geometry.on_edges(vertices.ridges, SMOOTH)
+    present = space.marks[mesh.ends].min(axis=1)
+    exponents[present > 0] = SMOOTH
+    sharp[mesh.edges] = space.geometry.on_edges(vertices.creases)
+    degrees = mesh.at_edges(space.degrees)
+
+    # The errors beside a strong edge are its own, and no sign of the weak edges that end there.
+    strong = sharp & (exponents < STRONG_EXPONENT)
+    apart = ~mesh.at_vertices_of_edges(strong)[mesh.vertices].any(axis=1)
+    shares = estimate.shares[:, None] * (apart[:, None] | strong[mesh.edges])
+    totals = mesh.at_edges(shares, np.add)
+    # The slowest decay of all is that of rough data.
+    singular = marking.is_slow(space, estimate) & (estimate.decays < SLOWEST_DECAY)
+    slow = mesh.at_edges(shares * singular[:, None], np.add)
+    visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
+    # The edges of a faceted surface are many, and are marked by their predicted errors alone.
+    suspects = (2 * slow > totals) & visible & sharp & (exponents < SMOOTH)
+    # If a gap after r leaves the error as it is, the data are rougher than they seemed.
+    telling = mesh.at_edges(shares * marking.is_telling(space, estimate)[:, None], np.add)
+    suspects |= (2 * telling > totals) & (present > 0) & (present < LINEAR)
+    energies = mesh.at_edges(estimate.energies, np.add) * np.where(sharp, SHARP_BEND**2, 1)
+    bends = marking.bend_errors(exponents, degrees, totals, energies)
+    return Review(exponents, suspects, bends)
+
+
+def first_marks(vertices: Vertices) -> np.ndarray:
+    """Return the marks of the ridges about which nothing can be said without powers."""
+    return marking.marks_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
+
+
+def singular_in(space: HpSpace, vertices: Vertices) -> Singular:
+    nothing = np.zeros(len(space.mesh.ends), dtype=bool), np.zeros_like(space.marks)
+    return extended(space, vertices, *nothing)
+
+
+def first_solid_space(vertices: Vertices, degree: int) -> HpSpace:
+    """The user's degree. Hexahedra get one more, for the products of coordinates that they have."""
+    mesh = vertices.geometry.mesh
+    degree += mesh.total > vertices.geometry.cells.total or mesh.total < FEW_LEAVES
+    singular = Singular(first_marks(vertices), np.zeros(len(mesh.x), dtype=np.int64))
+    space = space_for(vertices, mesh, np.full(len(mesh), degree), singular)
+    degrees = np.maximum(space.degrees, 2 * (space.leaf_kinds > 0))
+    return space_on(space.geometry, degrees, space.marks, space.bounded)
+
+
+def extended(
+    space: HpSpace, vertices: Vertices, edges: np.ndarray, corners: np.ndarray
+) -> Singular:
+    """Return the singular set of a space, with some more `edges`, and the marks of `corners`."""
+    mesh = space.mesh
+    geometry = space.geometry
+    marked = geometry.on_parent_edges(space.marks[mesh.ends].min(axis=1)[mesh.edges])
+    wanted = np.where(marked > 0, LINEAR, marking.marks_for(vertices.ridges))
+    added = geometry.on_parent_edges(edges[mesh.edges]) * wanted
+    return Singular(np.maximum(marked, added), np.maximum(space.marks - CORNER, corners))
+
+
+def space_for(
+    vertices: Vertices, mesh: Subdivision, degrees: np.ndarray, singular: Singular
+) -> HpSpace:
+    """Isolate the singular set. Ridges get corners where they meet, turn or change their mark."""
+    if not anywhere(mesh.comm, singular.ridges.any() or singular.corners.any()):
+        marks = np.zeros(len(mesh.x), dtype=np.int64)
+        return space_on(vertices.geometry.on(mesh), degrees, marks, vertices.bounded)
+
+    def on_leaves(mesh: Subdivision) -> np.ndarray:
+        return vertices.geometry.on(mesh).on_edges(singular.ridges)
+
+    ridges = mesh.at_edges(on_leaves(mesh))
+    highest = mesh.at_vertices_of_edges(ridges)
+    lowest = CORNER - mesh.at_vertices_of_edges((CORNER - ridges) * (ridges > 0))
+    needed = corners_of(vertices.geometry.on(mesh), ridges > 0) | (highest > lowest)
+    needed |= padded(vertices.candidates, len(mesh.x)) & (highest > 0)
+    own = marking.marks_for(padded(vertices.exponents, len(mesh.x), SMOOTH))
+    corners = needed * np.maximum(highest, own).clip(max=marking.UNBOUNDED)
+    corners = np.maximum(corners, padded(singular.corners, len(mesh.x)))
+
+    mesh, origins = isolate(mesh, np.flatnonzero(corners), lambda mesh: on_leaves(mesh) > 0)
+    corners = padded(corners, len(mesh.x))
+    along = mesh.at_vertices_of_edges(mesh.at_edges(on_leaves(mesh)))
+    marks = np.where(corners > 0, CORNER + corners, along)
+    return space_on(vertices.geometry.on(mesh), degrees[origins], marks, vertices.bounded)

@@ -1,0 +1,68 @@
+"""Where the shift σ of an eigenvalue problem goes: a margin below the spectrum.
+
+Errors are measured against λ − σ, and SLEPc tells values apart by their distances from σ. So the
+margin must be small beside the values, and yet cover the rounding of a rigid mode.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+import torch
+
+from hybridfe.hp.discrete.blocks import BlockEquations
+from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import added, bounds, to_numpy
+
+# The margin is this share of the least value's size: at first, of k / (ρ diameter²).
+MARGIN = 0.1
+# That k is the least, but no less than this share of the mean, whose rounding it must cover.
+SOFTEST = 1e-6
+# An eigenvalue below this share of the margin is that of a rigid mode.
+RIGID = 1e-6
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """What the coefficients say of the spectrum. Made by `gauge_of`.
+
+    Attributes:
+        origin: The part of every value that a reaction term adds. Sizes count from there.
+        usual: The margin for a compact body.
+        mean: k / (ρ diameter²), for the mean k.
+    """
+
+    origin: float
+    usual: float
+    mean: float
+
+    def margin_for(self, values: np.ndarray, margin: float) -> float:
+        """The one that fits some eigenvalues, which were found with another `margin`."""
+        sizes = np.abs(values - self.origin)
+        sizes = sizes[sizes > RIGID * max(margin, self.usual)]
+        # A value below the origin falls further on the next space, and must stay above σ.
+        depth = self.origin - values.min()
+        return float(MARGIN * max(sizes.min(), depth)) if len(sizes) else self.usual
+
+
+def gauge_of(
+    galerkin: Galerkin, stiffness: list[BlockEquations], mass: list[BlockEquations]
+) -> Gauge:
+    """Collective."""
+    compiled = galerkin.problem.compiled
+    comm = galerkin.comm
+    total = 0.0
+    ratios = [np.zeros(0)]
+    for block, *forms in zip(galerkin.blocks, stiffness, mass, strict=True):
+        reaction, density = (each.tangent[:, 0, 0].diagonal(0, 1, 2).mT for each in forms)
+        total += -inf if (density < 0).any() else float(block.integral(density).sum())
+        reaction, density = torch.broadcast_tensors(reaction, density)
+        ratios.append(to_numpy((reaction / density)[density > 0]))
+    whole, total = added(comm, np.array([compiled.conductivity @ compiled.volumes, total]))
+    if not total > 0:
+        raise InputError("the form m of an EigenProblem must be positive, as u * v * dx is")
+    origin = np.clip(0, *bounds(comm, np.concatenate(ratios)[:, None])).item()
+    inertia = total * compiled.cells.diameter**2 / compiled.components
+    softest = max(compiled.least_conductivity * compiled.volume, SOFTEST * whole)
+    return Gauge(origin, float(MARGIN * softest / inertia), float(whole / inertia))

@@ -1,0 +1,223 @@
+"""Blocks of leaves, or of facets, that share an element; and the form linearized on them.
+
+Jets, fluxes and tangents have the shapes that `forms.pointwise` gives, with leaves for cells.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import ceil
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.forms.evaluate import Constants, require_finite
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.linalg.system import Batch, light_count
+from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.element import Element, element_for
+from hybridfe.hp.spaces.space import HpSpace
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.geometry import Geometry, Metric, Sample
+from hybridfe.runtime.hardware import CACHE_TILE, tiles
+from hybridfe.runtime.parallel import to_numpy
+
+# Varying data are read at about this many points at least, lest a narrow load slip between them.
+FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
+# That raises the points across one leaf in steps of 4, so that elements recur, and up to this many.
+POINT_STEP = 4
+MOST_POINTS = 32
+# Points beyond the degree, which tell the data's roughness. A tetrahedron's rule has enough spare.
+EXTRA_POINTS = {1: 2, 2: 2, 3: 1}
+# Coefficients that differ from their transposes by less than this share are symmetric.
+ASYMMETRY = 1e-14
+
+
+@dataclass(frozen=True)
+class Block:
+    """`sample` has the element's points, or just one where data and geometry are constant.
+
+    Attributes:
+        numbers: Those of the functions that are not interior, (leaves, functions).
+    """
+
+    element: Element
+    sample: Sample
+    numbers: np.ndarray
+    on_facets: bool
+    geometry: Geometry
+
+    @property
+    def leaves(self) -> np.ndarray:
+        return self.sample.leaves
+
+    @property
+    def basis(self) -> Basis:
+        return self.element.basis
+
+    @property
+    def varies(self) -> bool:
+        return self.sample.local.shape[1] > 1
+
+    @property
+    def streams(self) -> int:
+        return 1 if self.on_facets else 1 + self.basis.dim
+
+    def jets(self, coefficients: Tensor) -> Tensor:
+        """Values and physical gradients at the element's points."""
+        return self.sample.to_physical(self.element.evaluate(coefficients, self.streams))
+
+    def tested(self, flux: Tensor) -> Tensor:
+        """The integrals of a physical flux against each function."""
+        return self.element.integrate(self.sample.to_local(flux))
+
+    def integral(self, values: Tensor) -> Tensor:
+        """The integral over each leaf of values, (leaves, ..., 1 or points)."""
+        weights = self.element.weights * self.sample.measure
+        return (values * weights.reshape(len(values), *[1] * (values.ndim - 2), -1)).sum(dim=-1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Over each leaf's points, in its own coordinates. The last axis stays."""
+        return (values @ (self.element.weights / self.element.weights.sum()))[..., None]
+
+    @cached_property
+    def light(self) -> Metric:
+        """At the points of a rule that suits the coarse space alone."""
+        points = self.basis.rule(light_count(self.basis)).points
+        sample = self.geometry.sample(self.leaves, points)
+        return Metric(sample.slopes, sample.measure)
+
+    @cached_property
+    def centres(self) -> CellBatch:
+        return self.geometry.sample(self.leaves, _centre(self.basis.dim)).batch
+
+    @cached_property
+    def masses(self) -> Tensor:
+        """The integral of each function, (leaves, functions, 1)."""
+        return self.tested(self.sample.measure.new_ones((len(self.leaves), 1, 1, 1)))
+
+
+@dataclass(frozen=True)
+class BlockEquations:
+    """The equations ∫ v · tangent · u = ∫ v · source on a block.
+
+    Attributes:
+        flux: That of the residual itself, at the state.
+        load: The source's integrals against each function, (leaves, functions, components).
+    """
+
+    tangent: Tensor
+    flux: Tensor
+    load: Tensor
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        tangent = self.tangent
+        if torch.equal(tangent, tangent.permute(0, 2, 1, 4, 3, 5)):
+            return True
+        differences = (tangent - tangent.permute(0, 2, 1, 4, 3, 5)).abs()
+        sizes = tangent.abs().amax(dim=(3, 4), keepdim=True)
+        sizes[:, 1:, 1:] = sizes[:, 1:, 1:].sum(dim=(1, 2), keepdim=True)
+        return bool((differences <= ASYMMETRY * sizes).all())
+
+    def on(self, block: Block, iterated: bool) -> Batch:
+        """As a solver takes them."""
+        curved = block.sample.measure.shape[-1] > 1 and self.tangent.shape[-1] == 1
+        return Batch(
+            element=block.element,
+            numbers=block.numbers,
+            metric=block.sample,
+            tangent=self.tangent,
+            pairs=active_pairs(self.tangent),
+            load=self.load,
+            light=block.light if iterated and curved and block.basis.dim == 3 else None,
+        )
+
+
+def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:
+    """This rank's leaves, and then the facets on which the form has terms."""
+    compiled = problem.compiled
+    geometry = space.geometry
+    mesh = space.mesh
+    across = (FEWEST_POINTS[mesh.dim] / mesh.total) ** (1 / mesh.dim)
+    fewest = min(POINT_STEP * ceil(across / POINT_STEP), MOST_POINTS)
+    varying = varying_leaves(problem, space)
+    blocks = []
+    batches = zip(space.batches, space.batch_numbers, strict=True)
+    for ((basis, leaves), numbers), needs_points in product(batches, (False, True)):
+        rows = np.flatnonzero(varying[leaves] == needs_points)
+        if not len(rows):
+            continue
+        count = max(
+            basis.degree + EXTRA_POINTS[mesh.dim],
+            fewest * (needs_points and (mesh.dim < 3 or problem.form.varies)),
+        )
+        element = element_for(basis, count, compiled.device)
+        points = element.points if needs_points else _centre(mesh.dim)
+        # An operator works on two such arrays at a time.
+        entries = 2 * max(len(points), basis.size) * compiled.components
+        for part in (rows[run] for run in tiles(len(rows), entries, CACHE_TILE)):
+            sample = geometry.sample(leaves[part], points)
+            sample.batch.element = element if needs_points else None
+            blocks.append(Block(element, sample, numbers[part], False, geometry))
+    covered = geometry.facets_in(compiled.facets_with_terms())
+    for basis, leaves, facets in space.facet_batches(*covered):
+        element = element_for(basis, max(basis.degree + POINT_STEP, fewest), compiled.device)
+        sample = geometry.sample(leaves, element.points, facets)
+        blocks.append(Block(element, sample, space.numbers(basis, leaves, facets), True, geometry))
+    return blocks
+
+
+def _centre(dim: int) -> np.ndarray:
+    return np.full((1, dim), 1 / (dim + 1))
+
+
+def varying_leaves(problem: HpProblem, space: HpSpace) -> np.ndarray:
+    """Those on which the data, the geometry or a lift vary."""
+    mesh = space.mesh
+    lifted = np.isin(mesh.vertices[:, 0], problem.vertices.unbounded)
+    return lifted | ~problem.compiled.cells.straight[mesh.parents] | problem.form.varies
+
+
+def tangent_on(
+    problem: HpProblem, block: Block, state: Tensor | None, constants: Constants, averaged: bool
+) -> Tensor:
+    """At the jets `state`; or, if `averaged`, once for each leaf, at their mean."""
+    if not averaged or state is None or block.on_facets:
+        return problem.form.tangent(block.sample.batch, state, constants)
+    return problem.form.tangent(block.centres, block.mean(state), constants)
+
+
+def linearize(
+    block: Block,
+    tangent: Tensor,
+    flux: Tensor,
+    state: Tensor | None,
+    lift: Tensor | None,
+    level: Tensor,
+) -> BlockEquations:
+    """Newton's equations at the jets `state`, for the solution less its `lift` and its `level`."""
+    batch = block.sample.batch
+    if state is None:
+        for what, array in (("a coefficient", tangent), ("the load or a coefficient", flux)):
+            require_finite(batch, what, array.flatten(1, -2).sum(dim=1))
+    source = -flux
+    if level.any():
+        source = source - torch.einsum("csijq,j->csiq", tangent[:, :, 0], level)
+    if state is not None:
+        source = source + applied(tangent, state)
+    if lift is not None:
+        source = source - applied(tangent, lift)
+    return BlockEquations(tangent, flux, block.tested(source))
+
+
+def active_pairs(tangent: Tensor) -> list[tuple[int, int]]:
+    """The pairs of streams that a tangent may couple: all of one kind, if any of that kind."""
+    active = to_numpy(torch.any(tangent != 0, dim=(0, 3, 4, 5)))
+    active[1:, 1:] = True
+    active[0, 1:] = active[0, 1:].any()
+    active[1:, 0] = active[1:, 0].any()
+    active[0, 0] |= len(active) == 1
+    return [(int(test), int(trial)) for test, trial in np.argwhere(active)]

@@ -1,0 +1,239 @@
+"""Newton's method on one space, damped by the residual.
+
+The state is held as jets at the quadrature points. So it may start from any function, such as the
+solution on the space before. The last linearization also gives the rich solution.
+
+In 3D a tangent at every point costs twenty times the residual. So there it is taken once for each
+leaf, for as long as the iteration contracts well with that.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States
+from hybridfe.hp.discrete.neumann import solve_at_mean
+from hybridfe.hp.estimators.hierarchical import require_balance
+from hybridfe.hp.linalg.system import Solver, Unknowns
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.space import coarse_part
+from hybridfe.mesh.sharing import Shared
+from hybridfe.runtime.errors import NewtonError, SingularError
+from hybridfe.runtime.limits import has_stalled
+from hybridfe.runtime.parallel import added, to_numpy, to_tensor
+
+# From far away, Newton gains about one unit of the argument of an exponential in each iteration.
+MOST_ITERATIONS = 60
+# The iteration crawls if so many steps add up to no whole one, and hardly shrink. Undamped, it is
+# lost if so many whole ones hardly shrink.
+CRAWLING_STEPS = 4
+WANDERING_STEPS = 8
+# A step that must be damped below this share is no way to a solution.
+SHORTEST_STEP = 2.0**-24
+# Armijo's constant: the share of the predicted fall of the residual that a step must achieve.
+SUFFICIENT_FALL = 1e-4
+# Steps below this share of the solution are taken whole: the residual there is mostly rounding.
+SMALL_STEP = 1e-7
+# An iterative solver cuts the error of the first step by this factor, and of later ones by that.
+FIRST_FORCING = 3e-3
+FORCING = 0.03
+# It keeps its preconditioner after a step below this share of the solution.
+ALIKE = 0.05
+# Averaged tangents are given up if such a step shrinks by less than this, if any is damped so much,
+# or after so many.
+SLOW_CONTRACTION = 0.6
+HEAVY_DAMPING = 2.0**-6
+MOST_AVERAGED = 12
+# With no more points than these, times pairs of components, exact tangents cost little.
+FEW_POINTS = 2e5
+
+
+def start_states(galerkin: Galerkin, start: HpFunction | None) -> list[Tensor]:
+    """Return the jets of a function on each block; without one, those of the user's guess."""
+    states = []
+    for block in galerkin.blocks:
+        sample = block.sample
+        jets = galerkin.problem.guess(sample) if start is None else start.jets(sample.batch).mT
+        assert jets is not None
+        states.append(jets[:, : block.streams].contiguous())
+    return states
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Newton's iteration on one space raises a `NewtonError` if it finds no solution.
+
+    Attributes:
+        damps: Whether steps must lower the residual. Otherwise it only steps back from NaN.
+        may_crawl: Whether it goes on while it makes little headway.
+        observe: Is called with each iterate.
+    """
+
+    linearizer: Linearizer
+    damps: bool
+    may_crawl: bool = False
+    iterations: int = MOST_ITERATIONS
+    observe: Callable[[Solved], None] = lambda _: None
+
+    @property
+    def galerkin(self) -> Galerkin:
+        return self.linearizer.galerkin
+
+    def _averaging_pays(self) -> bool:
+        compiled = self.galerkin.problem.compiled
+        points = sum(
+            len(block.leaves) * len(block.element.points) for block in self.galerkin.blocks
+        )
+        entries = compiled.comm.allreduce(points) * compiled.components**2
+        return bool(self.damps and compiled.cells.dim == 3 and entries > FEW_POINTS)
+
+    def run(self, states: States, accuracy: float) -> Solved:
+        """Iterate until the error that the steps' contraction predicts is below `accuracy`."""
+        residual = self.linearizer.residual(states, self._averaging_pays())
+        solver = None
+        size = np.inf
+        before = 0.0  # the size of the step before, if it tells the rate of contraction
+        whole = False  # whether the states lie in the space and meet the Dirichlet data
+        stiffenings = list(STIFFENINGS)
+        sizes: list[float] = []
+        shares: list[float] = []
+        for iteration in range(self.iterations):
+            try:
+                solved = self._linear_solve(residual, solver, size, 0.0)
+                stiffening = 0.0
+            except SingularError:  # as u³ or a p-Laplacian is at u = 0
+                stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
+                solved = self._linear_solve(residual, solver, size, stiffening)
+            if not iteration and self.galerkin.problem.compiled.floating:
+                require_balance(solved)
+            self.observe(solved)
+            solver = solved.solver
+            averaged = residual.averaged
+            if not solver.settled:
+                return solved
+            steps, size, overshoot = self._steps(solved, residual)
+            left = size * min(size / (before - size), 1) if size < before else size
+            slow = 0 < SLOW_CONTRACTION * before < size < ALIKE
+            at_rounding = slow and size < SMALL_STEP and not averaged
+            telling = stiffening <= STIFFENINGS[-1] or not size
+            if telling and (left <= accuracy or at_rounding):
+                return replace(
+                    solved, unconverged=float(np.hypot(left, overshoot)), solves=iteration + 1
+                )
+            # An inexact step need not lower the residual, so small ones are judged by their size.
+            small = size < (ALIKE if averaged else SMALL_STEP)
+            share, residual = self._damped(residual, steps, solved, whole, small, stiffening)
+            before = size if share == 1 and (whole or (small and averaged)) else 0.0
+            whole |= share == 1
+            sizes.append(size)
+            shares.append(share)
+            if not self.may_crawl and self._crawls(sizes, shares):
+                break
+            if averaged and (slow or share <= HEAVY_DAMPING or iteration == MOST_AVERAGED):
+                residual = self.linearizer.residual(residual.states)
+                size = np.inf
+                before = 0.0
+        raise NewtonError()
+
+    def _linear_solve(
+        self, residual: Residual, earlier: Solver | None, size: float, stiffening: float
+    ) -> Solved:
+        """After a step of this relative size."""
+        if self.galerkin.problem.compiled.keeps_mean:
+            return solve_at_mean(self.linearizer, residual, stiffening)
+        forcing = FIRST_FORCING if earlier is None else FORCING
+        return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
+
+    def _crawls(self, sizes: list[float], shares: list[float]) -> bool:
+        """Tell from the steps' sizes, and the shares that were taken, that headway is poor."""
+        if not self.damps and has_stalled(sizes, WANDERING_STEPS, 1 / SLOW_CONTRACTION):
+            return True
+        held_back = len(shares) >= CRAWLING_STEPS and sum(shares[-CRAWLING_STEPS:]) <= 1
+        return held_back and sizes[-1] > SLOW_CONTRACTION * sizes[-CRAWLING_STEPS]
+
+    def _steps(self, solved: Solved, residual: Residual) -> tuple[list[Tensor], float, float]:
+        """The change of each state; its relative size in H¹, and that of the states' overshoot part."""
+        galerkin = self.galerkin
+        # Values count as gradients across the domain.
+        diameter = galerkin.problem.compiled.cells.diameter
+        steps = []
+        squares = np.zeros((2, 2))
+        parts = galerkin.blocks, solved.coefficients, self.linearizer.lifts, residual.states
+        for block, coefficients, lifted, state in zip(*parts, strict=True):
+            target = block.jets(coefficients)
+            steps.append(target - state if lifted is None else target + lifted - state)
+            for row, jets in zip(squares, (steps[-1], target), strict=True):
+                streams = to_numpy(block.integral(jets.square()).sum(dim=(0, 2)))
+                row += 0 if block.on_facets else [streams[0] / diameter**2, streams[1:].sum()]
+        step, (level, slope) = added(galerkin.comm, squares)
+        if not np.isfinite([*step, level, slope]).all():
+            raise NewtonError()
+        # An offset must not make steps look small, but its rounding is there to stay.
+        size = slope + SMALL_STEP**2 * level
+        if not size > 0:
+            return steps, float(step.sum() != 0), 0.0
+        overshoot = galerkin.comm.allreduce(residual.overshoot)
+        return steps, float(np.sqrt(step.sum() / size)), float(np.sqrt(overshoot / size))
+
+    def _damped(
+        self,
+        residual: Residual,
+        steps: list[Tensor],
+        solved: Solved,
+        whole: bool,
+        small: bool,
+        stiffening: float,
+    ) -> tuple[float, Residual]:
+        """The largest of 1, 1/2, ... by which a step lowers the residual, and that residual."""
+        forces = self.galerkin.forces
+        allowed = np.inf if small or not self.damps else self._norm(residual.fluxes, forces)
+        if not whole:  # the residual may then rise by what it takes to meet the data
+            changes = [applied(e.tangent, s) for e, s in zip(solved.equations, steps, strict=True)]
+            allowed = max(allowed, self._norm(changes, None))
+        share = 1.0
+        while share >= SHORTEST_STEP:
+            pairs = zip(residual.states, steps, strict=True)
+            states = [state.add(step, alpha=share) for state, step in pairs]
+            moved = self.linearizer.residual(states, residual.averaged)
+            norm = self._norm(moved.fluxes, forces)
+            given_up = residual.averaged and share <= HEAVY_DAMPING and np.isfinite(norm)
+            factor = NO_WORSE if stiffening else 1 - SUFFICIENT_FALL * share
+            if (norm <= factor * allowed and np.isfinite(norm)) or given_up:
+                return share, moved
+            share /= 2
+        raise NewtonError()
+
+    def _norm(self, fluxes: list[Tensor], forces: np.ndarray | None) -> float:
+        """The norm of a residual's coarse entries; with no `forces`, before they are added up."""
+        outer = [np.zeros(0)]
+        inside = 0.0
+        for block, flux in zip(self.galerkin.blocks, fluxes, strict=True):
+            tested = block.tested(flux) * to_tensor(coarse_part(block.basis), flux.device)[:, None]
+            count = block.numbers.shape[1]
+            outer.append(to_numpy(tested[:, :count]).ravel())
+            inside += float(torch.square(tested[:, count:]).sum())
+        entries = np.concatenate(outer)
+        if forces is not None:
+            shared = self.galerkin.space.shared
+            sums = shared.combine((self._differences.T @ entries).reshape(forces.shape)) - forces
+            entries = sums[self.galerkin.free & shared.owned[:, None]]
+        with np.errstate(over="ignore"):  # a step that overshoots so far is damped
+            return float(np.sqrt(added(self.galerkin.comm, inside + entries @ entries)))
+
+    @cached_property
+    def _differences(self) -> csr_array:
+        """P, for all of this rank's numbered functions."""
+        everything = np.ones_like(self.galerkin.free)
+        unknowns = Unknowns.of(Shared(MPI.COMM_SELF, np.arange(len(everything))), everything)
+        numbers = [b.numbers for b in self.galerkin.blocks]
+        dims = [b.basis.dim for b in self.galerkin.blocks]
+        return unknowns.differences(numbers, dims)

@@ -1,0 +1,33 @@
+"""All that the hp solver knows of a problem before it chooses a space."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms.pointwise import PointwiseForm
+from hybridfe.mesh.geometry import Sample
+from hybridfe.singular.vertices import Vertices
+
+
+@dataclass(frozen=True)
+class HpProblem:
+    """Made by `hp_problem`."""
+
+    compiled: CompiledProblem
+    form: PointwiseForm
+    vertices: Vertices
+
+    def guess(self, sample: Sample) -> Tensor | None:
+        """The jets of the user's first guess, shaped like a flux; None for a linear problem."""
+        compiled = self.compiled
+        if compiled.linear:
+            return None
+        return compiled.space.jets(compiled.guess, sample.batch).mT
+
+
+def hp_problem(compiled: CompiledProblem, vertices: Vertices) -> HpProblem:
+    """Collective."""
+    integrals = compiled.residual, compiled.jacobian
+    form = PointwiseForm(compiled.problem, compiled.cells, *integrals, compiled.sign)
+    return HpProblem(compiled, form, vertices)

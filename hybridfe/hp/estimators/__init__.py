@@ -1,0 +1,1 @@
+"""Estimates of the error of a solution on one hp space."""

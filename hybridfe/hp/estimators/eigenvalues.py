@@ -1,0 +1,113 @@
+"""The estimates of several modes, and the errors of their values.
+
+A mode u solves the source problem (K − σ M) w = (λ − σ) M u. For a σ below the spectrum, the energy
+of that problem's error is the error of λ, up to terms of higher order. So each mode gets the usual
+estimate, and the space is adapted to the largest of them on each leaf. Values count from σ.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.discrete.blocks import BlockEquations
+from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.hp.estimators.hidden import narrow_wells
+from hybridfe.hp.estimators.hierarchical import SLOWEST_DECAY, Estimate, estimate
+from hybridfe.hp.linalg.lanczos import ROUGH
+from hybridfe.runtime.parallel import added
+
+# An estimate may be too small by this factor.
+RELIABILITY = 3.0
+
+
+def mode_estimate(
+    solved: Solved, mass: list[BlockEquations], rich: list[Tensor], number: int, value: float
+) -> Estimate:
+    """That of the source problem of one of the modes. A mass that varies makes its load rough."""
+    mode = [own[..., number] for own in solved.coefficients]
+    equations = list(solved.equations)
+    for place, (block, m, own) in enumerate(zip(solved.galerkin.blocks, mass, mode, strict=True)):
+        if m.tangent.shape[-1] > 1:
+            flux = -value * applied(m.tangent, block.jets(own))
+            equations[place] = replace(equations[place], flux=flux)
+    one = replace(solved, coefficients=mode, equations=equations)
+    return estimate(one, [own[..., number] for own in rich], energy=value)
+
+
+def errors_of(estimates: list[Estimate]) -> np.ndarray:
+    return np.array([(each.total * each.norm) ** 2 for each in estimates])
+
+
+def with_rough_data(comm: MPI.Comm, estimated: Estimate, errors: np.ndarray) -> Estimate:
+    """With further errors of the value on each leaf, which higher degrees hardly remove."""
+    extra = errors / estimated.norm**2
+    decays = np.where(extra > estimated.shares, SLOWEST_DECAY, estimated.decays)
+    return _with_shares(comm, replace(estimated, decays=decays), estimated.shares + extra)
+
+
+def _with_shares(comm: MPI.Comm, estimated: Estimate, shares: np.ndarray) -> Estimate:
+    return replace(estimated, shares=shares, total=float(np.sqrt(added(comm, shares.sum()))))
+
+
+def combined(comm: MPI.Comm, estimates: list[Estimate]) -> Estimate:
+    """On each leaf, that of the mode with the largest share."""
+    worst = np.argmax([each.shares for each in estimates], axis=0)
+
+    def chosen(name: str) -> np.ndarray:
+        return np.array([getattr(each, name) for each in estimates])[worst, np.arange(len(worst))]
+
+    whole = replace(
+        estimates[0],
+        decays=chosen("decays"),
+        probes=chosen("probes"),
+        energies=np.max([each.energies for each in estimates], axis=0),
+        floor=max(each.floor for each in estimates),
+        norm=float(np.linalg.norm([each.norm for each in estimates])),
+    )
+    return _with_shares(comm, whole, chosen("shares"))
+
+
+def as_the_lowest(
+    solved: Solved,
+    mass: list[BlockEquations],
+    estimates: list[Estimate],
+    values: np.ndarray,
+    further: float,
+) -> tuple[list[Estimate], np.ndarray]:
+    """The estimates and errors of all modes but the last, taken for the lowest that there are.
+
+    Other modes may belong among them. The last one is a guard: the space is adapted to it as far as
+    it may fall below the others. The rich space has one with the `further` value. And a narrow well
+    may hold some that neither space can show. Collective.
+    """
+    galerkin = solved.galerkin
+    comm = galerkin.comm
+    own = errors_of(estimates)
+    # It is 1 / λ that a source problem raises.
+    lowest = values / (1 + RELIABILITY * own / values)
+    wanted = values[:-1]
+    errors = np.maximum(own[:-1], (wanted - np.sort(lowest)[:-1]) / RELIABILITY)
+    *estimates, guard = estimates
+    if (threat := (wanted[-1] - lowest[-1]) / RELIABILITY) > 0:
+        guard = _with_shares(comm, guard, guard.shares * threat / own[-1])
+        estimates[-1] = replace(combined(comm, [estimates[-1], guard]), norm=estimates[-1].norm)
+
+    missed = _missed(wanted, further)
+    missed *= missed > errors
+    spread = missed / wanted / galerkin.space.mesh.total
+    narrow, floor = narrow_wells(galerkin, solved.equations, mass, wanted[-1])
+    sunk = (wanted - floor).clip(min=0)
+    wells = narrow / max(added(comm, narrow.sum()), 1)
+    estimates = [
+        with_rough_data(comm, _with_shares(comm, each, each.shares + share), depth * wells)
+        for each, share, depth in zip(estimates, spread, sunk, strict=True)
+    ]
+    return estimates, errors + np.maximum(missed, sunk)
+
+
+def _missed(values: np.ndarray, further: float) -> np.ndarray:
+    """How far each value would fall if the rich space's `further` one belonged among them."""
+    return values - np.sort(np.append(values, further * (1 + ROUGH)))[:-1]

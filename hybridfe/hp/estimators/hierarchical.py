@@ -1,0 +1,300 @@
+"""The error estimate: the distance from the rich solution, plus what that solution cannot see.
+
+For e = u_rich − u, a leaf's share is the energy of e, raised by the geometric series that the
+decay of its own spectrum implies for the degrees beyond. To it come the parts of the data that are
+too rough for the rich space: in the flux, in the facet loads, and in the Dirichlet values.
+
+Shares are relative to the energy of u less its mean, so no offset changes them. A huge penalty or
+contrast can fill that energy from one place. So the plain H¹ seminorm is measured too, and each
+leaf takes the larger of its two shares.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.fe.factorization import BALANCE, UNBALANCED
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.discrete.blocks import Block, BlockEquations
+from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.hp.estimators.gradient import guarded
+from hybridfe.hp.spaces.space import ENRICHMENT
+from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
+
+# The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
+SEMINORM_WEIGHT = 0.5
+# The slowest decay for each degree that a spectrum is taken at. It doubles the leaf's error.
+SLOWEST_DECAY = 0.93
+# The relative error that rounding leaves in the best of cases.
+ROUNDING = 1e-14
+# A solution that varies by less than this share of its level is a constant.
+FLAT = 1e-12
+# Pure Neumann data may also miss their balance by this many times what quadrature leaves open.
+QUADRATURE_MARGIN = 10.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays over this rank's leaves, and numbers that are alike on all ranks.
+
+    Attributes:
+        shares: The squared relative errors. Those of all ranks add up to the square of `total`.
+        decays: The factor by which one more degree would cut each leaf's error.
+        probes: The part of each leaf's error that only the probe can hold.
+        energies: Each leaf's share of the solution, measured as its error is.
+        floor: The part of `total` that is rounding, or the cells' `misfit` from the true shape.
+        norm: The energy norm of the solution less its mean.
+        least_norm: The same without reaction and Robin terms, and with the least conductivity.
+    """
+
+    shares: np.ndarray
+    decays: np.ndarray
+    probes: np.ndarray
+    energies: np.ndarray
+    floor: float
+    norm: float
+    total: float
+    least_norm: float = 0.0
+    misfit: float = 0.0
+
+
+def unknown_error(mesh: Subdivision) -> Estimate:
+    """Return the estimate of a solution that was not checked: an error of 100%, spread evenly."""
+    even = np.full(len(mesh), 1 / mesh.total)
+    decays = np.full(len(mesh), SLOWEST_DECAY)
+    return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
+
+
+def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
+    """The mean of each component, without the lift."""
+    galerkin = solved.galerkin
+    sums = np.zeros(1 + galerkin.forces.shape[1])
+    for block, own in zip(galerkin.blocks, coefficients, strict=True):
+        if not block.on_facets:
+            sums[0] += float(block.masses[:, 0].sum())
+            sums[1:] += to_numpy((block.masses * own).sum(dim=(0, 1)))
+    sums = added(galerkin.comm, sums)
+    return sums[1:] / sums[0]
+
+
+class _Squares(NamedTuple):
+    """Squared norms on each leaf, (2, leaves): in energy, and in the H¹ seminorm.
+
+    Attributes:
+        difference: Of the rich solution less the coarse one.
+        solution: Of the rich one less its mean.
+        rough: Of the error that the data cause beyond the rich space.
+    """
+
+    difference: np.ndarray
+    solution: np.ndarray
+    rough: np.ndarray
+
+
+def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
+    """From the coefficients of the `rich` solution on each block. Collective.
+
+    A mode is measured whole, with its mean, and brings its own `energy`.
+    """
+    compiled = solved.galerkin.problem.compiled
+    space = solved.galerkin.space
+    if compiled.floating:
+        require_balance(solved)
+    mean = mean_of(solved, rich)
+    conductivities = _conductivities(solved)
+    squares = _squares(solved, rich, mean, conductivities)
+    decays, probes = _spectra(solved, rich)
+    errors = squares.difference / (1 - decays ** (2 * ENRICHMENT)) + squares.rough
+    # Rough data decay slowly, whatever the spectrum of the solution says.
+    decays = np.where(2 * squares.rough[0] > errors[0], SLOWEST_DECAY, decays)
+
+    level = float(mean @ mean) * compiled.volume / compiled.cells.diameter**2
+    norms = _norms(compiled.comm, squares, level)
+    if energy is None and compiled.linear:
+        norms = _unless_cancelled(solved, conductivities, norms)
+    if energy is not None:
+        norms = np.array([energy, norms[1] + level])
+    is_zero = not level and norms[1] <= TINY
+    floor = ROUNDING**2 * (not is_zero) + solved.solver.noise / norms[0]
+    energies = _relative(squares.solution, norms)
+    misfit = added(compiled.comm, energies @ compiled.cells.misfit_shares[space.mesh.parents])
+    floor += misfit
+    shares = _relative(errors, norms)
+    if energy is None:
+        shares = guarded(solved, rich, shares)
+    shares += (floor + solved.unconverged**2) / space.mesh.total
+    return Estimate(
+        shares=shares,
+        decays=decays,
+        probes=probes * (space.leaf_kinds > 0),
+        energies=energies,
+        misfit=misfit**0.5,
+        floor=floor**0.5,
+        norm=norms[0] ** 0.5,
+        total=float(np.sqrt(added(compiled.comm, shares.sum()))),
+        least_norm=min(norms[0], smallest(compiled.comm, conductivities) * norms[1]) ** 0.5,
+    )
+
+
+def _squares(
+    solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray
+) -> _Squares:
+    galerkin = solved.galerkin
+    squares = np.zeros((3, 2, len(galerkin.space.mesh)))
+    blocks = zip(galerkin.blocks, solved.equations, solved.coefficients, rich, strict=True)
+    for block, equations, coarse, fine in blocks:
+        centred = fine.clone()
+        centred[:, 0] -= to_tensor(mean, fine.device)
+        energies = _energies(block, equations.tangent, [fine - coarse, centred])
+        rough = _roughness(solved, block, equations, coarse, conductivities[block.leaves])
+        parts = np.concatenate([to_numpy(energies), [rough]])
+        if block.on_facets:  # a leaf may have several
+            np.add.at(squares.T, block.leaves, parts.T)
+        else:
+            squares[..., block.leaves] += parts
+    misfits = galerkin.data.misfits
+    squares[2] += [misfits * conductivities, misfits]
+    return _Squares(*squares)
+
+
+def _spectra(solved: Solved, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+    """For each leaf: its decay for each degree, and the probe's part in the added energy."""
+    tails = np.zeros((3, len(solved.galerkin.space.mesh)))
+    for block, fine in zip(solved.galerkin.blocks, rich, strict=True):
+        if not block.on_facets:
+            tails[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
+    below, beyond, probe = tails + TINY
+    decays = (beyond / np.maximum(below, beyond)) ** (0.5 / ENRICHMENT)
+    return np.minimum(decays, SLOWEST_DECAY), probe / (probe + beyond)
+
+
+def _norms(comm: MPI.Comm, squares: _Squares, level: float) -> np.ndarray:
+    """The solution's two squared norms. A constant has its squared `level` in their place."""
+    energy, seminorm = added(comm, squares.solution.sum(axis=1) + squares.rough.sum(axis=1))
+    if seminorm <= FLAT**2 * level:
+        energy = level * (max(energy / seminorm, 1) if seminorm else 1)
+        seminorm = level
+    return np.maximum([energy, seminorm], TINY)
+
+
+def _unless_cancelled(solved: Solved, conductivities: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """Return the solution's squared norms; or those of its loads, if they cancel to rounding."""
+    of_loads = np.zeros(2)
+    for block, equations in zip(solved.galerkin.blocks, solved.equations, strict=True):
+        if not block.on_facets and equations.flux[:, 1:].any():
+            squares = to_numpy(block.integral(equations.flux[:, 1:].square().sum(dim=(1, 2))))
+            of_loads += squares @ conductivities[block.leaves, None] ** [-1.0, -2.0]
+    of_loads = added(solved.galerkin.comm, of_loads)
+    return of_loads if (norms < FLAT**2 * of_loads).all() else norms
+
+
+def _relative(squares: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """The larger of each leaf's two shares."""
+    return np.maximum(squares[0] / norms[0], SEMINORM_WEIGHT * squares[1] / norms[1])
+
+
+def _conductivities(solved: Solved) -> np.ndarray:
+    """The mean diagonal of the principal part on each of this rank's leaves."""
+    galerkin = solved.galerkin
+    values = np.zeros(len(galerkin.space.mesh))
+    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
+        if not block.on_facets:
+            diagonal = torch.einsum("cssiiq->csiq", equations.tangent[:, 1:, 1:])
+            values[block.leaves] = to_numpy(diagonal.abs().mean(dim=(1, 2, 3)))
+    return np.where(values > 0, values, largest(galerkin.comm, values))
+
+
+def _tails(spectrum: np.ndarray) -> np.ndarray:
+    """The energy in the last levels of the coarse space, in the added levels, and in the probe."""
+    below = spectrum[:, -1 - 2 * ENRICHMENT : -1 - ENRICHMENT].sum(axis=1)
+    return np.array([below, spectrum[:, -1 - ENRICHMENT : -1].sum(axis=1), spectrum[:, -1]])
+
+
+def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
+    """Squared norms on each leaf, (functions, 2, leaves): in energy, and in the H¹ seminorm.
+
+    The energy is that of the principal part and of the positive part of the reaction.
+    """
+    leaves, streams = tangent.shape[:2]
+    reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).mT.clamp(min=0)
+    energies = tangent.new_zeros((len(functions), 2, leaves))
+    if block.on_facets or max(tangent.shape[-1], block.sample.slopes.shape[-1]) > 1:
+        for row, coefficients in zip(energies, functions, strict=True):
+            jets = block.jets(coefficients)
+            flux = applied(tangent[:, 1:, 1:], jets[:, 1:])
+            density = (flux * jets[:, 1:]).sum(dim=1) + reaction * jets[:, 0].square()
+            row[0] = block.integral(density.sum(dim=1))
+            row[1] = block.integral(jets[:, 1:].square().sum(dim=(1, 2)))
+        return energies.clamp(min=0)
+    # In the leaves' coordinates, both norms are combinations of a few products.
+    slopes = block.sample.slopes[..., 0]
+    measure = block.sample.measure[:, 0]
+    principal = torch.einsum("cak,cklij,cbl->cabij", slopes, tangent[:, 1:, 1:, :, :, 0], slopes)
+    plain = slopes @ slopes.mT
+    reacts = int(reaction.any())
+    pairs = [(0, 0)] * reacts + list(product(range(1, streams), range(1, streams)))
+    for row, coefficients in zip(energies, functions, strict=True):
+        products = block.element.products(coefficients, pairs)
+        squares = products.diagonal(dim1=2, dim2=3)
+        row[0] = (principal.flatten(1, 2) * products[:, reacts:]).sum(dim=(1, 2, 3))
+        row[0] += (reaction[..., 0] * squares[:, 0]).sum(dim=1)
+        row[1] = (plain.flatten(1) * squares[:, reacts:].sum(dim=2)).sum(dim=1)
+        row *= measure
+    return energies.clamp(min=0)
+
+
+def _roughness(
+    solved: Solved,
+    block: Block,
+    equations: BlockEquations,
+    coarse: Tensor,
+    conductivity: np.ndarray,
+) -> np.ndarray:
+    """The squared norms, (2, leaves), of the error that too rough a flux may cause."""
+    flux = equations.flux
+    tangent = equations.tangent
+    if solved.galerkin.problem.compiled.linear and tangent.shape[-1] > 1:
+        flux = flux + applied(tangent, block.jets(coarse))
+    if flux.shape[-1] == 1:
+        return np.zeros((2, len(block.leaves)))
+    squares = block.element.roughness(flux).square().sum(dim=2)
+    k = to_tensor(conductivity[:, None], flux.device)
+    # Such a part varies over this length at most, and so do the errors that it causes.
+    lengths = solved.galerkin.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
+    lengths = lengths / (np.pi * block.basis.degree)
+    if block.basis.radial is not None:
+        radii = block.element.rule.radii(block.element.points)
+        lengths = lengths * radii
+        # Next to the vertex the load was not read, and may be twice what it seems.
+        unread = radii < solved.galerkin.space.geometry.nearest(block.leaves)[:, None]
+        loads = flux[:, 0].square().sum(dim=1) * to_tensor(unread, flux.device)
+        squares[:, 0] += (np.pi * block.basis.degree) ** 2 * loads
+    reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).amin(dim=2).clamp(min=0)
+    diffusion = k / to_tensor(lengths ** (1 if block.on_facets else 2), flux.device)
+    by_load = squares[:, 0] / (diffusion + reaction)
+    by_flux = squares[:, 1:].sum(dim=1) / k
+    seminorm = (by_load * diffusion / (diffusion + reaction) + by_flux) / k
+    return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1))).T
+
+
+def require_balance(solved: Solved) -> None:
+    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
+    galerkin = solved.galerkin
+    allowed = 0.0
+    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
+        loads = equations.flux[:, 0]
+        allowed += BALANCE * float(block.integral(loads.abs()).sum())
+        if loads.shape[-1] > 1:
+            rough = torch.abs(block.element.roughness(loads))
+            allowed += QUADRATURE_MARGIN * float(block.integral(rough).sum())
+    allowed += BALANCE * np.abs(galerkin.forces[galerkin.space.shared.owned]).sum()
+    if abs(solved.imbalance) > galerkin.comm.allreduce(allowed):
+        net = galerkin.problem.compiled.sign * solved.imbalance
+        raise InputError(UNBALANCED.format(net))

@@ -1,0 +1,1 @@
+"""Direct and iterative solvers for equations that are known leaf by leaf."""

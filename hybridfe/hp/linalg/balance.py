@@ -1,0 +1,186 @@
+"""Sharing out the leaves' equations by their cost.
+
+The user's data lie where DOLFINx has put the cells, so each rank states the equations of its own
+leaves. But a leaf of high degree costs a thousand of the lowest. So all leaves are lined up, rank
+by rank and cell by cell, and each rank solves a run of equal cost. Most stay where they are.
+
+Each basis also has tables, which a rank builds and reads however few of its leaves use them. The
+leaves of such *rare* bases have a line of their own, basis by basis.
+"""
+
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.hp.linalg.system import Batch, Functions
+from hybridfe.hp.spaces.element import element_for
+from hybridfe.mesh.geometry import Metric
+from hybridfe.mesh.sharing import Shared
+from hybridfe.runtime.parallel import to_numpy, to_tensor
+
+# Moving leaves takes time too. It pays if some rank has this much more than its share.
+IMBALANCE = 1.08
+# A basis is rare if its tables cost this share of what a rank would have of its leaves. Its own
+# line makes seams everywhere, and so pays only if all such tables cost that share of all the work.
+DEAR_TABLES = 0.3
+
+
+class Work(NamedTuple):
+    """A batch's `cells`, a name for its `basis`, and the seconds for a `leaf` and for `tables`."""
+
+    cells: np.ndarray
+    basis: int
+    leaf: float
+    tables: float
+
+
+class Part(NamedTuple):
+    """Some `rows` of one of the sender's batches."""
+
+    batch: int
+    rows: np.ndarray
+
+
+def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None:
+    """The rank for each leaf of each batch; None if all may stay. Collective."""
+    listed = [[each.basis, each.leaf * len(each.cells), each.tables] for each in batches]
+    parts = comm.allgather(np.reshape(listed, (-1, 3)))
+    ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
+    names, costs, tables = np.vstack(parts).T
+    _, first, bases = np.unique(names, return_index=True, return_inverse=True)
+    tables = tables[first]
+    totals = np.bincount(ranks, costs, comm.size)
+    by_basis = np.bincount(bases, costs)
+    rare = tables > DEAR_TABLES * by_basis / comm.size
+    rare &= tables[rare].sum() > DEAR_TABLES * totals.mean()
+    if not rare.any() and totals.max() <= IMBALANCE * totals.mean():
+        return None
+    sizes = [len(each.cells) for each in batches]
+    own = bases[ranks == comm.rank].repeat(sizes)
+    cells = np.concatenate([np.zeros(0), *(each.cells for each in batches)])
+    weights = np.repeat([each.leaf for each in batches], sizes)
+    weights = weights * (1 + rare * tables / by_basis)[own]
+    targets = np.zeros(len(cells), dtype=np.int64)
+    for line, runs in (rare[own], own), (~rare[own], np.zeros_like(own)):
+        places = _places(comm, runs[line], len(rare), cells[line], weights[line])
+        targets[line] = (comm.size * places).clip(max=comm.size - 1)
+    return np.split(targets, np.cumsum(sizes))[:-1]
+
+
+def _places(
+    comm: MPI.Comm, runs: np.ndarray, count: int, cells: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """From 0 to 1, in a line that goes by `count` runs, then by ranks, and then by cells."""
+    totals = np.array(comm.allgather(np.bincount(runs, weights, count)))
+    others = totals.sum(axis=0) - totals[comm.rank]
+    before = others.cumsum() - others + totals[: comm.rank].sum(axis=0)
+    order = np.lexsort([cells, runs])
+    middles = before[runs] - weights / 2
+    middles[order] += np.cumsum(weights[order])
+    return np.asarray(middles / totals.sum())
+
+
+class Balance:
+    """Moves batches with these `numbers` to their `targets`, and their solutions back.
+
+    Functions of the same name become one, as the twins of a periodic cell must.
+
+    Attributes:
+        functions, shared: Those that this rank holds after the move.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        shared: Shared,
+        numbers: list[np.ndarray],
+        targets: list[np.ndarray] | None,
+        device: torch.device,
+    ) -> None:
+        self.functions = functions
+        self.shared = shared
+        self._comm = comm = shared.comm
+        self._device = device
+        self._moves = targets is not None
+        if targets is None:
+            return
+        self._sizes = [len(own) for own in numbers]
+        self._sent: list[list[Part]] = [[] for _ in range(comm.size)]
+        for batch, own in enumerate(targets):
+            for rank in np.unique(own):
+                self._sent[rank].append(Part(batch, np.flatnonzero(own == rank)))
+        parcels = comm.alltoall(
+            [_packed(functions, [numbers[b][rows] for b, rows in parts]) for parts in self._sent]
+        )
+        columns = [np.concatenate(each) for each in zip(*(own for own, _ in parcels), strict=True)]
+        names, first = np.unique(columns[0], return_index=True)
+        self.functions = Functions(*(column[first] for column in columns))
+        self.shared = Shared(comm, names)
+        self._numbers = [
+            [np.append(np.searchsorted(names, own.names), -1)[each] for each in theirs]
+            for own, theirs in parcels
+        ]
+
+    def spread(self, batches: list[Batch]) -> list[Batch]:
+        """The batches that this rank solves."""
+        if not self._moves:
+            return batches
+        outgoing = [[_plain(batches[b], rows) for b, rows in parts] for parts in self._sent]
+        received = []
+        for theirs, numbers in zip(self._exchanged(outgoing), self._numbers, strict=True):
+            for (basis, count, pairs, arrays), own in zip(theirs, numbers, strict=True):
+                element = element_for(basis, count, self._device)
+                tangent, load, *maps = (to_tensor(array, self._device) for array in arrays)
+                metric, *light = map(Metric, maps[::2], maps[1::2])
+                received.append(Batch(element, own, metric, tangent, pairs, load, *light))
+        return received
+
+    def send(self, arrays: list[Tensor]) -> list[Tensor]:
+        """From an array for each of this rank's own batches to one for each of those."""
+        if not self._moves:
+            return arrays
+        outgoing = [[to_numpy(arrays[b])[rows] for b, rows in parts] for parts in self._sent]
+        return [to_tensor(own, self._device) for own in chain(*self._exchanged(outgoing))]
+
+    def collect(self, coefficients: list[Tensor]) -> list[Tensor]:
+        """From the coefficients of those batches to the coefficients of this rank's own."""
+        if not self._moves:
+            return coefficients
+        each = iter(coefficients)
+        outgoing = [[to_numpy(next(each)) for _ in theirs] for theirs in self._numbers]
+        own: dict[int, np.ndarray] = {}
+        for parts, arrays in zip(self._sent, self._exchanged(outgoing), strict=True):
+            for (batch, rows), array in zip(parts, arrays, strict=True):
+                if batch not in own:
+                    own[batch] = np.empty((self._sizes[batch], *array.shape[1:]))
+                own[batch][rows] = array
+        return [to_tensor(own[batch], self._device) for batch in range(len(self._sizes))]
+
+    def _exchanged(self, outgoing: list[list]) -> list[list]:
+        """An all-to-all in which a rank's own share is not copied."""
+        rank = self._comm.rank
+        incoming = self._comm.alltoall([*outgoing[:rank], [], *outgoing[rank + 1 :]])
+        incoming[rank] = outgoing[rank]
+        return list(incoming)
+
+
+def _packed(functions: Functions, numbers: list[np.ndarray]) -> tuple[Functions, list[np.ndarray]]:
+    """The functions that some batches use, and the batches' numbers among those."""
+    used = np.zeros(len(functions.names) + 1, dtype=bool)
+    for own in numbers:
+        used[own] = True
+    places = np.append(np.cumsum(used[:-1]) - 1, -1)
+    return Functions(*(column[used[:-1]] for column in functions)), [places[n] for n in numbers]
+
+
+def _plain(batch: Batch, rows: np.ndarray) -> tuple:
+    element = batch.element
+    own = slice(None) if len(rows) == len(batch.numbers) else rows
+    arrays = [batch.tangent, batch.load]
+    for metric in filter(None, (batch.metric, batch.light)):
+        arrays += [metric.slopes, metric.measure]
+    return element.basis, element.rule.count, batch.pairs, [to_numpy(a)[own] for a in arrays]

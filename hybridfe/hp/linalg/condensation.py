@@ -1,0 +1,176 @@
+"""Elimination of the leaves' interiors, for the coarse and the rich space at once.
+
+With the interior i and the outer functions o, the Schur complement is K_oo − K_oi K_ii⁻¹ K_io. The
+coarse interior comes first in the rich one, so its Cholesky factor is the corner of the rich one's.
+The load rides along as a last column.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.fe.factorization import SINGULAR, by_lu
+from hybridfe.hp.linalg.system import Batch
+from hybridfe.hp.spaces.space import coarse_part
+from hybridfe.runtime.errors import SingularError
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.parallel import to_numpy, to_tensor
+
+
+class Reduced(NamedTuple):
+    """Some loads for the `outer` functions, on the host, and K_ii⁻¹ times their part `inside`."""
+
+    outer: np.ndarray
+    inside: Tensor
+
+
+class Interiors(NamedTuple):
+    """The Cholesky `factor` of K_ii in some leaves; or with `pivots`, its LU factors, and K_oi."""
+
+    factor: Tensor
+    pivots: Tensor | None = None
+    left: Tensor | None = None
+
+    def solve(self, loads: Tensor) -> Tensor:
+        if self.pivots is None:
+            half = torch.linalg.solve_triangular(self.factor, loads, upper=False)
+            return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
+        operands = self.factor, self.pivots, loads
+        return by_lu(lambda *parts: [torch.linalg.lu_solve(*parts)], *operands)[0]
+
+
+@dataclass(frozen=True)
+class Condensed:
+    """One batch's equations in one of the two spaces, for the outer functions `kept`.
+
+    Attributes:
+        schur: The matrices with the load as a last column, (leaves, dofs, dofs + 1), on the host.
+        interior: K_ii⁻¹ times K_io and the interior load, (leaves, interior dofs, dofs + 1).
+        factors: Those of the leaves in turn, if they are kept for other loads.
+    """
+
+    batch: Batch
+    kept: np.ndarray
+    schur: np.ndarray
+    interior: Tensor
+    factors: list[Interiors]
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.batch.numbers[:, self.kept]
+
+    @property
+    def dim(self) -> int:
+        return self.batch.element.basis.dim
+
+    @property
+    def definite(self) -> bool:
+        return all(each.pivots is None for each in self.factors)
+
+    def reduced(self, loads: Tensor | None) -> Reduced:
+        """For loads (leaves, functions, components, columns); None stands for the batch's own."""
+        if loads is None:
+            return Reduced(self.schur[..., -1:], self.interior[..., -1:])
+        start = self.batch.numbers.shape[1]
+        outer = loads[:, to_tensor(self.kept, loads.device)].flatten(1, 2)
+        inner = loads[:, start:].flatten(1, 2)[:, : self.interior.shape[1]]
+        inside = torch.empty_like(inner)
+        sizes = [len(each.factor) for each in self.factors]
+        arrays = (array.split(sizes) for array in (outer, inner, inside, self.interior[..., :-1]))
+        for each, own, load, solved, coupling in zip(self.factors, *arrays, strict=True):
+            solved[:] = each.solve(load)
+            own -= coupling.mT @ load if each.left is None else each.left @ solved
+        return Reduced(to_numpy(outer), inside)
+
+    def coefficients(self, outer: Tensor, inside: Tensor) -> Tensor:
+        """All of them, (leaves, functions, components, loads), from those of the kept dofs."""
+        leaves, _, components = self.batch.load.shape
+        columns = outer.shape[2]
+        inside = inside - self.interior[..., :-1] @ outer
+        inside = inside.reshape(leaves, inside.shape[1] // components, components, columns)
+        coefficients = outer.new_zeros((*self.batch.load.shape, columns))
+        kept = to_tensor(self.kept, outer.device)
+        coefficients[:, kept] = outer.view(leaves, -1, components, columns)
+        start = self.batch.numbers.shape[1]
+        coefficients[:, start : start + inside.shape[1]] = inside
+        return coefficients
+
+
+def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Condensed, Condensed]:
+    """The batch's equations in the coarse and in the rich space."""
+    basis = batch.element.basis
+    count = batch.numbers.shape[1]
+    components = batch.load.shape[2]
+    coarse = coarse_part(basis)
+    kept = np.flatnonzero(coarse[:count])
+    dofs = (components * kept[:, None] + np.arange(components)).ravel()
+    outer = count * components
+    columns = to_tensor(np.append(dofs, outer), batch.element.device)
+    inner = int(coarse[count:].sum()) * components
+    tangent = batch.metric.local_tangent(batch.tangent)
+    pairs = batch.pairs
+    entries = (basis.size * components) ** 2 + tangent[0].numel() * (basis.degree + 1)
+    parts = []
+    for some in tiles(len(tangent), entries):
+        matrices = batch.element.matrices(tangent[some], pairs)
+        both = _eliminate(matrices, batch.load[some], outer, inner, columns, symmetric)
+        parts.append([(schur, inside, [factors] * reusable) for schur, inside, factors in both])
+
+    def joined(rich: bool, functions: np.ndarray) -> Condensed:
+        schur, inside, factors = zip(*(part[rich] for part in parts), strict=True)
+        arrays = to_numpy(torch.cat(schur)), torch.cat(inside)
+        return Condensed(batch, functions, *arrays, sum(factors, []))
+
+    return joined(False, kept), joined(True, np.arange(count))
+
+
+type _Eliminated = tuple[Tensor, Tensor, Interiors]
+
+
+def _eliminate(
+    matrices: Tensor,
+    load: Tensor,
+    outer: int,
+    inner: int,
+    columns: Tensor,
+    symmetric: bool,
+) -> tuple[_Eliminated, _Eliminated]:
+    """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
+    # Column by column, as LAPACK wants it.
+    first_columns = matrices[:, :outer] if symmetric else matrices[:, :, :outer].mT
+    right = torch.cat([first_columns, load.flatten(1)[:, None]], dim=1).mT
+    corner = right[:, :outer]
+    coupling = right[:, outer:]
+    inside = matrices[:, outer:, outer:]
+    left = matrices[:, :outer, outer:]
+    rows = columns[:-1]
+    coarse_corner = corner[:, rows[:, None], columns]
+    if symmetric:
+        factor, failed = torch.linalg.cholesky_ex(inside)
+        if not failed.any():
+            half = torch.linalg.solve_triangular(factor, coupling, upper=False)
+            coarse_half = half.mT[:, :, :inner].index_select(1, columns).mT
+            return (
+                _by_cholesky(coarse_corner, factor[:, :inner, :inner], coarse_half),
+                _by_cholesky(corner, factor, half),
+            )
+    coarse = inside[:, :inner, :inner], left[:, rows, :inner], coupling[:, :inner][..., columns]
+    return _by_lu(coarse_corner, *coarse), _by_lu(corner, inside, left.contiguous(), coupling)
+
+
+def _by_cholesky(corner: Tensor, factor: Tensor, half: Tensor) -> _Eliminated:
+    solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
+    return corner.baddbmm(half[..., :-1].mT, half, alpha=-1), solved, Interiors(factor)
+
+
+def _by_lu(corner: Tensor, inside: Tensor, left: Tensor, coupling: Tensor) -> _Eliminated:
+    """For forms that are not symmetric or not positive."""
+    factor, pivots, failed = by_lu(torch.linalg.lu_factor_ex, inside)
+    if failed.any():
+        raise SingularError(SINGULAR)
+    factors = Interiors(factor, pivots, left)
+    solved = factors.solve(coupling)
+    return corner.baddbmm(left, solved, alpha=-1), solved, factors

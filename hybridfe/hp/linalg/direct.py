@@ -1,0 +1,172 @@
+"""The direct solver: the leaves' interiors are condensed, and PETSc factorizes the rest.
+
+Iterative refinement then wins back the digits that the assembled matrix loses to a large contrast.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense
+from hybridfe.hp.linalg.system import (
+    Factors,
+    System,
+    Unknowns,
+    block_diagonal,
+    factors_of,
+    on_leaves,
+)
+from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
+
+# A contrast of 10¹² gains two or three digits with each.
+MOST_REFINEMENTS = 10
+# Refinement ends when a correction's energy falls by this factor: the next would be rounding.
+EXACT_ENOUGH = 1e-16
+# It also ends when that energy fails to fall by this factor.
+STAGNANT = 0.25
+
+
+@dataclass
+class DirectSolver:
+    """A `Solver`. Made by `direct_solver`.
+
+    Attributes:
+        check_cancelled: Is called before each factorization, and may raise to end the work.
+        parts, skeletons: Those of the coarse and of the rich space, by whether it is the rich.
+        reusable: Whether it keeps them for other loads, once they have served.
+        conditioned: Whether its matrix has been found regular.
+    """
+
+    system: System
+    check_cancelled: Callable[[], None]
+    parts: dict[bool, list[Condensed]]
+    reusable: bool
+    skeletons: dict[bool, "Skeleton"] = field(default_factory=dict)
+    conditioned: bool = False
+    noise: float = 0.0
+    algebraic: float = 0.0
+    iterations: int = 0
+    settled: bool = True
+
+    def skeleton(self, rich: bool) -> "Skeleton":
+        """Factorized on first use. Collective."""
+        if rich not in self.skeletons:
+            self.check_cancelled()
+            functions = self.system.functions
+            free = ~functions.fixed & (rich | functions.is_coarse[:, None])
+            self.skeletons[rich] = _skeleton(self.system, self.parts.pop(rich), free)
+        return self.skeletons[rich]
+
+    def require_conditioned(self) -> None:
+        if not self.conditioned:
+            self.skeleton(rich=False).factors.require_conditioned()
+        self.conditioned = True
+
+    def coarse(self, reduction: float) -> list[Tensor]:
+        coefficients, self.noise = self._solve(False, self.system.functions.coarse)
+        return coefficients
+
+    def rich(self) -> list[Tensor]:
+        return self._solve(True, self.system.functions.rich)[0]
+
+    def _solve(self, rich: bool, given: np.ndarray) -> tuple[list[Tensor], float]:
+        found = self.skeleton(rich).solve(self.system, given)
+        if not self.reusable:
+            del self.skeletons[rich]
+        return found
+
+    def reloaded(self, system: System, check_cancelled: Callable[[], None]) -> "DirectSolver":
+        return replace(self, system=system, check_cancelled=check_cancelled)
+
+
+def direct_solver(
+    system: System, check_cancelled: Callable[[], None], reusable: bool = False
+) -> DirectSolver:
+    """Condense both spaces. Collective."""
+    with together(system.shared.comm):
+        both = [condense(batch, system.symmetric, reusable) for batch in system.batches]
+    parts = {rich: [pair[rich] for pair in both] for rich in (False, True)}
+    return DirectSolver(system, check_cancelled, parts, reusable)
+
+
+def _skeleton(system: System, parts: list[Condensed], free: np.ndarray) -> "Skeleton":
+    """For the coefficients that are `free`."""
+    unknowns = Unknowns.of(system.shared, free)
+    differences = unknowns.differences([p.numbers for p in parts], [p.dim for p in parts])
+    schur = block_diagonal([part.schur[..., :-1] for part in parts])
+    factors = factors_of(system, unknowns, differences, schur)
+    return Skeleton(parts, unknowns, differences, schur, factors)
+
+
+@dataclass(frozen=True)
+class Skeleton:
+    """The `schur` complements of one space as one sparse matrix, and their sum's `factors`.
+
+    Its methods are collective.
+    """
+
+    parts: list[Condensed]
+    unknowns: Unknowns
+    differences: csr_array
+    schur: csr_array
+    factors: Factors
+
+    def solve(self, system: System, given: np.ndarray) -> tuple[list[Tensor], float]:
+        """Each batch's coefficients, and the energy of the error that rounding leaves in them."""
+        loads = [
+            part.reduced(None if batch is part.batch else batch.load[..., None])
+            for part, batch in zip(self.parts, system.batches, strict=True)
+        ]
+        local = _joined([on_leaves(given, part.numbers, part.dim) for part in self.parts], 1)
+        forces = self.unknowns.entries(system.functions.forces)[:, None]
+        coefficients, left = self._refined(loads, local, forces, MOST_REFINEMENTS)
+        return [own[..., 0] for own in coefficients], left
+
+    def apply(self, loads: list[Tensor], solves: int = MOST_REFINEMENTS) -> list[Tensor]:
+        """The solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
+        columns = max(self.unknowns.halo.comm.allgather(loads[0].shape[3] if loads else 0))
+        reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
+        return self._refined(reduced, np.zeros((self.schur.shape[0], columns)), 0.0, solves)[0]
+
+    @cached_property
+    def _transposed(self) -> csr_array:
+        return self.differences.T.tocsr()
+
+    def is_definite(self) -> bool:
+        indefinite = anywhere(self.unknowns.halo.comm, not all(p.definite for p in self.parts))
+        return not indefinite and not self.factors.factorization.negative_pivots()
+
+    def _refined(
+        self, reduced: list[Reduced], local: np.ndarray, forces: np.ndarray | float, solves: int
+    ) -> tuple[list[Tensor], float]:
+        """From the leaves' outer coefficients `local`, (their dofs, loads)."""
+        unknowns = self.unknowns
+        columns = local.shape[1]
+        loads = _joined([outer for outer, _ in reduced], columns)
+        energy = left = np.inf
+        for _ in range(solves):
+            shares = self._transposed @ (loads - self.schur @ local if local.any() else loads)
+            residual = forces + unknowns.collect(shares)
+            correction = self.factors.solve(residual)
+            local += self.differences @ unknowns.spread(correction)
+            before = energy
+            energy = abs(float(added(unknowns.halo.comm, np.vdot(correction, residual))))
+            fall = energy / before
+            left = energy * min(fall, 1)
+            if not energy > 0 or 0 < fall < EXACT_ENOUGH or fall > STAGNANT:
+                break
+        coefficients = []
+        for part, (_, inside) in zip(self.parts, reduced, strict=True):
+            leaves, dofs = part.schur.shape[:2]
+            outer, local = np.split(local, [leaves * dofs])
+            found = to_tensor(outer.reshape(leaves, dofs, columns), inside.device)
+            coefficients.append(part.coefficients(found, inside))
+        return coefficients, left
+
+
+def _joined(arrays: list[np.ndarray], columns: int) -> np.ndarray:
+    return np.vstack([np.zeros((0, columns)), *(array.reshape(-1, columns) for array in arrays)])

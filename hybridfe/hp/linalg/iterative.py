@@ -1,0 +1,181 @@
+"""The iterative solver: PETSc's conjugate gradients or GMRES, with no matrix of the whole space.
+
+The preconditioner has two levels. The functions of *low* order are assembled and factorized, and
+the others are smoothed entity by entity. The hierarchical basis keeps the two apart so well that
+the iterations do not grow with the mesh. The rich solution starts from the coarse one, and needs
+only the few iterations that tell the size of their difference.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from hybridfe.hp.linalg.krylov import Aim, Krylov, Outcome
+from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors
+from hybridfe.hp.linalg.smoother import Smoother
+from hybridfe.hp.linalg.stage import Stage, stage_of
+from hybridfe.hp.linalg.system import Factors, Solver, System, on_leaves
+from hybridfe.hp.spaces.space import padded
+from hybridfe.runtime.parallel import added, to_tensor
+
+# The rich solution then has some 95% of its energy beyond the coarse one.
+RICH_AIM = Aim(reduction=0.3, gain=0.05)
+# A mode near resonance leaves a residual of its error times the relative gap, which may be tiny.
+RESONANT_REDUCTION = 1e-7
+# A rich iteration costs about this many coarse ones.
+RICH_WEIGHT = 2
+# A solve that takes no more iterations than these was done by the low level alone.
+EXACT_ITERATIONS = 2
+# A digit takes 10 to 50 iterations on a fair mesh. Beyond these many, a higher low level is tried;
+# and beyond those, nothing is left to try.
+PATIENCE = (100, 500)
+# The error is some 3 times the residual. The norm only changes the aim within these bounds.
+LAG = 3.0
+SLACK = (0.5, 10.0)
+
+
+class Tuning(NamedTuple):
+    """What the iterative solver is told beside its equations.
+
+    Attributes:
+        low: The highest level that it factorizes.
+        patient: Whether nothing is left to try if it fails.
+        norm: What errors in energy are measured against; zero if that is not known.
+    """
+
+    low: int
+    patient: bool
+    norm: float
+
+
+@dataclass
+class IterativeSolver:
+    """A `Solver`. Made by `iterative_solver`.
+
+    Attributes:
+        factors: Those of the low level.
+        check_cancelled: Is called in each iteration, and may raise to end the work.
+        smoother: That of the coarse space, while it is needed.
+        values: The coarse solution so far, (functions, components).
+        left: The norm of its residual.
+    """
+
+    system: System
+    tuning: Tuning
+    levels: Levels
+    factors: Factors
+    check_cancelled: Callable[[], None]
+    smoother: Smoother | None
+    values: np.ndarray | None
+    left: float = 0.0
+    noise: float = 0.0
+    algebraic: float = 0.0
+    iterations: int = 0
+    settled: bool = True
+
+    def require_conditioned(self) -> None:
+        self.factors.require_conditioned()
+
+    def coarse(self, reduction: float) -> list[Tensor]:
+        """From the last solution; at first, from that of the low level."""
+        self.check_cancelled()
+        stage = stage_of(self.system, self.levels, self.factors, False, self.smoother)
+        self.smoother = stage.smoother
+        given = padded(self.system.functions.coarse, len(self.levels.fixed))
+        load = stage.residual(given)
+        start = stage.moved(given, stage.by_low_level(load)) if self.values is None else self.values
+        residual = stage.residual(start)
+        if self.values is None:
+            reduction *= self._slack(stage, residual)
+        outcome = self.iterate(stage, residual, self._aim(Aim(reduction)))
+        self.values = stage.moved(start, outcome.step)
+        if outcome.iterations > EXACT_ITERATIONS:
+            self.values = _rescaled(stage, self.values, load)
+        self.left = outcome.last
+        self.iterations = self.iterations or outcome.iterations
+        return self._coefficients(self.values)
+
+    def _slack(self, stage: Stage, residual: np.ndarray) -> float:
+        """The better the low level has done, the less the residual has to fall."""
+        norm = self.tuning.norm
+        if not norm:
+            return 1.0
+        energy = abs(
+            float(added(self.system.shared.comm, residual @ stage.preconditioned(residual)))
+        )
+        return float(np.clip(norm / (LAG * np.sqrt(energy)), *SLACK)) if energy else 1.0
+
+    def rich(self) -> list[Tensor]:
+        """From the coarse solution, with the Dirichlet data of the rich space."""
+        assert self.values is not None
+        self.check_cancelled()
+        self.smoother = None  # frees its blocks
+        stage = stage_of(self.system, self.levels, self.factors, rich=True)
+        given = padded(self.system.functions.rich, len(self.values))
+        start = np.where(self.levels.fixed, given, self.values)
+        outcome = self.iterate(stage, stage.residual(start), self._aim(RICH_AIM))
+        self.iterations += RICH_WEIGHT * outcome.iterations
+        self.algebraic = self.left / outcome.first if outcome.first else 0.0
+        return self._coefficients(stage.moved(start, outcome.step))
+
+    def _aim(self, usual: Aim) -> Aim:
+        """Return an aim that also holds near a resonance, if the system may have one."""
+        return Aim(min(usual.reduction, RESONANT_REDUCTION)) if self.system.may_resonate else usual
+
+    def _coefficients(self, values: np.ndarray) -> list[Tensor]:
+        return [
+            to_tensor(on_leaves(values, numbers, batch.element.basis.dim), self.system.device)
+            for batch, numbers in zip(self.system.batches, self.levels.numbers, strict=True)
+        ]
+
+    def iterate(self, stage: Stage, residual: np.ndarray, aim: Aim) -> Outcome:
+        self.check_cancelled()
+        krylov = Krylov(
+            halo=stage.unknowns.halo,
+            matrix=stage.product,
+            preconditioner=stage.preconditioned,
+            symmetric=self.system.symmetric,
+            patience=PATIENCE[self.tuning.patient],
+            check_cancelled=self.check_cancelled,
+        )
+        outcome = krylov.solve(residual, aim)
+        self.settled &= outcome.converged
+        return outcome
+
+
+def _rescaled(stage: Stage, values: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """With a residual orthogonal to the solution, its energy is right to second order."""
+    residual = stage.residual(values)
+    whole = stage.unknowns.entries(values)
+    products = np.array([residual, load - residual]) @ whole
+    missing, energy = added(stage.system.shared.comm, products)
+    if not abs(missing) < abs(energy):
+        return values
+    return stage.moved(values, whole * (missing / energy))
+
+
+def iterative_solver(
+    system: System,
+    tuning: Tuning,
+    check_cancelled: Callable[[], None],
+    earlier: Solver | None,
+    alike: bool,
+    exact: bool = False,
+) -> IterativeSolver:
+    """It goes on from an `earlier` one in the same space; with its preconditioner, if `alike`.
+
+    `exact` is for the factors of the low level, as in `low_factors`.
+    """
+    levels = levels_of(system, tuning.low)
+    last = earlier if isinstance(earlier, IterativeSolver) else None
+    if last and alike:
+        return IterativeSolver(
+            system, tuning, levels, last.factors, check_cancelled, last.smoother, last.values
+        )
+    factors = low_factors(system, levels, tuning.low, exact)
+    return IterativeSolver(
+        system, tuning, levels, factors, check_cancelled, None, last.values if last else None
+    )

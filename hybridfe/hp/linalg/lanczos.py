@@ -1,0 +1,227 @@
+"""SLEPc's Krylov–Schur method for a pencil whose matrices are known leaf by leaf.
+
+A vector lists the coefficients of all leaves, so M is block diagonal, and the solver's inverse
+makes them continuous. Several functions have the shape (leaves, functions, components, modes).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg
+import torch
+from petsc4py import PETSc
+from torch import Tensor
+
+from hybridfe.hp.linalg.products import LeafMatrices
+from hybridfe.hp.linalg.system import System
+from hybridfe.hp.spaces.basis import PROBE
+from hybridfe.runtime.errors import InputError, SingularError
+from hybridfe.runtime.parallel import added, bounds, to_numpy, to_tensor
+
+# SLEPc needs a few restarts, or some dozens in a tight cluster.
+MOST_RESTARTS = 300
+# The Krylov space has twice the wanted dimensions, and so many more at least.
+SPARE_VECTORS = 15
+# Whether a further eigenvalue is nearer than the last wanted one needs only this accuracy.
+ROUGH = 1e-4
+
+
+def krylov_dimension(count: int) -> int:
+    return count + max(count, SPARE_VECTORS)
+
+
+class Inverse(Protocol):
+    def apply(self, loads: list[Tensor], solves: int = ...) -> list[Tensor]:
+        """The solutions for zero Dirichlet data. Further `solves` refine them."""
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """A positive definite `stiffness`, and a `mass` on the same batches. Methods are collective."""
+
+    stiffness: System
+    mass: System
+    check_cancelled: Callable[[], None]
+
+    @cached_property
+    def masses(self) -> list[LeafMatrices]:
+        return [LeafMatrices(batch, PROBE, exact=True) for batch in self.mass.batches]
+
+    def weighed(self, functions: list[Tensor]) -> list[Tensor]:
+        """M times some functions."""
+        return _times(self.masses, functions)
+
+    def unflattened(self, vectors: np.ndarray) -> list[Tensor]:
+        """From vectors as columns."""
+        shapes = [batch.load.shape for batch in self.mass.batches]
+        parts = to_tensor(vectors, self.mass.device).split(
+            [shape.numel() for shape in shapes] or [0]
+        )
+        return [part.view(*shape, -1) for part, shape in zip(parts, shapes, strict=False)]
+
+    def flattened(self, functions: list[Tensor], columns: int = 1) -> np.ndarray:
+        parts = [to_numpy(own).reshape(-1, columns) for own in functions]
+        return np.vstack([np.zeros((0, columns)), *parts])
+
+    def beside(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
+        """Roughly, the least eigenvalue in an inverse's space, M-orthogonal to some modes."""
+        vectors = self.flattened(known, count)
+        return float(_Run(self, inverse, ROUGH).pairs(1, ROUGH, None, vectors)[0].min())
+
+    def nearest(self, inverse: Inverse, count: int, accuracy: float) -> np.ndarray:
+        """The vectors of the eigenvalues nearest to the shift of an `inverse`, as columns.
+
+        One Krylov space holds one vector of a multiple eigenvalue, but for rounding. So the search
+        goes on beside all that were found, until it finds none that is wanted. A last column has
+        the next one, maybe only roughly.
+        """
+        run = _Run(self, inverse, accuracy)
+        distances, vectors = run.pairs(count, accuracy, None)
+        while True:
+            last = np.sort(distances)[count - 1]
+            found, further = run.pairs(1, ROUGH, None, vectors)
+            if found.min() <= last * (1 + ROUGH):
+                found, further = run.pairs(1, accuracy, further[:, found.argmin()], vectors)
+            distances = np.append(distances, found)
+            vectors = np.hstack([vectors, further])
+            if found.min() > last * (1 - accuracy):
+                return vectors[:, np.argsort(distances)[: count + 1]]
+
+    def refined(self, vectors: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
+        """The Ritz values and the M-orthonormal functions in the span of some vectors.
+
+        Their energies come from the differences on each leaf, and so keep all digits.
+        """
+        comm = self.mass.shared.comm
+        count = vectors.shape[1]
+        functions = self.unflattened(vectors)
+        stiffnesses = [LeafMatrices(batch, PROBE, exact=True) for batch in self.stiffness.batches]
+        matrices = [
+            added(comm, vectors.T @ self.flattened(_times(operators, functions), count))
+            for operators in (stiffnesses, self.masses)
+        ]
+        values, mixing = scipy.linalg.eigh(*((each + each.T) / 2 for each in matrices))
+        vectors = vectors @ comm.bcast(mixing)
+        # The sign is that of the largest coefficient of a first vertex.
+        firsts = self.flattened([own[:, 0] for own in self.unflattened(vectors)], count)
+        lowest, highest = bounds(comm, firsts)
+        signs = np.where(highest < -lowest, -1, 1)
+        return comm.bcast(values), self.unflattened(vectors * signs)
+
+
+def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tensor]:
+    return [
+        torch.stack([operator(own.contiguous()) for own in several.unbind(3)], dim=3)
+        for operator, several in zip(operators, functions, strict=True)
+    ]
+
+
+class _Run:
+    """The methods that PETSc calls. No exception may pass through it."""
+
+    def __init__(self, pencil: Pencil, inverse: Inverse, accuracy: float) -> None:
+        self._pencil = pencil
+        self._comm = pencil.mass.shared.comm
+        self._size = sum(batch.load.numel() for batch in pencil.mass.batches)
+        self._random = np.random.default_rng(self._comm.rank)
+        self._error: BaseException | None = None
+        # Refinement doubles the work, and is only needed where a plain solve falls short.
+        load = self._mapped(pencil.weighed, self._random.normal(size=self._size))
+        plain = partial(inverse.apply, solves=1)
+        refined = self._mapped(inverse.apply, load)
+        change = self._mapped(plain, load) - refined
+        squares = added(self._comm, np.array([change @ change, refined @ refined]))
+        self._solve = plain if squares[0] < accuracy**2 * squares[1] else inverse.apply
+
+    def _mapped(self, work: Callable[[list[Tensor]], list[Tensor]], x: np.ndarray) -> np.ndarray:
+        return self._pencil.flattened(work(self._pencil.unflattened(x[:, None])))[:, 0]
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._guarded(self._pencil.weighed, x, y)
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._guarded(self._solve, x, y)
+
+    def _guarded(self, work: Callable[..., list[Tensor]], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Apply a map. After an error, the identity stands in for it until SLEPc can be stopped."""
+        try:
+            if not self._error:
+                y.array[:] = self._mapped(work, x.array_r)
+                return
+        except BaseException as error:
+            self._error = error
+        x.copy(y)
+
+    def _stopping(self, solver: Any, restarts: int, most: int, found: int, wanted: int) -> int:
+        reasons = solver.ConvergedReason
+        try:
+            self._pencil.check_cancelled()
+        except BaseException as error:
+            self._error = self._error or error
+        if self._error:
+            return int(reasons.CONVERGED_USER)
+        if found >= wanted:
+            return int(reasons.CONVERGED_TOL)
+        return int(reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING)
+
+    def pairs(
+        self, count: int, accuracy: float, start: np.ndarray | None, known: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At least `count` distances from the shift, with vectors M-orthogonal to those `known`."""
+        slepc = _slepc()
+        sizes = (self._size, self._comm.allreduce(self._size))
+        # The solver's inverse stands in for the first matrix, which SLEPc then never applies.
+        stiffness, mass = (
+            PETSc.Mat().createPython((sizes, sizes), self, comm=self._comm) for _ in range(2)
+        )
+        if start is None:
+            start = self._mapped(self._pencil.weighed, self._random.normal(size=self._size))
+            start = self._mapped(self._solve, start)
+        columns = [start, *(() if known is None else known.T)]
+        vectors = [PETSc.Vec().createWithArray(x.copy(), sizes, comm=self._comm) for x in columns]
+        solver = slepc.EPS().create(self._comm)
+        solver.setOperators(stiffness, mass)
+        solver.setProblemType(slepc.EPS.ProblemType.GHEP)
+        solver.setDimensions(count, krylov_dimension(count))
+        solver.setTolerances(accuracy, MOST_RESTARTS)
+        solver.setTarget(0.0)
+        solver.setWhichEigenpairs(slepc.EPS.Which.TARGET_MAGNITUDE)
+        solver.setStoppingTest(self._stopping)
+        solver.setInitialSpace(vectors[:1])
+        solver.setDeflationSpace(vectors[1:])
+        transformation = solver.getST()
+        transformation.setType("sinvert")
+        transformation.setMatMode(slepc.ST.MatMode.SHELL)
+        inner = transformation.getKSP()
+        inner.setType("preonly")
+        inner.getPC().setType("python")
+        inner.getPC().setPythonContext(self)
+        try:
+            solver.solve()
+        except PETSc.Error:
+            if not self._error:  # else the stand-in has broken the iteration
+                raise
+        found = [
+            (abs(solver.getEigenpair(number, vectors[0]).real), vectors[0].array.copy())
+            for number in range(0 if self._error else solver.getConverged())
+        ]
+        for each in (inner, transformation, solver, stiffness, mass, *vectors):
+            each.destroy()
+        if self._error:
+            raise self._error
+        if len(found) < count:
+            raise SingularError(
+                "SLEPc has not found the eigenvalues: is m positive, and count small?"
+            )
+        return np.array([value for value, _ in found]), np.column_stack([x for _, x in found])
+
+
+def _slepc() -> Any:
+    try:
+        from slepc4py import SLEPc
+    except ImportError:
+        raise InputError("an EigenProblem needs slepc4py, built with your PETSc") from None
+    return SLEPc

@@ -1,0 +1,85 @@
+"""The two levels of the iterative solver: which functions are low, and their factorized matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybridfe.hp.linalg.system import Factors, System, Unknowns, block_diagonal, factors_of
+from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.space import ENRICHMENT, padded
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.parallel import to_numpy, to_tensor
+
+# In the plane, leaves of a higher degree are factorized whole.
+SMOOTHED_DEGREE = 5
+
+
+def is_factorized(basis: Basis, dim: int) -> bool:
+    """In the plane, a few leaves of high degree would slow down the iteration for all others."""
+    hard = basis.radial is not None or basis.degree - ENRICHMENT > SMOOTHED_DEGREE
+    return hard and basis.dim == dim < 3
+
+
+@dataclass(frozen=True)
+class Levels:
+    """All functions of a system, with those inside the leaves numbered after the others.
+
+    Attributes:
+        numbers: For each batch, those of its functions, (leaves, functions).
+        is_coarse, is_low: For each function. The low ones are coarse too.
+        fixed: Which coefficients are given, (functions, components).
+    """
+
+    numbers: list[np.ndarray]
+    is_coarse: np.ndarray
+    is_low: np.ndarray
+    fixed: np.ndarray
+
+
+def levels_of(system: System, low: int) -> Levels:
+    """Low are the coarse functions up to a level, and those of factorized leaves. Collective."""
+    functions = system.functions
+    numbers = []
+    levels = [functions.levels]
+    is_coarse = [functions.is_coarse]
+    for batch in system.batches:
+        basis = batch.element.basis
+        leaves, outer = batch.numbers.shape
+        inner = np.tile(basis.levels[outer:], leaves)
+        inside = sum(map(len, levels)) + np.arange(len(inner)).reshape(leaves, -1)
+        numbers.append(np.hstack([batch.numbers, inside]))
+        levels.append(inner)
+        is_coarse.append(inner <= basis.degree - ENRICHMENT)
+    coarse = np.concatenate(is_coarse)
+    is_low = np.append(np.concatenate(levels) <= low, False)
+    for batch, own in zip(system.batches, numbers, strict=True):
+        if is_factorized(batch.element.basis, system.dim):
+            is_low[own] = True
+    is_low = coarse & system.shared.combine(is_low[:-1], np.maximum)
+    return Levels(numbers, coarse, is_low, padded(functions.fixed, len(coarse)))
+
+
+def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -> Factors:
+    """The matrix of the low functions. Unless `exact`, each leaf averages its data. Collective."""
+    unknowns = Unknowns.of(system.shared, ~levels.fixed & levels.is_low[:, None])
+    is_low = np.append(levels.is_low, False)
+    matrices = []
+    numbers = []
+    dims = []
+    for batch, own in zip(system.batches, levels.numbers, strict=True):
+        basis = batch.element.basis
+        coarse = basis.degree - ENRICHMENT
+        tangents = batch.metric.local_tangent(batch.tangent) if exact else batch.mean_tangent
+        # Only the leaves at a factorized one have low functions of a higher level.
+        deep = is_low[own[:, basis.levels > low]].any(axis=1)
+        for top, rows in (min(low, coarse), ~deep), (coarse, deep):
+            if rows.any():
+                element = batch.element.up_to(top)
+                tangent = tangents[to_tensor(rows, element.device)]
+                for some in tiles(len(tangent), tangent[0].numel() * len(element.functions)):
+                    matrices.append(to_numpy(element.matrices(tangent[some], batch.pairs)))
+                numbers.append(own[:, element.functions][rows])
+                dims.append(basis.dim)
+    return factors_of(
+        system, unknowns, unknowns.differences(numbers, dims), block_diagonal(matrices)
+    )

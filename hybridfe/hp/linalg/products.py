@@ -1,0 +1,124 @@
+"""A batch's matrices applied to coefficients, without forming them.
+
+Constant data on polynomials need only a rule with a few points. On powers, and where such a rule is
+large, they are cheapest by the Gram matrices. Data that vary need the batch's own rule.
+"""
+
+from functools import cached_property
+
+from torch import Tensor
+
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.linalg.system import Batch, light_count
+from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.element import Element
+from hybridfe.hp.spaces.joins import Join
+from hybridfe.hp.spaces.polynomials import COMPACT_RULES
+from hybridfe.mesh.geometry import Metric, multiplied
+
+
+def by_grams(basis: Basis, top: int) -> bool:
+    """Whether constant data are applied by the Gram matrices, for the functions up to a level."""
+    degree = min(top, basis.degree)
+    return basis.radial is not None or (basis.dim == 3 and 2 * degree - 2 > COMPACT_RULES)
+
+
+class LeafMatrices:
+    """The part of a batch's matrices that couples the `element`'s functions, up to a level.
+
+    Unless it is `exact`, it averages the data on marked leaves, which have many points.
+    """
+
+    def __init__(self, batch: Batch, top: int, exact: bool) -> None:
+        basis = batch.element.basis
+        count = batch.element.rule.count
+        self._batch = batch
+        self._metric = batch.metric
+        self._varies = batch.varies and (exact or basis.radial is None)
+        # Values count only if some pair of streams has them.
+        self._first = first = int(min(map(min, batch.pairs)))
+        self._uses_grams = by_grams(basis, top)
+        if not self._uses_grams and not self._varies:
+            count = min(top, basis.degree) + 1 - first
+            # (leaves, test component and stream, trial component and stream)
+            factors = batch.mean_tangent[:, first:, first:, :, :, 0].permute(0, 3, 1, 4, 2)
+            self._factors = factors.flatten(3).flatten(1, 2)
+        elif not self._varies:
+            tests, trials = zip(*batch.pairs, strict=True)
+            # (leaves, test component, trial component and pair of streams)
+            factors = batch.mean_tangent[:, tests, trials, :, :, 0].permute(0, 2, 3, 1)
+            self._factors = factors.flatten(2)
+        elif batch.light is not None and top < basis.degree:
+            self._metric = batch.light
+            count = light_count(basis)
+        self.element = batch.element.up_to(top, count)
+
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """Both are of shape (leaves, functions, components)."""
+        if self._varies:
+            return self._at_points(coefficients)
+        if self._uses_grams:
+            return self._by_grams(coefficients)
+        if coefficients.shape[2] == 1:
+            return self._on_scalars(coefficients)
+        return self._on_polynomials(coefficients)
+
+    def _at_points(self, coefficients: Tensor) -> Tensor:
+        """By evaluating, applying the tangent, and integrating."""
+        element, metric = self._quickest
+        if not self._first or self._batch.tangent.shape[-1] > 1:
+            tangent = self._batch.tangent
+            jets = metric.to_physical(element.evaluate(coefficients, tangent.shape[1]))
+            return element.integrate(metric.to_local(applied(tangent, jets)))
+        # On curved cells with a constant principal part, this is where a solve spends its time.
+        slopes = self._weighted_slopes
+        local = element.evaluate(coefficients, 1 + slopes.shape[1], first=1)
+        flux = applied(self._batch.tangent[:, 1:, 1:], multiplied(slopes.transpose(1, 2), local))
+        return element.integrate(multiplied(slopes, flux), first=1)
+
+    @cached_property
+    def _quickest(self) -> tuple[Element, Metric]:
+        metric = self._metric
+        if not isinstance(self.element.basis, Join) or self._batch.tangent.shape[1] == 1:
+            return self.element, metric
+        element, chain = self.element.collapsed
+        slopes = (chain[:, :, None] * metric.slopes[:, :, None]).sum(dim=1)
+        return element, Metric(slopes, metric.measure)
+
+    @cached_property
+    def _weighted_slopes(self) -> Tensor:
+        metric = self._quickest[1]
+        return metric.slopes * metric.measure.sqrt()[:, None, None]
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor]:
+        """The streams that count, (streams, points, functions); and those weighted, as a matrix."""
+        table = self.element.table[self._first : self._batch.tangent.shape[1]]
+        return table, (table * self.element.weights[:, None]).flatten(0, 1)
+
+    def _on_polynomials(self, coefficients: Tensor) -> Tensor:
+        leaves, functions, components = coefficients.shape
+        table, weighted = self._tables
+        jets = coefficients.mT.flatten(0, 1) @ table.flatten(0, 1).T
+        flux = self._factors @ jets.view(leaves, -1, table.shape[1])
+        tested = flux.view(jets.shape) @ weighted
+        return tested.view(leaves, components, functions).mT
+
+    def _on_scalars(self, coefficients: Tensor) -> Tensor:
+        """The same with the leaves as the last axis, since products of 3 × 3 matrices are slow."""
+        table, weighted = self._tables
+        jets = (table.flatten(0, 1) @ coefficients[..., 0].T).unflatten(0, table.shape[:2])
+        flux = self._columns[0] * jets[0]
+        for column, stream in zip(self._columns[1:], jets[1:], strict=True):
+            flux.addcmul_(column, stream)
+        return (flux.flatten(0, 1).T @ weighted)[..., None]
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        return self._factors.permute(2, 1, 0)[:, :, None].contiguous()
+
+    def _by_grams(self, coefficients: Tensor) -> Tensor:
+        leaves, functions, _ = coefficients.shape
+        grams = self.element.grams(self._batch.pairs).flatten(0, 1)
+        images = coefficients.mT.flatten(0, 1) @ grams.T
+        return (self._factors @ images.view(leaves, -1, functions)).mT

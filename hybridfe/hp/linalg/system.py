@@ -1,0 +1,253 @@
+"""The linear equations of one space, with no more reference to the mesh or the form.
+
+A leaf's first coefficient is the value at its first vertex, and the next are differences from it.
+The sparse matrix P takes global coefficients to these, so the system is Pᵀ K P for the leaves'
+matrices K. Residuals are formed from the differences themselves. That keeps the digits which a
+large offset, or a large contrast, would cancel in an assembled matrix.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
+from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.element import Element
+from hybridfe.hp.spaces.space import ENRICHMENT
+from hybridfe.mesh.geometry import Metric
+from hybridfe.mesh.sharing import Shared
+from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor
+
+# MUMPS's orderings: approximate minimum fill is quickest in the plane, and METIS in space.
+ORDERINGS = {1: 2, 2: 2, 3: 5}
+
+
+class Functions(NamedTuple):
+    """What is known of the numbered functions that a rank holds. Their holders agree on it.
+
+    Attributes:
+        fixed: Which coefficients are given, (functions, components), like the arrays after it.
+        coarse, rich: Their values in the two spaces.
+        forces: The point loads.
+    """
+
+    names: np.ndarray
+    levels: np.ndarray
+    is_coarse: np.ndarray
+    fixed: np.ndarray
+    coarse: np.ndarray
+    rich: np.ndarray
+    forces: np.ndarray
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The equations on some leaves, or facets, that share an element.
+
+    Attributes:
+        numbers: Those of the functions that are not interior, (leaves, functions); −1 if unused.
+        tangent: In physical coordinates. It couples only these `pairs` of streams.
+        load: Of shape (leaves, functions, components).
+        light: If only the geometry varies, its metric at the coarse space's own, smaller rule.
+    """
+
+    element: Element
+    numbers: np.ndarray
+    metric: Metric
+    tangent: Tensor
+    pairs: list[tuple[int, int]]
+    load: Tensor
+    light: Metric | None = None
+
+    @property
+    def varies(self) -> bool:
+        return max(self.tangent.shape[-1], self.metric.measure.shape[-1]) > 1
+
+    @cached_property
+    def mean_tangent(self) -> Tensor:
+        """In the leaves' coordinates. Where the data vary, it serves a preconditioner."""
+        return self.metric.mean_tangent(self.tangent, self.element.weights)
+
+
+def light_count(basis: Basis) -> int:
+    """Points across a leaf that integrate the products of its coarse polynomials."""
+    return basis.degree - ENRICHMENT + 1
+
+
+@dataclass(frozen=True)
+class System:
+    """A rank's part of the equations. `options` are the user's, for PETSc.
+
+    It `may_resonate` if it has a negative reaction. A small residual may then hide a large error.
+    """
+
+    dim: int
+    functions: Functions
+    shared: Shared
+    batches: list[Batch]
+    symmetric: bool
+    options: Mapping[str, Any]
+    device: torch.device
+    may_resonate: bool = False
+
+
+def same_matrices(first: System, second: System) -> bool:
+    """Whether two systems differ in their loads and Dirichlet values alone. Collective."""
+
+    def alike(a: Batch, b: Batch) -> bool:
+        arrays = ((own.tangent, own.metric.slopes, own.metric.measure) for own in (a, b))
+        same = a.element.basis is b.element.basis and np.array_equal(a.numbers, b.numbers)
+        return same and all(map(torch.equal, *arrays))
+
+    same = len(first.batches) == len(second.batches) and first.options == second.options
+    same = same and np.array_equal(first.functions.fixed, second.functions.fixed)
+    same = same and np.array_equal(first.functions.is_coarse, second.functions.is_coarse)
+    return not anywhere(
+        first.shared.comm, not (same and all(map(alike, first.batches, second.batches)))
+    )
+
+
+class Solver(Protocol):
+    """Solutions come as each batch's coefficients, (leaves, functions, components).
+
+    Attributes:
+        noise: The energy of the error that rounding leaves in the coarse solution.
+        algebraic: The share of the rich residual that more coarse iterations would remove.
+        iterations: Those of its first coarse solve, plus its rich ones, each counted as several.
+        settled: False if an iteration has failed to converge.
+    """
+
+    noise: float
+    algebraic: float
+    iterations: int
+    settled: bool
+
+    def require_conditioned(self) -> None:
+        """Refuse equations that are singular but for rounding."""
+
+    def coarse(self, reduction: float) -> list[Tensor]:
+        """An iteration may stop once it has cut its error by this factor. It may be resumed."""
+
+    def rich(self) -> list[Tensor]: ...
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Some coefficients as a distributed vector, whose owned entries come first.
+
+    Attributes:
+        index: Each coefficient's entry, or −1: (functions + 1, components). The last row is −1.
+    """
+
+    index: np.ndarray
+    halo: Halo
+
+    @classmethod
+    def of(cls, shared: Shared, free: np.ndarray) -> "Unknowns":
+        """Functions beyond those of `shared` belong to this rank alone."""
+        owned = np.pad(shared.owned, (0, len(free) - shared.size), constant_values=True)
+        own = free & owned[:, None]
+        ghost = free & ~owned[:, None]
+        count = int(own.sum())
+        index = np.full((len(free) + 1, free.shape[1]), -1)
+        index[:-1][own] = np.arange(count)
+        index[:-1][ghost] = count + np.arange(ghost.sum())
+        ghosts = np.zeros(0, dtype=np.int64)
+        if shared.comm.size > 1:
+            start = offset(shared.comm, count)
+            ghosts = shared.combine(np.where(own, start + index[:-1], 0))[ghost]
+        return cls(index, Halo(shared.comm, count, ghosts))
+
+    def entries(self, values: np.ndarray) -> np.ndarray:
+        """The owned entries of an array shaped like the coefficients."""
+        index = self.index[: len(values)]
+        return values[(index >= 0) & (index < self.halo.owned)]
+
+    def collect(self, shares: np.ndarray) -> np.ndarray:
+        return to_numpy(self.halo.collect(to_tensor(shares, HOST)))
+
+    def spread(self, owned: np.ndarray) -> np.ndarray:
+        return to_numpy(self.halo.spread(to_tensor(owned, HOST)))
+
+    def differences(self, numbers: list[np.ndarray], dims: list[int]) -> csr_array:
+        """P, for the functions with these numbers on simplices of these dimensions."""
+        index = self.index.astype(np.int32)
+        parts = [np.zeros((0, 2), dtype=np.int32)]
+        for own, dim in zip(numbers, dims, strict=True):
+            columns = np.full((*own.shape, index.shape[1], 2), -1, dtype=np.int32)
+            columns[..., 0] = index[own]
+            columns[:, 1 : 1 + dim, :, 1] = columns[:, :1, :, 0]
+            parts.append(columns.reshape(-1, 2))
+        columns = np.concatenate(parts).ravel()
+        used = np.flatnonzero(columns >= 0)
+        starts = np.zeros(len(columns) // 2 + 1, dtype=np.int32)
+        np.cumsum(np.bincount(used >> 1, minlength=len(starts) - 1), out=starts[1:])
+        entries = 1.0 - 2 * (used & 1), columns[used], starts
+        return csr_array(entries, shape=(len(starts) - 1, self.halo.size))
+
+
+def on_leaves(values: np.ndarray, numbers: np.ndarray, dim: int) -> np.ndarray:
+    """From global coefficients to the leaves', (leaves, functions, components)."""
+    local = values[numbers] * (numbers >= 0)[..., None]
+    local[:, 1 : 1 + dim] -= local[:, :1]
+    return local
+
+
+def block_diagonal(matrices: list[np.ndarray]) -> csr_array:
+    """From arrays of shape (leaves, dofs, dofs)."""
+    widths = np.array([part.shape[1] for part in matrices], dtype=np.int64)
+    heights = widths * np.array([len(part) for part in matrices], dtype=np.int64)
+    starts = np.append(0, widths.repeat(heights).cumsum())
+    kind = np.int32 if starts[-1] < np.iinfo(np.int32).max else np.int64
+    data = np.empty(starts[-1])
+    columns = np.empty(starts[-1], dtype=kind)
+    for part, first, height in zip(matrices, heights.cumsum() - heights, heights, strict=True):
+        own = slice(starts[first], starts[first + height])
+        data[own].reshape(part.shape)[:] = part
+        columns[own].reshape(part.shape)[:] = (
+            first + np.arange(height).reshape(part.shape[:2])[:, None]
+        )
+    return csr_array((data, columns, starts.astype(kind)), shape=(heights.sum(),) * 2)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A factorized matrix, and the `scale` that gave it a unit diagonal. Methods are collective."""
+
+    factorization: Factorization
+    scale: np.ndarray
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """From the owned entries of a load to those of the solution. Loads may be columns."""
+        scale = self.scale[:, None]
+        columns = load if load.ndim > 1 else load[:, None]
+        scaled = self.factorization.solve(to_tensor(scale * columns, HOST))
+        return np.asarray(scale * to_numpy(scaled)).reshape(load.shape)
+
+    def require_conditioned(self) -> None:
+        halo = self.factorization.halo
+        require_conditioned(halo.comm, self.factorization.solve, halo.owned, HOST)
+
+
+def factors_of(
+    system: System, unknowns: Unknowns, differences: csr_array, matrices: csr_array
+) -> Factors:
+    """Those of Pᵀ K P, by PETSc. Collective."""
+    halo = unknowns.halo
+    matrix = differences.T.tocsr() @ (matrices @ differences)
+    diagonal = np.abs(halo.sum(matrix.diagonal()))
+    require_regular(halo.comm, np.isfinite(diagonal).all() and diagonal.all())
+    scale = diagonal**-0.5
+    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+    hints = {
+        "pc_type": "cholesky" if system.symmetric else "lu",
+        "mat_mumps_icntl_7": ORDERINGS[system.dim],
+        "mat_mumps_icntl_8": 0,  # its own scaling would only repeat ours
+    }
+    return Factors(factorize(halo, matrix, system.options, hints), scale[: halo.owned])

@@ -1,0 +1,156 @@
+"""The functions on one leaf: polynomials, or powers of r times polynomials on the far facet.
+
+At a singular first vertex, let r = Σ ξ, and let t = ξ₂ / r run along the opposite edge. Then
+
+    u = R(r) P(t),   ∂u/∂ξ_k = R' P + (R / r) (δ_k2 − t) P'.
+
+So each *stream*, the value or a derivative, is a sum over three radial tables R, R' and R / r, each
+times an angular table. Plain polynomials are the case of one radial table with one entry.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from hybridfe.hp.spaces import polynomials
+from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
+from hybridfe.hp.spaces.rules import ProductRule, Radial
+from hybridfe.mesh.simplex import entities_of
+from hybridfe.models.powers import SMALLEST_RADIUS, Logarithm, Powers
+
+# The probe is in no solution's space: its level lies above all degrees.
+PROBE = 1000
+# The coefficients of r^λ Θ(t) are products of two decaying series. So a product of a radial and an
+# angular function joins at the sum of their degrees, less this. Saved coefficients rely on it.
+PRODUCT_LEAD = 5
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The vertices' functions come first, then the edges' and the faces', then the interior."""
+
+    dim: int
+    degree: int
+    radial: Radial | Logarithm | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The degree at which each function joins."""
+        return self._layout[0]
+
+    @property
+    def entities(self) -> np.ndarray:
+        """VERTEX, INTERIOR, or the edge or face that each function belongs to."""
+        return self._layout[1]
+
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """Each function's place among those of its entity, by level but the probe first."""
+        if self.dim == 1 and self.radial is not None:  # as an interior, this lists the probe last
+            return self.factors[0] - 2
+        starts = np.flatnonzero(np.diff(self.entities, prepend=INTERIOR - 1))
+        return np.arange(self.size) - starts.repeat(np.diff(starts, append=self.size))
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many functions each edge and face has up to each degree, the probe among them."""
+        counts = np.zeros((len(entities_of(self.dim)), self.degree + 1), dtype=np.int64)
+        own = self.entities >= 0
+        np.add.at(counts, (self.entities[own], self.levels[own] % PROBE), 1)
+        return counts.cumsum(axis=1)
+
+    @property
+    def factors(self) -> np.ndarray:
+        """Each function's column in the radial and in the angular tables, (2, size)."""
+        return self._layout[2:]
+
+    @cached_property
+    def outer(self) -> int:
+        """How many functions are not interior."""
+        return int((self.entities != INTERIOR).sum())
+
+    @cached_property
+    def _layout(self) -> np.ndarray:
+        """The levels, the entities and the two factors, (4, size)."""
+        if self.radial is None:
+            levels, entities = polynomials.layout(self.dim, self.degree)
+            columns = np.arange(len(levels))
+            return np.array([levels, entities, 0 * columns, columns])
+        # Angular columns are 1, t, the bubbles and 1 − t, in the plane.
+        ends = [self.degree + 1, 1] if self.dim == 2 else [0]
+        bubbles = range(2, self.degree + 1) if self.dim == 2 else range(0)
+        if isinstance(self.radial, Logarithm):
+            pairs = [(0, 0)] + [(1, column) for column in [*ends, *bubbles]]
+            return np.array([(0, INTERIOR, *pair) for pair in pairs]).T
+        # Radial columns are 1, r, the probe and the bubbles.
+        powers = list(enumerate([PROBE, *self.radial.levels[1:]], start=2))
+        rows = [(0, VERTEX, 0, 0)] + [(1, VERTEX, 1, end) for end in ends]
+        rows += [(k, 0, 1, k) for k in bubbles]
+        if self.dim == 2:
+            for edge, end in ((1, ends[1]), (2, ends[0])):
+                rows += [(level, edge, power, end) for power, level in powers]
+        inside = [
+            (max(level, k, (level + k - PRODUCT_LEAD) * (level < PROBE)), INTERIOR, power, k)
+            for power, level in powers
+            for k in (bubbles if self.dim == 2 else ends)
+        ]
+        inside = [row for row in inside if row[0] <= self.degree or row[0] == PROBE]
+        return np.array(rows + sorted(inside)).T
+
+    def rule(self, count: int) -> ProductRule:
+        """The quadrature that suits these functions, with `count` points across."""
+        radial = None if isinstance(self.radial, Logarithm) else self.radial
+        return ProductRule(self.dim, count, radial)
+
+    def radial_tables(self, s: np.ndarray) -> np.ndarray:
+        """Of shape (tables, points, columns), at r = exp(−s)."""
+        if self.radial is None:
+            return np.ones((1, len(s), 1))
+        tables = self.radial.tabulate(s)
+        if isinstance(self.radial, Powers):
+            tables = np.pad(tables, ((0, 0), (0, 0), (1, 0)))
+            tables[0, :, 0] = 1
+        return tables
+
+    def angular_tables(self, points: np.ndarray) -> np.ndarray:
+        """Of shape (streams, tables, points, columns), at points of the far facet or the leaf."""
+        table = polynomials.tabulate(self.degree, points)
+        if self.radial is None:
+            return table[:, None]
+        if self.dim == 2:
+            table = np.concatenate([table, table[..., :1] - table[..., 1:2]], axis=2)
+        tables = np.zeros((1 + self.dim, 3, *table.shape[1:]))
+        tables[0, 0] = table[0]
+        tables[1:, 1] = table[0]
+        if self.dim == 2:
+            tables[1, 2] = -points * table[1]
+            tables[2, 2] = (1 - points) * table[1]
+        return tables
+
+    def tables_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The radial and the angular tables at the same points of the leaf, (points, dim)."""
+        if self.radial is None:
+            return self.radial_tables(points[:, 0]), self.angular_tables(points)
+        # Rounding, or the slack of a curved boundary, may put a point just outside.
+        inside = points.clip(min=SMALLEST_RADIUS)
+        radii = inside.sum(axis=1)
+        along = inside[:, 1:] / radii[:, None]
+        return self.radial_tables(-np.log(radii.clip(max=1))), self.angular_tables(along)
+
+    def jets_at(self, points: np.ndarray) -> np.ndarray:
+        """All values and derivatives by ξ, of shape (streams, points, functions)."""
+        if self.radial is None:
+            return polynomials.tabulate(self.degree, points)
+        radial, angular = self.tables_at(points)
+        return (radial[..., self.factors[0]] * angular[..., self.factors[1]]).sum(axis=1)
+
+
+@lru_cache(maxsize=512)
+def basis_for(dim: int, degree: int, radial: Radial | Logarithm | None = None) -> Basis:
+    """One object for each basis, so that its layout is worked out once."""
+    return Basis(dim, degree, radial)

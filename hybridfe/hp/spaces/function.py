@@ -1,0 +1,207 @@
+"""A function of the local space: its coefficients leaf by leaf, and its values anywhere."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.element import Element
+from hybridfe.hp.spaces.rules import ProductRule
+from hybridfe.hp.spaces.space import CORNER, LINEAR, MARKS, HpSpace
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.geometry import NEAREST
+from hybridfe.models.powers import Logarithm
+from hybridfe.runtime.hardware import MEMORY_TILE, tiles
+from hybridfe.runtime.parallel import to_numpy, to_tensor
+
+# In a parent's coordinates, a point this near to a marked vertex is the vertex.
+AT_VERTEX = 4e-15
+# A singular vertex has no gradient, and a point load no value. They get those at this radius.
+BESIDE = 1e-4
+# In 3D, so do all points within this radius of a singular vertex or edge.
+ON_SINGULARITY = 1e-9
+# A gradient that changes by less than this share over two of these radii has a limit. That limit
+# stands for the gradient within the last of them.
+PLATEAU = 0.03
+PLATEAU_RADII = 0.5 ** np.arange(2, 24)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Coefficients, (leaves, functions, components), on some leaves in ascending order."""
+
+    basis: Basis
+    leaves: np.ndarray
+    coefficients: Tensor
+
+    @property
+    def is_lift(self) -> bool:
+        return isinstance(self.basis.radial, Logarithm)
+
+    def rows(self, leaves: np.ndarray) -> np.ndarray:
+        """Our row for each of some leaves, or −1."""
+        rows = np.searchsorted(self.leaves, leaves).clip(max=len(self.leaves) - 1)
+        return np.where(self.leaves[rows] == leaves, rows, -1)
+
+    @cached_property
+    def _grid(self) -> Tensor:
+        """The coefficients as (leaves, components, radial columns, angular columns)."""
+        leaves, _, components = self.coefficients.shape
+        grid = self.coefficients.new_zeros((leaves, components, *(self.basis.factors.max(1) + 1)))
+        radial, angular = to_tensor(self.basis.factors, grid.device)
+        grid[:, :, radial, angular] = self.coefficients.mT
+        return grid
+
+    def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
+        """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
+        device = self.coefficients.device
+        tabulated = local.shape[1] * self.basis.size < MEMORY_TILE and len(rows) > 1
+        if len(local) == 1 and (self.basis.radial is None or tabulated):
+            table = to_tensor(self.basis.jets_at(local[0]), device)
+            return torch.einsum("sqn,cnm->csmq", table, self.coefficients[to_tensor(rows, device)])
+        local = np.broadcast_to(local, (len(rows), *local.shape[1:]))
+        parts = []
+        for own in tiles(len(rows), local.shape[1] * self._grid[0].numel()):
+            points = local[own]
+            radial, angular = (
+                to_tensor(table, device).unflatten(-2, points.shape[:2])
+                for table in self.basis.tables_at(points.reshape(-1, points.shape[2]))
+            )
+            grid = self._grid[to_tensor(rows[own], device)]
+            partial = torch.einsum("jcqk,cmka->jcqma", radial, grid)
+            parts.append(torch.einsum("jcqma,sjcqa->csmq", partial, angular))
+        return torch.cat(parts)
+
+    def jets_on(self, rows: np.ndarray, rule: ProductRule) -> Tensor:
+        """The same at the points of a rule that is radial if our basis is, which is much faster."""
+        element = Element(self.basis, rule, self.coefficients.device)
+        return element.evaluate(self.coefficients[to_tensor(rows, element.device)], 1 + rule.dim)
+
+
+@dataclass(frozen=True)
+class HpFunction:
+    """The sum of some pieces, on this rank's leaves."""
+
+    space: HpSpace
+    components: int
+    pieces: tuple[Piece, ...]
+
+    def local_jets(
+        self,
+        leaves: np.ndarray,
+        local: np.ndarray,
+        rule: ProductRule | None = None,
+        element: Element | None = None,
+    ) -> Tensor:
+        """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux.
+
+        If the points are those of a `rule` that suits the leaves, or of an `element`, naming it
+        saves time.
+        """
+        shape = (len(leaves), 1 + local.shape[2], self.components, local.shape[1])
+        jets = torch.zeros(shape, dtype=torch.float64, device=self.space.geometry.cells.device)
+        for piece in self.pieces:
+            rows = piece.rows(leaves)
+            own = np.flatnonzero(rows >= 0)
+            if not len(own):
+                continue
+            if element is not None and element.basis is piece.basis:
+                coefficients = piece.coefficients[to_tensor(rows[own], jets.device)]
+                part = element.evaluate(coefficients, shape[1])
+            elif rule is None:
+                part = piece.jets(rows[own], local if len(local) == 1 else local[own])
+            else:
+                part = piece.jets_on(rows[own], rule)
+            jets[to_tensor(own, jets.device)] += part
+        return jets
+
+    def jets(self, batch: CellBatch) -> Tensor:
+        """Values and gradients in the user's cells, (cells, 1 + dim, points, components)."""
+        mesh = self.space.mesh
+        reference = np.broadcast_to(batch.rule.points, batch.x.shape).reshape(-1, mesh.dim)
+        parents = batch.cells.repeat(batch.x.shape[1])
+        leaves, local = mesh.locate(parents, reference)
+        jets = self.output_jets(leaves, local)
+        frames = to_tensor(mesh.inverse_frames[leaves], jets.device)
+        jets[:, 1:] = torch.einsum("pde,pem->pdm", frames, jets[:, 1:])
+        return batch.to_physical(jets.unflatten(0, batch.x.shape[:2]).transpose(1, 2))
+
+    def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        """Finite jets in ξ, (points, 1 + dim, components), at one point in each listed leaf."""
+        if self.space.mesh.dim == 3:
+            return self._solid_jets(leaves, local)
+        marked = self.space.leaf_kinds[leaves] > 0
+        offsets = np.einsum("pe,ped->pd", local, self.space.mesh.frames[leaves])
+        distances = np.where(marked, np.abs(offsets).max(axis=1), np.inf)
+        jets = self.local_jets(leaves, local[:, None])[..., 0]
+        at_vertex = np.flatnonzero(distances < AT_VERTEX)
+        if len(at_vertex):
+            jets[to_tensor(at_vertex, jets.device), 0] = self._vertex_values(leaves[at_vertex])
+        near = np.flatnonzero(marked & (np.abs(local).sum(axis=1) < PLATEAU_RADII[-1]))
+        if len(near):
+            fans, which = np.unique(leaves[near], return_inverse=True)
+            slopes, bounded = self._vertex_slopes(fans)
+            chosen = bounded[which] | (distances[near] < NEAREST)
+            rows, own = (to_tensor(index[chosen], jets.device) for index in (near, which))
+            jets[rows, 1:] = slopes[own]
+        return jets
+
+    def _solid_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        """On a singular vertex or edge, the gradient is that of a point a little inside."""
+        first, second = np.divmod(self.space.leaf_kinds[leaves], MARKS)
+        radii = np.abs(local[:, 1:]).sum(axis=1) + np.abs(local[:, 0]) * (second == 0)
+        near = np.flatnonzero((first > 0) & (radii < ON_SINGULARITY))
+        # Rounding must not move a point off a singular edge: r^λ would magnify that.
+        local = np.where((first > 0)[:, None] & (np.abs(local) < AT_VERTEX), 0, local)
+        jets = self.local_jets(leaves, local[:, None])[..., 0]
+        if len(near):
+            # With a gap after r, the gradient has a limit, and can be read as near as we like.
+            has_limit = np.maximum(first % CORNER, second % CORNER)[near] < LINEAR
+            steps = np.where(has_limit, ON_SINGULARITY, BESIDE)[:, None, None]
+            beside = (1 - 4 * steps) * local[near, None] + steps
+            slopes = self.local_jets(leaves[near], beside)[:, 1:, :, 0]
+            jets[to_tensor(near, jets.device), 1:] = slopes
+        return jets
+
+    def _on_middle_ray(self, leaves: np.ndarray, radii: np.ndarray) -> Tensor:
+        dim = self.space.mesh.dim
+        return self.local_jets(leaves, np.outer(radii, np.full(dim, 1 / dim))[None])
+
+    def _vertex_values(self, leaves: np.ndarray) -> Tensor:
+        """The first coefficient, plus the lift a little way off."""
+        lifts = replace(self, pieces=tuple(piece for piece in self.pieces if piece.is_lift))
+        values = lifts._on_middle_ray(leaves, np.array([BESIDE]))[:, 0, :, 0]
+        for piece in self.without_lifts().pieces:
+            rows = to_tensor(piece.rows(leaves), values.device)
+            values[rows >= 0] += piece.coefficients[rows[rows >= 0], 0]
+        return values
+
+    def _vertex_slopes(self, leaves: np.ndarray) -> tuple[Tensor, np.ndarray]:
+        """The limit of the gradient at marked vertices, and whether it has one.
+
+        An error δ in the powers is one of δ / r in the gradient. So, as with a difference quotient,
+        the limit is read off where the values on a ray, extrapolated linearly, change least.
+        """
+        slopes = self._on_middle_ray(leaves, np.append(PLATEAU_RADII, BESIDE))[:, 1:]
+        limits = 2 * slopes[..., 1:-1] - slopes[..., :-2]
+        steps = limits.diff().square().sum(dim=(1, 2))
+        change, best = (steps[:, 1:] + steps[:, :-1]).min(dim=1)
+        limit = limits.take_along_dim(best[:, None, None, None] + 1, dim=3)[..., 0]
+        bounded = change <= PLATEAU**2 * slopes[..., 0].square().sum(dim=(1, 2))
+        return torch.where(bounded[:, None, None], limit, slopes[..., -1]), to_numpy(bounded)
+
+    def without_lifts(self) -> "HpFunction":
+        return replace(self, pieces=tuple(piece for piece in self.pieces if not piece.is_lift))
+
+    def shifted(self, constant: Tensor) -> "HpFunction":
+        """The function plus a constant for each component."""
+        pieces = []
+        for piece in self.pieces:
+            coefficients = piece.coefficients.clone()
+            if not piece.is_lift:
+                coefficients[:, 0] += constant
+            pieces.append(replace(piece, coefficients=coefficients))
+        return replace(self, pieces=tuple(pieces))

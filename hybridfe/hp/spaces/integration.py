@@ -1,0 +1,145 @@
+"""Adaptive integrals of expressions in a local function, over leaves or over their facets.
+
+Each simplex gets two rules. Where they disagree, it is cut up within its leaf's coordinates.
+The parts at a marked vertex or edge keep a radial rule.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.space import ENRICHMENT, kinds_of
+from hybridfe.mesh.cells import BATCH_POINTS
+from hybridfe.results.function import Allowed, Integrand
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.parallel import to_numpy, to_tensor, together
+
+# The two rules have this many points across, beyond the degree of the solution.
+EXTRA_POINTS = {1: (2, 5), 2: (2, 5), 3: (2, 3)}
+# Integrands that no cuts resolve, such as jumps along curves, stop at these limits.
+MOST_CUTS = 40
+MOST_POINTS = 2**20
+# A marked tetrahedron's points count this many times: there are more, and each takes longer.
+RADIAL_COST = 20
+# The halves, quarters or eighths of a simplex. Their corners lie midway between two of its own.
+PARTS = {
+    dim: np.array([[list(map(int, pair)) for pair in part.split()] for part in text.split(",")])
+    for dim, text in {
+        1: "00 01, 01 11",
+        2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+        3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33,"
+        "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
+    }.items()
+}
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Parts of leaves or of their `facets`, with `corners` in the reference simplex of either.
+
+    The `marks` of each part's corners descend.
+    """
+
+    leaves: np.ndarray
+    facets: np.ndarray | None
+    marks: np.ndarray
+    corners: np.ndarray | None = None  # the whole simplex
+
+    def __getitem__(self, rows: np.ndarray) -> "Simplices":
+        facets, corners = (None if a is None else a[rows] for a in (self.facets, self.corners))
+        return Simplices(self.leaves[rows], facets, self.marks[rows], corners)
+
+    def cut(self, dim: int) -> "Simplices":
+        """The 2^dim parts of each. A midpoint has the lower of the marks at its ends."""
+        count = len(self.leaves)
+        parts = len(PARTS[dim])
+        whole = np.broadcast_to(np.eye(dim + 1, dim, -1), (count, dim + 1, dim))
+        corners = (whole if self.corners is None else self.corners)[:, PARTS[dim]].mean(axis=3)
+        marks = self.marks[:, PARTS[dim]].min(axis=3).reshape(-1, dim + 1)
+        order = np.arange(len(marks))[:, None], np.argsort(-marks, axis=1, kind="stable")
+        repeated = self[np.arange(count).repeat(parts)]
+        return replace(
+            repeated, marks=marks[order], corners=corners.reshape(-1, dim + 1, dim)[order]
+        )
+
+
+def integrals(
+    function: HpFunction,
+    integrand: Integrand,
+    width: int,
+    allowed: Allowed,
+    where: np.ndarray | None,
+    pointwise: bool,
+) -> np.ndarray:
+    """See `HybridFunction.integrals`."""
+    space = function.space
+    geometry = function.space.geometry
+    comm = geometry.cells.comm
+    dim = space.mesh.dim
+    if where is None or where.ndim == 1:
+        mesh = space.mesh
+        leaves = np.arange(len(mesh)) if where is None else np.flatnonzero(where[mesh.parents])
+        simplices = Simplices(leaves, None, space.marks[mesh.vertices[leaves]])
+    else:
+        leaves, facets = geometry.facets_in(where != 0)
+        simplices = Simplices(leaves, facets, space.marks[space.facet_vertices(leaves, facets)])
+        dim -= 1
+    extras = EXTRA_POINTS[space.mesh.dim]
+    total = np.zeros(width)
+    for cuts in range(MOST_CUTS):
+        with together(comm):
+            rough, fine = (
+                _apply(function, integrand, width, simplices, extra, pointwise) for extra in extras
+            )
+        if not cuts:
+            bounds = np.broadcast_to(allowed(fine), fine.shape)
+        unsettled = (np.abs(fine - rough) > bounds).any(axis=1)
+        across = space.degrees[simplices.leaves[unsettled]] + extras[1]
+        dearer = np.where(simplices.marks[unsettled, 0] * (dim == 3), RADIAL_COST, 1)
+        points = comm.allreduce(int((dearer * (2 * across) ** dim).sum()))
+        if not 0 < points < MOST_POINTS or not dim or cuts == MOST_CUTS - 1:
+            break
+        total += fine[~unsettled].sum(axis=0)
+        simplices = simplices[unsettled].cut(dim)
+        bounds = bounds[unsettled].repeat(len(PARTS[dim]), axis=0)
+    return np.asarray(comm.allreduce(total + fine.sum(axis=0)))
+
+
+def _apply(
+    function: HpFunction,
+    integrand: Integrand,
+    width: int,
+    simplices: Simplices,
+    extra: int,
+    pointwise: bool,
+) -> np.ndarray:
+    """The integrals over each simplex by one rule, (simplices, width)."""
+    space = function.space
+    geometry = function.space.geometry
+    dim = space.mesh.dim - (simplices.facets is not None)
+    result = np.zeros((len(simplices.leaves), width))
+    names = space.degrees[simplices.leaves] + 1j * kinds_of(simplices.marks)
+    for name in np.unique(names):
+        count = int(name.real) + extra
+        kind = int(name.imag)
+        rule = space.basis(dim, count - ENRICHMENT, kind).rule(count)
+        rows = np.flatnonzero(names == name)
+        # Each tile makes its own element, so these are larger than other batches.
+        for part in (rows[run] for run in tiles(len(rows), len(rule.points), 2 * BATCH_POINTS)):
+            some = simplices[part]
+            points = rule.points
+            weights = rule.weights
+            if some.corners is not None:
+                edges = some.corners[:, 1:] - some.corners[:, :1]
+                points = some.corners[:, :1] + points @ edges
+                weights = weights * np.abs(np.linalg.det(edges))[:, None]
+            if pointwise and kind:
+                weights = weights * (rule.radii(points) >= geometry.nearest(some.leaves)[:, None])
+            sample = geometry.sample(some.leaves, points, some.facets)
+            whole = some.corners is None and some.facets is None
+            jets = function.local_jets(some.leaves, sample.local, rule if whole else None)
+            jets = sample.to_physical(jets)
+            measure = sample.measure * to_tensor(weights, jets.device)
+            result[part] = to_numpy((measure[:, None] @ integrand(sample.batch, jets.mT))[:, 0])
+    return result

@@ -1,0 +1,45 @@
+"""The points at which a solution's gradient may be infinite, as a picture needs to know them."""
+
+import numpy as np
+
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.space import CORNER, LINEAR, padded
+from hybridfe.runtime.parallel import gathered
+from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
+from hybridfe.singular.vertices import Vertices
+
+# An edge is given by points that lie this share of the diameter apart, or less.
+SPACING = 0.015
+
+
+def singular_places(function: HpFunction, vertices: Vertices | None) -> np.ndarray:
+    """Return the `singular_places` of a report, by the marks and by any survey. Collective."""
+    space = function.space
+    mesh = space.mesh
+    cells = space.geometry.cells
+    at_vertices = space.marks % CORNER > LINEAR
+    loaded = np.zeros(len(mesh.x), dtype=bool)
+    if vertices is not None:
+        at_vertices |= _is_singular(padded(vertices.exponents, len(mesh.x), SMOOTH))
+        loaded = padded(vertices.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
+    places = [np.column_stack([mesh.x, loaded])[at_vertices | loaded]]
+    if mesh.dim == 3:
+        along = (space.marks[mesh.ends] % CORNER > LINEAR).all(axis=1)[mesh.edges]
+        if vertices is not None:
+            along |= _is_singular(space.geometry.on_edges(vertices.ridges, SMOOTH))
+        leaves, slots = np.nonzero(along)
+        once = np.unique(mesh.edges[leaves, slots], return_index=True)[1]
+        leaves, slots = leaves[once], slots[once]
+        counts = 2 + (mesh.lengths[leaves].max(axis=1) / (SPACING * cells.diameter)).astype(int)
+        for count in np.unique(counts):
+            own = leaves[counts == count]
+            ends = mesh.reference[own[:, None], mesh.pairs[slots[counts == count]]]
+            reference = np.linspace(ends[:, 0], ends[:, 1], count, axis=1)
+            x = cells.map(mesh.parents[own], reference)[0].reshape(-1, 3)
+            places.append(np.pad(x, ((0, 0), (0, 1))))
+    return gathered(mesh.comm, np.vstack(places))
+
+
+def _is_singular(exponents: np.ndarray) -> np.ndarray:
+    """Tell where the gradient holds a logarithm, or a power that is markedly negative."""
+    return (exponents == 1) | (exponents < 1 - NEAR_ONE)

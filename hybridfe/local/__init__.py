@@ -1,1 +1,0 @@
-"""The local hybrid: finite elements of adaptive degree, with powers of r at singular vertices."""

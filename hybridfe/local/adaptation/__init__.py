@@ -1,1 +1,0 @@
-"""From an estimate to the next space, and what that will cost."""

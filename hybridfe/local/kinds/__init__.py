@@ -1,1 +1,0 @@
-"""What the local hybrid does beyond one boundary value problem."""

@@ -1,1 +1,0 @@
-"""The paper's ways to measure a model: its parameters go in, a residual and a Jacobian come out."""

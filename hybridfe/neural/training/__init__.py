@@ -1,0 +1,1 @@
+"""Choosing a model for a problem, training it, and checking its error."""

@@ -1,0 +1,99 @@
+"""The error estimate of a fit: its residual on a richer space, with a quadrature of its own.
+
+The estimate is ‖e‖ / ‖u − e‖, where e is the error function on that space: u − e is the best guess
+of the solution, however wrong u is. Where the energy is infinite, u_n stands in for the solution.
+"""
+
+from dataclasses import dataclass, replace
+from math import inf, isfinite
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.forms import coefficients as co
+from hybridfe.models.base import Model
+from hybridfe.neural.measurements.extra import VertexRows
+from hybridfe.neural.projection.function import ModelFunction
+from hybridfe.neural.projection.trial import Trial, TrialState
+from hybridfe.neural.training.spaces import Spaces
+from hybridfe.runtime.errors import NewtonError, SingularError
+from hybridfe.runtime.parallel import TINY, summed, to_numpy
+
+# This share of the screening reaction gives a constant solution a norm too.
+TRACE_OF_MASS = 1e-8
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A checked trial function.
+
+    Attributes:
+        fitted: The parameters of the unknown constants.
+        indicators: One for each of this rank's cells. The 2-norm of all ranks' is the `estimate`.
+        norm: The energy norm of the solution, which both are relative to.
+    """
+
+    function: ModelFunction
+    fitted: Tensor
+    estimate: float
+    indicators: np.ndarray
+    norm: float
+
+
+def check(
+    spaces: Spaces, model: Model, parameters: Tensor, hybrid: bool, finite_energy: bool
+) -> Candidate:
+    """A trial function that has no finite residual gets an infinite estimate. Collective."""
+    checks = spaces.checks
+    compiled = spaces.checks.compiled
+    weights, fitted = compiled.unknowns.split(parameters)
+    order = checks.space.degree + 1
+    function = ModelFunction(
+        compiled.space, checks.galerkin, model, weights, spaces.singular, order
+    )
+    failed = Candidate(function, fitted, inf, np.full(compiled.cells.count, inf), 1.0)
+    trial = Trial(checks, model, hybrid)
+    try:
+        state = trial.state(parameters)
+        if not torch.isfinite(summed(compiled.comm, state.moments.sum() + state.mismatch.sum())):
+            return failed
+        if hybrid:
+            trial = trial.measured_at(state)
+    except (NewtonError, SingularError):
+        return failed
+    error = trial.tests.error(state.moments, state.mismatch)
+    squares = _squares(trial, state, error)
+    norm = _norm(trial, state, error[..., 0] if finite_energy else None)
+    estimate = float(summed(compiled.comm, squares.sum())) ** 0.5 / norm
+    if not isfinite(estimate):
+        return failed
+    indicators = to_numpy(squares.sqrt()) / norm
+    return Candidate(replace(function, part=state.part), fitted, estimate, indicators, norm)
+
+
+def _squares(trial: Trial, state: TrialState, error: Tensor) -> Tensor:
+    """Each cell's squared error. Those at singular vertices share what the vertex tests see."""
+    comm = trial.compiled.comm
+    at_vertices = trial.tests.vertex_tests
+    squares = trial.tests.rows(error).square().sum(dim=(1, 2))
+    if at_vertices is None:
+        return squares
+    rows = VertexRows(at_vertices).residual(trial.model, state.parameters, state.part)
+    shares = torch.zeros_like(squares)
+    shares[at_vertices.cells] = squares[at_vertices.cells] + TINY
+    return squares + summed(comm, rows.square().sum()) * (shares / summed(comm, shares.sum()))
+
+
+def _norm(trial: Trial, state: TrialState, error: Tensor | None) -> float:
+    """That of u less its `error`; without one, that of u_n."""
+    checks = trial.tests
+    form = trial.tests.form
+    if error is None:
+        jets = checks.compensator.states(None, checks.galerkin)
+    else:
+        pairs = zip(trial.jets(state), form.batches, strict=True)
+        jets = [u - checks.space.jets(error, batch) for u, batch in pairs]
+    mass = form.screened_laplacian(0.0, TRACE_OF_MASS * trial.compiled.screening)
+    coefficients = list(map(co.plus, checks.norm.coefficients, mass))
+    return float(max(form.energy(coefficients, jets), TINY) ** 0.5)

@@ -1,0 +1,177 @@
+"""Features from the geometry and the form, as series that can be cut off at any level.
+
+Each region has a series of plane waves, each corner one of r^λ φ(θ) and one of its multiples, and
+each other singular point one of powers of r.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, pairwise
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.mesh.cells import Cells
+from hybridfe.models.base import Scales
+from hybridfe.models.blocks import CornerFunctions, FeatureBlock, RadialFunctions, Waves
+from hybridfe.models.features import OutputLayer
+from hybridfe.neural.training.corners import Corner, Sector
+from hybridfe.neural.training.ladders import (
+    Ladder,
+    corner_ladders,
+    load_ladder,
+    plane_load_ladder,
+    power_ladder,
+    spiral_frequencies,
+    unknown_power_ladder,
+)
+from hybridfe.neural.training.outline import Outline, outline_of
+from hybridfe.neural.training.points import SingularPoint
+from hybridfe.neural.training.singularities import Singularities
+from hybridfe.singular.exponents import isotropic_frame
+
+# The level of each series of a list.
+type Cutoffs = tuple[int, ...]
+# From the rows of a block's terms to the block.
+type Maker = Callable[[np.ndarray], FeatureBlock]
+
+# The waves' first level has so many frequencies, by dimension, and each next this factor more.
+FIRST_FREQUENCIES = {1: 12, 2: 64, 3: 100}
+LEVEL_GROWTH = 1.6
+# Beyond so many regions and components, each starts with fewer, by this power of their number.
+UNCROWDED = 4
+CROWDING = 0.7
+FEWEST_FREQUENCIES = 8
+# More levels than any fit reaches.
+ENDLESS = 100
+# A sector's sides are taken this angle inside it, since one may lie on the branch cut.
+OFF_THE_CUT = 1e-9
+
+
+@dataclass(frozen=True)
+class Series:
+    """`blocks(start, end)` gives the functions that the levels after `start`, up to `end`, add.
+
+    Attributes:
+        weak: Whether it belongs to a corner at which the gradient is bounded, or nearly so.
+    """
+
+    blocks: Callable[[int, int], list[FeatureBlock]]
+    levels: int
+    weak: bool = False
+
+
+def next_levels(series: list[Series], levels: Cutoffs, weak: bool) -> Cutoffs:
+    """One more level of each series that has one, and of the `weak` ones only if asked."""
+    pairs = zip(series, levels, strict=True)
+    return tuple(min(level + (weak or not each.weak), each.levels) for each, level in pairs)
+
+
+def blocks_up_to(series: list[Series], growth: Sequence[Cutoffs]) -> list[FeatureBlock]:
+    """Those of a layer that has grown through some levels. What came later is listed later."""
+    return [
+        block
+        for before, after in pairwise([(0,) * len(series), *growth])
+        for each, start, end in zip(series, before, after, strict=True)
+        if end > start
+        for block in each.blocks(start, end)
+    ]
+
+
+def layer_of(series: list[Series], growth: Sequence[Cutoffs], scales: Scales) -> OutputLayer:
+    blocks = blocks_up_to(series, growth)
+    return OutputLayer(blocks, scales.components, scales.amplitude, scales.device)
+
+
+def all_series(
+    compiled: CompiledProblem, found: Singularities, seed: int, frequencies: float | None = None
+) -> list[Series]:
+    """Those of the regions come first, with so many `frequencies` at their first level."""
+    cells = compiled.cells
+    vector = compiled.components > 1
+    if frequencies is None:
+        crowd = max(1, found.regions.total * compiled.components / UNCROWDED)
+        frequencies = max(FEWEST_FREQUENCIES, FIRST_FREQUENCIES[cells.dim] / crowd**CROWDING)
+    series = [_waves(region, box, frequencies, seed) for region, box in enumerate(found.boxes)]
+    for point in found.points:
+        series += _at_point(point, cells, vector)
+    if corners := [corner for corner in found.corners if corner.strong or corner.weak]:
+        outline = outline_of(cells, found.regions.numbers)
+        for corner in corners:
+            series += _at_corner(corner, outline, found.boxes, cells.element.degree > 1, vector)
+    return series
+
+
+def _waves(region: int, box: np.ndarray, first: float, seed: int) -> Series:
+    """For a region within a box, (2, dim), with so many frequencies at the `first` level."""
+    extent = box[1] - box[0]
+    # Between equal frequencies in all directions, and equal counts of waves along all sides.
+    lengths = np.sqrt(extent * extent.max()) / 2
+    shift = np.random.default_rng([seed, region]).uniform(size=3)
+
+    def count(level: int) -> int:
+        return round(first * LEVEL_GROWTH ** (level - 1)) if level else 0
+
+    def blocks(start: int, end: int) -> list[FeatureBlock]:
+        spiral = spiral_frequencies(count(end), len(extent), shift)
+        return [Waves(region, box.mean(axis=0), spiral[count(start) :] / lengths)]
+
+    return Series(blocks, ENDLESS)
+
+
+def _from_ladders(parts: list[tuple[Maker, Ladder]], weak: bool = False) -> list[Series]:
+    """One series that climbs several ladders together; none if they are empty."""
+
+    def blocks(start: int, end: int) -> list[FeatureBlock]:
+        chosen = [(make, [*chain(*ladder[start:end])]) for make, ladder in parts]
+        return [make(np.array(rows, dtype=float)) for make, rows in chosen if rows]
+
+    levels = max(len(ladder) for _, ladder in parts)
+    return [Series(blocks, levels, weak)] if levels else []
+
+
+def _at_point(point: SingularPoint, cells: Cells, vector: bool) -> list[Series]:
+    block: Callable[..., FeatureBlock] = RadialFunctions
+    if point.loaded and cells.dim == 2:
+        block = partial(CornerFunctions, cut=False)
+        ladder = plane_load_ladder(vector)
+    elif point.loaded:
+        ladder = load_ladder(cells.dim, vector)
+    elif point.exponent:
+        ladder = power_ladder(point.exponent, cells.dim)
+    else:  # in 1D its lower powers have infinite energy, and would hide an error at the point
+        ladder = unknown_power_ladder(cells.dim) if cells.dim > 1 else []
+    frames = {region: isotropic_frame(t) / cells.diameter for region, t in point.tensors.items()}
+    return _from_ladders([(partial(block, r, point.x, f), ladder) for r, f in frames.items()])
+
+
+def _at_corner(
+    corner: Corner, outline: Outline, boxes: np.ndarray, curved: bool, vector: bool
+) -> list[Series]:
+    """Its own functions, and their multiples. Each sector has them in its own region."""
+    pure = []
+    multiples = []
+    for sector in corner.sectors:
+        make, reach = _sector_maker(corner.x, sector, outline, boxes[sector.region])
+        ladders = corner_ladders(corner.exponents, corner.clash, vector, bool(reach) or curved)
+        pure.append((make, ladders[0]))
+        multiples.append((make, ladders[1]))
+    return _from_ladders(pure, corner.weak) + _from_ladders(multiples, corner.weak)
+
+
+def _sector_maker(
+    x: np.ndarray, sector: Sector, outline: Outline, box: np.ndarray
+) -> tuple[Maker, float]:
+    """For blocks whose branch cut avoids the sector's region; and the reach of that cut."""
+    angle, length = outline.cut(x, sector)
+    frame = isotropic_frame(sector.tensor) / np.linalg.norm(np.abs(box - x).max(axis=0))
+    along = frame @ [np.cos(angle), np.sin(angle)]
+    cosine, sine = -along / np.linalg.norm(along)
+    frame = np.array([[cosine, sine], [-sine, cosine]]) @ frame
+    reach = float(length * np.linalg.norm(along)) if np.isfinite(length) else 0.0
+    sides = sector.start + np.array([OFF_THE_CUT, sector.opening - OFF_THE_CUT])
+    directions = np.array([np.cos(sides), np.sin(sides)])
+    phase = float(np.angle([1, 1j] @ frame @ directions).mean())
+    make = partial(CornerFunctions, sector.region, x, frame, cut=True, reach=reach, phase=phase)
+    return make, reach

@@ -1,0 +1,103 @@
+"""The two test spaces of a fit: one that it is fitted on, and a richer one that checks it."""
+
+from collections.abc import Container
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.neural.projection.assembly import galerkin_system
+from hybridfe.neural.projection.quadrature import quadrature_for
+from hybridfe.neural.projection.testspace import TestSpace, build_test_space
+from hybridfe.neural.projection.vertex_tests import VertexTests, vertex_tests_at
+from hybridfe.neural.training.resolution import check_degree
+from hybridfe.neural.training.singularities import Singularities
+
+# The quadrature aims at `tol`, within these bounds.
+ACCURACIES = (1e-14, 1e-6)
+# How much more exact than the data's its integrals must be at a singular point: where the energy
+# is infinite, at a strong singularity, and at a weak corner.
+UNBOUNDED_STRENGTH = 1e3
+STRONG_STRENGTH = 1.0
+WEAK_STRENGTH = 1e-2
+# The scales of the vertex tests. Those of the check lie between and below those of the fit.
+FITTED_SCALES = 0.04 ** np.arange(1, 4)
+CHECKED_SCALES = 0.02 * 0.025 ** np.arange(3)
+# By dimension: how many of those scales serve; the points beyond one for each digit; the most.
+SCALE_COUNTS = {2: 3, 3: 2}
+VERTEX_EXTRA_POINTS = {2: 3, 3: 1}
+VERTEX_MOST_POINTS = {2: 16, 3: 9}
+
+
+class Spaces(NamedTuple):
+    """The `tests` and the `checks`, with quadratures graded at the `singular` points, (n, dim)."""
+
+    tests: TestSpace
+    checks: TestSpace
+    singular: np.ndarray
+
+
+@dataclass
+class SpaceCache:
+    """Keeps the spaces that were asked for last.
+
+    Attributes:
+        by_dolfinx: Whether DOLFINx assembles V_n's system. It compiles anew for each quadrature,
+            which features that grow would pay for again and again.
+    """
+
+    compiled: CompiledProblem
+    singularities: Singularities
+    tol: float
+    by_dolfinx: bool
+    _kept: dict[tuple[int, bool], Spaces] = field(default_factory=dict)
+
+    def at(self, degree: int, weak_corners: bool = False) -> Spaces:
+        """With tests of this degree, and maybe graded at the weak corners too. Collective."""
+        key = degree, weak_corners
+        if key not in self._kept:
+            self._kept.clear()  # frees them before their successors are made
+            self._kept[key] = self._build(degree, weak_corners)
+        return self._kept[key]
+
+    def _build(self, degree: int, weak_corners: bool) -> Spaces:
+        compiled = self.compiled
+        accuracy = float(np.clip(self.tol, *ACCURACIES))
+        digits = int(-np.log10(accuracy))
+        strengths = self._strengths(weak_corners)
+        singular = np.array([*strengths]).reshape(-1, compiled.cells.dim)
+        space = compiled.space.of_degree(degree)
+        rule = quadrature_for(compiled, space, singular, np.array([*strengths.values()]), accuracy)
+        richer = compiled.space.of_degree(check_degree(degree))
+        finer = rule.raised(richer.degree - degree)
+        system = galerkin_system(compiled, finer) if self.by_dolfinx else None
+
+        at_vertices = self._vertex_tests(strengths, FITTED_SCALES, digits)
+        tests = build_test_space(compiled, space, rule, at_vertices, system)
+        at_vertices = self._vertex_tests(strengths, CHECKED_SCALES, digits + 1)
+        checks = build_test_space(compiled, richer, finer, at_vertices, system)
+        return Spaces(tests, checks, singular)
+
+    def _strengths(self, weak_corners: bool) -> dict[tuple[float, ...], float]:
+        """The singular points, each with its strength."""
+        corners = self.singularities.corners
+        strengths = {tuple(c.x): WEAK_STRENGTH for c in corners if weak_corners and c.weak}
+        strong = [(point.x, point.loaded) for point in self.singularities.points]
+        strong += [(corner.x, corner.clash) for corner in corners if corner.strong]
+        for x, unbounded in strong:
+            strengths[tuple(x)] = UNBOUNDED_STRENGTH if unbounded else STRONG_STRENGTH
+        return strengths
+
+    def _vertex_tests(
+        self, graded: Container[tuple[float, ...]], scales: np.ndarray, digits: int
+    ) -> VertexTests | None:
+        """At the corners that are `graded`, and at the singular points that carry no load."""
+        dim = self.compiled.cells.dim
+        vertices = [c.x for c in self.singularities.corners if tuple(c.x) in graded]
+        vertices += [point.x for point in self.singularities.points if not point.loaded]
+        if not vertices or dim == 1:
+            return None
+        order = min(digits + VERTEX_EXTRA_POINTS[dim], VERTEX_MOST_POINTS[dim])
+        scales = scales[: SCALE_COUNTS[dim]]
+        return vertex_tests_at(self.compiled, np.array(vertices), scales, order)

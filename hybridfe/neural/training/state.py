@@ -1,0 +1,179 @@
+"""What the two fits of the paper's hybrid share: their start, their state, and their result."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.models.base import Model, Scales
+from hybridfe.models.features import OutputLayer
+from hybridfe.neural.training.check import Candidate, check
+from hybridfe.neural.training.resolution import Resolution
+from hybridfe.neural.training.singularities import Singularities, find_singularities
+from hybridfe.neural.training.spaces import SpaceCache, Spaces
+from hybridfe.results.function import mean_value
+from hybridfe.results.report import NEAR_ROUNDING, Report, Result, Step
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.limits import Clock, Options, Reason, limit_reached
+from hybridfe.runtime.parallel import bounds, largest, to_numpy
+from hybridfe.singular.stand_in import Flaws, flaws_for_model
+
+# u_n tells the size of the solution, unless it is below this share of what the energy tells. On a
+# mesh with no inner node, it is flat.
+FLAT_GALERKIN = 0.01
+# A larger model is better only if it cuts the estimate by this factor, or meets `tol`.
+LARGER_MUST_GAIN = 0.8
+
+
+@dataclass(frozen=True)
+class FitState[Progress]:
+    """A fit between two steps.
+
+    Attributes:
+        best: What the solve returns if it ends now.
+        latest: The result of the last step, if that was checked.
+        progress: What the next step goes on from.
+        reason: Why there is no next step; None while there may be one.
+    """
+
+    best: Candidate
+    latest: Candidate | None
+    history: tuple[Step, ...]
+    progress: Progress
+    reason: Reason | None = None
+
+
+class Start(NamedTuple):
+    """The checked Galerkin solution, its largest nodal value, and the scales for a model."""
+
+    candidate: Candidate
+    peak: float
+    scales: Scales
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """All that stays the same during a fit. Made by `prepare_fit`. Methods are collective."""
+
+    compiled: CompiledProblem
+    singularities: Singularities
+    resolution: Resolution
+    spaces: SpaceCache
+    options: Options
+    clock: Clock
+
+    @cached_property
+    def flaws(self) -> Flaws:
+        """What is wrong with the mesh as a picture of the part."""
+        return flaws_for_model(self.compiled, self.options.tol)
+
+    def check(self, spaces: Spaces, model: Model, parameters: Tensor) -> Candidate:
+        hybrid = bool(self.options.hybrid)
+        return check(spaces, model, parameters, hybrid, self.singularities.finite_energy)
+
+    def start(self, degree: int, parameters: int) -> Start:
+        """For a model with so many parameters, and tests of this degree."""
+        compiled = self.compiled
+        cells = self.compiled.cells
+        self.resolution.require(degree, parameters)
+        spaces = self.spaces.at(degree)
+        galerkin = spaces.tests.galerkin
+        nothing = OutputLayer([], compiled.components, 1.0, compiled.device)
+        first = self.check(spaces, nothing, galerkin.new_zeros(compiled.unknowns.size))
+        low, high = bounds(cells.comm, to_numpy(galerkin).reshape(-1, compiled.components))
+        peak = float(np.abs([low, high]).max())
+        spread = float((high - low).max()) if self.options.hybrid else peak
+        stiffness = largest(cells.comm, compiled.conductivity) * compiled.volume
+        by_energy = first.norm * cells.diameter / stiffness**0.5
+        scales = Scales(
+            low=cells.low,
+            high=cells.high,
+            components=compiled.components,
+            regions=self.singularities.regions.total,
+            amplitude=spread if spread > FLAT_GALERKIN * by_energy else by_energy,
+            device=compiled.device,
+        )
+        return Start(first, peak, scales)
+
+    def first_state[Progress](self, start: Start, progress: Progress) -> FitState[Progress]:
+        first = start.candidate
+        step = Step("galerkin", self.clock.elapsed(), len(first.fitted), *[first.estimate] * 2)
+        return FitState(first, first, (step,), progress)
+
+    def after_step[Progress](
+        self,
+        state: FitState[Progress],
+        step: tuple[str, int, float],
+        candidate: Candidate | None,
+        progress: Progress,
+    ) -> FitState[Progress]:
+        """The next state, from the step's stage, its parameters and its loss."""
+        stage, parameters, loss = step
+        estimate = None if candidate is None else candidate.estimate
+        entry = Step(stage, self.clock.elapsed(), parameters, loss, estimate)
+        best = candidate if candidate and self._beats(candidate, state.best) else state.best
+        return FitState(best, candidate, (*state.history, entry), progress)
+
+    def _ignores_data(self, candidate: Candidate) -> bool:
+        """u_n knows nothing of the observations."""
+        return bool(self.compiled.problem.observations) and not candidate.function.parameters
+
+    def _beats(self, candidate: Candidate, best: Candidate) -> bool:
+        if self.options.keep == "last" or self._ignores_data(best):
+            return candidate.estimate < inf
+        larger = candidate.function.parameters > best.function.parameters
+        handicap = LARGER_MUST_GAIN if larger and candidate.estimate > self.options.tol else 1
+        return candidate.estimate < handicap * best.estimate
+
+    def reason_to_stop(self, state: FitState, aim: float, stalled: bool) -> Reason | None:
+        """Why no further step should be taken, if so."""
+        best = state.best
+        if best.estimate <= aim and not self._ignores_data(best):
+            return "converged"
+        if limit := limit_reached(self.options, self.clock, len(state.history) - 1):
+            return limit
+        if stalled:
+            return "rounding" if best.estimate < NEAR_ROUNDING else "stalled"
+        return None
+
+    def result(self, state: FitState, latest: bool) -> Result:
+        """Of the best candidate, or of the `latest`."""
+        compiled = self.compiled
+        candidate = state.latest if latest and state.latest else state.best
+        function = candidate.function
+        if compiled.floating:
+            function = replace(function, part=function.part - mean_value(function))
+        report = Report(
+            estimate=candidate.estimate,
+            tol=self.options.tol,
+            finite_energy=self.singularities.finite_energy,
+            fe_unknowns=compiled.free_dofs if self.options.hybrid else 0,
+            history=list(state.history),
+            constants=compiled.unknowns.arrays(candidate.fitted),
+            reason=state.reason,
+            singular_places=self.singularities.places,
+        )
+        return Result(function, candidate.indicators, report.with_flaws(self.flaws))
+
+
+def prepare_fit(
+    compiled: CompiledProblem, options: Options, clock: Clock, grows: bool = False
+) -> Fitting:
+    """For a given model, or for one that `grows`. Collective."""
+    if compiled.keeps_mean:
+        raise InputError(
+            "the paper's hybrid cannot fix the level of a pure Neumann problem whose flux depends "
+            "on u itself: add a Dirichlet condition, or use the default solver"
+        )
+    singularities = find_singularities(compiled)
+    regions = singularities.regions
+    compiled = compiled.with_regions(regions.numbers)
+    region_cells = compiled.comm.allreduce(np.bincount(regions.numbers, minlength=regions.total))
+    resolution = Resolution(compiled, region_cells, options.max_memory)
+    by_dolfinx = compiled.has_fixed_operator and not grows
+    spaces = SpaceCache(compiled, singularities, options.tol, by_dolfinx)
+    return Fitting(compiled, singularities, resolution, spaces, options, clock)

@@ -1,0 +1,139 @@
+"""The total flux or force through Dirichlet facets, from the residual.
+
+Let z be 1 at the vertices of those facets, 0 at all others, and linear between. By Green's formula
+the residual R(u; z) is the integral of z times the normal flux over the Dirichlet boundary. For a
+Galerkin solution, its error is the product of two errors in energy, as the energy's own is.
+
+Where z reaches onto other Dirichlet facets, their share is integrated directly and taken off.
+"""
+
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from dolfinx import fem
+from torch import Tensor
+
+from hybridfe.fe.boundary import sides_of
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms import coefficients as co
+from hybridfe.forms.evaluate import Constants, Reader
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.results.function import Integrand, integral_of
+from hybridfe.results.report import Result
+from hybridfe.runtime.errors import InputError, place
+from hybridfe.runtime.parallel import anywhere, gathered, summed, to_numpy, to_tensor
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A problem as it was solved. Made by `equations_of`.
+
+    Attributes:
+        constants: The values that its `fem.Constant`s had.
+        checksums: Those of its `fem.Function`s.
+    """
+
+    compiled: CompiledProblem
+    constants: Constants
+    checksums: dict[Any, int]
+
+
+def equations_of(compiled: CompiledProblem) -> Equations:
+    terminals = {entry.terminal for each in compiled.residual for entry in each.kernel.inputs}
+    constants = {
+        each: to_tensor(np.ravel(each.value).astype(float), compiled.device)
+        for each in terminals
+        if isinstance(each, fem.Constant)
+    }
+    functions = [each for each in terminals if isinstance(each, fem.Function)]
+    return Equations(compiled, constants, {each: zlib.crc32(each.x.array) for each in functions})
+
+
+def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.ndarray) -> None:
+    """Refuse facets that meet other supports where the data jump: the flux goes as 1 / r there.
+
+    Args:
+        chosen: The components of each cell's vertices that lie on the facets.
+        others: The components of each cell's facets that other supports hold.
+    """
+    cells = compiled.cells
+    linear = compiled.space.of_degree(1)
+    beside = np.einsum("cfm,fv->cvm", others, cells.facet_incidence).reshape(linear.dofs.shape)
+    jumps = compiled.data.clashes[compiled.space.dofs[:, : linear.dofs.shape[1]]]
+    infinite = (jumps & (linear.extreme(beside)[linear.dofs] > 0)).reshape(chosen.shape) & chosen
+    if cells.dim > 1 and len(found := gathered(cells.comm, cells.vertex_x[infinite.any(axis=2)])):
+        raise InputError(
+            f"the reaction of these facets is infinite, since the Dirichlet values jump at "
+            f"{place(found[0])}: let them change over a distance, or leave a gap between them"
+        )
+
+
+def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
+    """One number for each component. Collective."""
+    compiled = equations.compiled
+    cells = compiled.cells
+    changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]
+    if anywhere(cells.comm, any(changed)):
+        raise InputError("a fem.Function of the form has changed: take the reaction before that")
+    held = compiled.boundary.ruling >= 0
+    sides = compiled.boundary.held if facets is None else sides_of(facets, cells)
+    if anywhere(cells.comm, (sides & ~compiled.boundary.held).any()):
+        raise InputError(
+            "some of these facets have no Dirichlet condition, and so no reaction: their flux is "
+            "what the form prescribes"
+        )
+    chosen = sides[..., None] & held
+    linear = compiled.space.of_degree(1)
+    at_vertices = np.einsum("cfm,fv->cvm", chosen, cells.facet_incidence)
+    if facets is None:
+        for condition in compiled.boundary.conditions:
+            if condition.pins is not None and not compiled.floating:
+                at_vertices[..., condition.components] |= condition.pins[..., None]
+    _require_finite(compiled, at_vertices, held & ~chosen)
+    z = linear.extreme(at_vertices.reshape(linear.dofs.shape))[linear.dofs]
+    if compiled.seams is not None:
+        z = compiled.seams.largest(cells.comm, z.reshape(at_vertices.shape)).reshape(z.shape)
+    near = z.any(axis=1)
+    hats = to_tensor(z, cells.device)
+    unknowns = [each.terminal for each in compiled.unknowns.constants]
+    scalars = [each for each in unknowns if isinstance(each, fem.Constant)]
+    networks = [each for each in unknowns if not isinstance(each, fem.Constant)]
+    fitted = zip(scalars, result.report.constants, strict=True)
+    constants = dict(equations.constants)
+    constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
+    constants |= {each: field.jets for each, field in zip(networks, result.fields, strict=True)}
+
+    def flux(batch: CellBatch, jets: Tensor) -> Tensor:
+        return co.flux_of(compiled.residual, Reader(batch, jets, constants), compiled.components)
+
+    def inside(batch: CellBatch, jets: Tensor) -> Tensor:
+        return (flux(batch, jets) * linear.jets(hats, batch)).sum(dim=1)
+
+    def on_free_facets(batch: CellBatch, jets: Tensor) -> Tensor:
+        free = to_tensor(~held[batch.cells, batch.rule.facet, None], cells.device)
+        return torch.where(free, inside(batch, jets), 0)
+
+    def on_other_supports(batch: CellBatch, jets: Tensor) -> Tensor:
+        assert batch.normals is not None
+        others = to_tensor((held & ~chosen)[batch.cells, batch.rule.facet, None], cells.device)
+        conormal = flux(batch.as_interior(), jets)[:, 1:]
+        normal = (conormal * batch.normals.mT[..., None]).sum(dim=1)
+        return torch.where(others, -normal * linear.jets(hats, batch)[:, 0], 0)
+
+    parts: list[tuple[Integrand, np.ndarray]] = [
+        (inside, near),
+        (on_free_facets, compiled.facets_with_terms() & ~held.all(axis=2) & near[:, None]),
+        (on_other_supports, (held & ~chosen).any(axis=2) & near[:, None]),
+    ]
+    accuracy = result.report.estimate**2
+    total = np.zeros(compiled.components)
+    for part, where in parts:
+        total += integral_of(result.function, part, len(total), where, accuracy, abs(total).sum())
+    _, loaded, forces = compiled.loads
+    work = hats.new_zeros(compiled.components)
+    if loaded is not None and forces is not None:
+        work += (forces * linear.jets(hats, loaded)[:, 0, 0]).sum(dim=0)
+    return np.asarray(compiled.sign * (total - to_numpy(summed(cells.comm, work))))

@@ -1,0 +1,100 @@
+"""What a solve gives: a function, its steps, its estimate, and why it stopped."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hybridfe.forms.evaluated import NetworkFunction
+from hybridfe.results.function import HybridFunction
+from hybridfe.runtime.limits import Reason
+from hybridfe.singular.stand_in import Flaws
+
+# A solve that stalls below this estimate has met the rounding of its data or its equations.
+NEAR_ROUNDING = 1e-10
+
+_CAUSES: dict[str | None, str] = {
+    "time": "Time ran out: raise max_time",
+    "steps": "The steps ran out: raise max_steps",
+    "memory": "A further step would not fit in memory: raise max_memory, or use more ranks",
+    "rounding": "Rounding allows no more digits for this problem: raise tol",
+    "geometry": "The geometry of the cells allows no more: raise tol, or mesh with a smaller size",
+    "stalled": "The error has stopped falling: see where solution.indicators is large",
+    "interrupted": "The solve was interrupted",
+}
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of the history.
+
+    With the default tests `loss` is the relative error as they see it; with others it is their own
+    loss. `estimate` is None for a step that was not checked.
+    """
+
+    stage: str
+    seconds: float
+    parameters: int
+    loss: float
+    estimate: float | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """The attributes of a `Solution`.
+
+    Attributes:
+        doubt: Why the estimate cannot be trusted, if so.
+        singular_places: Points at which the gradient may be infinite, (points, dim + 1). The last
+            column is 1 where the solution itself is.
+        stand_in: What the mesh seems to lack of the true part, beyond the estimate.
+    """
+
+    estimate: float
+    tol: float
+    finite_energy: bool
+    fe_unknowns: int
+    history: list[Step]
+    constants: list[np.ndarray]
+    reason: Reason | None = None
+    doubt: str = ""
+    stand_in: str = ""
+    singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.estimate <= self.tol) and not self.doubt
+
+    def with_flaws(self, flaws: Flaws) -> "Report":
+        """Return the report of the same solve, with what is wrong with its mesh."""
+        reason = "geometry" if flaws.doubt and self.reason == "converged" else self.reason
+        return replace(
+            self, stand_in=flaws.stand_in, doubt=flaws.doubt or self.doubt, reason=reason
+        )
+
+    def complaint(self, seconds: float, cause: str = "") -> str:
+        """Return the warning for a solve that has not converged, maybe for a known `cause`."""
+        relation = "is above" if self.estimate > self.tol else "may truly be above"
+        text = (
+            f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
+            f"{seconds:.0f} s; this is the best solution seen. "
+            f"{cause or _CAUSES[self.reason]}"
+        )
+        return f"{text}. The estimate cannot be trusted: {self.doubt}" if self.doubt else text
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a `Solution` wraps. The `indicators` are the estimate's shares of this rank's cells.
+
+    Attributes:
+        fields: The networks that were fitted.
+        handover: What a solve that takes this one as data may go on with.
+    """
+
+    function: HybridFunction
+    indicators: np.ndarray
+    report: Report
+    fields: Sequence[NetworkFunction] = ()
+    handover: list[Any] = field(default_factory=list)

@@ -1,1 +1,0 @@
-"""The paper's hybrid: fitting a global model, and checking the fit."""

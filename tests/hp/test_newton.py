@@ -1,0 +1,122 @@
+"""Newton's method far from the solution, and first steps for which time is short."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from helpers import CPU, POINTS, WORLD, box, side, square, unfinished
+from ufl import dx, grad, inner
+
+import hybridfe as hf
+from hybridfe.fe.compiler import compile_problem
+from hybridfe.gallery.case import arguments, laplace
+from hybridfe.hp.adaptation import loop
+from hybridfe.hp.adaptation.tasks import Kind
+from hybridfe.hp.discrete import continuation
+from hybridfe.hp.discrete.discretization import galerkin_on
+from hybridfe.hp.discrete.lifts import lift
+from hybridfe.hp.discrete.linearizer import Linearizer
+from hybridfe.hp.discrete.newton import start_states
+from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.runtime.errors import NewtonError
+
+
+def rubber(mesh, degree, lame, bcs=(), traction=None):
+    """Return a neo-Hookean body with the shear modulus 1, which is clamped at x = 0."""
+    dim = mesh.topology.dim
+    _, v, x = arguments(mesh, degree, shape=(dim,))
+    u = fem.Function(v.ufl_function_space())
+    F = ufl.Identity(dim) + grad(u)
+    residual = inner(F + (lame * ufl.ln(ufl.det(F)) - 1) * ufl.inv(F).T, grad(v)) * dx
+    if traction is not None:
+        residual -= inner(traction(x), v) * ufl.ds
+    return hf.NonlinearProblem(residual, u, [hf.Dirichlet(0, side(mesh, 0, 0)), *bcs])
+
+
+@pytest.mark.ranks
+def test_a_cantilever_bends_as_the_elastica():
+    """For P L² / EI = 10, Mattiasson (1981) has the tip 0.55500 L back and 0.81061 L down."""
+    length = 50
+    mesh = dmesh.create_rectangle(WORLD, [[0, 0], [length, 1]], [16, 1])
+    force = 10 * (2 / 12) / length**2
+
+    def end(x):
+        return ufl.as_vector([0, ufl.conditional(x[0] > length - 1e-9, -force, 0)])
+
+    solution = hf.solve(rubber(mesh, 1, 0, traction=end), tol=2e-3)
+    assert solution([length, 0.5])[0] / -length == pytest.approx([0.55500, 0.81061], rel=3e-3)
+
+
+@pytest.mark.ranks
+def test_continuation_ends_at_the_solution_that_newtons_method_finds():
+    _, v, x = arguments(square(3), 2)
+    u = fem.Function(v.ufl_function_space())
+    u.interpolate(lambda x: 1 + x[0] * x[1])
+    F = (laplace(u, v) + u**3 * v) * dx + u**2 * v * ufl.ds
+    bcs = [hf.Dirichlet(3 + x[1], side(u.function_space.mesh, 0, 0))]
+    loads = [hf.PointLoad((0.4, 0.6), 2.0)]
+    compiled = compile_problem(hf.NonlinearProblem(F, u, bcs, point_loads=loads), CPU)
+    local = hp_problem(compiled, Kind().surveyed(compiled))
+    galerkin = galerkin_on(local, Kind().first_space(local, 2), None, None, lambda: None)
+    linearizer = Linearizer(galerkin, {}, lift(local, galerkin.space, galerkin.data, {}))
+    along = continuation.continued(linearizer, start_states(galerkin, None), 1e-10)
+    direct = continuation.solve(galerkin, {}, None, 1e-10)
+    assert along.solves > direct.solves
+    for first, second in zip(along.coefficients, direct.coefficients, strict=True):
+        np.testing.assert_allclose(first, second, atol=1e-8)
+
+
+def test_a_strong_shear_of_nearly_incompressible_rubber_keeps_its_symmetry():
+    """Without increments, Newton's method ends on a branch that is not symmetric."""
+    mesh = square(4)
+    problem = rubber(mesh, 2, 499, [hf.Dirichlet((0.0, 1.5), side(mesh, 0, 1))])
+    assert hf.solve(problem, tol=1)([0.5, 0.5])[0] == pytest.approx([0, 0.75], abs=1e-3)
+
+
+def test_a_space_on_which_newtons_method_fails_gives_way_to_a_plainer_one(monkeypatch):
+    solve = continuation.solve
+
+    def only_as_last_resort(galerkin, constants, start, accuracy, last_resort, observe):
+        if start is not None and not last_resort:
+            raise NewtonError()
+        return solve(galerkin, constants, start, accuracy, last_resort, observe)
+
+    monkeypatch.setattr(continuation, "solve", only_as_last_resort)
+    case = hf.gallery.get("nonlinear")
+    solution = unfinished(case.problem, max_steps=2)
+    estimates = [step.estimate for step in solution.history]
+    assert solution.reason == "steps" and estimates[2] < estimates[1] < estimates[0]
+
+
+def test_a_diverging_iteration_is_no_solution():
+    _, v, x = arguments(square(8))
+    u = fem.Function(v.ufl_function_space())
+    F = laplace(u, v) / ufl.sqrt(1 + laplace(u, u)) * dx
+    steep = hf.NonlinearProblem(F, u, [hf.Dirichlet(5 * ufl.sin(2 * np.pi * x[0]))])
+    assert np.abs(unfinished(steep, max_steps=1, keep="last")(POINTS)).max() < 5
+
+
+@pytest.mark.ranks
+def test_a_first_step_of_newtons_method_is_cut_short_and_resumed(monkeypatch, folder):
+    monkeypatch.setattr(loop, "FIRST_GRACE_SECONDS", 0)
+    mesh = square(3)
+    problem = rubber(mesh, 3, 1, [hf.Dirichlet((0.2, 0.0), side(mesh, 0, 1))])
+    with pytest.warns(hf.ConvergenceWarning, match="cut short"):
+        cut = hf.solve(problem, tol=2e-2, max_time=0, checkpoint=folder / "fit")
+    assert cut.reason == "time" and cut.estimate == 1 and cut.size < cut.fe_unknowns
+    resumed = hf.solve(problem, tol=2e-2, checkpoint=folder / "fit")
+    assert resumed.history[0] == cut.history[0]
+    assert resumed(POINTS) == pytest.approx(hf.solve(problem, tol=2e-2)(POINTS), abs=1e-3)
+
+
+@pytest.mark.ranks
+def test_a_first_search_for_modes_is_cut_short_of_its_estimate(monkeypatch, folder):
+    monkeypatch.setattr(loop, "FIRST_GRACE_SECONDS", 0)
+    u, v, _ = arguments(box(5, 5, 5), 2)
+    problem = hf.EigenProblem(laplace(u, v) * dx, u * v * dx, [hf.Dirichlet(0)], count=2)
+    modes = unfinished(problem, max_time=0)
+    assert modes.reason == "time" and not modes.converged and "cut short" in str(modes)
+    assert (np.abs(modes.values - np.pi**2 * np.array([3, 6])) < modes.estimates).all()
+    modes.save(folder / "modes.hfe")
+    assert hf.load(folder / "modes.hfe").values == pytest.approx(modes.values)
