@@ -19,7 +19,7 @@ from hybridfe.forms.data import nodal_element
 from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, values_of
 from hybridfe.forms.evaluated import field_of
 from hybridfe.forms.integrals import Integral, integrals_of
-from hybridfe.hp.analyses.chains import SolutionData
+from hybridfe.hp.analyses.data import SolutionData
 from hybridfe.io.solutions import save_result
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
@@ -93,10 +93,11 @@ class Solution:
     def __str__(self) -> str:
         stopped = f"stopped by {self.reason}" if self.reason else "not converged"
         outcome = {"converged": "converged", "stalled": "stalled", "interrupted": "interrupted"}
+        relation = "of which" if self.parameters >= 0 else "fewer than the"
         lines = [
             f"Solution: {outcome.get(self.reason or '', stopped)}",
             f"  estimate  {self.estimate:.1e} (tol {self.tol:.1e})",
-            f"  unknowns  {self.size}, of which {self.fe_unknowns} in the problem's own space",
+            f"  unknowns  {self.size}, {relation} {self.fe_unknowns} in the problem's own space",
             f"  space     {self._function.summary}",
             f"  steps     {len(self.history) - 1} in {self.history[-1].seconds:.2f} s",
         ]
@@ -139,7 +140,7 @@ class Solution:
     @cached_property
     def expression(self) -> Any:
         """The solution as UFL data, with its gradient and all its digits, for forms on its mesh."""
-        return SolutionData(self._function, self._result.handover)
+        return SolutionData(self._function)
 
     @cached_property
     def indicators(self) -> fem.Function:

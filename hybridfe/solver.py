@@ -18,12 +18,14 @@ from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
+from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.loop import Adaptation
-from hybridfe.hp.adaptation.tasks import Kind
-from hybridfe.hp.analyses.chains import Chained, latest_data
 from hybridfe.hp.analyses.eigen import eigensolver
-from hybridfe.hp.analyses.fit import FieldFit
+from hybridfe.hp.analyses.fit import ConstantFit, FieldFit
+from hybridfe.hp.analyses.static import Static
+from hybridfe.hp.analyses.time_step import is_time_step, time_step
 from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.hp.estimators import hierarchical
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.models.network import Network
 from hybridfe.modes import wrapped
@@ -38,6 +40,7 @@ from hybridfe.runtime.errors import ConvergenceWarning, InputError, place
 from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import anywhere, gathered
+from hybridfe.singular.survey import survey_of
 
 # Features that grow by themselves get this share of the time, if the hp solver can take over.
 GROWTH_TIME_SHARE = 0.5
@@ -192,17 +195,22 @@ def _run_hp(
 def _adapted(
     compiled: CompiledProblem, options: Options, driver: Driver, rival: Result | None
 ) -> Result:
-    if isinstance(compiled.problem, EigenProblem):
-        kind: Kind = eigensolver(compiled)
-    elif compiled.unknowns.has_fields:
-        resumes = bool(driver.checkpoint and driver.checkpoint.content)
-        kind = FieldFit(driver.clock, options.max_time, options.max_memory, resumes)
-    else:
-        data = latest_data(compiled)
-        kind = Kind() if data is None else Chained(data, compiled)
-    problem = hp_problem(compiled, kind.surveyed(compiled))
-    adaptation = Adaptation(problem, options, driver.clock, kind)
+    adaptation = Adaptation(_analysis(compiled, options, driver), options, driver.clock)
     return driver.run(adaptation, adaptation.start(), rival)
+
+
+def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> Analysis:
+    """Return the analysis of the hp solver that suits a problem. Collective."""
+    estimator = hierarchical.estimate
+    if isinstance(compiled.problem, EigenProblem):
+        return eigensolver(compiled, estimator, options.tol)
+    if not compiled.unknowns.size and is_time_step(compiled):
+        return time_step(compiled, estimator, options.tol)
+    problem = hp_problem(compiled, survey_of(compiled))
+    if compiled.unknowns.has_fields:
+        resumes = bool(driver.checkpoint and driver.checkpoint.content)
+        return FieldFit(problem, estimator, options.tol, driver.clock, options, resumes)
+    return (ConstantFit if compiled.unknowns.size else Static)(problem, estimator, options.tol)
 
 
 def _grown_features(

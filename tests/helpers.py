@@ -19,13 +19,16 @@ from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
 from hybridfe.hp.adaptation import cost
-from hybridfe.hp.adaptation import tasks as step
+from hybridfe.hp.analyses.static import Static
+from hybridfe.hp.discrete.discretization import Discretization
+from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.hp.estimators.hierarchical import estimate
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.models.base import Scales
 from hybridfe.neural.projection.quadrature import quadrature_for
 from hybridfe.neural.projection.testspace import build_test_space
-from hybridfe.singular.vertices import survey
+from hybridfe.singular.survey import survey_of
 
 ROOT = Path(__file__).parent.parent
 CPU = torch.device("cpu")
@@ -109,7 +112,18 @@ def surveyed(mesh, k=1, facets=None):
     u, v, x = arguments(mesh)
     k = k(x) if callable(k) else k
     a = ufl.dot(k * ufl.grad(u), ufl.grad(v)) * ufl.dx
-    return survey(compile_problem(hf.Problem(a, v * ufl.dx, [hf.Dirichlet(0, facets)]), CPU))
+    return survey_of(compile_problem(hf.Problem(a, v * ufl.dx, [hf.Dirichlet(0, facets)]), CPU))
+
+
+def static(problem, tol=1e-9):
+    """Return the static analysis of a problem."""
+    compiled = compile_problem(problem, CPU)
+    return Static(hp_problem(compiled, survey_of(compiled)), estimate, tol)
+
+
+def discretized(problem, degree=1):
+    analysis = static(problem)
+    return Discretization(analysis.problem, analysis.first_space(degree))
 
 
 def space_of(problem, degree=4, singular=()):
@@ -136,7 +150,7 @@ def unfinished(problem, **options):
 def prefer(monkeypatch, bonus):
     """The direct solver where it is at most `bonus` times slower, however brief both are."""
     monkeypatch.setattr(cost, "BRIEF", 0)
-    monkeypatch.setattr(step.Kind, "bonus", bonus)
+    monkeypatch.setattr(cost, "DIRECT_BONUS", bonus)
 
 
 def assert_honest(solution, case):

@@ -19,7 +19,7 @@ from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.kernel import Kernel
 from hybridfe.forms.problem import BaseProblem
-from hybridfe.forms.unknowns import UnknownConstants
+from hybridfe.forms.unknowns import Unknowns
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.periodic import Seams
 from hybridfe.runtime.parallel import to_numpy
@@ -102,7 +102,7 @@ class CompiledProblem(CompiledForms):
     data: NodalData
     free_dofs: int
     loads: PointLoads
-    unknowns: UnknownConstants
+    unknowns: Unknowns
     sign: float
     conductivity: np.ndarray
     volumes: np.ndarray

@@ -33,7 +33,7 @@ VANISHED = 1e-6
 type Direction = tuple[int, Callable[[], Any]]
 
 
-class _Constant(NamedTuple):
+class UnknownConstant(NamedTuple):
     terminal: fem.Constant
     guess: Tensor
     positive: bool
@@ -43,21 +43,8 @@ class _Constant(NamedTuple):
             return self.guess * parameters.exp()
         return self.guess + parameters * torch.where(self.guess == 0, 1, self.guess)
 
-    def directions(self, _: list[Integral], own: Tensor, __: CellBatch) -> Iterator[Direction]:
-        """Those of its parameters."""
 
-        def dual(unit: Tensor) -> Tensor:
-            return self.value(forward_ad.make_dual(own.clone(), unit.clone()))
-
-        for number, unit in enumerate(torch.ones_like(own).diag()):
-            yield number, partial(dual, unit)
-
-    def contracted(self, own: Tensor, _: Tensor, weights: dict[int, Tensor]) -> Tensor:
-        """From weights (cells, points, rows) along its directions to (rows, parameters)."""
-        return torch.stack([weights[number].sum(dim=(0, 1)) for number in range(len(own))], dim=1)
-
-
-class _Network(NamedTuple):
+class UnknownNetwork(NamedTuple):
     terminal: NetworkFunction
     guess: Tensor
 
@@ -87,14 +74,14 @@ class _Network(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UnknownConstants:
+class Unknowns:
     """A problem's unknown constants and networks have parameters in the order of `unknowns`.
 
     Attributes:
         in_conditions: Whether a Dirichlet value holds any of them.
     """
 
-    constants: list[_Constant | _Network]
+    constants: list[UnknownConstant | UnknownNetwork]
     in_conditions: bool = False
 
     @property
@@ -107,14 +94,30 @@ class UnknownConstants:
 
     @property
     def has_fields(self) -> bool:
-        return any(isinstance(constant, _Network) for constant in self.constants)
+        return any(isinstance(constant, UnknownNetwork) for constant in self.constants)
+
+    @property
+    def constant_columns(self) -> list[int]:
+        """The places of the constants' parameters among all."""
+        is_constant = [isinstance(each, UnknownConstant) for each in self.constants]
+        return np.flatnonzero(np.repeat(is_constant, self.sizes)).tolist()
+
+    @property
+    def network_columns(self) -> list[tuple[UnknownNetwork, slice]]:
+        """Each network, with the places of its parameters among all."""
+        ends = np.cumsum(self.sizes).tolist()
+        return [
+            (each, slice(end - len(each.guess), end))
+            for each, end in zip(self.constants, ends, strict=True)
+            if isinstance(each, UnknownNetwork)
+        ]
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """A model's parameters, and ours, which come last."""
         count = len(parameters) - self.size
         return parameters[:count], parameters[count:]
 
-    def parts(self, own: Tensor) -> list[tuple[_Constant | _Network, Tensor]]:
+    def parts(self, own: Tensor) -> list[tuple[UnknownConstant | UnknownNetwork, Tensor]]:
         """Each with its parameters."""
         return list(zip(self.constants, own.split(self.sizes or [0]), strict=False))
 
@@ -123,7 +126,7 @@ class UnknownConstants:
 
         On a coarse space the best value may be negative. At zero, exp(t) has no slope left.
         """
-        positive = [isinstance(each, _Constant) and each.positive for each in self.constants]
+        positive = [isinstance(each, UnknownConstant) and each.positive for each in self.constants]
         return np.where(np.repeat(positive, self.sizes) & (own < np.log(VANISHED)), 0, own)
 
     def values(self, own: Tensor) -> Constants:
@@ -135,7 +138,7 @@ class UnknownConstants:
         return [
             to_numpy(each.value(part)).reshape(each.terminal.ufl_shape)
             for each, part in self.parts(own)
-            if isinstance(each, _Constant)
+            if isinstance(each, UnknownConstant)
         ]
 
     def networks(self, own: Tensor) -> list[NetworkFunction]:
@@ -143,7 +146,7 @@ class UnknownConstants:
         return [
             NetworkFunction(each.terminal.mesh, each.terminal.model_on, each.guess + part)
             for each, part in self.parts(own)
-            if isinstance(each, _Network)
+            if isinstance(each, UnknownNetwork)
         ]
 
 
@@ -153,9 +156,9 @@ def unknown_constants(
     jacobian: list[Integral],
     boundary_data: list[Kernel],
     device: torch.device,
-) -> UnknownConstants:
+) -> Unknowns:
     """Return the unknowns, of which each must occur in the residual or in the `boundary_data`."""
-    constants: list[_Constant | _Network] = []
+    constants: list[UnknownConstant | UnknownNetwork] = []
     in_conditions = False
     for unknown in unknowns:
         terminal = unknown.expression if isinstance(unknown, Field) else unknown
@@ -165,13 +168,13 @@ def unknown_constants(
         if not (in_forms or in_data):
             raise InputError("an unknown must occur in the forms, or in an hf.Dirichlet value")
         if isinstance(terminal, NetworkFunction):
-            constants.append(_Network(terminal, terminal.weights.to(device)))
+            constants.append(UnknownNetwork(terminal, terminal.weights.to(device)))
             continue
         in_operator = any(integral.kernel.reads(terminal) for integral in jacobian)
         positive = terminal.ufl_shape == () and float(terminal.value) > 0 and in_operator
         guess = to_tensor(np.ravel(terminal.value), device).clone()
-        constants.append(_Constant(terminal, guess, positive))
-    found = UnknownConstants(constants, in_conditions)
+        constants.append(UnknownConstant(terminal, guess, positive))
+    found = Unknowns(constants, in_conditions)
     if in_conditions and found.has_fields:
         raise InputError("with an unknown Field, no unknown may occur in bcs: use a Robin term")
     return found

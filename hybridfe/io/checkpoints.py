@@ -15,9 +15,8 @@ import torch
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.hp.adaptation.loop import AdaptiveState, Pace
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.io import archive, legacy
-from hybridfe.io import hp as local
-from hybridfe.io.fingerprint import fingerprint, same_problem
+from hybridfe.io import archive, hp, legacy
+from hybridfe.io.fingerprint import fingerprint, guess_fingerprint, same_problem
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh.sharing import places_among_all
 from hybridfe.neural.training.check import Candidate
@@ -37,7 +36,7 @@ ESTIMATE_OFFSET = 1e-3
 
 
 class Identity(NamedTuple):
-    """An identity holds the `numbers` of a problem. The last three are of its first solution.
+    """An identity holds some `numbers` of a problem, which end with three of its first solution.
 
     Attributes:
         iterated: Whether the iterative solver found that solution.
@@ -77,6 +76,10 @@ class Checkpoint:
     def _data(self) -> np.ndarray:
         return fingerprint(self.compiled)
 
+    @cached_property
+    def _guess(self) -> np.ndarray:
+        return guess_fingerprint(self.compiled)
+
     @property
     def holds_hp_solver(self) -> bool:
         return "iterates" in self.content
@@ -103,18 +106,19 @@ class Checkpoint:
             own = {"identity": identity.numbers} | _describe_fit(state)
         else:
             own = {"problem": identity.numbers, "iterated": identity.iterated}
-            own |= {"hurried": identity.hurried} | _describe(state)
+            own |= {"hurried": identity.hurried, "guess": self._guess} | _describe(state)
         archive.write(self.compiled.comm, self.path, "checkpoint", content | own)
 
     def resume[S: (AdaptiveState, FitState)](self, identity: Identity, first: S) -> S:
         """The saved state, in the place of the `first`."""
         content = self.content
-        data = self._data
+        # Older files have no fingerprints.
+        prints = {"data": self._data, "guess": self._guess}
+        if not (identity.hurried or content.get("hurried")):
+            del prints["guess"]  # the first solution tells whether it leads to the same branch
         with together(self.compiled.comm), archive.checked(self.path):
-            # Older files have no fingerprint.
-            if not (
-                same_problem(content.get("data", data), data) and self._is_ours(identity, first)
-            ):
+            alike = all(same_problem(content.get(key, own), own) for key, own in prints.items())
+            if not (alike and self._is_ours(identity, first)):
                 raise InputError(
                     f"{self.path} is the checkpoint of another problem, seed, tol or method: "
                     "delete it, or name another file"
@@ -136,11 +140,12 @@ class Checkpoint:
             shares[-len(ITERATED_SAME) :] = ITERATED_SAME
         if isinstance(first, AdaptiveState) and not self.compiled.unknowns.has_fields:
             shares[-3:] += legacy.scatter(content, first, self.compiled)
+        compared = np.isfinite(shares)
         if identity.hurried or content.get("hurried"):
-            shares[-3:] = np.inf
-        saved = content["problem" if is_local else "identity"]
-        close = np.isclose(saved, identity.numbers, rtol=np.nan_to_num(shares, posinf=0), atol=0)
-        return bool((close | np.isinf(shares)).all())
+            compared[-3:] = False
+        saved = np.array(content["problem" if is_local else "identity"])[compared]
+        ours = np.array(identity.numbers)[compared]
+        return bool(np.allclose(saved, ours, rtol=shares[compared], atol=0))
 
 
 def _signed_sum(function: HpFunction) -> float:
@@ -161,14 +166,14 @@ def _describe(state: AdaptiveState) -> dict[str, Any]:
         "estimates": state.estimates,
         "pace": state.pace.seconds,
         "iteration": [state.pace.hardness, state.pace.patient],
-        "iterates": [local.describe_iterate(iterate) for iterate in iterates],
+        "iterates": [hp.describe_iterate(iterate) for iterate in iterates],
     }
 
 
 def _rebuild(content: dict[str, Any], first: AdaptiveState) -> AdaptiveState:
     geometry = first.best.space.geometry
     components = first.best.function.components
-    iterates = [local.rebuild_iterate(each, geometry, components) for each in content["iterates"]]
+    iterates = [hp.rebuild_iterate(each, geometry, components) for each in content["iterates"]]
     pace = Pace(content["pace"], *content["iteration"])
     return AdaptiveState(iterates[0], iterates[-1], (), tuple(content["estimates"]), pace)
 

@@ -32,8 +32,7 @@ def fingerprint(compiled: CompiledProblem) -> np.ndarray:
     sums = np.zeros((2, KINDS, cells.dim + width + width**2 // 4))
     with np.errstate(all="ignore"):
         for kind, batch, values in _samples(compiled):
-            x = to_numpy(batch.x)
-            weights = np.cos((x - cells.low) / (cells.high - cells.low) @ WAVE[: cells.dim] + 1)
+            weights = _wave(batch)
             values = np.nan_to_num(values, posinf=0, neginf=0) + np.zeros_like(weights[:, None])
             own = sums[:, kind, : values.shape[1]]
             own += [np.einsum("cq,cnq->n", weights, values), np.abs(values).sum(axis=(0, 2))]
@@ -50,6 +49,24 @@ def fingerprint(compiled: CompiledProblem) -> np.ndarray:
             np.array([[np.cos(np.arange(len(numbers))) @ numbers], [abs(numbers).sum()]])
         )
     return np.hstack(columns)
+
+
+def guess_fingerprint(compiled: CompiledProblem) -> np.ndarray:
+    """Return the same two kinds of sum for the first guess of a nonlinear problem. Collective."""
+    cells = compiled.cells
+    sums = np.zeros((2, compiled.components))
+    rule = sample_rule(cells.reference_centre[None])
+    for batch in () if compiled.linear else cells.batches(cells.all, rule):
+        values = to_numpy(compiled.space.jets(compiled.guess, batch))[:, 0, 0]
+        sums += [_wave(batch)[:, 0] @ values, np.abs(values).sum(axis=0)]
+    return np.asarray(added(cells.comm, sums))
+
+
+def _wave(batch: CellBatch) -> np.ndarray:
+    """Return the weight of each point of a batch."""
+    cells = batch.owner
+    x = (to_numpy(batch.x) - cells.low) / (cells.high - cells.low)
+    return np.asarray(np.cos(x @ WAVE[: cells.dim] + 1))
 
 
 def same_problem(first: np.ndarray, second: np.ndarray) -> bool:

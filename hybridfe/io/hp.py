@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hybridfe.hp.adaptation.tasks import Iterate
-from hybridfe.hp.estimators.hierarchical import Estimate
+from hybridfe.hp.adaptation.iterate import Iterate, Status
+from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.spaces.basis import Basis, basis_for
 from hybridfe.hp.spaces.function import HpFunction, Piece
 from hybridfe.hp.spaces.joins import Join, join_for
@@ -230,5 +230,7 @@ def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components:
     own = _own_leaves(description["function"], geometry.numbers)
     arrays = {name: saved[name][own] for name in LEAFWISE}
     estimate = Estimate(**saved | arrays, total=float(np.sqrt(saved["shares"].sum())))
-    others = (description[name] for name in ("parameters", "unknowns", "doubt"))
-    return Iterate(function, estimate, *others)
+    doubt = description["doubt"]
+    status, singularity = (Status(doubt), "") if doubt in Status else (Status.COMPLETE, doubt)
+    sizes = description["parameters"], description["unknowns"]
+    return Iterate(function, estimate, *sizes, status, singularity)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.hp.adaptation.iterate import too_singular
 from hybridfe.hp.adaptation.loop import AdaptiveState
-from hybridfe.hp.adaptation.tasks import too_singular
 from hybridfe.hp.estimators.gradient import LARGEST_EXCESS
 from hybridfe.hp.spaces.space import LINEAR
 from hybridfe.models.base import Functionals, Model, Points
@@ -22,6 +22,8 @@ LARGEST_SQUARE = 150
 RENUMBERED_SAME = 0.2
 # A first solution in a space with other marks agrees to this share.
 REMARKED_SAME = 0.5
+# One that was solved for in another way agrees to these shares. Its estimate may be quite another.
+RESOLVED_SAME = (0.05, np.inf, 0.05)
 
 
 @dataclass(eq=False)
@@ -118,23 +120,23 @@ def scatter(content: dict[str, Any], first: AdaptiveState, compiled: CompiledPro
     """
     # Up to version 6, Newton's method took other steps, and a solid's data were read more coarsely.
     varying = compiled.cells.dim == 3 and compiled.boundary.constants is None
-    if "hurried" not in content and (varying or not compiled.linear):
-        return np.full(3, np.inf if "data" in content else REMARKED_SAME)
+    resolved = "hurried" not in content and (varying or not compiled.linear)
+    shares = np.array(RESOLVED_SAME) if resolved else np.zeros(3)
     if "octaves" not in content["iterates"][0]["function"]:
-        return np.zeros(3)
+        return shares
     # Up to version 5, the first space had other marks in elasticity, and the estimate no guard.
     opening = content["history"][0]
     if opening["parameters"] != first.history[0].parameters:
         return np.full(3, np.inf if "data" in content else REMARKED_SAME)
     space = first.best.space
     renumbered = space.mesh.total > space.geometry.cells.total and "iterated" not in content
-    return np.array([0, 1 - 1 / LARGEST_EXCESS, RENUMBERED_SAME * renumbered])
+    return shares + np.array([0, 1 - 1 / LARGEST_EXCESS, RENUMBERED_SAME * renumbered])
 
 
 def with_doubts(state: AdaptiveState) -> AdaptiveState:
     """Version 2 does not store why an estimate cannot be trusted. Collective."""
     best, latest = (
-        replace(each, doubt=each.doubt or too_singular(each.space, each.estimate))
+        replace(each, singularity=each.singularity or too_singular(each.space, each.estimate))
         for each in (state.best, state.latest)
     )
     return replace(state, best=latest if state.best is state.latest else best, latest=latest)

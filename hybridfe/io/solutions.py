@@ -21,8 +21,7 @@ from hybridfe.hp.analyses.modes import ModesResult, modes_result
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.places import singular_places
 from hybridfe.hp.spaces.solution import HpSolution, hp_solution
-from hybridfe.io import archive, legacy
-from hybridfe.io import hp as local
+from hybridfe.io import archive, hp, legacy
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS, Cells, cells_of
@@ -68,7 +67,7 @@ def save_result(result: Result, path: Path) -> None:
         }
     if isinstance(function, HpSolution):
         stacked = result.stacked if isinstance(result, ModesResult) else function.local
-        content["local"] = local.describe(stacked)
+        content["local"] = hp.describe(stacked)
         content["parameters"] = function.parameters
     else:
         assert isinstance(function, ModelFunction)
@@ -118,7 +117,7 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
                 archive.require_array(modes[name], (*shape, count))
         fields = [_field(entry, cells, model) for entry in content.get("fields", ())]
         if "local" in content:
-            own = local.rebuild(content["local"], cells, cells.input_index, components)
+            own = hp.rebuild(content["local"], cells, cells.input_index, components)
             parameters = index(content["parameters"])
         else:
             own = _model_function(content, space, model)

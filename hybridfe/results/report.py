@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -90,11 +89,9 @@ class Result:
 
     Attributes:
         fields: The networks that were fitted.
-        handover: What a solve that takes this one as data may go on with.
     """
 
     function: HybridFunction
     indicators: np.ndarray
     report: Report
     fields: Sequence[NetworkFunction] = ()
-    handover: list[Any] = field(default_factory=list)

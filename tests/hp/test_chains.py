@@ -12,7 +12,7 @@ from ufl import div, dx, grad, pi, sin
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.discrete import discretization as galerkin
+from hybridfe.hp.discrete import operator
 
 CLAMPED = [hf.Dirichlet(0)]
 
@@ -46,8 +46,8 @@ def test_joule_heating_with_a_singular_field():
 
 @pytest.mark.ranks
 def test_time_steps_share_a_factorization_and_forget_their_past(monkeypatch):
-    factorize, factorized = galerkin.direct_solver, []
-    monkeypatch.setattr(galerkin, "direct_solver", lambda *a: factorized.append(1) or factorize(*a))
+    factorize, factorized = operator.direct_solver, []
+    monkeypatch.setattr(operator, "direct_solver", lambda *a: factorized.append(1) or factorize(*a))
     u, v, (x, y) = arguments(square(3))
     dt, steps = 0.01, 8
     state = first = sin(pi * x) * sin(pi * y)

@@ -14,7 +14,7 @@ import hybridfe as hf
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.errors import energy_error
-from hybridfe.hp.adaptation.tasks import Kind
+from hybridfe.hp.analyses.static import Static
 from hybridfe.runtime.limits import Clock
 
 L_COMPLIANCE = hf.gallery.get("L").compliance
@@ -241,14 +241,14 @@ def test_a_jump_inside_a_facet_stalls():
 
 def test_no_step_starts_that_would_outlast_max_time(monkeypatch):
     """The clock runs by the number of unknowns that were solved for, so nothing here is timed."""
-    clock, solve = [0.0], Kind.solve
+    clock, solve = [0.0], Static.solve
 
     def charged(*arguments):
         iterate = solve(*arguments)
         clock[0] += 1 + iterate.unknowns / 1000
         return iterate
 
-    monkeypatch.setattr(Kind, "solve", charged)
+    monkeypatch.setattr(Static, "solve", charged)
     monkeypatch.setattr(Clock, "elapsed", lambda _: clock[0])
     solution = unfinished(hf.gallery.get("snowflake").problem, max_time=20)
     assert solution.reason == "time" and 5 < clock[0] < 1.25 * 20 + 2

@@ -8,17 +8,15 @@ import torch
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import CPU, POINTS, WORLD, side, square, unfinished
+from helpers import POINTS, WORLD, discretized, side, square, unfinished
 from ufl import ds, dx, exp, grad
 
 import hybridfe as hf
-from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.adaptation.tasks import Kind
-from hybridfe.hp.analyses.fit import Forward
 from hybridfe.hp.analyses.misfit import misfit_of
-from hybridfe.hp.discrete.discretization import galerkin_on
-from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.hp.analyses.sensitivities import Forward
+from hybridfe.hp.discrete.operator import SolverSettings
+from hybridfe.hp.linalg.iterative import Tuning
 
 CLAMPED = [hf.Dirichlet(0)]
 
@@ -61,17 +59,37 @@ def test_the_jacobian_is_that_of_finite_differences(make, model, shape):
     field, constant = hf.Field(mesh, model), fem.Constant(mesh, 2.0)
     data = hf.Observations(POINTS, np.ones((len(POINTS), *shape)))
     problem = make(mesh, field.expression, constant, observations=data, unknowns=[field, constant])
-    compiled = compile_problem(problem, CPU)
-    local = hp_problem(compiled, Kind().surveyed(compiled))
-    galerkin = galerkin_on(
-        local, Kind().first_space(local, local.compiled.space.degree), None, None, lambda: None
-    )
-    forward = Forward(replace(galerkin, reusable=True), misfit_of(compiled), None)
+    discrete = discretized(problem, problem.space.ufl_element().degree)
+    compiled = discrete.problem.compiled
+    forward = Forward(discrete, SolverSettings(reusable=True), misfit_of(compiled), None)
     random = np.random.default_rng(0)
     parameters, direction = torch.tensor(random.normal(0, 0.3, (2, compiled.unknowns.size)))
     slope = forward.linearize(parameters).jacobian @ direction
     ahead, behind = (forward.residual(parameters + h * direction) for h in (1e-5, -1e-5))
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-7 * float(slope.norm()))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("tuning", [None, Tuning(1, True, 0.0)])
+def test_both_jacobians_of_constants_follow_dirichlet_values_and_lifts(tuning):
+    u, v, x = arguments(mesh := square(2))
+    k, level = fem.Constant(mesh, 2.0), fem.Constant(mesh, 300.0)
+    problem = hf.Problem(
+        (k * laplace(u, v) + u.dx(0) * v) * ufl.dx,
+        None,
+        [hf.Dirichlet(level + level * x[0] ** 2 / 100)],
+        point_loads=[hf.PointLoad((0.3, 0.6), 5.0)],
+        observations=hf.Observations(POINTS, np.ones(len(POINTS))),
+        unknowns=[k, level],
+    )
+    discrete = discretized(problem, 3)
+    misfit = misfit_of(discrete.problem.compiled)
+    forward = Forward(discrete, SolverSettings(tuning, reusable=True), misfit, None)
+    parameters = torch.tensor([0.3, -0.1], dtype=torch.float64)
+    shifts = 1e-4 * torch.eye(2, dtype=torch.float64)
+    changes = [forward.residual(parameters + h) - forward.residual(parameters - h) for h in shifts]
+    for jacobian in forward.slopes(parameters).misfit, forward.linearize(parameters).jacobian:
+        np.testing.assert_allclose(jacobian, torch.stack(changes, dim=1) / 2e-4, rtol=1e-5)
 
 
 def rod(noise, **options):

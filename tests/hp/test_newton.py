@@ -5,20 +5,16 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import CPU, POINTS, WORLD, box, side, square, unfinished
+from helpers import POINTS, WORLD, box, discretized, side, square, unfinished
 from ufl import dx, grad, inner
 
 import hybridfe as hf
-from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.hp.adaptation import loop
-from hybridfe.hp.adaptation.tasks import Kind
 from hybridfe.hp.discrete import continuation
-from hybridfe.hp.discrete.discretization import galerkin_on
-from hybridfe.hp.discrete.lifts import lift
-from hybridfe.hp.discrete.linearizer import Linearizer
+from hybridfe.hp.discrete.linearizer import linearizer_on
 from hybridfe.hp.discrete.newton import start_states
-from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.runtime.errors import NewtonError
 
 
@@ -56,12 +52,10 @@ def test_continuation_ends_at_the_solution_that_newtons_method_finds():
     F = (laplace(u, v) + u**3 * v) * dx + u**2 * v * ufl.ds
     bcs = [hf.Dirichlet(3 + x[1], side(u.function_space.mesh, 0, 0))]
     loads = [hf.PointLoad((0.4, 0.6), 2.0)]
-    compiled = compile_problem(hf.NonlinearProblem(F, u, bcs, point_loads=loads), CPU)
-    local = hp_problem(compiled, Kind().surveyed(compiled))
-    galerkin = galerkin_on(local, Kind().first_space(local, 2), None, None, lambda: None)
-    linearizer = Linearizer(galerkin, {}, lift(local, galerkin.space, galerkin.data, {}))
-    along = continuation.continued(linearizer, start_states(galerkin, None), 1e-10)
-    direct = continuation.solve(galerkin, {}, None, 1e-10)
+    discrete = discretized(hf.NonlinearProblem(F, u, bcs, point_loads=loads), 2)
+    linearizer = linearizer_on(discrete, SolverSettings())
+    along = continuation.continued(linearizer, start_states(discrete, None), 1e-10)
+    direct = continuation.solve(linearizer, None, 1e-10)
     assert along.solves > direct.solves
     for first, second in zip(along.coefficients, direct.coefficients, strict=True):
         np.testing.assert_allclose(first, second, atol=1e-8)
@@ -77,10 +71,10 @@ def test_a_strong_shear_of_nearly_incompressible_rubber_keeps_its_symmetry():
 def test_a_space_on_which_newtons_method_fails_gives_way_to_a_plainer_one(monkeypatch):
     solve = continuation.solve
 
-    def only_as_last_resort(galerkin, constants, start, accuracy, last_resort, observe):
+    def only_as_last_resort(linearizer, start, accuracy, last_resort, observe):
         if start is not None and not last_resort:
             raise NewtonError()
-        return solve(galerkin, constants, start, accuracy, last_resort, observe)
+        return solve(linearizer, start, accuracy, last_resort, observe)
 
     monkeypatch.setattr(continuation, "solve", only_as_last_resort)
     case = hf.gallery.get("nonlinear")
@@ -105,6 +99,13 @@ def test_a_first_step_of_newtons_method_is_cut_short_and_resumed(monkeypatch, fo
     with pytest.warns(hf.ConvergenceWarning, match="cut short"):
         cut = hf.solve(problem, tol=2e-2, max_time=0, checkpoint=folder / "fit")
     assert cut.reason == "time" and cut.estimate == 1 and cut.size < cut.fe_unknowns
+    assert "fewer than" in str(cut)
+    cut.save(folder / "u.hfe")
+    assert hf.load(folder / "u.hfe").size == cut.size
+    problem.unknown.x.array[:] = 0.01
+    with pytest.raises(hf.InputError, match="another problem"):
+        hf.solve(problem, tol=2e-2, checkpoint=folder / "fit")
+    problem.unknown.x.array[:] = 0
     resumed = hf.solve(problem, tol=2e-2, checkpoint=folder / "fit")
     assert resumed.history[0] == cut.history[0]
     assert resumed(POINTS) == pytest.approx(hf.solve(problem, tol=2e-2)(POINTS), abs=1e-3)

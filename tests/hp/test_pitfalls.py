@@ -92,6 +92,16 @@ def test_constants_that_miss_their_data_have_not_converged(load, added, stated, 
     assert converges or "has not matched the observations" in str(fit)
 
 
+@pytest.mark.parametrize(("readings", "converges"), [([291.0], False), ([295.0, 295.001], True)])
+def test_sensors_that_read_alike_are_judged_by_the_solution(readings, converges):
+    u, v, _ = arguments(mesh := dmesh.create_unit_interval(WORLD, 4))
+    k = fem.Constant(mesh, 1.0)
+    data = hf.Observations([[0.25], [0.75]][: len(readings)], readings)
+    forms = k * laplace(u, v) * dx, 100 * v * dx
+    problem = hf.Problem(*forms, [hf.Dirichlet(293.0)], observations=data, unknowns=[k])
+    assert unfinished(problem, tol=1e-6).converged == converges
+
+
 def test_a_second_interrupt_inside_slepc_returns_the_modes(monkeypatch):
     u, v, _ = arguments(square(6))
     problem = hf.EigenProblem(laplace(u, v) * dx, u * v * dx, [hf.Dirichlet(0)], count=2)

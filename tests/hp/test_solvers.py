@@ -7,15 +7,16 @@ import pytest
 import torch
 import ufl
 from dolfinx import mesh as dmesh
-from helpers import CPU, WORLD, prefer, square, unfinished
+from helpers import CPU, WORLD, discretized, prefer, square, static, unfinished
 
 import hybridfe as hf
-from hybridfe.fe.compiler import compile_problem
+from hybridfe.forms.pointwise import applied
 from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
-from hybridfe.hp.adaptation import tasks as step
-from hybridfe.hp.discrete.problem import hp_problem
+from hybridfe.hp.adaptation.tasks import Budget, choose_task
+from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.linalg import iterative
 from hybridfe.hp.linalg.products import LeafMatrices
 from hybridfe.hp.linalg.system import Batch, block_diagonal
@@ -24,19 +25,16 @@ from hybridfe.hp.spaces.element import element_for
 from hybridfe.mesh.geometry import Metric
 from hybridfe.models.powers import powers_for
 
-KIND = step.Kind()
-BUDGET = step.Budget(KIND, np.inf, np.inf)
-
 
 def first_task(problem):
-    compiled = compile_problem(problem, CPU)
-    local = hp_problem(compiled, KIND.surveyed(compiled))
-    return local, step.first_task(local, local.compiled.space.degree, 1e-9, BUDGET)
+    analysis = static(problem)
+    budget = Budget(analysis.problem, analysis.pricing, np.inf, np.inf)
+    space = analysis.first_space(problem.space.ufl_element().degree)
+    return analysis, budget, budget.first_task(space, 1e-9)
 
 
-def solve_with(problem, task, low):
-    task = replace(task, cost=replace(task.cost, low=low))
-    return KIND.solve(problem, task, None, 1e-9, lambda: None)
+def solve_with(analysis, task, low):
+    return analysis.solve(replace(task, cost=replace(task.cost, low=low)), None, Watch(bool))
 
 
 def advection():
@@ -58,14 +56,39 @@ def helmholtz():
     [advection, helmholtz, lambda: everyday.cook().problem, lambda: everyday.fins(2).problem],
 )
 def test_both_solvers_agree_on_one_space(make):
-    problem, task = first_task(make())
-    first = KIND.solve(problem, task, None, 1e-9, lambda: None)
-    task = step.choose_task(problem, first, 1e-9, BUDGET)
-    direct, iterated = (solve_with(problem, replace(task, goal=1e-7), low) for low in (None, 1))
+    analysis, budget, task = first_task(make())
+    task = choose_task(solve_with(analysis, task, task.cost.low), 1e-9, budget)
+    direct, iterated = (solve_with(analysis, replace(task, goal=1e-7), low) for low in (None, 1))
     assert iterated.iterations > 10 and not direct.iterations
     assert iterated.estimate.total == pytest.approx(direct.estimate.total, rel=0.2)
     for near, exact in zip(iterated.function.pieces, direct.function.pieces, strict=True):
         np.testing.assert_allclose(near.coefficients, exact.coefficients, rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("tuning", [None, iterative.Tuning(1, True, 0.0)])
+def test_an_operator_solves_for_many_loads_and_for_their_adjoints(tuning):
+    discrete = discretized(advection(), 3)
+    form = discrete.problem.form
+    operator = discrete.operator(discrete.equations(form), SolverSettings(tuning, reusable=True))
+    random = np.random.default_rng(WORLD.rank)
+    shapes = [(len(block.leaves), block.basis.size, 1, 3) for block in discrete.blocks]
+    f, g = ([torch.tensor(random.normal(size=shape)) for shape in shapes] for _ in range(2))
+
+    def products(loads, functions):
+        pairs = zip(loads, functions, strict=True)
+        return WORLD.allreduce(sum(a.flatten(0, 2).T @ b.flatten(0, 2) for a, b in pairs).numpy())
+
+    u = operator.solve(f)
+    z = operator.solve(g, adjoint=True)
+    np.testing.assert_allclose(products(g, u), products(f, z).T, rtol=1e-6)
+    assert not np.allclose(products(g, u), products(f, operator.solve(g)).T, rtol=1e-3)
+    # With the solutions as test functions, a(u, z) = f(z).
+    images = [
+        torch.stack([b.tested(applied(e.tangent, b.jets(w))) for w in own.unbind(3)], dim=3)
+        for b, e, own in zip(discrete.blocks, operator.equations, u, strict=True)
+    ]
+    np.testing.assert_allclose(products(images, z), products(f, z), rtol=1e-6)
 
 
 def test_iterations_do_not_grow_with_the_mesh():
@@ -73,7 +96,8 @@ def test_iterations_do_not_grow_with_the_mesh():
     for size in (8, 40):
         u, v, _ = arguments(square(size), 3)
         problem = hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)])
-        counts.append(solve_with(*first_task(problem), low=1).iterations)
+        analysis, _, task = first_task(problem)
+        counts.append(solve_with(analysis, task, low=1).iterations)
     assert 20 < counts[1] <= counts[0] + 5
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import ufl
 from helpers import (
-    CPU,
     POINTS,
     ROOT,
     WORLD,
@@ -18,16 +17,14 @@ from helpers import (
     environment,
     side,
     square,
+    static,
     unfinished,
     unit_load,
 )
 
 import hybridfe as hf
-from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.hp.adaptation.loop import Adaptation, Pace
-from hybridfe.hp.adaptation.tasks import Kind
-from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.runtime.limits import Clock, Options
 
@@ -173,10 +170,10 @@ def test_version_5_checkpoints_resume_with_their_marks(tmp_path):
 
 
 def test_the_state_of_the_local_hybrid_comes_back_as_it_was(tmp_path):
-    compiled = compile_problem(unit_load(), CPU)
+    analysis = static(unit_load())
+    compiled = analysis.problem.compiled
     options = Options(1e-9, True, 0, np.inf, None, np.inf, "best")
-    local = hp_problem(compiled, Kind().surveyed(compiled))
-    method = Adaptation(local, options, Clock(WORLD, 0.0), Kind())
+    method = Adaptation(analysis, options, Clock(WORLD, 0.0))
     first = method.start()
     state = replace(method.step(first), pace=Pace(1.5, 2.5, True))
     checkpoint = Checkpoint(tmp_path / "fit.ckpt", compiled, options, "local", None)

@@ -132,7 +132,7 @@ def test_a_set_of_nodes_needs_the_midside_nodes_of_its_facets(tmp_path):
         ("CTRIA6,2,1,1,3,4,,2", "lacks some midside nodes"),
         ("GRID,4,,0.,2.,0.", "two of its nodes"),
         ("CTRIA3,2,1,1,3,9", "nodes that it does not have"),
-        ("GRID,5,7,1.,0.,0.", "local coordinate system"),
+        ("GRID,5,7,1.,0.,0.\nCTRIA3,2,1,1,3,5", "local coordinate system"),
         ("INCLUDE 'more.bdf'", "INCLUDE"),
     ],
 )
@@ -163,9 +163,12 @@ def test_a_nastran_deck_in_small_large_and_free_fields(folder):
         "+E1            7       8",
         "CQUAD4,2,9,1,2,6,5,45.,0.",
         "PSOLID,7,1",
+        "GRID,9,4,0.,0.,0.",
+        "RBE2,3,9,123,1,2",
         "ENDDATA",
     ]
-    brick = hf.read_mesh(written(folder / "a.bdf", "\n".join(lines)))
+    with pytest.warns(UserWarning, match="RBE2 cards are ignored"):
+        brick = hf.read_mesh(written(folder / "a.dat", "\n".join(lines)))
     assert [size_of(brick, 7), size_of(brick, 9, True)] == pytest.approx([6e-3, 6])
     with pytest.raises(hf.InputError, match="cut off"):
         hf.read_mesh(written(folder / "b.bdf", "\n".join(lines[:-3])))

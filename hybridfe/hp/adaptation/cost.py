@@ -6,37 +6,28 @@ seconds and bytes.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from hybridfe.hp.discrete.blocks import EXTRA_POINTS, varying_leaves
+from hybridfe.hp.discrete.blocks import varying_leaves
 from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.linalg import work
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
-from hybridfe.hp.linalg.products import by_grams
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
-from hybridfe.hp.spaces.space import ENRICHMENT, HpSpace, coarse_part
+from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.mesh.simplex import inverted
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import added, largest
 
+# What a step costs before any leaf, with the direct and with the iterative solver.
 STEP = np.array([2e-2, 5e7])
-FLOP = np.array([7e-11, 0])
-# For each point, stream and component, where the data or the geometry vary.
-POINT = np.array([1.5e-7, 70])
-
-# The direct solver: for each batch and each leaf, and for each entry of a leaf's matrix,
-BATCH = np.array([4e-3, 0])
-LEAF = np.array([9e-5, 1500])
-ENTRY = np.array([7.5e-9, 0])
-# of its eliminated part, and of its Schur complement on the way through PETSc.
-ELIMINATED = np.array([0, 16])
-SCHUR = np.array([3.3e-7, 90])
-# With this many of the last, fill doubles their time.
+ITERATED_STEP = np.array([8e-2, 5e7])
+# With this many entries in the Schur complements, fill doubles their time.
 FILL_ENTRIES = 3e6
 # It is the more robust. So it is taken up to these seconds, and up to this many times the other's.
 BRIEF = 0.3
@@ -46,28 +37,19 @@ DIRECT_BONUS = 1.5
 ITERATIONS = (1.7, 3.3)
 # They fall as this power of the low level.
 LOW_GAIN = 0.6
-USUAL_ITERATIONS = 100
 # Whatever a step aims at, they cut the residual by a factor within these.
 REDUCTIONS = (1e-14, 1e-3)
-# The rich solve of a fair problem costs as much as so many coarse ones. `RICH` includes them.
+# The rich solve of a fair problem costs as much as so many coarse ones. `work.RICH` includes them.
 RICH_ITERATIONS = 30
 # A search for eigenvalues costs as much as so many, and each mode a rich solve more.
 SEARCH_ITERATIONS = 200
-# Once: for each step and leaf; for each of its rich coefficients; for each entry of its smoother,
-ITERATED_STEP = np.array([8e-2, 5e7])
-ITERATED_LEAF = np.array([5e-6, 1500])
-RICH = np.array([1.3e-6, 110])
-BLOCK = np.array([2e-7, 25])
-# of a batch's Gram matrix, and of a matrix that is assembled.
-GRAM = np.array([3e-7, 150])
-ASSEMBLED = np.array([1e-7, 50])
-# In each iteration: for each batch, coarse coefficient, point, and entry of a Gram matrix.
-ITERATION_BATCH = np.array([5e-4, 0])
-ITERATION_COARSE = np.array([1.5e-8, 0])
-ITERATION_POINT = np.array([1.2e-8, 0])
-ITERATION_GRAM = np.array([1.2e-9, 0])
-# That entry is also read from memory, once for all leaves.
-ITERATION_READ = np.array([2e-8, 0])
+# With the direct solver, a search takes these nominal seconds, and as long as so many solves, by
+# dimension; and as much again for each so many modes. Both spaces' factors are kept, which takes
+# this many times the memory.
+SEARCH_SECONDS = 0.3
+SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
+MODES_FOR_A_SEARCH = 20
+KEPT_FACTORS = 1.5
 # MUMPS's factor of n unknowns: c n^a seconds and d n^b bytes, as ((c, d), (a, b)), by dimension.
 FACTORS = {2: ((4e-7, 250), (1.25, 1.1)), 3: ((3e-9, 160), (2, 4 / 3))}
 FACTOR_BYTES_A_SECOND = 5e9
@@ -94,17 +76,29 @@ class Cost:
     iterations: float = 0.0
 
 
+@dataclass(frozen=True)
+class Pricing:
+    """A pricing holds what the cost model must know of an analysis.
+
+    Attributes:
+        direct_bonus: How many times slower than the iterative solver the direct one may be, if
+            that is not `DIRECT_BONUS`.
+        modes: The number of eigenpairs that a step finds.
+        first_steps: How many usual steps the first one is worth. If those overrun `max_time`, it
+            gets a lower degree. With zero it never does.
+    """
+
+    direct_bonus: float | None = None
+    modes: int = 0
+    first_steps: float = 0.0
+
+
 class Group(NamedTuple):
     """Some leaves of one basis, on which the data vary or do not."""
 
     basis: Basis
     varies: bool
     leaves: int
-
-
-@lru_cache(maxsize=1024)
-def _points(basis: Basis) -> int:
-    return len(basis.rule(basis.degree + EXTRA_POINTS[max(basis.dim, 1)]).weights)
 
 
 def _iterations(degree: float, components: int, reduction: float) -> float:
@@ -118,50 +112,6 @@ def _unknowns(entities: np.ndarray, dim: int) -> float:
     return float((1 / np.select(kinds, [at_vertex, 1, at_edge], 2)).sum())
 
 
-def _direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
-    """Forming a leaf's matrix, eliminating its interior, and passing on its Schur complement."""
-    size = components * basis.size
-    outer = components * basis.outer
-    inner = size - outer
-    flops = inner**3 / 3 + 3 * inner**2 * outer + 3 * inner * outer**2
-    points = varies * _points(basis) * components**2
-    # Sum factorization pays at the marked vertices of a plane mesh.
-    factorized = basis.radial is not None and basis.dim < 3
-    flops += 4 * points * (basis.degree if factorized else basis.size) ** 2
-    matrices = ENTRY * size**2 + ELIMINATED * inner * outer + SCHUR * outer**2
-    return LEAF + FLOP * flops + matrices + POINT * 2 * (1 + basis.dim) * points
-
-
-def _iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float) -> np.ndarray:
-    """Setting up a leaf's smoother once, and applying its matrix in each iteration."""
-    coarse = int(coarse_part(basis).sum())
-    blocks = np.unique(basis.entities, return_counts=True)[1]
-    once = ITERATED_LEAF + RICH * components * basis.size + BLOCK * components * (blocks @ blocks)
-    each = ITERATION_COARSE * components * coarse
-    if varies:
-        each = each + ITERATION_POINT * _points(basis) * components * (1 + basis.dim)
-    elif by_grams(basis, basis.degree - ENRICHMENT):
-        each = each + ITERATION_GRAM * components * coarse**2
-    return once + iterations * each
-
-
-def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:
-    """A leaf's part in the coarse and the rich solve."""
-    if direct:
-        return float(_direct_leaf(basis, components, varies)[0])
-    return float(_iterated_leaf(basis, components, varies, USUAL_ITERATIONS)[0])
-
-
-def _iterated_batch(basis: Basis, iterations: float) -> np.ndarray:
-    entries = by_grams(basis, basis.degree - ENRICHMENT) * int(coarse_part(basis).sum()) ** 2
-    return GRAM * basis.size**2 + iterations * (ITERATION_BATCH + ITERATION_READ * entries)
-
-
-def batch_seconds(basis: Basis, direct: bool) -> float:
-    """What one more batch costs, whatever its leaves."""
-    return float((BATCH if direct else _iterated_batch(basis, USUAL_ITERATIONS))[0])
-
-
 def cost_of(
     problem: HpProblem,
     space: HpSpace,
@@ -169,19 +119,34 @@ def cost_of(
     memory: float,
     hardness: float,
     failed: bool,
-    bonus: float,
-    modes: int,
+    pricing: Pricing,
 ) -> Cost:
-    """By the solver that is quickest within a `memory`. Collective.
+    """Return the cost of a step by the solver that is quickest within a `memory`. Collective.
 
     Args:
         hardness: The factor by which iterations have been seen to exceed those of a fair problem.
         failed: Whether they have failed. In the plane, the direct solver then takes over.
-        bonus: The direct solver is taken up to this many times the other's seconds.
-        modes: Those of an eigenvalue problem. They need the factors of the whole coarse space, and
-            in the plane those of the rich one cost little more.
     """
-    model = _Model(problem, space, reduction, hardness)
+    cost = _quickest(_Model(problem, space, reduction, hardness), space, memory, failed, pricing)
+    if not pricing.modes:
+        return cost
+    effort = 1 + pricing.modes / MODES_FOR_A_SEARCH
+    if cost.low is not None:  # its iterations count the modes already
+        return replace(cost, memory=effort * cost.memory)
+    seconds = effort * (SEARCH_SECONDS + SEARCH_SOLVES[space.mesh.dim] * cost.seconds)
+    return replace(cost, seconds=seconds, memory=effort * KEPT_FACTORS * cost.memory)
+
+
+def _quickest(
+    model: "_Model", space: HpSpace, memory: float, failed: bool, pricing: Pricing
+) -> Cost:
+    """Return the cost of one linear solve by the solver that should be chosen.
+
+    Modes need the factors of the whole coarse space. In the plane, those of the rich one cost
+    little more.
+    """
+    modes = pricing.modes
+    bonus = DIRECT_BONUS if pricing.direct_bonus is None else pricing.direct_bonus
     direct = model.direct()
     preferred = direct.seconds <= BRIEF or (failed and space.mesh.dim == 2)
     alone = space.mesh.dim < (3 if modes else 2) or bonus == inf
@@ -244,14 +209,14 @@ class _Model:
         total = np.zeros(2)
         entries = 0
         for basis, varies, leaves in self._groups:
-            total += leaves * _direct_leaf(basis, components, varies)
+            total += leaves * work.direct_leaf(basis, components, varies)
             entries += leaves * (components * basis.outer) ** 2
-        total[0] += SCHUR[0] * entries * (self._comm.allreduce(entries) / FILL_ENTRIES) ** 0.5
-        own = STEP + BATCH * len(self._groups)
+        total[0] += work.SCHUR[0] * entries * (self._comm.allreduce(entries) / FILL_ENTRIES) ** 0.5
+        own = STEP + work.BATCH * len(self._groups)
         if self._dim == 3:
             outer = sum(n * _unknowns(b.entities[: b.outer], 3) for b, _, n in self._groups)
             own += self._factor(components * outer)
-            own += GRAM * sum(group.basis.size**2 for group in self._groups)
+            own += work.GRAM * sum(group.basis.size**2 for group in self._groups)
         return self._shared_out(total, own, None)
 
     def _factor(self, unknowns: float) -> np.ndarray:
@@ -273,14 +238,14 @@ class _Model:
         unknowns = 0.0
         for basis, varies, leaves in self._groups:
             exact = varies and not self._averaged
-            total += leaves * _iterated_leaf(basis, components, exact, iterations)
-            own += leaves * varies * POINT * _points(basis) * components * (1 + dim)
-            own += _iterated_batch(basis, iterations)
-            top = basis.degree - ENRICHMENT
+            total += leaves * work.iterated_leaf(basis, components, exact, iterations)
+            own += leaves * varies * work.POINT * work.point_count(basis) * components * (1 + dim)
+            own += work.iterated_batch(basis, iterations)
+            top = basis.coarse_degree
             if not is_factorized(basis, dim):
                 top = min(low, top)
             entities = basis.entities[basis.levels <= top]
-            total += leaves * ASSEMBLED * (components * len(entities)) ** 2
+            total += leaves * work.ASSEMBLED * (components * len(entities)) ** 2
             unknowns += leaves * components * _unknowns(entities, dim)
         factor = self._factor(unknowns)
         factor[0] += iterations * self._comm.size * factor[1] / FACTOR_BYTES_A_SECOND

@@ -6,17 +6,9 @@ from math import inf
 
 import numpy as np
 
-from hybridfe.hp.adaptation.tasks import (
-    CUT_SHORT,
-    UNSETTLED,
-    Budget,
-    Iterate,
-    Kind,
-    Task,
-    cautious_task,
-    choose_task,
-    first_task,
-)
+from hybridfe.hp.adaptation.analysis import Analysis
+from hybridfe.hp.adaptation.iterate import Iterate, Status
+from hybridfe.hp.adaptation.tasks import Budget, Task, cautious_task, choose_task
 from hybridfe.hp.adaptation.watch import Cancelled, Watch
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.spaces.places import singular_places
@@ -36,8 +28,6 @@ GRACE_SECONDS = 0.5
 FIRST_GRACE_SECONDS = 1.5
 # From the solution on the space before, Newton's method takes no more linear solves than these.
 USUAL_SOLVES = 4
-# From the user's guess, it takes as long as about so many with the tangents that the costs assume.
-SOLVES_FROM_A_GUESS = 20
 # A step that is much shorter than this is no proof of a fast machine.
 TELLING_SECONDS = 1.0
 # A fair problem may take this many times the iterations that were predicted. One on which they
@@ -66,7 +56,7 @@ class Pace:
 
     def after(self, task: Task, iterate: Iterate, seconds: float) -> "Pace":
         """With what a step has shown, which took so many seconds."""
-        failed = iterate.doubt == UNSETTLED
+        failed = iterate.status is Status.ITERATION_FAILED
         excess = iterate.iterations / max(task.cost.iterations, 1)
         seen = excess * (FAILED_HARDNESS if failed else 1)
         hardness = max(self.hardness, seen) if seen > FAIR_SCATTER else self.hardness
@@ -104,10 +94,13 @@ class AdaptiveState:
 class Adaptation:
     """A `Method`. All its methods are collective."""
 
-    problem: HpProblem
+    analysis: Analysis
     options: Options
     clock: Clock
-    kind: Kind
+
+    @property
+    def problem(self) -> HpProblem:
+        return self.analysis.problem
 
     def start(self) -> AdaptiveState:
         """Solve in the first space: the user's, or one of a lower degree if time is short."""
@@ -115,8 +108,9 @@ class Adaptation:
         budget = self._budget(Pace(), inf)
         usual = self.problem.compiled.space.degree
         for degree in range(usual, 0, -1):
-            task = first_task(self.problem, degree, self.options.tol, budget)
-            if not self._is_too_slow(task):
+            task = budget.first_task(self.analysis.first_space(degree), self.options.tol)
+            seconds = self.analysis.pricing.first_steps * task.cost.seconds
+            if seconds <= self.options.max_time + FIRST_GRACE_SECONDS:
                 break
         if task.cost.memory > memory:
             cells = self.problem.compiled.cells.total
@@ -129,14 +123,8 @@ class Adaptation:
             first = watch.fallback
             pace = Pace()
         history = (self._entry("galerkin", first),)
-        hurried = degree < usual or first.doubt == CUT_SHORT
+        hurried = degree < usual or first.status is Status.NO_ESTIMATE
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
-
-    def _is_too_slow(self, first: Task) -> bool:
-        """Tell whether a first task would overrun `max_time`, where a lower degree can help."""
-        solves = 1 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
-        is_late = solves * first.cost.seconds > self.options.max_time + FIRST_GRACE_SECONDS
-        return is_late and self.kind.is_slow_to_start(self.problem)
 
     def step(self, state: AdaptiveState) -> AdaptiveState:
         """Choose the next space, solve on it, and estimate."""
@@ -145,10 +133,10 @@ class Adaptation:
         budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
         task: Task | Reason
         if state.latest.is_unfinished:  # it comes from a checkpoint
-            task = budget.task(self.problem, state.latest.space, self.options.tol)
+            task = budget.task(state.latest.space, self.options.tol)
             task = replace(task, last_resort=True)
         else:
-            task = choose_task(self.problem, state.latest, self.options.tol, budget)
+            task = choose_task(state.latest, self.options.tol, budget)
         watch = Watch(partial(self._is_over, GRACE_SECONDS), state.latest)
         while True:
             if not isinstance(task, Task):
@@ -162,7 +150,7 @@ class Adaptation:
                 if task.last_resort or self.problem.compiled.linear:
                     return replace(state, failed=True, reason="stalled")
             budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
-            task = cautious_task(self.problem, state.latest, budget)
+            task = cautious_task(state.latest, budget)
         better = latest.estimate.total < state.best.estimate.total or state.best.is_unfinished
         return AdaptiveState(
             best=latest if better or self.options.keep == "last" else state.best,
@@ -175,10 +163,10 @@ class Adaptation:
     def result(self, state: AdaptiveState, latest: bool = False) -> Result:
         """Of the best iterate, or of the `latest`."""
         compiled = self.problem.compiled
-        vertices = self.problem.vertices
+        survey = self.problem.survey
         iterate = state.latest if latest else state.best
         parameters = iterate.unknowns - compiled.free_dofs
-        function = hp_solution(compiled.space, iterate.function, parameters, vertices.regions)
+        function = hp_solution(compiled.space, iterate.function, parameters, survey.regions)
         if compiled.floating and not compiled.keeps_mean:
             mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
             function = replace(function, local=function.local.shifted(-mean))
@@ -186,20 +174,20 @@ class Adaptation:
         report = Report(
             estimate=iterate.estimate.total,
             tol=self.options.tol,
-            finite_energy=vertices.finite_energy,
+            finite_energy=survey.finite_energy,
             fe_unknowns=compiled.free_dofs,
             history=list(state.history),
             constants=compiled.unknowns.arrays(fitted),
             reason=state.reason,
             doubt=FAILED if state.failed else iterate.doubt,
-            singular_places=singular_places(iterate.function, vertices),
+            singular_places=singular_places(iterate.function, survey),
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
         fields = compiled.unknowns.networks(fitted)
         result = Result(
-            function, np.sqrt(squares.astype(float)), report.with_flaws(vertices.flaws), fields
+            function, np.sqrt(squares.astype(float)), report.with_flaws(survey.flaws), fields
         )
-        return self.kind.finished(result, iterate)
+        return self.analysis.finish(result, iterate)
 
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
         estimates = state.estimates
@@ -220,10 +208,10 @@ class Adaptation:
     ) -> tuple[Iterate, Pace]:
         """If the iterative solver fails for the first time, try again with a sturdier one."""
         started = self.clock.elapsed()
-        iterate = self.kind.solve(self.problem, task, previous, self.options.tol, watch)
+        iterate = self.analysis.solve(task, previous, watch)
         learnt = pace.after(task, iterate, self.clock.elapsed() - started)
         if learnt.patient and not pace.patient:
-            sturdier = self._budget(learnt, inf).task(self.problem, task.space, task.goal)
+            sturdier = self._budget(learnt, inf).task(task.space, task.goal)
             if previous is None or sturdier.cost.seconds <= self._time_left():
                 sturdier = replace(sturdier, last_resort=task.last_resort)
                 return self._solve(sturdier, previous, learnt, watch)
@@ -238,7 +226,14 @@ class Adaptation:
 
     def _budget(self, pace: Pace, seconds: float) -> Budget:
         memory = self.options.max_memory
-        return Budget(self.kind, seconds / pace.seconds, memory, pace.hardness, pace.patient)
+        return Budget(
+            self.problem,
+            self.analysis.pricing,
+            seconds / pace.seconds,
+            memory,
+            pace.hardness,
+            pace.patient,
+        )
 
     def _entry(self, stage: str, iterate: Iterate) -> Step:
         parameters = iterate.unknowns - self.problem.compiled.free_dofs + len(iterate.parameters)

@@ -6,11 +6,11 @@ degree cuts the error by a constant factor, which the leaf's spectrum shows.
 
 import numpy as np
 
-from hybridfe.hp.estimators.hierarchical import Estimate
+from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.spaces.space import CORNER, LINEAR, HpSpace, padded
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.survey import Survey
 
 # Below this degree a spectrum is too short to tell a singularity.
 TELLING_DEGREE = 5
@@ -54,7 +54,7 @@ def marks_for(exponents: np.ndarray) -> np.ndarray:
     return marks.clip(1, DEEPEST_MARK).astype(np.int64)
 
 
-def next_marks(space: HpSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
+def next_marks(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
     """Return the mark that each vertex gets if it is chosen. Collective.
 
     The exponent decides first. Where there is none, or the powers have proved to start too high,
@@ -63,26 +63,26 @@ def next_marks(space: HpSpace, estimate: Estimate, vertices: Vertices) -> np.nda
     """
     mesh = space.mesh
     present = space.marks % CORNER
-    exponents = exponents_in(space, vertices)
+    exponents = exponents_in(space, survey)
     unexplained = (present > 0) | (exponents == SMOOTH)
     slow = _mostly(space, estimate, estimate.decays >= BISECTING_DECAY)
     slow &= present > 0
     marks = np.where(unexplained, np.where(slow, UNBOUNDED, LINEAR), marks_for(exponents))
     if mesh.dim == 3:
-        marks[vertices.unbounded] = UNBOUNDED
+        marks[survey.unbounded] = UNBOUNDED
         return marks.clip(max=UNBOUNDED)
     return np.maximum(marks, (present + 1) * (present > LINEAR))
 
 
-def exponents_in(space: HpSpace, vertices: Vertices) -> np.ndarray:
-    return padded(vertices.exponents, len(space.mesh.x), SMOOTH)
+def exponents_in(space: HpSpace, survey: Survey) -> np.ndarray:
+    return padded(survey.exponents, len(space.mesh.x), SMOOTH)
 
 
-def first_marks(vertices: Vertices) -> np.ndarray:
+def first_marks(survey: Survey) -> np.ndarray:
     """Return the marks of the vertices about which nothing can be said without powers."""
-    marked = (vertices.exponents < EXTREME_EXPONENT) & ~vertices.graded(len(vertices.exponents))
-    marked[vertices.unbounded] = True
-    return marked * marks_for(vertices.exponents).clip(min=UNBOUNDED)
+    marked = (survey.exponents < EXTREME_EXPONENT) & ~survey.graded(len(survey.exponents))
+    marked[survey.unbounded] = True
+    return marked * marks_for(survey.exponents).clip(min=UNBOUNDED)
 
 
 def bend_errors(
@@ -95,12 +95,12 @@ def bend_errors(
     return np.minimum(predicted, np.sqrt(shares) * degrees ** (2 * exponents))
 
 
-def vertex_bends(space: HpSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
+def vertex_bends(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
     """Those of the vertices that are not marked. In 3D, corners are marked with their edges."""
     mesh = space.mesh
     shares, energies = (mesh.at_vertices(a, np.add) for a in (estimate.shares, estimate.energies))
     errors = bend_errors(
-        exponents_in(space, vertices), mesh.at_vertices(space.degrees), shares, energies
+        exponents_in(space, survey), mesh.at_vertices(space.degrees), shares, energies
     )
     return errors * (space.marks == 0) * (mesh.dim < 3)
 
@@ -121,7 +121,7 @@ def is_telling(space: HpSpace, estimate: Estimate) -> np.ndarray:
     return (estimate.decays >= BISECTING_DECAY) & (space.degrees >= TELLING_DEGREE)
 
 
-def suspects(space: HpSpace, estimate: Estimate, vertices: Vertices) -> np.ndarray:
+def suspects(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
     """Find the vertices that seem to cause the errors round them. Marked ones need lower powers."""
     mesh = space.mesh
     marks = space.marks
@@ -132,16 +132,16 @@ def suspects(space: HpSpace, estimate: Estimate, vertices: Vertices) -> np.ndarr
     else:
         in_probe = mesh.at_vertices(estimate.shares * estimate.probes, np.add)
         too_high = (in_probe > PROBE_SHARE * totals) & (marks < DEEPEST_MARK)
-    too_high &= next_marks(space, estimate, vertices) > marks % CORNER
+    too_high &= next_marks(space, estimate, survey) > marks % CORNER
 
-    exponents = exponents_in(space, vertices)
+    exponents = exponents_in(space, survey)
     visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
     likely = (exponents < SMOOTH) & visible
     if mesh.dim == 3:  # slight bends are marked by their predicted errors alone
         likely &= (exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE)
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
     curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | (space.leaf_kinds > 0)
-    possible = padded(vertices.candidates, len(mesh.x)) | (not vertices.plain)
+    possible = padded(survey.candidates, len(mesh.x)) | (not survey.plain)
     likely |= peaks & possible & ~mesh.at_vertices(curable)
     return np.where(
         marks > 0, too_high, _mostly(space, estimate, is_slow(space, estimate)) & likely

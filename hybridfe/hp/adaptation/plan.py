@@ -13,14 +13,14 @@ from itertools import pairwise
 import numpy as np
 
 from hybridfe.hp.adaptation import marking, ridges
-from hybridfe.hp.adaptation.cost import batch_seconds, leaf_seconds
 from hybridfe.hp.adaptation.marking import BISECTING_DECAY, TELLING_DEGREE
-from hybridfe.hp.estimators.hierarchical import Estimate
+from hybridfe.hp.estimators.estimate import Estimate
+from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
 from hybridfe.hp.spaces.space import DEGREES, HpSpace, padded, space_on
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import TINY, added, anywhere
-from hybridfe.singular.vertices import KINK_EXPONENT, Vertices
+from hybridfe.singular.survey import KINK_EXPONENT, Survey
 
 # Beyond this degree, smaller leaves are cheaper and round less.
 HIGHEST_DEGREE = {1: 24, 2: 24, 3: 12}
@@ -66,7 +66,7 @@ class Plan:
     """
 
     space: HpSpace
-    vertices: Vertices
+    survey: Survey
     errors: np.ndarray
     decays: np.ndarray
     raises: np.ndarray
@@ -93,23 +93,23 @@ class Plan:
         return self.norm(self.errors * self.gains * self.decays**self.raises)
 
 
-def first_space(vertices: Vertices, degree: int) -> HpSpace:
+def first_space(survey: Survey, degree: int) -> HpSpace:
     """The user's own space, with powers only where nothing can be said without them."""
-    if vertices.geometry.mesh.dim == 3:
-        return ridges.first_solid_space(vertices, degree)
-    marks = marking.first_marks(vertices)
-    mesh, _ = isolate(vertices.geometry.mesh, np.flatnonzero(marks))
+    if survey.geometry.mesh.dim == 3:
+        return ridges.first_solid_space(survey, degree)
+    marks = marking.first_marks(survey)
+    mesh, _ = isolate(survey.geometry.mesh, np.flatnonzero(marks))
     fans = padded(marks, len(mesh.x))[mesh.vertices].any(axis=1)
     degrees = np.where(fans, max(degree, 2), degree)
-    return space_on(vertices.geometry.on(mesh), degrees, marks)
+    return space_on(survey.geometry.on(mesh), degrees, marks)
 
 
-def bisected(space: HpSpace, vertices: Vertices, leaves: np.ndarray) -> HpSpace:
+def bisected(space: HpSpace, survey: Survey, leaves: np.ndarray) -> HpSpace:
     """With every edge of some leaves split."""
     mesh, origins = refine(space.mesh, leaves[:, None].repeat(len(space.mesh.pairs), axis=1))
     degrees = space.degrees[origins]
     if mesh.dim == 3:
-        return ridges.space_for(vertices, mesh, degrees, ridges.singular_in(space, vertices))
+        return ridges.space_for(survey, mesh, degrees, ridges.singular_in(space, survey))
     mesh, origins = isolate(mesh, np.flatnonzero(space.marks))
     return space_on(space.geometry.on(mesh), degrees[origins], space.marks)
 
@@ -125,13 +125,13 @@ def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
     return decays.clip(so_far.clip(*FASTEST_DECAYS), slowest)
 
 
-def plan_for(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Plan:
+def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
     """Collective."""
     mesh = space.mesh
     degrees = space.degrees
     decays = _believed_decays(estimate, degrees)
-    suspects = marking.suspects(space, estimate, vertices)
-    edges = ridges.review(space, estimate, vertices) if mesh.dim == 3 else None
+    suspects = marking.suspects(space, estimate, survey)
+    edges = ridges.review(space, estimate, survey) if mesh.dim == 3 else None
     causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
     explained = causes[mesh.vertices].any(axis=1)
 
@@ -142,11 +142,11 @@ def plan_for(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Plan:
     gains = np.select([explained, bisect], [MARKING_GAIN, BISECTING_GAIN], 1)
     decays = np.select([explained, bisect], [MARKED_DECAY, decays.clip(max=BISECTED_DECAY)], decays)
 
-    bends = marking.vertex_bends(space, estimate, vertices)
+    bends = marking.vertex_bends(space, estimate, survey)
     errors = np.sqrt(estimate.shares)
-    marks = marking.next_marks(space, estimate, vertices)
+    marks = marking.next_marks(space, estimate, survey)
     treatment = raises, bisect, gains
-    return Plan(space, vertices, errors, decays, *treatment, suspects, marks, bends, edges)
+    return Plan(space, survey, errors, decays, *treatment, suspects, marks, bends, edges)
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
@@ -186,7 +186,7 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
     treated = plan.errors > target * plan.allowance
     degrees = space.degrees + _raises(plan, target)
 
-    exponents = marking.exponents_in(space, plan.vertices)
+    exponents = marking.exponents_in(space, plan.survey)
     chosen = plan.suspects & mesh.at_vertices(treated)
     chosen |= plan.bends > target * mesh.at_vertices(degrees) ** (2 * exponents)
     touched = chosen
@@ -202,8 +202,8 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
     if plan.edges is None:
         following = _with_vertices(plan, refined, degrees[origins], chosen, target)
     else:
-        singular = ridges.extended(space, plan.vertices, edges, chosen * plan.marks)
-        following = ridges.space_for(plan.vertices, refined, degrees[origins], singular)
+        singular = ridges.extended(space, plan.survey, edges, chosen * plan.marks)
+        following = ridges.space_for(plan.survey, refined, degrees[origins], singular)
     return replace(following, degrees=_batched(following, components))
 
 
@@ -212,8 +212,8 @@ def _with_vertices(
 ) -> HpSpace:
     """Below 3D: the `chosen` vertices get powers, or lower ones, or else graded leaves."""
     space = plan.space
-    exponents = marking.exponents_in(plan.space, plan.vertices)
-    graded = plan.vertices.graded(len(chosen)) & chosen & (space.marks == 0)
+    exponents = marking.exponents_in(plan.space, plan.survey)
+    graded = plan.survey.graded(len(chosen)) & chosen & (space.marks == 0)
     marks = np.where(chosen & ~graded, plan.marks, space.marks)
     refined, degrees = _graded(refined, degrees, graded * _layers(plan, target, exponents))
     refined, origins = isolate(refined, np.flatnonzero(marks))

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridfe.hp.adaptation import marking
-from hybridfe.hp.estimators.hierarchical import SLOWEST_DECAY, Estimate
+from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate
 from hybridfe.hp.spaces.space import CORNER, LINEAR, HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.hinges import corners_of
 from hybridfe.singular.lowest import SMOOTH
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.survey import Survey
 
 # Below this degree, a marked leaf has too few powers to gain by them.
 MARKED_DEGREE = 4
@@ -56,15 +56,15 @@ class Review:
         return missed | self.suspects & mesh.at_edges(treated)
 
 
-def review(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Review:
+def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     """Collective."""
     mesh = space.mesh
     exponents = np.zeros(len(mesh.ends))
     sharp = np.zeros(len(mesh.ends), dtype=bool)
-    exponents[mesh.edges] = space.geometry.on_edges(vertices.ridges, SMOOTH)
+    exponents[mesh.edges] = space.geometry.on_edges(survey.ridges, SMOOTH)
     present = space.marks[mesh.ends].min(axis=1)
     exponents[present > 0] = SMOOTH
-    sharp[mesh.edges] = space.geometry.on_edges(vertices.creases)
+    sharp[mesh.edges] = space.geometry.on_edges(survey.creases)
     degrees = mesh.at_edges(space.degrees)
 
     # The errors beside a strong edge are its own, and no sign of the weak edges that end there.
@@ -86,55 +86,53 @@ def review(space: HpSpace, estimate: Estimate, vertices: Vertices) -> Review:
     return Review(exponents, suspects, bends)
 
 
-def first_marks(vertices: Vertices) -> np.ndarray:
+def first_marks(survey: Survey) -> np.ndarray:
     """Return the marks of the ridges about which nothing can be said without powers."""
-    return marking.marks_for(vertices.ridges) * (vertices.ridges < marking.EXTREME_EXPONENT)
+    return marking.marks_for(survey.ridges) * (survey.ridges < marking.EXTREME_EXPONENT)
 
 
-def singular_in(space: HpSpace, vertices: Vertices) -> Singular:
+def singular_in(space: HpSpace, survey: Survey) -> Singular:
     nothing = np.zeros(len(space.mesh.ends), dtype=bool), np.zeros_like(space.marks)
-    return extended(space, vertices, *nothing)
+    return extended(space, survey, *nothing)
 
 
-def first_solid_space(vertices: Vertices, degree: int) -> HpSpace:
+def first_solid_space(survey: Survey, degree: int) -> HpSpace:
     """The user's degree. Hexahedra get one more, for the products of coordinates that they have."""
-    mesh = vertices.geometry.mesh
-    degree += mesh.total > vertices.geometry.cells.total or mesh.total < FEW_LEAVES
-    singular = Singular(first_marks(vertices), np.zeros(len(mesh.x), dtype=np.int64))
-    space = space_for(vertices, mesh, np.full(len(mesh), degree), singular)
+    mesh = survey.geometry.mesh
+    degree += mesh.total > survey.geometry.cells.total or mesh.total < FEW_LEAVES
+    singular = Singular(first_marks(survey), np.zeros(len(mesh.x), dtype=np.int64))
+    space = space_for(survey, mesh, np.full(len(mesh), degree), singular)
     degrees = np.maximum(space.degrees, 2 * (space.leaf_kinds > 0))
     return space_on(space.geometry, degrees, space.marks, space.bounded)
 
 
-def extended(
-    space: HpSpace, vertices: Vertices, edges: np.ndarray, corners: np.ndarray
-) -> Singular:
+def extended(space: HpSpace, survey: Survey, edges: np.ndarray, corners: np.ndarray) -> Singular:
     """Return the singular set of a space, with some more `edges`, and the marks of `corners`."""
     mesh = space.mesh
     geometry = space.geometry
     marked = geometry.on_parent_edges(space.marks[mesh.ends].min(axis=1)[mesh.edges])
-    wanted = np.where(marked > 0, LINEAR, marking.marks_for(vertices.ridges))
+    wanted = np.where(marked > 0, LINEAR, marking.marks_for(survey.ridges))
     added = geometry.on_parent_edges(edges[mesh.edges]) * wanted
     return Singular(np.maximum(marked, added), np.maximum(space.marks - CORNER, corners))
 
 
 def space_for(
-    vertices: Vertices, mesh: Subdivision, degrees: np.ndarray, singular: Singular
+    survey: Survey, mesh: Subdivision, degrees: np.ndarray, singular: Singular
 ) -> HpSpace:
     """Isolate the singular set. Ridges get corners where they meet, turn or change their mark."""
     if not anywhere(mesh.comm, singular.ridges.any() or singular.corners.any()):
         marks = np.zeros(len(mesh.x), dtype=np.int64)
-        return space_on(vertices.geometry.on(mesh), degrees, marks, vertices.bounded)
+        return space_on(survey.geometry.on(mesh), degrees, marks, survey.bounded)
 
     def on_leaves(mesh: Subdivision) -> np.ndarray:
-        return vertices.geometry.on(mesh).on_edges(singular.ridges)
+        return survey.geometry.on(mesh).on_edges(singular.ridges)
 
     ridges = mesh.at_edges(on_leaves(mesh))
     highest = mesh.at_vertices_of_edges(ridges)
     lowest = CORNER - mesh.at_vertices_of_edges((CORNER - ridges) * (ridges > 0))
-    needed = corners_of(vertices.geometry.on(mesh), ridges > 0) | (highest > lowest)
-    needed |= padded(vertices.candidates, len(mesh.x)) & (highest > 0)
-    own = marking.marks_for(padded(vertices.exponents, len(mesh.x), SMOOTH))
+    needed = corners_of(survey.geometry.on(mesh), ridges > 0) | (highest > lowest)
+    needed |= padded(survey.candidates, len(mesh.x)) & (highest > 0)
+    own = marking.marks_for(padded(survey.exponents, len(mesh.x), SMOOTH))
     corners = needed * np.maximum(highest, own).clip(max=marking.UNBOUNDED)
     corners = np.maximum(corners, padded(singular.corners, len(mesh.x)))
 
@@ -142,4 +140,4 @@ def space_for(
     corners = padded(corners, len(mesh.x))
     along = mesh.at_vertices_of_edges(mesh.at_edges(on_leaves(mesh)))
     marks = np.where(corners > 0, CORNER + corners, along)
-    return space_on(vertices.geometry.on(mesh), degrees[origins], marks, vertices.bounded)
+    return space_on(survey.geometry.on(mesh), degrees[origins], marks, survey.bounded)

@@ -13,24 +13,21 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.integrals import integrals_of
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.forms.problem import EigenProblem
-from hybridfe.hp.adaptation.cost import Cost
+from hybridfe.hp.adaptation.analysis import Analysis
+from hybridfe.hp.adaptation.cost import Pricing
+from hybridfe.hp.adaptation.iterate import Iterate, Spectrum, without_estimate
 from hybridfe.hp.adaptation.plan import bisected
-from hybridfe.hp.adaptation.tasks import (
-    UNSETTLED,
-    Iterate,
-    Kind,
-    Spectrum,
-    Task,
-    cut_short,
-    too_singular,
-)
+from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.analyses.first_spaces import own_space
 from hybridfe.hp.analyses.modes import modes_result
 from hybridfe.hp.analyses.shifts import Gauge, gauge_of
+from hybridfe.hp.analyses.static import iterate_of
 from hybridfe.hp.discrete.blocks import BlockEquations
-from hybridfe.hp.discrete.discretization import Galerkin, galerkin_on
+from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Solved
-from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.eigenvalues import (
     as_the_lowest,
     combined,
@@ -38,28 +35,23 @@ from hybridfe.hp.estimators.eigenvalues import (
     mode_estimate,
     with_rough_data,
 )
+from hybridfe.hp.estimators.estimate import ROUNDING, Estimator
 from hybridfe.hp.estimators.hidden import quadrature_errors
-from hybridfe.hp.estimators.hierarchical import ROUNDING
+from hybridfe.hp.linalg.direct import DirectSolver
 from hybridfe.hp.linalg.inverses import Factorized, Iterated
-from hybridfe.hp.linalg.iterative import Tuning, iterative_solver
+from hybridfe.hp.linalg.iterative import IterativeSolver, Tuning
 from hybridfe.hp.linalg.lanczos import Pencil, krylov_dimension
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace, coarse_part
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError, SingularError
 from hybridfe.runtime.hardware import require_room
-from hybridfe.runtime.parallel import anywhere, to_numpy, together
+from hybridfe.runtime.parallel import anywhere, to_numpy
+from hybridfe.singular.survey import survey_of
 
 # The first space has this many times as many functions as the Krylov space, and no higher degree.
 RANK_FACTOR = 3
 FIRST_DEGREE = 5
-# With the direct solver, a search takes these nominal seconds, and as long as so many solves, by
-# dimension; and as much again for each so many modes. Both spaces' factors are kept, which takes
-# this many times the memory.
-SEARCH_SECONDS = 0.3
-SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
-MODES_FOR_A_SEARCH = 20
-KEPT_FACTORS = 1.5
 # A search is repeated if the margin between σ and the values proves this much too wide.
 WIDEST_MARGIN = 30.0
 # While the equations are indefinite, that margin grows by this factor, so many times at most.
@@ -75,6 +67,7 @@ ACCURACIES = (1e-13, 1e-5)
 class _Found(NamedTuple):
     """The `values` count from the `shift`. Without `near`, they have one more than is wanted."""
 
+    operator: Operator
     definite: Factorized | Iterated
     pencil: Pencil
     shift: float
@@ -84,38 +77,27 @@ class _Found(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Eigensolver(Kind):
-    """For an `EigenProblem` with the forms `stiffness` and `mass`. Made by `eigensolver`."""
+class Eigensolver(Analysis):
+    """This analysis finds `count` eigenpairs of the forms `stiffness` and `mass`."""
 
     stiffness: PointwiseForm
     mass: PointwiseForm
     count: int
     near: float | None
-    dim: int
 
     @property
-    def modes(self) -> int:
-        return self.count
+    def pricing(self) -> Pricing:
+        return Pricing(modes=self.count, first_steps=1)
 
-    def priced(self, cost: Cost) -> Cost:
-        effort = 1 + self.count / MODES_FOR_A_SEARCH
-        if cost.low is not None:  # its iterations count the modes already
-            return replace(cost, memory=effort * cost.memory)
-        seconds = effort * (SEARCH_SECONDS + SEARCH_SOLVES[self.dim] * cost.seconds)
-        return replace(cost, seconds=seconds, memory=effort * KEPT_FACTORS * cost.memory)
-
-    def is_slow_to_start(self, problem: HpProblem) -> bool:
-        return True
-
-    def first_space(self, problem: HpProblem, degree: int) -> HpSpace:
-        """One in which M has a rank well above the dimension of SLEPc's Krylov space."""
-        space = super().first_space(problem, degree)
+    def first_space(self, degree: int) -> HpSpace:
+        """Return a space in which M has a rank well above the dimension of the Krylov space."""
+        space = own_space(self.problem, degree)
         wanted = RANK_FACTOR * krylov_dimension(self.count + 1)
         before = 0
         while True:
             raised = space
             for least in range(2, FIRST_DEGREE + 2):
-                rank, massive = self._rank(problem, raised)
+                rank, massive = self._rank(raised)
                 if rank >= wanted:
                     return raised
                 raised = replace(space, degrees=np.maximum(space.degrees, least * massive))
@@ -124,68 +106,65 @@ class Eigensolver(Kind):
                     "the form m of an EigenProblem must not act only at points, or where u is held"
                 )
             before = rank
-            space = bisected(space, problem.vertices, massive)
+            space = bisected(space, self.problem.survey, massive)
 
-    def _rank(self, problem: HpProblem, space: HpSpace) -> tuple[int, np.ndarray]:
+    def _rank(self, space: HpSpace) -> tuple[int, np.ndarray]:
         """The unknowns of the leaves and facets that have some mass, and which leaves those are."""
-        galerkin = galerkin_on(problem, space, None, None, lambda: None)
-        covered = np.zeros(len(galerkin.free) + 1, dtype=bool)
+        discrete = Discretization(self.problem, space)
+        covered = np.zeros(len(discrete.free) + 1, dtype=bool)
         massive = np.zeros(len(space.mesh), dtype=bool)
         inside = 0
-        for block, each in zip(galerkin.blocks, _equations(galerkin, self.mass), strict=True):
+        for block, each in zip(discrete.blocks, _equations(discrete, self.mass), strict=True):
             rows = to_numpy(each.tangent.flatten(1).any(dim=1))
             massive[block.leaves[rows]] = True
             numbers = block.numbers[rows]
             covered[numbers] = True
             inside += len(numbers) * int(coarse_part(block.basis)[numbers.shape[1] :].sum())
         counted = space.shared.combine(covered[:-1], np.maximum) & space.shared.owned
-        own = int(galerkin.free[counted].sum()) + inside * problem.compiled.components
-        return int(galerkin.comm.allreduce(own)), massive
+        own = int(discrete.free[counted].sum()) + inside * self.problem.compiled.components
+        return int(discrete.comm.allreduce(own)), massive
 
-    def finished(self, result: Result, iterate: Iterate) -> Result:
+    def finish(self, result: Result, iterate: Iterate) -> Result:
         assert iterate.spectrum is not None
         values, errors, shares, _ = iterate.spectrum
         squares = np.zeros((len(result.indicators), self.count))
         np.add.at(squares, iterate.space.mesh.parents, shares)
         return modes_result(result, values, errors, np.sqrt(squares))
 
-    def solve(
-        self,
-        problem: HpProblem,
-        task: Task,
-        previous: Iterate | None,
-        tol: float,
-        watch: Watch[Iterate],
-    ) -> Iterate:
-        galerkin = galerkin_on(problem, task.space, None, None, watch.check)
-        galerkin = replace(galerkin, reusable=True)
-        comm = galerkin.comm
+    def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        problem = self.problem
+        discrete = Discretization(problem, task.space)
+        low = task.cost.low
+        tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True)
+        settings = SolverSettings(tuning, watch.check, reusable=True)
+        comm = discrete.comm
         forms = self.stiffness, self.mass
-        stiffness, mass = (_equations(galerkin, form) for form in forms)
-        gauge = gauge_of(galerkin, stiffness, mass)
-        found = self._search(galerkin, task, stiffness, mass, gauge, previous)
-        definite, pencil, shift, margin, values, modes = found
-        coarse = galerkin.brought_home(modes)
-        solver = definite.solver
+        stiffness, mass = (_equations(discrete, form) for form in forms)
+        gauge = gauge_of(discrete, stiffness, mass)
+        found = self._search(discrete, settings, _accuracy(task), stiffness, mass, gauge, previous)
+        operator, definite, pencil, shift, margin, values, modes = found
+        coarse = operator.distribution.collect(modes)
         lift = HpFunction(task.space, problem.compiled.components, ())
-        solved = Solved(galerkin, coarse, lift, _shifted(stiffness, mass, shift), solver, 0.0)
+        solved = Solved(discrete, coarse, lift, operator.equations, operator, 0.0)
         stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
         stacked = replace(stacked, components=self.count * lift.components)
         wanted = values[: self.count]
         if previous is None:
             even = np.full((len(task.space.mesh), self.count), 1 / task.space.mesh.total)
             unchecked = Spectrum(wanted + shift, np.abs(wanted), even, margin)
-            watch.offer(cut_short(galerkin, stacked, np.zeros(0), unchecked))
+            watch.offer(without_estimate(discrete, stacked, np.zeros(0), unchecked))
         weighed = pencil.weighed(modes)
-        richer = galerkin.brought_home(definite.enriched(modes, weighed, values))
+        richer = operator.distribution.collect(definite.enriched(modes, weighed, values))
 
         # Where a stiff part turns, its strain cancels only to rounding.
         turning = gauge.mean * (lift.components > 1)
         rounding = ROUNDING * (values[self.count - 1] + abs(shift) + turning)
         tangents = [(a.tangent, m.tangent) for a, m in zip(stiffness, mass, strict=True)]
-        by_rule = quadrature_errors(galerkin, forms, tangents, coarse, values + shift, rounding)
+        by_rule = quadrature_errors(discrete, forms, tangents, coarse, values + shift, rounding)
         estimates = [
-            with_rough_data(comm, mode_estimate(solved, mass, richer, n, value), by_rule[:, n])
+            with_rough_data(
+                comm, mode_estimate(self.estimator, solved, mass, richer, n, value), by_rule[:, n]
+            )
             for n, value in enumerate(values)
         ]
         if self.near is None:
@@ -195,20 +174,14 @@ class Eigensolver(Kind):
             errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
         whole = combined(comm, estimates)
-        return Iterate(
-            function=stacked,
-            estimate=whole,
-            parameters=np.zeros(0),
-            unknowns=galerkin.unknowns,
-            doubt=too_singular(task.space, whole) if solver.settled else UNSETTLED,
-            iterations=solver.iterations,
-            spectrum=Spectrum(wanted + shift, errors + rounding, shares, margin),
-        )
+        spectrum = Spectrum(wanted + shift, errors + rounding, shares, margin)
+        return replace(iterate_of(solved, whole, np.zeros(0)), function=stacked, spectrum=spectrum)
 
     def _search(
         self,
-        galerkin: Galerkin,
-        task: Task,
+        discrete: Discretization,
+        settings: SolverSettings,
+        accuracy: float,
         stiffness: list[BlockEquations],
         mass: list[BlockEquations],
         gauge: Gauge,
@@ -216,7 +189,7 @@ class Eigensolver(Kind):
     ) -> _Found:
         """With a shift that fits the values that it finds."""
         of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
-        masses = galerkin.system(of_values)
+        masses = discrete.distribution(matrix_free=False).system(of_values)
         margin = gauge.usual
         lowest = gauge.origin
         if previous is not None and previous.spectrum is not None:
@@ -224,41 +197,40 @@ class Eigensolver(Kind):
             lowest = previous.spectrum.values.min()
         while True:
             lowest = min(lowest, gauge.origin)
-            definite, shift = _definite(galerkin, task, stiffness, mass, lowest, margin)
-            pencil = Pencil(definite.solver.system, masses, galerkin.check_cancelled)
+            operator, definite, shift = _definite(
+                discrete, settings, stiffness, mass, lowest, margin
+            )
+            pencil = Pencil(operator.system, masses, settings.check_cancelled)
             if self.near is None:
-                vectors = pencil.nearest(definite.coarse, self.count, _accuracy(task))
+                vectors = pencil.nearest(definite.coarse, self.count, accuracy)
                 values, modes = pencil.refined(vectors)
             else:
                 target = self.near + BESIDE * max(abs(self.near - gauge.origin), margin)
                 equations = _shifted(stiffness, mass, target)
-                values, modes = self._near(galerkin, task, pencil, equations, self.near - shift)
+                shifted = discrete.operator(equations, settings)
+                values, modes = self._near(shifted, accuracy, pencil, self.near - shift)
+                del shifted  # frees its factors
             fitting = gauge.margin_for(values[: self.count] + shift, margin)
             if margin <= WIDEST_MARGIN * fitting:
-                return _Found(definite, pencil, shift, margin, values, modes)
+                return _Found(operator, definite, pencil, shift, margin, values, modes)
             margin = fitting
             lowest = values.min() + shift
-            del definite  # frees its factors
+            del operator, definite  # frees their factors
 
     def _near(
-        self,
-        galerkin: Galerkin,
-        task: Task,
-        pencil: Pencil,
-        equations: list[BlockEquations],
-        near: float,
+        self, shifted: Operator, accuracy: float, pencil: Pencil, near: float
     ) -> tuple[np.ndarray, list[Tensor]]:
-        """A pencil's pairs that are nearest to a value, from `equations` shifted to beside it."""
-        inverse = _inverses(galerkin, task, equations).coarse
+        """Return the pairs that are nearest to a value, by an operator `shifted` to beside it."""
+        inverse = _inverses(shifted).coarse
         # One more makes good what the shift has moved.
-        vectors = pencil.nearest(inverse, self.count + 1, _accuracy(task))
+        vectors = pencil.nearest(inverse, self.count + 1, accuracy)
         values, modes = pencil.refined(vectors[:, :-1])
         chosen = np.sort(np.argsort(np.abs(values - near))[: self.count])
         return values[chosen], [own[..., chosen.tolist()] for own in modes]
 
 
-def eigensolver(compiled: CompiledProblem) -> Eigensolver:
-    """Refuses what is no such problem. Collective."""
+def eigensolver(compiled: CompiledProblem, estimator: Estimator, tol: float) -> Eigensolver:
+    """Return the analysis of an `EigenProblem`, whose forms it checks first. Collective."""
     problem = compiled.problem
     assert isinstance(problem, EigenProblem)
     a, m = (integrals_of(form, compiled.cells) for _, form in problem.forms)
@@ -271,19 +243,15 @@ def eigensolver(compiled: CompiledProblem) -> Eigensolver:
     vectors = krylov_dimension(problem.count + 1)
     require_room(f"{problem.count} modes", RANK_FACTOR * vectors**2, "lower their count")
     forms = [PointwiseForm(problem, compiled.cells, [], own, 1.0) for own in (a, m)]
-    return Eigensolver(forms[0], forms[1], problem.count, problem.near, compiled.cells.dim)
+    surveyed = hp_problem(compiled, survey_of(compiled))
+    return Eigensolver(surveyed, estimator, tol, forms[0], forms[1], problem.count, problem.near)
 
 
-def _equations(galerkin: Galerkin, form: PointwiseForm) -> list[BlockEquations]:
-    components = galerkin.problem.compiled.components
-    equations = []
-    with together(galerkin.comm):
-        for block in galerkin.blocks:
-            tangent = form.tangent(block.sample.batch, None, {})
-            zero = tangent.new_zeros((len(tangent), block.streams, components, 1))
-            equations.append(BlockEquations(tangent, zero, block.tested(zero)))
-            if not (tangent.isfinite().all() and equations[-1].is_symmetric):
-                raise InputError("the forms of an EigenProblem must be symmetric, and have no NaN")
+def _equations(discrete: Discretization, form: PointwiseForm) -> list[BlockEquations]:
+    equations = discrete.equations(form)
+    is_fit = all(each.tangent.isfinite().all() and each.is_symmetric for each in equations)
+    if anywhere(discrete.comm, not is_fit):
+        raise InputError("the forms of an EigenProblem must be symmetric, and have no NaN")
     return equations
 
 
@@ -298,34 +266,29 @@ def _shifted(
     return [replace(k, tangent=k.tangent - shift * m.tangent) for k, m in pairs]
 
 
-def _inverses(
-    galerkin: Galerkin, task: Task, equations: list[BlockEquations]
-) -> Factorized | Iterated:
-    system = galerkin.system(equations)
-    if task.cost.low is None:
-        return Factorized(galerkin.direct_solver(system))
-    tuning = Tuning(task.cost.low, task.patient, 0.0)
-    galerkin.check_cancelled()
-    return Iterated(
-        iterative_solver(system, tuning, galerkin.check_cancelled, None, False, exact=True)
-    )
+def _inverses(operator: Operator) -> Factorized | Iterated:
+    if isinstance(operator.solver, DirectSolver):
+        return Factorized(operator.solver)
+    assert isinstance(operator.solver, IterativeSolver)
+    return Iterated(operator.solver)
 
 
 def _definite(
-    galerkin: Galerkin,
-    task: Task,
+    discrete: Discretization,
+    settings: SolverSettings,
     stiffness: list[BlockEquations],
     mass: list[BlockEquations],
     lowest: float,
     margin: float,
-) -> tuple[Factorized | Iterated, float]:
-    """The inverses of K − σ M, and a σ at least a margin below a value that makes it definite."""
+) -> tuple[Operator, Factorized | Iterated, float]:
+    """Return K − σ M, its inverses, and a σ that makes it definite, a margin below `lowest`."""
     for growth in SHIFT_GROWTH ** np.arange(MOST_SHIFTS):
         shift = float(lowest - growth * margin)
         try:
-            inverses = _inverses(galerkin, task, _shifted(stiffness, mass, shift))
+            operator = discrete.operator(_shifted(stiffness, mass, shift), settings)
+            inverses = _inverses(operator)
             if inverses.coarse.is_definite():
-                return inverses, shift
+                return operator, inverses, shift
         except SingularError:
             pass
     raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from hybridfe.hp.discrete.blocks import BlockEquations
-from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, bounds, to_numpy
 
@@ -47,14 +47,14 @@ class Gauge:
 
 
 def gauge_of(
-    galerkin: Galerkin, stiffness: list[BlockEquations], mass: list[BlockEquations]
+    discrete: Discretization, stiffness: list[BlockEquations], mass: list[BlockEquations]
 ) -> Gauge:
     """Collective."""
-    compiled = galerkin.problem.compiled
-    comm = galerkin.comm
+    compiled = discrete.problem.compiled
+    comm = discrete.comm
     total = 0.0
     ratios = [np.zeros(0)]
-    for block, *forms in zip(galerkin.blocks, stiffness, mass, strict=True):
+    for block, *forms in zip(discrete.blocks, stiffness, mass, strict=True):
         reaction, density = (each.tangent[:, 0, 0].diagonal(0, 1, 2).mT for each in forms)
         total += -inf if (density < 0).any() else float(block.integral(density).sum())
         reaction, density = torch.broadcast_tensors(reaction, density)

@@ -17,7 +17,7 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.linalg.system import Batch, light_count
 from hybridfe.hp.spaces.basis import Basis
-from hybridfe.hp.spaces.element import Element, element_for
+from hybridfe.hp.spaces.element import EXTRA_POINTS, Element, element_for
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import Geometry, Metric, Sample
@@ -29,8 +29,6 @@ FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
 # That raises the points across one leaf in steps of 4, so that elements recur, and up to this many.
 POINT_STEP = 4
 MOST_POINTS = 32
-# Points beyond the degree, which tell the data's roughness. A tetrahedron's rule has enough spare.
-EXTRA_POINTS = {1: 2, 2: 2, 3: 1}
 # Coefficients that differ from their transposes by less than this share are symmetric.
 ASYMMETRY = 1e-14
 
@@ -177,7 +175,7 @@ def _centre(dim: int) -> np.ndarray:
 def varying_leaves(problem: HpProblem, space: HpSpace) -> np.ndarray:
     """Those on which the data, the geometry or a lift vary."""
     mesh = space.mesh
-    lifted = np.isin(mesh.vertices[:, 0], problem.vertices.unbounded)
+    lifted = np.isin(mesh.vertices[:, 0], problem.survey.unbounded)
     return lifted | ~problem.compiled.cells.straight[mesh.parents] | problem.form.varies
 
 
@@ -196,16 +194,16 @@ def linearize(
     flux: Tensor,
     state: Tensor | None,
     lift: Tensor | None,
-    level: Tensor,
+    offset: Tensor,
 ) -> BlockEquations:
-    """Newton's equations at the jets `state`, for the solution less its `lift` and its `level`."""
+    """Newton's equations at the jets `state`, for the solution less its `lift` and its `offset`."""
     batch = block.sample.batch
     if state is None:
         for what, array in (("a coefficient", tangent), ("the load or a coefficient", flux)):
             require_finite(batch, what, array.flatten(1, -2).sum(dim=1))
     source = -flux
-    if level.any():
-        source = source - torch.einsum("csijq,j->csiq", tangent[:, :, 0], level)
+    if offset.any():
+        source = source - torch.einsum("csijq,j->csiq", tangent[:, :, 0], offset)
     if state is not None:
         source = source + applied(tangent, state)
     if lift is not None:

@@ -10,11 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 from torch import Tensor
 
-from hybridfe.forms.evaluate import Constants
-from hybridfe.hp.discrete.discretization import Galerkin
-from hybridfe.hp.discrete.lifts import lift
 from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States
 from hybridfe.hp.discrete.newton import Newton, start_states
 from hybridfe.hp.spaces.function import HpFunction
@@ -28,11 +26,12 @@ MOST_INCREMENTS = 60
 INCREMENT_ITERATIONS = 10
 # Short of t = 1, a solution only has to be a good start for the next.
 ON_THE_PATH = 1e-2
+# A diverging iteration takes steps nearly as large as its iterates. Below this share, it does not.
+TELLING_STEP = 0.5
 
 
 def solve(
-    galerkin: Galerkin,
-    constants: Constants,
+    linearizer: Linearizer,
     start: HpFunction | None,
     accuracy: float,
     last_resort: bool = False,
@@ -42,19 +41,34 @@ def solve(
 
     Args:
         last_resort: Whether no easier space is left to try, so that slow methods are worth it.
-        observe: Is called with each iterate of Newton's method.
+        observe: Is called with the first iterate of Newton's method, and then with each that a
+            shorter step has reached, which is thus likely to be the best so far.
     """
-    lifted = lift(galerkin.problem, galerkin.space, galerkin.data, constants)
-    linearizer = Linearizer(galerkin, constants, lifted)
-    if galerkin.problem.compiled.linear:
-        return linearizer.solve(linearizer.residual([None] * len(galerkin.blocks)), accuracy)
-    newton = partial(Newton, linearizer, observe=observe)
-    # The way to a solution may lead uphill, as when a slender part turns far.
-    methods = [newton(damps=True).run, newton(damps=False).run]
+    discrete = linearizer.discrete
+    if discrete.problem.compiled.linear:
+        return linearizer.solve(linearizer.residual([None] * len(discrete.blocks)), accuracy)
+    least = np.inf
+
+    def observe_if_nearer(solved: Solved, step: float) -> None:
+        nonlocal least
+        if step < least:
+            least = min(step, TELLING_STEP)
+            observe(solved)
+
+    newton = partial(Newton, linearizer, observe=observe_if_nearer)
+    methods = [
+        newton(damps=True).run,
+        # The way to a solution may lead uphill, as when a slender part turns far.
+        newton(damps=False).run,
+    ]
     if last_resort or start is None:
-        methods.append(partial(continued, linearizer))
-        methods += [newton(damps=damps, may_crawl=True).run for damps in (True, False)]
-    states = start_states(galerkin, start)
+        methods += [
+            partial(continued, linearizer),
+            # Those two gave up when their headway was poor. Now there is nothing better to do.
+            newton(damps=True, may_crawl=True).run,
+            newton(damps=False, may_crawl=True).run,
+        ]
+    states = start_states(discrete, start)
     for method in methods[:-1]:
         with suppress(NewtonError):
             return method(states, accuracy)
@@ -81,7 +95,7 @@ def continued(linearizer: Linearizer, states: States, accuracy: float) -> Solved
         solves += solved.solves
         if share == 1:
             return replace(solved, solves=solves)
-        states = partway.states_of(solved)
+        states = partway.states_of(solved.coefficients)
         reached = share
         increment *= 2 if 2 * solved.solves <= INCREMENT_ITERATIONS else 1
     raise NewtonError()
@@ -89,7 +103,11 @@ def continued(linearizer: Linearizer, states: States, accuracy: float) -> Solved
 
 @dataclass(frozen=True)
 class _Partway(Linearizer):
-    """The equations at t = `share`. Their unknown is u − (1 − t) u₀, with u₀ in the `origin`."""
+    """These are the equations at t = `share`, on the path from the states u₀ of the `origin`.
+
+    The Dirichlet values there are (1 − t) u₀ + t g, but u₀ need not lie in this space. So
+    (1 − t) u₀ is carried as a lift, and the rest has the values t g.
+    """
 
     origin: Residual
     share: float
@@ -97,7 +115,7 @@ class _Partway(Linearizer):
     @cached_property
     def lifts(self) -> list[Tensor | None]:
         rests = [(1 - self.share) * state for state in self.origin.states]
-        pairs = zip(rests, map(self.lift_on, self.galerkin.blocks), strict=True)
+        pairs = zip(rests, map(self.lift_on, self.discrete.blocks), strict=True)
         return [rest if own is None else rest + self.share * own for rest, own in pairs]
 
     def residual(self, states: States, averaged: bool = False) -> Residual:
@@ -107,12 +125,10 @@ class _Partway(Linearizer):
 
 
 def _partway(linearizer: Linearizer, origin: Residual, share: float) -> Linearizer:
-    galerkin = linearizer.galerkin
-    data = galerkin.data
-    vertices = galerkin.problem.vertices
-    galerkin = replace(
-        galerkin,
-        problem=replace(galerkin.problem, vertices=replace(vertices, loads=share * vertices.loads)),
-        data=replace(data, coarse=share * data.coarse, rich=share * data.rich),
+    discrete = linearizer.discrete
+    data = discrete.data
+    data = replace(data, coarse=share * data.coarse, rich=share * data.rich)
+    scaled = discrete.with_data(data, share * discrete.forces)
+    return _Partway(
+        scaled, linearizer.settings, linearizer.constants, linearizer.lift, origin, share
     )
-    return _Partway(galerkin, linearizer.constants, linearizer.lift, origin, share)

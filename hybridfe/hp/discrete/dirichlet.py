@@ -20,7 +20,7 @@ from hybridfe.hp.spaces.space import HpSpace, padded
 from hybridfe.mesh.geometry import FARTHEST_HOLD, NEAREST
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import HOST, to_numpy, together
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.survey import Survey
 
 # Points beyond the degree along an edge, so that the fit has a misfit to show.
 EXTRA_POINTS = 8
@@ -51,16 +51,16 @@ class DirichletData:
     misfits: np.ndarray
 
 
-def dirichlet_data(compiled: CompiledProblem, vertices: Vertices, space: HpSpace) -> DirichletData:
+def dirichlet_data(compiled: CompiledProblem, survey: Survey, space: HpSpace) -> DirichletData:
     """Collective."""
     mesh = space.mesh
     comm = compiled.comm
     leaves, facets = space.geometry.facets_in(compiled.boundary.held)
-    fixed, values = _at_vertices(compiled, vertices, space, leaves, facets)
+    fixed, values = _at_vertices(compiled, survey, space, leaves, facets)
     if mesh.dim == 3:
         fixed, coarse, rich, misfits = fit_on_faces(compiled, space, leaves, facets, fixed, values)
         return DirichletData(fixed, coarse, rich, np.zeros((0, compiled.components)), misfits)
-    clashes = padded(vertices.clashes & vertices.takes_powers, len(mesh.x))
+    clashes = padded(survey.data.clashes & survey.takes_powers, len(mesh.x))
     # For each function and component: how many facets fix it, and the sums of what they give.
     sums = np.zeros((len(space.is_coarse) + 1, 3, compiled.components))
     jumps = np.zeros((len(mesh.ends), 2, compiled.components))
@@ -90,7 +90,7 @@ def dirichlet_data(compiled: CompiledProblem, vertices: Vertices, space: HpSpace
 
 def _at_vertices(
     compiled: CompiledProblem,
-    vertices: Vertices,
+    survey: Survey,
     space: HpSpace,
     leaves: np.ndarray,
     facets: np.ndarray,
@@ -111,8 +111,8 @@ def _at_vertices(
             np.add.at(sums[1], ends, values)
     counts, totals = map(mesh.shared_vertices.combine, sums)
     values = totals / np.maximum(counts, 1)
-    counts[: len(vertices.fixed)] = vertices.fixed
-    values[: len(vertices.fixed)] = vertices.values
+    counts[: len(survey.data.fixed)] = survey.data.fixed
+    values[: len(survey.data.fixed)] = survey.data.values
     return counts > 0, values
 
 

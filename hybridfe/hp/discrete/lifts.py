@@ -35,16 +35,16 @@ class Fan(NamedTuple):
     loads: np.ndarray
 
 
-def lift(
+def lift_of(
     problem: HpProblem, space: HpSpace, data: DirichletData, constants: Constants
 ) -> HpFunction:
     """The lifts of all such vertices, on this rank's leaves. Collective."""
     compiled = problem.compiled
     mesh = space.mesh
     geometry = space.geometry
-    if problem.vertices.finite_energy:
+    if problem.survey.finite_energy:
         return HpFunction(space, compiled.components, ())
-    own = np.flatnonzero(np.isin(mesh.vertices[:, 0], problem.vertices.unbounded))
+    own = np.flatnonzero(np.isin(mesh.vertices[:, 0], problem.survey.unbounded))
     tensors = np.zeros((0, 2, 2, compiled.components, compiled.components))
     if len(own):
         sample = geometry.sample(own, np.full((1, 2), NEAREST))
@@ -57,7 +57,7 @@ def lift(
         # Θ(0) belongs to the edge opposite the third vertex, and Θ(1) to that opposite the second.
         jumps=data.jumps[mesh.edges[own][:, [2, 1]]],
         fixed=data.fixed[apexes],
-        loads=problem.vertices.loads[apexes],
+        loads=problem.survey.data.loads[apexes],
     )
     # These vertices are few, so every rank learns of all their leaves.
     fans = Fan(*(gathered(compiled.comm, part) for part in rows))

@@ -17,9 +17,10 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import Block, BlockEquations, linearize, tangent_on
-from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.hp.discrete.discretization import Discretization
+from hybridfe.hp.discrete.lifts import lift_of
+from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.linalg.iterative import iterative_solver
 from hybridfe.hp.linalg.system import Solver
 from hybridfe.hp.spaces.function import HpFunction, Piece
 from hybridfe.mesh.cells import CellBatch
@@ -41,27 +42,22 @@ class Solved:
         solves: The linear solves that it took.
     """
 
-    galerkin: Galerkin
+    discrete: Discretization
     coefficients: list[Tensor]
     lift: HpFunction
     equations: list[BlockEquations]
-    solver: Solver
+    operator: Operator
     imbalance: float
     unconverged: float = 0.0
     solves: int = 1
 
-    @cached_property
-    def rich(self) -> list[Tensor]:
-        """The solution of the same equations in the rich space."""
-        return self.galerkin.brought_home(self.solver.rich())
-
-    def polished(self, reduction: float) -> "Solved":
-        """After more iterations on the same equations."""
-        return replace(self, coefficients=self.galerkin.brought_home(self.solver.coarse(reduction)))
+    @property
+    def solver(self) -> Solver:
+        return self.operator.solver
 
     def function(self, coefficients: list[Tensor] | None = None) -> HpFunction:
         """The coarse solution, or that with other coefficients, with the lift."""
-        pairs = zip(self.galerkin.blocks, coefficients or self.coefficients, strict=True)
+        pairs = zip(self.discrete.blocks, coefficients or self.coefficients, strict=True)
         pieces = [Piece(b.basis, b.leaves, own) for b, own in pairs if not b.on_facets]
         return HpFunction(self.lift.space, self.lift.components, (*pieces, *self.lift.pieces))
 
@@ -89,14 +85,15 @@ class Linearizer:
         lift: The part of the solution that has infinite energy.
     """
 
-    galerkin: Galerkin
+    discrete: Discretization
+    settings: SolverSettings
     constants: Constants
     lift: HpFunction
 
     @cached_property
     def lifts(self) -> list[Tensor | None]:
         """The jets of the lift on each block, if it has any."""
-        return [self.lift_on(block) for block in self.galerkin.blocks]
+        return [self.lift_on(block) for block in self.discrete.blocks]
 
     def lift_on(self, block: Block) -> Tensor | None:
         if not any((piece.rows(block.leaves) >= 0).any() for piece in self.lift.pieces):
@@ -105,20 +102,20 @@ class Linearizer:
         jets = self.lift.local_jets(block.leaves, block.sample.local, rule)
         return block.sample.to_physical(jets[:, : block.streams])
 
-    def states_of(self, solved: Solved) -> list[Tensor]:
-        """Return the jets of a solution of these equations on each block, with the lift."""
-        parts = zip(self.galerkin.blocks, solved.coefficients, self.lifts, strict=True)
+    def states_of(self, coefficients: list[Tensor]) -> list[Tensor]:
+        """Return the jets on each block of the function with these coefficients, plus the lift."""
+        parts = zip(self.discrete.blocks, coefficients, self.lifts, strict=True)
         return [block.jets(own) + (0 if lift is None else lift) for block, own, lift in parts]
 
     def residual(self, states: States, averaged: bool = False) -> Residual:
         """At each block's state, of shape (leaves, streams, components, points)."""
-        galerkin = self.galerkin
-        form = self.galerkin.problem.form
-        galerkin.check_cancelled()
+        discrete = self.discrete
+        form = self.discrete.problem.form
+        self.settings.check_cancelled()
         fluxes = []
         overshoot = 0.0
-        with together(galerkin.comm):
-            for block, state in zip(galerkin.blocks, states, strict=True):
+        with together(discrete.comm):
+            for block, state in zip(discrete.blocks, states, strict=True):
                 flux = form.flux(block.sample.batch, state, self.constants)
                 marked = not block.on_facets and block.basis.radial is not None
                 if averaged and marked and state is not None:
@@ -132,7 +129,7 @@ class Linearizer:
 
         Such *overshoot* points get the flux that this tangent predicts, and count as error.
         """
-        form = self.galerkin.problem.form
+        form = self.discrete.problem.form
         mean = block.mean(state)
         central = form.flux(block.centres, mean, self.constants)
         tangent = form.tangent(block.centres, mean, self.constants)
@@ -149,7 +146,7 @@ class Linearizer:
         self,
         residual: Residual,
         reduction: float,
-        earlier: Solver | None = None,
+        earlier: Operator | None = None,
         alike: bool = False,
         stiffening: float = 0.0,
     ) -> Solved:
@@ -159,42 +156,39 @@ class Linearizer:
             alike: Whether the states are so near the earlier ones that its preconditioner serves.
             stiffening: The share of a screened Laplacian that is added to a singular tangent.
         """
-        galerkin = self.galerkin
-        equations = self._equations(residual, stiffening)
-        imbalance = 0.0
-        if galerkin.problem.compiled.floating:
-            equations, imbalance = _balanced(galerkin, equations)
-        galerkin.check_cancelled()
-        system = galerkin.system(equations)
-        solver: Solver
-        if galerkin.tuning is None:
-            solver = galerkin.direct_solver(system)
-        else:
-            solver = iterative_solver(
-                system, galerkin.tuning, galerkin.check_cancelled, earlier, alike
-            )
-        if galerkin.is_first:
-            solver.require_conditioned()
-        coefficients = galerkin.brought_home(solver.coarse(reduction))
-        return Solved(galerkin, coefficients, self.lift, equations, solver, imbalance)
+        equations, imbalance = self.equations(residual, stiffening)
+        operator = self.discrete.operator(equations, self.settings, earlier, alike)
+        coefficients = operator.solution(reduction)
+        return Solved(self.discrete, coefficients, self.lift, equations, operator, imbalance)
 
-    def _equations(self, residual: Residual, stiffening: float) -> list[BlockEquations]:
-        galerkin = self.galerkin
-        problem = self.galerkin.problem
-        level = to_tensor(galerkin.level, problem.compiled.device)
-        parts = zip(galerkin.blocks, residual.states, residual.fluxes, self.lifts, strict=True)
+    def equations(
+        self, residual: Residual, stiffening: float = 0.0
+    ) -> tuple[list[BlockEquations], float]:
+        """Return Newton's equations at a residual's states, and the `imbalance` of `Solved`."""
+        discrete = self.discrete
+        problem = self.discrete.problem
+        offset = to_tensor(discrete.offset, problem.compiled.device)
+        parts = zip(discrete.blocks, residual.states, residual.fluxes, self.lifts, strict=True)
         equations = []
-        with together(galerkin.comm):
+        with together(discrete.comm):
             for block, state, flux, lift in parts:
                 tangent = tangent_on(problem, block, state, self.constants, residual.averaged)
                 if stiffening:
                     tangent = tangent + stiffening * _screened_laplacian(
                         problem, block.sample.batch
                     )
-                equations.append(linearize(block, tangent, flux, state, lift, level))
+                equations.append(linearize(block, tangent, flux, state, lift, offset))
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
-        return equations
+        return _balanced(discrete, equations) if problem.compiled.floating else (equations, 0.0)
+
+
+def linearizer_on(
+    discrete: Discretization, settings: SolverSettings, constants: Constants | None = None
+) -> Linearizer:
+    """Return the equations of a discretization, maybe for trial `constants`. Collective."""
+    lift = lift_of(discrete.problem, discrete.space, discrete.data, constants or {})
+    return Linearizer(discrete, settings, constants or {}, lift)
 
 
 def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
@@ -205,17 +199,17 @@ def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
 
 
 def _balanced(
-    galerkin: Galerkin, equations: list[BlockEquations]
+    discrete: Discretization, equations: list[BlockEquations]
 ) -> tuple[list[BlockEquations], float]:
     """The equations less their net loads, so that the pinned vertex feels none; and the largest."""
-    compiled = galerkin.problem.compiled
-    net = galerkin.forces[galerkin.space.shared.owned].sum(axis=0)
+    compiled = discrete.problem.compiled
+    net = discrete.forces[discrete.space.shared.owned].sum(axis=0)
     net = net + sum(to_numpy(each.load[:, 0].sum(dim=0)) for each in equations)
-    volume = sum(float(b.masses[:, 0].sum()) for b in galerkin.blocks if not b.on_facets)
-    net = compiled.floats * added(galerkin.comm, net)
-    density = to_tensor(net / galerkin.comm.allreduce(volume), compiled.device)
+    volume = sum(float(b.masses[:, 0].sum()) for b in discrete.blocks if not b.on_facets)
+    net = compiled.floats * added(discrete.comm, net)
+    density = to_tensor(net / discrete.comm.allreduce(volume), compiled.device)
     balanced = [
         each if block.on_facets else replace(each, load=each.load - density * block.masses)
-        for block, each in zip(galerkin.blocks, equations, strict=True)
+        for block, each in zip(discrete.blocks, equations, strict=True)
     ]
     return balanced, float(net[np.abs(net).argmax()])

@@ -1,29 +1,63 @@
-"""The level of a nonlinear pure Neumann problem whose form depends on u itself, as with k(u).
+"""Pure Neumann problems: the balance of their loads, and the mean of their solutions.
 
-Its solutions are a family, but not one of offsets. So each step of Newton's method chooses the
-value at the pinned vertex, on which its result depends linearly, to keep the first guess's mean.
+The form may depend on u itself, as with k(u). Its solutions are then a family, but not one of
+offsets. So each step of Newton's method chooses the value at the pinned vertex, on which its result
+depends linearly, to keep the mean of the first guess.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from hybridfe.fe.factorization import BALANCE, UNBALANCED
 from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved
-from hybridfe.hp.estimators.hierarchical import mean_of
-from hybridfe.runtime.parallel import added
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import added, to_numpy
 
 # An iterative solver has no start here, and so must go all the way.
 REDUCTION = 1e-11
+# The loads may also miss their balance by this many times what quadrature leaves open.
+QUADRATURE_MARGIN = 10.0
+
+
+def require_balance(solved: Solved) -> None:
+    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
+    discrete = solved.discrete
+    allowed = 0.0
+    for block, equations in zip(discrete.blocks, solved.equations, strict=True):
+        loads = equations.flux[:, 0]
+        allowed += BALANCE * float(block.integral(loads.abs()).sum())
+        if loads.shape[-1] > 1:
+            rough = torch.abs(block.element.roughness(loads))
+            allowed += QUADRATURE_MARGIN * float(block.integral(rough).sum())
+    allowed += BALANCE * np.abs(discrete.forces[discrete.space.shared.owned]).sum()
+    if abs(solved.imbalance) > discrete.comm.allreduce(allowed):
+        net = discrete.problem.compiled.sign * solved.imbalance
+        raise InputError(UNBALANCED.format(net))
+
+
+def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
+    """The mean of each component, without the lift."""
+    discrete = solved.discrete
+    sums = np.zeros(1 + discrete.forces.shape[1])
+    for block, own in zip(discrete.blocks, coefficients, strict=True):
+        if not block.on_facets:
+            sums[0] += float(block.masses[:, 0].sum())
+            sums[1:] += to_numpy((block.masses * own).sum(dim=(0, 1)))
+    sums = added(discrete.comm, sums)
+    return sums[1:] / sums[0]
 
 
 def solve_at_mean(linearizer: Linearizer, residual: Residual, stiffening: float) -> Solved:
     """Collective."""
-    galerkin = linearizer.galerkin
+    discrete = linearizer.discrete
 
     def pinned_at(value: float) -> tuple[Solved, float]:
-        values = value * galerkin.data.fixed
-        moved = replace(galerkin, data=replace(galerkin.data, coarse=values, rich=values))
-        own = replace(linearizer, galerkin=moved)
+        values = value * discrete.data.fixed
+        moved = discrete.with_data(replace(discrete.data, coarse=values, rich=values))
+        own = replace(linearizer, discrete=moved)
         solved = own.solve(residual, REDUCTION, stiffening=stiffening)
         return solved, mean_of(solved, solved.coefficients)[0] + lifted
 
@@ -39,13 +73,13 @@ def solve_at_mean(linearizer: Linearizer, residual: Residual, stiffening: float)
 
 def _means(linearizer: Linearizer) -> tuple[float, float]:
     """Those of the first guess and of the lift."""
-    galerkin = linearizer.galerkin
+    discrete = linearizer.discrete
     sums = np.zeros(3)
-    for block, lift in zip(galerkin.blocks, linearizer.lifts, strict=True):
+    for block, lift in zip(discrete.blocks, linearizer.lifts, strict=True):
         if not block.on_facets:
-            guess = galerkin.problem.guess(block.sample)
+            guess = discrete.problem.guess(block.sample)
             sums[0] += float(block.masses[:, 0].sum())
             for column, jets in (1, guess), (2, lift):
                 sums[column] += 0 if jets is None else float(block.integral(jets[:, 0]).sum())
-    volume, guess, lift = added(galerkin.comm, sums)
+    volume, guess, lift = added(discrete.comm, sums)
     return guess / volume, lift / volume

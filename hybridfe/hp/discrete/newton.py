@@ -19,11 +19,11 @@ from torch import Tensor
 
 from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
 from hybridfe.forms.pointwise import applied
-from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States
-from hybridfe.hp.discrete.neumann import solve_at_mean
-from hybridfe.hp.estimators.hierarchical import require_balance
-from hybridfe.hp.linalg.system import Solver, Unknowns
+from hybridfe.hp.discrete.neumann import require_balance, solve_at_mean
+from hybridfe.hp.discrete.operator import Operator
+from hybridfe.hp.linalg.system import Unknowns
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import coarse_part
 from hybridfe.mesh.sharing import Shared
@@ -57,12 +57,12 @@ MOST_AVERAGED = 12
 FEW_POINTS = 2e5
 
 
-def start_states(galerkin: Galerkin, start: HpFunction | None) -> list[Tensor]:
+def start_states(discrete: Discretization, start: HpFunction | None) -> list[Tensor]:
     """Return the jets of a function on each block; without one, those of the user's guess."""
     states = []
-    for block in galerkin.blocks:
+    for block in discrete.blocks:
         sample = block.sample
-        jets = galerkin.problem.guess(sample) if start is None else start.jets(sample.batch).mT
+        jets = discrete.problem.guess(sample) if start is None else start.jets(sample.batch).mT
         assert jets is not None
         states.append(jets[:, : block.streams].contiguous())
     return states
@@ -75,23 +75,23 @@ class Newton:
     Attributes:
         damps: Whether steps must lower the residual. Otherwise it only steps back from NaN.
         may_crawl: Whether it goes on while it makes little headway.
-        observe: Is called with each iterate.
+        observe: Is called with the end of each whole step, and with its relative size.
     """
 
     linearizer: Linearizer
     damps: bool
     may_crawl: bool = False
     iterations: int = MOST_ITERATIONS
-    observe: Callable[[Solved], None] = lambda _: None
+    observe: Callable[[Solved, float], None] = lambda *_: None
 
     @property
-    def galerkin(self) -> Galerkin:
-        return self.linearizer.galerkin
+    def discrete(self) -> Discretization:
+        return self.linearizer.discrete
 
     def _averaging_pays(self) -> bool:
-        compiled = self.galerkin.problem.compiled
+        compiled = self.discrete.problem.compiled
         points = sum(
-            len(block.leaves) * len(block.element.points) for block in self.galerkin.blocks
+            len(block.leaves) * len(block.element.points) for block in self.discrete.blocks
         )
         entries = compiled.comm.allreduce(points) * compiled.components**2
         return bool(self.damps and compiled.cells.dim == 3 and entries > FEW_POINTS)
@@ -99,7 +99,7 @@ class Newton:
     def run(self, states: States, accuracy: float) -> Solved:
         """Iterate until the error that the steps' contraction predicts is below `accuracy`."""
         residual = self.linearizer.residual(states, self._averaging_pays())
-        solver = None
+        operator = None
         size = np.inf
         before = 0.0  # the size of the step before, if it tells the rate of contraction
         whole = False  # whether the states lie in the space and meet the Dirichlet data
@@ -108,19 +108,19 @@ class Newton:
         shares: list[float] = []
         for iteration in range(self.iterations):
             try:
-                solved = self._linear_solve(residual, solver, size, 0.0)
+                solved = self._linear_solve(residual, operator, size, 0.0)
                 stiffening = 0.0
             except SingularError:  # as u³ or a p-Laplacian is at u = 0
                 stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
-                solved = self._linear_solve(residual, solver, size, stiffening)
-            if not iteration and self.galerkin.problem.compiled.floating:
+                solved = self._linear_solve(residual, operator, size, stiffening)
+            if not iteration and self.discrete.problem.compiled.floating:
                 require_balance(solved)
-            self.observe(solved)
-            solver = solved.solver
+            operator = solved.operator
             averaged = residual.averaged
-            if not solver.settled:
+            if not solved.solver.settled:
                 return solved
             steps, size, overshoot = self._steps(solved, residual)
+            self.observe(solved, size)
             left = size * min(size / (before - size), 1) if size < before else size
             slow = 0 < SLOW_CONTRACTION * before < size < ALIKE
             at_rounding = slow and size < SMALL_STEP and not averaged
@@ -145,10 +145,10 @@ class Newton:
         raise NewtonError()
 
     def _linear_solve(
-        self, residual: Residual, earlier: Solver | None, size: float, stiffening: float
+        self, residual: Residual, earlier: Operator | None, size: float, stiffening: float
     ) -> Solved:
         """After a step of this relative size."""
-        if self.galerkin.problem.compiled.keeps_mean:
+        if self.discrete.problem.compiled.keeps_mean:
             return solve_at_mean(self.linearizer, residual, stiffening)
         forcing = FIRST_FORCING if earlier is None else FORCING
         return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
@@ -161,27 +161,27 @@ class Newton:
         return held_back and sizes[-1] > SLOW_CONTRACTION * sizes[-CRAWLING_STEPS]
 
     def _steps(self, solved: Solved, residual: Residual) -> tuple[list[Tensor], float, float]:
-        """The change of each state; its relative size in H¹, and that of the states' overshoot part."""
-        galerkin = self.galerkin
+        """Return each state's change, its relative size in H¹, and that of the overshoot."""
+        discrete = self.discrete
         # Values count as gradients across the domain.
-        diameter = galerkin.problem.compiled.cells.diameter
+        diameter = discrete.problem.compiled.cells.diameter
         steps = []
         squares = np.zeros((2, 2))
-        parts = galerkin.blocks, solved.coefficients, self.linearizer.lifts, residual.states
+        parts = discrete.blocks, solved.coefficients, self.linearizer.lifts, residual.states
         for block, coefficients, lifted, state in zip(*parts, strict=True):
             target = block.jets(coefficients)
             steps.append(target - state if lifted is None else target + lifted - state)
             for row, jets in zip(squares, (steps[-1], target), strict=True):
                 streams = to_numpy(block.integral(jets.square()).sum(dim=(0, 2)))
                 row += 0 if block.on_facets else [streams[0] / diameter**2, streams[1:].sum()]
-        step, (level, slope) = added(galerkin.comm, squares)
+        step, (level, slope) = added(discrete.comm, squares)
         if not np.isfinite([*step, level, slope]).all():
             raise NewtonError()
         # An offset must not make steps look small, but its rounding is there to stay.
         size = slope + SMALL_STEP**2 * level
         if not size > 0:
             return steps, float(step.sum() != 0), 0.0
-        overshoot = galerkin.comm.allreduce(residual.overshoot)
+        overshoot = discrete.comm.allreduce(residual.overshoot)
         return steps, float(np.sqrt(step.sum() / size)), float(np.sqrt(overshoot / size))
 
     def _damped(
@@ -194,7 +194,7 @@ class Newton:
         stiffening: float,
     ) -> tuple[float, Residual]:
         """The largest of 1, 1/2, ... by which a step lowers the residual, and that residual."""
-        forces = self.galerkin.forces
+        forces = self.discrete.forces
         allowed = np.inf if small or not self.damps else self._norm(residual.fluxes, forces)
         if not whole:  # the residual may then rise by what it takes to meet the data
             changes = [applied(e.tangent, s) for e, s in zip(solved.equations, steps, strict=True)]
@@ -216,24 +216,24 @@ class Newton:
         """The norm of a residual's coarse entries; with no `forces`, before they are added up."""
         outer = [np.zeros(0)]
         inside = 0.0
-        for block, flux in zip(self.galerkin.blocks, fluxes, strict=True):
+        for block, flux in zip(self.discrete.blocks, fluxes, strict=True):
             tested = block.tested(flux) * to_tensor(coarse_part(block.basis), flux.device)[:, None]
             count = block.numbers.shape[1]
             outer.append(to_numpy(tested[:, :count]).ravel())
             inside += float(torch.square(tested[:, count:]).sum())
         entries = np.concatenate(outer)
         if forces is not None:
-            shared = self.galerkin.space.shared
+            shared = self.discrete.space.shared
             sums = shared.combine((self._differences.T @ entries).reshape(forces.shape)) - forces
-            entries = sums[self.galerkin.free & shared.owned[:, None]]
+            entries = sums[self.discrete.free & shared.owned[:, None]]
         with np.errstate(over="ignore"):  # a step that overshoots so far is damped
-            return float(np.sqrt(added(self.galerkin.comm, inside + entries @ entries)))
+            return float(np.sqrt(added(self.discrete.comm, inside + entries @ entries)))
 
     @cached_property
     def _differences(self) -> csr_array:
         """P, for all of this rank's numbered functions."""
-        everything = np.ones_like(self.galerkin.free)
+        everything = np.ones_like(self.discrete.free)
         unknowns = Unknowns.of(Shared(MPI.COMM_SELF, np.arange(len(everything))), everything)
-        numbers = [b.numbers for b in self.galerkin.blocks]
-        dims = [b.basis.dim for b in self.galerkin.blocks]
+        numbers = [b.numbers for b in self.discrete.blocks]
+        dims = [b.basis.dim for b in self.discrete.blocks]
         return unknowns.differences(numbers, dims)

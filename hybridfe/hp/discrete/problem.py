@@ -7,7 +7,7 @@ from torch import Tensor
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.geometry import Sample
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.survey import Survey
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class HpProblem:
 
     compiled: CompiledProblem
     form: PointwiseForm
-    vertices: Vertices
+    survey: Survey
 
     def guess(self, sample: Sample) -> Tensor | None:
         """The jets of the user's first guess, shaped like a flux; None for a linear problem."""
@@ -26,8 +26,8 @@ class HpProblem:
         return compiled.space.jets(compiled.guess, sample.batch).mT
 
 
-def hp_problem(compiled: CompiledProblem, vertices: Vertices) -> HpProblem:
+def hp_problem(compiled: CompiledProblem, survey: Survey) -> HpProblem:
     """Collective."""
     integrals = compiled.residual, compiled.jacobian
     form = PointwiseForm(compiled.problem, compiled.cells, *integrals, compiled.sign)
-    return HpProblem(compiled, form, vertices)
+    return HpProblem(compiled, form, survey)

@@ -14,8 +14,8 @@ from torch import Tensor
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate, Estimator
 from hybridfe.hp.estimators.hidden import narrow_wells
-from hybridfe.hp.estimators.hierarchical import SLOWEST_DECAY, Estimate, estimate
 from hybridfe.hp.linalg.lanczos import ROUGH
 from hybridfe.runtime.parallel import added
 
@@ -24,17 +24,22 @@ RELIABILITY = 3.0
 
 
 def mode_estimate(
-    solved: Solved, mass: list[BlockEquations], rich: list[Tensor], number: int, value: float
+    estimator: Estimator,
+    solved: Solved,
+    mass: list[BlockEquations],
+    rich: list[Tensor],
+    number: int,
+    value: float,
 ) -> Estimate:
     """That of the source problem of one of the modes. A mass that varies makes its load rough."""
     mode = [own[..., number] for own in solved.coefficients]
     equations = list(solved.equations)
-    for place, (block, m, own) in enumerate(zip(solved.galerkin.blocks, mass, mode, strict=True)):
+    for place, (block, m, own) in enumerate(zip(solved.discrete.blocks, mass, mode, strict=True)):
         if m.tangent.shape[-1] > 1:
             flux = -value * applied(m.tangent, block.jets(own))
             equations[place] = replace(equations[place], flux=flux)
     one = replace(solved, coefficients=mode, equations=equations)
-    return estimate(one, [own[..., number] for own in rich], energy=value)
+    return estimator(one, [own[..., number] for own in rich], energy=value)
 
 
 def errors_of(estimates: list[Estimate]) -> np.ndarray:
@@ -83,8 +88,8 @@ def as_the_lowest(
     it may fall below the others. The rich space has one with the `further` value. And a narrow well
     may hold some that neither space can show. Collective.
     """
-    galerkin = solved.galerkin
-    comm = galerkin.comm
+    discrete = solved.discrete
+    comm = discrete.comm
     own = errors_of(estimates)
     # It is 1 / λ that a source problem raises.
     lowest = values / (1 + RELIABILITY * own / values)
@@ -97,8 +102,8 @@ def as_the_lowest(
 
     missed = _missed(wanted, further)
     missed *= missed > errors
-    spread = missed / wanted / galerkin.space.mesh.total
-    narrow, floor = narrow_wells(galerkin, solved.equations, mass, wanted[-1])
+    spread = missed / wanted / discrete.space.mesh.total
+    narrow, floor = narrow_wells(discrete, solved.equations, mass, wanted[-1])
     sunk = (wanted - floor).clip(min=0)
     wells = narrow / max(added(comm, narrow.sum()), 1)
     estimates = [

@@ -22,12 +22,12 @@ PEAK_ROUNDING = 1e-10
 
 def guarded(solved: Solved, rich: list[Tensor], shares: np.ndarray) -> np.ndarray:
     """Return the squared shares of an estimate, raised where that is needed. Collective."""
-    galerkin = solved.galerkin
-    space = galerkin.space
-    comm = galerkin.comm
+    discrete = solved.discrete
+    space = discrete.space
+    comm = discrete.comm
     # On plain triangles the factor only passes 30 at narrow peaks, where no such guard can cure it.
     guards = space.mesh.dim == 3 or space.geometry.cells.is_exact
-    smooth = guards and galerkin.problem.vertices.is_smooth
+    smooth = guards and discrete.problem.survey.is_smooth
     if not smooth or anywhere(comm, space.marks.any()):
         return shares
     errors, sizes = _vertex_gradients(solved, rich)
@@ -41,10 +41,10 @@ def guarded(solved: Solved, rich: list[Tensor], shares: np.ndarray) -> np.ndarra
 
 def _vertex_gradients(solved: Solved, rich: list[Tensor]) -> np.ndarray:
     """Return the largest gradient at each leaf's vertices: of the error, and of the solution."""
-    space = solved.galerkin.space
+    space = solved.discrete.space
     corners = np.eye(space.mesh.dim + 1, space.mesh.dim, -1)
     peaks = np.zeros((2, len(space.mesh)))
-    for block, coarse, fine in zip(solved.galerkin.blocks, solved.coefficients, rich, strict=True):
+    for block, coarse, fine in zip(solved.discrete.blocks, solved.coefficients, rich, strict=True):
         if not block.on_facets:
             table = to_tensor(block.basis.jets_at(corners), fine.device)
             sample = space.geometry.sample(block.leaves, corners)

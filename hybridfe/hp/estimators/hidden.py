@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hybridfe.forms.pointwise import PointwiseForm, applied
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
-from hybridfe.hp.discrete.discretization import Galerkin
+from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.hardware import CACHE_TILE, tiles
 from hybridfe.runtime.parallel import TINY, added, smallest, to_numpy, together
@@ -29,7 +29,7 @@ WEAKEST_WELL = 0.03
 
 
 def quadrature_errors(
-    galerkin: Galerkin,
+    discrete: Discretization,
     forms: tuple[PointwiseForm, PointwiseForm],
     tangents: list[tuple[Tensor, Tensor]],
     modes: list[Tensor],
@@ -41,9 +41,9 @@ def quadrature_errors(
     The `forms` are a and m, with their `tangents` on each block. What exceeds the `rounding` of
     a value counts. Collective.
     """
-    changes = np.zeros((len(galerkin.space.mesh), len(values)))
-    with together(galerkin.comm):
-        for block, pair, own in zip(galerkin.blocks, tangents, modes, strict=True):
+    changes = np.zeros((len(discrete.space.mesh), len(values)))
+    with together(discrete.comm):
+        for block, pair, own in zip(discrete.blocks, tangents, modes, strict=True):
             if block.on_facets or all(_is_smooth(block, each) for each in pair):
                 continue
             changes[block.leaves] -= _defects(block, pair, own, values)
@@ -57,7 +57,7 @@ def quadrature_errors(
     # This rule may meet a pole that the first one missed.
     changes = np.nan_to_num(changes, posinf=0, neginf=0) / REMOVED
     powers = np.array([changes, changes**2, np.abs(changes)])
-    total, squares, sizes = added(galerkin.comm, powers.sum(axis=1))
+    total, squares, sizes = added(discrete.comm, powers.sum(axis=1))
     # Along a jump their signs are random, and may cancel by luck.
     errors = np.maximum(np.abs(total), np.sqrt(squares)) - rounding
     return np.abs(changes) * errors.clip(min=0) / (sizes + TINY)
@@ -85,18 +85,21 @@ def _defects(
 
 
 def narrow_wells(
-    galerkin: Galerkin, stiffness: list[BlockEquations], mass: list[BlockEquations], last: float
+    discrete: Discretization,
+    stiffness: list[BlockEquations],
+    mass: list[BlockEquations],
+    last: float,
 ) -> tuple[np.ndarray, float]:
     """The leaves where a mode below the `last` value may be too narrow for the rich space.
 
     Also how low its value may be. A well is where λ ρ − V rises above zero and above its mean on
     the leaf. Its waves are as short as √(k / depth). Collective.
     """
-    mesh = galerkin.space.mesh
+    mesh = discrete.space.mesh
     weyl = (4 * pi) ** (-mesh.dim / 2) / gamma(1 + mesh.dim / 2)
     narrow = np.zeros(len(mesh), dtype=bool)
     floors: list[float] = []
-    for block, a, m in zip(galerkin.blocks, stiffness, mass, strict=True):
+    for block, a, m in zip(discrete.blocks, stiffness, mass, strict=True):
         if block.on_facets or max(a.tangent.shape[-1], m.tangent.shape[-1]) == 1:
             continue
         reaction, density = (torch.einsum("ciiq->cq", each.tangent[:, 0, 0]) for each in (a, m))
@@ -113,4 +116,4 @@ def narrow_wells(
         narrow[block.leaves] = hiding
         ratios = torch.where(density > 0, reaction / density, inf)
         floors.extend(to_numpy(ratios.amin(dim=1))[hiding])
-    return narrow, smallest(galerkin.comm, floors)
+    return narrow, smallest(discrete.comm, floors)

@@ -9,7 +9,6 @@ contrast can fill that energy from one place. So the plain H¹ seminorm is measu
 leaf takes the larger of its two shares.
 """
 
-from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
 
@@ -18,70 +17,17 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.fe.factorization import BALANCE, UNBALANCED
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
 from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.hp.discrete.neumann import mean_of, require_balance
+from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate
 from hybridfe.hp.estimators.gradient import guarded
-from hybridfe.hp.spaces.space import ENRICHMENT
-from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.runtime.errors import InputError
+from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
 # The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
 SEMINORM_WEIGHT = 0.5
-# The slowest decay for each degree that a spectrum is taken at. It doubles the leaf's error.
-SLOWEST_DECAY = 0.93
-# The relative error that rounding leaves in the best of cases.
-ROUNDING = 1e-14
-# A solution that varies by less than this share of its level is a constant.
-FLAT = 1e-12
-# Pure Neumann data may also miss their balance by this many times what quadrature leaves open.
-QUADRATURE_MARGIN = 10.0
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """Arrays over this rank's leaves, and numbers that are alike on all ranks.
-
-    Attributes:
-        shares: The squared relative errors. Those of all ranks add up to the square of `total`.
-        decays: The factor by which one more degree would cut each leaf's error.
-        probes: The part of each leaf's error that only the probe can hold.
-        energies: Each leaf's share of the solution, measured as its error is.
-        floor: The part of `total` that is rounding, or the cells' `misfit` from the true shape.
-        norm: The energy norm of the solution less its mean.
-        least_norm: The same without reaction and Robin terms, and with the least conductivity.
-    """
-
-    shares: np.ndarray
-    decays: np.ndarray
-    probes: np.ndarray
-    energies: np.ndarray
-    floor: float
-    norm: float
-    total: float
-    least_norm: float = 0.0
-    misfit: float = 0.0
-
-
-def unknown_error(mesh: Subdivision) -> Estimate:
-    """Return the estimate of a solution that was not checked: an error of 100%, spread evenly."""
-    even = np.full(len(mesh), 1 / mesh.total)
-    decays = np.full(len(mesh), SLOWEST_DECAY)
-    return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
-
-
-def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
-    """The mean of each component, without the lift."""
-    galerkin = solved.galerkin
-    sums = np.zeros(1 + galerkin.forces.shape[1])
-    for block, own in zip(galerkin.blocks, coefficients, strict=True):
-        if not block.on_facets:
-            sums[0] += float(block.masses[:, 0].sum())
-            sums[1:] += to_numpy((block.masses * own).sum(dim=(0, 1)))
-    sums = added(galerkin.comm, sums)
-    return sums[1:] / sums[0]
 
 
 class _Squares(NamedTuple):
@@ -103,8 +49,8 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
 
     A mode is measured whole, with its mean, and brings its own `energy`.
     """
-    compiled = solved.galerkin.problem.compiled
-    space = solved.galerkin.space
+    compiled = solved.discrete.problem.compiled
+    space = solved.discrete.space
     if compiled.floating:
         require_balance(solved)
     mean = mean_of(solved, rich)
@@ -146,9 +92,9 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
 def _squares(
     solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray
 ) -> _Squares:
-    galerkin = solved.galerkin
-    squares = np.zeros((3, 2, len(galerkin.space.mesh)))
-    blocks = zip(galerkin.blocks, solved.equations, solved.coefficients, rich, strict=True)
+    discrete = solved.discrete
+    squares = np.zeros((3, 2, len(discrete.space.mesh)))
+    blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
     for block, equations, coarse, fine in blocks:
         centred = fine.clone()
         centred[:, 0] -= to_tensor(mean, fine.device)
@@ -159,15 +105,15 @@ def _squares(
             np.add.at(squares.T, block.leaves, parts.T)
         else:
             squares[..., block.leaves] += parts
-    misfits = galerkin.data.misfits
+    misfits = discrete.data.misfits
     squares[2] += [misfits * conductivities, misfits]
     return _Squares(*squares)
 
 
 def _spectra(solved: Solved, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
     """For each leaf: its decay for each degree, and the probe's part in the added energy."""
-    tails = np.zeros((3, len(solved.galerkin.space.mesh)))
-    for block, fine in zip(solved.galerkin.blocks, rich, strict=True):
+    tails = np.zeros((3, len(solved.discrete.space.mesh)))
+    for block, fine in zip(solved.discrete.blocks, rich, strict=True):
         if not block.on_facets:
             tails[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
     below, beyond, probe = tails + TINY
@@ -187,11 +133,11 @@ def _norms(comm: MPI.Comm, squares: _Squares, level: float) -> np.ndarray:
 def _unless_cancelled(solved: Solved, conductivities: np.ndarray, norms: np.ndarray) -> np.ndarray:
     """Return the solution's squared norms; or those of its loads, if they cancel to rounding."""
     of_loads = np.zeros(2)
-    for block, equations in zip(solved.galerkin.blocks, solved.equations, strict=True):
+    for block, equations in zip(solved.discrete.blocks, solved.equations, strict=True):
         if not block.on_facets and equations.flux[:, 1:].any():
             squares = to_numpy(block.integral(equations.flux[:, 1:].square().sum(dim=(1, 2))))
             of_loads += squares @ conductivities[block.leaves, None] ** [-1.0, -2.0]
-    of_loads = added(solved.galerkin.comm, of_loads)
+    of_loads = added(solved.discrete.comm, of_loads)
     return of_loads if (norms < FLAT**2 * of_loads).all() else norms
 
 
@@ -202,13 +148,13 @@ def _relative(squares: np.ndarray, norms: np.ndarray) -> np.ndarray:
 
 def _conductivities(solved: Solved) -> np.ndarray:
     """The mean diagonal of the principal part on each of this rank's leaves."""
-    galerkin = solved.galerkin
-    values = np.zeros(len(galerkin.space.mesh))
-    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
+    discrete = solved.discrete
+    values = np.zeros(len(discrete.space.mesh))
+    for block, equations in zip(discrete.blocks, solved.equations, strict=True):
         if not block.on_facets:
             diagonal = torch.einsum("cssiiq->csiq", equations.tangent[:, 1:, 1:])
             values[block.leaves] = to_numpy(diagonal.abs().mean(dim=(1, 2, 3)))
-    return np.where(values > 0, values, largest(galerkin.comm, values))
+    return np.where(values > 0, values, largest(discrete.comm, values))
 
 
 def _tails(spectrum: np.ndarray) -> np.ndarray:
@@ -260,20 +206,20 @@ def _roughness(
     """The squared norms, (2, leaves), of the error that too rough a flux may cause."""
     flux = equations.flux
     tangent = equations.tangent
-    if solved.galerkin.problem.compiled.linear and tangent.shape[-1] > 1:
+    if solved.discrete.problem.compiled.linear and tangent.shape[-1] > 1:
         flux = flux + applied(tangent, block.jets(coarse))
     if flux.shape[-1] == 1:
         return np.zeros((2, len(block.leaves)))
     squares = block.element.roughness(flux).square().sum(dim=2)
     k = to_tensor(conductivity[:, None], flux.device)
     # Such a part varies over this length at most, and so do the errors that it causes.
-    lengths = solved.galerkin.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
+    lengths = solved.discrete.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
     lengths = lengths / (np.pi * block.basis.degree)
     if block.basis.radial is not None:
         radii = block.element.rule.radii(block.element.points)
         lengths = lengths * radii
         # Next to the vertex the load was not read, and may be twice what it seems.
-        unread = radii < solved.galerkin.space.geometry.nearest(block.leaves)[:, None]
+        unread = radii < solved.discrete.space.geometry.nearest(block.leaves)[:, None]
         loads = flux[:, 0].square().sum(dim=1) * to_tensor(unread, flux.device)
         squares[:, 0] += (np.pi * block.basis.degree) ** 2 * loads
     reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).amin(dim=2).clamp(min=0)
@@ -282,19 +228,3 @@ def _roughness(
     by_flux = squares[:, 1:].sum(dim=1) / k
     seminorm = (by_load * diffusion / (diffusion + reaction) + by_flux) / k
     return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1))).T
-
-
-def require_balance(solved: Solved) -> None:
-    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
-    galerkin = solved.galerkin
-    allowed = 0.0
-    for block, equations in zip(galerkin.blocks, solved.equations, strict=True):
-        loads = equations.flux[:, 0]
-        allowed += BALANCE * float(block.integral(loads.abs()).sum())
-        if loads.shape[-1] > 1:
-            rough = torch.abs(block.element.roughness(loads))
-            allowed += QUADRATURE_MARGIN * float(block.integral(rough).sum())
-    allowed += BALANCE * np.abs(galerkin.forces[galerkin.space.shared.owned]).sum()
-    if abs(solved.imbalance) > galerkin.comm.allreduce(allowed):
-        net = galerkin.problem.compiled.sign * solved.imbalance
-        raise InputError(UNBALANCED.format(net))

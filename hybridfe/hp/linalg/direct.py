@@ -73,6 +73,10 @@ class DirectSolver:
     def rich(self) -> list[Tensor]:
         return self._solve(True, self.system.functions.rich)[0]
 
+    def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
+        assert self.reusable
+        return self.skeleton(rich=False).apply(loads)
+
     def _solve(self, rich: bool, given: np.ndarray) -> tuple[list[Tensor], float]:
         found = self.skeleton(rich).solve(self.system, given)
         if not self.reusable:

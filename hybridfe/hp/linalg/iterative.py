@@ -44,11 +44,13 @@ class Tuning(NamedTuple):
         low: The highest level that it factorizes.
         patient: Whether nothing is left to try if it fails.
         norm: What errors in energy are measured against; zero if that is not known.
+        exact: Whether the factorized matrix is exact. Otherwise each leaf averages its data.
     """
 
     low: int
     patient: bool
     norm: float
+    exact: bool = False
 
 
 @dataclass
@@ -121,6 +123,19 @@ class IterativeSolver:
         self.algebraic = self.left / outcome.first if outcome.first else 0.0
         return self._coefficients(stage.moved(start, outcome.step))
 
+    def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
+        stage = stage_of(self.system, self.levels, self.factors, False, self.smoother)
+        self.smoother = stage.smoother
+        solutions = [own.new_zeros(own.shape) for own in loads]
+        # A rank may have no batches, and must still take part in each solve.
+        counts = self.system.shared.comm.allgather(len(loads) and loads[0].shape[3])
+        for column in range(max(counts)):
+            load = stage.assembled([own[..., column] for own in loads])
+            step = self.iterate(stage, load, self._aim(Aim(reduction))).step
+            for solution, own in zip(solutions, stage.on_leaves(step), strict=True):
+                solution[..., column] = own
+        return solutions
+
     def _aim(self, usual: Aim) -> Aim:
         """Return an aim that also holds near a resonance, if the system may have one."""
         return Aim(min(usual.reduction, RESONANT_REDUCTION)) if self.system.may_resonate else usual
@@ -163,19 +178,15 @@ def iterative_solver(
     check_cancelled: Callable[[], None],
     earlier: Solver | None,
     alike: bool,
-    exact: bool = False,
 ) -> IterativeSolver:
-    """It goes on from an `earlier` one in the same space; with its preconditioner, if `alike`.
-
-    `exact` is for the factors of the low level, as in `low_factors`.
-    """
+    """Return a solver that goes on from an `earlier` one, with its preconditioner if `alike`."""
     levels = levels_of(system, tuning.low)
     last = earlier if isinstance(earlier, IterativeSolver) else None
     if last and alike:
         return IterativeSolver(
             system, tuning, levels, last.factors, check_cancelled, last.smoother, last.values
         )
-    factors = low_factors(system, levels, tuning.low, exact)
+    factors = low_factors(system, levels, tuning.low, tuning.exact)
     return IterativeSolver(
         system, tuning, levels, factors, check_cancelled, None, last.values if last else None
     )

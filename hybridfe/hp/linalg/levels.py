@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridfe.hp.linalg.system import Factors, System, Unknowns, block_diagonal, factors_of
 from hybridfe.hp.spaces.basis import Basis
-from hybridfe.hp.spaces.space import ENRICHMENT, padded
+from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
@@ -16,7 +16,7 @@ SMOOTHED_DEGREE = 5
 
 def is_factorized(basis: Basis, dim: int) -> bool:
     """In the plane, a few leaves of high degree would slow down the iteration for all others."""
-    hard = basis.radial is not None or basis.degree - ENRICHMENT > SMOOTHED_DEGREE
+    hard = basis.radial is not None or basis.coarse_degree > SMOOTHED_DEGREE
     return hard and basis.dim == dim < 3
 
 
@@ -49,7 +49,7 @@ def levels_of(system: System, low: int) -> Levels:
         inside = sum(map(len, levels)) + np.arange(len(inner)).reshape(leaves, -1)
         numbers.append(np.hstack([batch.numbers, inside]))
         levels.append(inner)
-        is_coarse.append(inner <= basis.degree - ENRICHMENT)
+        is_coarse.append(inner <= basis.coarse_degree)
     coarse = np.concatenate(is_coarse)
     is_low = np.append(np.concatenate(levels) <= low, False)
     for batch, own in zip(system.batches, numbers, strict=True):
@@ -68,7 +68,7 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
     dims = []
     for batch, own in zip(system.batches, levels.numbers, strict=True):
         basis = batch.element.basis
-        coarse = basis.degree - ENRICHMENT
+        coarse = basis.coarse_degree
         tangents = batch.metric.local_tangent(batch.tangent) if exact else batch.mean_tangent
         # Only the leaves at a factorized one have low functions of a higher level.
         deep = is_low[own[:, basis.levels > low]].any(axis=1)

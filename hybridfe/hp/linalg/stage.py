@@ -15,7 +15,6 @@ from hybridfe.hp.linalg.products import LeafMatrices
 from hybridfe.hp.linalg.smoother import Smoother, block_jacobi
 from hybridfe.hp.linalg.system import Factors, System, Unknowns, on_leaves
 from hybridfe.hp.spaces.basis import PROBE
-from hybridfe.hp.spaces.space import ENRICHMENT
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 
@@ -116,7 +115,7 @@ def stage_of(
     exact = []
     operators = []
     for batch in system.batches:
-        top = PROBE if rich else batch.element.basis.degree - ENRICHMENT
+        top = PROBE if rich else batch.element.basis.coarse_degree
         exact.append(LeafMatrices(batch, top, exact=True))
         # The rich solution is only measured, so its residual must be exact, but not its matrix.
         operators.append(

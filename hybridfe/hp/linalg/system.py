@@ -19,7 +19,6 @@ from torch import Tensor
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
-from hybridfe.hp.spaces.space import ENRICHMENT
 from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
 from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor
@@ -77,7 +76,7 @@ class Batch:
 
 def light_count(basis: Basis) -> int:
     """Points across a leaf that integrate the products of its coarse polynomials."""
-    return basis.degree - ENRICHMENT + 1
+    return basis.coarse_degree + 1
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,11 @@ class Solver(Protocol):
     def coarse(self, reduction: float) -> list[Tensor]:
         """An iteration may stop once it has cut its error by this factor. It may be resumed."""
 
-    def rich(self) -> list[Tensor]: ...
+    def rich(self) -> list[Tensor]:
+        """Return the solution in the rich space. The coarse one must have been found before."""
+
+    def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
+        """Return the coarse solutions for several loads, along a last axis, and no other data."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,9 @@ from hybridfe.hp.spaces.rules import ProductRule, Radial
 from hybridfe.mesh.simplex import entities_of
 from hybridfe.models.powers import SMALLEST_RADIUS, Logarithm, Powers
 
+# A rich basis has so many degrees more than the coarse space. One would miss every other term of
+# a solution that is even or odd on a leaf.
+ENRICHMENT = 2
 # The probe is in no solution's space: its level lies above all degrees.
 PROBE = 1000
 # The coefficients of r^λ Θ(t) are products of two decaying series. So a product of a radial and an
@@ -33,6 +36,11 @@ class Basis:
     dim: int
     degree: int
     radial: Radial | Logarithm | None = None
+
+    @property
+    def coarse_degree(self) -> int:
+        """The degree of the coarse space whose estimate this basis serves."""
+        return self.degree - ENRICHMENT
 
     @property
     def size(self) -> int:

@@ -23,6 +23,8 @@ from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.rules import ProductRule
 from hybridfe.runtime.parallel import to_tensor
 
+# Points beyond the degree, which tell the data's roughness. A tetrahedron's rule has enough spare.
+EXTRA_POINTS = {1: 2, 2: 2, 3: 1}
 # Elements up to this size are kept between solves. The Gram matrices of larger ones fill gigabytes.
 SMALL_BASIS = {1: 1000, 2: 600, 3: 150}
 _in_use: WeakValueDictionary[tuple[Basis, int, torch.device], "Element"] = WeakValueDictionary()

@@ -15,7 +15,7 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import NEAREST
 from hybridfe.models.powers import Logarithm
 from hybridfe.runtime.hardware import MEMORY_TILE, tiles
-from hybridfe.runtime.parallel import to_numpy, to_tensor
+from hybridfe.runtime.parallel import bounds, to_numpy, to_tensor
 
 # In a parent's coordinates, a point this near to a marked vertex is the vertex.
 AT_VERTEX = 4e-15
@@ -192,6 +192,11 @@ class HpFunction:
         limit = limits.take_along_dim(best[:, None, None, None] + 1, dim=3)[..., 0]
         bounded = change <= PLATEAU**2 * slopes[..., 0].square().sum(dim=(1, 2))
         return torch.where(bounded[:, None, None], limit, slopes[..., -1]), to_numpy(bounded)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return roughly the least and the largest value of each component. Collective."""
+        firsts = [to_numpy(piece.coefficients[:, 0]) for piece in self.without_lifts().pieces]
+        return bounds(self.space.mesh.comm, np.vstack([np.zeros((0, self.components)), *firsts]))
 
     def without_lifts(self) -> "HpFunction":
         return replace(self, pieces=tuple(piece for piece in self.pieces if not piece.is_lift))

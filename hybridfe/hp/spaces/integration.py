@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.space import ENRICHMENT, kinds_of
+from hybridfe.hp.spaces.space import kinds_of
 from hybridfe.mesh.cells import BATCH_POINTS
 from hybridfe.results.function import Allowed, Integrand
 from hybridfe.runtime.hardware import tiles

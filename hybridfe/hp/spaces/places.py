@@ -6,27 +6,27 @@ from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import CORNER, LINEAR, padded
 from hybridfe.runtime.parallel import gathered
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
-from hybridfe.singular.vertices import Vertices
+from hybridfe.singular.survey import Survey
 
 # An edge is given by points that lie this share of the diameter apart, or less.
 SPACING = 0.015
 
 
-def singular_places(function: HpFunction, vertices: Vertices | None) -> np.ndarray:
+def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
     """Return the `singular_places` of a report, by the marks and by any survey. Collective."""
     space = function.space
     mesh = space.mesh
     cells = space.geometry.cells
     at_vertices = space.marks % CORNER > LINEAR
     loaded = np.zeros(len(mesh.x), dtype=bool)
-    if vertices is not None:
-        at_vertices |= _is_singular(padded(vertices.exponents, len(mesh.x), SMOOTH))
-        loaded = padded(vertices.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
+    if survey is not None:
+        at_vertices |= _is_singular(padded(survey.exponents, len(mesh.x), SMOOTH))
+        loaded = padded(survey.data.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
     places = [np.column_stack([mesh.x, loaded])[at_vertices | loaded]]
     if mesh.dim == 3:
         along = (space.marks[mesh.ends] % CORNER > LINEAR).all(axis=1)[mesh.edges]
-        if vertices is not None:
-            along |= _is_singular(space.geometry.on_edges(vertices.ridges, SMOOTH))
+        if survey is not None:
+            along |= _is_singular(space.geometry.on_edges(survey.ridges, SMOOTH))
         leaves, slots = np.nonzero(along)
         once = np.unique(mesh.edges[leaves, slots], return_index=True)[1]
         leaves, slots = leaves[once], slots[once]

@@ -17,7 +17,7 @@ from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import largest, smallest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HpSolution:
     """A `HybridFunction`. `parameters` counts the unknowns beyond those of the user's `space`.
 

@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hybridfe.hp.spaces.basis import Basis, basis_for
+from hybridfe.hp.spaces.basis import ENRICHMENT, Basis, basis_for
 from hybridfe.hp.spaces.joins import join_for
 from hybridfe.hp.spaces.rules import Radial
 from hybridfe.mesh.geometry import Geometry
@@ -26,8 +26,6 @@ from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.models.powers import powers_for, solid_powers_for
 from hybridfe.models.sigmoids import sigmoids_for
 
-# One degree would miss every other term of a solution that is even or odd on a leaf.
-ENRICHMENT = 2
 # The mark of powers that start at r itself. With it and below it, the gradient is bounded.
 LINEAR = 3
 # Above the marks of edges, above all marks, and above all degrees.
@@ -197,7 +195,7 @@ def kinds_of(marks: np.ndarray) -> np.ndarray:
 
 def coarse_part(basis: Basis) -> np.ndarray:
     """Which functions of a rich basis are in the coarse space."""
-    return basis.levels <= basis.degree - ENRICHMENT
+    return basis.levels <= basis.coarse_degree
 
 
 def space_on(

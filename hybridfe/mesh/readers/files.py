@@ -12,10 +12,10 @@ from mpi4py import MPI
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.domain import Domain
 from hybridfe.mesh.inspection import inspect
-from hybridfe.mesh.readers import abaqus, converted, geo, msh, nastran, unv, xdmf
 from hybridfe.mesh.readers.child import read_in_child
 from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, renumbered
 from hybridfe.mesh.readers.distribute import RawMesh, distribute
+from hybridfe.mesh.readers.formats import abaqus, converted, geo, msh, nastran, unv, xdmf
 from hybridfe.mesh.readers.raw import raw_mesh
 from hybridfe.mesh.readers.text import decode, encode, read_bytes
 from hybridfe.runtime.errors import InputError

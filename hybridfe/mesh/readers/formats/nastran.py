@@ -14,7 +14,7 @@ from hybridfe.mesh.readers.contents import DIMENSIONS, Contents, groups_of
 from hybridfe.mesh.readers.text import decode
 from hybridfe.runtime.errors import InputError
 
-SUFFIXES = (".bdf", ".nas")
+SUFFIXES = (".bdf", ".nas", ".dat", ".fem")
 # The cards of elements, with their shape and their most nodes. A solid's card ends with its nodes.
 _ELEMENTS = {
     "CROD|CBAR|CBEAM|CTUBE": ("interval", 2),
@@ -30,21 +30,27 @@ _ELEMENTS = {
 }
 # Other cards that begin like this are plane or solid elements too, and must not be skipped.
 _OTHER_ELEMENTS = "CTRI|CTRAX|CQUAD|CQAX|CQPS|CTPS|CTAX|CPLST|CTET|CPEN|CHEX|CIHEX|CPYR|CWEDGE"
+# These cards join nodes, and so change the structure that the elements alone describe.
+_CONNECTORS = "RBE|RBAR|RROD|RSPLINE|MPC|CELAS|CBUSH|CGAP|CWELD|CFAST"
+_LOCAL = "nodes in a local coordinate system are not supported: use the basic one"
 # A line has a name of 8 columns, data up to column 72, and then a mark for its continuation.
 NAME_COLUMNS = 8
 DATA_COLUMNS = 64
 
 
 def contents_of(data: bytes, encoding: str | None) -> Contents:
-    """Read a deck whose nodes are all in the basic coordinate system."""
+    """Read a deck whose elements have all their nodes in the basic coordinate system."""
     points: dict[int, list[float]] = {}
     elements: dict[tuple[str, int], list[list[int]]] = defaultdict(list)
+    local = []
+    connectors = set()
     for name, *fields in _cards(decode(data, encoding)):
-        if name in ("GRID", "GRDSET") and fields[1] not in ("", "0"):
-            raise InputError(
-                "nodes in a local coordinate system are not supported: use the basic one"
-            )
+        if name == "GRDSET" and fields[1] not in ("", "0"):
+            raise InputError(_LOCAL)
+        if re.match(_CONNECTORS, name):
+            connectors.add(name)
         if name == "GRID":
+            local += [int(fields[0])] * (fields[1] not in ("", "0"))
             point = [_real(word) for word in (*fields[2:], "", "", "")[:3]]
             if points.setdefault(int(fields[0]), point) != point:
                 raise InputError(f"two of its nodes have the number {fields[0]}")
@@ -56,9 +62,14 @@ def contents_of(data: bytes, encoding: str | None) -> Contents:
     row_of = np.vectorize({number: row for row, number in enumerate(numbers)}.get, [np.int64])
     for shape, width in sorted(elements, key=lambda kind: list(DIMENSIONS).index(kind[0])):
         table = np.array(sorted(elements[shape, width], key=lambda element: element[0]))
+        if np.isin(table[:, 1:], local).any():
+            raise InputError(_LOCAL)
         rows = row_of(table[:, 1:], len(numbers))
         contents.blocks.append((shape, rows))
         contents.groups += groups_of(shape, rows, {"property": table[:, 0]})
+    if connectors:
+        names = ", ".join(sorted(connectors))
+        contents.remarks.append(f"the deck's {names} cards are ignored: only its mesh is read")
     return contents
 
 

@@ -18,7 +18,7 @@ from hybridfe.mesh.readers.contents import (
     renumbered,
     shape_of,
 )
-from hybridfe.mesh.readers.xdmf_items import Document, option
+from hybridfe.mesh.readers.formats.xdmf_items import Document, option
 from hybridfe.runtime.errors import InputError
 
 # The codes of a mixed topology, with their shapes and nodes. Where none are given, the file does.

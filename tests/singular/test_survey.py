@@ -9,7 +9,7 @@ from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments
 from hybridfe.singular.lowest import SMOOTH
-from hybridfe.singular.vertices import survey
+from hybridfe.singular.survey import survey_of
 
 
 def test_edges_and_corners_are_found_with_their_exponents():
@@ -42,7 +42,7 @@ def elastic_exponents(mesh, bcs, load=None):
     stress = ufl.sym(ufl.grad(u)) + 0.75 * ufl.div(u) * ufl.Identity(2)
     L = v[0] * ufl.dx if load is None else ufl.dot(load, v) * ufl.ds
     problem = hf.Problem(ufl.inner(stress, ufl.grad(v)) * ufl.dx, L, bcs)
-    found = survey(compile_problem(problem, CPU))
+    found = survey_of(compile_problem(problem, CPU))
     x = found.geometry.mesh.x
     return {
         tuple(p): e

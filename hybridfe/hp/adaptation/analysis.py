@@ -1,0 +1,39 @@
+"""What the adaptive loop needs of an analysis: a first space, and a way to solve on any space."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from hybridfe.hp.adaptation.cost import Pricing
+from hybridfe.hp.adaptation.iterate import Iterate
+from hybridfe.hp.adaptation.tasks import Task
+from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.estimators.estimate import Estimator
+from hybridfe.hp.spaces.space import HpSpace
+from hybridfe.results.report import Result
+
+
+@dataclass(frozen=True)
+class Analysis(ABC):
+    """An analysis solves one kind of problem to the tolerance `tol`. Its methods are collective."""
+
+    problem: HpProblem
+    estimator: Estimator
+    tol: float
+
+    @property
+    @abstractmethod
+    def pricing(self) -> Pricing:
+        """What the cost model must know of a step."""
+
+    @abstractmethod
+    def first_space(self, degree: int) -> HpSpace:
+        """Return the space to start from, which has at least a degree."""
+
+    @abstractmethod
+    def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        """Solve on the task's space and estimate the error, unless the `watch` cancels that."""
+
+    def finish(self, result: Result, iterate: Iterate) -> Result:
+        """Return the result of an iterate, with what this analysis adds to it."""
+        return result

@@ -1,0 +1,70 @@
+"""The spaces that an analysis starts from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hybridfe.hp.adaptation import marking, ridges
+from hybridfe.hp.adaptation.plan import first_space
+from hybridfe.hp.analyses.data import latest_data
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.spaces.solution import HpSolution
+from hybridfe.hp.spaces.space import HpSpace, padded, space_on
+from hybridfe.mesh.refinement import isolate
+from hybridfe.runtime.parallel import anywhere, smallest, to_numpy
+
+# So few dofs may lack the branch of solutions that a first guess lies on. They get this degree.
+FEW_DOFS = 1000
+GUESS_DEGREE = 3
+
+
+def own_space(problem: HpProblem, degree: int) -> HpSpace:
+    """Return the user's mesh with a degree; or a higher one, lest a nonlinear guess be lost."""
+    compiled = problem.compiled
+    guess = to_numpy(compiled.guess)
+    shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())
+    if shaped and compiled.components == 1 and compiled.free_dofs < FEW_DOFS:
+        degree = max(degree, GUESS_DEGREE)
+    return first_space(problem.survey, degree)
+
+
+def inherited_space(problem: HpProblem, own: HpSpace) -> HpSpace:
+    """Return the space of a solution in the problem's data, joined with the problem's `own`.
+
+    Such data are smooth on their own leaves only, so the solve starts from their subdivision. If
+    they have the shape of its unknown, it takes their degrees too. Collective.
+    """
+    compiled = problem.compiled
+    survey = problem.survey
+    data = latest_data(compiled)
+    if data is None:
+        return own
+    assert isinstance(data.function, HpSolution)
+    theirs = data.function.local.space
+    first = survey.geometry.mesh
+    mesh = theirs.mesh
+    count = len(first.x)
+    # Point loads and periodic conditions give a problem other vertices to begin with.
+    alike = np.array_equal(mesh.names[:count], first.names) and mesh.copies == first.copies
+    if anywhere(mesh.comm, not (alike and np.array_equal(mesh.x[:count], first.x))):
+        return own
+    least = int(smallest(mesh.comm, own.degrees))
+    same_shape = data.ufl_shape == compiled.space.shape
+    degrees = np.maximum(theirs.degrees * same_shape, least)
+    if mesh.dim == 3:
+        kept = ridges.singular_in(theirs, survey)
+        edges = np.maximum(kept.ridges, ridges.first_marks(survey))
+        same = np.array_equal(edges, kept.ridges) and theirs.bounded == survey.bounded
+        degrees = np.maximum(degrees, 2 * (theirs.leaf_kinds > 0))
+    else:
+        marked = marking.first_marks(survey)
+        marks = np.maximum(theirs.marks * ~survey.graded(len(mesh.x)), padded(marked, len(mesh.x)))
+        same = np.array_equal(marks, theirs.marks)
+        degrees = np.maximum(degrees, 2 * (marks[mesh.vertices] > 0).any(axis=1))
+    if not anywhere(mesh.comm, not (same and np.array_equal(degrees, theirs.degrees))):
+        return theirs
+    mesh = replace(mesh, stretches=first.stretches)
+    if mesh.dim == 3:
+        return ridges.space_for(survey, mesh, degrees, kept._replace(ridges=edges))
+    mesh, origins = isolate(mesh, np.flatnonzero(marks))
+    return space_on(survey.geometry.on(mesh), degrees[origins], marks)

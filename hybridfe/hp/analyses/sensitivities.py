@@ -1,0 +1,264 @@
+"""The misfit of the observations as a function of the unknown constants and fields.
+
+Let R(u, θ; v) = 0 be the equations, and K = ∂R/∂u their operator. Then ∂u/∂θ = −K⁻¹ ∂R/∂θ. A few
+constants take one solve with K each. A network has too many parameters for that, so each
+observation u(xᵢ) gets the adjoint solution zᵢ of its point load, and ∂u(xᵢ)/∂θ = −∂R/∂θ (zᵢ).
+All those solves share one factorization.
+
+For a network, ∂R/∂θ is a sum of its tangents over the quadrature points. For a constant it is a
+central difference of residuals, which also follows the Dirichlet values and the lifts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from hybridfe.fe.nodal import nodal_data
+from hybridfe.forms import coefficients as co
+from hybridfe.forms.evaluate import Constants, Reader
+from hybridfe.forms.evaluated import Evaluated
+from hybridfe.forms.integrals import Integral
+from hybridfe.forms.pointwise import applied
+from hybridfe.hp.analyses.misfit import Misfit
+from hybridfe.hp.discrete import continuation
+from hybridfe.hp.discrete.blocks import Block
+from hybridfe.hp.discrete.dirichlet import dirichlet_data
+from hybridfe.hp.discrete.discretization import Discretization
+from hybridfe.hp.discrete.linearizer import Linearizer, Solved, linearizer_on
+from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.estimators.estimate import ROUNDING
+from hybridfe.hp.linalg.system import on_leaves
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.optimizers.base import Linearization, Objective
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.hardware import MEMORY_TILE, tiles
+from hybridfe.runtime.parallel import agreed, summed, to_tensor
+
+# The relative step of the central differences, which are then good to ten digits.
+DIFFERENCE = 1e-5
+# The adjoints of one batch of observations take at most this many numbers.
+LARGEST_TILE = 8 * MEMORY_TILE
+
+
+class TimeIsOver(Exception):
+    """This exception ends a Jacobian for which there is no time left."""
+
+
+class _Frozen(NamedTuple):
+    """These are the values of a solution whose free coefficients are held, or their derivatives.
+
+    Attributes:
+        defect: The load that it leaves unbalanced on each block, which is −R.
+        coefficients: Its coefficients on each block, which follow the Dirichlet values.
+        misfit: Its misfit.
+    """
+
+    defect: list[Tensor]
+    coefficients: list[Tensor]
+    misfit: np.ndarray
+
+
+class Slopes(NamedTuple):
+    """These are the derivatives by each parameter of a problem that has only unknown constants.
+
+    Attributes:
+        misfit: The Jacobian, (values, parameters).
+        coefficients: For each block, (leaves, functions, components, parameters).
+    """
+
+    misfit: np.ndarray
+    coefficients: list[Tensor]
+
+
+@dataclass
+class Forward(Objective):
+    """The forward map takes parameters to the misfit. Every rank holds all of its rows.
+
+    Attributes:
+        settings: The settings of the solver, whose factors must be reusable.
+        start: The function that Newton's method sets out from.
+        tile: The numbers that the adjoints of one batch of observations may take.
+        is_late: Tells whether the time is over, so that a Jacobian is given up. Collective.
+        latest: The parameters that were tried last, with their solution.
+        solves: The number of parameter sets that have been solved for.
+    """
+
+    discrete: Discretization
+    settings: SolverSettings
+    misfit: Misfit
+    start: HpFunction | None
+    tile: int = LARGEST_TILE
+    is_late: Callable[[], bool] = bool
+    latest: tuple[Tensor, Solved] | None = None
+    solves: int = 0
+    comm = MPI.COMM_SELF
+
+    def solved(self, parameters: Tensor) -> Solved:
+        """Return the solution of the PDE for some parameters."""
+        parameters = agreed(self.discrete.comm, parameters)
+        if self.latest is None or not torch.equal(self.latest[0], parameters):
+            self.latest = None  # frees its factors
+            solved = continuation.solve(self._linearizer(parameters), self.start, ROUNDING)
+            self.latest = parameters, solved
+            self.solves += 1
+        return self.latest[1]
+
+    def residual(self, parameters: Tensor) -> Tensor:
+        try:
+            return parameters.new_tensor(self.misfit(self.solved(parameters).function()))
+        except InputError:  # the form is singular there, or overflows
+            return parameters.new_full((self.misfit.size,), inf)
+
+    def slopes(self, parameters: Tensor) -> Slopes:
+        """Return the derivatives by unknown constants, from one solve for each parameter."""
+        solved, operator = self._linearized(parameters)
+        frozen = [self._frozen_slope(solved, parameters, n) for n in range(len(parameters))]
+        changes = operator.solve(_stacked([each.defect for each in frozen]))
+        direct = np.column_stack([each.misfit for each in frozen])
+        through_u = [
+            self.misfit.change(solved.function([own[..., n] for own in changes]).without_lifts())
+            for n in range(len(parameters))
+        ]
+        pairs = zip(changes, _stacked([each.coefficients for each in frozen]), strict=True)
+        return Slopes(direct + np.column_stack(through_u), [free + held for free, held in pairs])
+
+    def linearize(self, parameters: Tensor) -> Linearization:
+        """Return the misfit and its Jacobian, from one adjoint solve for each observed value."""
+        solved, operator = self._linearized(parameters)
+        discrete = self.discrete
+        unknowns = discrete.problem.compiled.unknowns
+        residual = self.residual(parameters)
+        jacobian = parameters.new_zeros((len(residual), len(parameters)))
+        frozen = {n: self._frozen_slope(solved, parameters, n) for n in unknowns.constant_columns}
+        fluxes = [self._flux_slopes(block, parameters) for block in discrete.blocks]
+        size = discrete.comm.allreduce(sum(own.numel() for own in solved.coefficients), MPI.MAX)
+        for rows in tiles(len(residual), size, self.tile):
+            if self.is_late():
+                raise TimeIsOver
+            adjoints = operator.solve(self.misfit.loads(discrete, rows), adjoint=True)
+            for block, slopes, adjoint in zip(discrete.blocks, fluxes, adjoints, strict=True):
+                for (network, columns), found in zip(unknowns.network_columns, slopes, strict=True):
+                    weights = {key: _weights(block, slope, adjoint) for key, slope in found.items()}
+                    if weights:
+                        x = block.sample.batch.x
+                        jacobian[rows, columns] -= network.contracted(
+                            parameters[columns], x, weights
+                        )
+            for column, slope in frozen.items():
+                for defect, adjoint in zip(slope.defect, adjoints, strict=True):
+                    jacobian[rows, column] += defect.flatten() @ adjoint.flatten(0, 2)
+        jacobian = summed(discrete.comm, jacobian)
+        for column, slope in frozen.items():
+            jacobian[:, column] += parameters.new_tensor(slope.misfit)
+        return Linearization(self.squared(residual), residual, jacobian)
+
+    def _linearizer(self, parameters: Tensor) -> Linearizer:
+        """Return the equations for some parameters, with their Dirichlet values and lifts."""
+        discrete = self.discrete
+        compiled = discrete.problem.compiled
+        constants = compiled.unknowns.values(parameters)
+        if compiled.unknowns.in_conditions:
+            boundary = compiled.boundary.with_trials(constants)
+            tried = replace(compiled, boundary=boundary, data=nodal_data(boundary, compiled.space))
+            survey = discrete.problem.survey.with_values_of(tried)
+            discrete = discrete.with_data(dirichlet_data(tried, survey, discrete.space))
+        return linearizer_on(discrete, self.settings, constants)
+
+    def _linearized(self, parameters: Tensor) -> tuple[Solved, Operator]:
+        """Return the solution for some parameters, and the exact operator K there."""
+        solved = self.solved(parameters)
+        self.start = solved.function()
+        if self.discrete.problem.compiled.linear:
+            return solved, solved.operator
+        # The last tangent of Newton's method may have been averaged or stiffened.
+        linearizer = self._linearizer(parameters)
+        residual = linearizer.residual(linearizer.states_of(solved.coefficients))
+        return solved, linearizer.discrete.operator(
+            linearizer.equations(residual)[0], self.settings
+        )
+
+    def _frozen_slope(self, solved: Solved, parameters: Tensor, column: int) -> _Frozen:
+        """Return the derivatives by one constant's parameter, with the free coefficients held."""
+        shift = torch.zeros_like(parameters)
+        shift[column] = step = DIFFERENCE * max(abs(float(parameters[column])), 1)
+        ahead, behind = (self._frozen(solved, parameters + sign * shift) for sign in (1, -1))
+        defect, coefficients = (
+            [(first - second) / (2 * step) for first, second in zip(*pair, strict=True)]
+            for pair in ((ahead.defect, behind.defect), (ahead.coefficients, behind.coefficients))
+        )
+        return _Frozen(defect, coefficients, (ahead.misfit - behind.misfit) / (2 * step))
+
+    def _frozen(self, solved: Solved, parameters: Tensor) -> _Frozen:
+        linearizer = self._linearizer(parameters)
+        discrete = linearizer.discrete
+        change = discrete.data.fixed * (discrete.data.coarse - solved.discrete.data.coarse)
+        coefficients = [own.clone() for own in solved.coefficients]
+        for block, own in zip(discrete.blocks, coefficients, strict=True):
+            held = on_leaves(change, block.numbers, block.basis.dim)
+            own[:, : held.shape[1]] += to_tensor(held, own.device)
+        is_linear = discrete.problem.compiled.linear
+        states = [None] * len(coefficients) if is_linear else linearizer.states_of(coefficients)
+        equations = linearizer.equations(linearizer.residual(states))[0]
+        defect = []
+        for block, each, own in zip(discrete.blocks, equations, coefficients, strict=True):
+            unknown = own.clone()
+            unknown[:, 0] -= to_tensor(discrete.offset, own.device)
+            defect.append(each.load - block.tested(applied(each.tangent, block.jets(unknown))))
+        function = replace(solved, lift=linearizer.lift).function(coefficients)
+        return _Frozen(defect, coefficients, self.misfit(function))
+
+    def _flux_slopes(self, block: Block, parameters: Tensor) -> list[dict[int, Tensor]]:
+        """Return, for each network, the derivatives of the flux by the streams of its jet."""
+        compiled = self.discrete.problem.compiled
+        batch = block.sample.batch
+        assert self.start is not None
+        jets = self.start.local_jets(block.leaves, batch.local, element=batch.element)
+        state = block.sample.to_physical(jets).mT
+        constants = _evaluated(compiled.residual, compiled.unknowns.values(parameters), batch)
+        slopes = []
+        for network, columns in compiled.unknowns.network_columns:
+            found = {}
+            for key, dual in network.directions(compiled.residual, parameters[columns], batch):
+                with forward_ad.dual_level():
+                    reader = Reader(batch, state, {**constants, network.terminal: dual()})
+                    flux = co.flux_of(compiled.residual, reader, compiled.components)
+                    slope = forward_ad.unpack_dual(flux).tangent
+                if slope is not None:
+                    found[key] = compiled.sign * slope.mT[:, : block.streams]
+            slopes.append(found)
+        return slopes
+
+
+def _stacked(columns: list[list[Tensor]]) -> list[Tensor]:
+    """Join several lists of tensors, block by block, along a new last axis."""
+    return [torch.stack(own, dim=-1) for own in zip(*columns, strict=True)]
+
+
+def _evaluated(integrals: list[Integral], constants: Constants, batch: CellBatch) -> Constants:
+    """With all networks' jets at hand: a module's gradient is a dual too, and duals do not nest."""
+    terminals = {entry.terminal for each in integrals for entry in each.kernel.inputs}
+    found = dict(constants)
+    for terminal in terminals:
+        if isinstance(terminal, Evaluated):
+            jets = constants.get(terminal, terminal.jets)(batch)
+            found[terminal] = lambda _, jets=jets: jets
+    return found
+
+
+def _weights(block: Block, slope: Tensor, adjoints: Tensor) -> Tensor:
+    """A flux times each adjoint's jet and the quadrature weight, (leaves, points, rows)."""
+    local = block.sample.to_local(slope) * block.element.weights
+    leaves, functions, components, _ = adjoints.shape
+    table = block.element.jets[: block.streams]
+    tested = torch.einsum("csmq,sqn->cqnm", local, table).reshape(
+        leaves, -1, functions * components
+    )
+    return tested @ adjoints.flatten(1, 2)

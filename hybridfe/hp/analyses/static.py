@@ -1,0 +1,138 @@
+"""A boundary value problem, linear or not, on one space.
+
+The equations are solved in the coarse space, and their last linearization in the rich one. The
+estimator compares the two solutions.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybridfe.hp.adaptation.analysis import Analysis
+from hybridfe.hp.adaptation.cost import Pricing
+from hybridfe.hp.adaptation.iterate import Iterate, Status, too_singular, without_estimate
+from hybridfe.hp.adaptation.tasks import ITERATION_MARGIN, Task
+from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.analyses.first_spaces import inherited_space, own_space
+from hybridfe.hp.discrete import continuation
+from hybridfe.hp.discrete.discretization import Discretization, offset_of
+from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
+from hybridfe.hp.discrete.operator import SolverSettings
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.estimators.estimate import Estimate
+from hybridfe.hp.linalg.iterative import Tuning
+from hybridfe.hp.spaces.space import HpSpace
+
+# Newton's method stops this far below the tolerance.
+NEWTON_MARGIN = 0.03
+# From the user's guess, it takes as long as about so many of the solves that the costs assume.
+SOLVES_FROM_A_GUESS = 20
+# The iterative solver reaches at least this accuracy, whatever a step aims at.
+ROUGHEST = 1e-3
+# If that leaves this share of the residual, it goes on by this factor, so many times at most.
+ALGEBRAIC_SHARE = 0.6
+POLISH = 1e-3
+MOST_POLISHES = 4
+# What the iteration leaves sits in thin leaves, where it spoils the gradient at little cost in
+# energy. So the last solve of a smooth problem goes on by this factor.
+LAST_POLISH = 0.03
+
+
+@dataclass(frozen=True)
+class Static(Analysis):
+    """The static analysis solves a `Problem` or a `NonlinearProblem` that has no unknown data."""
+
+    @property
+    def pricing(self) -> Pricing:
+        return Pricing(first_steps=0 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS)
+
+    def first_space(self, degree: int) -> HpSpace:
+        return inherited_space(self.problem, own_space(self.problem, degree))
+
+    def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        return self.solve_with(settings_for(task, previous, watch), task, previous, watch)[0]
+
+    def solve_with(
+        self, settings: SolverSettings, task: Task, previous: Iterate | None, watch: Watch[Iterate]
+    ) -> tuple[Iterate, Solved]:
+        """Return the iterate of a task, and the equations that were solved for it."""
+        discrete = discretize(self.problem, task, previous)
+
+        def offer(unfinished: Solved) -> None:
+            if previous is None:
+                watch.offer(without_estimate(discrete, unfinished.function(), np.zeros(0)))
+
+        solved = continuation.solve(
+            linearizer_on(discrete, settings),
+            start=previous.function if previous else None,
+            accuracy=accuracy_for(task, self.tol),
+            last_resort=task.last_resort,
+            observe=offer,
+        )
+        estimate = self.estimator(solved, solved.operator.rich_solution())
+        if settings.tuning is not None:
+            solved, estimate = self._polished(settings, solved, estimate)
+        return iterate_of(solved, estimate, np.zeros(0)), solved
+
+    def _polished(
+        self, settings: SolverSettings, solved: Solved, estimate: Estimate
+    ) -> tuple[Solved, Estimate]:
+        """Iterate on if the space is far better than was hoped, and return the new estimate too.
+
+        The error of the iteration would otherwise be taken for that of the space.
+        """
+        for _ in range(MOST_POLISHES):
+            unfinished = max(solved.solver.algebraic * estimate.total, solved.unconverged)
+            finished = estimate.total <= self.tol or unfinished < ALGEBRAIC_SHARE * estimate.total
+            if finished or not solved.solver.settled:
+                break
+            accuracy = max(POLISH * estimate.total, NEWTON_MARGIN * self.tol)
+            solved = _iterated_on(settings, solved, POLISH, accuracy)
+            estimate = self.estimator(solved, solved.operator.rich_solution())
+        is_last = estimate.total <= self.tol and solved.solver.settled
+        if is_last and self.problem.survey.is_smooth:
+            further = _iterated_on(settings, solved, LAST_POLISH, LAST_POLISH * estimate.total)
+            solved = further if further.solver.settled else solved
+        return solved, estimate
+
+
+def _iterated_on(
+    settings: SolverSettings, solved: Solved, factor: float, accuracy: float
+) -> Solved:
+    """Cut the error by a factor if the problem is linear, and else iterate to an accuracy."""
+    if solved.discrete.problem.compiled.linear:
+        return replace(solved, coefficients=solved.operator.solution(factor))
+    return continuation.solve(linearizer_on(solved.discrete, settings), solved.function(), accuracy)
+
+
+def discretize(problem: HpProblem, task: Task, previous: Iterate | None) -> Discretization:
+    """Return the problem on a task's space, with the offset of the solution before."""
+    return Discretization(problem, task.space, offset_of(previous.function) if previous else None)
+
+
+def settings_for(task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> SolverSettings:
+    """Return the settings of the solver that the cost model has chosen for a task."""
+    norm = 0.0 if previous is None else previous.estimate.least_norm
+    tuning = None if task.cost.low is None else Tuning(task.cost.low, task.patient, norm)
+    return SolverSettings(tuning, watch.check, may_be_singular=previous is None)
+
+
+def accuracy_for(task: Task, tol: float) -> float:
+    """Return the relative error that the solution of a task's equations may have."""
+    if task.cost.low is None:
+        return NEWTON_MARGIN * tol
+    return min(ITERATION_MARGIN * task.goal, ROUGHEST)  # for an iteration, digits are dear
+
+
+def iterate_of(solved: Solved, estimate: Estimate, parameters: np.ndarray) -> Iterate:
+    """Return the iterate of solved equations and their estimate. Collective."""
+    return Iterate(
+        function=solved.function(),
+        estimate=estimate,
+        parameters=parameters,
+        unknowns=solved.discrete.unknowns,
+        status=Status.COMPLETE if solved.solver.settled else Status.ITERATION_FAILED,
+        singularity=too_singular(solved.discrete.space, estimate),
+        solves=solved.solves,
+        iterations=solved.solver.iterations,
+    )

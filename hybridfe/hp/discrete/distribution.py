@@ -1,0 +1,87 @@
+"""Handing the equations of the blocks to the ranks that solve them, and taking solutions back."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.hp.discrete.blocks import Block, BlockEquations
+from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.linalg.balance import Balance, Work, even_targets
+from hybridfe.hp.linalg.system import Functions, System
+from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
+from hybridfe.hp.spaces.space import HpSpace
+from hybridfe.runtime.parallel import anywhere, to_tensor
+
+
+class Distribution:
+    """A distribution says which rank solves for which leaves. Its methods are collective.
+
+    Args:
+        offset: The equations are for the solution less this constant in each component.
+        matrix_free: Whether the solver applies the leaves' matrices without assembling them.
+    """
+
+    def __init__(
+        self,
+        problem: HpProblem,
+        space: HpSpace,
+        blocks: list[Block],
+        functions: Functions,
+        offset: np.ndarray,
+        matrix_free: bool,
+    ) -> None:
+        self._compiled = compiled = problem.compiled
+        self._space = space
+        self._blocks = blocks
+        self._offset = offset
+        self._matrix_free = matrix_free
+        comm = compiled.comm
+        targets = None
+        if comm.size > 1:
+            targets = even_targets(comm, [self._work(block) for block in blocks])
+        numbers = [block.numbers for block in blocks]
+        if targets is None and space.mesh.is_periodic:  # the move also joins periodic images
+            targets = [np.full(len(own), comm.rank) for own in numbers]
+        self._balance = Balance(functions, space.shared, numbers, targets, compiled.device)
+
+    def _work(self, block: Block) -> Work:
+        direct = not self._matrix_free
+        return Work(
+            cells=self._space.mesh.parents[block.leaves],
+            basis=self._space.batch_names[block.leaves[0]],
+            leaf=leaf_seconds(block.basis, self._compiled.components, block.varies, direct),
+            tables=0.0 if direct else batch_seconds(block.basis, direct),
+        )
+
+    def system(self, equations: list[BlockEquations]) -> System:
+        """Return the part of the equations that this rank is to solve."""
+        compiled = self._compiled
+        pairs = zip(equations, self._blocks, strict=True)
+        batches = [each.on(block, self._matrix_free) for each, block in pairs]
+        negative = ((each.tangent[:, 0, 0].diagonal(0, 1, 2) < 0).any() for each in equations)
+        return System(
+            dim=self._space.mesh.dim,
+            functions=self._balance.functions,
+            shared=self._balance.shared,
+            batches=self._balance.spread(batches),
+            symmetric=not anywhere(compiled.comm, not all(e.is_symmetric for e in equations)),
+            options=compiled.problem.petsc_options,
+            device=compiled.device,
+            may_resonate=compiled.linear and anywhere(compiled.comm, any(map(bool, negative))),
+        )
+
+    def send(self, loads: list[Tensor]) -> list[Tensor]:
+        """Return the loads of the solver's batches, given those of the blocks."""
+        return self._balance.send(loads)
+
+    def collect(self, coefficients: list[Tensor]) -> list[Tensor]:
+        """Return the coefficients on the blocks, given those on the solver's batches."""
+        return self._balance.collect(coefficients)
+
+    def collect_solution(self, coefficients: list[Tensor]) -> list[Tensor]:
+        """Collect a solution of the problem's own equations, and add the offset back."""
+        collected = self.collect(coefficients)
+        if not self._offset.any():
+            return collected
+        offset = to_tensor(self._offset, self._compiled.device)
+        return [torch.cat([own[:, :1] + offset, own[:, 1:]], dim=1) for own in collected]

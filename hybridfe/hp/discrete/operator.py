@@ -1,0 +1,110 @@
+"""The matrix of a bilinear form on one space, factorized or preconditioned once for all loads.
+
+Loads and solutions are lists with one tensor for each block, of the shape
+(leaves, functions, components), with one more axis where there are several.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from hybridfe.hp.discrete.blocks import BlockEquations
+from hybridfe.hp.discrete.distribution import Distribution
+from hybridfe.hp.linalg.direct import DirectSolver, direct_solver
+from hybridfe.hp.linalg.iterative import Tuning, iterative_solver
+from hybridfe.hp.linalg.system import Solver, same_matrices
+
+# For further loads, an iteration cuts its residual by this factor unless it is told another.
+REDUCTION = 1e-9
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """The settings say how an operator is inverted.
+
+    Attributes:
+        tuning: That of the iterative solver. Without it, the direct solver is used.
+        check_cancelled: Is called before each phase, and may raise to end the work.
+        may_be_singular: Whether the matrix must be checked, since no space has been solved on yet.
+        reusable: Whether the direct solver keeps its factors, as `Operator.solve` needs.
+        earlier: The direct solver of another solve, which serves if its matrices are the same.
+    """
+
+    tuning: Tuning | None = None
+    check_cancelled: Callable[[], None] = lambda: None
+    may_be_singular: bool = False
+    reusable: bool = False
+    earlier: DirectSolver | None = None
+
+    @property
+    def is_matrix_free(self) -> bool:
+        return self.tuning is not None and not self.tuning.exact
+
+
+class Operator:
+    """An operator holds linear equations and the solver for them. Its methods are collective.
+
+    Args:
+        start: An earlier operator on the same space. An iteration goes on from its solution.
+        is_alike: Whether its matrix is so near to this one that its preconditioner serves too.
+    """
+
+    def __init__(
+        self,
+        distribution: Distribution,
+        equations: list[BlockEquations],
+        settings: SolverSettings,
+        start: "Operator | None" = None,
+        is_alike: bool = False,
+    ) -> None:
+        self.distribution = distribution
+        self.equations = equations
+        self._settings = settings
+        self._transposed: Operator | None = None
+        check = settings.check_cancelled
+        check()
+        self.system = system = distribution.system(equations)
+        self.solver: Solver
+        if settings.tuning is not None:
+            last = start.solver if start else None
+            self.solver = iterative_solver(system, settings.tuning, check, last, is_alike)
+        elif settings.earlier is not None and same_matrices(settings.earlier.system, system):
+            self.solver = settings.earlier.reloaded(system, check)
+        else:
+            self.solver = direct_solver(system, check, settings.reusable)
+        if settings.may_be_singular:
+            self.solver.require_conditioned()
+
+    def solution(self, reduction: float) -> list[Tensor]:
+        """Solve for the equations' own load and Dirichlet values, in the coarse space.
+
+        An iteration stops once it has cut its error by `reduction`. A further call resumes it.
+        """
+        return self.distribution.collect_solution(self.solver.coarse(reduction))
+
+    def rich_solution(self) -> list[Tensor]:
+        """Solve the same equations in the rich space, once. This is the dearest part of a step."""
+        return self.distribution.collect_solution(self.solver.rich())
+
+    def solve(
+        self, loads: list[Tensor], adjoint: bool = False, reduction: float = REDUCTION
+    ) -> list[Tensor]:
+        """Solve for any number of loads in the coarse space, with Dirichlet values of zero.
+
+        Args:
+            adjoint: Whether to solve with the transposed matrix.
+        """
+        operator = self._transpose() if adjoint and not self.system.symmetric else self
+        solved = operator.solver.apply(self.distribution.send(loads), reduction)
+        return self.distribution.collect(solved)
+
+    def _transpose(self) -> "Operator":
+        if self._transposed is None:
+            swapped = [
+                replace(each, tangent=each.tangent.permute(0, 2, 1, 4, 3, 5))
+                for each in self.equations
+            ]
+            settings = replace(self._settings, may_be_singular=False, earlier=None)
+            self._transposed = Operator(self.distribution, swapped, settings)
+        return self._transposed

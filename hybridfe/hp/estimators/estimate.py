@@ -1,0 +1,60 @@
+"""What an estimator gives: the relative error of a solution, and each leaf's share in it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.mesh.subdivision import Subdivision
+
+# The slowest decay for each degree that a spectrum is taken at. It doubles the leaf's error.
+SLOWEST_DECAY = 0.93
+# The relative error that rounding leaves in the best of cases.
+ROUNDING = 1e-14
+# A solution that varies by less than this share of its level is a constant.
+FLAT = 1e-12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Arrays over this rank's leaves, and numbers that are alike on all ranks.
+
+    Attributes:
+        shares: The squared relative errors. Those of all ranks add up to the square of `total`.
+        decays: The factor by which one more degree would cut each leaf's error.
+        probes: The part of each leaf's error that only the probe can hold.
+        energies: Each leaf's share of the solution, measured as its error is.
+        floor: The part of `total` that is rounding, or the cells' `misfit` from the true shape.
+        norm: The energy norm of the solution less its mean.
+        least_norm: The same without reaction and Robin terms, and with the least conductivity.
+    """
+
+    shares: np.ndarray
+    decays: np.ndarray
+    probes: np.ndarray
+    energies: np.ndarray
+    floor: float
+    norm: float
+    total: float
+    least_norm: float = 0.0
+    misfit: float = 0.0
+
+
+def unknown_error(mesh: Subdivision) -> Estimate:
+    """Return the estimate of a solution that was not checked: an error of 100%, spread evenly."""
+    even = np.full(len(mesh), 1 / mesh.total)
+    decays = np.full(len(mesh), SLOWEST_DECAY)
+    return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
+
+
+class Estimator(Protocol):
+    """An estimator compares the solution in the coarse space with one in the rich space."""
+
+    def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
+        """Return the estimate, given the coefficients of the rich solution on each block.
+
+        Args:
+            energy: The squared norm that the error is relative to, if it is not the solution's.
+        """

@@ -1,0 +1,103 @@
+"""What the coefficients and the data of a problem tell of its smoothness, apart from its shape."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms import coefficients as co
+from hybridfe.forms.evaluate import Reader
+from hybridfe.forms.kernel import UNKNOWN, Kernel
+from hybridfe.mesh.rules import facet_vertices, sample_rule
+from hybridfe.runtime.parallel import anywhere, to_numpy
+from hybridfe.singular.first import centres_of
+
+# A principal part that changes by less than this share with the gradient does not depend on it.
+UNCHANGED = 1e-12
+# With c h / k above this, a Robin term c u v turns from Dirichlet to Neumann at so small a radius
+# that powers of r cannot follow, and its rounding swamps them.
+LARGEST_BIOT = 30.0
+# A conductivity vanishes at a vertex if, this share of a cell inside, it is below that share of
+# its size at another.
+BESIDE_VERTEX = 1e-6
+VANISHING = 1e-4
+
+
+def penalties(compiled: CompiledProblem) -> np.ndarray:
+    """The (cell, facet) pairs on which a Robin term acts nearly as a Dirichlet condition."""
+    cells = compiled.cells
+    biots = np.zeros(cells.facets.shape)
+    if any(integral.on_facets for integral in compiled.jacobian):
+        middles = facet_vertices(cells.type).mean(axis=1, keepdims=True)
+        for batch in cells.batches_on(
+            compiled.facets_with_terms(), lambda facet: sample_rule(middles[facet], facet)
+        ):
+            for values in co.tangent_of(compiled.jacobian, compiled.reader(batch)).values():
+                biots[batch.cells, batch.rule.facet] += np.abs(to_numpy(values)).ravel()
+    return biots * (cells.sizes / compiled.conductivity)[:, None] > LARGEST_BIOT
+
+
+def degenerate(compiled: CompiledProblem) -> np.ndarray:
+    """The (cell, vertex) pairs on the boundary of a plane mesh where the conductivity vanishes."""
+    cells = compiled.cells
+    vanishes = np.zeros(cells.vertices.shape, dtype=bool)
+    outer = np.zeros(cells.vertex_halo.size, dtype=bool)
+    outer[cells.vertices[cells.exterior @ cells.facet_incidence]] = True
+    outer = cells.vertex_halo.maximum(outer)
+    beside = sample_rule(cells.corners + BESIDE_VERTEX * (cells.reference_centre - cells.corners))
+    chosen = np.flatnonzero(outer[cells.vertices].any(axis=1) & (cells.dim == 2))
+    for batch in cells.batches(chosen, beside):
+        tangent = co.tangent_of(compiled.jacobian, compiled.reader(batch))
+        sizes = to_numpy(co.stiffness_scale(tangent, batch, compiled.components).abs())
+        vanishes[batch.cells] = sizes < VANISHING * sizes.max(axis=1, keepdims=True)
+    return vanishes & outer[cells.vertices]
+
+
+def depends_on_gradient(compiled: CompiledProblem) -> bool:
+    """Whether the principal part changes when the first guess is tilted. Collective."""
+    depends = False
+    for batch in () if compiled.linear else centres_of(compiled):
+        state = compiled.space.jets(compiled.guess, batch)
+        tilted = state.clone()
+        tilted[:, 1:] += 1 + state[:, 1:].abs()
+        tangents = (co.tangent_of(compiled.jacobian, Reader(batch, s)) for s in (state, tilted))
+        first, second = (
+            to_numpy(co.principal_part(t, batch, compiled.components)) for t in tangents
+        )
+        depends |= not np.allclose(first, second, rtol=UNCHANGED, atol=0, equal_nan=True)
+    return anywhere(compiled.comm, depends)
+
+
+def has_plain_data(compiled: CompiledProblem) -> bool:
+    """Tell whether a problem is linear, and all its data are constant in each cell. Collective."""
+    conditions = compiled.boundary.conditions
+    kernels = [each.kernel for each in compiled.residual]
+    kernels += [each.kernel for each in conditions if each.kernel]
+    terminals = [entry.terminal for kernel in kernels for entry in kernel.inputs]
+    varying = any(
+        isinstance(terminal, ufl.SpatialCoordinate)
+        or (isinstance(terminal, ufl.Coefficient) and terminal.ufl_element().embedded_superdegree)
+        for terminal in terminals
+    )
+    special = any(callable(c.value) or (c.pins is not None and c.pins.any()) for c in conditions)
+    return compiled.linear and not anywhere(compiled.comm, varying or special)
+
+
+def kinked_data(compiled: CompiledProblem) -> np.ndarray:
+    """The (cell, vertex) pairs that touch data which are only piecewise polynomials."""
+
+    def is_kinked(kernel: Kernel) -> bool:
+        terminals = (entry.terminal for entry in kernel.inputs if entry.terminal is not UNKNOWN)
+        return any(
+            isinstance(terminal, fem.Function) and terminal.ufl_element().embedded_superdegree > 0
+            for terminal in terminals
+        )
+
+    cells = compiled.cells
+    parts = [(each.where != 0, each.kernel) for each in compiled.residual]
+    parts += [(each.sides, each.kernel) for each in compiled.boundary.conditions if each.kernel]
+    touched = np.zeros(cells.vertices.shape, dtype=bool)
+    for where, kernel in parts:
+        if is_kinked(kernel):
+            touched |= where[:, None] if where.ndim == 1 else where @ cells.facet_incidence
+    return touched

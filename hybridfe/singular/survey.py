@@ -1,0 +1,196 @@
+"""The vertices and edges at which the solution may be singular, read from the mesh and the form.
+
+*Walls* are the boundary, the interfaces between materials, and lines with loads or conditions. A
+vertex in the plane, or an edge in space, is a *candidate* unless it lies off the walls, or on one
+straight wall of one kind. In space, the candidates among the vertices are the corners.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.mesh.geometry import Geometry
+from hybridfe.runtime.parallel import anywhere
+from hybridfe.singular import hinges
+from hybridfe.singular.coefficients import (
+    degenerate,
+    depends_on_gradient,
+    has_plain_data,
+    kinked_data,
+    penalties,
+)
+from hybridfe.singular.fans import fans_at
+from hybridfe.singular.first import among, first_geometry
+from hybridfe.singular.lowest import BARELY_BOUNDED, NEAR_ONE, SMOOTH, lowest_exponents
+from hybridfe.singular.regions import connected_regions, wall_labels
+from hybridfe.singular.stand_in import Flaws, flaws_of
+from hybridfe.singular.vertex_data import VertexData, vertex_data
+
+# Where the kinks of a piecewise polynomial coefficient meet, or where the curvature of a wall
+# jumps, the solution holds r² log r.
+KINK_EXPONENT = 2.0
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A survey holds the first subdivision, with a vertex at each point load, and its rough places.
+
+    Attributes:
+        exponents: The lowest λ at each vertex; `SMOOTH` unless it is a candidate.
+        candidates: Where the walls, or data in a finite element space, allow a singularity.
+        ridges: In 3D, the lowest λ along each edge of each of the user's cells.
+        creases: Which of those edges belong to the part, unlike the slight bends of its mesh.
+        data: The point loads and the Dirichlet data at the vertices.
+        regions: For this rank's cells, the numbers of the parts into which the walls cut them.
+        takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
+            Small powers of r then have no finite energy.
+        plain: Whether the problem is linear with piecewise constant data. It is then singular at
+            candidates alone.
+        flaws: Those of the mesh as a picture of the part.
+        powerless: The vertices of facets with a very large Robin term; and those at which the
+            conductivity vanishes, as on an axis, so that the energy does not bound small powers.
+    """
+
+    geometry: Geometry
+    exponents: np.ndarray
+    candidates: np.ndarray
+    ridges: np.ndarray
+    creases: np.ndarray
+    data: VertexData
+    regions: np.ndarray
+    takes_powers: bool
+    powerless: np.ndarray
+    plain: bool
+    flaws: Flaws
+
+    @cached_property
+    def finite_energy(self) -> bool:
+        """Collective."""
+        mesh = self.geometry.mesh
+        return mesh.dim == 1 or not anywhere(
+            mesh.comm, self.data.clashes.any() or self.data.loads.any()
+        )
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether no place keeps the gradient from converging as the energy does. Collective."""
+        least = min(own.min(initial=SMOOTH) for own in (self.exponents, self.ridges))
+        return not anywhere(self.geometry.mesh.comm, least < KINK_EXPONENT - NEAR_ONE)
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether sigmoids take the place of powers, as they may in 3D. Collective."""
+        mesh = self.geometry.mesh
+        return mesh.dim == 3 and anywhere(mesh.comm, self.powerless.any() or not self.takes_powers)
+
+    def with_values_of(self, compiled: CompiledProblem) -> "Survey":
+        """Return the survey of a problem that differs only in its Dirichlet values. Collective."""
+        return replace(self, data=vertex_data(compiled, self.data.corners, self.data.loads))
+
+    def graded(self, count: int) -> np.ndarray:
+        """Which of a subdivision's vertices get graded leaves in place of powers, below 3D."""
+        graded = np.pad(self.powerless, (0, count - len(self.powerless))) | (not self.takes_powers)
+        return graded & (self.geometry.mesh.dim < 3)
+
+    @property
+    def unbounded(self) -> np.ndarray:
+        """The numbers of the vertices round which a lift takes the infinite part of the energy."""
+        if self.geometry.mesh.dim == 1 or not self.takes_powers:
+            return np.zeros(0, dtype=np.int64)
+        return np.union1d(
+            np.flatnonzero(self.data.clashes), np.flatnonzero(self.data.loads.any(axis=1))
+        )
+
+
+class _Features(NamedTuple):
+    """The fields of `Survey` that tell where the solution may be singular."""
+
+    candidates: np.ndarray
+    exponents: np.ndarray
+    ridges: np.ndarray
+    creases: np.ndarray
+
+
+def survey_of(compiled: CompiledProblem) -> Survey:
+    """Find where a problem's solution may be singular. Collective."""
+    cells = compiled.cells
+    geometry, corners, loads = first_geometry(compiled)
+    mesh = geometry.mesh
+    labels = wall_labels(compiled, mesh)
+    walls, turns = hinges.true_turns(geometry, labels)
+    data = vertex_data(compiled, corners, loads)
+    if cells.dim == 3:
+        clashes = among(mesh, np.flatnonzero(data.clashes))
+        features = _solid_features(compiled, geometry, labels, turns, clashes)
+    else:
+        kinked = among(mesh, corners[kinked_data(compiled)])
+        rough = kinked
+        if cells.dim == 2 and not cells.affine:
+            rough = kinked | (hinges.curvature_jumps(geometry, walls) & (turns < hinges.SHARP))
+        features = _plane_features(compiled, geometry, labels, turns, rough)
+        # A kink in Dirichlet data gives r log r.
+        held = kinked & among(mesh, np.flatnonzero(data.fixed.any(axis=1)))
+        features.exponents[held] = features.exponents[held].clip(max=BARELY_BOUNDED)
+    penalized = penalties(compiled) @ cells.facet_incidence
+    return Survey(
+        geometry=geometry,
+        **features._asdict(),
+        data=data,
+        regions=connected_regions(cells, labels > 0).numbers,
+        takes_powers=not depends_on_gradient(compiled),
+        powerless=among(mesh, corners[penalized | degenerate(compiled)]),
+        plain=has_plain_data(compiled),
+        flaws=flaws_of(compiled, geometry, walls, turns),
+    )
+
+
+def _plane_features(
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    labels: np.ndarray,
+    turns: np.ndarray,
+    kinked: np.ndarray,
+) -> _Features:
+    """Find the candidates among the vertices, which those of `kinked` data are among."""
+    mesh = geometry.mesh
+    no_edges = np.zeros((compiled.cells.count, 0))
+    if mesh.dim == 1:
+        nowhere = np.zeros(len(mesh.x), dtype=bool)
+        return _Features(nowhere, np.full(len(mesh.x), SMOOTH), no_edges, no_edges)
+    exponents = _exponents(compiled, geometry, labels, turns)
+    exponents[kinked] = np.minimum(exponents[kinked], KINK_EXPONENT)
+    return _Features((turns > 0) | kinked, exponents, no_edges, no_edges)
+
+
+def _solid_features(
+    compiled: CompiledProblem,
+    geometry: Geometry,
+    labels: np.ndarray,
+    turns: np.ndarray,
+    clashes: np.ndarray,
+) -> _Features:
+    """Find the singular edges, and the corners. A corner gets the lowest exponent of its edges."""
+    mesh = geometry.mesh
+    exponents = _exponents(compiled, geometry, labels, turns)
+    sharp = turns > hinges.SHARP
+    jumps = sharp & clashes[mesh.ends].all(axis=1)
+    exponents[jumps] = exponents[jumps].clip(max=1)
+    corners = hinges.corners_of(geometry, sharp)
+    # Where a curved face meets a symmetry plane, the cells' slight bend is all that is singular.
+    creases = sharp & ((exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE))
+    # What is combined must be positive.
+    deficits = SMOOTH - exponents
+    at_corners = SMOOTH - corners * mesh.at_vertices_of_edges(deficits)
+    along = SMOOTH - geometry.on_parent_edges(deficits[mesh.edges])
+    return _Features(corners, at_corners, along, geometry.on_parent_edges(creases[mesh.edges]))
+
+
+def _exponents(
+    compiled: CompiledProblem, geometry: Geometry, labels: np.ndarray, turns: np.ndarray
+) -> np.ndarray:
+    """Return the lowest exponent at each hinge."""
+    fans = fans_at(compiled, geometry, turns > 0, labels, compiled.cells.regions)
+    return lowest_exponents(compiled, fans, turns, hinges.angle_noise(geometry))
