@@ -5,7 +5,7 @@ export HYBRIDFE_VENV := $(VENV)
 # scripts/setup writes this launcher: it runs a command in the environment, wherever that is.
 RUN := "$(VENV)/run"
 
-.PHONY: demo test lint setup
+.PHONY: demo test test-quick lint setup
 
 demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/reentrant_corner.py
@@ -16,6 +16,14 @@ ON_RANKS := tests/test_demos.py tests/test_parallel.py
 test: setup
 	OMP_NUM_THREADS=1 $(RUN) python -m pytest -q -n 2 $(ON_RANKS:%=--ignore %)
 	$(RUN) python -m pytest -q $(ON_RANKS)
+
+# The mathematics of both methods, the layout and the formats, on one rank and in about a minute.
+QUICK := test_layout.py test_solution.py forms/test_forms.py fe singular models/test_powers.py \
+	hp/test_spaces.py hp/test_solvers.py hp/test_adaptation.py hp/test_estimate.py hp/test_chains.py \
+	neural/projection neural/measurements/test_compensator.py io/test_solutions.py mesh/test_cells.py
+
+test-quick: setup
+	OMP_NUM_THREADS=1 $(RUN) python -m pytest -q -n 2 $(QUICK:%=tests/%)
 
 lint: setup
 	$(RUN) python -m ruff check .

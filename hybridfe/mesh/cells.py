@@ -22,10 +22,11 @@ from hybridfe.mesh import compat
 from hybridfe.mesh.rules import VALUE_ROUNDING, Rule, depth, sample_rule, snapped, tabulate
 from hybridfe.mesh.sharing import input_order
 from hybridfe.mesh.simplex import inverted
+from hybridfe.mesh.topology import Topology
 from hybridfe.models.base import Points
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import tiles
-from hybridfe.runtime.parallel import HOST, Halo, anywhere, bounds, gathered, to_tensor
+from hybridfe.runtime.parallel import HOST, anywhere, bounds, gathered, to_tensor
 
 # Bounds the memory of everything that is evaluated pointwise.
 BATCH_POINTS = 2**15
@@ -88,7 +89,7 @@ class CellBatch:
 
 
 @dataclass(eq=False)
-class Cells:
+class Cells(Topology):
     """The owned cells of a mesh. Made by `cells_of`. What concerns other ranks is collective.
 
     Attributes:
@@ -98,10 +99,8 @@ class Cells:
         extra_coordinates: Those in which a flat mesh does not vary. All work is done without them.
         affine: Whether every cell of every rank has a constant Jacobian.
         regions: For each cell, a number of the part of the domain that it lies in.
-        input_index: Each cell's row in the input of the mesh: a name that no partition changes.
     """
 
-    mesh: dmesh.Mesh
     device: torch.device
     element: Any
     nodes: np.ndarray
@@ -110,18 +109,12 @@ class Cells:
     extra_coordinates: np.ndarray
     affine: bool
     regions: np.ndarray
-    input_index: np.ndarray
 
     def __post_init__(self) -> None:
-        self.comm = self.mesh.comm
+        super().__post_init__()
         self._positions = self.mesh.geometry.x.copy()
-        self.type = self.mesh.basix_cell()
-        self.count, _, self.dim = self.nodes.shape
         self.gdim = self.mesh.geometry.dim
-        self.total = self.mesh.topology.index_map(self.dim).size_global
-        self.all = np.arange(self.count)
         self.diameter = float(np.linalg.norm(self.high - self.low))
-        self.corners = np.asarray(basix.geometry(self.type))
         self.axes = [self.corners.tolist().index(axis) for axis in np.eye(self.dim).tolist()]
         self.vertex_x = self.nodes[:, : len(self.corners)]
         self.reference_centre = self.corners.mean(axis=0)
@@ -172,44 +165,6 @@ class Cells:
         jacobians = self.map(self.all, np.asarray(self.element.points))[1]
         return np.concatenate([self.nodes, jacobians.reshape(*self.nodes.shape[:2], -1)], axis=2)
 
-    def _entities(self, dim: int) -> np.ndarray:
-        topology = self.mesh.topology
-        topology.create_connectivity(self.dim, dim)
-        each = len(basix.topology(self.type)[dim])
-        return topology.connectivity(self.dim, dim).array.reshape(-1, each)[: self.count]
-
-    @cached_property
-    def facets(self) -> np.ndarray:
-        """The local facet indices of each cell."""
-        return self._entities(self.dim - 1)
-
-    @cached_property
-    def vertices(self) -> np.ndarray:
-        """The local vertex indices of each cell."""
-        return self._entities(0)
-
-    @cached_property
-    def facet_incidence(self) -> np.ndarray:
-        """Which vertices of the reference cell each of its facets has, (facets, vertices)."""
-        vertices = np.arange(len(self.corners))
-        return np.array([np.isin(vertices, facet) for facet in basix.topology(self.type)[-2]])
-
-    @cached_property
-    def vertex_halo(self) -> Halo:
-        return Halo.of(self.comm, self.mesh.topology.index_map(0))
-
-    @cached_property
-    def facet_halo(self) -> Halo:
-        self.mesh.topology.create_entities(self.dim - 1)
-        return Halo.of(self.comm, self.mesh.topology.index_map(self.dim - 1))
-
-    @cached_property
-    def exterior(self) -> np.ndarray:
-        """Which (cell, facet) pairs lie on the boundary."""
-        self.mesh.topology.create_entities(self.dim - 1)
-        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        return self.sides(dmesh.exterior_facet_indices(self.mesh.topology))
-
     @cached_property
     def straight(self) -> np.ndarray:
         """Which cells are affine images of the reference cell, as most are in a curved mesh."""
@@ -230,29 +185,6 @@ class Cells:
         first, second = np.triu_indices(len(self.corners), 1)
         edges = self.vertex_x[:, first] - self.vertex_x[:, second]
         return np.sqrt(np.einsum("ced,ced->ce", edges, edges).max(axis=1))
-
-    def gather(self, values: np.ndarray) -> np.ndarray | None:
-        """All cells' values in input order, on rank 0; None on the others."""
-        parts = self.comm.gather((self.input_index, values))
-        if parts is None:
-            return None
-        index, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return values[np.argsort(index, kind="stable")]
-
-    def sides(self, facets: np.ndarray) -> np.ndarray:
-        """Which (cell, facet) pairs are among the facets that any rank names."""
-        marked = np.zeros(self.facet_halo.size, dtype=bool)
-        marked[facets] = True
-        return self.facet_halo.maximum(marked)[self.facets]
-
-    def differs_across(self, labels: np.ndarray) -> np.ndarray:
-        """Which (cell, facet) pairs have a neighbour with another label."""
-        extremes = []
-        for sign in (1, -1):
-            extreme = np.full(self.facet_halo.size, -np.inf)
-            np.maximum.at(extreme, self.facets, sign * labels[:, None].astype(float))
-            extremes.append(sign * self.facet_halo.maximum(extreme))
-        return (extremes[0] != extremes[1])[self.facets]
 
     def map(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Physical points and Jacobians for reference points, shared or one set for each cell."""

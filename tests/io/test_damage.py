@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from helpers import CPU, ROOT, WORLD, capped_memory, side, square, unfinished, unit_load
+from mpi4py import MPI
 from ufl import ds, dx
 
 import hybridfe as hf
@@ -41,7 +42,7 @@ def test_the_fingerprint_changes_with_each_part_and_with_no_partition():
         return fingerprint(compile_problem(problem_with(**changes), CPU))
 
     first = of()
-    assert same_problem(first, of(comm=hf.parallel.MPI.COMM_SELF))
+    assert same_problem(first, of(comm=MPI.COMM_SELF))
     changes = {"f": -1, "k": 1 + 1e-7, "h": 1.001, "g": 1e-9, "wall": 1, "point": 0.31}
     for name, value in (changes | {"seen": 0.11, "shift": 1e-6}).items():
         assert not same_problem(first, of(**{name: value})), name
