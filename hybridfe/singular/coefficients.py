@@ -14,17 +14,17 @@ from hybridfe.singular.first import centres_of
 
 # A principal part that changes by less than this share with the gradient does not depend on it.
 UNCHANGED = 1e-12
-# With c h / k above this, a Robin term c u v turns from Dirichlet to Neumann at so small a radius
-# that powers of r cannot follow, and its rounding swamps them.
+# The largest Biot number c h / k of a Robin term c u v that allows powers of r. Above it, the term
+# turns from Dirichlet to Neumann at a radius too small for them, and its rounding swamps them.
 LARGEST_BIOT = 30.0
-# A conductivity vanishes at a vertex if, this share of a cell inside, it is below that share of
-# its size at another.
+# The conductivity at a vertex is read this share of the way to the cell's centre.
 BESIDE_VERTEX = 1e-6
+# The conductivity vanishes at a vertex if it is below this share of its largest value in the cell.
 VANISHING = 1e-4
 
 
 def penalties(compiled: CompiledProblem) -> np.ndarray:
-    """The (cell, facet) pairs on which a Robin term acts nearly as a Dirichlet condition."""
+    """Tell on which (cell, facet) pairs a Robin term acts nearly as a Dirichlet condition."""
     cells = compiled.cells
     biots = np.zeros(cells.facets.shape)
     if any(integral.on_facets for integral in compiled.jacobian):
@@ -38,7 +38,7 @@ def penalties(compiled: CompiledProblem) -> np.ndarray:
 
 
 def degenerate(compiled: CompiledProblem) -> np.ndarray:
-    """The (cell, vertex) pairs on the boundary of a plane mesh where the conductivity vanishes."""
+    """Tell at which (cell, vertex) pairs on a plane mesh's boundary the conductivity vanishes."""
     cells = compiled.cells
     vanishes = np.zeros(cells.vertices.shape, dtype=bool)
     outer = np.zeros(cells.vertex_halo.size, dtype=bool)
@@ -54,7 +54,7 @@ def degenerate(compiled: CompiledProblem) -> np.ndarray:
 
 
 def depends_on_gradient(compiled: CompiledProblem) -> bool:
-    """Whether the principal part changes when the first guess is tilted. Collective."""
+    """Tell whether the principal part changes when the first guess is tilted. Collective."""
     depends = False
     for batch in () if compiled.linear else centres_of(compiled):
         state = compiled.space.jets(compiled.guess, batch)
@@ -84,7 +84,7 @@ def has_plain_data(compiled: CompiledProblem) -> bool:
 
 
 def kinked_data(compiled: CompiledProblem) -> np.ndarray:
-    """The (cell, vertex) pairs that touch data which are only piecewise polynomials."""
+    """Tell which (cell, vertex) pairs touch data that are only piecewise polynomials."""
 
     def is_kinked(kernel: Kernel) -> bool:
         terminals = (entry.terminal for entry in kernel.inputs if entry.terminal is not UNKNOWN)

@@ -1,8 +1,10 @@
-"""Whether the data at a hinge admit a constant gradient in each sector.
+"""Whether the data at a corner or an edge admit a constant gradient in each sector.
 
 An exponent of exactly 1 is a linear function, and no singularity: a symmetry plane that meets a
 free face at a right angle has one. But if no linear function meets the slopes of the Dirichlet
 data and the loads there, as where a pressure ends, the solution holds r log r.
+
+The words hinge, wedge, sector and fan are explained in `hinges.py` and `fans.py`.
 """
 
 from typing import NamedTuple
@@ -26,21 +28,21 @@ DISTANCES = np.array([1e-5, 2e-5, 0.4])
 SLOPE_ROUNDING = 1e-6
 # Data that miss by less than this share of their size are compatible.
 MISMATCH = 1e-3
-# A mode with an exponent of 1 + ε leaves a singular value below this many times ε.
+# A mode with an exponent of 1 + ε leaves a relative singular value below this factor times ε.
 NEAR_KERNEL = 3.0
-# A step across a curved edge is turned to a right angle in so many rounds. Each gains 30 times.
+# The rounds that turn a step across a curved edge to a right angle. Each gains a factor of 30.
 DRIFT_ROUNDS = 3
 # A Robin term is tried with this value of the unknown, where no Dirichlet condition gives one.
 TRIAL_VALUE = 0.7
 
 
 class _Data(NamedTuple):
-    """What is given on the two sides of each wedge or sector, (wedges, 2, components).
+    """The data on the two sides of each wedge or sector, each (wedges, 2, components).
 
     Attributes:
-        slopes: Those of the Dirichlet data, away from the hinge.
+        slopes: The slopes of the Dirichlet data, away from the hinge.
         loads: All of the outward flux but A ∇u · n: minus the traction, plus any thermal stress.
-        slope_sizes, load_sizes: How large these become on the leaf.
+        slope_sizes, load_sizes: How large the slopes and the loads become on the leaf.
     """
 
     slopes: np.ndarray
@@ -75,8 +77,8 @@ def compatible(
 def _equations(fans: Fans, data: _Data, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the equations for the gradients in fans of one size, and the size of their data.
 
-    Each side of a sector has one for each component. At the end of a fan it gives the slope or the
-    flux. Between two sectors, one side joins the slopes and the other the fluxes.
+    Each side of a sector has one equation for each component. At the end of a fan it prescribes the
+    slope or the flux. Between two sectors, one side matches the slopes and the other the fluxes.
     """
     sectors = fans.sectors
     count, size = rows.shape

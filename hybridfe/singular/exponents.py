@@ -12,24 +12,25 @@ import scipy.linalg
 
 from hybridfe.mesh.rules import gauss
 
-# Elements of this degree, on arcs of up to this angle, resolve exponents up to about this one.
+# Elements of `DEGREE` on arcs of up to `WIDEST_ARC` resolve the exponents up to about `LARGEST`.
 DEGREE = 18
 WIDEST_ARC = 1.7
 LARGEST = 12.0
-# This degree gives the exponents up to 3 to four digits or more, and 1 to ten.
+# The degree and the largest exponent of `rough_exponents`. That degree gives the exponents up to 3
+# to four digits or more, and the exponent 1 to ten.
 ROUGH_DEGREE = 7
 ROUGH_LARGEST = 7.0
 # A cusp is given this opening, so that its arc has a length.
 NARROWEST_ARC = 1e-3
-# Points beyond the degree, for the sines and cosines in the coefficients.
+# Quadrature points beyond the degree, for the sines and cosines in the coefficients.
 EXTRA_POINTS = 12
 # The eigenproblem is inverted about this shift, −1/π, which is no exponent of any usual corner.
 SHIFT = -0.31830988
-# Smaller exponents are those of constants. Double roots split by the root of the rounding, so
-# exponents within the second are the same.
+# An exponent below this bound is zero but for rounding, and belongs to a constant.
 SMALLEST = 1e-4
+# Exponents within this distance are the same: a double root splits by the root of the rounding.
 SAME_EXPONENT = 1e-6
-# Rounding to these digits lets equal corners share one computation.
+# The digits to which angles and materials are rounded, so that equal corners share one computation.
 KEY_DIGITS = 14
 
 type Ends = tuple[tuple[bool, ...], ...] | None
@@ -37,7 +38,7 @@ type Ends = tuple[tuple[bool, ...], ...] | None
 
 @cache
 def _basis(degree: int) -> tuple[np.ndarray, ...]:
-    """Points, weights, and the values and slopes of the basis there, from left to right."""
+    """Return Gauss points, weights, and the values and slopes of the nodal basis, left to right."""
     points, weights = gauss(degree + EXTRA_POINTS)
     element = basix.create_element(
         basix.ElementFamily.P, basix.CellType.interval, degree, basix.LagrangeVariant.gll_warped
@@ -47,7 +48,10 @@ def _basis(degree: int) -> tuple[np.ndarray, ...]:
 
 
 def isotropic_frame(tensor: np.ndarray) -> np.ndarray:
-    """The map to coordinates in which a scalar conductivity (1, dim, 1, dim) is isotropic."""
+    """Return the map to coordinates in which a conductivity (1, dim, 1, dim) is isotropic.
+
+    It is the identity for a vector problem, and for a conductivity that is not positive definite.
+    """
     if len(tensor) > 1:
         return np.eye(tensor.shape[1])
     values, vectors = np.linalg.eigh(tensor[0, :, 0] + tensor[0, :, 0].T)
@@ -57,6 +61,7 @@ def isotropic_frame(tensor: np.ndarray) -> np.ndarray:
 
 
 def _mapped_angles(frame: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return the polar angles of some rays after a linear map, without jumps of 2π."""
     x, y = frame @ np.array([np.cos(angles), np.sin(angles)])
     return angles + np.angle((x + 1j * y) * np.exp(-1j * angles))
 
@@ -104,6 +109,7 @@ def _roots(angles: np.ndarray, tensors: np.ndarray, ends: Ends, degree: int) -> 
 def _solve(
     openings: tuple[float, ...], data: bytes, shape: tuple[int, ...], ends: Ends, degree: int
 ) -> np.ndarray:
+    """Solve the quadratic eigenproblem of one corner. The tensors come as bytes, for the cache."""
     tensors = np.frombuffer(data).reshape(shape)
     components = shape[1]
     blocks = _arc_matrices(np.cumsum([0, *openings]), tensors, ends is None, degree)
@@ -122,7 +128,7 @@ def _solve(
 
 
 def _arc_matrices(angles: np.ndarray, tensors: np.ndarray, closed: bool, degree: int) -> np.ndarray:
-    """The form between the radial and the angular parts of two gradients, (2, 2, dofs, dofs)."""
+    """Assemble the form between the radial and angular parts of gradients, (2, 2, dofs, dofs)."""
     components = tensors.shape[1]
     arcs = []
     for start, end, tensor in zip(angles, angles[1:], tensors, strict=False):
@@ -148,7 +154,7 @@ def _arc_matrices(angles: np.ndarray, tensors: np.ndarray, closed: bool, degree:
 
 
 def _distinct(found: np.ndarray) -> tuple[complex, ...]:
-    """Rising, and real or whole where they nearly are."""
+    """Return the distinct exponents in rising order, made real or whole where they nearly are."""
     exponents: list[complex] = []
     for value in sorted(found, key=lambda z: z.real):
         value = complex(value.real, value.imag if value.imag > SAME_EXPONENT else 0)

@@ -1,8 +1,9 @@
 """The sectors round the vertices of a plane mesh, or round the edges of a solid one.
 
-Each leaf at a hinge is a *wedge*. The wedges that no wall parts make a *sector*. A *fan* is a run
-of sectors from one boundary or Dirichlet facet to the next, or else a full circle. All wedges of a
-hinge meet on one rank, its *home*. Both methods take their exponents from these fans.
+Such a vertex or edge is a *hinge*, and each leaf at a hinge is a *wedge*. The wedges that no *wall*
+(a boundary, an interface or a loaded facet) separates make a *sector*. A *fan* is a run of sectors
+from one boundary or Dirichlet facet to the next, or else a full circle. All wedges of a hinge meet
+on one rank, its *home*. Both methods take their exponents from these fans.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ from hybridfe.mesh.sharing import Route, labels_of
 from hybridfe.singular.exponents import Ends
 from hybridfe.singular.hinges import hinge_points, hinges_of, normalized, rays_at
 
-# Coefficients are read this far inside a leaf, where a switch that follows the mesh has flipped.
+# Coefficients are read this share of a leaf inside it, where a conditional that follows the mesh
+# has taken the leaf's own branch.
 INSET = 1e-7
 # Angles round an edge count from this direction. It is askew, so that no edge runs along it.
 ASKEW = np.sqrt([2.0, 3.0, 7.0]) - 1
@@ -43,16 +45,16 @@ class Wedges(NamedTuple):
 
 
 class Sectors(NamedTuple):
-    """Sectors or wedges. Arrays with a second axis of length 2 hold the first and the last side.
+    """A table of sectors or wedges. A second axis of length 2 holds the first and the last side.
 
     Attributes:
-        names: Those of the hinge's vertices, which no partition changes.
+        names: The global names of the hinge's vertices, which no partition changes.
         starts, openings: The polar angle of the first side, and the angle from it to the last.
         tensors: The principal part A[i, k, j, l], with k and l in the hinge's frame.
         labels: The kind of wall on each side; zero off the walls.
         outer: Whether a side lies on the boundary.
-        loaded: Whether the form has a term there.
-        fixed: The components that have a Dirichlet condition there.
+        loaded: Whether the form has a facet term on a side.
+        fixed: The components that have a Dirichlet condition on a side.
     """
 
     names: np.ndarray
@@ -68,20 +70,20 @@ class Sectors(NamedTuple):
 
     @property
     def closes(self) -> np.ndarray:
-        """Return which sides end a fan."""
+        """The mask of the sides that end a fan, being on the boundary or Dirichlet facets."""
         return np.asarray(self.outer | self.fixed.any(axis=2))
 
 
 @dataclass(frozen=True)
 class Fans:
-    """The fans whose home is this rank. Made by `fans_at`. Their exchanges are collective.
+    """The fans whose home is this rank, as `fans_at` finds them. Their exchanges are collective.
 
     Attributes:
-        sectors: Fan by fan, and counterclockwise in each.
-        bounds: The first sector of each fan, and last the number of all.
+        sectors: All sectors, fan by fan and counterclockwise in each fan.
+        bounds: The first sector of each fan, followed by the number of all sectors.
         wedges, route: This rank's own wedges, and the way from them to their homes.
         arrived_at: For each wedge that has arrived here, the number of its hinge among those here.
-        rims: The first and the last of those wedges in each sector.
+        rims: The first and the last wedge of each sector, among the wedges that have arrived.
     """
 
     sectors: Sectors
@@ -97,7 +99,7 @@ class Fans:
 
     @cached_property
     def hinges(self) -> np.ndarray:
-        """Number the hinge of each fan, among those here."""
+        """The number of each fan's hinge, among the hinges whose home is this rank."""
         return self.arrived_at[self.rims[self.bounds[:-1], 0]]
 
     def batches(self, chosen: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -146,7 +148,7 @@ def fans_at(
 
     Args:
         labels: The kind of wall of each (cell, facet) pair; zero off the walls.
-        regions: That of each cell. A sector lies in one region.
+        regions: The region of each cell. A sector lies in one region.
         inset: How far inside a leaf its material is read.
     """
     wedges, own = _wedges(compiled, geometry, chosen, labels, regions, inset)

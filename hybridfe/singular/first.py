@@ -57,7 +57,7 @@ def _stretches(compiled: CompiledProblem) -> np.ndarray:
 def _with_point_loads(
     compiled: CompiledProblem, mesh: Subdivision
 ) -> tuple[Subdivision, np.ndarray]:
-    """The subdivision with a vertex at each point load, and the load at each vertex."""
+    """Return the subdivision with a vertex at each point load, and the load at each vertex."""
     names = []
     if len(compiled.loads.points):
         held = locate(compiled.cells, compiled.loads.points)

@@ -1,7 +1,9 @@
-"""Where walls meet or bend: at vertices in the plane, and along edges in space.
+"""Where boundaries and interfaces meet or bend: at vertices in the plane, along edges in space.
 
-Those are the *hinges* of a mesh: the parts that have two dimensions fewer than its cells. All
-directions here are tangents of the curved cells. Chords would bend at each vertex of a circle.
+A *wall* is a facet on the boundary, on an interface, or under a load or a condition. A *hinge* is a
+part of the mesh with two dimensions fewer than its cells, where walls may meet. A *slot* is the
+local number of a vertex or an edge in a leaf. All directions here are tangents of the curved cells,
+because chords would bend at each vertex of a circle.
 """
 
 from typing import NamedTuple
@@ -15,8 +17,8 @@ from hybridfe.mesh.subdivision import Subdivision
 
 # A wall that turns by less than this angle is straight, but for the rounding of its vertices.
 STRAIGHT = 1e-10
-# The slope of a polynomial of degree p is up to 2 p² times its size. So cells of degree 10 that
-# miss a smooth shape meet at angles of up to this many times their misfit.
+# The largest angle between cells that miss a smooth shape, over their misfit (their relative
+# distance from it). A polynomial of degree p has slopes of up to 2 p² times its size, and p is 10.
 KINK_PER_MISFIT = 400.0
 # A turn of more than this angle is meant as an edge or a corner, and not as a faceted curve.
 SHARP = 2 * np.sin(np.radians(35) / 2)
@@ -29,7 +31,14 @@ CURVATURE_JUMP = 1e-3
 
 
 class Hinges(NamedTuple):
-    """The `numbers` of each leaf's hinges; and for each of those, its `own` and `other` slots."""
+    """The hinges of a subdivision.
+
+    Attributes:
+        numbers: The numbers of each leaf's hinges, (leaves, hinges of a leaf).
+        own: For each hinge of a leaf, the slots of the hinge's vertices.
+        other: For each hinge of a leaf, the slots of the two remaining vertices.
+        shared: The hinges that other ranks hold too.
+    """
 
     numbers: np.ndarray
     own: np.ndarray
@@ -38,7 +47,7 @@ class Hinges(NamedTuple):
 
 
 class WallSides(NamedTuple):
-    """One row for each facet of the walls at each of its hinges, on one rank only.
+    """A table with a row for each wall facet at each of its hinges, held by one rank only.
 
     Attributes:
         leaves, slots: A leaf that has the facet, and the hinge's place in that leaf.
@@ -53,6 +62,7 @@ class WallSides(NamedTuple):
 
 
 def hinges_of(mesh: Subdivision) -> Hinges:
+    """Return the hinges of a subdivision: its vertices in 2D, and its edges in 3D."""
     if mesh.dim == 2:
         return Hinges(mesh.vertices, np.arange(3)[:, None], facet_slots(2), mesh.shared_vertices)
     return Hinges(mesh.edges, mesh.pairs, mesh.pairs[::-1], mesh.shared_edges)
@@ -133,7 +143,7 @@ def wall_sides(mesh: Subdivision, wall_labels: np.ndarray) -> WallSides:
 def turns_of_walls(geometry: Geometry, walls: WallSides) -> np.ndarray:
     """Return 2 sin(θ / 2), which is about θ, where the walls turn by θ at a hinge. Collective.
 
-    It is infinite where they branch, or change their kind.
+    The result is infinite where walls branch, or change their kind.
     """
     shared = hinges_of(geometry.mesh).shared
     rays = rays_at(geometry, walls.leaves, walls.slots)[0]
@@ -187,7 +197,10 @@ def corners_of(geometry: Geometry, edges: np.ndarray) -> np.ndarray:
 
 
 def _turns(shared: Shared, items: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Return the length of the sum of the unit directions from each item; infinite for three."""
+    """Return the length of the sum of the unit directions that leave each vertex or edge.
+
+    The result is infinite where more than two directions meet.
+    """
     sums = np.zeros((shared.size, 1 + directions.shape[1]))
     np.add.at(sums, items, np.pad(directions, ((0, 0), (1, 0)), constant_values=1))
     sums = shared.combine(sums)

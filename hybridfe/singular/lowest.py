@@ -2,6 +2,7 @@
 
 These exponents only say where powers are needed and where they start, so a few digits are enough.
 Fans that agree to those digits share one eigenvalue problem: a faceted surface has thousands.
+The words hinge, wall and fan are explained in `hinges.py` and `fans.py`.
 """
 
 from itertools import chain
@@ -19,24 +20,25 @@ from hybridfe.singular.hinges import SHARP
 SMOOTH = 10.0
 # The exponent of a point at which two parts touch, and across which the solution would jump.
 PINCHED = 1e-8
-# An exponent this near to a whole number is that number; or within this many times the angle that
-# the cells are uncertain of.
+# An exponent counts as a whole number if it is within `WHOLE` of it, plus `EXPONENT_PER_ANGLE`
+# times the angle by which the cells alone may bend a wall.
 WHOLE = 1e-6
 EXPONENT_PER_ANGLE = 3.0
-# An exponent this near to 1 belongs to a function that is linear but for a slight bend.
+# An exponent within this distance of 1 belongs to a function that is linear but for a slight bend.
 NEAR_ONE = 0.02
 # The exponent of a place whose r log r is too slight to see, but which needs powers from r¹.
 BARELY_BOUNDED = 1.0001
-# A slight bend whose exponents all lie further above 1 than this has one that rounds to 1.
+# If a slight bend's lowest exponent exceeds 1 by more than this, another was rounded to 1.
 BEND_RANGE = 0.5
 # The error of the rough exponents above 1.
 ROUGH = 1e-3
-# Polynomials follow any power above this one quickly enough.
+# Polynomials approximate a power of r quickly enough if its exponent is above this bound.
 HARMLESS = 3.5
-# Loads on both sides of a right angle may give r² log r, but seldom much. It counts as this power.
+# The exponent given to a right angle with loads on both sides. Those may cause r² log r, but
+# seldom much of it.
 RARELY_SINGULAR = 3.0
-# Exponents are whole at multiples of 15°. So an opening is known by the nearest of those, and by
-# the logarithm of its distance from it, in steps of about 10%, down to the last angle.
+# Exponents are whole at multiples of 15°. So an opening is keyed by the nearest multiple, and by
+# the logarithm of its distance from that, in steps of about 10%, down to `SAME_ANGLE`.
 ANGLE_STEP = np.pi / 12
 LOG_STEP = 0.1
 SAME_ANGLE = 1e-8
@@ -110,7 +112,7 @@ def _spectra(fans: Fans) -> np.ndarray:
 
 
 def _keys(fans: Fans, rows: np.ndarray) -> np.ndarray:
-    """Return numbers that are equal for fans of one size that are alike but for their position."""
+    """Return a key for each fan of one size, equal for fans that differ only in their position."""
     sectors = fans.sectors
     first, last = rows[:, 0], rows[:, -1]
     tensors = sectors.tensors[rows][:, :, :, :2, :, :2]

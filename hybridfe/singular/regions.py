@@ -1,4 +1,7 @@
-"""The pieces of the domain on which the data, and so the solution, are smooth."""
+"""The pieces of the domain on which the data, and so the solution, are smooth.
+
+*Walls* separate these regions: the boundary, interfaces, and facets with loads or conditions.
+"""
 
 from collections.abc import Iterable
 from functools import partial
@@ -20,7 +23,7 @@ from hybridfe.runtime.parallel import anywhere, gathered, offset, to_numpy
 
 # Data are compared at a cell's centre, and this share of the way to each of its vertices.
 NEAR_VERTICES = 0.999
-# They are constant on the cell if they agree there to this share.
+# Data count as constant on a cell if their samples agree to this relative tolerance.
 EVEN = 1e-9
 # Knuth's multiplier: 2⁶⁴ over the golden ratio.
 HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
@@ -34,13 +37,17 @@ class Regions(NamedTuple):
 
 
 def mix(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Labels that differ where the old labels or the values do: a hash that fits in a float."""
+    """Hash values into labels, so that the results differ where the labels or the values do.
+
+    The results are small enough for a float to hold them exactly.
+    """
     bits = (np.asarray(values, dtype=np.float32) + np.float32(0)).view(np.uint32)
     mixed = (labels.astype(np.uint64) * np.uint64(31) + bits) * HASH_FACTOR
     return (mixed >> np.uint64(12)).astype(np.int64)
 
 
 def _inner_samples(cells: Cells, facet: int | None) -> Rule:
+    """Return sample points in a cell or on a facet: its centre, and one near each vertex."""
     corners = cells.corners if facet is None else facet_vertices(cells.type)[facet]
     centre = corners.mean(axis=0)
     return sample_rule(np.vstack([centre, centre + NEAR_VERTICES * (corners - centre)]), facet)
@@ -51,7 +58,7 @@ def signature(
 ) -> np.ndarray:
     """Refine labels of cells, or of sides, by the support, branches and cellwise data of kernels.
 
-    A switch that flips inside a cell does not follow the mesh, and is ignored.
+    A conditional that flips inside a cell does not follow the mesh, and is ignored.
     """
     for where, kernel in parts:
         labels = mix(labels, where)
@@ -77,7 +84,7 @@ def signature(
 
 
 def wall_labels(compiled: CompiledProblem, mesh: Subdivision) -> np.ndarray:
-    """For each (cell, facet) pair, a positive label of its kind of wall; zero off the walls."""
+    """Label each (cell, facet) pair by its kind of wall: positive on the walls, zero off them."""
     cells = compiled.cells
     volume = [(each.where, each.kernel) for each in compiled.residual if not each.on_facets]
     materials = signature(cells, volume, np.zeros(cells.count, dtype=np.int64))
@@ -97,7 +104,10 @@ def wall_labels(compiled: CompiledProblem, mesh: Subdivision) -> np.ndarray:
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
-    """Component numbers of `count` items, where items that touch the same key are joined."""
+    """Number the connected components of `count` items, joining items that share a key.
+
+    Item `first[k]` has the key `second[k]`.
+    """
     keys = count + np.unique(second, return_inverse=True)[1]
     size = int(keys.max(initial=count - 1)) + 1
     graph = coo_array((np.ones(len(first)), (first, keys)), shape=(size, size))

@@ -1,4 +1,4 @@
-"""What is wrong with a mesh as the picture of a part: it is a stand-in for a curve, or it folds.
+"""The flaws of a mesh as the picture of a part: it only stands in for a curve, or it folds.
 
 Where facets of degree g follow a smooth curve, they meet at slight angles θ. If each turns by α
 in all, its mean distance from the curve is about θ α / (12 g²) of the curve's radius. Integrals of
@@ -18,24 +18,29 @@ from hybridfe.singular import hinges
 from hybridfe.singular.first import first_geometry
 from hybridfe.singular.regions import wall_labels
 
-# Straight facets that turn by less may stand for a curve: gmsh draws a small circle as a heptagon.
-# Curved ones follow it far better. `turns_of_walls` gives a turn θ as 2 sin(θ / 2).
+# The largest turns at which straight and curved facets may stand for a curve. gmsh draws a small
+# circle as a heptagon, and curved facets follow it far better. A turn θ is given as 2 sin(θ / 2).
 SLIGHT_STRAIGHT = 2 * np.sin(np.radians(52) / 2)
 SLIGHT_CURVED = 2 * np.sin(np.radians(15) / 2)
-# A slighter turn between straight facets is the rounding of a mesh file in single precision.
+# A turn between straight facets below this angle is the rounding of a single-precision mesh file.
 LEAST_STRAIGHT = 1e-4
 # A turn by θ gives r^(1 ± θ/π), so gradients near it are off by about this many times θ.
 GRADIENT_PER_TURN = 3.0
 # A corner of a curved cell that is this near to a right angle was meant to be one.
 NEARLY_RIGHT = np.radians(6)
-# From this relative error on, a figure for it would say nothing.
+# From this relative error on, the message gives no figure, since a figure would say nothing.
 NO_DIGIT = 0.5
-# A smaller distance from the curve is lost in the rounding of a solve.
+# A relative distance from the curve below this bound is lost in the rounding of a solve.
 NEGLIGIBLE = 1e-13
 
 
 class Flaws(NamedTuple):
-    """Words for a mesh that only stands in for its part, and for one that cannot be trusted."""
+    """The messages about a mesh's flaws, each empty if it does not apply.
+
+    Attributes:
+        stand_in: A note that the mesh seems only to stand in for a curved part.
+        doubt: A reason why results on the mesh cannot be trusted.
+    """
 
     stand_in: str
     doubt: str
@@ -44,7 +49,7 @@ class Flaws(NamedTuple):
 def flaws_of(
     compiled: CompiledProblem, geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray
 ) -> Flaws:
-    """Judge a mesh by the `turns` of its walls at each hinge. Collective."""
+    """Judge a mesh by its folds, and by the `turns` of its boundary and interfaces. Collective."""
     cells = compiled.cells
     note = "" if cells.is_exact or cells.dim == 1 else _stand_in(geometry, walls, turns)
     return Flaws(note, "cells of the mesh fold over" if folds(cells) else "")
@@ -63,7 +68,7 @@ def flaws_for_model(compiled: CompiledProblem, tol: float) -> Flaws:
 
 
 def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) -> str:
-    """Return words for the walls that look like a curve's facets, if any do."""
+    """Return a note if the boundary or an interface looks like a curve's facets, else nothing."""
     mesh = geometry.mesh
     cells = geometry.cells
     degree = cells.element.degree

@@ -36,7 +36,7 @@ KINK_EXPONENT = 2.0
 
 @dataclass(frozen=True)
 class Survey:
-    """A survey holds the first subdivision, with a vertex at each point load, and its rough places.
+    """The first subdivision, with a vertex at each point load, and its singular places.
 
     Attributes:
         exponents: The lowest λ at each vertex; `SMOOTH` unless it is a candidate.
@@ -49,9 +49,10 @@ class Survey:
             Small powers of r then have no finite energy.
         plain: Whether the problem is linear with piecewise constant data. It is then singular at
             candidates alone.
-        flaws: Those of the mesh as a picture of the part.
-        powerless: The vertices of facets with a very large Robin term; and those at which the
-            conductivity vanishes, as on an axis, so that the energy does not bound small powers.
+        flaws: The flaws of the mesh as a picture of the part.
+        powerless: The vertices that take no powers of r: those of facets with a very large Robin
+            term, and those at which the conductivity vanishes, as on an axis, so that the energy
+            does not bound small powers.
     """
 
     geometry: Geometry
@@ -68,7 +69,10 @@ class Survey:
 
     @cached_property
     def finite_energy(self) -> bool:
-        """Collective."""
+        """Whether the solution's energy is finite. Collective.
+
+        Above 1D, a point load or a jump in the Dirichlet data makes it infinite.
+        """
         mesh = self.geometry.mesh
         return mesh.dim == 1 or not anywhere(
             mesh.comm, self.data.clashes.any() or self.data.loads.any()
@@ -91,13 +95,13 @@ class Survey:
         return replace(self, data=vertex_data(compiled, self.data.corners, self.data.loads))
 
     def graded(self, count: int) -> np.ndarray:
-        """Which of a subdivision's vertices get graded leaves in place of powers, below 3D."""
+        """Tell which of `count` vertices get graded leaves in place of powers. In 3D, none do."""
         graded = np.pad(self.powerless, (0, count - len(self.powerless))) | (not self.takes_powers)
         return graded & (self.geometry.mesh.dim < 3)
 
     @property
     def unbounded(self) -> np.ndarray:
-        """The numbers of the vertices round which a lift takes the infinite part of the energy."""
+        """The numbers of the vertices that carry a lift: a known function of infinite energy."""
         if self.geometry.mesh.dim == 1 or not self.takes_powers:
             return np.zeros(0, dtype=np.int64)
         return np.union1d(
@@ -154,7 +158,7 @@ def _plane_features(
     turns: np.ndarray,
     kinked: np.ndarray,
 ) -> _Features:
-    """Find the candidates among the vertices, which those of `kinked` data are among."""
+    """Find the candidates and their exponents in 1D or 2D. All `kinked` vertices are candidates."""
     mesh = geometry.mesh
     no_edges = np.zeros((compiled.cells.count, 0))
     if mesh.dim == 1:
@@ -181,7 +185,7 @@ def _solid_features(
     corners = hinges.corners_of(geometry, sharp)
     # Where a curved face meets a symmetry plane, the cells' slight bend is all that is singular.
     creases = sharp & ((exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE))
-    # What is combined must be positive.
+    # Ranks and leaves combine values ≥ 0 by their maximum, so work with the deficits.
     deficits = SMOOTH - exponents
     at_corners = SMOOTH - corners * mesh.at_vertices_of_edges(deficits)
     along = SMOOTH - geometry.on_parent_edges(deficits[mesh.edges])
@@ -191,6 +195,6 @@ def _solid_features(
 def _exponents(
     compiled: CompiledProblem, geometry: Geometry, labels: np.ndarray, turns: np.ndarray
 ) -> np.ndarray:
-    """Return the lowest exponent at each hinge."""
+    """Return the lowest exponent at each vertex in 2D, or along each edge in 3D."""
     fans = fans_at(compiled, geometry, turns > 0, labels, compiled.cells.regions)
     return lowest_exponents(compiled, fans, turns, hinges.angle_noise(geometry))

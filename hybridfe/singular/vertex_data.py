@@ -11,13 +11,13 @@ from hybridfe.runtime.parallel import anywhere, largest
 
 
 class VertexData(NamedTuple):
-    """These arrays hold what a problem prescribes at vertices.
+    """The point loads and the Dirichlet data that a problem prescribes at vertices.
 
     Attributes:
         corners: The numbers of the vertices of each of the user's cells.
         loads: The point load at each vertex, (vertices, components).
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
-        clashes: The user's vertices at which those data jump.
+        clashes: The user's vertices at which the Dirichlet data jump.
     """
 
     corners: np.ndarray

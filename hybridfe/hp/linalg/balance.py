@@ -1,8 +1,9 @@
 """Sharing out the leaves' equations by their cost.
 
 The user's data lie where DOLFINx has put the cells, so each rank states the equations of its own
-leaves. But a leaf of high degree costs a thousand of the lowest. So all leaves are lined up, rank
-by rank and cell by cell, and each rank solves a run of equal cost. Most stay where they are.
+leaves. But one leaf of high degree costs as much as a thousand of the lowest degree. So all leaves
+are lined up, rank by rank and cell by cell, and each rank solves a run of equal cost. Most leaves
+stay where they are.
 
 Each basis also has tables, which a rank builds and reads however few of its leaves use them. The
 leaves of such *rare* bases have a line of their own, basis by basis.
@@ -22,15 +23,22 @@ from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# Moving leaves takes time too. It pays if some rank has this much more than its share.
+# Moving leaves takes time too. It pays if some rank's work exceeds the mean by this factor.
 IMBALANCE = 1.08
-# A basis is rare if its tables cost this share of what a rank would have of its leaves. Its own
-# line makes seams everywhere, and so pays only if all such tables cost that share of all the work.
+# A basis is rare if its tables cost more than this share of one rank's part of its leaves. Lining
+# up rare leaves apart adds borders between ranks everywhere, so it pays only if the tables of all
+# rare bases also cost this share of a rank's mean work.
 DEAR_TABLES = 0.3
 
 
 class Work(NamedTuple):
-    """A batch's `cells`, a name for its `basis`, and the seconds for a `leaf` and for `tables`."""
+    """The cost of one batch of leaves.
+
+    Attributes:
+        cells: The user's cell in which each leaf lies.
+        basis: A number that stands for the batch's basis on all ranks.
+        leaf, tables: The seconds for one leaf, and for the tables of the basis.
+    """
 
     cells: np.ndarray
     basis: int
@@ -46,7 +54,7 @@ class Part(NamedTuple):
 
 
 def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None:
-    """The rank for each leaf of each batch; None if all may stay. Collective."""
+    """Return the rank that is to solve each leaf of each batch; None if all stay. Collective."""
     listed = [[each.basis, each.leaf * len(each.cells), each.tables] for each in batches]
     parts = comm.allgather(np.reshape(listed, (-1, 3)))
     ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
@@ -74,7 +82,10 @@ def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None
 def _places(
     comm: MPI.Comm, runs: np.ndarray, count: int, cells: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """From 0 to 1, in a line that goes by `count` runs, then by ranks, and then by cells."""
+    """Return each leaf's place from 0 to 1 along a line that is measured by the `weights`.
+
+    The line is sorted by `runs`, of which there are `count`, then by rank, and then by cell.
+    """
     totals = np.array(comm.allgather(np.bincount(runs, weights, count)))
     others = totals.sum(axis=0) - totals[comm.rank]
     before = others.cumsum() - others + totals[: comm.rank].sum(axis=0)
@@ -85,12 +96,13 @@ def _places(
 
 
 class Balance:
-    """Moves batches with these `numbers` to their `targets`, and their solutions back.
+    """An exchange that moves leaves to their `targets`, and their solutions back.
 
-    Functions of the same name become one, as the twins of a periodic cell must.
+    Functions of the same name become one, as periodic images must.
 
     Attributes:
-        functions, shared: Those that this rank holds after the move.
+        functions: The numbered functions that this rank holds after the move.
+        shared: Those of them that other ranks hold too.
     """
 
     def __init__(
@@ -126,7 +138,7 @@ class Balance:
         ]
 
     def spread(self, batches: list[Batch]) -> list[Batch]:
-        """The batches that this rank solves."""
+        """Send this rank's batches away, and return the batches that it is to solve."""
         if not self._moves:
             return batches
         outgoing = [[_plain(batches[b], rows) for b, rows in parts] for parts in self._sent]
@@ -140,14 +152,14 @@ class Balance:
         return received
 
     def send(self, arrays: list[Tensor]) -> list[Tensor]:
-        """From an array for each of this rank's own batches to one for each of those."""
+        """Move one array for each of this rank's own batches the way that `spread` moves them."""
         if not self._moves:
             return arrays
         outgoing = [[to_numpy(arrays[b])[rows] for b, rows in parts] for parts in self._sent]
         return [to_tensor(own, self._device) for own in chain(*self._exchanged(outgoing))]
 
     def collect(self, coefficients: list[Tensor]) -> list[Tensor]:
-        """From the coefficients of those batches to the coefficients of this rank's own."""
+        """Return the coefficients of this rank's own batches, given those of the solved ones."""
         if not self._moves:
             return coefficients
         each = iter(coefficients)
@@ -161,7 +173,7 @@ class Balance:
         return [to_tensor(own[batch], self._device) for batch in range(len(self._sizes))]
 
     def _exchanged(self, outgoing: list[list]) -> list[list]:
-        """An all-to-all in which a rank's own share is not copied."""
+        """Exchange lists between all ranks, without copying a rank's own share."""
         rank = self._comm.rank
         incoming = self._comm.alltoall([*outgoing[:rank], [], *outgoing[rank + 1 :]])
         incoming[rank] = outgoing[rank]
@@ -169,7 +181,7 @@ class Balance:
 
 
 def _packed(functions: Functions, numbers: list[np.ndarray]) -> tuple[Functions, list[np.ndarray]]:
-    """The functions that some batches use, and the batches' numbers among those."""
+    """Return the functions that some batches use, and the batches' numbers among them."""
     used = np.zeros(len(functions.names) + 1, dtype=bool)
     for own in numbers:
         used[own] = True
@@ -178,6 +190,7 @@ def _packed(functions: Functions, numbers: list[np.ndarray]) -> tuple[Functions,
 
 
 def _plain(batch: Batch, rows: np.ndarray) -> tuple:
+    """Return some rows of a batch as plain data that can be sent to another rank."""
     element = batch.element
     own = slice(None) if len(rows) == len(batch.numbers) else rows
     arrays = [batch.tangent, batch.load]

@@ -21,14 +21,17 @@ from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 
 class Reduced(NamedTuple):
-    """Some loads for the `outer` functions, on the host, and K_ii⁻¹ times their part `inside`."""
+    """Loads after condensation: their `outer` part, on the host, and K_ii⁻¹ f_i as `inside`."""
 
     outer: np.ndarray
     inside: Tensor
 
 
 class Interiors(NamedTuple):
-    """The Cholesky `factor` of K_ii in some leaves; or with `pivots`, its LU factors, and K_oi."""
+    """The factorization of K_ii in some leaves.
+
+    Without `pivots`, `factor` is Cholesky's. With them it holds the LU factors, and `left` is K_oi.
+    """
 
     factor: Tensor
     pivots: Tensor | None = None
@@ -49,7 +52,7 @@ class Condensed:
     Attributes:
         schur: The matrices with the load as a last column, (leaves, dofs, dofs + 1), on the host.
         interior: K_ii⁻¹ times K_io and the interior load, (leaves, interior dofs, dofs + 1).
-        factors: Those of the leaves in turn, if they are kept for other loads.
+        factors: The factors of K_ii for each run of leaves, if they are kept for other loads.
     """
 
     batch: Batch
@@ -68,10 +71,11 @@ class Condensed:
 
     @property
     def definite(self) -> bool:
+        """Whether all kept factors are Cholesky's, so that the interiors are positive definite."""
         return all(each.pivots is None for each in self.factors)
 
     def reduced(self, loads: Tensor | None) -> Reduced:
-        """For loads (leaves, functions, components, columns); None stands for the batch's own."""
+        """Condense loads (leaves, functions, components, columns), or for None the batch's own."""
         if loads is None:
             return Reduced(self.schur[..., -1:], self.interior[..., -1:])
         start = self.batch.numbers.shape[1]
@@ -86,7 +90,7 @@ class Condensed:
         return Reduced(to_numpy(outer), inside)
 
     def coefficients(self, outer: Tensor, inside: Tensor) -> Tensor:
-        """All of them, (leaves, functions, components, loads), from those of the kept dofs."""
+        """Recover all coefficients, (leaves, functions, components, loads), from the outer ones."""
         leaves, _, components = self.batch.load.shape
         columns = outer.shape[2]
         inside = inside - self.interior[..., :-1] @ outer
@@ -100,7 +104,7 @@ class Condensed:
 
 
 def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Condensed, Condensed]:
-    """The batch's equations in the coarse and in the rich space."""
+    """Return a batch's condensed equations in the coarse and in the rich space."""
     basis = batch.element.basis
     count = batch.numbers.shape[1]
     components = batch.load.shape[2]
@@ -138,8 +142,12 @@ def _eliminate(
     columns: Tensor,
     symmetric: bool,
 ) -> tuple[_Eliminated, _Eliminated]:
-    """The coarse space has the first `inner` interior dofs, and these `columns` of the outer."""
-    # Column by column, as LAPACK wants it.
+    """Eliminate the interiors of some leaves, in the coarse and in the rich space.
+
+    The first `outer` dofs are not interior. The coarse space has the first `inner` interior dofs,
+    and the outer dofs in `columns`, whose last entry stands for the load.
+    """
+    # The right-hand sides are stored column by column, as LAPACK wants them.
     first_columns = matrices[:, :outer] if symmetric else matrices[:, :, :outer].mT
     right = torch.cat([first_columns, load.flatten(1)[:, None]], dim=1).mT
     corner = right[:, :outer]
@@ -162,12 +170,13 @@ def _eliminate(
 
 
 def _by_cholesky(corner: Tensor, factor: Tensor, half: Tensor) -> _Eliminated:
+    """Finish an elimination, given K_ii's Cholesky factor L and `half` = L⁻¹ [K_io, f_i]."""
     solved = torch.linalg.solve_triangular(factor.mT, half, upper=True)
     return corner.baddbmm(half[..., :-1].mT, half, alpha=-1), solved, Interiors(factor)
 
 
 def _by_lu(corner: Tensor, inside: Tensor, left: Tensor, coupling: Tensor) -> _Eliminated:
-    """For forms that are not symmetric or not positive."""
+    """Eliminate the interiors by LU, for forms that are not symmetric or not positive."""
     factor, pivots, failed = by_lu(torch.linalg.lu_factor_ex, inside)
     if failed.any():
         raise SingularError(SINGULAR)

@@ -22,23 +22,24 @@ from hybridfe.hp.linalg.system import (
 )
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
 
-# A contrast of 10¹² gains two or three digits with each.
+# The most steps of iterative refinement. At a contrast of 10¹², each gains two or three digits.
 MOST_REFINEMENTS = 10
 # Refinement ends when a correction's energy falls by this factor: the next would be rounding.
 EXACT_ENOUGH = 1e-16
-# It also ends when that energy fails to fall by this factor.
+# Refinement also ends when a correction's energy fails to fall by this factor.
 STAGNANT = 0.25
 
 
 @dataclass
 class DirectSolver:
-    """A `Solver`. Made by `direct_solver`.
+    """The `Solver` that condenses and factorizes, which `direct_solver` builds.
 
     Attributes:
-        check_cancelled: Is called before each factorization, and may raise to end the work.
-        parts, skeletons: Those of the coarse and of the rich space, by whether it is the rich.
-        reusable: Whether it keeps them for other loads, once they have served.
-        conditioned: Whether its matrix has been found regular.
+        check_cancelled: A callback before each factorization, which may raise to end the work.
+        parts: The condensed batches, under False for the coarse space and True for the rich one.
+        reusable: Whether the factors are kept for other loads after a solve.
+        skeletons: The factorized systems, under the same keys as `parts`.
+        conditioned: Whether the coarse matrix has been found regular.
     """
 
     system: System
@@ -53,7 +54,7 @@ class DirectSolver:
     settled: bool = True
 
     def skeleton(self, rich: bool) -> "Skeleton":
-        """Factorized on first use. Collective."""
+        """Return the coarse or the rich skeleton, and factorize it on first use. Collective."""
         if rich not in self.skeletons:
             self.check_cancelled()
             functions = self.system.functions
@@ -78,19 +79,21 @@ class DirectSolver:
         return self.skeleton(rich=False).apply(loads)
 
     def _solve(self, rich: bool, given: np.ndarray) -> tuple[list[Tensor], float]:
+        """Solve in one space for the Dirichlet values `given`, and free factors unless reusable."""
         found = self.skeleton(rich).solve(self.system, given)
         if not self.reusable:
             del self.skeletons[rich]
         return found
 
     def reloaded(self, system: System, check_cancelled: Callable[[], None]) -> "DirectSolver":
+        """Return a solver with the same factors, for a system with the same matrices."""
         return replace(self, system=system, check_cancelled=check_cancelled)
 
 
 def direct_solver(
     system: System, check_cancelled: Callable[[], None], reusable: bool = False
 ) -> DirectSolver:
-    """Condense both spaces. Collective."""
+    """Condense the coarse and the rich space, and return their direct solver. Collective."""
     with together(system.shared.comm):
         both = [condense(batch, system.symmetric, reusable) for batch in system.batches]
     parts = {rich: [pair[rich] for pair in both] for rich in (False, True)}
@@ -98,7 +101,7 @@ def direct_solver(
 
 
 def _skeleton(system: System, parts: list[Condensed], free: np.ndarray) -> "Skeleton":
-    """For the coefficients that are `free`."""
+    """Assemble and factorize the Schur complements for the coefficients that are `free`."""
     unknowns = Unknowns.of(system.shared, free)
     differences = unknowns.differences([p.numbers for p in parts], [p.dim for p in parts])
     schur = block_diagonal([part.schur[..., :-1] for part in parts])
@@ -108,9 +111,12 @@ def _skeleton(system: System, parts: list[Condensed], free: np.ndarray) -> "Skel
 
 @dataclass(frozen=True)
 class Skeleton:
-    """The `schur` complements of one space as one sparse matrix, and their sum's `factors`.
+    """The condensed equations of one space, on the leaves' boundaries. Methods are collective.
 
-    Its methods are collective.
+    Attributes:
+        differences: P, from the unknowns to the outer coefficients of all leaves.
+        schur: The leaves' Schur complements S, as one block diagonal matrix.
+        factors: The factorization of Pᵀ S P.
     """
 
     parts: list[Condensed]
@@ -120,7 +126,7 @@ class Skeleton:
     factors: Factors
 
     def solve(self, system: System, given: np.ndarray) -> tuple[list[Tensor], float]:
-        """Each batch's coefficients, and the energy of the error that rounding leaves in them."""
+        """Return each batch's coefficients, and the energy of the error that rounding leaves."""
         loads = [
             part.reduced(None if batch is part.batch else batch.load[..., None])
             for part, batch in zip(self.parts, system.batches, strict=True)
@@ -131,7 +137,7 @@ class Skeleton:
         return [own[..., 0] for own in coefficients], left
 
     def apply(self, loads: list[Tensor], solves: int = MOST_REFINEMENTS) -> list[Tensor]:
-        """The solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
+        """Return solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
         columns = max(self.unknowns.halo.comm.allgather(loads[0].shape[3] if loads else 0))
         reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
         return self._refined(reduced, np.zeros((self.schur.shape[0], columns)), 0.0, solves)[0]
@@ -147,7 +153,10 @@ class Skeleton:
     def _refined(
         self, reduced: list[Reduced], local: np.ndarray, forces: np.ndarray | float, solves: int
     ) -> tuple[list[Tensor], float]:
-        """From the leaves' outer coefficients `local`, (their dofs, loads)."""
+        """Solve by iterative refinement, and return the coefficients and their error's energy.
+
+        The iteration starts from the leaves' outer coefficients `local`, (their dofs, loads).
+        """
         unknowns = self.unknowns
         columns = local.shape[1]
         loads = _joined([outer for outer, _ in reduced], columns)

@@ -1,4 +1,4 @@
-"""Two ways to invert a pencil's stiffness, in the coarse and in the rich space.
+"""Two ways to invert the stiffness matrix of an eigenproblem, in the coarse and the rich space.
 
 Both factorize the coarse space, in which a search takes a hundred solves. The rich one only has to
 show the modes' errors. In a solid its factors would take most of the time and memory, so
@@ -18,11 +18,12 @@ from hybridfe.hp.linalg.lanczos import ROUGH, Pencil
 from hybridfe.hp.linalg.stage import Stage, stage_of
 from hybridfe.runtime.parallel import added
 
-# After so many solves with the assembled matrix, its rounding has been made good.
+# The solves of iterative refinement that make good the rounding of the assembled matrix.
 REFINED_SOLVES = 3
-# A descent takes a number of steps within these. It ends once the last third of them has covered
-# less than this share of the way that is left to the last wanted value.
+# The least and the most steps of a descent to the next eigenvalue.
 DESCENT_STEPS = (15, 300)
+# A descent ends once the last third of its steps has covered less than this share of the way that
+# is left to the last wanted eigenvalue.
 DESCENT_SHARE = 0.1
 # Directions whose Gram matrix has a smaller eigenvalue than this are taken as dependent.
 DEPENDENT = 1e-12
@@ -30,7 +31,7 @@ DEPENDENT = 1e-12
 
 @dataclass(frozen=True)
 class Factorized:
-    """Both spaces by the direct solver. Methods are collective."""
+    """The inverses in both spaces, by the direct solver. Methods are collective."""
 
     solver: DirectSolver
 
@@ -41,19 +42,19 @@ class Factorized:
     def enriched(
         self, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> list[Tensor]:
-        """The rich solutions of the modes' source problems. `weighed` is M times the modes."""
+        """Solve K u = λ M v in the rich space for each mode v. `weighed` is M times the modes."""
         return self.solver.skeleton(rich=True).apply(_loads(weighed, values))
 
     def beside(
         self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> float:
-        """Roughly, the least eigenvalue in the rich space, M-orthogonal to some modes."""
+        """Estimate the least eigenvalue in the rich space, M-orthogonal to some modes."""
         return pencil.beside(self.solver.skeleton(rich=True), modes, len(values))
 
 
 @dataclass(frozen=True)
 class Assembled:
-    """The inverse on a `stage` whose functions are all low. Methods are collective."""
+    """The inverse on a `stage` whose functions are all factorized. Methods are collective."""
 
     stage: Stage
 
@@ -61,7 +62,7 @@ class Assembled:
         return not self.stage.factors.factorization.negative_pivots()
 
     def apply(self, loads: list[Tensor], solves: int = REFINED_SOLVES) -> list[Tensor]:
-        """As `Skeleton.apply`, for a single load."""
+        """Return the solution for a single load and zero Dirichlet data, as `Skeleton.apply`."""
         load = self.stage.assembled([own[..., 0] for own in loads])
         entries = self.stage.by_low_level(load)
         for _ in range(solves - 1):
@@ -71,7 +72,10 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Iterated:
-    """As `Factorized`, with no rich factors. All coarse functions must be low for the `solver`."""
+    """The inverses in both spaces, with iterations in place of the rich factors.
+
+    The low level of the `solver` must hold all coarse functions.
+    """
 
     solver: IterativeSolver
 
@@ -90,6 +94,7 @@ class Iterated:
     def enriched(
         self, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> list[Tensor]:
+        """Solve K u = λ M v roughly in the rich space, starting from each mode v."""
         stage = self._rich
         loads = _loads(weighed, values)
         richer = [own.clone() for own in modes]
@@ -105,7 +110,10 @@ class Iterated:
     def beside(
         self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> float:
-        """By Knyazev's locally optimal descent. SLEPc's needs a mass that is definite."""
+        """Estimate the least eigenvalue in the rich space, M-orthogonal to some modes.
+
+        The method is Knyazev's locally optimal descent. SLEPc's version needs a definite mass.
+        """
         stage = self._rich
         comm = stage.system.shared.comm
         mass = replace(stage, operators=pencil.masses).product
@@ -115,7 +123,7 @@ class Iterated:
         primals = values[:, None] * np.array([stage.by_low_level(each) for each in duals])
 
         def direction(residual: np.ndarray) -> np.ndarray:
-            """M-orthogonal to the modes, with its images under K and M."""
+            """Return a search direction M-orthogonal to the modes, and K and M times it."""
             step = stage.preconditioned(residual - added(comm, primals @ residual) @ duals)
             step -= added(comm, duals @ step) @ primals
             return np.array([step, stage.product(step), mass(step)])
@@ -138,11 +146,12 @@ class Iterated:
 
 
 def _loads(weighed: list[Tensor], values: np.ndarray) -> list[Tensor]:
+    """Return the load λ M v of each mode v."""
     return [own * own.new_tensor(values) for own in weighed]
 
 
 def _least(stiffness: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray]:
-    """The least eigenpair of a small pencil, whose directions may be dependent or zero."""
+    """Return the least eigenpair of a small pencil, whose directions may be dependent or zero."""
     lengths = np.sqrt(stiffness.diagonal().clip(min=0))
     scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     sizes, axes = scipy.linalg.eigh(scales[:, None] * stiffness * scales)

@@ -21,29 +21,31 @@ from hybridfe.hp.linalg.system import Factors, Solver, System, on_leaves
 from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.parallel import added, to_tensor
 
-# The rich solution then has some 95% of its energy beyond the coarse one.
+# Where the rich iteration stops. It has then found some 95% of the energy beyond the coarse space.
 RICH_AIM = Aim(reduction=0.3, gain=0.05)
-# A mode near resonance leaves a residual of its error times the relative gap, which may be tiny.
+# The reduction of the residual that is asked for if a mode may be near resonance. Such a mode
+# leaves a residual of its error times the relative gap, which may be tiny.
 RESONANT_REDUCTION = 1e-7
-# A rich iteration costs about this many coarse ones.
+# The rough cost of a rich iteration, in coarse iterations.
 RICH_WEIGHT = 2
-# A solve that takes no more iterations than these was done by the low level alone.
+# A solve that takes at most this number of iterations was done by the low level alone.
 EXACT_ITERATIONS = 2
-# A digit takes 10 to 50 iterations on a fair mesh. Beyond these many, a higher low level is tried;
-# and beyond those, nothing is left to try.
+# The most iterations for one digit: while a higher low level can still be tried, and when nothing
+# is left to try. On a fair mesh, a digit takes 10 to 50.
 PATIENCE = (100, 500)
-# The error is some 3 times the residual. The norm only changes the aim within these bounds.
+# The usual ratio of the error to the preconditioned residual.
 LAG = 3.0
+# The bounds of the factor by which a known norm of the solution changes the wanted reduction.
 SLACK = (0.5, 10.0)
 
 
 class Tuning(NamedTuple):
-    """What the iterative solver is told beside its equations.
+    """The settings of the iterative solver.
 
     Attributes:
-        low: The highest level that it factorizes.
-        patient: Whether nothing is left to try if it fails.
-        norm: What errors in energy are measured against; zero if that is not known.
+        low: The highest level of the functions that are factorized.
+        patient: Whether nothing is left to try if the iteration fails.
+        norm: The norm against which errors in energy are measured; zero if it is not known.
         exact: Whether the factorized matrix is exact. Otherwise each leaf averages its data.
     """
 
@@ -55,14 +57,14 @@ class Tuning(NamedTuple):
 
 @dataclass
 class IterativeSolver:
-    """A `Solver`. Made by `iterative_solver`.
+    """The `Solver` that uses a two-level Krylov method, which `iterative_solver` builds.
 
     Attributes:
-        factors: Those of the low level.
-        check_cancelled: Is called in each iteration, and may raise to end the work.
-        smoother: That of the coarse space, while it is needed.
+        factors: The factorized matrix of the low level.
+        check_cancelled: A callback in each iteration, which may raise to end the work.
+        smoother: The smoother of the coarse space, while it is needed.
         values: The coarse solution so far, (functions, components).
-        left: The norm of its residual.
+        left: The norm of that solution's preconditioned residual.
     """
 
     system: System
@@ -82,7 +84,7 @@ class IterativeSolver:
         self.factors.require_conditioned()
 
     def coarse(self, reduction: float) -> list[Tensor]:
-        """From the last solution; at first, from that of the low level."""
+        """Iterate in the coarse space, from the last solution or else from the low level's."""
         self.check_cancelled()
         stage = stage_of(self.system, self.levels, self.factors, False, self.smoother)
         self.smoother = stage.smoother
@@ -101,7 +103,7 @@ class IterativeSolver:
         return self._coefficients(self.values)
 
     def _slack(self, stage: Stage, residual: np.ndarray) -> float:
-        """The better the low level has done, the less the residual has to fall."""
+        """Return a factor for the wanted reduction, which is larger if the start is good."""
         norm = self.tuning.norm
         if not norm:
             return 1.0
@@ -111,7 +113,7 @@ class IterativeSolver:
         return float(np.clip(norm / (LAG * np.sqrt(energy)), *SLACK)) if energy else 1.0
 
     def rich(self) -> list[Tensor]:
-        """From the coarse solution, with the Dirichlet data of the rich space."""
+        """Iterate in the rich space, from the coarse solution with the rich Dirichlet data."""
         assert self.values is not None
         self.check_cancelled()
         self.smoother = None  # frees its blocks
@@ -141,12 +143,14 @@ class IterativeSolver:
         return Aim(min(usual.reduction, RESONANT_REDUCTION)) if self.system.may_resonate else usual
 
     def _coefficients(self, values: np.ndarray) -> list[Tensor]:
+        """Return each batch's coefficients, given the global ones."""
         return [
             to_tensor(on_leaves(values, numbers, batch.element.basis.dim), self.system.device)
             for batch, numbers in zip(self.system.batches, self.levels.numbers, strict=True)
         ]
 
     def iterate(self, stage: Stage, residual: np.ndarray, aim: Aim) -> Outcome:
+        """Run the Krylov method for one residual, and record whether it has converged."""
         self.check_cancelled()
         krylov = Krylov(
             halo=stage.unknowns.halo,
@@ -162,7 +166,10 @@ class IterativeSolver:
 
 
 def _rescaled(stage: Stage, values: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """With a residual orthogonal to the solution, its energy is right to second order."""
+    """Scale a solution so that its residual is orthogonal to it.
+
+    The energy of the solution is then right to second order.
+    """
     residual = stage.residual(values)
     whole = stage.unknowns.entries(values)
     products = np.array([residual, load - residual]) @ whole

@@ -15,9 +15,10 @@ from hybridfe.runtime.parallel import Halo, added
 
 type Map = Callable[[np.ndarray], np.ndarray]
 
-# No residual falls further than this in float64.
+# The smallest factor by which a residual can fall in float64.
 LEAST_REDUCTION = 1e-14
 MOST_ITERATIONS = 10_000
+# The number of iterations after which GMRES restarts.
 RESTART = 60
 
 Verdict = PETSc.KSP.ConvergedReason
@@ -25,7 +26,7 @@ Verdict = PETSc.KSP.ConvergedReason
 
 @dataclass(frozen=True)
 class Aim:
-    """When to stop.
+    """The stopping criterion of a Krylov solve.
 
     Attributes:
         reduction: The factor by which the residual must fall.
@@ -38,7 +39,7 @@ class Aim:
 
 
 class Outcome(NamedTuple):
-    """`first` and `last` are the norms of the preconditioned residual."""
+    """The result of a Krylov solve, with the `first` and `last` preconditioned residual norms."""
 
     step: np.ndarray
     converged: bool
@@ -49,11 +50,13 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class Krylov:
-    """The maps act on this rank's owned entries. Errors in them must arise on all ranks.
+    """A Krylov solver whose matrix and preconditioner act on this rank's owned entries.
+
+    An exception in either of the two must arise on all ranks.
 
     Attributes:
         patience: The most iterations for each digit that the residual falls, and for one more.
-        check_cancelled: Is called in each iteration, and may raise to end the work.
+        check_cancelled: A callback in each iteration, which may raise to end the work.
     """
 
     halo: Halo
@@ -64,7 +67,7 @@ class Krylov:
     check_cancelled: Callable[[], None]
 
     def solve(self, residual: np.ndarray, aim: Aim) -> Outcome:
-        """The step that removes a residual."""
+        """Find the step that removes a residual, by conjugate gradients or else by GMRES."""
         if not self.halo.total:
             return Outcome(residual, True, 0.0, 0.0, 0)
         # Conjugate gradients break down on an indefinite form.
@@ -78,7 +81,7 @@ class Krylov:
 
 
 class _Run:
-    """One solve, with the methods that PETSc calls. No exception may pass through it."""
+    """One solve, with the methods that PETSc calls. No exception may pass through PETSc."""
 
     def __init__(self, krylov: Krylov, method: str, residual: np.ndarray, aim: Aim) -> None:
         self._krylov = krylov
@@ -91,6 +94,7 @@ class _Run:
         self._error: BaseException | None = None
 
     def _guarded(self, work: Callable[[], Any]) -> Any:
+        """Call `work`, and keep any exception until PETSc has returned."""
         try:
             return 0 if self._error else work()
         except BaseException as error:
@@ -104,7 +108,7 @@ class _Run:
         y.array[:] = self._guarded(lambda: self._krylov.preconditioner(x.array_r))
 
     def _verdict(self, _: Any, iteration: int, norm: float) -> int:
-        """PETSc's convergence test, for the norm of the preconditioned residual."""
+        """Tell PETSc whether to stop, given the norm of the preconditioned residual."""
         self._guarded(self._krylov.check_cancelled)
         if self._error or not np.isfinite(norm):
             return int(Verdict.DIVERGED_BREAKDOWN)
@@ -124,7 +128,7 @@ class _Run:
         return int(Verdict.DIVERGED_MAX_IT if hopeless else Verdict.ITERATING)
 
     def finish(self) -> tuple[np.ndarray, int]:
-        """The step, and PETSc's reason for stopping."""
+        """Run the solve, and return the step and PETSc's reason for stopping."""
         halo = self._krylov.halo
         sizes = (halo.owned, halo.total)
         matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=halo.comm)

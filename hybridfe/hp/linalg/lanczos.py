@@ -21,26 +21,32 @@ from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.errors import InputError, SingularError
 from hybridfe.runtime.parallel import added, bounds, to_numpy, to_tensor
 
-# SLEPc needs a few restarts, or some dozens in a tight cluster.
+# The limit on SLEPc's restarts. It needs a few, or some dozens in a tight cluster.
 MOST_RESTARTS = 300
-# The Krylov space has twice the wanted dimensions, and so many more at least.
+# The least number of Krylov vectors beyond the wanted modes. Otherwise there are twice the modes.
 SPARE_VECTORS = 15
-# Whether a further eigenvalue is nearer than the last wanted one needs only this accuracy.
+# The accuracy that tells whether a further eigenvalue is nearer than the last wanted one.
 ROUGH = 1e-4
 
 
 def krylov_dimension(count: int) -> int:
+    """Return the dimension of the Krylov space in which `count` modes are sought."""
     return count + max(count, SPARE_VECTORS)
 
 
 class Inverse(Protocol):
+    """The inverse of a pencil's stiffness matrix in one space."""
+
     def apply(self, loads: list[Tensor], solves: int = ...) -> list[Tensor]:
-        """The solutions for zero Dirichlet data. Further `solves` refine them."""
+        """Return the solutions for zero Dirichlet data. Further `solves` refine them."""
 
 
 @dataclass(frozen=True)
 class Pencil:
-    """A positive definite `stiffness`, and a `mass` on the same batches. Methods are collective."""
+    """The eigenproblem K u = λ M u, with a positive definite K. Methods are collective.
+
+    The `stiffness` K and the `mass` M have the same batches.
+    """
 
     stiffness: System
     mass: System
@@ -51,11 +57,11 @@ class Pencil:
         return [LeafMatrices(batch, PROBE, exact=True) for batch in self.mass.batches]
 
     def weighed(self, functions: list[Tensor]) -> list[Tensor]:
-        """M times some functions."""
+        """Return M times some functions."""
         return _times(self.masses, functions)
 
     def unflattened(self, vectors: np.ndarray) -> list[Tensor]:
-        """From vectors as columns."""
+        """Split column vectors into the coefficients of each batch."""
         shapes = [batch.load.shape for batch in self.mass.batches]
         parts = to_tensor(vectors, self.mass.device).split(
             [shape.numel() for shape in shapes] or [0]
@@ -63,20 +69,21 @@ class Pencil:
         return [part.view(*shape, -1) for part, shape in zip(parts, shapes, strict=False)]
 
     def flattened(self, functions: list[Tensor], columns: int = 1) -> np.ndarray:
+        """Join the coefficients of all batches into column vectors."""
         parts = [to_numpy(own).reshape(-1, columns) for own in functions]
         return np.vstack([np.zeros((0, columns)), *parts])
 
     def beside(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
-        """Roughly, the least eigenvalue in an inverse's space, M-orthogonal to some modes."""
+        """Estimate the least eigenvalue in an inverse's space, M-orthogonal to `known` modes."""
         vectors = self.flattened(known, count)
         return float(_Run(self, inverse, ROUGH).pairs(1, ROUGH, None, vectors)[0].min())
 
     def nearest(self, inverse: Inverse, count: int, accuracy: float) -> np.ndarray:
-        """The vectors of the eigenvalues nearest to the shift of an `inverse`, as columns.
+        """Return as columns the eigenvectors whose values are nearest to an inverse's shift.
 
         One Krylov space holds one vector of a multiple eigenvalue, but for rounding. So the search
-        goes on beside all that were found, until it finds none that is wanted. A last column has
-        the next one, maybe only roughly.
+        goes on, M-orthogonal to all vectors so far, until it finds none that is wanted. After the
+        `count` wanted columns, a last one holds the next eigenvector, maybe only roughly.
         """
         run = _Run(self, inverse, accuracy)
         distances, vectors = run.pairs(count, accuracy, None)
@@ -91,7 +98,7 @@ class Pencil:
                 return vectors[:, np.argsort(distances)[: count + 1]]
 
     def refined(self, vectors: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
-        """The Ritz values and the M-orthonormal functions in the span of some vectors.
+        """Return the Ritz values and the M-orthonormal functions in the span of some vectors.
 
         Their energies come from the differences on each leaf, and so keep all digits.
         """
@@ -113,6 +120,7 @@ class Pencil:
 
 
 def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tensor]:
+    """Apply each batch's matrices to several functions."""
     return [
         torch.stack([operator(own.contiguous()) for own in several.unbind(3)], dim=3)
         for operator, several in zip(operators, functions, strict=True)
@@ -120,7 +128,7 @@ def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tenso
 
 
 class _Run:
-    """The methods that PETSc calls. No exception may pass through it."""
+    """A search for eigenpairs, with the methods that PETSc calls, which must never raise."""
 
     def __init__(self, pencil: Pencil, inverse: Inverse, accuracy: float) -> None:
         self._pencil = pencil
@@ -137,6 +145,7 @@ class _Run:
         self._solve = plain if squares[0] < accuracy**2 * squares[1] else inverse.apply
 
     def _mapped(self, work: Callable[[list[Tensor]], list[Tensor]], x: np.ndarray) -> np.ndarray:
+        """Apply a map of the batches' coefficients to one flat vector."""
         return self._pencil.flattened(work(self._pencil.unflattened(x[:, None])))[:, 0]
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -156,6 +165,7 @@ class _Run:
         x.copy(y)
 
     def _stopping(self, solver: Any, restarts: int, most: int, found: int, wanted: int) -> int:
+        """Tell SLEPc whether to stop: after an error, on convergence, or at the last restart."""
         reasons = solver.ConvergedReason
         try:
             self._pencil.check_cancelled()
@@ -170,7 +180,11 @@ class _Run:
     def pairs(
         self, count: int, accuracy: float, start: np.ndarray | None, known: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """At least `count` distances from the shift, with vectors M-orthogonal to those `known`."""
+        """Find at least `count` eigenpairs whose vectors are M-orthogonal to those `known`.
+
+        Returns:
+            The eigenvalues' distances from the shift, and the vectors as columns.
+        """
         slepc = _slepc()
         sizes = (self._size, self._comm.allreduce(self._size))
         # The solver's inverse stands in for the first matrix, which SLEPc then never applies.
@@ -220,6 +234,7 @@ class _Run:
 
 
 def _slepc() -> Any:
+    """Import SLEPc, which only eigenproblems need."""
     try:
         from slepc4py import SLEPc
     except ImportError:

@@ -10,23 +10,27 @@ from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# In the plane, leaves of a higher degree are factorized whole.
+# The highest degree that the smoother treats in the plane. Leaves above it are factorized whole.
 SMOOTHED_DEGREE = 5
 
 
 def is_factorized(basis: Basis, dim: int) -> bool:
-    """In the plane, a few leaves of high degree would slow down the iteration for all others."""
+    """Tell whether all coarse functions of a leaf with this basis belong to the low level.
+
+    In the plane, a few leaves with powers or a high degree would slow down the whole iteration.
+    """
     hard = basis.radial is not None or basis.coarse_degree > SMOOTHED_DEGREE
     return hard and basis.dim == dim < 3
 
 
 @dataclass(frozen=True)
 class Levels:
-    """All functions of a system, with those inside the leaves numbered after the others.
+    """A numbering of all functions of a system, interior ones last, and their split into levels.
 
     Attributes:
-        numbers: For each batch, those of its functions, (leaves, functions).
-        is_coarse, is_low: For each function. The low ones are coarse too.
+        numbers: The numbers of each batch's functions, (leaves, functions).
+        is_coarse: Whether each function is in the coarse space.
+        is_low: Whether each function is in the factorized level. Low functions are coarse too.
         fixed: Which coefficients are given, (functions, components).
     """
 
@@ -37,7 +41,10 @@ class Levels:
 
 
 def levels_of(system: System, low: int) -> Levels:
-    """Low are the coarse functions up to a level, and those of factorized leaves. Collective."""
+    """Number a system's functions, and choose the low ones. Collective.
+
+    A coarse function is low if its level is at most `low`, or if it lies on a factorized leaf.
+    """
     functions = system.functions
     numbers = []
     levels = [functions.levels]
@@ -60,7 +67,10 @@ def levels_of(system: System, low: int) -> Levels:
 
 
 def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -> Factors:
-    """The matrix of the low functions. Unless `exact`, each leaf averages its data. Collective."""
+    """Assemble and factorize the matrix of the low functions. Collective.
+
+    Unless `exact`, each leaf averages its data.
+    """
     unknowns = Unknowns.of(system.shared, ~levels.fixed & levels.is_low[:, None])
     is_low = np.append(levels.is_low, False)
     matrices = []

@@ -1,7 +1,8 @@
 """A batch's matrices applied to coefficients, without forming them.
 
-Constant data on polynomials need only a rule with a few points. On powers, and where such a rule is
-large, they are cheapest by the Gram matrices. Data that vary need the batch's own rule.
+With constant data, a polynomial basis needs only a rule with a few points. For a basis with powers
+of r, and where that rule is large, the Gram matrices are cheaper. Data that vary need the batch's
+own rule.
 """
 
 from functools import cached_property
@@ -18,15 +19,15 @@ from hybridfe.mesh.geometry import Metric, multiplied
 
 
 def by_grams(basis: Basis, top: int) -> bool:
-    """Whether constant data are applied by the Gram matrices, for the functions up to a level."""
+    """Tell whether Gram matrices apply constant data, for the functions up to level `top`."""
     degree = min(top, basis.degree)
     return basis.radial is not None or (basis.dim == 3 and 2 * degree - 2 > COMPACT_RULES)
 
 
 class LeafMatrices:
-    """The part of a batch's matrices that couples the `element`'s functions, up to a level.
+    """A batch's matrices as an operator on the functions up to level `top`.
 
-    Unless it is `exact`, it averages the data on marked leaves, which have many points.
+    Unless it is `exact`, it averages the data on leaves with powers of r, which have many points.
     """
 
     def __init__(self, batch: Batch, top: int, exact: bool) -> None:
@@ -35,7 +36,7 @@ class LeafMatrices:
         self._batch = batch
         self._metric = batch.metric
         self._varies = batch.varies and (exact or basis.radial is None)
-        # Values count only if some pair of streams has them.
+        # The stream of the values is skipped unless some pair of streams has it.
         self._first = first = int(min(map(min, batch.pairs)))
         self._uses_grams = by_grams(basis, top)
         if not self._uses_grams and not self._varies:
@@ -54,7 +55,7 @@ class LeafMatrices:
         self.element = batch.element.up_to(top, count)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
-        """Both are of shape (leaves, functions, components)."""
+        """Return the matrices times coefficients, both (leaves, functions, components)."""
         if self._varies:
             return self._at_points(coefficients)
         if self._uses_grams:
@@ -64,7 +65,7 @@ class LeafMatrices:
         return self._on_polynomials(coefficients)
 
     def _at_points(self, coefficients: Tensor) -> Tensor:
-        """By evaluating, applying the tangent, and integrating."""
+        """Apply varying data: evaluate at the points, multiply by the tangent, and integrate."""
         element, metric = self._quickest
         if not self._first or self._batch.tangent.shape[-1] > 1:
             tangent = self._batch.tangent
@@ -78,6 +79,7 @@ class LeafMatrices:
 
     @cached_property
     def _quickest(self) -> tuple[Element, Metric]:
+        """The element and the metric that are quickest to apply: collapsed ones for a join."""
         metric = self._metric
         if not isinstance(self.element.basis, Join) or self._batch.tangent.shape[1] == 1:
             return self.element, metric
@@ -87,16 +89,18 @@ class LeafMatrices:
 
     @cached_property
     def _weighted_slopes(self) -> Tensor:
+        """The metric's slopes times the root of its measure, for the test and the trial side."""
         metric = self._quickest[1]
         return metric.slopes * metric.measure.sqrt()[:, None, None]
 
     @cached_property
     def _tables(self) -> tuple[Tensor, Tensor]:
-        """The streams that count, (streams, points, functions); and those weighted, as a matrix."""
+        """The table of the used streams, (streams, points, functions), and its weighted matrix."""
         table = self.element.table[self._first : self._batch.tangent.shape[1]]
         return table, (table * self.element.weights[:, None]).flatten(0, 1)
 
     def _on_polynomials(self, coefficients: Tensor) -> Tensor:
+        """Apply constant data to a polynomial basis, by a small quadrature rule."""
         leaves, functions, components = coefficients.shape
         table, weighted = self._tables
         jets = coefficients.mT.flatten(0, 1) @ table.flatten(0, 1).T
@@ -105,7 +109,10 @@ class LeafMatrices:
         return tested.view(leaves, components, functions).mT
 
     def _on_scalars(self, coefficients: Tensor) -> Tensor:
-        """The same with the leaves as the last axis, since products of 3 × 3 matrices are slow."""
+        """Apply constant data to one component, with the leaves as the last axis.
+
+        That layout avoids batched products of 3 × 3 matrices, which are slow.
+        """
         table, weighted = self._tables
         jets = (table.flatten(0, 1) @ coefficients[..., 0].T).unflatten(0, table.shape[:2])
         flux = self._columns[0] * jets[0]
@@ -115,9 +122,11 @@ class LeafMatrices:
 
     @cached_property
     def _columns(self) -> Tensor:
+        """The columns of the leaves' tangents, with the leaves as the last axis."""
         return self._factors.permute(2, 1, 0)[:, :, None].contiguous()
 
     def _by_grams(self, coefficients: Tensor) -> Tensor:
+        """Apply constant data by the Gram matrices."""
         leaves, functions, _ = coefficients.shape
         grams = self.element.grams(self._batch.pairs).flatten(0, 1)
         images = coefficients.mT.flatten(0, 1) @ grams.T

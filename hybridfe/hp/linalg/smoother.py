@@ -20,19 +20,21 @@ from hybridfe.mesh.sharing import Shared
 from hybridfe.mesh.simplex import inverted
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# Larger blocks leave out the coupling of components, which saves two thirds of their memory.
+# The most functions in a block that couples the components. Larger blocks leave the coupling out,
+# which saves two thirds of their memory.
 LARGEST_COUPLED = 3
-# Up to this width, one sparse matrix is quicker than batches of dense ones.
+# The widest blocks for which one sparse matrix is quicker than batches of dense ones.
 WIDEST_SPARSE = 12
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The inverse blocks that this rank's owned entries meet. Made by `block_jacobi`.
+    """The inverted diagonal blocks on this rank's owned entries, as `block_jacobi` builds them.
 
     Attributes:
-        entries, sparse: Those of all small blocks, and their inverses as one matrix.
-        large: For each size of the others, their entries (blocks, width) and their inverses.
+        entries: The entries of all small blocks. Entry −1 stands for a fixed coefficient.
+        sparse: The inverses of the small blocks, as one matrix.
+        large: For each larger size, the blocks' entries (blocks, width) and their inverses.
     """
 
     entries: np.ndarray
@@ -40,7 +42,7 @@ class Smoother:
     large: list[tuple[np.ndarray, Tensor]]
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """Each block's solution for its part of a residual. Entry −1 stands for the fixed ones."""
+        """Return each block's solution for its part of a residual."""
         padded = np.append(residual, 0)
         result = np.zeros_like(padded)
         result[self.entries] = self.sparse @ padded[self.entries]
@@ -57,11 +59,11 @@ def block_jacobi(
     chosen: np.ndarray,
     unknowns: Unknowns,
 ) -> Smoother:
-    """For the functions `chosen`. Collective.
+    """Build the block Jacobi smoother for the functions `chosen`. Collective.
 
     Args:
-        elements: For each batch, the element of the space.
-        numbers: For each batch, those of all that element's functions, interior ones too.
+        elements: Each batch's element in the space that is smoothed.
+        numbers: For each batch, the numbers of all its element's functions, interior ones too.
     """
     parts = defaultdict(list)
     chosen = np.append(chosen, False)
@@ -90,7 +92,7 @@ def block_jacobi(
 def _summed_blocks(
     system: System, size: int, parts: list[tuple[np.ndarray, Tensor]], unknowns: Unknowns
 ) -> tuple[np.ndarray, Tensor]:
-    """The entries and the matrices of all blocks with `size` functions."""
+    """Sum the leaves' shares of all blocks with `size` functions; return entries and matrices."""
     components = unknowns.index.shape[1]
     device = system.device
     groups, width = (1, size * components) if size <= LARGEST_COUPLED else (components, size)
@@ -122,7 +124,7 @@ def _summed_blocks(
 
 
 def _inverses(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """Also tells which of them are singular."""
+    """Return the inverses of some blocks, and which of the blocks are singular."""
     if blocks.shape[1] > 3:
         inverses, failures = by_lu(torch.linalg.inv_ex, blocks)
         return inverses, failures
@@ -133,9 +135,10 @@ def _inverses(blocks: Tensor) -> tuple[Tensor, Tensor]:
 def _diagonal_blocks(
     batch: Batch, element: Element, numbers: np.ndarray, chosen: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """The numbers, (leaves, functions), and the matrices of one entity in some of the leaves.
+    """Yield the numbers, (leaves, functions), and the blocks of one entity in some leaves.
 
-    Those are (leaves, 1, dofs, dofs), component by component; or one for each component.
+    Small blocks have the shape (leaves, 1, dofs, dofs), with the dofs component by component.
+    Large ones have a matrix for each component: (leaves, components, functions, functions).
     """
     tests, trials = zip(*batch.pairs, strict=True)
     # A negative reaction, as in Helmholtz's equation, could make a block singular.
@@ -164,7 +167,10 @@ def _diagonal_blocks(
 def _patterns(
     used: np.ndarray, columns: np.ndarray
 ) -> Iterator[tuple[np.ndarray | None, np.ndarray]]:
-    """The leaves that use the same of an entity's `columns`, with those. None stands for all."""
+    """Group the leaves by which of an entity's `columns` they use; yield leaves and columns.
+
+    None stands for all leaves.
+    """
     if (used == used[0]).all():
         yield None, columns[used[0]]
         return

@@ -20,13 +20,14 @@ from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 @dataclass(frozen=True)
 class Stage:
-    """Made by `stage_of`. Methods are collective.
+    """The matrix and the preconditioner of one space, from `stage_of`. Methods are collective.
 
     Attributes:
-        exact, operators: For each batch: its matrices for the residual, and for the iteration.
-        numbers: For each batch, those of its functions in this space, (leaves, functions).
+        exact: Each batch's exact matrices, for the residual.
+        operators: Each batch's matrices for the iteration, which may average the data.
+        numbers: The numbers of each batch's functions in this space, (leaves, functions).
         differences: P, from the unknowns to the coefficients of all leaves.
-        low: The entries of the low functions.
+        low: The entries of the low functions, whose matrix has the `factors`.
     """
 
     system: System
@@ -40,7 +41,7 @@ class Stage:
     smoother: Smoother
 
     def _views(self, local: Tensor) -> list[Tensor]:
-        """From a flat vector to each batch's coefficients, (leaves, functions, components)."""
+        """View a flat vector as each batch's coefficients, (leaves, functions, components)."""
         components = self.unknowns.index.shape[1]
         parts = local.split([numbers.size * components for numbers in self.numbers])
         return [
@@ -48,23 +49,26 @@ class Stage:
         ]
 
     def _summed(self, local: Tensor) -> np.ndarray:
+        """Return Pᵀ times a flat vector on the leaves, as entries."""
         return self.unknowns.collect(self.differences.T @ to_numpy(local))
 
     def _spread(self, entries: np.ndarray) -> Tensor:
+        """Return P times some entries, as a flat vector on the leaves."""
         return to_tensor(self.differences @ self.unknowns.spread(entries), self.system.device)
 
     def _gathered(self, loads: list[Tensor]) -> Tensor:
+        """Join the batches' loads on this space's functions into one flat vector."""
         local = to_tensor(np.empty(self.differences.shape[0]), self.system.device)
         for load, operator, view in zip(loads, self.exact, self._views(local), strict=True):
             view[:] = load[:, to_tensor(operator.element.functions, load.device)]
         return local
 
     def assembled(self, loads: list[Tensor]) -> np.ndarray:
-        """The entries of each batch's loads, (leaves, functions, components)."""
+        """Assemble the batches' loads, (leaves, functions, components), into entries."""
         return self._summed(self._gathered(loads))
 
     def on_leaves(self, entries: np.ndarray) -> list[Tensor]:
-        """Each batch's coefficients, shaped like its load."""
+        """Return each batch's coefficients for some entries, shaped like the batch's load."""
         local = self._spread(entries)
         coefficients = [local.new_zeros(batch.load.shape) for batch in self.system.batches]
         for own, operator, view in zip(coefficients, self.exact, self._views(local), strict=True):
@@ -72,7 +76,7 @@ class Stage:
         return coefficients
 
     def residual(self, values: np.ndarray) -> np.ndarray:
-        """The load less the matrix times some values, as entries."""
+        """Return the load less the matrix times some values, as entries."""
         system = self.system
         local = self._gathered([batch.load for batch in system.batches])
         parts = zip(system.batches, self.exact, self.numbers, self._views(local), strict=True)
@@ -86,21 +90,24 @@ class Stage:
         return residual
 
     def moved(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """The values after a step in the entries."""
+        """Return the values after a step, which is given as entries."""
         return values + np.append(self.unknowns.spread(step), 0)[self.unknowns.index[:-1]]
 
     def product(self, entries: np.ndarray) -> np.ndarray:
+        """Return the iteration's matrix times some entries."""
         local = self._spread(entries)
         for operator, view in zip(self.operators, self._views(local), strict=True):
             view[:] = operator(view)
         return self._summed(local)
 
     def by_low_level(self, residual: np.ndarray) -> np.ndarray:
+        """Return the step that solves for the low functions alone."""
         step = np.zeros_like(residual)
         step[self.low] = self.factors.solve(residual[self.low])
         return step
 
     def preconditioned(self, residual: np.ndarray) -> np.ndarray:
+        """Apply the preconditioner: the factors to the low functions, the smoother to the rest."""
         step = self.smoother(residual)
         step[self.low] = self.factors.solve(residual[self.low])
         return step
@@ -109,7 +116,10 @@ class Stage:
 def stage_of(
     system: System, levels: Levels, factors: Factors, rich: bool, smoother: Smoother | None = None
 ) -> Stage:
-    """With the `factors` of the low level, and maybe the `smoother` of similar equations."""
+    """Build the stage of the coarse or the rich space, given the `factors` of the low level.
+
+    A `smoother` of similar equations is reused if it is given.
+    """
     free = ~levels.fixed & (rich | levels.is_coarse[:, None])
     unknowns = Unknowns.of(system.shared, free)
     exact = []

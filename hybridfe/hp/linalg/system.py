@@ -23,16 +23,17 @@ from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
 from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor
 
-# MUMPS's orderings: approximate minimum fill is quickest in the plane, and METIS in space.
+# MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
 ORDERINGS = {1: 2, 2: 2, 3: 5}
 
 
 class Functions(NamedTuple):
-    """What is known of the numbered functions that a rank holds. Their holders agree on it.
+    """The data of the numbered functions that a rank holds. All holders of one agree on them.
 
     Attributes:
+        names: The global numbers of the functions.
         fixed: Which coefficients are given, (functions, components), like the arrays after it.
-        coarse, rich: Their values in the two spaces.
+        coarse, rich: The Dirichlet values of the fixed coefficients, in the two spaces.
         forces: The point loads.
     """
 
@@ -50,10 +51,11 @@ class Batch:
     """The equations on some leaves, or facets, that share an element.
 
     Attributes:
-        numbers: Those of the functions that are not interior, (leaves, functions); −1 if unused.
-        tangent: In physical coordinates. It couples only these `pairs` of streams.
-        load: Of shape (leaves, functions, components).
-        light: If only the geometry varies, its metric at the coarse space's own, smaller rule.
+        numbers: The numbers of the non-interior functions, (leaves, functions); −1 if unused.
+        tangent: The coefficients of the bilinear form, in physical coordinates.
+        pairs: The test and trial streams (value or derivative) that the tangent couples.
+        load: The leaves' load vectors, (leaves, functions, components).
+        light: If only the geometry varies, the metric at the coarse space's own, smaller rule.
     """
 
     element: Element
@@ -66,16 +68,17 @@ class Batch:
 
     @property
     def varies(self) -> bool:
+        """Whether the tangent or the geometry varies within the leaves."""
         return max(self.tangent.shape[-1], self.metric.measure.shape[-1]) > 1
 
     @cached_property
     def mean_tangent(self) -> Tensor:
-        """In the leaves' coordinates. Where the data vary, it serves a preconditioner."""
+        """Each leaf's mean tangent in ξ. Where the data vary, it serves a preconditioner."""
         return self.metric.mean_tangent(self.tangent, self.element.weights)
 
 
 def light_count(basis: Basis) -> int:
-    """Points across a leaf that integrate the products of its coarse polynomials."""
+    """Return the number of points across a leaf that integrate products of coarse polynomials."""
     return basis.coarse_degree + 1
 
 
@@ -97,7 +100,7 @@ class System:
 
 
 def same_matrices(first: System, second: System) -> bool:
-    """Whether two systems differ in their loads and Dirichlet values alone. Collective."""
+    """Tell whether two systems differ in their loads and Dirichlet values alone. Collective."""
 
     def alike(a: Batch, b: Batch) -> bool:
         arrays = ((own.tangent, own.metric.slopes, own.metric.measure) for own in (a, b))
@@ -113,12 +116,14 @@ def same_matrices(first: System, second: System) -> bool:
 
 
 class Solver(Protocol):
-    """Solutions come as each batch's coefficients, (leaves, functions, components).
+    """The interface that the direct and the iterative solver share.
+
+    Solutions come as each batch's coefficients, (leaves, functions, components).
 
     Attributes:
         noise: The energy of the error that rounding leaves in the coarse solution.
         algebraic: The share of the rich residual that more coarse iterations would remove.
-        iterations: Those of its first coarse solve, plus its rich ones, each counted as several.
+        iterations: The iterations of the first coarse solve, plus the rich ones by their cost.
         settled: False if an iteration has failed to converge.
     """
 
@@ -131,13 +136,16 @@ class Solver(Protocol):
         """Refuse equations that are singular but for rounding."""
 
     def coarse(self, reduction: float) -> list[Tensor]:
-        """An iteration may stop once it has cut its error by this factor. It may be resumed."""
+        """Return the solution in the coarse space.
+
+        An iteration may stop once its error has fallen by `reduction`. Another call resumes it.
+        """
 
     def rich(self) -> list[Tensor]:
         """Return the solution in the rich space. The coarse one must have been found before."""
 
     def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
-        """Return the coarse solutions for several loads, along a last axis, and no other data."""
+        """Return the coarse solutions for loads along a last axis, with all other data zero."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +161,7 @@ class Unknowns:
 
     @classmethod
     def of(cls, shared: Shared, free: np.ndarray) -> "Unknowns":
-        """Functions beyond those of `shared` belong to this rank alone."""
+        """Number the `free` coefficients. Functions beyond `shared` belong to this rank alone."""
         owned = np.pad(shared.owned, (0, len(free) - shared.size), constant_values=True)
         own = free & owned[:, None]
         ghost = free & ~owned[:, None]
@@ -168,18 +176,20 @@ class Unknowns:
         return cls(index, Halo(shared.comm, count, ghosts))
 
     def entries(self, values: np.ndarray) -> np.ndarray:
-        """The owned entries of an array shaped like the coefficients."""
+        """Return the owned entries of an array shaped like the coefficients."""
         index = self.index[: len(values)]
         return values[(index >= 0) & (index < self.halo.owned)]
 
     def collect(self, shares: np.ndarray) -> np.ndarray:
+        """Return the owned entries, with the shares of their ghosts on other ranks added."""
         return to_numpy(self.halo.collect(to_tensor(shares, HOST)))
 
     def spread(self, owned: np.ndarray) -> np.ndarray:
+        """Return the owned entries followed by the values of this rank's ghosts."""
         return to_numpy(self.halo.spread(to_tensor(owned, HOST)))
 
     def differences(self, numbers: list[np.ndarray], dims: list[int]) -> csr_array:
-        """P, for the functions with these numbers on simplices of these dimensions."""
+        """Return the matrix P, given each batch's function numbers and simplex dimension."""
         index = self.index.astype(np.int32)
         parts = [np.zeros((0, 2), dtype=np.int32)]
         for own, dim in zip(numbers, dims, strict=True):
@@ -196,14 +206,14 @@ class Unknowns:
 
 
 def on_leaves(values: np.ndarray, numbers: np.ndarray, dim: int) -> np.ndarray:
-    """From global coefficients to the leaves', (leaves, functions, components)."""
+    """Turn global coefficients into the leaves' differences, (leaves, functions, components)."""
     local = values[numbers] * (numbers >= 0)[..., None]
     local[:, 1 : 1 + dim] -= local[:, :1]
     return local
 
 
 def block_diagonal(matrices: list[np.ndarray]) -> csr_array:
-    """From arrays of shape (leaves, dofs, dofs)."""
+    """Return the sparse block diagonal matrix of arrays of shape (leaves, dofs, dofs)."""
     widths = np.array([part.shape[1] for part in matrices], dtype=np.int64)
     heights = widths * np.array([len(part) for part in matrices], dtype=np.int64)
     starts = np.append(0, widths.repeat(heights).cumsum())
@@ -227,7 +237,7 @@ class Factors:
     scale: np.ndarray
 
     def solve(self, load: np.ndarray) -> np.ndarray:
-        """From the owned entries of a load to those of the solution. Loads may be columns."""
+        """Solve for a load, or for loads as columns. Both sides are given by owned entries."""
         scale = self.scale[:, None]
         columns = load if load.ndim > 1 else load[:, None]
         scaled = self.factorization.solve(to_tensor(scale * columns, HOST))
@@ -241,7 +251,7 @@ class Factors:
 def factors_of(
     system: System, unknowns: Unknowns, differences: csr_array, matrices: csr_array
 ) -> Factors:
-    """Those of Pᵀ K P, by PETSc. Collective."""
+    """Assemble Pᵀ K P, scale it to a unit diagonal, and factorize it with PETSc. Collective."""
     halo = unknowns.halo
     matrix = differences.T.tocsr() @ (matrices @ differences)
     diagonal = np.abs(halo.sum(matrix.diagonal()))

@@ -1,4 +1,7 @@
-"""What one leaf and one batch of leaves cost each solver, in nominal seconds and bytes."""
+"""What one leaf and one batch of leaves cost each solver.
+
+A cost is an array of two numbers: nominal seconds, and bytes.
+"""
 
 from functools import lru_cache
 
@@ -9,43 +12,44 @@ from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS
 from hybridfe.hp.spaces.space import coarse_part
 
+# The cost of one floating-point operation.
 FLOP = np.array([7e-11, 0])
-# For each point, stream and component, where the data or the geometry vary.
+# The cost of each point, stream and component, where the data or the geometry vary.
 POINT = np.array([1.5e-7, 70])
 
-# The direct solver: for each batch and each leaf, and for each entry of a leaf's matrix,
+# The direct solver's costs for each batch, each leaf, and each entry of a leaf's matrix.
 BATCH = np.array([4e-3, 0])
 LEAF = np.array([9e-5, 1500])
 ENTRY = np.array([7.5e-9, 0])
-# of its eliminated part, and of its Schur complement on the way through PETSc.
+# Its costs for each entry of K_ii⁻¹ K_io, and of a Schur complement on the way through PETSc.
 ELIMINATED = np.array([0, 16])
 SCHUR = np.array([3.3e-7, 90])
-# Where the iterations are not known yet, there are about so many.
+# The number of iterations that is assumed until one has been observed.
 USUAL_ITERATIONS = 100
-# The iterative solver, once: for each leaf; for each of its rich coefficients; for each entry of
-# its smoother,
+# The iterative solver's setup costs for each leaf, rich coefficient, and entry of the smoother.
 ITERATED_LEAF = np.array([5e-6, 1500])
 RICH = np.array([1.3e-6, 110])
 BLOCK = np.array([2e-7, 25])
-# of a batch's Gram matrix, and of a matrix that is assembled.
+# Its setup costs for each entry of a batch's Gram matrix, and of a matrix that is assembled.
 GRAM = np.array([3e-7, 150])
 ASSEMBLED = np.array([1e-7, 50])
-# In each iteration: for each batch, coarse coefficient, point, and entry of a Gram matrix.
+# The costs of one iteration for each batch, coarse coefficient, point, and Gram matrix entry.
 ITERATION_BATCH = np.array([5e-4, 0])
 ITERATION_COARSE = np.array([1.5e-8, 0])
 ITERATION_POINT = np.array([1.2e-8, 0])
 ITERATION_GRAM = np.array([1.2e-9, 0])
-# That entry is also read from memory, once for all leaves.
+# The cost of reading a Gram matrix entry from memory, once an iteration for all leaves.
 ITERATION_READ = np.array([2e-8, 0])
 
 
 @lru_cache(maxsize=1024)
 def point_count(basis: Basis) -> int:
+    """Return the number of quadrature points on a leaf with this basis."""
     return len(basis.rule(basis.degree + EXTRA_POINTS[max(basis.dim, 1)]).weights)
 
 
 def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
-    """Forming a leaf's matrix, eliminating its interior, and passing on its Schur complement."""
+    """Return the cost of forming a leaf's matrix, condensing it, and passing the result on."""
     size = components * basis.size
     outer = components * basis.outer
     inner = size - outer
@@ -59,7 +63,7 @@ def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
 
 
 def iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float) -> np.ndarray:
-    """Setting up a leaf's smoother once, and applying its matrix in each iteration."""
+    """Return the cost of setting up a leaf's smoother, and of its products in all iterations."""
     coarse = int(coarse_part(basis).sum())
     blocks = np.unique(basis.entities, return_counts=True)[1]
     once = ITERATED_LEAF + RICH * components * basis.size + BLOCK * components * (blocks @ blocks)
@@ -72,17 +76,18 @@ def iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:
-    """A leaf's part in the coarse and the rich solve."""
+    """Return the seconds that one leaf adds to the coarse and the rich solve."""
     if direct:
         return float(direct_leaf(basis, components, varies)[0])
     return float(iterated_leaf(basis, components, varies, USUAL_ITERATIONS)[0])
 
 
 def iterated_batch(basis: Basis, iterations: float) -> np.ndarray:
+    """Return the iterative solver's cost for a batch, apart from the cost of its leaves."""
     entries = by_grams(basis, basis.coarse_degree) * int(coarse_part(basis).sum()) ** 2
     return GRAM * basis.size**2 + iterations * (ITERATION_BATCH + ITERATION_READ * entries)
 
 
 def batch_seconds(basis: Basis, direct: bool) -> float:
-    """What one more batch costs, whatever its leaves."""
+    """Return the seconds that one more batch costs, however many leaves it has."""
     return float((BATCH if direct else iterated_batch(basis, USUAL_ITERATIONS))[0])

@@ -1,4 +1,4 @@
-"""The functions on one leaf: polynomials, or powers of r times polynomials on the far facet.
+"""The basis on one leaf: polynomials, or powers of r times polynomials on the far facet.
 
 At a singular first vertex, let r = Σ ξ, and let t = ξ₂ / r run along the opposite edge. Then
 
@@ -6,6 +6,10 @@ At a singular first vertex, let r = Σ ξ, and let t = ξ₂ / r run along the o
 
 So each *stream*, the value or a derivative, is a sum over three radial tables R, R' and R / r, each
 times an angular table. Plain polynomials are the case of one radial table with one entry.
+
+A *leaf* is a simplex of the subdivided mesh, with coordinates ξ. A function's *level* is the degree
+at which it enters the hierarchy. The *probe* is a power of r below all others, with which the
+estimate sees what they miss.
 """
 
 from dataclasses import dataclass
@@ -19,19 +23,22 @@ from hybridfe.hp.spaces.rules import ProductRule, Radial
 from hybridfe.mesh.simplex import entities_of
 from hybridfe.models.powers import SMALLEST_RADIUS, Logarithm, Powers
 
-# A rich basis has so many degrees more than the coarse space. One would miss every other term of
-# a solution that is even or odd on a leaf.
+# The degrees that a rich basis has beyond the coarse space. A single one would miss every other
+# term of a solution that is even or odd on a leaf.
 ENRICHMENT = 2
-# The probe is in no solution's space: its level lies above all degrees.
+# The level of the probe. It lies above all degrees, because the probe is in no solution's space.
 PROBE = 1000
-# The coefficients of r^λ Θ(t) are products of two decaying series. So a product of a radial and an
-# angular function joins at the sum of their degrees, less this. Saved coefficients rely on it.
+# The coefficients of r^λ Θ(t) are products of two decaying series. So the level of a radial times
+# an angular function is the sum of their levels, less this lead. Saved coefficients rely on it.
 PRODUCT_LEAD = 5
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The vertices' functions come first, then the edges' and the faces', then the interior."""
+    """A hierarchical basis on a simplex, with `radial` functions if its first vertex is singular.
+
+    The vertices' functions come first, then those of the edges, the faces and the interior.
+    """
 
     dim: int
     degree: int
@@ -48,17 +55,17 @@ class Basis:
 
     @property
     def levels(self) -> np.ndarray:
-        """The degree at which each function joins."""
+        """The degree at which each function enters the basis."""
         return self._layout[0]
 
     @property
     def entities(self) -> np.ndarray:
-        """VERTEX, INTERIOR, or the edge or face that each function belongs to."""
+        """The entity of each function: VERTEX, INTERIOR, or the number of an edge or a face."""
         return self._layout[1]
 
     @cached_property
     def positions(self) -> np.ndarray:
-        """Each function's place among those of its entity, by level but the probe first."""
+        """Each function's place among those of its entity: the probe first, then by level."""
         if self.dim == 1 and self.radial is not None:  # as an interior, this lists the probe last
             return self.factors[0] - 2
         starts = np.flatnonzero(np.diff(self.entities, prepend=INTERIOR - 1))
@@ -66,7 +73,7 @@ class Basis:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """How many functions each edge and face has up to each degree, the probe among them."""
+        """The number of functions on each edge and face up to each degree, with the probe."""
         counts = np.zeros((len(entities_of(self.dim)), self.degree + 1), dtype=np.int64)
         own = self.entities >= 0
         np.add.at(counts, (self.entities[own], self.levels[own] % PROBE), 1)
@@ -79,12 +86,12 @@ class Basis:
 
     @cached_property
     def outer(self) -> int:
-        """How many functions are not interior."""
+        """The number of functions that are not interior."""
         return int((self.entities != INTERIOR).sum())
 
     @cached_property
     def _layout(self) -> np.ndarray:
-        """The levels, the entities and the two factors, (4, size)."""
+        """The level, the entity and the two `factors` of each function, (4, size)."""
         if self.radial is None:
             levels, entities = polynomials.layout(self.dim, self.degree)
             columns = np.arange(len(levels))
@@ -111,12 +118,12 @@ class Basis:
         return np.array(rows + sorted(inside)).T
 
     def rule(self, count: int) -> ProductRule:
-        """The quadrature that suits these functions, with `count` points across."""
+        """Return the quadrature rule for this basis, with `count` points across the simplex."""
         radial = None if isinstance(self.radial, Logarithm) else self.radial
         return ProductRule(self.dim, count, radial)
 
     def radial_tables(self, s: np.ndarray) -> np.ndarray:
-        """Of shape (tables, points, columns), at r = exp(−s)."""
+        """Return the radial tables at r = exp(−s), of shape (tables, points, columns)."""
         if self.radial is None:
             return np.ones((1, len(s), 1))
         tables = self.radial.tabulate(s)
@@ -126,7 +133,10 @@ class Basis:
         return tables
 
     def angular_tables(self, points: np.ndarray) -> np.ndarray:
-        """Of shape (streams, tables, points, columns), at points of the far facet or the leaf."""
+        """Return the angular tables, of shape (streams, tables, points, columns).
+
+        The points lie on the far facet, or in the leaf itself for plain polynomials.
+        """
         table = polynomials.tabulate(self.degree, points)
         if self.radial is None:
             return table[:, None]
@@ -141,7 +151,7 @@ class Basis:
         return tables
 
     def tables_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The radial and the angular tables at the same points of the leaf, (points, dim)."""
+        """Return the radial and the angular tables at points of the leaf, (points, dim)."""
         if self.radial is None:
             return self.radial_tables(points[:, 0]), self.angular_tables(points)
         # Rounding, or the slack of a curved boundary, may put a point just outside.
@@ -151,7 +161,7 @@ class Basis:
         return self.radial_tables(-np.log(radii.clip(max=1))), self.angular_tables(along)
 
     def jets_at(self, points: np.ndarray) -> np.ndarray:
-        """All values and derivatives by ξ, of shape (streams, points, functions)."""
+        """Return all values and derivatives by ξ, of shape (streams, points, functions)."""
         if self.radial is None:
             return polynomials.tabulate(self.degree, points)
         radial, angular = self.tables_at(points)
@@ -160,5 +170,5 @@ class Basis:
 
 @lru_cache(maxsize=512)
 def basis_for(dim: int, degree: int, radial: Radial | Logarithm | None = None) -> Basis:
-    """One object for each basis, so that its layout is worked out once."""
+    """Return a cached basis, so that the layout of each is worked out only once."""
     return Basis(dim, degree, radial)

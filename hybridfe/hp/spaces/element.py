@@ -1,6 +1,7 @@
 """A basis with a quadrature rule: values, load vectors and matrices for batches of leaves.
 
-All is in the leaf's coordinates ξ, and factorized into a radial and an angular sum. Shapes:
+Everything is in the leaf's coordinates ξ, and factorized into a radial and an angular sum. A *jet*
+stacks a function's value and derivatives, and a *stream* is one of those. The shapes are:
 
     coefficients   (leaves, functions, components)
     jets, fluxes   (leaves, streams, components, points)
@@ -23,18 +24,20 @@ from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.rules import ProductRule
 from hybridfe.runtime.parallel import to_tensor
 
-# Points beyond the degree, which tell the data's roughness. A tetrahedron's rule has enough spare.
+# Quadrature points beyond the degree, by dimension, which reveal how rough the data are.
+# A tetrahedron needs fewer, because its rule has points to spare.
 EXTRA_POINTS = {1: 2, 2: 2, 3: 1}
-# Elements up to this size are kept between solves. The Gram matrices of larger ones fill gigabytes.
+# The largest basis, by dimension, whose element is cached between solves. The Gram matrices of
+# larger ones fill gigabytes.
 SMALL_BASIS = {1: 1000, 2: 600, 3: 150}
 _in_use: WeakValueDictionary[tuple[Basis, int, torch.device], "Element"] = WeakValueDictionary()
 
 
 class Element:
-    """`points`, (points, dim), and `weights` are those of the rule.
+    """A basis, tabulated at the `points` (points, dim) of a quadrature rule with `weights`.
 
     With a `top` level, the element has only the `functions` of the basis up to that level.
-    Other `angular` tables than the basis's give other streams.
+    If `angular` tables are given, they replace those of the basis and define other streams.
     """
 
     def __init__(
@@ -66,7 +69,7 @@ class Element:
         self._parts: dict[tuple[int, int], Element] = {}
 
     def up_to(self, top: int, count: int | None = None) -> "Element":
-        """The element of the functions up to a level, maybe with another number of points."""
+        """Return the element of the functions up to level `top`, with `count` points if given."""
         key = top, count or self.rule.count
         if key == (PROBE, self.rule.count):
             return self
@@ -76,7 +79,10 @@ class Element:
 
     @cached_property
     def collapsed(self) -> tuple["Element", Tensor]:
-        """A join's element with quicker streams, and the chain rule: (ξ, streams, points)."""
+        """A join's element whose streams are single products, and their chain rule to ξ.
+
+        Such streams are quicker to evaluate. The chain rule has the shape (ξ, streams, points).
+        """
         assert isinstance(self.basis, Join)
         tables, chain = self.basis.collapsed_tables(self.rule.angular[0])
         twin = Element(self.basis, self.rule, self.device, self._top, tables)
@@ -84,16 +90,16 @@ class Element:
 
     @property
     def table(self) -> Tensor:
-        """Polynomials need no factors: all their jets, (streams, points, functions)."""
+        """The jets of a purely polynomial basis, (streams, points, functions)."""
         return self._angular[:, 0]
 
     @cached_property
     def jets(self) -> Tensor:
-        """The same for any basis."""
+        """The jets of any basis at the rule's points, (streams, points, functions)."""
         return to_tensor(self.basis.jets_at(self.points)[..., self.functions], self.device)
 
     def evaluate(self, coefficients: Tensor, streams: int, first: int = 0) -> Tensor:
-        """The jets from the `first` stream on."""
+        """Return the jets of the functions with these coefficients, from stream `first` on."""
         leaves, _, components = coefficients.shape
         if self.basis.radial is None:
             jets = coefficients.mT.flatten(0, 1) @ self.table[first:streams].flatten(0, 1).T
@@ -108,12 +114,13 @@ class Element:
         return jets
 
     def integrate(self, flux: Tensor, first: int = 0) -> Tensor:
-        """The integrals of a flux against each function, shaped like coefficients."""
+        """Return the integrals of a flux against each function, shaped like coefficients."""
         if flux.shape[-1] == 1:
             return torch.einsum("csm,sn->cnm", flux[..., 0], self._moments[first:][: flux.shape[1]])
         return self._integrate(flux, first)
 
     def _integrate(self, flux: Tensor, first: int = 0) -> Tensor:
+        """Integrate a flux that is given at every point, by sum factorization."""
         leaves, streams, components, _ = flux.shape
         if self.basis.radial is None:
             weighted = self.table[first : first + streams] * self.weights[:, None]
@@ -126,7 +133,10 @@ class Element:
 
     @cached_property
     def _streams(self) -> list[tuple[Tensor, Tensor]]:
-        """Each stream's own tables: (points, columns × tables) and (tables × points, columns)."""
+        """The radial and the angular tables that each stream uses, as two matrices.
+
+        Their shapes are (points, columns × tables) and (tables × points, columns).
+        """
         used = [to_tensor(np.flatnonzero(uses), self.device) for uses in self._uses]
         return [
             (self._radial[own].permute(1, 2, 0).flatten(1), angular[own].flatten(0, 1))
@@ -135,11 +145,15 @@ class Element:
 
     @cached_property
     def _moments(self) -> Tensor:
+        """The integral of each stream of each function, (streams, functions)."""
         units = to_tensor(np.eye(1 + self.basis.dim), self.device)
         return self._integrate(units[..., None, None] * torch.ones_like(self.weights))[..., 0]
 
     def matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
-        """Of shape (leaves, dofs, dofs), from the tangent's non-zero `pairs` of streams."""
+        """Return the leaves' matrices, (leaves, dofs, dofs), for a tangent.
+
+        Only the listed `pairs` of test and trial streams are non-zero in the tangent.
+        """
         if tangent.shape[-1] > 1:
             blocks = self._matrices(tangent, pairs)
         else:
@@ -150,7 +164,10 @@ class Element:
         return blocks.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
 
     def _matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
-        """Of shape (leaves, components, components, functions, functions)."""
+        """Return the matrices for a tangent that varies within the leaves.
+
+        Their shape is (leaves, components, components, functions, functions).
+        """
         weighted = (tangent * self.weights).unflatten(5, (self._radial.shape[1], -1))
         across = []
         along = []
@@ -171,19 +188,19 @@ class Element:
 
     @cached_property
     def _pair_slots(self) -> Tensor:
-        """Where each pair of functions lies among (radial, radial, angular, angular) columns."""
+        """The place of each pair of functions among (radial, radial, angular, angular) columns."""
         radial, angular = self._factors
         places = (radial[:, None], radial, angular[:, None], angular)
         return to_tensor(np.ravel_multi_index(places, np.repeat(self._grid, 2)), self.device)
 
     def grams(self, pairs: list[tuple[int, int]]) -> Tensor:
-        """The Gram matrices of some pairs of streams, (pairs, functions, functions)."""
+        """Return the Gram matrices of some pairs of streams, (pairs, functions, functions)."""
         if tuple(pairs) not in self._grams:
             self._grams[tuple(pairs)] = self._stacked(pairs)
         return self._grams[tuple(pairs)]
 
     def _stacked(self, pairs: list[tuple[int, int]]) -> Tensor:
-        """Each entry is a sum of radial integrals times angular ones."""
+        """Compute the Gram matrices, each entry as a sum of radial times angular integrals."""
         along, across = (
             to_tensor(rule[1], self.device) for rule in (self.rule.radial, self.rule.angular)
         )
@@ -202,7 +219,7 @@ class Element:
         return grams
 
     def products(self, coefficients: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
-        """∫ ∂_s u_i ∂_t u_j for each pair (s, t), of shape (leaves, pairs, i, j)."""
+        """Return ∫ ∂_s u_i ∂_t u_j for each pair (s, t), of shape (leaves, pairs, i, j)."""
         leaves, functions, components = coefficients.shape
         rows = coefficients.mT.contiguous()
         images = rows.flatten(0, 1) @ self.grams(pairs).flatten(0, 1).T
@@ -210,26 +227,30 @@ class Element:
         return products.view(leaves, components, len(pairs), components).permute(0, 2, 3, 1)
 
     def roughness(self, values: Tensor) -> Tensor:
-        """The part of values at the points that lies beyond the gradients of our polynomials."""
+        """Return the part of values at the points that the basis's gradients cannot resolve."""
         grid = values.unflatten(-1, (self._radial.shape[1], -1))
         analysis, synthesis = self._projection
         return (grid - grid @ analysis @ synthesis).flatten(-2)
 
     @cached_property
     def _projection(self) -> tuple[Tensor, Tensor]:
+        """The two factors of the L² projection onto the angular polynomials of `roughness`."""
         whole_cell = self.basis.radial is None
         table = self.rule.angular_polynomials(self.basis.degree - whole_cell)
         weighted = self.rule.angular[1][:, None] * table
         return to_tensor(weighted, self.device), to_tensor(table.T, self.device)
 
     def spectrum(self, coefficients: Tensor) -> Tensor:
-        """The energy that each level adds to those below it, (leaves, degree + 2). Probe last."""
+        """Return the energy that each level adds to those below it, (leaves, degree + 2).
+
+        The last column belongs to the probe.
+        """
         orthogonalizer, sums = self._levels
         return (coefficients.mT @ orthogonalizer).square().sum(dim=1) @ sums
 
     @cached_property
     def _levels(self) -> tuple[Tensor, Tensor]:
-        """A Cholesky factor of the Laplacian by levels, and the sums over each level's columns."""
+        """The Laplacian's Cholesky factor in order of level, and a matrix that sums by level."""
         basis = self.basis
         order = np.argsort(basis.levels, kind="stable")[1:]
         equilateral = to_tensor(np.linalg.inv(np.eye(basis.dim) + 1).ravel(), self.device)
@@ -243,11 +264,12 @@ class Element:
 
 
 def _gathered(matrix: Tensor, index: Tensor) -> Tensor:
+    """Return the submatrix with the rows and the columns in `index`."""
     return matrix.index_select(1, index).index_select(0, index)
 
 
 def element_for(basis: Basis, count: int, device: torch.device) -> Element:
-    """With `count` points across the leaf."""
+    """Return the cached element of a basis, with `count` quadrature points across the leaf."""
     key = basis, count, device
     if basis.size <= SMALL_BASIS[max(basis.dim, 1)]:
         return _kept(*key)

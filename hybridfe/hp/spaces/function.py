@@ -1,4 +1,8 @@
-"""A function of the local space: its coefficients leaf by leaf, and its values anywhere."""
+"""A function of an hp space: its coefficients leaf by leaf, and its values anywhere.
+
+A *marked* vertex carries powers of r. A *lift* is the part of a function that has infinite energy,
+at a point load or at a jump of the Dirichlet data.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,21 +21,21 @@ from hybridfe.models.powers import Logarithm
 from hybridfe.runtime.hardware import MEMORY_TILE, tiles
 from hybridfe.runtime.parallel import bounds, to_numpy, to_tensor
 
-# In a parent's coordinates, a point this near to a marked vertex is the vertex.
+# A point within this distance of a marked vertex, in its cell's coordinates, is that vertex.
 AT_VERTEX = 4e-15
-# A singular vertex has no gradient, and a point load no value. They get those at this radius.
+# A singular vertex has no gradient, and a point load no value. Both are read at this radius.
 BESIDE = 1e-4
-# In 3D, so do all points within this radius of a singular vertex or edge.
+# In 3D, a point within this radius of a singular vertex or edge counts as lying on it.
 ON_SINGULARITY = 1e-9
-# A gradient that changes by less than this share over two of these radii has a limit. That limit
-# stands for the gradient within the last of them.
+# A gradient has a limit at a vertex if it changes by less than the share `PLATEAU` over two steps
+# of `PLATEAU_RADII`. Within the smallest of these radii, the limit stands for the gradient.
 PLATEAU = 0.03
 PLATEAU_RADII = 0.5 ** np.arange(2, 24)
 
 
 @dataclass(frozen=True)
 class Piece:
-    """Coefficients, (leaves, functions, components), on some leaves in ascending order."""
+    """The coefficients, (leaves, functions, components), of one basis on ascending `leaves`."""
 
     basis: Basis
     leaves: np.ndarray
@@ -42,7 +46,7 @@ class Piece:
         return isinstance(self.basis.radial, Logarithm)
 
     def rows(self, leaves: np.ndarray) -> np.ndarray:
-        """Our row for each of some leaves, or −1."""
+        """Return the row of each given leaf in this piece, or −1 if the piece lacks it."""
         rows = np.searchsorted(self.leaves, leaves).clip(max=len(self.leaves) - 1)
         return np.where(self.leaves[rows] == leaves, rows, -1)
 
@@ -56,7 +60,10 @@ class Piece:
         return grid
 
     def jets(self, rows: np.ndarray, local: np.ndarray) -> Tensor:
-        """Values and derivatives by ξ at points (1 or rows, points, dim), shaped like a flux."""
+        """Return values and derivatives by ξ at points (1 or rows, points, dim).
+
+        The result has the shape (rows, streams, components, points).
+        """
         device = self.coefficients.device
         tabulated = local.shape[1] * self.basis.size < MEMORY_TILE and len(rows) > 1
         if len(local) == 1 and (self.basis.radial is None or tabulated):
@@ -76,14 +83,17 @@ class Piece:
         return torch.cat(parts)
 
     def jets_on(self, rows: np.ndarray, rule: ProductRule) -> Tensor:
-        """The same at the points of a rule that is radial if our basis is, which is much faster."""
+        """Return the `jets` at the points of a product rule, which is much faster.
+
+        The rule must be radial if the basis is.
+        """
         element = Element(self.basis, rule, self.coefficients.device)
         return element.evaluate(self.coefficients[to_tensor(rows, element.device)], 1 + rule.dim)
 
 
 @dataclass(frozen=True)
 class HpFunction:
-    """The sum of some pieces, on this rank's leaves."""
+    """A function of an hp space, given as the sum of some pieces on this rank's leaves."""
 
     space: HpSpace
     components: int
@@ -96,10 +106,10 @@ class HpFunction:
         rule: ProductRule | None = None,
         element: Element | None = None,
     ) -> Tensor:
-        """Values and derivatives by ξ at points (1 or leaves, points, dim), shaped like a flux.
+        """Return values and derivatives by ξ at points (1 or leaves, points, dim).
 
-        If the points are those of a `rule` that suits the leaves, or of an `element`, naming it
-        saves time.
+        The result has the shape (leaves, streams, components, points). If the points are those of
+        a `rule` that suits the leaves, or of an `element`, passing that too saves time.
         """
         shape = (len(leaves), 1 + local.shape[2], self.components, local.shape[1])
         jets = torch.zeros(shape, dtype=torch.float64, device=self.space.geometry.cells.device)
@@ -119,7 +129,7 @@ class HpFunction:
         return jets
 
     def jets(self, batch: CellBatch) -> Tensor:
-        """Values and gradients in the user's cells, (cells, 1 + dim, points, components)."""
+        """Return values and gradients on a batch, (cells, 1 + dim, points, components)."""
         mesh = self.space.mesh
         reference = np.broadcast_to(batch.rule.points, batch.x.shape).reshape(-1, mesh.dim)
         parents = batch.cells.repeat(batch.x.shape[1])
@@ -130,7 +140,10 @@ class HpFunction:
         return batch.to_physical(jets.unflatten(0, batch.x.shape[:2]).transpose(1, 2))
 
     def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
-        """Finite jets in ξ, (points, 1 + dim, components), at one point in each listed leaf."""
+        """Return jets in ξ at one point in each listed leaf, (points, 1 + dim, components).
+
+        They are finite even at a singular vertex or edge.
+        """
         if self.space.mesh.dim == 3:
             return self._solid_jets(leaves, local)
         marked = self.space.leaf_kinds[leaves] > 0
@@ -150,7 +163,7 @@ class HpFunction:
         return jets
 
     def _solid_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
-        """On a singular vertex or edge, the gradient is that of a point a little inside."""
+        """Return the `output_jets` in 3D, with gradients on a singularity read a little inside."""
         first, second = np.divmod(self.space.leaf_kinds[leaves], MARKS)
         radii = np.abs(local[:, 1:]).sum(axis=1) + np.abs(local[:, 0]) * (second == 0)
         near = np.flatnonzero((first > 0) & (radii < ON_SINGULARITY))
@@ -158,7 +171,7 @@ class HpFunction:
         local = np.where((first > 0)[:, None] & (np.abs(local) < AT_VERTEX), 0, local)
         jets = self.local_jets(leaves, local[:, None])[..., 0]
         if len(near):
-            # With a gap after r, the gradient has a limit, and can be read as near as we like.
+            # If the powers leave a gap above r¹, the gradient has a limit and can be read nearer.
             has_limit = np.maximum(first % CORNER, second % CORNER)[near] < LINEAR
             steps = np.where(has_limit, ON_SINGULARITY, BESIDE)[:, None, None]
             beside = (1 - 4 * steps) * local[near, None] + steps
@@ -167,11 +180,12 @@ class HpFunction:
         return jets
 
     def _on_middle_ray(self, leaves: np.ndarray, radii: np.ndarray) -> Tensor:
+        """Return the jets at some radii on the ray from the first vertex through the centroid."""
         dim = self.space.mesh.dim
         return self.local_jets(leaves, np.outer(radii, np.full(dim, 1 / dim))[None])
 
     def _vertex_values(self, leaves: np.ndarray) -> Tensor:
-        """The first coefficient, plus the lift a little way off."""
+        """Return the value at each leaf's first vertex, with any lift read a little way off."""
         lifts = replace(self, pieces=tuple(piece for piece in self.pieces if piece.is_lift))
         values = lifts._on_middle_ray(leaves, np.array([BESIDE]))[:, 0, :, 0]
         for piece in self.without_lifts().pieces:
@@ -180,7 +194,7 @@ class HpFunction:
         return values
 
     def _vertex_slopes(self, leaves: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """The limit of the gradient at marked vertices, and whether it has one.
+        """Return the limit of the gradient at marked vertices, and whether the limit exists.
 
         An error δ in the powers is one of δ / r in the gradient. So, as with a difference quotient,
         the limit is read off where the values on a ray, extrapolated linearly, change least.
@@ -202,7 +216,7 @@ class HpFunction:
         return replace(self, pieces=tuple(piece for piece in self.pieces if not piece.is_lift))
 
     def shifted(self, constant: Tensor) -> "HpFunction":
-        """The function plus a constant for each component."""
+        """Return the function plus a constant for each component."""
         pieces = []
         for piece in self.pieces:
             coefficients = piece.coefficients.clone()

@@ -1,4 +1,4 @@
-"""Adaptive integrals of expressions in a local function, over leaves or over their facets.
+"""Adaptive integrals of expressions in an hp function, over leaves or over their facets.
 
 Each simplex gets two rules. Where they disagree, it is cut up within its leaf's coordinates.
 The parts at a marked vertex or edge keep a radial rule.
@@ -16,14 +16,15 @@ from hybridfe.results.function import Allowed, Integrand
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
-# The two rules have this many points across, beyond the degree of the solution.
+# The points of the rough and of the fine rule beyond the solution's degree, by dimension.
 EXTRA_POINTS = {1: (2, 5), 2: (2, 5), 3: (2, 3)}
-# Integrands that no cuts resolve, such as jumps along curves, stop at these limits.
+# The most rounds of cutting, and the most points in a round. These limits stop integrands that no
+# cuts resolve, such as jumps along curves.
 MOST_CUTS = 40
 MOST_POINTS = 2**20
-# A marked tetrahedron's points count this many times: there are more, and each takes longer.
+# The cost of a marked tetrahedron over that of a plain one: it has more points, and slower ones.
 RADIAL_COST = 20
-# The halves, quarters or eighths of a simplex. Their corners lie midway between two of its own.
+# The halves, quarters or eighths of a simplex. Corner "ij" is the midpoint of vertices i and j.
 PARTS = {
     dim: np.array([[list(map(int, pair)) for pair in part.split()] for part in text.split(",")])
     for dim, text in {
@@ -39,20 +40,20 @@ PARTS = {
 class Simplices:
     """Parts of leaves or of their `facets`, with `corners` in the reference simplex of either.
 
-    The `marks` of each part's corners descend.
+    The corners of each part are sorted by descending `marks`.
     """
 
     leaves: np.ndarray
     facets: np.ndarray | None
     marks: np.ndarray
-    corners: np.ndarray | None = None  # the whole simplex
+    corners: np.ndarray | None = None  # None stands for the whole simplex
 
     def __getitem__(self, rows: np.ndarray) -> "Simplices":
         facets, corners = (None if a is None else a[rows] for a in (self.facets, self.corners))
         return Simplices(self.leaves[rows], facets, self.marks[rows], corners)
 
     def cut(self, dim: int) -> "Simplices":
-        """The 2^dim parts of each. A midpoint has the lower of the marks at its ends."""
+        """Cut each simplex into 2^dim parts. A midpoint gets the lower mark of its two ends."""
         count = len(self.leaves)
         parts = len(PARTS[dim])
         whole = np.broadcast_to(np.eye(dim + 1, dim, -1), (count, dim + 1, dim))
@@ -73,7 +74,10 @@ def integrals(
     where: np.ndarray | None,
     pointwise: bool,
 ) -> np.ndarray:
-    """See `HybridFunction.integrals`."""
+    """Integrate over the domain, or over some cells or facets, adaptively. Collective.
+
+    The arguments are those of `HybridFunction.integrals`.
+    """
     space = function.space
     geometry = function.space.geometry
     comm = geometry.cells.comm
@@ -115,7 +119,7 @@ def _apply(
     extra: int,
     pointwise: bool,
 ) -> np.ndarray:
-    """The integrals over each simplex by one rule, (simplices, width)."""
+    """Return the integrals over each simplex by one rule, (simplices, width)."""
     space = function.space
     geometry = function.space.geometry
     dim = space.mesh.dim - (simplices.facets is not None)

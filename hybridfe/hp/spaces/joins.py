@@ -6,8 +6,8 @@ coordinates. With radial bubbles R_k, the space on their join is
     V(A * B) = V(A) + r V(B) + Σ_k R_k(r) V(A) ⊗ V(B).
 
 A is one vertex, the *apex*; or a singular edge, the *ridge*. At a corner, B may start with a vertex
-on a singular edge, and V(B) is then a join itself. A product joins at a level that grows with those
-of its factors, since its coefficient falls with each.
+on a singular edge, and V(B) is then a join itself. The level of a product grows with the levels of
+its factors, since its coefficient falls with each.
 """
 
 from dataclasses import dataclass
@@ -22,9 +22,9 @@ from hybridfe.hp.spaces.rules import ProductRule, Radial
 from hybridfe.mesh.simplex import entities_of
 from hybridfe.models.powers import SMALLEST_RADIUS, radius
 
-# A product joins at the sum of its factors' levels, less this. Saved coefficients rely on it.
+# A product's level is the sum of its factors' levels less this lead. Saved coefficients rely on it.
 PRODUCT_LEAD = 2
-# This near to r = 1, the slope −R' is a better value of R / (1 − r) than the quotient.
+# Within this distance of r = 1, the slope −R' is a better value of R / (1 − r) than the quotient.
 AT_FAR_SIDE = 1e-8
 
 
@@ -47,7 +47,13 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Join(Basis):
-    """`radial` holds the units of A, and `far` those of B's first vertex, if it has any."""
+    """The basis on a simplex in 3D that touches a singular vertex or edge.
+
+    Attributes:
+        radial: The radial functions R_k round A.
+        far: The radial functions round B's first vertex, if that lies on a singular edge.
+        ridge: Whether A is an edge, and not a vertex.
+    """
 
     far: Radial | None = None
     ridge: bool = False
@@ -61,7 +67,7 @@ class Join(Basis):
 
     @cached_property
     def _rows(self) -> list[Row]:
-        """The three sums of V(A * B), in the order of the basis."""
+        """The functions of the three terms of V(A * B), in the order of the basis."""
         assert isinstance(self.radial, Radial)
         near = _factors(self._sides[0], 0)
         far = _factors(self._sides[1], 1 + self.ridge)
@@ -107,7 +113,7 @@ class Join(Basis):
         return ProductRule(self.dim, count, self.radial, self.far, self.ridge)
 
     def radial_tables(self, s: np.ndarray) -> np.ndarray:
-        """R, R' and R / r; at a ridge also R / (1 − r). Quotients that nothing needs are zero."""
+        """Return R, R' and R / r, and at a ridge R / (1 − r). Unneeded quotients are zero."""
         assert self.radial is not None
         units, powers = self._columns[0][0].T
         tables = np.pad(self.radial.tabulate(s), ((0, 0), (0, 0), (1, 0)))
@@ -125,10 +131,10 @@ class Join(Basis):
         return np.concatenate([tables, quotients[None]])
 
     def collapsed_tables(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Angular tables for streams that are single products, and the chain rule from those to ξ.
+        """Return angular tables whose streams are single products, and their chain rule to ξ.
 
-        For u = R(r) Z(z) P(t), where z runs along the ridge and t are B's coordinates, they are
-        R Z P, then R' Z P, then (R / (1 − r)) Z' P at a ridge, and then (R / r) Z ∂P/∂t.
+        For u = R(r) Z(z) P(t), where z runs along the ridge and t are B's coordinates, the streams
+        are R Z P, then R' Z P, then (R / (1 − r)) Z' P at a ridge, and then (R / r) Z ∂P/∂t.
         """
         z, t = np.hsplit(points, [int(self.ridge)])
         near, far = (
@@ -165,7 +171,7 @@ class Join(Basis):
 
 
 def _factors(basis: Basis, first: int) -> list[Factor]:
-    """The functions on A or B, whose vertices count from `first`, with hats for the vertices."""
+    """List the functions on A or B, whose vertices count from `first` and have hat functions."""
     whole = tuple(range(basis.dim + 1))
     factors = [Factor(basis.size if basis.dim else 0, 1, (first,))]
     for column in range(1, basis.size):
@@ -177,7 +183,7 @@ def _factors(basis: Basis, first: int) -> list[Factor]:
 
 
 def _jets(basis: Basis, points: np.ndarray) -> np.ndarray:
-    """(streams, points, functions), with the hat of the first vertex as a last column."""
+    """Return a basis's jets, (streams, points, functions), and last the first vertex's hat."""
     jets = basis.jets_at(points)
     hat = jets[..., :1] - jets[..., 1 : 1 + basis.dim].sum(axis=2, keepdims=True)
     return np.concatenate([jets, hat], axis=2)
@@ -187,7 +193,7 @@ def _jets(basis: Basis, points: np.ndarray) -> np.ndarray:
 def join_for(
     dim: int, degree: int, radial: Radial | None, far: Radial | None = None, ridge: bool = False
 ) -> Basis:
-    """The basis on a simplex in 3D. Polynomials remain where all its vertices are of one kind."""
+    """Return the basis on a simplex in 3D. It is polynomial if all vertices are of one kind."""
     if radial is None or dim <= ridge:
         return basis_for(dim, degree)
     return Join(dim, degree, radial, far if dim > 1 else None, ridge)

@@ -8,12 +8,12 @@ from hybridfe.runtime.parallel import gathered
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 from hybridfe.singular.survey import Survey
 
-# An edge is given by points that lie this share of the diameter apart, or less.
+# The largest distance between the points that stand for an edge, over the domain's diameter.
 SPACING = 0.015
 
 
 def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
-    """Return the `singular_places` of a report, by the marks and by any survey. Collective."""
+    """Return a report's `singular_places`, from the marked vertices and the survey. Collective."""
     space = function.space
     mesh = space.mesh
     cells = space.geometry.cells

@@ -17,16 +17,20 @@ from hybridfe.mesh.rules import gauss
 from hybridfe.mesh.simplex import entities_of
 
 SIMPLICES = [basix.CellType[name] for name in ("point", "interval", "triangle", "tetrahedron")]
-# Up to this degree, Xiao and Gimbutas' rules on a tetrahedron have a third of a product's points.
+# The highest degree of Xiao and Gimbutas' rules on a tetrahedron. They have a third of the points
+# of a product rule.
 COMPACT_RULES = 15
-# Besides the number of an edge or a face, a function may belong to:
+# The entity codes of functions that belong to no edge or face. Edges and faces count from zero.
 VERTEX = -1
 INTERIOR = -2
 
 
 @lru_cache(maxsize=128)
 def gauss_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, dim) and weights, `count` in each direction; exact for degree 2 count − 2."""
+    """Return points (n, dim) and weights that are exact for degree 2 `count` − 2.
+
+    A product rule has `count` points in each direction.
+    """
     if dim == 0:
         return np.zeros((1, 0)), np.ones(1)
     if dim == 1:
@@ -39,7 +43,10 @@ def gauss_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def orthonormal(degree: int, points: np.ndarray, order: int = 0) -> np.ndarray:
-    """Values, and with `order` 1 gradients: (1 or 1 + dim, points, polynomials by degree)."""
+    """Tabulate the orthonormal polynomials, with their gradients if `order` is 1.
+
+    The shape is (1 or 1 + dim, points, polynomials), and the polynomials are sorted by degree.
+    """
     dim = points.shape[1]
     if dim == 0:
         return np.ones((1, len(points), 1))
@@ -50,14 +57,20 @@ def orthonormal(degree: int, points: np.ndarray, order: int = 0) -> np.ndarray:
 
 
 def _edge_bubble(first: np.ndarray, second: np.ndarray, degree: int, weight: int = 1) -> np.ndarray:
-    """For `weight` 1, these are orthonormal in H¹₀ along the edge between two vertices."""
+    """Return an edge's bubble of one degree, given the barycentric coordinates of its ends.
+
+    For `weight` 1, the bubbles are orthonormal in H¹₀ along the edge.
+    """
     total = first + second
     jacobi = eval_jacobi(degree - 2, weight, weight, (second - first) / total)
     return first * second * total ** (degree - 2) * jacobi * (2 * degree - 1) ** 0.5 / (degree - 1)
 
 
 def _bubble(coordinates: np.ndarray, degrees: tuple[int, ...]) -> np.ndarray:
-    """On a face or a tetrahedron. The first k + 2 barycentric coordinates reach `degrees[k]`."""
+    """Return one bubble of a face or a tetrahedron, given its barycentric coordinates.
+
+    The factors in the first k + 2 coordinates have the total degree `degrees[k]`.
+    """
     values = _edge_bubble(coordinates[0], coordinates[1], degrees[0], weight=2)
     for k in range(1, len(degrees)):
         total = coordinates[: k + 2].sum(axis=0)
@@ -73,7 +86,7 @@ def _barycentric(points: np.ndarray) -> np.ndarray:
 
 
 def _bubbles(coordinates: np.ndarray, degree: int) -> list[np.ndarray]:
-    """Those of one degree on the entity with these barycentric coordinates."""
+    """Return all bubbles of one degree on the entity with these barycentric coordinates."""
     if len(coordinates) == 2:
         return [_edge_bubble(coordinates[0], coordinates[1], degree)]
     each = [(*lower, degree) for lower in combinations(range(2, degree), len(coordinates) - 2)]
@@ -82,17 +95,18 @@ def _bubbles(coordinates: np.ndarray, degree: int) -> list[np.ndarray]:
 
 @cache
 def _norm(degrees: tuple[int, ...]) -> float:
+    """Return the L² norm of a bubble on its reference simplex."""
     points, weights = gauss_rule(len(degrees), degrees[-1] + 1)
     return float(np.sqrt(weights @ _bubble(_barycentric(points), degrees) ** 2))
 
 
 def _entities(dim: int) -> list[tuple[int, tuple[int, ...]]]:
-    """Those that have bubbles, each with its number and its vertices."""
+    """List the entities that have bubbles, each with its number and its vertices."""
     return [*enumerate(entities_of(dim)), (INTERIOR, tuple(range(dim + 1)))] if dim else []
 
 
 def layout(dim: int, degree: int) -> np.ndarray:
-    """Each function's degree and entity, (2, functions)."""
+    """Return each function's degree and entity, (2, functions)."""
     rows = [(0, VERTEX)] + [(1, VERTEX)] * dim
     for (entity, corners), level in product(_entities(dim), range(2, degree + 1)):
         rows += [(level, entity)] * comb(level - 2, len(corners) - 2)
@@ -101,7 +115,7 @@ def layout(dim: int, degree: int) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _expansions(dim: int, degree: int) -> np.ndarray:
-    """Of shape (orthonormal polynomials, functions)."""
+    """Expand the basis in the orthonormal polynomials, as a matrix (polynomials, functions)."""
     points, weights = gauss_rule(dim, degree + 1)
     barycentric = _barycentric(points)
     columns = [np.ones(len(points)), *points.T]
@@ -114,5 +128,5 @@ def _expansions(dim: int, degree: int) -> np.ndarray:
 
 
 def tabulate(degree: int, points: np.ndarray) -> np.ndarray:
-    """The hierarchical basis and its gradients, of shape (1 + dim, points, functions)."""
+    """Return the hierarchical basis and its gradients, of shape (1 + dim, points, functions)."""
     return orthonormal(degree, points, 1) @ _expansions(points.shape[1], degree)

@@ -14,10 +14,12 @@ Radial = Powers | Sigmoids
 
 @dataclass(frozen=True)
 class ProductRule:
-    """`count` points across the simplex. With `units`, the radial rule integrates those.
+    """A quadrature rule on a simplex: the product of a radial and an angular rule.
 
     Attributes:
-        far: The units of the second vertex, which lies on a singular edge from the first.
+        count: The number of points in each direction across the simplex.
+        units: The radial functions that the rule integrates; None for a plain Gauss rule.
+        far: The radial functions of the second vertex, if a singular edge joins it to the first.
         ridge: Whether r is the distance from the first edge, and not from the first vertex.
     """
 
@@ -29,7 +31,7 @@ class ProductRule:
 
     @cached_property
     def radial(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes s = −log r and their weights; a single node if there are no units."""
+        """The radial nodes s = −log r and their weights; a single node for a plain Gauss rule."""
         if self.units is None:
             return np.zeros(1), np.ones(1)
         s, ds = self.units.rule
@@ -43,7 +45,11 @@ class ProductRule:
 
     @cached_property
     def angular(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points of the far facet; at a ridge, the places along it and along the far edge."""
+        """The angular points and their weights.
+
+        The points lie on the far facet, or in the whole simplex for a plain Gauss rule. At a
+        singular edge, they pair a place along that edge with one on the opposite entity.
+        """
         if self.units is None:
             return gauss_rule(self.dim, self.count)
         if not self.ridge:
@@ -53,7 +59,7 @@ class ProductRule:
         return np.hstack([z.repeat(len(t), axis=0), np.tile(t, (len(z), 1))]), np.kron(dz, dt)
 
     def angular_polynomials(self, degree: int) -> np.ndarray:
-        """Orthonormal functions at the angular points, (points, functions), up to a degree."""
+        """Tabulate orthonormal functions up to a degree, (angular points, functions)."""
         if self.ridge:
             z, t = (gauss_rule(dim, self.count)[0] for dim in (1, self.dim - 2))
             return np.kron(orthonormal(degree, z)[0], orthonormal(degree, t)[0])
@@ -64,7 +70,7 @@ class ProductRule:
 
     @cached_property
     def points(self) -> np.ndarray:
-        """Of shape (points, dim), radius by radius."""
+        """The rule's points, (points, dim), listed radius by radius."""
         across = self.angular[0]
         if self.units is None:
             return across
@@ -78,5 +84,5 @@ class ProductRule:
         return np.outer(self.radial[1], self.angular[1]).ravel()
 
     def radii(self, points: np.ndarray) -> np.ndarray:
-        """For points (..., dim), about their distance from the singular vertex or edge."""
+        """Return the rough distance of points (..., dim) from the singular vertex or edge."""
         return points[..., int(self.ridge or self.far is not None) :].sum(axis=-1)

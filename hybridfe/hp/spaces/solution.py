@@ -1,4 +1,4 @@
-"""A local function as users see it: its interpolant in their own space, plus the rest."""
+"""An hp function as users see it: its interpolant in their own space, plus the rest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,9 +19,15 @@ from hybridfe.runtime.parallel import largest, smallest
 
 @dataclass(frozen=True, eq=False)
 class HpSolution:
-    """A `HybridFunction`. `parameters` counts the unknowns beyond those of the user's `space`.
+    """The hp solver's `HybridFunction`, which `hp_solution` builds.
 
-    Made by `hp_solution`, which takes the `summary` beforehand, so that one rank may print it.
+    Attributes:
+        space: The user's finite element space.
+        local: The whole function, in the hp space.
+        parameters: The number of unknowns beyond those of the user's space.
+        regions: The region of each of this rank's cells.
+        tile_count: The number of leaves on all ranks.
+        summary: A description of the hp space, made beforehand so that one rank may print it.
     """
 
     space: Space
@@ -35,19 +41,21 @@ class HpSolution:
 
     @cached_property
     def part(self) -> Tensor:
-        """The interpolant of all but the lifts, which have no value at their vertices."""
+        """The interpolant in the user's space, less the lifts, which have no vertex values."""
         return self.space.interpolant(self.local.without_lifts().jets)
 
     def jets(self, batch: CellBatch) -> Tensor:
         return self.local.jets(batch)
 
     def neural_jets(self, batch: CellBatch) -> Tensor:
+        """Return the jets of what the function has beyond its interpolant."""
         return self.jets(batch) - self.fe_jets(batch)
 
     def fe_jets(self, batch: CellBatch) -> Tensor:
         return self.space.jets(self.part, batch)
 
     def tiles(self, reference: np.ndarray) -> Iterator[Tiles]:
+        """Yield the function at the same `reference` points of every leaf, batch by batch."""
         space = self.local.space
         own = np.arange(len(space.mesh))
         for leaves in (own[run] for run in tiles(len(own), len(reference), BATCH_POINTS)):
@@ -73,13 +81,14 @@ class HpSolution:
 def hp_solution(
     space: Space, local: HpFunction, parameters: int, regions: np.ndarray
 ) -> HpSolution:
-    """Collective."""
+    """Wrap an hp function as a solution on the user's `space`. Collective."""
     return HpSolution(
         space, local, parameters, regions, local.space.mesh.total, _summary(local.space)
     )
 
 
 def _summary(space: HpSpace) -> str:
+    """Describe a space in one line: its cells, degrees and marked places. Collective."""
     mesh = space.mesh
     comm = space.mesh.comm
     low = int(smallest(comm, space.degrees))

@@ -1,12 +1,12 @@
 """The space of the hp solver: a degree for each leaf, and powers of r at marked vertices.
 
 Two nested spaces are numbered together. The solution lies in the *coarse* one. The *rich* one has
-two more degrees and the probe, and serves the estimate. Only the functions of vertices, edges and
-faces get numbers, since those inside a leaf belong to it alone. An edge or a face has the lowest
-degree of its leaves.
+two more degrees and the probe (see `basis.py`), and serves the estimate. Only the functions of
+vertices, edges and faces get numbers, since those inside a leaf belong to it alone. An edge or a
+face has the lowest degree of its leaves.
 
-A vertex's *mark* says how low its powers start: `LINEAR` plus their octave. A corner in 3D has
-`CORNER` added. An edge with two marked ends is singular.
+A vertex's *mark* says how low its powers start: `LINEAR` for r¹, and one more for each halving
+of that exponent. A corner in 3D has `CORNER` added. An edge with two marked ends is singular.
 A simplex's *kind* holds the marks of its first two vertices.
 """
 
@@ -26,21 +26,24 @@ from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.models.powers import powers_for, solid_powers_for
 from hybridfe.models.sigmoids import sigmoids_for
 
-# The mark of powers that start at r itself. With it and below it, the gradient is bounded.
+# The mark of powers that start at r¹. Up to this mark, the gradient is bounded.
 LINEAR = 3
-# Above the marks of edges, above all marks, and above all degrees.
+# The offset that tells the mark of a corner in 3D from the marks along edges.
 CORNER = 16
+# Bounds above all marks and above all degrees, which serve to pack several into one integer.
 MARKS = 32
 DEGREES = 128
 
 
 @dataclass(frozen=True)
 class HpSpace:
-    """Made by `space_on`, which sorts the leaves' vertices. Numbering it is collective.
+    """The nested coarse and rich spaces on one subdivision. Numbering them is collective.
+
+    Build it with `space_on`, which sorts the leaves' vertices.
 
     Attributes:
-        degrees: Of the coarse space, for each leaf.
-        marks: Those of the vertices; zero where there are no powers.
+        degrees: The degree of the coarse space on each leaf.
+        marks: The mark of each vertex; zero where there are no powers.
         bounded: Whether sigmoids take the place of the powers, in 3D.
     """
 
@@ -58,10 +61,11 @@ class HpSpace:
         return kinds_of(self.marks[self.mesh.vertices[:, :2]])
 
     def facet_vertices(self, leaves: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """Return the vertices of one facet of each listed leaf."""
         return self.mesh.vertices[leaves[:, None], facet_slots(self.mesh.dim)[facets]]
 
     def basis(self, dim: int, degree: int, kind: int) -> Basis:
-        """The rich basis on a leaf or on a facet, for a degree of the coarse space."""
+        """Return the rich basis on a leaf or on a facet, for a degree of the coarse space."""
         rich = int(degree) + ENRICHMENT
         first, second = divmod(int(kind), MARKS)
         if self.mesh.dim < 3:
@@ -72,6 +76,7 @@ class HpSpace:
         return join_for(dim, rich, self._units(first, rich), self._units(second, rich))
 
     def _units(self, mark: int, degree: int) -> Radial | None:
+        """Return the radial functions for a mark in 3D, or None for an unmarked vertex."""
         if not mark:
             return None
         if self.bounded and mark % CORNER >= LINEAR:
@@ -84,6 +89,7 @@ class HpSpace:
         return DEGREES * self.leaf_kinds + self.degrees
 
     def named_basis(self, name: int) -> Basis:
+        """Return the rich basis that one of the `batch_names` stands for."""
         return self.basis(self.mesh.dim, name % DEGREES, name // DEGREES)
 
     @cached_property
@@ -98,7 +104,10 @@ class HpSpace:
     def facet_batches(
         self, leaves: np.ndarray, facets: np.ndarray
     ) -> Iterator[tuple[Basis, np.ndarray, np.ndarray]]:
-        """The same for facets. Those of lower degree share a basis, and leave its end unused."""
+        """Group facets by their kind, and yield each group's basis, leaves and facets.
+
+        A group has the basis of its highest degree. Other facets leave some functions unused.
+        """
         kinds = kinds_of(self.marks[self.facet_vertices(leaves, facets)])
         for kind in np.unique(kinds):
             own = kinds == kind
@@ -107,7 +116,7 @@ class HpSpace:
 
     @cached_property
     def _entities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each edge and face: its degree, its number of rich functions, and the first."""
+        """The degree, the count of rich functions, and the first number of each edge and face."""
         mesh = self.mesh
         if mesh.dim == 1:
             return (np.zeros(0, dtype=np.int64),) * 3
@@ -121,12 +130,12 @@ class HpSpace:
 
     @cached_property
     def batch_numbers(self) -> list[np.ndarray]:
-        """The `numbers` on each of the `batches`."""
+        """The `numbers` of the functions on each of the `batches`."""
         return [self.numbers(basis, leaves, None) for basis, leaves in self.batches]
 
     @cached_property
     def levels(self) -> np.ndarray:
-        """The degree at which each numbered function joins."""
+        """The degree at which each numbered function enters the space."""
         levels = np.ones(len(self.mesh.x) + self._entities[1].sum() + 1, dtype=np.int64)
         for (basis, _), numbers in zip(self.batches, self.batch_numbers, strict=True):
             levels[numbers] = basis.levels[: basis.outer].clip(min=1)
@@ -134,13 +143,13 @@ class HpSpace:
 
     @cached_property
     def is_coarse(self) -> np.ndarray:
-        """Which of the numbered functions are in the coarse space."""
+        """The mask of the numbered functions that are in the coarse space."""
         degrees, counts, _ = self._entities
         return self.levels <= np.append(np.ones(len(self.mesh.x)), degrees.repeat(counts))
 
     @cached_property
     def names(self) -> np.ndarray:
-        """The numbers that the functions have among those of all ranks."""
+        """The global number of each numbered function, on which all ranks agree."""
         mesh = self.mesh
         _, counts, starts = self._entities
         names = mesh.names // mesh.copies
@@ -151,7 +160,7 @@ class HpSpace:
 
     @cached_property
     def shared(self) -> Shared:
-        """The numbered functions on the seams."""
+        """The numbered functions that are shared between ranks or between periodic images."""
         mesh = self.mesh
         counts = self._entities[1]
         on_seam = np.zeros(len(mesh.x) + len(counts), dtype=bool)
@@ -167,7 +176,10 @@ class HpSpace:
         return sum(len(leaves) * int(coarse_part(b)[b.outer :].sum()) for b, leaves in self.batches)
 
     def numbers(self, basis: Basis, leaves: np.ndarray, facets: np.ndarray | None) -> np.ndarray:
-        """The numbers of the outer functions of leaves, or of all on facets; −1 if unused."""
+        """Return the numbers of the leaves' outer functions, or of all functions on `facets`.
+
+        A function that the space does not use gets −1.
+        """
         mesh = self.mesh
         if facets is None:
             vertices = mesh.vertices[leaves]
@@ -187,21 +199,27 @@ class HpSpace:
 
 
 def kinds_of(marks: np.ndarray) -> np.ndarray:
-    """From the marks of simplices' sorted vertices, (simplices, vertices). A point has no kind."""
+    """Return the kinds of simplices, given the marks of their sorted vertices.
+
+    The marks have the shape (simplices, vertices). A point has the kind zero.
+    """
     if marks.shape[1] == 1:
         return np.zeros(len(marks), dtype=np.int64)
     return MARKS * marks[:, 0] + marks[:, 1]
 
 
 def coarse_part(basis: Basis) -> np.ndarray:
-    """Which functions of a rich basis are in the coarse space."""
+    """Tell which functions of a rich basis are in the coarse space."""
     return basis.levels <= basis.coarse_degree
 
 
 def space_on(
     geometry: Geometry, degrees: np.ndarray, marks: np.ndarray, bounded: bool = False
 ) -> HpSpace:
-    """The space on a subdivision whose marks are isolated. In the plane, a fan gets one degree."""
+    """Return the space with these degrees and marks, on a subdivision that isolates the marks.
+
+    Below 3D, all leaves at a marked vertex get the highest degree among them.
+    """
     marks = padded(marks, len(geometry.mesh.x))
     mesh = geometry.mesh.ordered(marks)
     if mesh.dim < 3:
@@ -211,7 +229,7 @@ def space_on(
 
 
 def padded(at_vertices: np.ndarray, count: int, fill: float = 0) -> np.ndarray:
-    """Values at the vertices of a subdivision, for one that has more."""
+    """Extend values at the vertices to `count` rows, as for a subdivision with more vertices."""
     values = np.full((count, *at_vertices.shape[1:]), fill, dtype=at_vertices.dtype)
     values[: len(at_vertices)] = at_vertices
     return values
