@@ -24,16 +24,21 @@ class Analysis(ABC):
     @property
     @abstractmethod
     def pricing(self) -> Pricing:
-        """What the cost model must know of a step."""
+        """The facts about this analysis that the cost model needs to price a step."""
 
     @abstractmethod
     def first_space(self, degree: int) -> HpSpace:
-        """Return the space to start from, which has at least a degree."""
+        """Return the space to start from, whose leaves have at least the given degree."""
 
     @abstractmethod
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
-        """Solve on the task's space and estimate the error, unless the `watch` cancels that."""
+        """Solve on the task's space, and return the solution with its error estimate.
+
+        Args:
+            previous: The iterate on the space before; None in the first step.
+            watch: Raises `Cancelled` from its `check`, which is to be called between phases.
+        """
 
     def finish(self, result: Result, iterate: Iterate) -> Result:
-        """Return the result of an iterate, with what this analysis adds to it."""
+        """Return the `result` of an iterate with what this analysis adds, such as eigenvalues."""
         return result

@@ -3,6 +3,10 @@
 The seconds are those of a nominal core, fitted to the gallery's steps within a factor of 1.5. Only
 their ratios matter: each step's measured time sets the scale for the next. Costs are arrays of
 seconds and bytes.
+
+A *fair* problem is one that takes the iterative solver as many iterations as this model predicts.
+A problem's *hardness* is the factor by which it takes more. The iterative solver factorizes the
+functions up to some degree, its *low level*.
 """
 
 from dataclasses import dataclass, replace
@@ -24,50 +28,53 @@ from hybridfe.mesh.simplex import inverted
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import added, largest
 
-# What a step costs before any leaf, with the direct and with the iterative solver.
+# The fixed cost of a step, with the direct and with the iterative solver.
 STEP = np.array([2e-2, 5e7])
 ITERATED_STEP = np.array([8e-2, 5e7])
 # With this many entries in the Schur complements, fill doubles their time.
 FILL_ENTRIES = 3e6
-# It is the more robust. So it is taken up to these seconds, and up to this many times the other's.
+# The direct solver is the more robust. So it is chosen if it takes at most `BRIEF` seconds, or at
+# most `DIRECT_BONUS` times as long as the iterative solver.
 BRIEF = 0.3
 DIRECT_BONUS = 1.5
 
-# The iterative solver's iterations, for each factor e and each degree above 1: scalars, systems.
+# The iterations for each factor e in the residual and each degree above 1: for a scalar unknown,
+# and for a system.
 ITERATIONS = (1.7, 3.3)
-# They fall as this power of the low level.
+# The iterations fall as this power of the low level.
 LOW_GAIN = 0.6
-# Whatever a step aims at, they cut the residual by a factor within these.
+# The bounds of the factor by which the iterations cut the residual, whatever a step aims at.
 REDUCTIONS = (1e-14, 1e-3)
-# The rich solve of a fair problem costs as much as so many coarse ones. `work.RICH` includes them.
+# The rich solve of a fair problem costs this many coarse iterations. `work.RICH` includes them.
 RICH_ITERATIONS = 30
-# A search for eigenvalues costs as much as so many, and each mode a rich solve more.
+# A search for eigenvalues costs this many coarse iterations, and one rich solve for each mode.
 SEARCH_ITERATIONS = 200
-# With the direct solver, a search takes these nominal seconds, and as long as so many solves, by
-# dimension; and as much again for each so many modes. Both spaces' factors are kept, which takes
-# this many times the memory.
+# With the direct solver, a search for eigenvalues takes `SEARCH_SECONDS` plus the time of
+# `SEARCH_SOLVES` linear solves, by dimension. Every `MODES_FOR_A_SEARCH` modes add as much again.
 SEARCH_SECONDS = 0.3
 SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
 MODES_FOR_A_SEARCH = 20
+# A search keeps the factors of both spaces, which take this many times the memory of a solve.
 KEPT_FACTORS = 1.5
 # MUMPS's factor of n unknowns: c n^a seconds and d n^b bytes, as ((c, d), (a, b)), by dimension.
 FACTORS = {2: ((4e-7, 250), (1.25, 1.1)), 3: ((3e-9, 160), (2, 4 / 3))}
+# The rate at which an iteration reads the factors of the low level.
 FACTOR_BYTES_A_SECOND = 5e9
-# Higher levels are too dear to assemble without condensation.
+# The highest low level. Higher ones are too dear to assemble without condensation.
 HIGHEST_LOW = 5
 # Leaves up to this many times as long as wide take no more iterations.
 FAIR_STRETCH = 2.5
-# The leaves that share a vertex, and an edge, by dimension.
+# The typical numbers of leaves that share a vertex, and an edge, by dimension.
 SHARING = {2: (6, 2), 3: (20, 5)}
 
 
 @dataclass(frozen=True)
 class Cost:
-    """For one solve, on each rank.
+    """The predicted nominal seconds and bytes of one solve on each rank, and its solver.
 
     Attributes:
         low: The highest level that the iterative solver factorizes; None for the direct solver.
-        iterations: Those that a fair problem would take.
+        iterations: The number of iterations that a fair problem would take.
     """
 
     seconds: float
@@ -81,11 +88,11 @@ class Pricing:
     """A pricing holds what the cost model must know of an analysis.
 
     Attributes:
-        direct_bonus: How many times slower than the iterative solver the direct one may be, if
-            that is not `DIRECT_BONUS`.
+        direct_bonus: How many times slower than the iterative solver the direct one may be, and
+            still be chosen. None stands for `DIRECT_BONUS`.
         modes: The number of eigenpairs that a step finds.
-        first_steps: How many usual steps the first one is worth. If those overrun `max_time`, it
-            gets a lower degree. With zero it never does.
+        first_steps: The cost of the first step, counted in usual steps. If that cost overruns
+            `max_time`, the first space gets a lower degree. With zero, it keeps its degree.
     """
 
     direct_bonus: float | None = None
@@ -94,7 +101,7 @@ class Pricing:
 
 
 class Group(NamedTuple):
-    """Some leaves of one basis, on which the data vary or do not."""
+    """A count of the leaves that share a basis, and whose data all vary or are all constant."""
 
     basis: Basis
     varies: bool
@@ -102,11 +109,12 @@ class Group(NamedTuple):
 
 
 def _iterations(degree: float, components: int, reduction: float) -> float:
+    """Return the iterations that a fair problem takes with a low level of 1."""
     return ITERATIONS[components > 1] * max(degree - 1, 0) * -log(np.clip(reduction, *REDUCTIONS))
 
 
 def _unknowns(entities: np.ndarray, dim: int) -> float:
-    """A leaf's share in the functions of these entities."""
+    """Return a leaf's share in the global number of the functions on these entities."""
     at_vertex, at_edge = SHARING[dim]
     kinds = entities == VERTEX, entities == INTERIOR, entities < 3 * (dim - 1)
     return float((1 / np.select(kinds, [at_vertex, 1, at_edge], 2)).sum())
@@ -124,8 +132,9 @@ def cost_of(
     """Return the cost of a step by the solver that is quickest within a `memory`. Collective.
 
     Args:
+        reduction: The factor by which the iterative solver must cut its residual.
         hardness: The factor by which iterations have been seen to exceed those of a fair problem.
-        failed: Whether they have failed. In the plane, the direct solver then takes over.
+        failed: Whether an iteration has failed. In the plane, the direct solver then takes over.
     """
     cost = _quickest(_Model(problem, space, reduction, hardness), space, memory, failed, pricing)
     if not pricing.modes:
@@ -142,8 +151,8 @@ def _quickest(
 ) -> Cost:
     """Return the cost of one linear solve by the solver that should be chosen.
 
-    Modes need the factors of the whole coarse space. In the plane, those of the rich one cost
-    little more.
+    A search for eigenvalues needs the factors of the whole coarse space. In the plane, the factors
+    of the rich space cost little more, so the direct solver is always chosen there.
     """
     modes = pricing.modes
     bonus = DIRECT_BONUS if pricing.direct_bonus is None else pricing.direct_bonus
@@ -161,18 +170,22 @@ def _quickest(
 
 
 def _stretch(mesh: Subdivision) -> float:
-    """Iterations grow in proportion to the leaves' lengths over their heights, in the material."""
+    """Return the factor by which stretched leaves raise the iterations. Collective.
+
+    Iterations grow in proportion to the leaves' lengths over their heights, in the material's
+    metric.
+    """
     corners = mesh.x[mesh.vertices]
     edges = (corners[:, 1:] - corners[:, :1]) @ mesh.stretches[mesh.parents]
     slopes = inverted(torch.from_numpy(edges))[0].numpy()
     ratios = np.einsum("cij,cij->c", edges, edges) * np.einsum("cij,cij->c", slopes, slopes)
-    # Those are squares. Their root mean square lets the worst leaves count most.
+    # The ratios are squared. Their root mean square lets the worst leaves count most.
     typical = np.sqrt(added(mesh.comm, ratios @ ratios) / mesh.total) ** 0.5 / mesh.dim
     return max(float(typical) / FAIR_STRETCH, 1.0)
 
 
 class _Model:
-    """The ranks share the solver's work evenly."""
+    """The costs of both solvers on one space, if the ranks share the solver's work evenly."""
 
     def __init__(
         self, problem: HpProblem, space: HpSpace, reduction: float, hardness: float
@@ -200,11 +213,12 @@ class _Model:
         return max(self._seen_hardness, _stretch(self._mesh))
 
     def _shared_out(self, total: np.ndarray, own: np.ndarray, low: int | None) -> Cost:
-        """From what the ranks share, and what each has to do for itself."""
+        """Return the slowest rank's cost, given the `total` to share and each rank's `own`."""
         seconds, memory = added(self._comm, total) / self._comm.size + own
         return Cost(largest(self._comm, seconds), largest(self._comm, memory), low)
 
     def direct(self) -> Cost:
+        """Return the cost of the direct solver."""
         components = self._components
         total = np.zeros(2)
         entries = 0
@@ -220,12 +234,15 @@ class _Model:
         return self._shared_out(total, own, None)
 
     def _factor(self, unknowns: float) -> np.ndarray:
-        """The ranks share its memory. At the sizes that are chosen, MUMPS is no quicker on more."""
+        """Return the seconds and bytes on each rank of factorizing, given this rank's unknowns.
+
+        The ranks share the memory. At the sizes that are chosen, MUMPS is no quicker on more ranks.
+        """
         factors, exponents = map(np.array, FACTORS[self._dim])
         return factors * self._comm.allreduce(unknowns) ** exponents / [1, self._comm.size]
 
     def iterative(self, low: int, modes: int = 0) -> Cost:
-        """With the functions up to the level `low` factorized."""
+        """Return the cost of the iterative solver that factorizes up to the level `low`."""
         components = self._components
         dim = self._dim
         degree = self.degree if dim == 3 else min(self.degree, SMOOTHED_DEGREE)

@@ -13,7 +13,8 @@ from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.parallel import added, gathered, largest
 
-# With this part of the squared error in a probe that can go no deeper, more may lie below it.
+# The estimate is in doubt if this share of the squared error lies in the probes of vertices whose
+# powers can start no lower, since more error may lie below the probes.
 DOUBTFUL_SHARE = 0.1
 
 
@@ -35,7 +36,7 @@ class Spectrum(NamedTuple):
 
     Attributes:
         shares: The squared relative error of each mode on each leaf, (leaves, modes).
-        margin: How far below the values the shift lay.
+        margin: How far below the eigenvalues the shift σ was placed.
     """
 
     values: np.ndarray
@@ -50,6 +51,7 @@ class Iterate:
 
     Attributes:
         parameters: The fitted parameters of the unknown constants and fields.
+        unknowns: The number of unknowns of the coarse space on all ranks.
         singularity: A message if some place is more singular than the space can tell.
         solves: The number of linear solves that the step took.
         iterations: The iterations of the last solve, with each rich one counted as several.
@@ -87,14 +89,14 @@ def without_estimate(
     parameters: np.ndarray,
     spectrum: Spectrum | None = None,
 ) -> Iterate:
-    """Return an iterate that has not been checked, for a solve that has to end now. Collective."""
+    """Return an iterate with no estimate, for a solve that has to end early. Collective."""
     error = unknown_error(discrete.space.mesh)
     status = Status.NO_ESTIMATE
     return Iterate(function, error, parameters, discrete.unknowns, status, spectrum=spectrum)
 
 
 def too_singular(space: HpSpace, estimate: Estimate) -> str:
-    """Name a place where the powers cannot start low enough, if there is one. Collective."""
+    """Return a message that names a place too singular for the powers, or "". Collective."""
     mesh = space.mesh
     below = estimate.shares * estimate.probes * (space.marks[mesh.vertices[:, 0]] == DEEPEST_MARK)
     if added(mesh.comm, below.sum()) <= DOUBTFUL_SHARE * estimate.total**2:

@@ -1,4 +1,4 @@
-"""The hp solver: solve, estimate, and go on to the next space that the budget allows."""
+"""The adaptive loop: solve, estimate, and go on to the next space that the budget allows."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,22 +19,24 @@ from hybridfe.runtime.errors import NewtonError, SingularError, too_large
 from hybridfe.runtime.limits import Clock, Options, Reason, has_stalled, limit_reached
 from hybridfe.runtime.parallel import to_tensor
 
-# A step may be planned to end at this share of max_time. One that was mispredicted is abandoned
-# past the next share and some seconds, as soon as its present phase ends.
+# A step may be planned to end at this multiple of `max_time`.
 PLAN_UNTIL = 1.08
+# A mispredicted step is abandoned past `ABANDON_AT` times `max_time` plus `GRACE_SECONDS`, as soon
+# as its present phase ends.
 ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
 # The first step gets more grace, since it has no estimate until it ends.
 FIRST_GRACE_SECONDS = 1.5
-# From the solution on the space before, Newton's method takes no more linear solves than these.
+# The most linear solves that Newton's method usually takes from the solution on the space before.
 USUAL_SOLVES = 4
-# A step that is much shorter than this is no proof of a fast machine.
+# A step that takes much less than these seconds is no proof of a fast machine.
 TELLING_SECONDS = 1.0
-# A fair problem may take this many times the iterations that were predicted. One on which they
-# failed would have taken so many times more than it was given.
+# A problem may take this many times the predicted iterations before it counts as hard.
 FAIR_SCATTER = 1.5
+# A failed iterative solve is assumed to need this many times the iterations that it was given.
 FAILED_HARDNESS = 10.0
-# The loop has stalled if so many steps gain less than this factor; near rounding, if two do.
+# The loop has stalled if `STALLING_STEPS` steps cut the estimate by less than the factor
+# `PROGRESS`. Near rounding, two such steps suffice.
 STALLING_STEPS = 8
 PROGRESS = 1.5
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
@@ -42,11 +44,11 @@ FAILED = "the equations of a finer space were singular, or Newton's method faile
 
 @dataclass(frozen=True)
 class Pace:
-    """What the steps so far have taught the cost model.
+    """The pace holds what the steps so far have taught the cost model.
 
     Attributes:
-        seconds: The measured ones for each nominal second.
-        hardness: The factor by which iterations have exceeded those of a fair problem.
+        seconds: The measured seconds for each nominal second.
+        hardness: The factor by which iterations have exceeded those that the cost model predicts.
         patient: Whether an iteration has failed, so that sturdier solvers are wanted.
     """
 
@@ -55,7 +57,7 @@ class Pace:
     patient: bool = False
 
     def after(self, task: Task, iterate: Iterate, seconds: float) -> "Pace":
-        """With what a step has shown, which took so many seconds."""
+        """Return the pace after a step that solved a task in the measured `seconds`."""
         failed = iterate.status is Status.ITERATION_FAILED
         excess = iterate.iterations / max(task.cost.iterations, 1)
         seen = excess * (FAILED_HARDNESS if failed else 1)
@@ -69,12 +71,12 @@ class Pace:
 
 @dataclass(frozen=True)
 class AdaptiveState:
-    """The hp solver between two steps.
+    """The state of the hp solver between two steps.
 
     Attributes:
-        best: What the solve returns if it ends now.
-        latest: What the next step goes on from.
-        estimates: Those of all its steps. The `history` may begin with those of another method.
+        best: The iterate that the solve returns if it ends now.
+        latest: The iterate that the next step goes on from.
+        estimates: The estimate of each hp step. The `history` may begin with another method's.
         failed: Whether the equations of the next space could not be solved.
         reason: Why there is no next step; None while there may be one.
         hurried: For the first state, whether lack of time has changed its solution.
@@ -92,7 +94,7 @@ class AdaptiveState:
 
 @dataclass(frozen=True)
 class Adaptation:
-    """A `Method`. All its methods are collective."""
+    """The adaptive loop of an analysis, as a `driver.Method`. Its methods are collective."""
 
     analysis: Analysis
     options: Options
@@ -127,7 +129,7 @@ class Adaptation:
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
 
     def step(self, state: AdaptiveState) -> AdaptiveState:
-        """Choose the next space, solve on it, and estimate."""
+        """Choose the next space and solve on it; or return the state with a `reason` to stop."""
         if reason := self._reason_to_stop(state):
             return replace(state, reason=reason)
         budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
@@ -161,7 +163,7 @@ class Adaptation:
         )
 
     def result(self, state: AdaptiveState, latest: bool = False) -> Result:
-        """Of the best iterate, or of the `latest`."""
+        """Return the result of the best iterate, or of the latest one if `latest` is set."""
         compiled = self.problem.compiled
         survey = self.problem.survey
         iterate = state.latest if latest else state.best
@@ -190,6 +192,7 @@ class Adaptation:
         return self.analysis.finish(result, iterate)
 
     def _reason_to_stop(self, state: AdaptiveState) -> Reason | None:
+        """Return why the loop should end at a state, or None if it should go on."""
         estimates = state.estimates
         latest = state.latest.estimate
         unfinished = state.latest.is_unfinished
@@ -206,7 +209,10 @@ class Adaptation:
     def _solve(
         self, task: Task, previous: Iterate | None, pace: Pace, watch: Watch[Iterate]
     ) -> tuple[Iterate, Pace]:
-        """If the iterative solver fails for the first time, try again with a sturdier one."""
+        """Solve a task, and return its iterate and the new pace.
+
+        If the iterative solver fails for the first time, a sturdier one tries again, time allowing.
+        """
         started = self.clock.elapsed()
         iterate = self.analysis.solve(task, previous, watch)
         learnt = pace.after(task, iterate, self.clock.elapsed() - started)
@@ -218,13 +224,15 @@ class Adaptation:
         return iterate, learnt
 
     def _is_over(self, grace: float) -> bool:
+        """Tell whether to abandon the running step, which may overrun by `grace` seconds."""
         return self._time_left(ABANDON_AT) + grace <= 0 or self.clock.interrupted()
 
     def _time_left(self, share: float = 1.0) -> float:
-        """Until this share of `max_time` is used."""
+        """Return the seconds that are left until a share of `max_time` is used."""
         return share * self.options.max_time - self.clock.elapsed()
 
     def _budget(self, pace: Pace, seconds: float) -> Budget:
+        """Return the budget of a step that may take some seconds of real time."""
         memory = self.options.max_memory
         return Budget(
             self.problem,
@@ -236,6 +244,7 @@ class Adaptation:
         )
 
     def _entry(self, stage: str, iterate: Iterate) -> Step:
+        """Return an iterate's entry in the history."""
         parameters = iterate.unknowns - self.problem.compiled.free_dofs + len(iterate.parameters)
         estimate = iterate.estimate.total
         return Step(stage, self.clock.elapsed(), parameters, estimate, estimate)

@@ -1,7 +1,11 @@
-"""Which vertices call for powers of r: by the slow decay of the error round them, or by their λ.
+"""Choosing the vertices that get powers of r: by the slow decay of the error, or by their λ.
 
 On a leaf at a singularity r^λ, polynomials of degree p leave an error like p^(−2λ). Elsewhere each
-degree cuts the error by a constant factor, which the leaf's spectrum shows.
+degree cuts the error by a constant factor, the *decay*. The leaf's *spectrum*, its energy in each
+degree, shows that factor.
+
+To *mark* a vertex is to enrich the leaves round it with powers of r. Its mark says how low they
+start: `LINEAR` stands for r¹, and each mark above it, an *octave*, halves the lowest exponent.
 """
 
 import numpy as np
@@ -12,37 +16,39 @@ from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 from hybridfe.singular.survey import Survey
 
-# Below this degree a spectrum is too short to tell a singularity.
+# Below this degree, a spectrum is too short to reveal a singularity.
 TELLING_DEGREE = 5
-# A slower decay marks a candidate. The limit is cautious at low degrees. From the telling degree
-# on, it follows the decay of r² log r.
+# Degrees, and the decay at each above which a leaf suggests a singularity. The limit is cautious at
+# low degrees. From `TELLING_DEGREE` on, it follows the decay of r² log r.
 MARKING_DECAYS = ((2, 3, 4, 5, 10), (1.0, 0.4, 0.35, 0.245, 0.42))
-# A slower decay than this is cheaper to cure by bisection.
+# Above this decay, bisection cuts a leaf's error more cheaply than higher degrees do.
 BISECTING_DECAY = 0.52
 # Below this exponent a vertex is marked from the start: polynomials would miss most of the error,
 # and the estimate with them.
 EXTREME_EXPONENT = 0.24
-# Up to this exponent, polynomials of degree p miss about BEND_ERROR |λ − 1| / p^2λ of the solution
-# round a vertex. Slighter bends than the last are left to the spectra.
+# Up to `PREDICTED_EXPONENT`, polynomials of degree p miss about BEND_ERROR |λ − 1| / p^2λ of the
+# solution round a vertex. Where |λ − 1| is below `SLIGHTEST_BEND`, the spectra alone decide.
 PREDICTED_EXPONENT = 1.7
 BEND_ERROR = 0.3
 SLIGHTEST_BEND = 1e-3
 # Above this exponent, only a long spectrum can tell a singularity from a strong one nearby.
 WEAK_EXPONENT = 2.5
-# An exponent may lie this far below the powers before another octave is spent on it.
+# An exponent may lie below the lowest power by this factor before another octave is spent on it.
 EXPONENT_SLACK = 1.05
-# Powers reach down to 2^−12: that is a checkerboard with a contrast of 3·10⁷.
+# The highest mark. Its exponents reach down to 2^−12, as a checkerboard with a contrast of 3·10⁷
+# needs.
 DEEPEST_MARK = LINEAR + 12
 # The first mark that lets the gradient be infinite. A corner in 3D needs no lower one: its powers
 # then reach down to r^¼, and every power of r has finite energy there.
 UNBOUNDED = LINEAR + 1
-# With this part of a fan's error in the probe, the powers start too high.
+# The powers at a vertex start too high if this share of the error round it lies in the probe, which
+# is a still lower power in the rich space.
 PROBE_SHARE = 0.1
-# A vertex that is no candidate is marked once its leaves have shrunk to this share of the user's
-# cells in vain, and hold this part of the error round it.
+# A vertex without a known exponent is marked once its leaves have shrunk in vain to the share
+# `SHRUNK` of the user's cells, and hold the share `CONCENTRATION` of the error nearby.
 SHRUNK = 0.3
 CONCENTRATION = 0.95
-# In 3D, the mean error round it must be this many times that round any neighbour.
+# In 3D, the mean error round such a vertex must be this many times that round any neighbour.
 PEAK = 2.0
 
 
@@ -75,11 +81,12 @@ def next_marks(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray
 
 
 def exponents_in(space: HpSpace, survey: Survey) -> np.ndarray:
+    """Return the lowest exponent λ at each vertex of a space; `SMOOTH` at the new vertices."""
     return padded(survey.exponents, len(space.mesh.x), SMOOTH)
 
 
 def first_marks(survey: Survey) -> np.ndarray:
-    """Return the marks of the vertices about which nothing can be said without powers."""
+    """Return the marks of the first space, for the vertices too singular for polynomials."""
     marked = (survey.exponents < EXTREME_EXPONENT) & ~survey.graded(len(survey.exponents))
     marked[survey.unbounded] = True
     return marked * marks_for(survey.exponents).clip(min=UNBOUNDED)
@@ -88,7 +95,11 @@ def first_marks(survey: Survey) -> np.ndarray:
 def bend_errors(
     exponents: np.ndarray, degrees: np.ndarray, shares: np.ndarray, energies: np.ndarray
 ) -> np.ndarray:
-    """The errors that singularities should cause at degree 1, from the leaves round each."""
+    """Return the errors that singularities with these exponents should cause at degree 1.
+
+    The `degrees`, the squared errors `shares` and the `energies` are those of the leaves round each
+    singularity. No prediction exceeds what the estimated errors allow.
+    """
     turns = np.abs(exponents - 1)
     turns *= (turns > SLIGHTEST_BEND) & (exponents < PREDICTED_EXPONENT)
     predicted = BEND_ERROR * turns * np.sqrt(energies)
@@ -96,7 +107,10 @@ def bend_errors(
 
 
 def vertex_bends(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
-    """Those of the vertices that are not marked. In 3D, corners are marked with their edges."""
+    """Return the `bend_errors` of the vertices that are not marked, and zero for the others.
+
+    In 3D all are zero, since corners are marked with their edges.
+    """
     mesh = space.mesh
     shares, energies = (mesh.at_vertices(a, np.add) for a in (estimate.shares, estimate.energies))
     errors = bend_errors(
@@ -106,12 +120,12 @@ def vertex_bends(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarr
 
 
 def is_slow(space: HpSpace, estimate: Estimate) -> np.ndarray:
-    """The leaves whose spectra fall as they would at a singularity."""
+    """Tell which leaves have spectra that fall as slowly as they would at a singularity."""
     return estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
 
 
 def _mostly(space: HpSpace, estimate: Estimate, parts: np.ndarray) -> np.ndarray:
-    """Tell at which vertices some leaves, or `parts` of them, hold most of the error."""
+    """Tell at which vertices most of the error lies in the leaves that `parts` selects."""
     mesh = space.mesh
     return mesh.at_vertices(estimate.shares * (2.0 * parts - 1), np.add) > 0
 
@@ -122,7 +136,10 @@ def is_telling(space: HpSpace, estimate: Estimate) -> np.ndarray:
 
 
 def suspects(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
-    """Find the vertices that seem to cause the errors round them. Marked ones need lower powers."""
+    """Tell which vertices seem to cause the errors round them. Collective.
+
+    A suspect needs powers, or lower powers if it is marked already.
+    """
     mesh = space.mesh
     marks = space.marks
     totals = mesh.at_vertices(estimate.shares, np.add)
@@ -149,7 +166,7 @@ def suspects(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
 
 
 def _peaks(space: HpSpace, estimate: Estimate, totals: np.ndarray) -> np.ndarray:
-    """Find the vertices at which the error is concentrated, if any spectrum is telling."""
+    """Tell at which vertices the error is concentrated; at none, unless a leaf `is_telling`."""
     mesh = space.mesh
     if not anywhere(mesh.comm, is_telling(space, estimate).any()):
         return np.zeros(len(mesh.x), dtype=bool)

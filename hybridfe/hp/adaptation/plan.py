@@ -1,8 +1,8 @@
 """The next space: where to raise the degree, where to bisect, and which vertices to mark.
 
-Every leaf whose error lies above a common target is treated, by the decay of its spectrum. A fast
-decay calls for as many degrees as reach the target. A slow decay calls for powers of r if a vertex
-explains it, and else for bisection.
+Every leaf whose error lies above a common target is treated according to its *decay*, the factor by
+which one more degree cuts its error. A fast decay calls for as many degrees as reach the target. A
+slow decay calls for powers of r, a *mark*, if a vertex explains it, and else for bisection.
 """
 
 from collections import Counter
@@ -22,47 +22,53 @@ from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import TINY, added, anywhere
 from hybridfe.singular.survey import KINK_EXPONENT, Survey
 
-# Beyond this degree, smaller leaves are cheaper and round less.
+# The highest degree, by dimension. Beyond it, smaller leaves are cheaper and round less.
 HIGHEST_DEGREE = {1: 24, 2: 24, 3: 12}
-# The most degrees that one step adds, since spectra do not predict further; and beside a bisection.
+# The most degrees that one step adds to a leaf, since its spectrum predicts no further.
 LARGEST_RAISE = 6
+# The most degrees that one step adds to a leaf that it also bisects.
 RAISE_WITH_BISECTION = 4
-# From this degree or below, a step goes no further than to the telling degree.
+# From this degree or below, one step raises a leaf no further than to `TELLING_DEGREE`.
 SHORT_SPECTRUM = 2
-# Decays for each degree: the fastest that are believed, and those expected of a leaf that has just
-# been marked or bisected.
+# The bounds of the fastest decay that is believed of a leaf. Within them, its error so far decides.
 FASTEST_DECAYS = (0.02, 0.08)
+# The decays that are expected of a leaf that has just been marked, or bisected.
 MARKED_DECAY = 0.27
 BISECTED_DECAY = 0.35
-# The next degree is expected to leave this many times what each has left so far.
+# The next degree's decay is expected to be this many times the mean decay of the degrees so far.
 CAUTION = 1.5
-# What marking and bisection themselves are expected to leave of a leaf's error.
+# The shares of a leaf's error that marking and bisection themselves are expected to leave.
 MARKING_GAIN = 0.3
 BISECTING_GAIN = 0.25
-# With a slower decay yet, as at a jump inside a leaf, further degrees are wasted.
+# Above this decay, as at a jump inside a leaf, further degrees are wasted.
 HOPELESS_DECAY = 0.8
-# Where leaves are graded in place of powers: the layers of one step, and how fast degrees fall.
+# Where graded leaves replace powers: the most layers that one step adds, and the number of layers
+# over which the degree falls by one.
 MOST_LAYERS = 8
 LAYERS_PER_DEGREE = 2
-# Leaves are not cut below this share of their coordinates or of their parent.
+# Leaves are not cut below this share of their coordinates or of their parent cell.
 SMALLEST_LEAF = 1e-12
-# A marked tetrahedron costs five plain ones, and the best errors go as the root of the cost.
+# The multiple of the target that a marked tetrahedron may keep. It costs as much as five plain
+# ones, and the best errors go as the square root of the cost.
 MARKED_ALLOWANCE = 2.0
-# The search for the common target ends within a few percent of it.
+# The bisection steps in the search for the common target, which end within a few percent of it.
 TARGET_HALVINGS = 7
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What each leaf would get if its error is too large, and what that would leave of it.
+    """A plan says how each leaf would be treated if its error is too large, and to what effect.
 
     Attributes:
-        raises: The most degrees to add.
-        gains: What bisection or marking leaves of the error.
-        suspects: The vertices that seem to cause the errors round them.
+        errors: The relative error of each leaf.
+        decays: The factor by which each added degree should cut each leaf's error.
+        raises: The most degrees to add to each leaf.
+        bisect: Whether each leaf would be bisected.
+        gains: The share of each leaf's error that bisection or marking would leave.
+        suspects: The mask of the vertices that seem to cause the errors round them.
         marks: The mark that each vertex would get.
         bends: For each vertex, the error that its singularity should cause at degree 1.
-        edges: The same for the edges, in 3D.
+        edges: The suspects and bends among the edges in 3D; None below 3D.
     """
 
     space: HpSpace
@@ -84,17 +90,17 @@ class Plan:
         return np.where(marked & (self.space.mesh.dim == 3), MARKED_ALLOWANCE, 1.0)
 
     def norm(self, errors: np.ndarray) -> float:
-        """Of the leaves of all ranks."""
+        """Return the Euclidean norm of the leaves' errors on all ranks. Collective."""
         return float(np.sqrt(added(self.space.mesh.comm, errors @ errors)))
 
     @property
     def reachable(self) -> float:
-        """The estimate that is expected if all is done everywhere."""
+        """The estimate that is expected if every leaf gets its whole treatment. Collective."""
         return self.norm(self.errors * self.gains * self.decays**self.raises)
 
 
 def first_space(survey: Survey, degree: int) -> HpSpace:
-    """The user's own space, with powers only where nothing can be said without them."""
+    """Return the user's mesh with a degree, and powers only where they are indispensable."""
     if survey.geometry.mesh.dim == 3:
         return ridges.first_solid_space(survey, degree)
     marks = marking.first_marks(survey)
@@ -105,7 +111,7 @@ def first_space(survey: Survey, degree: int) -> HpSpace:
 
 
 def bisected(space: HpSpace, survey: Survey, leaves: np.ndarray) -> HpSpace:
-    """With every edge of some leaves split."""
+    """Return a space in which every edge of the leaves in the mask `leaves` is split."""
     mesh, origins = refine(space.mesh, leaves[:, None].repeat(len(space.mesh.pairs), axis=1))
     degrees = space.degrees[origins]
     if mesh.dim == 3:
@@ -115,18 +121,18 @@ def bisected(space: HpSpace, survey: Survey, leaves: np.ndarray) -> HpSpace:
 
 
 def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
-    """The factor by which each further degree should cut each leaf's error."""
+    """Return the factor by which each further degree should cut each leaf's error."""
     # On a fine mesh, the error itself shows that each degree has gained more than is believed.
     squares = estimate.shares / (estimate.energies + estimate.shares + TINY)
     so_far = CAUTION * squares ** (0.5 / degrees)
-    # At degree 1, that is all there is to go by: the spectrum has a single level below.
+    # At degree 1, the error so far is all there is to go by: the spectrum has one level below.
     decays = np.minimum(estimate.decays, np.where(degrees == 1, so_far, 1))
     slowest = np.where(degrees >= TELLING_DEGREE, 1, BISECTING_DECAY)
     return decays.clip(so_far.clip(*FASTEST_DECAYS), slowest)
 
 
 def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
-    """Collective."""
+    """Return the plan for improving a space, given the estimate on it. Collective."""
     mesh = space.mesh
     degrees = space.degrees
     decays = _believed_decays(estimate, degrees)
@@ -150,6 +156,7 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
+    """Tell which leaves are large enough to be cut into `parts` along an edge."""
     distances = np.abs(mesh.x[mesh.vertices[:, 0]]).max(axis=1)
     shares = np.abs(mesh.frames).max(axis=(1, 2))
     smallest = parts * SMALLEST_LEAF
@@ -157,7 +164,7 @@ def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
 
 
 def _target(plan: Plan, goal: float) -> float:
-    """The highest error that the leaves may keep, for all together to meet a goal."""
+    """Return the highest error that each leaf may keep, for all together to meet a goal."""
     high = goal
     low = goal / np.sqrt(plan.space.mesh.total)
     for _ in range(TARGET_HALVINGS):
@@ -173,13 +180,14 @@ def _target(plan: Plan, goal: float) -> float:
 
 
 def _raises(plan: Plan, target: float) -> np.ndarray:
+    """Return how many degrees each leaf needs to reach a target, within the plan's limits."""
     excess = np.maximum(plan.errors * plan.gains / (target * plan.allowance), 1)
     wanted = np.ceil(np.log(excess) / -np.log(plan.decays))
     return np.minimum(wanted, plan.raises).astype(np.int64)
 
 
 def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
-    """The space that should bring the estimate down to a goal."""
+    """Return the space that should bring the estimate down to a goal. Collective."""
     space = plan.space
     mesh = plan.space.mesh
     target = _target(plan, goal)
@@ -210,7 +218,10 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
 def _with_vertices(
     plan: Plan, refined: Subdivision, degrees: np.ndarray, chosen: np.ndarray, target: float
 ) -> HpSpace:
-    """Below 3D: the `chosen` vertices get powers, or lower ones, or else graded leaves."""
+    """Return the next space in 1D or 2D, with the `chosen` vertices treated.
+
+    Each gets powers, or lower powers than it has, or graded leaves where powers do not suit.
+    """
     space = plan.space
     exponents = marking.exponents_in(plan.space, plan.survey)
     graded = plan.survey.graded(len(chosen)) & chosen & (space.marks == 0)
@@ -221,13 +232,17 @@ def _with_vertices(
 
 
 def _edges_to_split(space: HpSpace, bisect: np.ndarray) -> np.ndarray:
-    """All edges of a plain leaf. At a marked vertex that would triple the dear leaves in vain."""
+    """Return which edges of the leaves in `bisect` are split, (leaves, edges).
+
+    A plain leaf has all its edges split. A leaf with powers has only its longest split, since
+    splitting all would triple the dear leaves in vain.
+    """
     longest = np.arange(len(space.mesh.pairs)) == space.mesh.longest()[:, None]
     return bisect[:, None] & (longest | (space.leaf_kinds == 0)[:, None])
 
 
 def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
-    """How often to halve the leaves at each vertex. Each time, r^λ loses a factor 2^λ."""
+    """Return how often to halve the leaves at each vertex. Each halving divides r^λ by 2^λ."""
     mesh = plan.space.mesh
     excess = np.maximum(mesh.at_vertices(plan.errors) / target, 2)
     layers = np.ceil(np.log2(excess) / np.minimum(exponents, KINK_EXPONENT)).astype(np.int64)
@@ -237,7 +252,10 @@ def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
 def _graded(
     mesh: Subdivision, degrees: np.ndarray, layers: np.ndarray
 ) -> tuple[Subdivision, np.ndarray]:
-    """Each layer holds less of the error than the one round it, and gets a lower degree."""
+    """Return a mesh graded by `layers` at each vertex, and the degrees of its leaves.
+
+    Each layer holds less of the error than the one round it, and gets a lower degree.
+    """
     if not anywhere(mesh.comm, layers.any()):
         return mesh, degrees
     graded, origins = grade(mesh, layers)
@@ -247,12 +265,15 @@ def _graded(
 
 
 def _neighbouring(mesh: Subdivision, degrees: np.ndarray) -> np.ndarray:
-    """The highest degree among each leaf and those that share an edge with it."""
+    """Return the highest degree among each leaf and the leaves that share an edge with it."""
     return mesh.at_edges(degrees)[mesh.edges].max(axis=1)
 
 
 def _batched(space: HpSpace, components: int) -> np.ndarray:
-    """Degrees, raised to the next one in use wherever that costs less than a batch of their own."""
+    """Return a space's degrees, with rare ones raised to the next degree in use.
+
+    A degree is raised where that costs less than a batch of its own.
+    """
     dim = space.mesh.dim
     own = Counter(dict(zip(*np.unique(space.batch_names, return_counts=True), strict=True)))
     counts = space.mesh.comm.allreduce(own)

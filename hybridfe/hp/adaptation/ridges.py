@@ -1,6 +1,7 @@
 """The singular edges and corners of a space in 3D: which to mark, and the space that they give.
 
-A *ridge* is an edge of the user's cells that carries powers of the distance from it.
+A *ridge* is an edge of the user's cells that carries powers of the distance from it. A *corner* is
+a vertex that carries powers of the distance from the vertex itself. `marking.py` explains marks.
 """
 
 from dataclasses import dataclass
@@ -22,14 +23,14 @@ from hybridfe.singular.survey import Survey
 MARKED_DEGREE = 4
 # Below this exponent, an edge outweighs the others that meet it.
 STRONG_EXPONENT = 0.9
-# A sharp edge causes this many times the error that its exponent predicts for a bend.
+# A sharp edge of the part causes this many times the error that `marking.bend_errors` predicts.
 SHARP_BEND = 5.0
-# On so few tetrahedra, even P3 may have no free function that the estimate could use.
+# With fewer tetrahedra than this number, even P3 may have no free function for the estimate to use.
 FEW_LEAVES = 8
 
 
 class Singular(NamedTuple):
-    """The mark of each edge of each of the user's cells, and that of each corner; or zero."""
+    """The marks of the edges of each of the user's cells, and of the corners; zero if unmarked."""
 
     ridges: np.ndarray
     corners: np.ndarray
@@ -37,11 +38,12 @@ class Singular(NamedTuple):
 
 @dataclass(frozen=True)
 class Review:
-    """What the estimate says of each edge of a subdivision.
+    """A review holds what the estimate says of each edge of a subdivision.
 
     Attributes:
-        suspects: Whether it seems to cause the errors round it.
-        bends: The error that its singularity should cause at degree 1.
+        exponents: The lowest λ along the edge; `SMOOTH` if it is marked already.
+        suspects: Whether the edge seems to cause the errors round it.
+        bends: The error that the edge's singularity should cause at degree 1.
     """
 
     exponents: np.ndarray
@@ -51,13 +53,13 @@ class Review:
     def chosen(
         self, mesh: Subdivision, treated: np.ndarray, degrees: np.ndarray, target: float
     ) -> np.ndarray:
-        """The edges to mark, if the leaves get these degrees and should meet a target."""
+        """Tell which edges to mark, if the leaves get these degrees and should meet a target."""
         missed = self.bends > target * mesh.at_edges(degrees) ** (2 * self.exponents)
         return missed | self.suspects & mesh.at_edges(treated)
 
 
 def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
-    """Collective."""
+    """Return the review of a space's edges, given the estimate on that space. Collective."""
     mesh = space.mesh
     exponents = np.zeros(len(mesh.ends))
     sharp = np.zeros(len(mesh.ends), dtype=bool)
@@ -78,7 +80,7 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
     suspects = (2 * slow > totals) & visible & sharp & (exponents < SMOOTH)
-    # If a gap after r leaves the error as it is, the data are rougher than they seemed.
+    # If powers that start above r¹ leave the error as it is, the data are rougher than they seemed.
     telling = mesh.at_edges(shares * marking.is_telling(space, estimate)[:, None], np.add)
     suspects |= (2 * telling > totals) & (present > 0) & (present < LINEAR)
     energies = mesh.at_edges(estimate.energies, np.add) * np.where(sharp, SHARP_BEND**2, 1)
@@ -87,17 +89,22 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
 
 
 def first_marks(survey: Survey) -> np.ndarray:
-    """Return the marks of the ridges about which nothing can be said without powers."""
+    """Return the marks of the first space, for the edges too singular for polynomials."""
     return marking.marks_for(survey.ridges) * (survey.ridges < marking.EXTREME_EXPONENT)
 
 
 def singular_in(space: HpSpace, survey: Survey) -> Singular:
+    """Return the marks of the ridges and corners that a space has."""
     nothing = np.zeros(len(space.mesh.ends), dtype=bool), np.zeros_like(space.marks)
     return extended(space, survey, *nothing)
 
 
 def first_solid_space(survey: Survey, degree: int) -> HpSpace:
-    """The user's degree. Hexahedra get one more, for the products of coordinates that they have."""
+    """Return the first space in 3D: the user's mesh with a degree.
+
+    Hexahedra get one degree more, for the products of coordinates that their elements hold. So does
+    a mesh of very few leaves. Leaves with powers get degree 2 at least.
+    """
     mesh = survey.geometry.mesh
     degree += mesh.total > survey.geometry.cells.total or mesh.total < FEW_LEAVES
     singular = Singular(first_marks(survey), np.zeros(len(mesh.x), dtype=np.int64))
@@ -119,7 +126,10 @@ def extended(space: HpSpace, survey: Survey, edges: np.ndarray, corners: np.ndar
 def space_for(
     survey: Survey, mesh: Subdivision, degrees: np.ndarray, singular: Singular
 ) -> HpSpace:
-    """Isolate the singular set. Ridges get corners where they meet, turn or change their mark."""
+    """Return the space on a mesh that is refined to isolate the `singular` set. Collective.
+
+    Ridges get corners where they meet, turn or change their mark.
+    """
     if not anywhere(mesh.comm, singular.ridges.any() or singular.corners.any()):
         marks = np.zeros(len(mesh.x), dtype=np.int64)
         return space_on(survey.geometry.on(mesh), degrees, marks, survey.bounded)

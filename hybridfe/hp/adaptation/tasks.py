@@ -12,18 +12,21 @@ from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.limits import Reason
 from hybridfe.runtime.parallel import anywhere, largest
 
-# A step aims this far below the tolerance, since one more step costs more than a degree too many.
+# A step aims at this share of the tolerance, by dimension, since one more step costs more than a
+# degree too many.
 SAFETY = {1: 0.4, 2: 0.4, 3: 0.6}
-# It aims no further below what its worst leaves can reach than this.
+# A step that cannot reach the tolerance aims at this share of the estimate that its plan can reach.
 AMBITION = 0.5
-# But with an aim this near to the tolerance it goes for the tolerance: predictions are cautious.
+# If that aim is below this multiple of the tolerance, the step goes for the tolerance, since
+# predictions are cautious.
 WITHIN_SIGHT = 5.0
-# The iterative solver stops this far below a step's goal.
+# The iterative solver stops at this share of a step's goal.
 ITERATION_MARGIN = 0.3
-# Nothing is known of the first step's error. For a nonlinear problem, its goal is no lower.
+# The lowest goal of a nonlinear problem's first step, of whose error nothing is known.
 FIRST_GOAL = 1e-3
-# The boldest goal that the budget allows is found to within this factor. It must gain this much.
+# The boldest goal that the budget allows is found to within this factor.
 RETREAT = 1.25
+# The most modest goal of a step, as a share of the present estimate.
 SMALLEST_GAIN = 0.8
 # One degree more is hoped to leave this share of the error.
 CAUTIOUS_GAIN = 0.3
@@ -33,9 +36,12 @@ ITERATIVE_SHARE = 0.75
 
 @dataclass(frozen=True)
 class Task:
-    """A space to solve on, the estimate that is hoped for there, and the way to solve.
+    """A task holds a space to solve on, the estimate hoped for there, and the way to solve.
 
     Attributes:
+        goal: The estimate that is hoped for.
+        cost: The predicted cost, whose `low` chooses the direct or the iterative solver.
+        patient: Whether an iteration has failed, so that sturdier solvers are wanted.
         last_resort: Whether no easier space is left, should Newton's method fail on this one.
     """
 
@@ -51,7 +57,7 @@ class Budget:
     """A budget holds the nominal seconds and the bytes that a step of a problem may take.
 
     Attributes:
-        hardness: The factor by which iterations have exceeded those of a fair problem so far.
+        hardness: The factor by which iterations have exceeded those that the cost model predicts.
         patient: Whether an iteration has failed, so that sturdier solvers are wanted.
     """
 
@@ -76,7 +82,7 @@ class Budget:
         return task.cost.seconds <= self.seconds and task.cost.memory <= self.memory
 
     def lack(self, task: Task) -> Reason:
-        """Return what is short for a task that is not allowed."""
+        """Return which limit, memory or time, rules out a task that is not allowed."""
         return "memory" if task.cost.memory > self.memory else "time"
 
 
@@ -116,7 +122,7 @@ def cautious_task(latest: Iterate, budget: Budget) -> Task | Reason:
     """Return the task with one degree more on every leaf, or why the budget has no room for it.
 
     Newton's method may fail on a space that resolves a corner where the material is unstable, as
-    rubber is under strong compression. This space adds the least.
+    rubber is under strong compression. One more degree is the smallest change of the space.
     """
     space = replace(latest.space, degrees=latest.space.degrees + 1)
     if largest(space.mesh.comm, space.degrees) > HIGHEST_DEGREE[space.mesh.dim]:
@@ -126,5 +132,6 @@ def cautious_task(latest: Iterate, budget: Budget) -> Task | Reason:
 
 
 def _same(first: HpSpace, second: HpSpace) -> bool:
+    """Tell whether two spaces have the same degrees and marks on all ranks. Collective."""
     pairs = (first.degrees, second.degrees), (first.marks, second.marks)
     return not anywhere(first.mesh.comm, not all(np.array_equal(*pair) for pair in pairs))

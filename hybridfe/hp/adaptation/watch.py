@@ -10,22 +10,22 @@ class Cancelled(Exception):
 
 @dataclass
 class Watch[T]:
-    """A watch cancels a step only if the solve then has something to return.
+    """A watch cancels a step that should end, provided that the solve has something to return.
 
     Attributes:
         is_over: Tells whether the step should end now. Collective.
-        fallback: What the solve returns in that case: the result of the step before or, in the
-            first step, the latest unfinished result that was offered.
+        fallback: What the solve returns if the step is cancelled: the result of the step before or,
+            in the first step, the latest unfinished result that was offered.
     """
 
     is_over: Callable[[], bool]
     fallback: T | None = None
 
     def check(self) -> None:
-        """Raise `Cancelled` if the step should end, and may. Collective."""
+        """Raise `Cancelled` if the step should end and there is a fallback. Collective."""
         if self.fallback is not None and self.is_over():
             raise Cancelled
 
     def offer(self, unfinished: T) -> None:
-        """Keep a result that is better than none."""
+        """Keep an unfinished result as the fallback."""
         self.fallback = unfinished

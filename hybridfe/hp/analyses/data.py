@@ -1,4 +1,4 @@
-"""A solution as data in another problem."""
+"""A solution as a coefficient in the forms or conditions of another problem."""
 
 from dataclasses import replace
 
@@ -16,12 +16,17 @@ from hybridfe.results.function import HybridFunction
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_tensor
 
-# In a leaf's coordinates, a vertex this near to it lies in it, and one this near to 0 or 1 is that.
+# The tolerance in a leaf's coordinates: for whether a vertex lies in the leaf, and for rounding a
+# coordinate to 0 or 1.
 ON_LEAF = 1e-9
 
 
 class SolutionData(Evaluated):
-    """A solution in UFL holds its function alone, so a chain of solves frees its earlier links."""
+    """The UFL coefficient that stands for a solution.
+
+    It holds the solution's function but not its problem, so a chain of solves frees its earlier
+    links.
+    """
 
     def __init__(self, function: HybridFunction) -> None:
         super().__init__(function.space.cells.mesh, function.space.shape)
@@ -41,7 +46,11 @@ class SolutionData(Evaluated):
 
 
 def _on_leaves(function: HpFunction, batch: LeafBatch) -> Tensor | None:
-    """Where each of a batch's leaves lies in one of the function's, no digit of r is lost."""
+    """Return a function's jets on a batch; None unless each leaf lies in one of the function's.
+
+    The points go from leaf to leaf coordinates, so no digit of the distance r from a vertex is
+    lost.
+    """
     theirs = function.space.mesh
     corners = batch.mesh.reference[batch.leaves]
     leaves = theirs.locate(batch.cells, corners.mean(axis=1))[0]
@@ -60,7 +69,7 @@ def _on_leaves(function: HpFunction, batch: LeafBatch) -> Tensor | None:
 
 
 def latest_data(compiled: CompiledProblem) -> SolutionData | None:
-    """Of the hp solver's solutions in a problem, the last that was made data."""
+    """Return the hp solution in a problem's data that was last made a coefficient, or None."""
     kernels = [each.kernel for each in compiled.residual]
     kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
     terminals = {entry.terminal for kernel in kernels for entry in kernel.inputs}

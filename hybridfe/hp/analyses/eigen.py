@@ -1,6 +1,8 @@
 """Eigenpairs a(u, v) = λ m(u, v) on one space, with their estimates.
 
 SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, with the coarse space's factors.
+K and M are the matrices of a and m. The shift σ lies a margin below the spectrum, as `shifts.py`
+explains. With `near`, the search uses a second shift beside that value.
 """
 
 from dataclasses import dataclass, replace
@@ -49,23 +51,30 @@ from hybridfe.runtime.hardware import require_room
 from hybridfe.runtime.parallel import anywhere, to_numpy
 from hybridfe.singular.survey import survey_of
 
-# The first space has this many times as many functions as the Krylov space, and no higher degree.
+# In the first space, M has a rank of at least this many times the dimension of the Krylov space.
 RANK_FACTOR = 3
+# The highest degree to which leaves are raised for that rank. Beyond it they are bisected.
 FIRST_DEGREE = 5
-# A search is repeated if the margin between σ and the values proves this much too wide.
+# A search is repeated if the margin between σ and the eigenvalues proves too wide by this factor.
 WIDEST_MARGIN = 30.0
-# While the equations are indefinite, that margin grows by this factor, so many times at most.
+# While K − σ M is indefinite, the margin grows by `SHIFT_GROWTH`, for `MOST_SHIFTS` tries at most.
 SHIFT_GROWTH = 4.0
 MOST_SHIFTS = 40
-# `near` may be an eigenvalue itself. The shift lies this share beside it.
+# `near` may be an eigenvalue itself, so its shift lies beside it by this relative distance.
 BESIDE = 1e-6
-# SLEPc's residuals are this share of a step's goal, within these bounds.
+# SLEPc's tolerance is this share of a step's goal, within the bounds `ACCURACIES`.
 RESIDUAL_SHARE = 0.003
 ACCURACIES = (1e-13, 1e-5)
 
 
 class _Found(NamedTuple):
-    """The `values` count from the `shift`. Without `near`, they have one more than is wanted."""
+    """The eigenpairs that a search has found, with the operators that it used.
+
+    Attributes:
+        operator: K − σ M, for the `shift` σ.
+        definite: The inverses of that operator in the coarse and in the rich space.
+        values: The eigenvalues less σ. Without `near`, there is one more than is wanted.
+    """
 
     operator: Operator
     definite: Factorized | Iterated
@@ -78,7 +87,10 @@ class _Found(NamedTuple):
 
 @dataclass(frozen=True)
 class Eigensolver(Analysis):
-    """This analysis finds `count` eigenpairs of the forms `stiffness` and `mass`."""
+    """This analysis finds `count` eigenpairs of the forms `stiffness` and `mass`.
+
+    They are the lowest ones, or the nearest to `near` if that is given.
+    """
 
     stiffness: PointwiseForm
     mass: PointwiseForm
@@ -109,7 +121,7 @@ class Eigensolver(Analysis):
             space = bisected(space, self.problem.survey, massive)
 
     def _rank(self, space: HpSpace) -> tuple[int, np.ndarray]:
-        """The unknowns of the leaves and facets that have some mass, and which leaves those are."""
+        """Return the number of unknowns on leaves and facets with mass, and those leaves' mask."""
         discrete = Discretization(self.problem, space)
         covered = np.zeros(len(discrete.free) + 1, dtype=bool)
         massive = np.zeros(len(space.mesh), dtype=bool)
@@ -125,6 +137,7 @@ class Eigensolver(Analysis):
         return int(discrete.comm.allreduce(own)), massive
 
     def finish(self, result: Result, iterate: Iterate) -> Result:
+        """Return the result split into its modes, with their eigenvalues and errors."""
         assert iterate.spectrum is not None
         values, errors, shares, _ = iterate.spectrum
         squares = np.zeros((len(result.indicators), self.count))
@@ -132,6 +145,7 @@ class Eigensolver(Analysis):
         return modes_result(result, values, errors, np.sqrt(squares))
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        """Find the eigenpairs on a task's space, and estimate the errors of all of them."""
         problem = self.problem
         discrete = Discretization(problem, task.space)
         low = task.cost.low
@@ -187,7 +201,7 @@ class Eigensolver(Analysis):
         gauge: Gauge,
         previous: Iterate | None,
     ) -> _Found:
-        """With a shift that fits the values that it finds."""
+        """Find the eigenpairs, and search again while the shift lies too far below them."""
         of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
         masses = discrete.distribution(matrix_free=False).system(of_values)
         margin = gauge.usual
@@ -222,7 +236,7 @@ class Eigensolver(Analysis):
     ) -> tuple[np.ndarray, list[Tensor]]:
         """Return the pairs that are nearest to a value, by an operator `shifted` to beside it."""
         inverse = _inverses(shifted).coarse
-        # One more makes good what the shift has moved.
+        # The shift lies beside `near`, so one more pair may be among the nearest.
         vectors = pencil.nearest(inverse, self.count + 1, accuracy)
         values, modes = pencil.refined(vectors[:, :-1])
         chosen = np.sort(np.argsort(np.abs(values - near))[: self.count])
@@ -248,6 +262,7 @@ def eigensolver(compiled: CompiledProblem, estimator: Estimator, tol: float) -> 
 
 
 def _equations(discrete: Discretization, form: PointwiseForm) -> list[BlockEquations]:
+    """Return the equations of one of the two forms, which must be symmetric and finite."""
     equations = discrete.equations(form)
     is_fit = all(each.tangent.isfinite().all() and each.is_symmetric for each in equations)
     if anywhere(discrete.comm, not is_fit):
@@ -262,11 +277,13 @@ def _accuracy(task: Task) -> float:
 def _shifted(
     stiffness: list[BlockEquations], mass: list[BlockEquations], shift: float
 ) -> list[BlockEquations]:
+    """Return the equations of K − σ M on each block, for the `shift` σ."""
     pairs = zip(stiffness, mass, strict=True)
     return [replace(k, tangent=k.tangent - shift * m.tangent) for k, m in pairs]
 
 
 def _inverses(operator: Operator) -> Factorized | Iterated:
+    """Return an operator's inverses in the coarse and in the rich space."""
     if isinstance(operator.solver, DirectSolver):
         return Factorized(operator.solver)
     assert isinstance(operator.solver, IterativeSolver)

@@ -13,13 +13,14 @@ from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.runtime.parallel import anywhere, smallest, to_numpy
 
-# So few dofs may lack the branch of solutions that a first guess lies on. They get this degree.
+# A scalar nonlinear problem with fewer dofs than `FEW_DOFS` may lack the branch of solutions that
+# its first guess lies on. Unless that guess is constant, it starts from `GUESS_DEGREE` at least.
 FEW_DOFS = 1000
 GUESS_DEGREE = 3
 
 
 def own_space(problem: HpProblem, degree: int) -> HpSpace:
-    """Return the user's mesh with a degree; or a higher one, lest a nonlinear guess be lost."""
+    """Return the user's mesh with a degree, which is raised if a nonlinear guess needs that."""
     compiled = problem.compiled
     guess = to_numpy(compiled.guess)
     shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())

@@ -31,25 +31,29 @@ from hybridfe.runtime.errors import too_large
 from hybridfe.runtime.limits import Clock, Options, has_stalled
 from hybridfe.runtime.parallel import anywhere, to_numpy, to_tensor
 
-# A space's own error at the points explains a misfit of this many times its size.
+# A space's own error at the observed points explains a misfit of this many times its norm.
 OWN_ERROR = 2.0
 
-# The constants settle this far below the tolerance.
+# The constants have settled once their relative step is below this share of the tolerance.
 FIT_MARGIN = 0.01
-# A conductivity that starts too low gains a factor e in each iteration.
+# The limit of the Gauss–Newton iterations is generous: a conductivity that starts too low gains
+# only a factor e in each.
 MOST_ITERATIONS = 50
+# The most lengths that are tried for one step, each half of the one before.
 MOST_HALVINGS = 20
 # A step that promises to lower the misfit by less than this share is lost in its rounding.
 NEGLIGIBLE_FALL = 1e-7
-# A few constants cannot fit the noise down. They have failed only at this many times its norm.
+# A few constants cannot fit the noise down, so their fit has failed only if its misfit exceeds this
+# many times the norm of the noise.
 UNLUCKY_NOISE = 1.5
 
 # The fit of a field on a space that is not the last gets this share of the time that is left.
 TIME_SHARE = 0.4
-# It has stalled if so many steps lower the misfit by less than this factor.
+# The fit of a field has stalled if `PATIENT_STEPS` steps lower the misfit by less than the factor
+# `LEAST_GAIN`.
 PATIENT_STEPS = 10
 LEAST_GAIN = 1.2
-# The products of the adjoints with a network's tangents take so many bytes for each number.
+# The bytes that the products with a network's tangents take for each coefficient of the adjoints.
 BYTES_FOR_AN_ADJOINT = 200
 # The optimizer holds about this many copies of the Jacobian.
 JACOBIAN_COPIES = 4
@@ -57,9 +61,10 @@ JACOBIAN_COPIES = 4
 
 @dataclass(frozen=True)
 class ConstantFit(Static):
-    """This analysis fits unknown constants. Its estimate counts what the space does to them."""
+    """This analysis fits unknown constants. Its estimate includes the error they inherit."""
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        """Fit the constants on a task's space, starting from those of the space before."""
         compiled = self.problem.compiled
         discrete = discretize(self.problem, task, previous)
         settings = replace(settings_for(task, previous, watch), reusable=True)
@@ -102,7 +107,7 @@ class ConstantFit(Static):
 def _damped(
     forward: Forward, parameters: Tensor, step: np.ndarray, residual: np.ndarray
 ) -> Tensor | None:
-    """Return the parameters after the longest of a step's halves that lowers the misfit, if any."""
+    """Return the parameters after a step, halved until it lowers the misfit; None if none does."""
     for halvings in range(MOST_HALVINGS):
         trial = parameters + parameters.new_tensor(step / 2**halvings)
         if np.linalg.norm(to_numpy(forward.residual(trial))) < np.linalg.norm(residual):
@@ -111,7 +116,10 @@ def _damped(
 
 
 def _refitted(solved: Solved, rich: list[Tensor], misfit: Misfit, slopes: Slopes) -> list[Tensor]:
-    """Return the rich solution after one more step, which shows the error of the constants."""
+    """Return the rich solution after one more Gauss–Newton step, taken for the rich space.
+
+    Its distance from the coarse solution then includes the effect of the constants' error.
+    """
     change = misfit(solved.function(rich)) - misfit(solved.function())
     step = np.linalg.lstsq(slopes.misfit, -change)[0]
     pairs = zip(rich, slopes.coefficients, strict=True)
@@ -138,6 +146,7 @@ class FieldFit(Analysis):
         return own_space(self.problem, degree)
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        """Fit the networks on a task's space, until the misfit is small, stalls, or time ends."""
         compiled = self.problem.compiled
         max_time = self.options.max_time
         forward = self._forward(task, previous)

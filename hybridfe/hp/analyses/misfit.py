@@ -14,7 +14,7 @@ from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import Located
 from hybridfe.runtime.parallel import added, to_numpy, to_tensor
 
-# Noise explains a misfit up to so many standard deviations above its expected norm.
+# Noise explains a misfit of up to this many standard deviations above its expected norm.
 NOISE_DEVIATIONS = 2.0
 # With no noise stated, a fit that ends above this share of the data's spread has failed.
 UNSTATED_NOISE = 0.01
@@ -24,10 +24,11 @@ DEVIATION = 0.25
 
 @dataclass(frozen=True)
 class Misfit:
-    """The weighted differences from all observations, relative to the largest of those.
+    """The weighted differences from all observations, relative to the largest observed value.
 
     Attributes:
-        sets: For each set: the points that this rank holds, all values, and their factors.
+        sets: For each set of observations: the points that this rank holds, all observed values,
+            and the factors that weigh their differences.
         noise: The norm up to which the stated noise explains a misfit.
     """
 
@@ -37,11 +38,12 @@ class Misfit:
 
     @property
     def size(self) -> int:
+        """The number of observed values, which are the rows of the misfit."""
         return sum(values.size for _, values, _ in self.sets)
 
     @property
     def spread(self) -> float:
-        """The norm of the misfit of the values' mean, so that kelvin and °C are fitted alike."""
+        """The misfit norm of the observations' mean. As a scale, it treats kelvin and °C alike."""
         mean = np.vstack([values for _, values, _ in self.sets]).mean(axis=0)
         parts = [((values - mean) * factors).ravel() for _, values, factors in self.sets]
         return float(np.linalg.norm(np.concatenate(parts)))
@@ -49,8 +51,8 @@ class Misfit:
     def tolerated(self, function: HpFunction) -> float:
         """Return the norm above which a function's misfit shows that a fit has failed. Collective.
 
-        Without a stated noise, that is a share of how much the data vary; or the function, since
-        a few sensors may all read the same.
+        Without a stated noise, that norm is a share of how much the data vary. The function's own
+        range counts too, since a few sensors may all read the same.
         """
         low, high = function.bounds()
         factors = np.concatenate([own.ravel() for _, _, own in self.sets])
@@ -75,7 +77,10 @@ class Misfit:
         return np.concatenate(parts)
 
     def loads(self, discrete: Discretization, rows: slice) -> list[Tensor]:
-        """Some rows as point loads on each block, (leaves, functions, components, rows)."""
+        """Return the point loads of some rows of the misfit, for their adjoint problems.
+
+        Each block gets a tensor of the shape (leaves, functions, components, rows).
+        """
         components = discrete.problem.compiled.components
         width = rows.stop - rows.start
         loads = [
@@ -99,7 +104,10 @@ class Misfit:
 
 
 def misfit_of(compiled: CompiledProblem) -> Misfit:
-    """Within a set, a value counts the more, the less noise it has. Collective."""
+    """Return the misfit of a problem's observations. Collective.
+
+    Within a set of observations, each value's weight is inverse to its noise.
+    """
     observations = compiled.problem.observations
     placed = [observed(compiled.cells, each, compiled.components) for each in observations]
     scale = max(np.abs(values).max() for _, values in placed) or 1.0

@@ -11,11 +11,15 @@ from hybridfe.results.report import Result
 
 @dataclass(frozen=True, kw_only=True)
 class ModesResult(Result):
-    """As a `Result`, it has the first mode's function, and the estimate that covers all.
+    """The result of an eigenvalue problem.
+
+    As a `Result`, it has the first mode's function, and the estimate that covers all modes.
 
     Attributes:
-        stacked: The components of all modes in turn.
-        values, errors: The eigenvalues, and the estimates of their errors.
+        stacked: One function with the components of all modes in turn.
+        values: The eigenvalues.
+        errors: The estimated absolute error of each eigenvalue.
+        modes: The result of each mode on its own.
     """
 
     stacked: HpFunction
@@ -27,7 +31,10 @@ class ModesResult(Result):
 def modes_result(
     whole: Result, values: np.ndarray, errors: np.ndarray, indicators: np.ndarray
 ) -> ModesResult:
-    """From the result of the stacked function, and `indicators` (cells, modes). Collective."""
+    """Split the result of the stacked function into its modes. Collective.
+
+    The `indicators` have the shape (cells, modes).
+    """
     function = whole.function
     assert isinstance(function, HpSolution)
     stacked = function.local

@@ -44,7 +44,7 @@ from hybridfe.runtime.parallel import agreed, summed, to_tensor
 
 # The relative step of the central differences, which are then good to ten digits.
 DIFFERENCE = 1e-5
-# The adjoints of one batch of observations take at most this many numbers.
+# The most coefficients that the adjoints of one batch of observations may have together.
 LARGEST_TILE = 8 * MEMORY_TILE
 
 
@@ -53,12 +53,12 @@ class TimeIsOver(Exception):
 
 
 class _Frozen(NamedTuple):
-    """These are the values of a solution whose free coefficients are held, or their derivatives.
+    """The values of a solution whose free coefficients are held, or their derivatives.
 
     Attributes:
-        defect: The load that it leaves unbalanced on each block, which is −R.
-        coefficients: Its coefficients on each block, which follow the Dirichlet values.
-        misfit: Its misfit.
+        defect: The load that the solution leaves unbalanced on each block, which is −R.
+        coefficients: The solution's coefficients on each block, which follow the Dirichlet values.
+        misfit: The solution's misfit.
     """
 
     defect: list[Tensor]
@@ -67,11 +67,12 @@ class _Frozen(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """These are the derivatives by each parameter of a problem that has only unknown constants.
+    """The derivatives by each parameter, for a problem whose unknown data are all constants.
 
     Attributes:
         misfit: The Jacobian, (values, parameters).
-        coefficients: For each block, (leaves, functions, components, parameters).
+        coefficients: The derivatives of the solution's coefficients on each block,
+            (leaves, functions, components, parameters).
     """
 
     misfit: np.ndarray
@@ -85,7 +86,7 @@ class Forward(Objective):
     Attributes:
         settings: The settings of the solver, whose factors must be reusable.
         start: The function that Newton's method sets out from.
-        tile: The numbers that the adjoints of one batch of observations may take.
+        tile: The most coefficients that the adjoints of one batch of observations may have.
         is_late: Tells whether the time is over, so that a Jacobian is given up. Collective.
         latest: The parameters that were tried last, with their solution.
         solves: The number of parameter sets that have been solved for.
@@ -112,6 +113,7 @@ class Forward(Objective):
         return self.latest[1]
 
     def residual(self, parameters: Tensor) -> Tensor:
+        """Return the misfit for some parameters; infinite where the PDE cannot be solved."""
         try:
             return parameters.new_tensor(self.misfit(self.solved(parameters).function()))
         except InputError:  # the form is singular there, or overflows
@@ -197,6 +199,7 @@ class Forward(Objective):
         return _Frozen(defect, coefficients, (ahead.misfit - behind.misfit) / (2 * step))
 
     def _frozen(self, solved: Solved, parameters: Tensor) -> _Frozen:
+        """Return the defect and the misfit for other parameters, with free coefficients held."""
         linearizer = self._linearizer(parameters)
         discrete = linearizer.discrete
         change = discrete.data.fixed * (discrete.data.coarse - solved.discrete.data.coarse)
@@ -243,7 +246,11 @@ def _stacked(columns: list[list[Tensor]]) -> list[Tensor]:
 
 
 def _evaluated(integrals: list[Integral], constants: Constants, batch: CellBatch) -> Constants:
-    """With all networks' jets at hand: a module's gradient is a dual too, and duals do not nest."""
+    """Return `constants` with the jets of all networks and solutions evaluated on a batch.
+
+    They must be evaluated beforehand, since a torch module's gradient uses dual numbers too, and
+    dual levels do not nest.
+    """
     terminals = {entry.terminal for each in integrals for entry in each.kernel.inputs}
     found = dict(constants)
     for terminal in terminals:
@@ -254,7 +261,7 @@ def _evaluated(integrals: list[Integral], constants: Constants, batch: CellBatch
 
 
 def _weights(block: Block, slope: Tensor, adjoints: Tensor) -> Tensor:
-    """A flux times each adjoint's jet and the quadrature weight, (leaves, points, rows)."""
+    """Return a flux times each adjoint's jet and the quadrature weight: (leaves, points, rows)."""
     local = block.sample.to_local(slope) * block.element.weights
     leaves, functions, components, _ = adjoints.shape
     table = block.element.jets[: block.streams]

@@ -1,7 +1,8 @@
 """Where the shift σ of an eigenvalue problem goes: a margin below the spectrum.
 
 Errors are measured against λ − σ, and SLEPc tells values apart by their distances from σ. So the
-margin must be small beside the values, and yet cover the rounding of a rigid mode.
+margin must be small beside the values, and yet cover the rounding of a rigid mode. Below, k is the
+conductivity and ρ the density.
 """
 
 from dataclasses import dataclass
@@ -15,9 +16,11 @@ from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, bounds, to_numpy
 
-# The margin is this share of the least value's size: at first, of k / (ρ diameter²).
+# The margin is this share of the least eigenvalue's size. Before any eigenvalue is known, k / (ρ
+# diameter²) stands for that size.
 MARGIN = 0.1
-# That k is the least, but no less than this share of the mean, whose rounding it must cover.
+# The first margin uses the least k, but no less than this share of the mean k, whose rounding it
+# must cover.
 SOFTEST = 1e-6
 # An eigenvalue below this share of the margin is that of a rigid mode.
 RIGID = 1e-6
@@ -25,11 +28,11 @@ RIGID = 1e-6
 
 @dataclass(frozen=True)
 class Gauge:
-    """What the coefficients say of the spectrum. Made by `gauge_of`.
+    """A gauge holds the scales of the spectrum that the coefficients imply.
 
     Attributes:
-        origin: The part of every value that a reaction term adds. Sizes count from there.
-        usual: The margin for a compact body.
+        origin: The part of every eigenvalue that a reaction term adds. Sizes count from there.
+        usual: The margin for a compact body, which serves until eigenvalues are known.
         mean: k / (ρ diameter²), for the mean k.
     """
 
@@ -38,7 +41,7 @@ class Gauge:
     mean: float
 
     def margin_for(self, values: np.ndarray, margin: float) -> float:
-        """The one that fits some eigenvalues, which were found with another `margin`."""
+        """Return the margin that fits some eigenvalues, which were found with another `margin`."""
         sizes = np.abs(values - self.origin)
         sizes = sizes[sizes > RIGID * max(margin, self.usual)]
         # A value below the origin falls further on the next space, and must stay above σ.
@@ -49,7 +52,7 @@ class Gauge:
 def gauge_of(
     discrete: Discretization, stiffness: list[BlockEquations], mass: list[BlockEquations]
 ) -> Gauge:
-    """Collective."""
+    """Return the gauge of a stiffness and a mass, which must be positive. Collective."""
     compiled = discrete.problem.compiled
     comm = discrete.comm
     total = 0.0

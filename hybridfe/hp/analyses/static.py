@@ -23,18 +23,19 @@ from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.space import HpSpace
 
-# Newton's method stops this far below the tolerance.
+# Newton's method stops at this share of the tolerance.
 NEWTON_MARGIN = 0.03
-# From the user's guess, it takes as long as about so many of the solves that the costs assume.
+# From the user's guess, Newton's method takes about as long as this many steps of the cost model.
 SOLVES_FROM_A_GUESS = 20
 # The iterative solver reaches at least this accuracy, whatever a step aims at.
 ROUGHEST = 1e-3
-# If that leaves this share of the residual, it goes on by this factor, so many times at most.
+# If an iteration's own error makes up `ALGEBRAIC_SHARE` of the estimate, the iteration goes on to
+# cut it by the factor `POLISH`, and does so `MOST_POLISHES` times at most.
 ALGEBRAIC_SHARE = 0.6
 POLISH = 1e-3
 MOST_POLISHES = 4
-# What the iteration leaves sits in thin leaves, where it spoils the gradient at little cost in
-# energy. So the last solve of a smooth problem goes on by this factor.
+# The last iterative solve of a smooth problem cuts its error by this further factor. That error
+# sits in thin leaves, where it spoils the gradient at little cost in energy.
 LAST_POLISH = 0.03
 
 
@@ -55,7 +56,7 @@ class Static(Analysis):
     def solve_with(
         self, settings: SolverSettings, task: Task, previous: Iterate | None, watch: Watch[Iterate]
     ) -> tuple[Iterate, Solved]:
-        """Return the iterate of a task, and the equations that were solved for it."""
+        """Solve a task with given solver settings. Return its iterate and the solved equations."""
         discrete = discretize(self.problem, task, previous)
 
         def offer(unfinished: Solved) -> None:
@@ -77,7 +78,7 @@ class Static(Analysis):
     def _polished(
         self, settings: SolverSettings, solved: Solved, estimate: Estimate
     ) -> tuple[Solved, Estimate]:
-        """Iterate on if the space is far better than was hoped, and return the new estimate too.
+        """Iterate on if the space is far better than was hoped. Return solution and estimate.
 
         The error of the iteration would otherwise be taken for that of the space.
         """
@@ -99,7 +100,7 @@ class Static(Analysis):
 def _iterated_on(
     settings: SolverSettings, solved: Solved, factor: float, accuracy: float
 ) -> Solved:
-    """Cut the error by a factor if the problem is linear, and else iterate to an accuracy."""
+    """Return a better solution: with its error cut by `factor` if linear, else to `accuracy`."""
     if solved.discrete.problem.compiled.linear:
         return replace(solved, coefficients=solved.operator.solution(factor))
     return continuation.solve(linearizer_on(solved.discrete, settings), solved.function(), accuracy)

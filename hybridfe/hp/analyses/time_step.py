@@ -26,13 +26,14 @@ from hybridfe.singular.coefficients import has_plain_data, kinked_data, penaltie
 from hybridfe.singular.regions import wall_labels
 from hybridfe.singular.survey import Survey, survey_of
 
-# A factorization that further solves may use again is worth this many times an iteration's seconds.
+# The direct solver may take this many times as long as the iterative one, since further time steps
+# may reuse its factors.
 REUSED_BONUS = 4.0
 
 
 @dataclass
 class Reusable:
-    """This holds what one time step may take over from the step before it.
+    """The survey and the factors that one time step may take over from the step before it.
 
     Attributes:
         facts: The arrays that the `survey` depends on, once they have been needed.
@@ -44,7 +45,8 @@ class Reusable:
     solver: DirectSolver | None = None
 
 
-# What each solution leaves for the next step, which removes it. A chain so holds one factorization.
+# What each solution leaves for the next time step. That step removes the entry, so a chain of
+# solutions holds only one factorization.
 _LEFT: WeakKeyDictionary[HpSolution, Reusable] = WeakKeyDictionary()
 
 
@@ -70,6 +72,7 @@ class TimeStep(Static):
         return iterate
 
     def finish(self, result: Result, iterate: Iterate) -> Result:
+        """Leave the survey and the factors for the next time step, and return the result as is."""
         assert isinstance(result.function, HpSolution)
         _LEFT[result.function] = self.kept
         return result
@@ -98,7 +101,7 @@ def time_step(compiled: CompiledProblem, estimator: Estimator, tol: float) -> Ti
 
 
 def _still_holds(left: Reusable, compiled: CompiledProblem) -> bool:
-    """Tell whether an earlier survey is that of this problem too. Collective."""
+    """Tell whether an earlier survey is valid for this problem too. Collective."""
     if left.facts is None:
         return False
     same = all(map(np.array_equal, left.facts, _facts(compiled, left.survey)))
@@ -106,7 +109,10 @@ def _still_holds(left: Reusable, compiled: CompiledProblem) -> bool:
 
 
 def _facts(compiled: CompiledProblem, survey: Survey) -> list[np.ndarray]:
-    """All that the survey of a linear problem depends on, to the extent that arrays show it."""
+    """Return the arrays that the survey of a linear problem depends on.
+
+    They show only as much of the problem as arrays can.
+    """
     loads = compiled.problem.point_loads
     seams = np.zeros(0) if compiled.seams is None else compiled.seams.shifts
     return [

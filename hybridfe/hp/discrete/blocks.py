@@ -1,6 +1,8 @@
 """Blocks of leaves, or of facets, that share an element; and the form linearized on them.
 
-Jets, fluxes and tangents have the shapes that `forms.pointwise` gives, with leaves for cells.
+A *leaf* is a simplex of the subdivision of a cell. A *jet* stacks a function's value and its first
+derivatives, and a *stream* is one of them. Jets, fluxes and tangents have the shapes that
+`forms.pointwise` gives, with leaves for cells.
 """
 
 from dataclasses import dataclass
@@ -24,9 +26,11 @@ from hybridfe.mesh.geometry import Geometry, Metric, Sample
 from hybridfe.runtime.hardware import CACHE_TILE, tiles
 from hybridfe.runtime.parallel import to_numpy
 
-# Varying data are read at about this many points at least, lest a narrow load slip between them.
+# Varying data are read at no fewer than about this many points in the whole mesh, by dimension, so
+# that a narrow load cannot slip between the points.
 FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
-# That raises the points across one leaf in steps of 4, so that elements recur, and up to this many.
+# To reach `FEWEST_POINTS`, the points across one leaf rise in steps of `POINT_STEP`, so that
+# elements recur, and to `MOST_POINTS` at most.
 POINT_STEP = 4
 MOST_POINTS = 32
 # Coefficients that differ from their transposes by less than this share are symmetric.
@@ -35,10 +39,13 @@ ASYMMETRY = 1e-14
 
 @dataclass(frozen=True)
 class Block:
-    """`sample` has the element's points, or just one where data and geometry are constant.
+    """A block is a group of leaves, or of their facets, that share an element.
 
     Attributes:
-        numbers: Those of the functions that are not interior, (leaves, functions).
+        sample: The geometry at the element's points, or at just one point where data and geometry
+            are constant.
+        numbers: The numbers of the functions that are not interior, (leaves, functions).
+        on_facets: Whether the block holds facets, on which a jet is the value alone.
     """
 
     element: Element
@@ -57,6 +64,7 @@ class Block:
 
     @property
     def varies(self) -> bool:
+        """Whether the data and the geometry are read at more than one point of each leaf."""
         return self.sample.local.shape[1] > 1
 
     @property
@@ -64,36 +72,37 @@ class Block:
         return 1 if self.on_facets else 1 + self.basis.dim
 
     def jets(self, coefficients: Tensor) -> Tensor:
-        """Values and physical gradients at the element's points."""
+        """Return a function's values and physical gradients at the element's points."""
         return self.sample.to_physical(self.element.evaluate(coefficients, self.streams))
 
     def tested(self, flux: Tensor) -> Tensor:
-        """The integrals of a physical flux against each function."""
+        """Return the integrals of a physical flux against each basis function."""
         return self.element.integrate(self.sample.to_local(flux))
 
     def integral(self, values: Tensor) -> Tensor:
-        """The integral over each leaf of values, (leaves, ..., 1 or points)."""
+        """Return each leaf's integral of `values`, which are (leaves, ..., 1 or points)."""
         weights = self.element.weights * self.sample.measure
         return (values * weights.reshape(len(values), *[1] * (values.ndim - 2), -1)).sum(dim=-1)
 
     def mean(self, values: Tensor) -> Tensor:
-        """Over each leaf's points, in its own coordinates. The last axis stays."""
+        """Return the mean of `values` over each reference leaf. The last axis gets length 1."""
         return (values @ (self.element.weights / self.element.weights.sum()))[..., None]
 
     @cached_property
     def light(self) -> Metric:
-        """At the points of a rule that suits the coarse space alone."""
+        """The metric at the points of a smaller rule, which suits the coarse space alone."""
         points = self.basis.rule(light_count(self.basis)).points
         sample = self.geometry.sample(self.leaves, points)
         return Metric(sample.slopes, sample.measure)
 
     @cached_property
     def centres(self) -> CellBatch:
+        """The centroid of each leaf, as a batch at which a form can be evaluated."""
         return self.geometry.sample(self.leaves, _centre(self.basis.dim)).batch
 
     @cached_property
     def masses(self) -> Tensor:
-        """The integral of each function, (leaves, functions, 1)."""
+        """The integral of each basis function, (leaves, functions, 1)."""
         return self.tested(self.sample.measure.new_ones((len(self.leaves), 1, 1, 1)))
 
 
@@ -102,7 +111,7 @@ class BlockEquations:
     """The equations ∫ v · tangent · u = ∫ v · source on a block.
 
     Attributes:
-        flux: That of the residual itself, at the state.
+        flux: The flux of the residual at the state of the linearization.
         load: The source's integrals against each function, (leaves, functions, components).
     """
 
@@ -121,7 +130,7 @@ class BlockEquations:
         return bool((differences <= ASYMMETRY * sizes).all())
 
     def on(self, block: Block, iterated: bool) -> Batch:
-        """As a solver takes them."""
+        """Return the equations as a solver's batch. `iterated` means a matrix-free solver."""
         curved = block.sample.measure.shape[-1] > 1 and self.tangent.shape[-1] == 1
         return Batch(
             element=block.element,
@@ -135,7 +144,7 @@ class BlockEquations:
 
 
 def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:
-    """This rank's leaves, and then the facets on which the form has terms."""
+    """Return the blocks of this rank's leaves, and then of its facets that have form terms."""
     compiled = problem.compiled
     geometry = space.geometry
     mesh = space.mesh
@@ -173,7 +182,7 @@ def _centre(dim: int) -> np.ndarray:
 
 
 def varying_leaves(problem: HpProblem, space: HpSpace) -> np.ndarray:
-    """Those on which the data, the geometry or a lift vary."""
+    """Return the mask of the leaves on which the data, the geometry or a lift vary."""
     mesh = space.mesh
     lifted = np.isin(mesh.vertices[:, 0], problem.survey.unbounded)
     return lifted | ~problem.compiled.cells.straight[mesh.parents] | problem.form.varies
@@ -182,7 +191,7 @@ def varying_leaves(problem: HpProblem, space: HpSpace) -> np.ndarray:
 def tangent_on(
     problem: HpProblem, block: Block, state: Tensor | None, constants: Constants, averaged: bool
 ) -> Tensor:
-    """At the jets `state`; or, if `averaged`, once for each leaf, at their mean."""
+    """Return the tangent at the jets `state`, or at their mean on each leaf if `averaged`."""
     if not averaged or state is None or block.on_facets:
         return problem.form.tangent(block.sample.batch, state, constants)
     return problem.form.tangent(block.centres, block.mean(state), constants)
@@ -196,7 +205,10 @@ def linearize(
     lift: Tensor | None,
     offset: Tensor,
 ) -> BlockEquations:
-    """Newton's equations at the jets `state`, for the solution less its `lift` and its `offset`."""
+    """Return Newton's equations on a block, linearized at the jets `state`.
+
+    Their unknown is the solution less its `lift` and its `offset`. A linear problem has no state.
+    """
     batch = block.sample.batch
     if state is None:
         for what, array in (("a coefficient", tangent), ("the load or a coefficient", flux)):
@@ -212,7 +224,11 @@ def linearize(
 
 
 def active_pairs(tangent: Tensor) -> list[tuple[int, int]]:
-    """The pairs of streams that a tangent may couple: all of one kind, if any of that kind."""
+    """Return the pairs (test stream, trial stream) that a tangent may couple.
+
+    All pairs of derivatives are listed. If a value couples with one derivative, it is listed with
+    every derivative.
+    """
     active = to_numpy(torch.any(tangent != 0, dim=(0, 3, 4, 5)))
     active[1:, 1:] = True
     active[0, 1:] = active[0, 1:].any()

@@ -18,15 +18,18 @@ from hybridfe.hp.discrete.newton import Newton, start_states
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.runtime.errors import NewtonError, SingularError
 
-# The first increment of t. One that fails is cut to a quarter, down to the least.
+# The first and the least increment of t, and the most increments that are tried. An increment that
+# fails is cut to a quarter.
 FIRST_INCREMENT = 0.25
 LEAST_INCREMENT = 2.0**-10
 MOST_INCREMENTS = 60
-# An increment may take so many iterations. If it takes at most half of them, the next is doubled.
+# The most Newton iterations for one increment. If half of them suffice, the next increment is
+# doubled.
 INCREMENT_ITERATIONS = 10
-# Short of t = 1, a solution only has to be a good start for the next.
+# The accuracy of the solutions short of t = 1, which only have to be good starts for the next.
 ON_THE_PATH = 1e-2
-# A diverging iteration takes steps nearly as large as its iterates. Below this share, it does not.
+# A relative step below this size shows that Newton's method is not diverging: a diverging iteration
+# takes steps nearly as large as its iterates.
 TELLING_STEP = 0.5
 
 
@@ -64,7 +67,7 @@ def solve(
     if last_resort or start is None:
         methods += [
             partial(continued, linearizer),
-            # Those two gave up when their headway was poor. Now there is nothing better to do.
+            # The first two methods give up when headway is poor, but nothing better is left.
             newton(damps=True, may_crawl=True).run,
             newton(damps=False, may_crawl=True).run,
         ]
@@ -76,7 +79,7 @@ def solve(
 
 
 def continued(linearizer: Linearizer, states: States, accuracy: float) -> Solved:
-    """Return the solution at the end of the path from some states. Collective."""
+    """Return the solution that continuation reaches from some states. Collective."""
     origin = linearizer.residual(states)
     reached = 0.0
     increment = FIRST_INCREMENT
@@ -103,7 +106,7 @@ def continued(linearizer: Linearizer, states: States, accuracy: float) -> Solved
 
 @dataclass(frozen=True)
 class _Partway(Linearizer):
-    """These are the equations at t = `share`, on the path from the states u₀ of the `origin`.
+    """The equations at t = `share`, on the path from the states u₀ of the `origin`.
 
     The Dirichlet values there are (1 − t) u₀ + t g, but u₀ need not lie in this space. So
     (1 − t) u₀ is carried as a lift, and the rest has the values t g.
@@ -125,6 +128,7 @@ class _Partway(Linearizer):
 
 
 def _partway(linearizer: Linearizer, origin: Residual, share: float) -> Linearizer:
+    """Return the equations at t = `share`, with Dirichlet data and point loads scaled by t."""
     discrete = linearizer.discrete
     data = discrete.data
     data = replace(data, coarse=share * data.coarse, rich=share * data.rich)

@@ -1,9 +1,9 @@
-"""Dirichlet data in the local space: exact at the vertices, and by least squares along the edges.
+"""Dirichlet data in an hp space: exact at the vertices, and by least squares along the edges.
 
 The weight dt / (t (1 − t)) is that of the H^½ norm of functions that vanish at an edge's ends. For
-polynomials it gives the projection in H¹. On an edge from a marked vertex the powers also fit
-kinks and infinite slopes. Where the data jump, the jump times 1 − r is left to the lift.
-Solids are in `traces`.
+polynomials it gives the projection in H¹. On an edge from a marked vertex, which carries powers of
+r, those powers also fit kinks and infinite slopes. At a *clash*, a vertex where the data jump, the
+jump times 1 − r is left to the lift of `lifts.py`. The faces of solids are fitted in `traces.py`.
 """
 
 from dataclasses import dataclass
@@ -22,24 +22,27 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import HOST, to_numpy, together
 from hybridfe.singular.survey import Survey
 
-# Points beyond the degree along an edge, so that the fit has a misfit to show.
+# An edge's rule has this many points more than its degree, so that the fit has a misfit to show.
 EXTRA_POINTS = 8
-# Data that vary are read at about this many points on all edges, lest a narrow spot slip through.
+# Varying data are read at about this many points on all edges together, so that a narrow spot
+# cannot slip between the points.
 FEWEST_POINTS = 1024
-# That raises the points on one edge up to this many, and in steps, so that rules recur.
+# To reach `FEWEST_POINTS`, the points on one edge rise to `MOST_POINTS` at most, and in steps of
+# `POINT_STEP`, so that rules recur.
 MOST_POINTS = 96
 POINT_STEP = 16
-# Values, unlike slopes, can be read this much nearer to a vertex than `Geometry.nearest`.
+# Values, unlike slopes, can be read down to this share of the distance `Geometry.nearest`.
 NEARER = 1e-3
 
 
 @dataclass(frozen=True)
 class DirichletData:
-    """For this rank's numbered functions, edges and leaves.
+    """The Dirichlet data on this rank's numbered functions, edges and leaves.
 
     Attributes:
         fixed: Which numbered functions are given, (functions, components).
-        coarse, rich: Their coefficients in the two spaces.
+        coarse: The given coefficients in the coarse space, in the shape of `fixed`.
+        rich: The given coefficients in the rich space.
         jumps: The data's limit along each edge at a clash, less the vertex's value; NaN if free.
         misfits: For each leaf, the squared H¹ seminorm of what even the rich space misses.
     """
@@ -52,7 +55,7 @@ class DirichletData:
 
 
 def dirichlet_data(compiled: CompiledProblem, survey: Survey, space: HpSpace) -> DirichletData:
-    """Collective."""
+    """Fit a problem's Dirichlet data in the coarse and in the rich space. Collective."""
     mesh = space.mesh
     comm = compiled.comm
     leaves, facets = space.geometry.facets_in(compiled.boundary.held)
@@ -95,7 +98,10 @@ def _at_vertices(
     leaves: np.ndarray,
     facets: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Which components are fixed at each vertex, and their values: (vertices, components)."""
+    """Return which components are fixed at each vertex, and their values.
+
+    Both arrays have the shape (vertices, components).
+    """
     mesh = space.mesh
     sums = np.zeros((2, len(mesh.x), compiled.components))
     with together(compiled.comm):
@@ -125,7 +131,10 @@ def _remainder(
     at_vertices: np.ndarray,
     clashes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The data less the line between their limits at the ends; and their jump at the start."""
+    """Return the data less the line between their limits at an edge's ends, and their jump.
+
+    The data are read at the points `t` of each facet. The jump is that at the first vertex.
+    """
     mesh = space.mesh
     ends = space.facet_vertices(leaves, facets)
     clashing = clashes[ends[:, 0]]
@@ -146,7 +155,10 @@ def _remainder(
 
 @lru_cache(maxsize=64)
 def _edge_rule(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points t, the roots of their weights, and the bubbles there. Powers end with the least t."""
+    """Return an edge's points t, the square roots of their weights, and the bubbles there.
+
+    If the basis has powers, the last point has the least t.
+    """
     element = element_for(basis, count, HOST)
     t = element.points
     units = torch.eye(basis.size, dtype=torch.float64, device=element.device)[2:, :, None]
@@ -161,7 +173,10 @@ def _fit(
     coarse: np.ndarray,
     rich: np.ndarray,
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The coefficients of the `coarse` and of the `rich` bubbles, and the latter's misfit."""
+    """Return the coefficients of the `coarse` and the `rich` bubbles, and the rich misfit.
+
+    The two masks say which bubbles each edge has. `rest` holds the values to fit.
+    """
     if not rest.any():
         return [np.zeros((*rich.shape, rest.shape[2]))] * 2, np.zeros(len(rest))
     _, roots, bubbles = rule

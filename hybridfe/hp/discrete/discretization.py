@@ -27,7 +27,7 @@ class Discretization:
         blocks: This rank's leaves, and its facets with terms, in groups that share an element.
         data: The Dirichlet values.
         forces: The point loads on the numbered functions, (functions, components).
-        offset: A constant for each component. Equations are solved for the solution less this.
+        offset: A constant for each component, which the equations take off the solution.
     """
 
     def __init__(
@@ -82,12 +82,12 @@ class Discretization:
         start: Operator | None = None,
         is_alike: bool = False,
     ) -> Operator:
-        """Return the operator of some equations. The last two arguments are as for `Operator`."""
+        """Return the operator of some equations. `Operator` explains `start` and `is_alike`."""
         distribution = self.distribution(settings.is_matrix_free)
         return Operator(distribution, equations, settings, start, is_alike)
 
     def distribution(self, matrix_free: bool) -> Distribution:
-        """Return the sharing of the leaves among the ranks that suits a solver."""
+        """Return the distribution of the leaves among the ranks that suits a kind of solver."""
         if matrix_free not in self._distributions:
             space = self.space
             data = self.data
@@ -108,9 +108,10 @@ class Discretization:
 
 
 def offset_of(function: HpFunction) -> np.ndarray:
-    """Return each component's offset if that exceeds its range, as in kelvin, and else zero.
+    """Return each component's midrange if that exceeds its range, as in kelvin, and else zero.
 
-    A Robin or reaction term would bring the offset's rounding into the loads of all functions.
+    The next solve takes this offset off its unknown. Otherwise a Robin or reaction term would bring
+    the offset's rounding into the loads of all functions.
     """
     low, high = function.bounds()
     middle = (low + high) / 2

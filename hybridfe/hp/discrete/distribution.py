@@ -17,7 +17,7 @@ class Distribution:
     """A distribution says which rank solves for which leaves. Its methods are collective.
 
     Args:
-        offset: The equations are for the solution less this constant in each component.
+        offset: The constant in each component that the equations take off the solution.
         matrix_free: Whether the solver applies the leaves' matrices without assembling them.
     """
 
@@ -45,6 +45,7 @@ class Distribution:
         self._balance = Balance(functions, space.shared, numbers, targets, compiled.device)
 
     def _work(self, block: Block) -> Work:
+        """Return the predicted work of solving on a block, by which the ranks are balanced."""
         direct = not self._matrix_free
         return Work(
             cells=self._space.mesh.parents[block.leaves],

@@ -1,7 +1,8 @@
 """The part of the solution that has infinite energy: at point loads, and where the data jump.
 
-On the leaves round such a vertex the *lift* is −c log r + (1 − r) Θ(t), which vanishes where they
-end. With the coefficients of the vertex, c and Θ solve a small problem on the arc: its flux
+On the leaves round such a vertex the *lift* is −c log r + (1 − r) Θ(t). Here r runs from 0 at the
+vertex to 1 on a leaf's far edge, where the lift vanishes, and t runs along that edge. With the
+form's coefficients frozen at the vertex, c and Θ solve a small problem on an arc round it: the flux
 is the load, and Θ takes the jumps of the Dirichlet data. What remains of u has finite energy.
 """
 
@@ -21,12 +22,20 @@ from hybridfe.mesh.geometry import NEAREST
 from hybridfe.models.powers import Logarithm
 from hybridfe.runtime.parallel import TINY, gathered, offset, to_numpy, to_tensor
 
-# On a leaf of 75° or less, this degree resolves Θ to rounding.
+# The basis of a lift. On a leaf with an angle of 75° or less, its degree resolves Θ to rounding.
 LIFT = basis_for(2, 32, Logarithm())
 
 
 class Fan(NamedTuple):
-    """One row for each leaf: its vertices and coefficients, and the data at its first vertex."""
+    """The leaves round vertices that have a lift. Each array has one row for each leaf.
+
+    Attributes:
+        names: The global names of the leaf's vertices. The first vertex has the lift.
+        tensors: The principal part of the form at that vertex, in the leaf's coordinates.
+        jumps: The jumps of the Dirichlet data along the two edges from that vertex; NaN if free.
+        fixed: Which components have Dirichlet values at that vertex.
+        loads: The point load at that vertex.
+    """
 
     names: np.ndarray
     tensors: np.ndarray
@@ -38,7 +47,7 @@ class Fan(NamedTuple):
 def lift_of(
     problem: HpProblem, space: HpSpace, data: DirichletData, constants: Constants
 ) -> HpFunction:
-    """The lifts of all such vertices, on this rank's leaves. Collective."""
+    """Return the sum of the lifts of all vertices, on this rank's leaves. Collective."""
     compiled = problem.compiled
     mesh = space.mesh
     geometry = space.geometry
@@ -74,7 +83,7 @@ def lift_of(
 
 @cache
 def _arc_products() -> np.ndarray:
-    """∫ r² ∂_k φ_a ∂_l φ_b dt in the limit r → 0, of shape (2, 2, functions, functions)."""
+    """Return ∫ r² ∂_k φ_a ∂_l φ_b dt for r → 0, of shape (2, 2, functions, functions)."""
     t, weights = gauss_rule(1, LIFT.degree + 1)
     slopes = LIFT.angular_tables(t)[1:, 2][..., LIFT.factors[1]]
     slopes[..., 0] = -1
@@ -82,7 +91,7 @@ def _arc_products() -> np.ndarray:
 
 
 def _solve_arc(fan: Fan) -> np.ndarray:
-    """The lift's coefficients on the leaves round one vertex, (leaves, functions, components)."""
+    """Return the lift's coefficients round one vertex, (leaves, functions, components)."""
     matrices = np.einsum("cklij,klab->caibj", fan.tensors, _arc_products())
     count, size, components = matrices.shape[:3]
     names, ends = np.unique(fan.names[:, 1:], return_inverse=True)

@@ -1,7 +1,7 @@
 """One step of Newton's method on one space; for a linear problem, the only one.
 
 At a state u, the next iterate w solves ∫ v · tangent(u) · w = ∫ v · (tangent(u) · u − flux(u)).
-A *state* is u's jets at the points of each block.
+A *state* is u's jet, its value and gradient, at the points of a block.
 """
 
 from collections.abc import Sequence
@@ -33,13 +33,16 @@ type States = Sequence[Any]
 
 @dataclass(frozen=True)
 class Solved:
-    """The coarse solution on each block, with all that the estimate needs.
+    """The coarse solution on each block, with all that an estimator needs.
 
     Attributes:
-        coefficients: For each block, (leaves, functions, components).
-        imbalance: For pure Neumann data, the largest net load of a component. All were taken off.
+        coefficients: The solution less its lift on each block, (leaves, functions, components).
+        lift: The part of the solution that has infinite energy.
+        equations: The last linear equations that were solved, which the `operator` inverts.
+        imbalance: For pure Neumann data, the largest net load of a component. The net loads were
+            taken off the equations.
         unconverged: The relative error that Newton's method leaves.
-        solves: The linear solves that it took.
+        solves: The number of linear solves that the solution took.
     """
 
     discrete: Discretization
@@ -56,7 +59,7 @@ class Solved:
         return self.operator.solver
 
     def function(self, coefficients: list[Tensor] | None = None) -> HpFunction:
-        """The coarse solution, or that with other coefficients, with the lift."""
+        """Return the function with the coarse or the given coefficients, plus the lift."""
         pairs = zip(self.discrete.blocks, coefficients or self.coefficients, strict=True)
         pieces = [Piece(b.basis, b.leaves, own) for b, own in pairs if not b.on_facets]
         return HpFunction(self.lift.space, self.lift.components, (*pieces, *self.lift.pieces))
@@ -64,11 +67,12 @@ class Solved:
 
 @dataclass(frozen=True)
 class Residual:
-    """The `fluxes` on each block at its `states`, which a linear problem does not have.
+    """A residual holds the `fluxes` on each block at its `states`, which are None if linear.
 
     Attributes:
         averaged: Whether tangents are to be taken at each leaf's mean state only.
-        overshoot: The squared H¹ seminorm of the states on this rank's overshoot points.
+        overshoot: The squared H¹ seminorm of the states less their means on each leaf, over this
+            rank's overshoot points. `Linearizer._tamed` defines those points.
     """
 
     states: States
@@ -79,9 +83,10 @@ class Residual:
 
 @dataclass(frozen=True)
 class Linearizer:
-    """The equations for some values of the unknown constants. Methods are collective.
+    """A linearizer states and solves Newton's equations at any state. Methods are collective.
 
     Attributes:
+        constants: The trial values of the unknown constants and fields, if the problem has any.
         lift: The part of the solution that has infinite energy.
     """
 
@@ -92,7 +97,7 @@ class Linearizer:
 
     @cached_property
     def lifts(self) -> list[Tensor | None]:
-        """The jets of the lift on each block, if it has any."""
+        """The jets of the lift on each block; None for a block that the lift does not reach."""
         return [self.lift_on(block) for block in self.discrete.blocks]
 
     def lift_on(self, block: Block) -> Tensor | None:
@@ -108,7 +113,7 @@ class Linearizer:
         return [block.jets(own) + (0 if lift is None else lift) for block, own, lift in parts]
 
     def residual(self, states: States, averaged: bool = False) -> Residual:
-        """At each block's state, of shape (leaves, streams, components, points)."""
+        """Return the residual at some states, each (leaves, streams, components, points)."""
         discrete = self.discrete
         form = self.discrete.problem.form
         self.settings.check_cancelled()
@@ -125,9 +130,11 @@ class Linearizer:
         return Residual(states, fluxes, averaged, overshoot)
 
     def _tamed(self, block: Block, state: Tensor, flux: Tensor) -> tuple[Tensor, float]:
-        """Next to a singularity, an averaged tangent may overshoot, as by turning a cell over.
+        """Return a flux without its overshoot, and the squared seminorm that counts as error.
 
-        Such *overshoot* points get the flux that this tangent predicts, and count as error.
+        Next to a singularity, a step with an averaged tangent may overshoot, as by turning a cell
+        over. At such *overshoot* points the flux is far from what that tangent predicts, and the
+        prediction replaces it.
         """
         form = self.discrete.problem.form
         mean = block.mean(state)
@@ -150,10 +157,12 @@ class Linearizer:
         alike: bool = False,
         stiffening: float = 0.0,
     ) -> Solved:
-        """An iteration goes on from the `earlier` solver's solution, and cuts its error.
+        """Solve Newton's equations at a residual's states, and return the next iterate.
 
         Args:
-            alike: Whether the states are so near the earlier ones that its preconditioner serves.
+            reduction: The factor by which an iterative solver cuts its error.
+            earlier: The operator of the step before. An iterative solver starts from its solution.
+            alike: Whether the states have changed so little that its preconditioner still serves.
             stiffening: The share of a screened Laplacian that is added to a singular tangent.
         """
         equations, imbalance = self.equations(residual, stiffening)
@@ -186,12 +195,13 @@ class Linearizer:
 def linearizer_on(
     discrete: Discretization, settings: SolverSettings, constants: Constants | None = None
 ) -> Linearizer:
-    """Return the equations of a discretization, maybe for trial `constants`. Collective."""
+    """Return the linearizer of a discretization, maybe for trial `constants`. Collective."""
     lift = lift_of(discrete.problem, discrete.space, discrete.data, constants or {})
     return Linearizer(discrete, settings, constants or {}, lift)
 
 
 def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
+    """Return the tangent of −k Δu + k u / diameter², for the problem's conductivity k."""
     compiled = problem.compiled
     reaction = compiled.conductivity / compiled.cells.diameter**2
     tangent = co.screened_laplacian(batch, compiled.components, compiled.conductivity, reaction)
@@ -201,7 +211,10 @@ def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
 def _balanced(
     discrete: Discretization, equations: list[BlockEquations]
 ) -> tuple[list[BlockEquations], float]:
-    """The equations less their net loads, so that the pinned vertex feels none; and the largest."""
+    """Return the equations less their net loads, and the largest of those net loads.
+
+    A pure Neumann problem is pinned at one vertex, which would otherwise bear the net load.
+    """
     compiled = discrete.problem.compiled
     net = discrete.forces[discrete.space.shared.owned].sum(axis=0)
     net = net + sum(to_numpy(each.load[:, 0].sum(dim=0)) for each in equations)

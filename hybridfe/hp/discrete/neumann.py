@@ -16,14 +16,18 @@ from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, to_numpy
 
-# An iterative solver has no start here, and so must go all the way.
+# The factor by which an iterative solver cuts its error in `solve_at_mean`. It has no earlier
+# solution to start from, and so must go all the way.
 REDUCTION = 1e-11
-# The loads may also miss their balance by this many times what quadrature leaves open.
+# Beyond `BALANCE`, the loads may miss their balance by this many times their quadrature error.
 QUADRATURE_MARGIN = 10.0
 
 
 def require_balance(solved: Solved) -> None:
-    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
+    """Raise an `InputError` unless the loads add up to zero. Collective.
+
+    They must do so in a problem without Dirichlet, Robin or reaction terms.
+    """
     discrete = solved.discrete
     allowed = 0.0
     for block, equations in zip(discrete.blocks, solved.equations, strict=True):
@@ -39,7 +43,7 @@ def require_balance(solved: Solved) -> None:
 
 
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
-    """The mean of each component, without the lift."""
+    """Return the mean of each component of a function, without the lift. Collective."""
     discrete = solved.discrete
     sums = np.zeros(1 + discrete.forces.shape[1])
     for block, own in zip(discrete.blocks, coefficients, strict=True):
@@ -51,7 +55,10 @@ def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
 
 
 def solve_at_mean(linearizer: Linearizer, residual: Residual, stiffening: float) -> Solved:
-    """Collective."""
+    """Take a Newton step whose result has the mean of the first guess. Collective.
+
+    The mean is linear in the pinned value, so two solves find that value and a third uses it.
+    """
     discrete = linearizer.discrete
 
     def pinned_at(value: float) -> tuple[Solved, float]:
@@ -72,7 +79,7 @@ def solve_at_mean(linearizer: Linearizer, residual: Residual, stiffening: float)
 
 
 def _means(linearizer: Linearizer) -> tuple[float, float]:
-    """Those of the first guess and of the lift."""
+    """Return the means of the first guess and of the lift."""
     discrete = linearizer.discrete
     sums = np.zeros(3)
     for block, lift in zip(discrete.blocks, linearizer.lifts, strict=True):

@@ -1,10 +1,11 @@
 """Newton's method on one space, damped by the residual.
 
-The state is held as jets at the quadrature points. So it may start from any function, such as the
-solution on the space before. The last linearization also gives the rich solution.
+The state is held as values and gradients at the quadrature points. So the iteration may start from
+any function, such as the solution on the space before. The last linearization also gives the rich
+solution.
 
-In 3D a tangent at every point costs twenty times the residual. So there it is taken once for each
-leaf, for as long as the iteration contracts well with that.
+In 3D a tangent at every point costs twenty times the residual. So there it is *averaged*: taken
+once for each leaf, at the mean state, for as long as the iteration still contracts well.
 """
 
 from collections.abc import Callable
@@ -31,11 +32,13 @@ from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.limits import has_stalled
 from hybridfe.runtime.parallel import added, to_numpy, to_tensor
 
-# From far away, Newton gains about one unit of the argument of an exponential in each iteration.
+# The limit of the iterations is generous: from far away, each gains only about one unit of the
+# argument of an exponential.
 MOST_ITERATIONS = 60
-# The iteration crawls if so many steps add up to no whole one, and hardly shrink. Undamped, it is
-# lost if so many whole ones hardly shrink.
+# The iteration crawls if this many damped steps add up to one whole step at most, and hardly
+# shrink.
 CRAWLING_STEPS = 4
+# An undamped iteration is lost if this many steps hardly shrink.
 WANDERING_STEPS = 8
 # A step that must be damped below this share is no way to a solution.
 SHORTEST_STEP = 2.0**-24
@@ -43,17 +46,19 @@ SHORTEST_STEP = 2.0**-24
 SUFFICIENT_FALL = 1e-4
 # Steps below this share of the solution are taken whole: the residual there is mostly rounding.
 SMALL_STEP = 1e-7
-# An iterative solver cuts the error of the first step by this factor, and of later ones by that.
+# The factors by which an iterative solver cuts the error of the first step, and of each later one.
 FIRST_FORCING = 3e-3
 FORCING = 0.03
-# It keeps its preconditioner after a step below this share of the solution.
+# An iterative solver keeps its preconditioner after a step below this share of the solution.
 ALIKE = 0.05
-# Averaged tangents are given up if such a step shrinks by less than this, if any is damped so much,
-# or after so many.
+# A step hardly shrinks if it exceeds this share of the step before. Averaged tangents are given up
+# if a step below `ALIKE` hardly shrinks.
 SLOW_CONTRACTION = 0.6
+# Averaged tangents are also given up if a step is damped to `HEAVY_DAMPING` of its length, and
+# after `MOST_AVERAGED` iterations.
 HEAVY_DAMPING = 2.0**-6
 MOST_AVERAGED = 12
-# With no more points than these, times pairs of components, exact tangents cost little.
+# Exact tangents cost little while the points times the pairs of components are at most this many.
 FEW_POINTS = 2e5
 
 
@@ -70,12 +75,12 @@ def start_states(discrete: Discretization, start: HpFunction | None) -> list[Ten
 
 @dataclass(frozen=True)
 class Newton:
-    """Newton's iteration on one space raises a `NewtonError` if it finds no solution.
+    """Newton's iteration on one space, which raises a `NewtonError` if it finds no solution.
 
     Attributes:
         damps: Whether steps must lower the residual. Otherwise it only steps back from NaN.
-        may_crawl: Whether it goes on while it makes little headway.
-        observe: Is called with the end of each whole step, and with its relative size.
+        may_crawl: Whether the iteration goes on while it makes little headway.
+        observe: Is called with the end of each step before damping, and the step's relative size.
     """
 
     linearizer: Linearizer
@@ -89,6 +94,7 @@ class Newton:
         return self.linearizer.discrete
 
     def _averaging_pays(self) -> bool:
+        """Tell whether the iteration should start with one tangent for each leaf."""
         compiled = self.discrete.problem.compiled
         points = sum(
             len(block.leaves) * len(block.element.points) for block in self.discrete.blocks
@@ -147,14 +153,14 @@ class Newton:
     def _linear_solve(
         self, residual: Residual, earlier: Operator | None, size: float, stiffening: float
     ) -> Solved:
-        """After a step of this relative size."""
+        """Solve the equations at a residual, given the relative `size` of the step before."""
         if self.discrete.problem.compiled.keeps_mean:
             return solve_at_mean(self.linearizer, residual, stiffening)
         forcing = FIRST_FORCING if earlier is None else FORCING
         return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
 
     def _crawls(self, sizes: list[float], shares: list[float]) -> bool:
-        """Tell from the steps' sizes, and the shares that were taken, that headway is poor."""
+        """Tell from the steps' sizes and their damping `shares` whether headway is poor."""
         if not self.damps and has_stalled(sizes, WANDERING_STEPS, 1 / SLOW_CONTRACTION):
             return True
         held_back = len(shares) >= CRAWLING_STEPS and sum(shares[-CRAWLING_STEPS:]) <= 1
@@ -193,7 +199,12 @@ class Newton:
         small: bool,
         stiffening: float,
     ) -> tuple[float, Residual]:
-        """The largest of 1, 1/2, ... by which a step lowers the residual, and that residual."""
+        """Return the largest of 1, 1/2, ... of a step that lowers the residual, and that residual.
+
+        Args:
+            whole: Whether the states lie in the space and meet the Dirichlet data.
+            small: Whether the step is so small that any finite residual is accepted.
+        """
         forces = self.discrete.forces
         allowed = np.inf if small or not self.damps else self._norm(residual.fluxes, forces)
         if not whole:  # the residual may then rise by what it takes to meet the data
@@ -213,7 +224,11 @@ class Newton:
         raise NewtonError()
 
     def _norm(self, fluxes: list[Tensor], forces: np.ndarray | None) -> float:
-        """The norm of a residual's coarse entries; with no `forces`, before they are added up."""
+        """Return the norm of a residual's entries in the coarse space.
+
+        With `forces`, the entries are assembled, and only the free ones count. Without, each leaf's
+        entries count on their own.
+        """
         outer = [np.zeros(0)]
         inside = 0.0
         for block, flux in zip(self.discrete.blocks, fluxes, strict=True):
@@ -231,7 +246,7 @@ class Newton:
 
     @cached_property
     def _differences(self) -> csr_array:
-        """P, for all of this rank's numbered functions."""
+        """The matrix P of `linalg.system`, from all numbered coefficients to the leaves' own."""
         everything = np.ones_like(self.discrete.free)
         unknowns = Unknowns.of(Shared(MPI.COMM_SELF, np.arange(len(everything))), everything)
         numbers = [b.numbers for b in self.discrete.blocks]

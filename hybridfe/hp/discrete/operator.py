@@ -15,7 +15,7 @@ from hybridfe.hp.linalg.direct import DirectSolver, direct_solver
 from hybridfe.hp.linalg.iterative import Tuning, iterative_solver
 from hybridfe.hp.linalg.system import Solver, same_matrices
 
-# For further loads, an iteration cuts its residual by this factor unless it is told another.
+# The default factor by which the iterative solver cuts its residual in `Operator.solve`.
 REDUCTION = 1e-9
 
 
@@ -24,9 +24,9 @@ class SolverSettings:
     """The settings say how an operator is inverted.
 
     Attributes:
-        tuning: That of the iterative solver. Without it, the direct solver is used.
+        tuning: The tuning of the iterative solver. With None, the direct solver is used.
         check_cancelled: Is called before each phase, and may raise to end the work.
-        may_be_singular: Whether the matrix must be checked, since no space has been solved on yet.
+        may_be_singular: Whether to check that the matrix is regular, as on the first space.
         reusable: Whether the direct solver keeps its factors, as `Operator.solve` needs.
         earlier: The direct solver of another solve, which serves if its matrices are the same.
     """
@@ -47,7 +47,7 @@ class Operator:
 
     Args:
         start: An earlier operator on the same space. An iteration goes on from its solution.
-        is_alike: Whether its matrix is so near to this one that its preconditioner serves too.
+        is_alike: Whether the matrix of `start` is near enough for its preconditioner to serve.
     """
 
     def __init__(
@@ -84,13 +84,18 @@ class Operator:
         return self.distribution.collect_solution(self.solver.coarse(reduction))
 
     def rich_solution(self) -> list[Tensor]:
-        """Solve the same equations in the rich space, once. This is the dearest part of a step."""
+        """Solve the same equations in the rich space, which is the dearest part of a step.
+
+        Call it once, after `solution`.
+        """
         return self.distribution.collect_solution(self.solver.rich())
 
     def solve(
         self, loads: list[Tensor], adjoint: bool = False, reduction: float = REDUCTION
     ) -> list[Tensor]:
         """Solve for any number of loads in the coarse space, with Dirichlet values of zero.
+
+        The direct solver can do so only if its settings are `reusable`.
 
         Args:
             adjoint: Whether to solve with the transposed matrix.

@@ -12,14 +12,14 @@ from hybridfe.singular.survey import Survey
 
 @dataclass(frozen=True)
 class HpProblem:
-    """Made by `hp_problem`."""
+    """A compiled problem with its pointwise form and its survey of singular places."""
 
     compiled: CompiledProblem
     form: PointwiseForm
     survey: Survey
 
     def guess(self, sample: Sample) -> Tensor | None:
-        """The jets of the user's first guess, shaped like a flux; None for a linear problem."""
+        """Return the jets of the user's guess, shaped like a flux; None for a linear problem."""
         compiled = self.compiled
         if compiled.linear:
             return None
@@ -27,7 +27,7 @@ class HpProblem:
 
 
 def hp_problem(compiled: CompiledProblem, survey: Survey) -> HpProblem:
-    """Collective."""
+    """Return a compiled problem as the hp solver needs it. Collective."""
     integrals = compiled.residual, compiled.jacobian
     form = PointwiseForm(compiled.problem, compiled.cells, *integrals, compiled.sign)
     return HpProblem(compiled, form, survey)

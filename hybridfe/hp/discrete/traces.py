@@ -18,19 +18,24 @@ from hybridfe.mesh.simplex import entities_of
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import together
 
-# Points beyond the degree across an edge or a face, so that the fit has a misfit to show.
+# A rule has this many more points across than its degree, so that the fit has a misfit to show.
 EXTRA_POINTS = 3
-# Data that vary are read at about this many points on all faces, lest a narrow spot slip through.
+# Varying data are read at about this many points on all faces together, so that a narrow spot
+# cannot slip between the points.
 FEWEST_POINTS = 20_000
-# That raises the points across one face up to this many, and in steps, so that rules recur.
+# To reach `FEWEST_POINTS`, the points across one face rise to `MOST_POINTS` at most, and in steps
+# of `POINT_STEP`, so that rules recur.
 MOST_POINTS = 48
 POINT_STEP = 4
-# The weight grows no further this near to the rim, where the data have lost their digits.
+# The weight stops growing at this distance from the rim, where the data have lost their digits.
 NEAR_RIM = 1e-9
 
 
 class EntityRule(NamedTuple):
-    """Points (n, 2) on one entity of a face, and the roots of their weights, (n, 1)."""
+    """A quadrature rule on one edge of a face, or on its interior.
+
+    It holds the points, (n, 2), and the square roots of their weights, (n, 1).
+    """
 
     entity: int
     points: np.ndarray
@@ -40,7 +45,7 @@ class EntityRule(NamedTuple):
 def ruling_on(
     compiled: CompiledProblem, space: HpSpace, leaves: np.ndarray, facets: np.ndarray
 ) -> np.ndarray:
-    """The condition that holds for each component, or −1, of shape (facets, 1, components)."""
+    """Return which Dirichlet condition sets each component, or −1: (facets, 1, components)."""
     sides = space.mesh.sides[leaves, facets]
     return compiled.boundary.ruling[space.mesh.parents[leaves], sides, None]
 
@@ -53,7 +58,7 @@ def read(
     points: np.ndarray,
     nearest: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The data at points of some facets, (facets, points, components)."""
+    """Return the Dirichlet data at points of some facets, (facets, points, components)."""
     shape = (len(leaves), len(points), compiled.components)
     ruling = np.broadcast_to(ruling_on(compiled, space, leaves, facets), shape)
     if (constants := compiled.boundary.constants) is not None:
@@ -63,7 +68,10 @@ def read(
 
 
 def nested_fit(table: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Fit values, (rows, points, components), by the table's first columns that each row `used`."""
+    """Fit `values`, (rows, points, components), by least squares with a table's columns.
+
+    The mask `used` selects the first few columns for each row, so one QR serves all rows.
+    """
     orthogonal, triangular = np.linalg.qr(table)
     inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(triangular)))
     return inverse @ (orthogonal.T @ values * used[..., None])
@@ -77,7 +85,11 @@ def fit_on_faces(
     fixed: np.ndarray,
     values: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """From the data at the vertices to the `fixed`, `coarse`, `rich` and `misfits` of them all."""
+    """Fit the Dirichlet data on a solid's faces, given those at the vertices. Collective.
+
+    Returns:
+        The arrays `fixed`, `coarse`, `rich` and `misfits` of `DirichletData`.
+    """
     size = len(space.is_coarse)
     # A last row takes the functions that are unused.
     fixed = padded(fixed, size + 1)
@@ -120,7 +132,11 @@ def _fit(
     used: np.ndarray,
     ruled: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """An entity's coefficients for what the `known` ones leave; and the misfit on a unit face."""
+    """Fit an entity's functions to what the `known` coefficients leave of the data.
+
+    Returns:
+        The entity's coefficients, and the squared misfit on a face of unit size.
+    """
     if not np.isfinite(data).all():
         raise InputError("the Dirichlet data are NaN or infinite on the boundary")
     table = basis.jets_at(trace.points)[0]
@@ -134,7 +150,7 @@ def _fit(
 
 
 def _on_edges(face: ProductRule) -> Iterator[EntityRule]:
-    """A rule for each edge of a face, which is radial where the edge has powers."""
+    """Yield a rule for each edge of a face. The rule is radial where the edge has powers."""
     # The units along the edges (1, 2), (0, 2) and (0, 1).
     units = [face.units, face.units, None] if face.ridge else [face.far, face.units, face.units]
     for entity, ends in enumerate(entities_of(2)):
@@ -145,9 +161,11 @@ def _on_edges(face: ProductRule) -> Iterator[EntityRule]:
 
 
 def _inside(face: ProductRule) -> Iterator[EntityRule]:
+    """Yield the one rule for the interior of a face."""
     yield EntityRule(INTERIOR, face.points, _roots(face))
 
 
 def _roots(rule: ProductRule) -> np.ndarray:
+    """Return the square roots of a rule's weights times one over the distance from the rim."""
     distances = np.column_stack([1 - rule.points.sum(axis=1), rule.points]).clip(min=NEAR_RIM)
     return np.sqrt(rule.weights * (1 / distances).sum(axis=1))[:, None]

@@ -1,4 +1,4 @@
-"""The estimates of several modes, and the errors of their values.
+"""The error estimates of several modes, and the errors of their eigenvalues.
 
 A mode u solves the source problem (K − σ M) w = (λ − σ) M u. For a σ below the spectrum, the energy
 of that problem's error is the error of λ, up to terms of higher order. So each mode gets the usual
@@ -19,7 +19,7 @@ from hybridfe.hp.estimators.hidden import narrow_wells
 from hybridfe.hp.linalg.lanczos import ROUGH
 from hybridfe.runtime.parallel import added
 
-# An estimate may be too small by this factor.
+# The factor by which an estimate of an eigenvalue's error may fall short of the true error.
 RELIABILITY = 3.0
 
 
@@ -31,7 +31,10 @@ def mode_estimate(
     number: int,
     value: float,
 ) -> Estimate:
-    """That of the source problem of one of the modes. A mass that varies makes its load rough."""
+    """Return the estimate of the source problem of the mode with a `number`. Collective.
+
+    Where the mass varies within a leaf, the load (λ − σ) M u counts as data that may be rough.
+    """
     mode = [own[..., number] for own in solved.coefficients]
     equations = list(solved.equations)
     for place, (block, m, own) in enumerate(zip(solved.discrete.blocks, mass, mode, strict=True)):
@@ -43,11 +46,15 @@ def mode_estimate(
 
 
 def errors_of(estimates: list[Estimate]) -> np.ndarray:
+    """Return the absolute error of each eigenvalue, given the estimate of its mode."""
     return np.array([(each.total * each.norm) ** 2 for each in estimates])
 
 
 def with_rough_data(comm: MPI.Comm, estimated: Estimate, errors: np.ndarray) -> Estimate:
-    """With further errors of the value on each leaf, which higher degrees hardly remove."""
+    """Return an estimate with further `errors` of the eigenvalue added on each leaf.
+
+    Higher degrees hardly remove such errors, so a leaf where they prevail gets the slowest decay.
+    """
     extra = errors / estimated.norm**2
     decays = np.where(extra > estimated.shares, SLOWEST_DECAY, estimated.decays)
     return _with_shares(comm, replace(estimated, decays=decays), estimated.shares + extra)
@@ -58,7 +65,7 @@ def _with_shares(comm: MPI.Comm, estimated: Estimate, shares: np.ndarray) -> Est
 
 
 def combined(comm: MPI.Comm, estimates: list[Estimate]) -> Estimate:
-    """On each leaf, that of the mode with the largest share."""
+    """Return one estimate for several modes: on each leaf, that with the largest share."""
     worst = np.argmax([each.shares for each in estimates], axis=0)
 
     def chosen(name: str) -> np.ndarray:
@@ -82,16 +89,17 @@ def as_the_lowest(
     values: np.ndarray,
     further: float,
 ) -> tuple[list[Estimate], np.ndarray]:
-    """The estimates and errors of all modes but the last, taken for the lowest that there are.
+    """Return the estimates and errors of all modes but the last, as the lowest of the spectrum.
 
-    Other modes may belong among them. The last one is a guard: the space is adapted to it as far as
-    it may fall below the others. The rich space has one with the `further` value. And a narrow well
-    may hold some that neither space can show. Collective.
+    The errors grow by what a missed mode could change, and there are three signs of one. The last
+    mode is a guard: the space is adapted to it as far as its value may fall below the others. The
+    rich space has one more mode, with the eigenvalue `further`. And a narrow well may hold modes
+    that neither space can show. Collective.
     """
     discrete = solved.discrete
     comm = discrete.comm
     own = errors_of(estimates)
-    # It is 1 / λ that a source problem raises.
+    # A source problem's error adds to 1 / λ, so these bounds stay positive.
     lowest = values / (1 + RELIABILITY * own / values)
     wanted = values[:-1]
     errors = np.maximum(own[:-1], (wanted - np.sort(lowest)[:-1]) / RELIABILITY)
@@ -114,5 +122,5 @@ def as_the_lowest(
 
 
 def _missed(values: np.ndarray, further: float) -> np.ndarray:
-    """How far each value would fall if the rich space's `further` one belonged among them."""
+    """Return how far each eigenvalue would fall if the `further` one belonged among them."""
     return values - np.sort(np.append(values, further * (1 + ROUGH)))[:-1]

@@ -9,7 +9,8 @@ from torch import Tensor
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.mesh.subdivision import Subdivision
 
-# The slowest decay for each degree that a spectrum is taken at. It doubles the leaf's error.
+# The slowest decay for each degree that is read from a leaf's spectrum. At this decay, the degrees
+# beyond the rich space double the leaf's error.
 SLOWEST_DECAY = 0.93
 # The relative error that rounding leaves in the best of cases.
 ROUNDING = 1e-14
@@ -19,16 +20,19 @@ FLAT = 1e-12
 
 @dataclass(frozen=True)
 class Estimate:
-    """Arrays over this rank's leaves, and numbers that are alike on all ranks.
+    """An estimate holds arrays over this rank's leaves, and numbers that all ranks agree on.
 
     Attributes:
         shares: The squared relative errors. Those of all ranks add up to the square of `total`.
         decays: The factor by which one more degree would cut each leaf's error.
-        probes: The part of each leaf's error that only the probe can hold.
+        probes: The part of each leaf's error that only the *probe* can hold. The probe is a power
+            of r in the rich space, whose exponent lies below those of the coarse space.
         energies: Each leaf's share of the solution, measured as its error is.
         floor: The part of `total` that is rounding, or the cells' `misfit` from the true shape.
         norm: The energy norm of the solution less its mean.
-        least_norm: The same without reaction and Robin terms, and with the least conductivity.
+        total: The relative error of the whole solution.
+        least_norm: The `norm` without reaction and Robin terms, and with the least conductivity.
+        misfit: The part of `floor` that the cells' distance from the true shape causes.
     """
 
     shares: np.ndarray

@@ -1,4 +1,4 @@
-"""A guard of the estimate on smooth problems: it must also speak for the gradient at each point.
+"""A guard that makes the estimate of a smooth problem bound the pointwise gradient too.
 
 A polynomial's error peaks at the vertices of a leaf, and a small leaf holds little energy. So the
 gradient of a solid may be off by 60 times the error in energy. Where the exact gradient is smooth,
@@ -12,16 +12,18 @@ from torch import Tensor
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.runtime.parallel import TINY, added, anywhere, largest, to_numpy, to_tensor
 
-# The factor is measured against the rich solution, which errs too. So it must stay well below 30.
+# The largest ratio allowed between the gradient's relative error at a vertex and the estimate. It
+# is measured against the rich solution, which errs too, and so must stay well below 30.
 PEAK_RATIO = 22.0
-# Data may be singular where no survey can see it, so the estimate is never raised by more.
+# The largest factor by which the guard raises an estimate, since data may be singular where the
+# survey cannot see it.
 LARGEST_EXCESS = 3.0
-# A smaller error of the gradient at a vertex may be rounding.
+# A relative error of the gradient at a vertex that is below this size may be rounding.
 PEAK_ROUNDING = 1e-10
 
 
 def guarded(solved: Solved, rich: list[Tensor], shares: np.ndarray) -> np.ndarray:
-    """Return the squared shares of an estimate, raised where that is needed. Collective."""
+    """Return an estimate's squared shares, raised where the gradient errs too much. Collective."""
     discrete = solved.discrete
     space = discrete.space
     comm = discrete.comm

@@ -1,7 +1,8 @@
 """Errors of eigenvalues that the source problems of their modes do not show.
 
-Those compare a mode with a richer one, by the same quadrature. They miss that rule's error, which
-enters a value to first order, and a lower mode that is too narrow for both spaces.
+A source problem compares a mode with a richer one, by the same quadrature rule. So it misses the
+rule's error, which enters an eigenvalue to first order. It also misses a lower mode that is too
+narrow for both spaces.
 """
 
 from dataclasses import replace
@@ -18,13 +19,15 @@ from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.hardware import CACHE_TILE, tiles
 from hybridfe.runtime.parallel import TINY, added, smallest, to_numpy, together
 
-# A second rule has this many times the points across a leaf. At a pole, where the error falls as
-# their square, it removes this share of the first rule's.
+# The rule that checks the quadrature has this many times the points across a leaf.
 FINER = 1.5
+# The share of the first rule's error that the finer rule removes at a pole of a coefficient, where
+# the error falls as the square of the points across.
 REMOVED = 1 - FINER**-2
-# A coefficient that is this near to one of the space's polynomials needs no second rule.
+# A coefficient within this relative distance of a polynomial of the space needs no finer rule.
 POLYNOMIAL = 1e-12
-# With fewer modes than this by Weyl's count, even the wells of six leaves together hardly bind.
+# A leaf's well is ignored if Weyl's law gives it fewer modes than this number. Even the wells of
+# six such leaves together hardly bind a mode.
 WEAKEST_WELL = 0.03
 
 
@@ -36,10 +39,10 @@ def quadrature_errors(
     values: np.ndarray,
     rounding: float,
 ) -> np.ndarray:
-    """Each leaf's part in the error that the rule leaves in a(u, u) − λ m(u, u), (leaves, modes).
+    """Return each leaf's part in the quadrature error of a(u, u) − λ m(u, u), (leaves, modes).
 
-    The `forms` are a and m, with their `tangents` on each block. What exceeds the `rounding` of
-    a value counts. Collective.
+    The `forms` are a and m, with their `tangents` on each block. Only the error beyond the
+    `rounding` of an eigenvalue counts. Collective.
     """
     changes = np.zeros((len(discrete.space.mesh), len(values)))
     with together(discrete.comm):
@@ -54,16 +57,17 @@ def quadrature_errors(
                 finer = replace(block, element=element, sample=sample)
                 a, m = (form.tangent(sample.batch, None, {}) for form in forms)
                 changes[sample.leaves] += _defects(finer, (a, m), own[rows], values)
-    # This rule may meet a pole that the first one missed.
+    # The finer rule may meet a pole that the first one missed.
     changes = np.nan_to_num(changes, posinf=0, neginf=0) / REMOVED
     powers = np.array([changes, changes**2, np.abs(changes)])
     total, squares, sizes = added(discrete.comm, powers.sum(axis=1))
-    # Along a jump their signs are random, and may cancel by luck.
+    # Along a jump the changes have random signs, and may cancel by luck.
     errors = np.maximum(np.abs(total), np.sqrt(squares)) - rounding
     return np.abs(changes) * errors.clip(min=0) / (sizes + TINY)
 
 
 def _is_smooth(block: Block, tangent: Tensor) -> bool:
+    """Tell whether a tangent is so near to a polynomial that the block's rule suffices."""
     if tangent.shape[-1] == 1:
         return True
     if block.basis.radial is not None:  # its roughness is measured across the rays alone
@@ -75,6 +79,7 @@ def _is_smooth(block: Block, tangent: Tensor) -> bool:
 def _defects(
     block: Block, tangents: tuple[Tensor, Tensor], modes: Tensor, values: np.ndarray
 ) -> np.ndarray:
+    """Return a(u, u) − λ m(u, u) on each leaf of a block, (leaves, modes)."""
     defects = []
     for mode, value in zip(modes.unbind(3), values, strict=True):
         jets = block.jets(mode)
@@ -90,10 +95,13 @@ def narrow_wells(
     mass: list[BlockEquations],
     last: float,
 ) -> tuple[np.ndarray, float]:
-    """The leaves where a mode below the `last` value may be too narrow for the rich space.
+    """Find the leaves where a mode below the `last` value may be too narrow for the rich space.
 
-    Also how low its value may be. A well is where λ ρ − V rises above zero and above its mean on
-    the leaf. Its waves are as short as √(k / depth). Collective.
+    For the density ρ, the reaction V and the conductivity k, a *well* is where λ ρ − V rises above
+    zero and above its mean on the leaf. Its waves are as short as √(k / depth). Collective.
+
+    Returns:
+        The mask of those leaves, and the lowest eigenvalue that such a mode may have.
     """
     mesh = discrete.space.mesh
     weyl = (4 * pi) ** (-mesh.dim / 2) / gamma(1 + mesh.dim / 2)

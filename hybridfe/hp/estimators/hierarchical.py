@@ -1,8 +1,9 @@
 """The error estimate: the distance from the rich solution, plus what that solution cannot see.
 
 For e = u_rich − u, a leaf's share is the energy of e, raised by the geometric series that the
-decay of its own spectrum implies for the degrees beyond. To it come the parts of the data that are
-too rough for the rich space: in the flux, in the facet loads, and in the Dirichlet values.
+decay of the leaf's *spectrum*, its energy in each degree, implies for the degrees beyond. Added to
+it are the parts of the data that are too rough for the rich space: in the flux, in the facet loads,
+and in the Dirichlet values.
 
 Shares are relative to the energy of u less its mean, so no offset changes them. A huge penalty or
 contrast can fill that energy from one place. So the plain H¹ seminorm is measured too, and each
@@ -26,7 +27,8 @@ from hybridfe.hp.estimators.gradient import guarded
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
-# The weight of the squared share in the H¹ seminorm. It is a guard: the energy should decide.
+# The weight of a leaf's squared share in the H¹ seminorm. It is below 1, since the seminorm is only
+# a guard and the energy should decide.
 SEMINORM_WEIGHT = 0.5
 
 
@@ -34,9 +36,9 @@ class _Squares(NamedTuple):
     """Squared norms on each leaf, (2, leaves): in energy, and in the H¹ seminorm.
 
     Attributes:
-        difference: Of the rich solution less the coarse one.
-        solution: Of the rich one less its mean.
-        rough: Of the error that the data cause beyond the rich space.
+        difference: The norms of the rich solution less the coarse one.
+        solution: The norms of the rich solution less its mean.
+        rough: The norms of the error that the data cause beyond the rich space.
     """
 
     difference: np.ndarray
@@ -45,9 +47,10 @@ class _Squares(NamedTuple):
 
 
 def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
-    """From the coefficients of the `rich` solution on each block. Collective.
+    """Estimate the error, given the coefficients of the `rich` solution on each block.
 
-    A mode is measured whole, with its mean, and brings its own `energy`.
+    For an eigenmode, `energy` is the squared norm that the error is relative to, and the mode's
+    mean is not taken off. Collective.
     """
     compiled = solved.discrete.problem.compiled
     space = solved.discrete.space
@@ -92,6 +95,7 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
 def _squares(
     solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray
 ) -> _Squares:
+    """Return the squared norms on each leaf from which the estimate is made."""
     discrete = solved.discrete
     squares = np.zeros((3, 2, len(discrete.space.mesh)))
     blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
@@ -111,7 +115,7 @@ def _squares(
 
 
 def _spectra(solved: Solved, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
-    """For each leaf: its decay for each degree, and the probe's part in the added energy."""
+    """Return each leaf's decay for each degree, and the probe's part in its added energy."""
     tails = np.zeros((3, len(solved.discrete.space.mesh)))
     for block, fine in zip(solved.discrete.blocks, rich, strict=True):
         if not block.on_facets:
@@ -122,7 +126,10 @@ def _spectra(solved: Solved, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray
 
 
 def _norms(comm: MPI.Comm, squares: _Squares, level: float) -> np.ndarray:
-    """The solution's two squared norms. A constant has its squared `level` in their place."""
+    """Return the solution's squared energy norm and H¹ seminorm.
+
+    A constant solution has neither, so its squared `level` stands in for them.
+    """
     energy, seminorm = added(comm, squares.solution.sum(axis=1) + squares.rough.sum(axis=1))
     if seminorm <= FLAT**2 * level:
         energy = level * (max(energy / seminorm, 1) if seminorm else 1)
@@ -142,12 +149,12 @@ def _unless_cancelled(solved: Solved, conductivities: np.ndarray, norms: np.ndar
 
 
 def _relative(squares: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """The larger of each leaf's two shares."""
+    """Return the larger of each leaf's two shares: in energy, and in the weighted seminorm."""
     return np.maximum(squares[0] / norms[0], SEMINORM_WEIGHT * squares[1] / norms[1])
 
 
 def _conductivities(solved: Solved) -> np.ndarray:
-    """The mean diagonal of the principal part on each of this rank's leaves."""
+    """Return the mean diagonal of the principal part on each of this rank's leaves."""
     discrete = solved.discrete
     values = np.zeros(len(discrete.space.mesh))
     for block, equations in zip(discrete.blocks, solved.equations, strict=True):
@@ -158,13 +165,13 @@ def _conductivities(solved: Solved) -> np.ndarray:
 
 
 def _tails(spectrum: np.ndarray) -> np.ndarray:
-    """The energy in the last levels of the coarse space, in the added levels, and in the probe."""
+    """Return the energies of the last coarse degrees, of the added degrees, and of the probe."""
     below = spectrum[:, -1 - 2 * ENRICHMENT : -1 - ENRICHMENT].sum(axis=1)
     return np.array([below, spectrum[:, -1 - ENRICHMENT : -1].sum(axis=1), spectrum[:, -1]])
 
 
 def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
-    """Squared norms on each leaf, (functions, 2, leaves): in energy, and in the H¹ seminorm.
+    """Return the squared energy norms and H¹ seminorms on each leaf, (functions, 2, leaves).
 
     The energy is that of the principal part and of the positive part of the reaction.
     """
@@ -203,7 +210,7 @@ def _roughness(
     coarse: Tensor,
     conductivity: np.ndarray,
 ) -> np.ndarray:
-    """The squared norms, (2, leaves), of the error that too rough a flux may cause."""
+    """Return the squared norms, (2, leaves), of the error that too rough a flux may cause."""
     flux = equations.flux
     tangent = equations.tangent
     if solved.discrete.problem.compiled.linear and tangent.shape[-1] > 1:
@@ -212,7 +219,7 @@ def _roughness(
         return np.zeros((2, len(block.leaves)))
     squares = block.element.roughness(flux).square().sum(dim=2)
     k = to_tensor(conductivity[:, None], flux.device)
-    # Such a part varies over this length at most, and so do the errors that it causes.
+    # The rough part varies over these lengths at most, and so do the errors that it causes.
     lengths = solved.discrete.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
     lengths = lengths / (np.pi * block.basis.degree)
     if block.basis.radial is not None:
