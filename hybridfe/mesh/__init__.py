@@ -1,1 +1,1 @@
-"""The subdivision of the user's cells, and the geometry of its simplices."""
+"""Meshes: reading, checking and drawing them, the geometry of their cells, and subdivision."""

@@ -2,6 +2,7 @@
 
 A cell is the image of the reference cell under x(X) = Σ x_n φ_n(X), with the Jacobian J = ∂x/∂X.
 Gradients map by J⁻ᵀ, volumes by |det J|, and a facet's area by |det J| |J⁻ᵀ N| for its normal N.
+A *jet* is a function's value and its derivatives, stacked along one axis.
 """
 
 import copy
@@ -28,11 +29,11 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import HOST, anywhere, bounds, gathered, to_tensor
 
-# Bounds the memory of everything that is evaluated pointwise.
+# The most points in one batch, which bounds the memory of all pointwise evaluation.
 BATCH_POINTS = 2**15
-# Relative, in a mesh file with 16 digits.
+# The relative rounding error of the coordinates in a mesh file with 16 digits.
 COORDINATE_ROUNDING = 1e-14
-# A mesh is flat if its further coordinates vary by less than this share of its diameter.
+# A mesh is flat if its extra coordinates vary by less than this share of its diameter.
 FLATNESS = 1e-12
 
 # For a mesh that follows a true shape, the *misfit* of each cell, in input order: the largest
@@ -42,14 +43,14 @@ MISFITS: WeakKeyDictionary[dmesh.Mesh, np.ndarray] = WeakKeyDictionary()
 
 @dataclass
 class CellBatch:
-    """The same number of points in each of some cells, or on one facet of each.
+    """A batch of points: equally many in each of some cells, or on one facet of each.
 
     Attributes:
-        cells: Their numbers on this rank, (cells,).
+        cells: The indices of the cells on this rank, (cells,).
         rule: The points in reference coordinates.
         x: The physical points, (cells, points, dim).
         inverse: J⁻¹, of shape (cells, 1 or points, dim, dim).
-        weights: Those of the physical rule, (cells, points).
+        weights: The quadrature weights in physical space, (cells, points).
         normals: On facets, the outward unit normals, (cells, 1 or points, dim).
     """
 
@@ -63,20 +64,21 @@ class CellBatch:
 
     @cached_property
     def index(self) -> Tensor:
+        """The indices of the cells, as a tensor on the batch's device."""
         return to_tensor(self.cells, self.x.device)
 
     def pick(self, where: np.ndarray) -> np.ndarray:
-        """Our rows of an array over cells, or over (cell, facet) pairs."""
+        """Return the batch's entries of an array over cells, or over (cell, facet) pairs."""
         return where[self.cells] if where.ndim == 1 else where[self.cells, self.rule.facet]
 
     @cached_property
     def points(self) -> Points:
-        """What a model needs to know of these points."""
+        """The points as a model takes them: with the region and the centre of each cell."""
         centres = to_tensor(self.owner.centres[self.cells], self.x.device)
         return Points(self.x, self.owner.regions[self.cells], centres)
 
     def as_interior(self) -> Self:
-        """The same points, for the terms of their cells rather than of their facets."""
+        """Return the same points as a batch for cell terms rather than facet terms."""
         return replace(self, rule=replace(self.rule, facet=None))
 
     def to_physical(self, jets: Tensor) -> Tensor:
@@ -90,15 +92,17 @@ class CellBatch:
 
 @dataclass(eq=False)
 class Cells(Topology):
-    """The owned cells of a mesh. Made by `cells_of`. What concerns other ranks is collective.
+    """The geometry of the cells that this rank owns, as `cells_of` builds it.
+
+    Members that involve other ranks are collective.
 
     Attributes:
-        element: That of the geometry.
-        nodes: Its nodes, (cells, nodes, dim).
-        low, high: The box round the whole mesh, (dim,).
-        extra_coordinates: Those in which a flat mesh does not vary. All work is done without them.
+        element: The Basix element of the geometry.
+        nodes: The coordinates of each cell's nodes, (cells, nodes, dim).
+        low, high: The corners of the whole mesh's bounding box, (dim,).
+        extra_coordinates: The constant coordinates of a flat mesh. All work is done without them.
         affine: Whether every cell of every rank has a constant Jacobian.
-        regions: For each cell, a number of the part of the domain that it lies in.
+        regions: For each cell, the number of the part of the domain that it lies in.
     """
 
     device: torch.device
@@ -121,7 +125,7 @@ class Cells(Topology):
 
     @contextmanager
     def unmoved(self) -> Iterator[None]:
-        """Put the mesh's nodes back for a while, in case that the user has moved them since."""
+        """Restore the mesh's nodes within a `with` block, in case the user has moved them."""
         x = self.mesh.geometry.x
         moved = x.copy()
         x[:] = self._positions
@@ -131,7 +135,7 @@ class Cells(Topology):
             x[:] = moved
 
     def with_regions(self, regions: np.ndarray) -> Self:
-        """A copy that shares all that is known so far."""
+        """Return a copy with other regions, which shares everything cached so far."""
         twin = copy.copy(self)
         twin.regions = regions
         return twin
@@ -142,7 +146,7 @@ class Cells(Topology):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the cells were made to follow a true shape, so that each bend is meant."""
+        """Whether the cells were made to follow a true shape, so that every kink is intended."""
         return self.mesh in MISFITS
 
     @cached_property
@@ -157,6 +161,7 @@ class Cells(Topology):
 
     @cached_property
     def centres(self) -> np.ndarray:
+        """The physical centre of each cell, (cells, dim)."""
         return self.map(self.all, self.reference_centre[None])[0][:, 0]
 
     @cached_property
@@ -167,7 +172,7 @@ class Cells(Topology):
 
     @cached_property
     def straight(self) -> np.ndarray:
-        """Which cells are affine images of the reference cell, as most are in a curved mesh."""
+        """A mask of the cells with an affine map, which are the majority in a curved mesh too."""
         if self.affine:
             return np.ones(self.count, dtype=bool)
         return self.bulges <= COORDINATE_ROUNDING * np.abs(self.nodes).max(axis=(1, 2))
@@ -187,12 +192,15 @@ class Cells(Topology):
         return np.sqrt(np.einsum("ced,ced->ce", edges, edges).max(axis=1))
 
     def map(self, cells: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Physical points and Jacobians for reference points, shared or one set for each cell."""
+        """Return the physical points and the Jacobians at reference points in some cells.
+
+        `reference` holds one set of points for all cells, or one set for each cell.
+        """
         x, jacobian = self._map(cells, sample_rule(reference), HOST)
         return x.numpy(), jacobian.numpy()
 
     def _map(self, cells: np.ndarray, rule: Rule, device: torch.device) -> tuple[Tensor, Tensor]:
-        """Points, (cells, points, dim), and Jacobians, (cells, 1 or points, dim, dim)."""
+        """Return the points, (cells, points, dim), and J, (cells, 1 or points, dim, dim)."""
         table = tabulate(self.element, rule, device)
         nodes = to_tensor(self.nodes[cells], device)
         values = snapped(table[:, 0])
@@ -203,7 +211,7 @@ class Cells(Topology):
         return values @ nodes, (slopes @ (nodes - nodes[:, :1])[:, None]).permute(0, 2, 3, 1)
 
     def batch(self, cells: np.ndarray, rule: Rule) -> CellBatch:
-        """A rule in some cells. It has one set of points for all, or one for each."""
+        """Map a rule into some cells. The rule has one set of points for all, or one for each."""
         x, jacobian = self._map(cells, rule, self.device)
         inverse, determinant = inverted(jacobian)
         weights = to_tensor(rule.weights, self.device) * determinant.abs()
@@ -230,14 +238,14 @@ class Cells(Topology):
     def batches(
         self, cells: np.ndarray, rule: Rule, limit: int = BATCH_POINTS
     ) -> Iterator[CellBatch]:
-        """The points of a shared rule in some cells, in batches of bounded size."""
+        """Yield the points of one shared rule in some cells, in batches of bounded size."""
         for run in tiles(len(cells), len(rule.points), min(limit, BATCH_POINTS)):
             yield self.batch(cells[run], rule)
 
     def batches_on(
         self, where: np.ndarray, rule_for: Callable[[int | None], Rule]
     ) -> Iterator[CellBatch]:
-        """Batches for the marked cells, or for the marked (cell, facet) pairs, facet by facet."""
+        """Yield batches for a mask of cells, or for a mask of (cell, facet) pairs by facet."""
         for facet in range(where.shape[1]) if where.ndim == 2 else [None]:
             marked = np.flatnonzero(where if facet is None else where[:, facet])
             if len(marked):
@@ -245,27 +253,30 @@ class Cells(Topology):
 
     @cached_property
     def at_centres(self) -> CellBatch:
-        """The centre of every cell. There must be one."""
+        """The batch of the centres of all cells. This rank must own at least one cell."""
         return self.batch(self.all, sample_rule(self.reference_centre[None]))
 
     def scattered(
         self, cells: np.ndarray, reference: np.ndarray, facet: int | None = None
     ) -> CellBatch:
-        """One point in each listed cell, from its reference coordinates, (cells, dim)."""
+        """Return a batch of one point in each listed cell, from `reference`, (cells, dim)."""
         return self.batch(cells, sample_rule(reference[:, None], facet))
 
     def inside_from(self, cells: np.ndarray, reference: np.ndarray, share: float) -> CellBatch:
-        """The same, a share of the way from each point to its cell's centre."""
+        """Return a batch of one point a cell, moved a `share` of the way to the cell's centre."""
         return self.scattered(cells, reference + share * (self.reference_centre - reference))
 
     def along_edges(self, cells: np.ndarray, ends: np.ndarray, shares: np.ndarray) -> CellBatch:
-        """The same, a share of the way along the rays between pairs of vertices, (cells, 2)."""
+        """Return a batch of one point a cell, a share of the way from one vertex to another.
+
+        `ends` holds the local numbers of both vertices, (cells, 2).
+        """
         start, end = self.corners[ends.T]
         return self.scattered(cells, start + shares[:, None] * (end - start))
 
 
 def cells_of(mesh: dmesh.Mesh, device: torch.device) -> Cells:
-    """Refuses the meshes that hybridfe cannot work on. Collective."""
+    """Return this rank's `Cells` of a mesh, or refuse a mesh that is not supported. Collective."""
     comm = mesh.comm
     dim = mesh.topology.dim
     kind = mesh.basix_cell()
@@ -308,6 +319,7 @@ def cells_of(mesh: dmesh.Mesh, device: torch.device) -> Cells:
 
 
 def _require_volumes(cells: Cells) -> None:
+    """Raise an `InputError` if any cell is degenerate. Collective."""
     corners = cells.corners[:1] if cells.affine else cells.corners
     volumes = inverted(torch.from_numpy(cells.map(cells.all, corners)[1]))[1].numpy()
     flat = np.abs(volumes).max(axis=1, initial=0) <= COORDINATE_ROUNDING * cells.sizes**cells.dim

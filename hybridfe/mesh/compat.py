@@ -18,7 +18,7 @@ def coordinate_map(mesh: dmesh.Mesh) -> Any:
 
 
 def cell_nodes(mesh: dmesh.Mesh) -> np.ndarray:
-    """For each local cell, its rows of `mesh.geometry.x`."""
+    """Return, for each local cell, its rows of `mesh.geometry.x`."""
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
@@ -42,7 +42,7 @@ def create_mesh(
 def meshtags_from_nodes(
     mesh: dmesh.Mesh, dim: int, nodes: np.ndarray, values: np.ndarray
 ) -> dmesh.MeshTags:
-    """Tags of entities that any rank gives by the input numbers of their vertices."""
+    """Return tags for entities that any rank lists by the input numbers of their vertices."""
     entities, values = dolfinx.io.utils.distribute_entity_data(mesh, dim, nodes, values)
     mesh.topology.create_connectivity(dim, 0)
     rows = dolfinx.graph.adjacencylist(np.ascontiguousarray(entities, dtype=np.int32))
@@ -50,6 +50,7 @@ def meshtags_from_nodes(
 
 
 def linear_problem(a: ufl.Form, L: ufl.Form, bcs: list[Any], options: dict[str, Any]) -> Any:
+    """Return DOLFINx's own `LinearProblem`, with some PETSc options."""
     from dolfinx.fem.petsc import LinearProblem
 
     prefix = {"petsc_options_prefix": "standalone_"} if VERSION >= (0, 10) else {}

@@ -26,7 +26,7 @@ PERIODIC_FACETS: WeakKeyDictionary[dmesh.Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 class OverlappingTags(dmesh.MeshTags):
-    """Tags that know which of them are `partial`: others have taken some of their entities."""
+    """Mesh tags of overlapping groups. A tag is `partial` if it has lost entities to another."""
 
     def __init__(self, tags: dmesh.MeshTags, partial: set[int]) -> None:
         super().__init__(tags._cpp_object)
@@ -34,7 +34,11 @@ class OverlappingTags(dmesh.MeshTags):
 
 
 class _GroupMeasure(ufl.Measure):
-    """A measure on the tags that tell all overlaps apart. Called with a tag, it takes its group."""
+    """A UFL measure for overlapping groups: called with a tag, it covers that whole group.
+
+    Its subdomain data give each distinct overlap of groups a tag of its own, an *atom*. `members`
+    lists the atoms of each group.
+    """
 
     members: dict[int, tuple[int, ...]]
 
@@ -46,6 +50,7 @@ class _GroupMeasure(ufl.Measure):
 
     @classmethod
     def of(cls, plain: ufl.Measure, members: dict[int, tuple[int, ...]]) -> Self:
+        """Return a plain measure as a group measure, with each tag replaced by its atoms."""
         ids = plain.subdomain_id()
         if not isinstance(ids, str):
             atoms = {a for tag in np.ravel(ids).tolist() for a in members.get(tag, [tag])}
@@ -58,14 +63,37 @@ class _GroupMeasure(ufl.Measure):
 
 @dataclass(frozen=True)
 class Domain:
-    """What `read_mesh` returns. A group is a name, a tag, or a list of them.
+    """A mesh with named groups of cells and facets, as `read_mesh` returns it.
+
+    The methods take a *group*: a name, a tag, or a list of names and tags. An entity that is in
+    several groups has the tag of the smallest in `cell_tags` or `facet_tags`, but the methods find
+    it in all of its groups.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        cell_tags, facet_tags: One tag for each tagged entity. An entity that is in several groups
-            has the tag of the smallest here, and is in all of them for the methods below.
-        cell_names, facet_names: The tag of each name.
+        cell_tags: One tag for each tagged cell.
+        facet_tags: One tag for each tagged facet.
+        cell_names: The tag of each named group of cells.
+        facet_names: The tag of each named group of facets.
         periodic: A `Periodic` condition for each periodic link of a gmsh mesh.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import hybridfe as hf
+        >>> _ = Path("plate.geo").write_text('''
+        ... SetFactory("OpenCASCADE");
+        ... Rectangle(1) = {0, 0, 0, 2, 1};
+        ... Physical Surface("steel", 1) = {1};
+        ... Physical Curve("left", 7) = {4};
+        ... Physical Curve("right", 8) = {2};
+        ... ''')
+        >>> plate = hf.read_mesh("plate.geo")
+        >>> plate.facet_names
+        {'left': 7, 'right': 8}
+        >>> plate.pick((2, 0.5))
+        [8]
+        >>> clamped = hf.Dirichlet(0.0, plate.facets("left"))
+        >>> loaded = plate.ds("right")
     """
 
     mesh: dmesh.Mesh
@@ -73,13 +101,13 @@ class Domain:
     facet_tags: dmesh.MeshTags
     cell_names: dict[str, int]
     facet_names: dict[str, int]
-    # For cells and facets: tags that tell all overlaps apart, and those that make up each group.
+    # For cells and for facets: a tag for each distinct overlap, and the overlaps of each group.
     _atoms: tuple[dmesh.MeshTags, dmesh.MeshTags] = field(repr=False)
     _members: tuple[dict[int, tuple[int, ...]], dict[int, tuple[int, ...]]] = field(repr=False)
     periodic: list[Periodic] = field(default_factory=list, repr=False)
 
     def _ids(self, group: Group, facets: bool) -> tuple[int, ...]:
-        """The tags that make up a group."""
+        """Return the atoms that make up a group of cells or of facets."""
         names = self.facet_names if facets else self.cell_names
         members = self._members[facets]
         listed: Any = [group] if isinstance(group, str | Integral) else group
@@ -92,6 +120,7 @@ class Domain:
         return tuple(sorted(found))
 
     def _no_such(self, group: str | int, facets: bool) -> str:
+        """Return the message for an unknown group, which lists the groups that the mesh has."""
         names = self.facet_names if facets else self.cell_names
         members = self._members[facets]
         known = [f"{name!r} ({tag})" for name, tag in names.items() if tag in members]
@@ -110,15 +139,36 @@ class Domain:
         return _GroupMeasure.of(measure, self._members[facets])
 
     def dx(self, group: Group | None = None) -> ufl.Measure:
-        """The measure of a group of cells, or of all."""
+        """Return the UFL measure of a group of cells.
+
+        Args:
+            group: A name, a tag, or a list of them; None for all cells.
+
+        Raises:
+            InputError: If the mesh has no such group of cells.
+        """
         return self._measure("dx", group)
 
     def ds(self, group: Group | None = None) -> ufl.Measure:
-        """The measure of a group of boundary facets, or of all."""
+        """Return the UFL measure of a group of boundary facets.
+
+        Args:
+            group: A name, a tag, or a list of them; None for the whole boundary.
+
+        Raises:
+            InputError: If the mesh has no such group of facets.
+        """
         return self._measure("ds", group)
 
     def dS(self, group: Group | None = None) -> ufl.Measure:
-        """The measure of a group of interior facets, or of all."""
+        """Return the UFL measure of a group of interior facets.
+
+        Args:
+            group: A name, a tag, or a list of them; None for all interior facets.
+
+        Raises:
+            InputError: If the mesh has no such group of facets.
+        """
         return self._measure("dS", group)
 
     def _entities(self, group: Group, facets: bool) -> np.ndarray:
@@ -126,11 +176,25 @@ class Domain:
         return np.asarray(atoms.indices[np.isin(atoms.values, self._ids(group, facets))])
 
     def cells(self, group: Group) -> np.ndarray:
-        """This rank's cells of a group."""
+        """Return the indices of this rank's cells in a group.
+
+        Args:
+            group: A name, a tag, or a list of them.
+
+        Raises:
+            InputError: If the mesh has no such group of cells.
+        """
         return self._entities(group, False)
 
     def facets(self, group: Group | None = None) -> np.ndarray:
-        """This rank's facets of a group, or of the whole boundary."""
+        """Return the indices of this rank's facets in a group.
+
+        Args:
+            group: A name, a tag, or a list of them; None for the whole boundary.
+
+        Raises:
+            InputError: If the mesh has no such group of facets.
+        """
         if group is None:
             return dmesh.exterior_facet_indices(self.mesh.topology)
         return self._entities(group, True)
@@ -142,7 +206,15 @@ class Domain:
         has a tag of its own. In other meshes, a face has that of its smallest group. Collective.
 
         Args:
-            cells: Return the tag of the solid, or the group of cells, that holds each point.
+            *points: The points, each as a tuple of coordinates.
+            cells: Whether to pick the solid, or the group of cells, that holds each point instead.
+
+        Returns:
+            One tag for each point, the same on every rank.
+
+        Raises:
+            InputError: If a point is malformed, or if the mesh is 1D or has no tagged facets. With
+                `cells`, if a point is malformed or lies in no tagged cell.
         """
         own = cells_of(self.mesh, HOST)
         if not points or any(np.isscalar(point) for point in points):
@@ -161,5 +233,9 @@ class Domain:
             path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
             view: The side from which a solid is seen: an axis such as "-y", or a vector. By
                 default, it is seen from two opposite corners.
+
+        Raises:
+            InputError: If the mesh is 1D, the view is invalid, or the path is missing outside a
+                notebook, has another suffix or cannot be written.
         """
         draw_faces(cells_of(self.mesh, HOST), self.facet_tags, self.facet_names, path, view)

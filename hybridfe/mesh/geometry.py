@@ -1,7 +1,11 @@
 """Points in the leaves of a subdivision: where they lie, and the map from a leaf's coordinates ξ.
 
+A *leaf* is a simplex of the subdivision, and its *parent* is the user's cell that holds it. A *jet*
+stacks a function's value and its derivatives, and each of those is a *stream*.
+
 A leaf's first vertex is ξ = 0. Points keep their distance from it in ξ, however small. Only the
-user's data are evaluated a little further out, where physical coordinates can tell them from it.
+user's data are evaluated a little further out, where physical coordinates can tell the points from
+the vertex.
 """
 
 from dataclasses import dataclass, replace
@@ -19,19 +23,21 @@ from hybridfe.mesh.simplex import barycentric_gradients, facet_slots, inverted
 from hybridfe.mesh.subdivision import KEY_BITS, Subdivision
 from hybridfe.runtime.parallel import to_tensor
 
-# Data are read no nearer to a vertex than this share of its coordinates: four digits are left.
+# Data are evaluated no nearer to a vertex than this share of its coordinates, which leaves four
+# digits of the distance.
 NEAREST = 1e-12
-# The same for a vertex at the origin, as a share of the leaf. Powers of it must not overflow.
+# The least distance from a vertex at the origin, as a share of the leaf's size. Powers of the
+# distance must not overflow.
 NEAREST_TO_ORIGIN = 1e-50
-# However small a leaf is, points are held off its vertex by no more than this share of it.
+# However small a leaf is, points are moved off its vertex by at most this share of its size.
 FARTHEST_HOLD = 1e-3
-# In a parent's coordinates, a vertex this near to a facet lies on it.
+# A vertex lies on a facet of its parent if it is within this distance, in reference coordinates.
 ON_FACET = 1e-14
 
 
 @dataclass
 class Metric:
-    """The map from some leaves' coordinates, at the same number of points in each.
+    """The derivatives of the map from ξ to x, at equally many points in each of some leaves.
 
     Attributes:
         slopes: ∂ξ_i / ∂x_j, of shape (leaves, dim, dim, 1 or points).
@@ -42,21 +48,24 @@ class Metric:
     measure: Tensor
 
     def to_physical(self, jets: Tensor) -> Tensor:
-        """From values and derivatives by ξ, (leaves, streams, ..., points), to those by x."""
+        """Map jets of shape (leaves, streams, ..., points) from derivatives by ξ to those by x."""
         return transformed(self.slopes.transpose(1, 2), jets)
 
     def local_tangent(self, tangent: Tensor) -> Tensor:
-        """The factors of a bilinear form in ξ, from those in x."""
+        """Transform the coefficients of a bilinear form from x to ξ, including the measure."""
         half = transformed(self.slopes, tangent.transpose(1, 2)).transpose(1, 2)
         return self.to_local(half)
 
     def to_local(self, flux: Tensor) -> Tensor:
-        """From the factors of a test function's value and gradient in x to those in ξ."""
+        """Transform the factors of a test function's jet from x to ξ, including the measure."""
         measure = self.measure.reshape(len(flux), *[1] * (flux.ndim - 2), -1)
         return transformed(self.slopes, flux) * measure
 
     def mean_tangent(self, tangent: Tensor, weights: Tensor) -> Tensor:
-        """The mean of `local_tangent` by a rule's weights; or near it, if both factors vary."""
+        """Return the mean of `local_tangent` over each leaf, by a rule's weights.
+
+        The mean is only approximate if both the tangent and the metric vary within a leaf.
+        """
         shares = weights / weights.sum()
         if tangent.shape[-1] > 1:
             tangent = (tangent @ shares)[..., None]
@@ -71,11 +80,11 @@ class Metric:
 
 @dataclass
 class LeafBatch(CellBatch):
-    """Points in the user's cells that know their `leaves` of a `mesh`, and their place there.
+    """A batch of points in the user's cells that also knows their `leaves` in a subdivision.
 
     Attributes:
-        local: As for a `Sample`.
-        element: One whose rule has these points, if any is known.
+        local: The points in the leaves' coordinates, (1 or leaves, points, dim).
+        element: An element whose quadrature rule has these points, if one is known.
     """
 
     mesh: Subdivision
@@ -86,7 +95,7 @@ class LeafBatch(CellBatch):
 
 @dataclass
 class Sample(Metric):
-    """The same number of points in each of some leaves, or on one facet of each.
+    """The metric and the positions of equally many points in some leaves, or on a facet of each.
 
     Attributes:
         local: The points in the leaves' coordinates, (1 or leaves, points, dim).
@@ -99,14 +108,14 @@ class Sample(Metric):
 
 
 def _extended(matrices: Tensor) -> Tensor:
-    """With a first row and column that leave the stream of values as it is."""
+    """Pad matrices with a first row and column of the identity, which keep a jet's value."""
     extended = torch.nn.functional.pad(matrices, (0, 0, 1, 0, 1, 0))
     extended[:, 0, 0] = 1
     return extended
 
 
 def transformed(matrices: Tensor, array: Tensor) -> Tensor:
-    """Multiply all streams but the first, which are axis 1, by a matrix at each point."""
+    """Multiply the gradient in each jet by a matrix at each point. Axis 1 holds the streams."""
     if array.shape[1] == 1:
         return array
     if matrices.shape[-1] == 1:
@@ -116,7 +125,7 @@ def transformed(matrices: Tensor, array: Tensor) -> Tensor:
 
 
 def multiplied(matrices: Tensor, gradients: Tensor) -> Tensor:
-    """(leaves, dim, dim, points) times (leaves, dim, ..., points), point by point."""
+    """Multiply matrices, (leaves, dim, dim, points), by vectors, (leaves, dim, ..., points)."""
     matrices = matrices.reshape(*matrices.shape[:3], *[1] * (gradients.ndim - 3), -1)
     first, *others = matrices.unbind(2)
     result = first * gradients[:, :1]
@@ -127,19 +136,19 @@ def multiplied(matrices: Tensor, gradients: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Geometry:
-    """A subdivision of this rank's cells, whose places among all cells are `numbers`."""
+    """A subdivision together with this rank's cells, whose global indices are `numbers`."""
 
     cells: Cells
     numbers: np.ndarray
     mesh: Subdivision
 
     def on(self, mesh: Subdivision) -> "Geometry":
-        """Another subdivision of the same cells."""
+        """Return the geometry of another subdivision of the same cells."""
         return self if mesh is self.mesh else replace(self, mesh=mesh)
 
     @cached_property
     def leaf_names(self) -> np.ndarray:
-        """Numbers that no partition changes: by the parent, and by the order within it."""
+        """A number for each leaf that no partition changes: its parent, then its order there."""
         parents = self.mesh.parents
         order = np.argsort(parents, kind="stable")
         within = np.empty_like(order)
@@ -147,7 +156,7 @@ class Geometry:
         return self.numbers[parents] << KEY_BITS | within
 
     def facets_in(self, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The leaves and their facets that tile some (cell, facet) pairs."""
+        """Return the leaves, and the facet of each, that tile a mask of (cell, facet) pairs."""
         leaves, facets = np.nonzero(self.mesh.on_facets(where))
         return leaves, facets
 
@@ -171,12 +180,15 @@ class Geometry:
         return edges[holding[:, mesh.pairs[:, 0]] & holding[:, mesh.pairs[:, 1]]]
 
     def on_edges(self, on_parents: np.ndarray, fill: float = 0) -> np.ndarray:
-        """From values on the parents' edges to those on the leaves', (leaves, edges)."""
+        """Copy values on the parents' edges to the leaves' edges, (leaves, edges).
+
+        An edge that lies on no edge of its parent gets `fill`.
+        """
         values = on_parents[self.mesh.parents[:, None], self.parent_edges]
         return np.where(self.parent_edges >= 0, values, fill)
 
     def on_parent_edges(self, on_edges: np.ndarray) -> np.ndarray:
-        """The way back: the largest value ≥ 0 along each edge of each parent."""
+        """Return, for each edge of each parent, the largest value ≥ 0 of the leaves along it."""
         shape = (self.cells.count, len(basix.topology(self.cells.type)[1]))
         values = np.zeros(shape, dtype=on_edges.dtype)
         leaves, edges = np.nonzero((self.parent_edges >= 0) & (on_edges > 0))
@@ -185,7 +197,7 @@ class Geometry:
         return values
 
     def nearest(self, leaves: np.ndarray) -> np.ndarray:
-        """The smallest r = Σ ξ at which data are read, for each leaf."""
+        """Return, for each leaf, the smallest r = Σ ξ at which the user's data are evaluated."""
         mesh = self.mesh
         origins = np.abs(mesh.x[mesh.vertices[leaves, 0]]).max(axis=1)
         shares = origins / mesh.lengths[leaves].min(axis=1)
@@ -200,7 +212,7 @@ class Geometry:
         facets: np.ndarray | None = None,
         nearest: np.ndarray | None = None,
     ) -> Sample:
-        """Points of the reference simplex in each leaf, or on one of its `facets`.
+        """Map points of a reference simplex into each leaf, or onto one of its `facets`.
 
         `points` has the shape (points, dim or dim − 1), or one such array for each leaf.
         """
@@ -242,7 +254,7 @@ class Geometry:
     def _straight(
         self, leaves: np.ndarray, rule: Rule, x: np.ndarray
     ) -> tuple[CellBatch, Tensor, Tensor]:
-        """The points in the user's cells, ∂ξ/∂x and the measure, where the map is affine."""
+        """Return the batch in the user's cells, ∂ξ/∂x and the measure, for affine parents."""
         device = self.cells.device
         slopes, measure = (array[leaves, None] for array in self._straight_maps)
         inverse = to_tensor(self.mesh.frames[leaves, None].mT @ slopes, device)
@@ -260,6 +272,7 @@ class Geometry:
 
     @cached_property
     def _straight_maps(self) -> tuple[np.ndarray, np.ndarray]:
+        """∂ξ/∂x and the measure of the straight simplex between the vertices of each leaf."""
         corners = self.mesh.x[self.mesh.vertices]
         jacobians = (corners[:, 1:] - corners[:, :1]).mT
         inverses, determinants = inverted(torch.from_numpy(jacobians))
@@ -297,7 +310,7 @@ class Geometry:
 
 
 def _held_off(points: np.ndarray, nearest: np.ndarray, dim: int) -> np.ndarray:
-    """Points no nearer than this to the first vertex; in 3D, nor to the edge that follows it."""
+    """Move points out to the distance `nearest` from the first vertex; in 3D, from its edge too."""
     if dim == 3:
         too_near = ((points > 0) & (points < nearest.max())).any()
         if not too_near:
@@ -310,5 +323,5 @@ def _held_off(points: np.ndarray, nearest: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _spanned(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Points of a reference simplex, mapped to the simplices (n, vertices, dim)."""
+    """Map points of a reference simplex into the simplices with `corners`, (n, vertices, dim)."""
     return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])

@@ -17,31 +17,38 @@ from hybridfe.runtime.errors import InputError, place, warn
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import added, anywhere, gathered, to_numpy
 
-# Where det J has the wrong sign by less than this share, it vanishes, as in a quarter-point cell.
+# Where det J has the wrong sign by less than this share of its largest value, it only vanishes, as
+# in a quarter-point cell.
 VANISHING = 1e-8
-# It is sampled on a lattice with up to so many parts along each edge, beyond the cell's degree.
+# det J is sampled on a lattice with at most the cell's degree plus EXTRA_PARTS parts an edge.
 EXTRA_PARTS = 6
-# The unit normals at a facet cancel. If they add up to this length, its cells lie on one side.
+# The two unit normals at a facet should cancel. If their sum is longer than UNCANCELLED, both cells
+# lie on one side.
 UNCANCELLED = 0.5
-# The boundary is probed this share of a cell beyond it, at each facet's centre, and at this share
-# of the way from there to each of its vertices.
+# The probes of the boundary lie BEYOND times a cell's size outside it: at each facet's centre, and
+# TOWARDS_VERTEX of the way from the centre to each vertex.
 BEYOND = 1e-6
 TOWARDS_VERTEX = 0.9
-# A mesh whose boundary is all on its box covers that a whole number of times. Below this, once.
+# A mesh whose whole boundary lies on its bounding box covers the box a whole number of times. A
+# volume below TWICE times the box's means once.
 TWICE = 1.5
 
 OVERLAP = (
     "cells overlap near {}: two surfaces or volumes lie on top of each other, or the mesh is "
     "tangled. Cut one out of the other, or join them (in gmsh, by BooleanFragments)"
 )
-# The meshes that need no further look.
+# The meshes that have passed the inspection, and need no second one.
 INSPECTED: WeakSet[dmesh.Mesh] = WeakSet()
-# Those among them that have folded cells.
+# The inspected meshes that have folded cells.
 FOLDED: WeakSet[dmesh.Mesh] = WeakSet()
 
 
 def inspect(cells: Cells, glued: bool = False) -> None:
-    """Raise or warn, unless the mesh has passed before. We may have `glued` its parts ourselves."""
+    """Refuse overlapping cells, and warn of folds and of parts that are not glued. Collective.
+
+    Each mesh is inspected once. `glued` says that hybridfe has joined the parts itself, so that the
+    boundary needs no check.
+    """
     if not anywhere(cells.comm, cells.mesh not in INSPECTED):
         return
     if len(folded := gathered(cells.comm, cells.centres[_folded(cells)])):
@@ -64,7 +71,10 @@ def folds(cells: Cells) -> bool:
 
 
 def _folded(cells: Cells) -> np.ndarray:
-    """Which cells are. The corners settle it for a quadrilateral of degree 1."""
+    """Return a mask of the cells in which det J changes sign.
+
+    For a quadrilateral of degree 1, the corners decide.
+    """
     parts = min(4 * cells.element.degree - 3, cells.element.degree + EXTRA_PARTS)
     lattice = basix.create_lattice(cells.type, parts, basix.LatticeType.equispaced, True)
     curved = np.flatnonzero(~cells.straight)
@@ -77,6 +87,7 @@ def _folded(cells: Cells) -> np.ndarray:
 
 
 def _check_sides(cells: Cells) -> None:
+    """Raise an `InputError` if the two cells at a facet lie on the same side of it."""
     outward = np.asarray(basix.cell.facet_outward_normals(cells.type))
     normals = np.zeros((*cells.facets.shape, cells.dim))
     for batch in cells.batches(cells.all, sample_rule(facet_vertices(cells.type).mean(axis=1))):
@@ -93,11 +104,14 @@ def _check_sides(cells: Cells) -> None:
 
 
 def _volume(cells: Cells) -> float:
+    """Return the volume of an affine mesh, summed over all ranks."""
     own = float(cells.at_centres.weights.sum()) if cells.count else 0.0
     return float(basix.cell.volume(cells.type) * cells.comm.allreduce(own))
 
 
 def _check_boundary(cells: Cells) -> None:
+    """Refuse boundary cells that overlap others, and warn of cells just beyond the boundary."""
+
     def probes(facet: int | None) -> Rule:
         vertices = facet_vertices(cells.type)[facet]
         centre = vertices.mean(axis=0)

@@ -19,34 +19,35 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores, tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
-# A point may lie this far outside a cell, in its reference coordinates; and so far outside a
-# curved one, since a true curve runs just beside it.
+# How far a point may lie outside a cell, in reference coordinates. A curved cell allows more, since
+# the true curve runs just beside it.
 SLACK = 1e-8
 CURVED_SLACK = 2e-3
 # A curved cell may bulge out of the box round its nodes by this share of its size.
 BULGE = 0.1
-# Between its nodes, it may lie this many times as far beyond its chords as the nodes do.
+# Between its nodes, a curved cell may reach this many times as far past its chords as they do.
 BETWEEN_NODES = 3.0
-# Curved cells whose sizes lie within so many octaves share a tree of boxes.
+# Curved cells share a tree of bounding boxes if their sizes lie within a factor 2**OCTAVES.
 OCTAVES = 2
-# Within a cell, Newton's method needs a few iterations. It ends at the first step, and has failed
-# above the second. It stays within these reference coordinates.
+# Newton's method needs only a few iterations within a cell. It ends at a step below CONVERGED_STEP,
+# and has failed if its last step exceeds FAILED_STEP. Its reference coordinates are clipped to
+# NEAR_CELL.
 NEWTON_ITERATIONS = 12
 CONVERGED_STEP = 1e-9
 FAILED_STEP = 1e-6
 NEAR_CELL = (-0.5, 1.5)
-# It takes so many pairs of a point and a node at once.
+# The number of (point, node) pairs that Newton's method works on at once.
 NEWTON_TILE = 2**18
 
 
 @dataclass(frozen=True)
 class Located:
-    """Those of some points that this rank holds.
+    """The points of a list that lie in this rank's cells.
 
     Attributes:
-        rows: Their places among all points, (held,).
-        cells: The cell of each.
-        reference, x: Their coordinates there, and their physical ones: (held, dim).
+        rows: The index of each held point in the list, (held,).
+        cells: The cell of each held point.
+        reference, x: The reference and the physical coordinates, each (held, dim).
         total: The number of all points.
     """
 
@@ -58,7 +59,7 @@ class Located:
 
 
 def as_points(cells: Cells, points: ArrayLike) -> np.ndarray:
-    """An (n, dim) array from the shapes in which users give points."""
+    """Check a user's points, and return them as an array of shape (n, dim). Collective."""
     with together(cells.comm):
         try:
             x = np.asarray(points, dtype=float)
@@ -93,7 +94,7 @@ def pull_back(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray
 
 
 def _by_chords(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return reference coordinates in straight cells, and how far the true cells reach beyond."""
+    """Return reference coordinates as if the cells were straight, and how far the cells bulge."""
     distinct, which = np.unique(candidates, return_inverse=True)
     offsets = cells.nodes[distinct] - cells.nodes[distinct, :1]
     inverses = np.linalg.inv(offsets[:, cells.axes])
@@ -123,7 +124,11 @@ def _by_newton(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarra
 
 
 def cells_near(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Pairs of a point and a cell near it: rows of x, cells, reference coordinates, and depths."""
+    """Find the pairs of a point and a cell of this rank that may hold it.
+
+    Return, for each pair, the row of `x`, the cell, the point's reference coordinates, and its
+    depth in the cell, which is negative outside.
+    """
     padded = np.zeros((len(x), 3))
     padded[:, : cells.dim] = x
     padded[:, cells.dim : cells.gdim] = cells.extra_coordinates
@@ -144,7 +149,10 @@ def cells_near(cells: Cells, x: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def locate(cells: Cells, x: np.ndarray, *, strict: bool = True) -> Located:
-    """Assign each point to one cell of one rank. Points outside are refused, or else left out."""
+    """Assign each point to one cell of one rank. Collective.
+
+    A point outside the domain raises an `InputError` if `strict`, and is left out otherwise.
+    """
     rows, candidates, reference, inside = cells_near(cells, x)
     order = np.lexsort((-inside, rows))
     best = order[np.unique(rows[order], return_index=True)[1]]
@@ -167,7 +175,10 @@ def locate(cells: Cells, x: np.ndarray, *, strict: bool = True) -> Located:
 def values_at(
     cells: Cells, points: ArrayLike, jets: Callable[[CellBatch], Tensor], components: int
 ) -> np.ndarray:
-    """A function's jets at a user's points, (n, 1 + gdim, components), alike on every rank."""
+    """Return a function's values and gradients at a user's points, on every rank. Collective.
+
+    The result has the shape (n, 1 + gdim, components).
+    """
     held = locate(cells, as_points(cells, points))
     values = np.zeros((held.total, 1 + cells.gdim, components))
     with shared_cores(cells.comm):

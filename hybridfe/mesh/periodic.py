@@ -1,7 +1,8 @@
-"""Periodic conditions, and the vertices that they make one.
+"""Periodic conditions, and the vertices that they identify.
 
-A vertex and its images are *twins*. Each has a *shift*: whole multiples of up to three independent
-translations, written as the digits of one number. A translation adds the same to all shifts.
+A vertex and its periodic images are called *twins*. Each has a *shift*: whole multiples of up to
+three independent translations, written as the digits of one number. A translation adds the same
+amount to every shift.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from hybridfe.mesh.inspection import place
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import gathered
 
-# A shift has three digits in this base. Two differ by less than half of all there are.
+# A shift has three digits in BASE. Two shifts differ by less than half of SHIFTS, their number.
 BASE = 8
 SHIFTS = BASE**3
 # An image lies within this share of the domain's diameter of where the translation puts it.
@@ -28,10 +29,32 @@ MATCHING = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Periodic:
-    """The solution is the same on two sets of facets that a translation maps onto each other.
+    """A condition that makes the solution equal on two sets of boundary facets.
+
+    A translation must map one set onto the other, vertex by vertex. Rotations are not supported.
+    List the condition in a problem's `bcs`.
 
     Args:
-        first, second: Facet indices as DOLFINx gives them. Their vertices must match.
+        first: The facets of one side, as indices on this rank, the way DOLFINx gives them.
+        second: The facets of the opposite side.
+
+    Example:
+        Solve −u'' + u = x on (0, 1), with u(0) = u(1).
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> line = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
+        >>> left = mesh.locate_entities_boundary(line, 0, lambda x: x[0] < 0.01)
+        >>> right = mesh.locate_entities_boundary(line, 0, lambda x: x[0] > 0.99)
+        >>> V = fem.functionspace(line, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = (u.dx(0) * v.dx(0) + u * v) * ufl.dx
+        >>> L = ufl.SpatialCoordinate(line)[0] * v * ufl.dx
+        >>> solution = hf.solve(hf.Problem(a, L, [hf.Periodic(left, right)]), tol=1e-6)
+        >>> solution([0.0, 1.0]).round(4).tolist()
+        [0.5, 0.5]
     """
 
     first: ArrayLike
@@ -39,12 +62,14 @@ class Periodic:
 
 
 class Seams(NamedTuple):
-    """What periodic conditions join. Made by `seams_of`.
+    """The facets and the vertices that periodic conditions join, as `seams_of` finds them.
 
     Attributes:
-        sides, images: The (cell, facet) pairs of both sets of each condition, and of its second.
-        twins: For each (cell, vertex) pair, a number below `total` that its twins have too, or −1.
-        shifts: That of each such pair.
+        sides: A mask of the (cell, facet) pairs in either set of any condition.
+        images: A mask of the pairs in the second set of any condition.
+        twins: For each (cell, vertex) pair, a number that its periodic images share, or −1.
+        total: The count of the distinct numbers ≥ 0 in `twins`, over all ranks.
+        shifts: The shift of each (cell, vertex) pair.
     """
 
     sides: np.ndarray
@@ -54,7 +79,7 @@ class Seams(NamedTuple):
     shifts: np.ndarray
 
     def largest(self, comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
-        """For values at the (cell, vertex) pairs, the largest among their twins. Collective."""
+        """Return the maximum over the periodic images of each (cell, vertex) pair. Collective."""
         joined = self.twins >= 0
         extremes = np.full((self.total, *values.shape[2:]), -np.inf)
         np.maximum.at(extremes, self.twins[joined], values[joined])
@@ -65,7 +90,10 @@ class Seams(NamedTuple):
 
 
 def seams_of(cells: Cells, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Seams:
-    """From the (cell, facet) pairs of both sets of each condition. Collective."""
+    """Match the vertices of periodic conditions, and return their `Seams`. Collective.
+
+    `pairs` has two masks of (cell, facet) pairs for each condition.
+    """
     indices = cells.vertex_halo.indices[cells.vertices]
     matches = [_matched(cells, indices, *pair) for pair in pairs]
     steps = _whole_multiples(np.array([translation for _, translation in matches]), cells.diameter)
@@ -86,7 +114,7 @@ def seams_of(cells: Cells, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Seams:
 def _matched(
     cells: Cells, indices: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pairs of a vertex and its image, (pairs, 2), and the translation. Alike on all ranks."""
+    """Return each vertex with its image, (pairs, 2), and the translation, alike on all ranks."""
     if cells.comm.allreduce(int(((first | second) & ~cells.exterior).sum())):
         raise InputError("the facets of a periodic condition must lie on the boundary")
     local = np.array([np.flatnonzero(row) for row in cells.facet_incidence])
@@ -114,7 +142,7 @@ def _matched(
 
 
 def _whole_multiples(translations: np.ndarray, diameter: float) -> np.ndarray:
-    """The shift that each translation adds. The shortest independent ones are the digits."""
+    """Return the shift that each translation adds. The shortest independent ones are the basis."""
     basis = translations[:0]
     for each in translations[np.argsort(np.linalg.norm(translations, axis=1), kind="stable")]:
         longer = np.vstack([basis, each])
@@ -130,7 +158,10 @@ def _whole_multiples(translations: np.ndarray, diameter: float) -> np.ndarray:
 
 
 def _twins(links: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The set of each vertex, and its shift from the set's lowest; `links` add their `steps`."""
+    """Return each vertex's set of periodic images, and its shift from the lowest in that set.
+
+    Along each of the `links`, the shift grows by the link's entry in `steps`.
+    """
     count = int(links.max()) + 1
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
     total, twins = connected_components(graph, directed=False)

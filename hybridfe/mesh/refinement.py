@@ -1,7 +1,7 @@
-"""Which edges to split: to refine leaves, to isolate what is singular, to insert a point.
+"""Choosing the edges to split: to refine leaves, to isolate singularities, or to insert a point.
 
-Each function is collective. It returns the new subdivision, and for each of its leaves the old leaf
-that held it.
+A *leaf* is a simplex of a subdivision. The functions that split edges are collective. `refine`,
+`isolate` and `grade` return the new subdivision, and for each new leaf the old leaf that held it.
 """
 
 from collections.abc import Callable
@@ -12,12 +12,13 @@ from hybridfe.mesh.simplex import barycentric_gradients
 from hybridfe.mesh.subdivision import Subdivision, split
 from hybridfe.runtime.parallel import anywhere, largest
 
-# Seen from a singular vertex or edge, wider cells make the angular polynomials converge slowly.
-# Tetrahedra keep their right angles, since cutting those leaves slivers.
+# The widest angle of a leaf at a singular vertex or edge, by dimension. In wider leaves the angular
+# polynomials converge slowly. Tetrahedra keep their right angles, since cutting those makes
+# slivers.
 WIDEST_ANGLE = {2: np.radians(75), 3: np.radians(95)}
-# A point is inserted once its barycentric coordinates are zero or at least this: no slivers.
+# A point is inserted once each barycentric coordinate is 0 or ≥ WELL_INSIDE, to avoid slivers.
 WELL_INSIDE = 0.12
-# In a parent's coordinates, a point this near to a leaf's edge or vertex lies on it.
+# A point lies on a leaf's edge or vertex within this distance, in the parent's coordinates.
 COINCIDENT = 1e-12
 
 
@@ -47,7 +48,7 @@ def isolate(
 
     Args:
         points: The singular vertices; in 3D, the corners. No leaf will have two.
-        ridges: In 3D, which edges of a subdivision's leaves are singular, (leaves, edges).
+        ridges: In 3D, a function that masks a subdivision's singular edges, (leaves, edges).
     """
     origins = np.arange(len(mesh))
     closure = mesh.dim == 3  # keeps tetrahedra in shape; repeated, it would never end at a corner
@@ -81,7 +82,10 @@ def grade(mesh: Subdivision, layers: np.ndarray) -> tuple[Subdivision, np.ndarra
 
 
 def angles(mesh: Subdivision, leaves: np.ndarray) -> np.ndarray:
-    """The angles of triangles at their vertices, or of tetrahedra at their edges."""
+    """Return the angles of triangles at their vertices, or of tetrahedra at their edges.
+
+    The angles are measured in the coordinates that make the material isotropic.
+    """
     corners = mesh.x[mesh.vertices[leaves]]
     edges = (corners[:, 1:] - corners[:, :1]) @ mesh.stretches[mesh.parents[leaves]]
     normals = barycentric_gradients(mesh.dim) @ np.linalg.inv(edges).mT
@@ -94,7 +98,10 @@ def angles(mesh: Subdivision, leaves: np.ndarray) -> np.ndarray:
 def insert(
     mesh: Subdivision, parents: np.ndarray, reference: np.ndarray
 ) -> tuple[Subdivision, int]:
-    """Make a point a vertex, and return its name. One rank lists its cell, the others nothing."""
+    """Make a point a vertex, and return the new subdivision and the name of that vertex.
+
+    One rank lists the point's cell and its reference coordinates. The others pass empty arrays.
+    """
     while True:
         leaves, points = mesh.locate(parents, reference)
         found = [_support(mesh, leaf, point) for leaf, point in zip(leaves, points, strict=True)]
@@ -119,7 +126,10 @@ def insert(
 
 
 def _support(mesh: Subdivision, leaf: int, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The names of the vertices that a point is a mean of, and their weights in ascending order."""
+    """Return the names of the vertices with nonzero barycentric weights, and those weights.
+
+    The lightest vertex comes first.
+    """
     weights = np.append(1 - point.sum(), point)
     weights[weights < COINCIDENT * np.abs(mesh.inverse_frames[leaf]).max()] = 0
     weights[weights.argmax()] += 1 - weights.sum()

@@ -22,15 +22,15 @@ type Apexes = tuple[tuple[float, ...], ...]
 
 # r = t⁴ turns the r^λ of a corner into a function that Gauss integrates well.
 GRADING = 4
-# That raises the degree of polynomials, so the rays get this many times the points.
+# The grading raises the degree of polynomials, so the rays get this many times the points.
 RADIAL_EXCESS = 1.7
 # The barycentric pieces of a cell are half its size, and need only this share of its points.
 PIECE_SHARE = 0.75
-# An apex this near to a facet lies on it.
+# An apex lies on a facet if it is within this distance, in reference coordinates.
 APEX_ON_FACET = 1e-10
-# Apexes are rounded to these digits, so that equal ones share a rule.
+# The decimals to which apexes are rounded, so that equal apexes share a cached rule.
 APEX_DIGITS = 13
-# The rounding of one shape function, or of one coordinate; and that of a sum of shape functions.
+# The rounding error of one shape function or coordinate, and that of a sum of shape functions.
 VALUE_ROUNDING = 1e-15
 SUM_ROUNDING = 1e-13
 
@@ -40,10 +40,11 @@ class Rule:
     """Points in a reference cell, and their weights.
 
     Attributes:
-        points: Of shape (points, dim), or (cells, points, dim) if each cell has its own.
-        weights: Shaped like those, without the last axis.
-        facet: The one that the points lie on, if any; or one for each cell.
-        tables: Caches basis functions at the points.
+        points: The points, (points, dim), or (cells, points, dim) if each cell has its own.
+        weights: The weights, shaped like `points` without its last axis.
+        facet: The local facet that the points lie on, if any; or one facet for each cell.
+        graded: Whether the points crowd towards an apex.
+        tables: A cache of the basis functions at the points.
     """
 
     points: np.ndarray
@@ -54,7 +55,10 @@ class Rule:
 
 
 def tabulate(element: Any, rule: Rule, device: torch.device) -> Tensor:
-    """A Basix element's values and reference gradients, (1 or cells, 1 + dim, points, basis)."""
+    """Return a Basix element's values and reference gradients at the points of a rule.
+
+    The table has the shape (1 or cells, 1 + dim, points, basis), and is cached in the rule.
+    """
     variants = element.lagrange_variant, element.dpc_variant, element.discontinuous
     key = element.family, element.degree, *variants, *element.dof_ordering, device
     if key not in rule.tables:
@@ -86,7 +90,7 @@ def shape_values(element: Any, points: np.ndarray) -> np.ndarray:
 
 
 def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The Gauss–Legendre rule on (0, 1)."""
+    """Return the points and weights of the Gauss–Legendre rule on (0, 1)."""
     points, weights = roots_legendre(count)
     return (points + 1) / 2, weights / 2
 
@@ -96,18 +100,18 @@ def facet_type(cell: CellType) -> CellType:
 
 
 def facet_vertices(cell: CellType) -> np.ndarray:
-    """Reference coordinates, of shape (facets, vertices of a facet, tdim)."""
+    """Return the reference coordinates of each facet's vertices, (facets, vertices, tdim)."""
     return basix.geometry(cell)[np.array(basix.topology(cell)[-2])]
 
 
 def depth(cell: CellType, points: np.ndarray) -> np.ndarray:
-    """The distance of reference points to each facet, negative outside."""
+    """Return the signed distance of reference points from each facet, negative outside."""
     normals = basix.cell.facet_outward_normals(cell)
     return np.einsum("...ft,ft->...f", facet_vertices(cell)[:, 0] - points[..., None, :], normals)
 
 
 def _plain(cell: CellType, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points (n, dim) and weights that are exact for degree 2 `order` − 1."""
+    """Return points, (n, dim), and weights that are exact for the degree 2 `order` − 1."""
     if cell == CellType.point:
         return np.zeros((1, 0)), np.ones(1)
     if cell == CellType.interval:
@@ -118,7 +122,7 @@ def _plain(cell: CellType, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cone(apex: np.ndarray, base: np.ndarray, order: int, graded: bool) -> tuple[np.ndarray, ...]:
-    """The Duffy rule on the cone from a point to a flat base, given by its vertices."""
+    """Return Duffy's rule on the cone from an apex to a flat base, given by its vertices."""
     dim = len(apex)
     shape = (CellType.point, CellType.interval, CellType.triangle, CellType.quadrilateral)
     on_base, base_weights = _plain(shape[len(base) - 1], order)
@@ -133,7 +137,7 @@ def _cone(apex: np.ndarray, base: np.ndarray, order: int, graded: bool) -> tuple
 
 
 def _barycentric_pieces(cell: CellType) -> list[np.ndarray]:
-    """Simplices that tile the cell, each with one of its vertices first."""
+    """Return the simplices of a cell's barycentric subdivision, each with a cell vertex first."""
     vertices = basix.geometry(cell)
     entities = basix.topology(cell)
     chains = [[vertex] for vertex in entities[0]]
@@ -144,7 +148,7 @@ def _barycentric_pieces(cell: CellType) -> list[np.ndarray]:
 
 @lru_cache(maxsize=128)
 def cell_rule(cell: CellType, order: int, apexes: Apexes = ()) -> Rule:
-    """A rule with about `order` points in each direction, graded towards the `apexes`.
+    """Return a rule with about `order` points in each direction, graded towards the `apexes`.
 
     One apex may lie anywhere in the closed cell; several must be vertices.
     """
@@ -165,7 +169,7 @@ def cell_rule(cell: CellType, order: int, apexes: Apexes = ()) -> Rule:
 
 @lru_cache(maxsize=128)
 def facet_rule(cell: CellType, facet: int, order: int, apexes: Apexes = ()) -> Rule:
-    """A rule on one facet, in the cell's coordinates, graded towards the apexes that lie on it."""
+    """Return a rule on one facet, in the cell's coordinates, graded towards the apexes on it."""
     vertices = facet_vertices(cell)[facet]
     edges = vertices[1 : vertices.shape[1]] - vertices[0]
     on_facet = [a for a in map(np.array, apexes) if abs(depth(cell, a)[facet]) < APEX_ON_FACET]
@@ -177,5 +181,5 @@ def facet_rule(cell: CellType, facet: int, order: int, apexes: Apexes = ()) -> R
 
 
 def sample_rule(points: np.ndarray, facet: int | np.ndarray | None = None) -> Rule:
-    """Points to evaluate at, with unit weights."""
+    """Return a rule with unit weights, for evaluating at some points."""
     return Rule(points, np.ones(points.shape[:-1]), facet)

@@ -1,6 +1,6 @@
 """Items that several ranks hold under one name, such as the vertices on the seams of a mesh.
 
-No rank knows all names. Each name has a *home* rank, where those that hold it meet.
+No rank knows all names. Each name has a *home* rank, where the ranks that hold it meet.
 """
 
 from functools import cached_property
@@ -14,7 +14,7 @@ from hybridfe.runtime.parallel import anywhere, offset
 
 
 class Route:
-    """Takes each row of an array to a given rank, and brings the answers back."""
+    """A plan for sending each row of an array to a target rank, and bringing the answers back."""
 
     def __init__(self, comm: MPI.Comm, targets: np.ndarray) -> None:
         self._comm = comm
@@ -23,10 +23,11 @@ class Route:
         self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, rows: np.ndarray) -> np.ndarray:
+        """Send each row to its target, and return the rows that arrive here. Collective."""
         return self._swap(rows[self._order], self._sent, self._received)
 
     def reply(self, rows: np.ndarray) -> np.ndarray:
-        """From one row for each that was received, to one for each that was sent."""
+        """Send back one row for each row received, and return one for each row sent. Collective."""
         incoming = self._swap(rows, self._received, self._sent)
         answers = np.empty_like(incoming)
         answers[self._order] = incoming
@@ -41,14 +42,15 @@ class Route:
 
 
 class Shared:
-    """This rank's items, by `names` of shape (items,) or (items, words). Collective.
+    """The links between this rank's items and all other items of the same name. Collective.
 
     Args:
-        candidates: Which items other ranks may hold too; by default all.
+        names: The name of each item, of shape (items,) or (items, words).
+        candidates: A mask of the items that other ranks may hold too; by default all.
         repeats: Whether a rank may hold a name twice, as on both sides of a periodic cell.
 
     Attributes:
-        rows: The items that other ranks do hold.
+        rows: The indices of the items whose name is held more than once.
     """
 
     def __init__(
@@ -77,7 +79,7 @@ class Shared:
         self._starts = np.flatnonzero(np.diff(self._labels[self._order], prepend=-1))
 
     def combine(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
-        """For each item, the values of all ranks that hold it, combined."""
+        """Return, for each item, the combined values of all items of its name on any rank."""
         if self._alone:
             return values
         received = self._route.send(values[self.rows])[self._order]
@@ -88,24 +90,30 @@ class Shared:
 
     @cached_property
     def owned(self) -> np.ndarray:
-        """Which items are the first of their name, on the lowest rank that holds it."""
+        """A mask of the items that are the first of their name, on the lowest rank that has it."""
         places = offset(self.comm, self.size) + np.arange(self.size)
         return self.combine(places, np.minimum) == places
 
     def starts(self, counts: np.ndarray) -> np.ndarray:
-        """Where each item's `counts` entries begin, if each rank lists its own in turn."""
+        """Return where each item's `counts` entries begin in a global numbering.
+
+        The ranks number the entries of their owned items in turn.
+        """
         own = counts * self.owned
         starts = np.cumsum(own) - own + offset(self.comm, int(own.sum()))
         return self.combine(starts * self.owned)
 
 
 def labels_of(names: np.ndarray) -> np.ndarray:
-    """The place of each name, or row of words, among the distinct ones in ascending order."""
+    """Return the index of each name, or row of words, among the sorted distinct names."""
     return np.unique(names, axis=0 if names.ndim > 1 else None, return_inverse=True)[1].ravel()
 
 
 def places_among_all(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
-    """The same for keys ≥ 0, among those of all ranks. No partition changes these places."""
+    """Return the index of each key ≥ 0 among the sorted distinct keys of all ranks. Collective.
+
+    The indices do not depend on the partition.
+    """
     if comm.size == 1:
         return labels_of(keys)
     firsts = keys if keys.ndim == 1 else keys[:, 0]
@@ -116,7 +124,7 @@ def places_among_all(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
 
 
 def input_order(mesh: dmesh.Mesh, count: int) -> np.ndarray:
-    """The rows of this rank's `count` cells in the mesh's input. Collective.
+    """Return the row of each of this rank's `count` cells in the mesh's input. Collective.
 
     A submesh has had no input. Its cells are then ordered by the input numbers of their nodes.
     """

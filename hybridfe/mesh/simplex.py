@@ -1,4 +1,4 @@
-"""The parts of a reference simplex, as lists of its vertices; and the inverses of its maps."""
+"""The subentities of a reference simplex as lists of vertices, and the inverses of Jacobians."""
 
 from functools import cache
 from itertools import combinations
@@ -10,30 +10,33 @@ from torch import Tensor
 
 @cache
 def parts_of(dim: int, size: int) -> np.ndarray:
-    """The parts with `size` vertices, in Basix's order: facet i lies opposite vertex i."""
+    """Return the subentities with `size` vertices, as Basix orders them: facet i faces vertex i."""
     parts = list(combinations(range(dim + 1), size))[::-1]
     return np.array(parts, dtype=np.int64).reshape(len(parts), size)
 
 
 def barycentric_gradients(dim: int) -> np.ndarray:
-    """Of shape (dim + 1, dim). Each is an inward normal of the facet opposite its vertex."""
+    """Return the gradients of the barycentric coordinates, (dim + 1, dim).
+
+    Each is an inward normal of the facet opposite its vertex.
+    """
     return np.vstack([-np.ones(dim), np.eye(dim)])
 
 
 def facet_slots(dim: int) -> np.ndarray:
-    """The vertices of the facet opposite each vertex."""
+    """Return the vertices of the facet opposite each vertex."""
     return parts_of(dim, dim)
 
 
 @cache
 def entities_of(dim: int) -> list[tuple[int, ...]]:
-    """The parts that are neither a vertex nor the whole: the edges, and then the faces."""
+    """Return the edges and then the faces of a simplex, without the simplex itself."""
     return [tuple(part) for size in range(2, dim + 1) for part in parts_of(dim, size).tolist()]
 
 
 @cache
 def facet_entities(dim: int) -> np.ndarray:
-    """For each facet, its own entities and last itself, as entities of the simplex."""
+    """Return, for each facet, the indices in `entities_of` of its edges and then of itself."""
     within = [*entities_of(dim - 1), tuple(range(dim))]
     entities = entities_of(dim)
     return np.array(
@@ -45,7 +48,10 @@ def facet_entities(dim: int) -> np.ndarray:
 
 
 def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Inverses and determinants up to 3 × 3, by cofactors: many times quicker than LAPACK's."""
+    """Return the inverses and the determinants of matrices up to 3 × 3.
+
+    At these sizes, cofactors are many times quicker than LAPACK.
+    """
     dim = matrices.shape[-1]
     entries = matrices.movedim((-2, -1), (0, 1)).contiguous()
     cofactors = torch.ones_like(entries)

@@ -4,7 +4,7 @@ The *leaves* are simplices in the reference coordinates of the user's cells, the
 curved cells, quadrilaterals, hexahedra and cellwise data stay exact. A rank holds the leaves of its
 own cells. It lists their vertices in the order of *names* that no partition changes, so all ranks
 orient and cut the simplices on their seams alike. The two sides of a periodic cell are such a seam
-too: twins there have names that differ only by their shifts.
+too: periodic images have names that differ only by their shifts.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from mpi4py import MPI
 from hybridfe.mesh.sharing import Shared, places_among_all
 from hybridfe.mesh.simplex import facet_slots, inverted, parts_of
 
-# An edge's key holds the lower number of its ends in the upper bits.
+# A key packs two numbers, and the second takes KEY_BITS bits. An edge's lower vertex is first.
 KEY_BITS = 32
 # Lengths that agree to this many digits are equal, so that rounding never picks an edge.
 LENGTH_DIGITS = 9
@@ -27,12 +27,12 @@ LENGTH_DIGITS = 9
 class Subdivision:
     """A conforming mesh of simplices, and the tree of cuts that made it.
 
-    What it knows of the seams between ranks is found on first use, which must be collective.
+    The items shared between ranks are found on first use, so that use must be collective.
 
     Attributes:
-        names: Those of this rank's vertices, in ascending order.
+        names: The names of this rank's vertices, in ascending order.
         x: The vertices, (vertices, dim). Within curved cells they lie on chords.
-        vertices: Those of each leaf, (leaves, dim + 1).
+        vertices: The vertices of each leaf, (leaves, dim + 1).
         parents: The user's cell of each leaf, which is also the root of its tree.
         reference: The leaf's vertices in its parent's coordinates, (leaves, dim + 1, dim).
         sides: The parent's facet that holds the facet opposite each vertex, or −1.
@@ -40,7 +40,8 @@ class Subdivision:
         planes: The cut at each node, as an affine function of reference coordinates.
         children: The node on the negative side of each cut, or −1. The next is on the other side.
         stretches: For each parent, the linear map that makes its material isotropic.
-        copies: A name is that of a vertex and all its twins times this, plus its own shift.
+        copies: The number of periodic shifts, or 1. A vertex's name is `copies` times the number
+            that it shares with its periodic images, plus its own shift.
     """
 
     comm: MPI.Comm
@@ -75,7 +76,7 @@ class Subdivision:
 
     @cached_property
     def name_count(self) -> int:
-        """With twins counted once."""
+        """The number of vertices on all ranks, with periodic images counted once."""
         return int(self.comm.allreduce(int(self.names.max(initial=-1)), MPI.MAX)) // self.copies + 1
 
     @property
@@ -83,7 +84,7 @@ class Subdivision:
         return self.copies > 1
 
     def unshifted(self, names: np.ndarray) -> np.ndarray:
-        """Rows of vertices' names, in a form that is the same for a row and for its twins."""
+        """Return rows of vertex names in a form that a row shares with its periodic images."""
         return names - names[..., :1] % self.copies + self.copies // 2
 
     @cached_property
@@ -105,7 +106,10 @@ class Subdivision:
 
     @cached_property
     def _faces(self) -> tuple[np.ndarray, np.ndarray]:
-        """A face is known by its highest vertex and the edge opposite, which is its lowest."""
+        """The faces of each leaf, and the vertices of each face.
+
+        A face is identified by its highest vertex and the opposite edge, which is its lowest.
+        """
         slots = facet_slots(3)
         on_face = [np.flatnonzero((self.pairs != face).all(axis=1)) for face in range(4)]
         lowest = np.minimum.reduce([self.edges[:, edges] for edges in np.transpose(on_face)])
@@ -136,6 +140,7 @@ class Subdivision:
         return self._shared(np.vstack([self.ends[:, [0, 1, 1]], self._faces[1]]))
 
     def _shared(self, corners: np.ndarray) -> Shared:
+        """Return the sharing between ranks of edges or faces, given as rows of vertices."""
         on_seam = np.zeros(len(self.x), dtype=bool)
         on_seam[self.shared_vertices.rows] = True
         names = self.unshifted(self.names[corners])
@@ -147,17 +152,18 @@ class Subdivision:
 
     @cached_property
     def lengths(self) -> np.ndarray:
+        """The length of each edge of each leaf, (leaves, edges)."""
         return np.linalg.norm(self._vectors, axis=1)[self.edges]
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """The edges' lengths as the material sees them. Shapes are judged by these."""
+        """The edges' lengths once the material is made isotropic. Shapes are judged by them."""
         if (self.stretches == np.eye(self.dim)).all():
             return self.lengths
         return np.linalg.norm(self._vectors[self.edges] @ self.stretches[self.parents], axis=2)
 
     def longest(self, among: np.ndarray | bool = True) -> np.ndarray:
-        """Each leaf's longest edge among some, as a column of `edges`."""
+        """Return each leaf's longest edge within the mask `among`, as a column of `edges`."""
         shares = self.spans / self.spans.max(axis=1, keepdims=True)
         return np.where(among, shares.round(LENGTH_DIGITS), -1).argmax(axis=1)
 
@@ -166,23 +172,26 @@ class Subdivision:
         return _combined(self.shared_vertices, self.vertices, values, combine)
 
     def at_edges(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
-        """The same round each edge."""
+        """Combine the values ≥ 0 of the leaves round each edge, or of their edges there."""
         return _combined(self.shared_edges, self.edges, values, combine)
 
     def at_entities(self, values: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
-        """The same round each edge and face."""
+        """Combine the values ≥ 0 of the leaves at each edge and face, or of their entities."""
         return _combined(self.shared_entities, self.entities, values, combine)
 
     def at_vertices_of_edges(self, values: np.ndarray) -> np.ndarray:
-        """The largest of the values ≥ 0 of the edges at each vertex."""
+        """Return, for each vertex, the largest of the values ≥ 0 of the edges that end there."""
         return _combined(self.shared_vertices, self.ends, values, np.maximum)
 
     def on_facets(self, on_sides: np.ndarray) -> np.ndarray:
-        """From values on the parents' facets to those on the leaves'; zero inside the parents."""
+        """Copy values on the parents' facets to the leaves' facets, with zero inside a parent."""
         return on_sides[self.parents[:, None], self.sides] * (self.sides >= 0)
 
     def ordered(self, marks: np.ndarray) -> "Subdivision":
-        """Sort each leaf's vertices: the highest mark first, then by name. This orients all."""
+        """Sort each leaf's vertices by falling mark and then by name, so that neighbours agree.
+
+        A vertex's mark says how singular it is. The order orients every edge and face. Collective.
+        """
         keys = self.vertices - len(self.x) * marks[self.vertices]
         if not self.comm.allreduce(bool((np.diff(keys, axis=1) < 0).any()), MPI.LOR):
             return self
@@ -196,7 +205,7 @@ class Subdivision:
         )
 
     def locate(self, parents: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The leaves of points in the user's cells, and their coordinates there, (points, dim)."""
+        """Return the leaf of each point in the user's cells, and its ξ there, (points, dim)."""
         nodes = parents.copy()
         moving = np.flatnonzero(self.children[nodes] >= 0)
         while len(moving):
@@ -227,7 +236,7 @@ class Subdivision:
 def _combined(
     shared: Shared, items: np.ndarray, values: np.ndarray, combine: np.ufunc
 ) -> np.ndarray:
-    """From values for each row of `items`, or for each of its entries, to one for each item."""
+    """Combine values, given for each row or entry of `items`, into one value for each item."""
     spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, items.shape)
     combined = np.zeros(shared.size, dtype=values.dtype)
     if values.dtype == bool:
@@ -238,7 +247,7 @@ def _combined(
 
 
 def _keys(vertices: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """A name for some pairs of columns, whatever their order, (rows, pairs)."""
+    """Return a key for each pair of columns in each row, whatever their order, (rows, pairs)."""
     first = vertices[:, pairs[:, 0]]
     second = vertices[:, pairs[:, 1]]
     return np.minimum(first, second) << KEY_BITS | np.maximum(first, second)
@@ -249,7 +258,7 @@ def split(
 ) -> tuple[Subdivision, np.ndarray]:
     """Split the edges `chosen`, on which the ranks agree, at a fraction from their lower ends.
 
-    Also returns the old leaf of each new leaf.
+    Return the new subdivision, and the old leaf that held each new leaf. Collective.
     """
     origins = np.arange(len(mesh))
     if not mesh.comm.allreduce(bool(chosen.any()), MPI.LOR):
@@ -263,7 +272,7 @@ def split(
     lower, upper = mesh.x[ends.T]
     # The two leaves at a face must cut its edges in the same order: the longest first.
     lengths = np.linalg.norm(upper - lower, axis=1)
-    if mesh.is_periodic:  # twins may differ by rounding
+    if mesh.is_periodic:  # periodic images may differ by rounding
         lengths = mesh.at_edges(mesh.lengths)[chosen]
     lengths = np.log(lengths).round(LENGTH_DIGITS)
     priorities = lengths.argsort(kind="stable").argsort()
@@ -292,7 +301,7 @@ def split(
 
 
 def _some(mesh: Subdivision, rows: np.ndarray) -> Subdivision:
-    """Some leaves, for a look at their shapes."""
+    """Return a subdivision of only some leaves, which is valid just for measuring their edges."""
     return replace(mesh, vertices=mesh.vertices[rows], parents=mesh.parents[rows])
 
 

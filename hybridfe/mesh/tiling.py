@@ -9,7 +9,8 @@ from hybridfe.mesh.sharing import places_among_all
 from hybridfe.mesh.subdivision import KEY_BITS, LENGTH_DIGITS, Subdivision
 from hybridfe.runtime.parallel import offset
 
-# The two ways to cut a quadrilateral, and the planes that are positive in the second triangles.
+# The two ways to cut a quadrilateral into triangles. For each way, DIAGONALS has the affine
+# function that vanishes on the cut and is positive in the second triangle.
 HALVES = np.array([[[0, 1, 3], [0, 2, 3]], [[0, 1, 2], [1, 2, 3]]])
 DIAGONALS = np.array([[0.0, -1.0, 1.0], [-1.0, 1.0, 1.0]])
 # The faces of a hexahedron that lie opposite its first vertex, and the axes along each.
@@ -23,9 +24,12 @@ HEXAHEDRON_CHILDREN = np.array([1, 3, 5, 7, 11, 9, 11, *[-1] * 6])
 
 
 class Tiling(NamedTuple):
-    """Each cell's simplices as its vertices, (cells, simplices, dim + 1), and its tree.
+    """The simplices that each cell is cut into, and the tree of cuts that locates points in them.
 
-    The planes are (cells, nodes, dim + 1). The simplices are the last nodes.
+    Attributes:
+        slots: The local vertices of each simplex, (cells, simplices, dim + 1).
+        planes: The cut at each node of the tree, (cells, nodes, dim + 1).
+        children: The first child of each node, or −1. The simplices are the last nodes.
     """
 
     slots: np.ndarray
@@ -34,14 +38,14 @@ class Tiling(NamedTuple):
 
 
 def cell_numbers(cells: Cells) -> np.ndarray:
-    """The place of each of this rank's cells in the order in which the cells were given."""
+    """Return the index of each of this rank's cells among all cells in input order. Collective."""
     positions = offset(cells.comm, cells.count) + cells.all
     keys = cells.input_index.astype(np.int64).clip(min=0) << KEY_BITS | positions
     return places_among_all(cells.comm, keys)
 
 
 def vertex_names(cells: Cells, numbers: np.ndarray) -> np.ndarray:
-    """The vertices of this rank's cells, numbered as they first appear among all cells."""
+    """Number the vertices of this rank's cells by first appearance among all cells. Collective."""
     corners = len(cells.corners)
     first = np.full(cells.vertex_halo.size, cells.total * corners)
     appearances = corners * numbers[:, None] + np.arange(corners)
@@ -52,7 +56,7 @@ def vertex_names(cells: Cells, numbers: np.ndarray) -> np.ndarray:
 def undivided(
     cells: Cells, names: np.ndarray, stretches: np.ndarray, copies: int = 1
 ) -> Subdivision:
-    """The subdivision with no vertices but the user's, which have these `names` in each cell."""
+    """Return the subdivision that has only the user's vertices, with `names` in each cell."""
     distinct, vertices = np.unique(names, return_inverse=True)
     vertices = vertices.reshape(names.shape)
     x = np.zeros((len(distinct), cells.dim))
@@ -92,12 +96,13 @@ def undivided(
 
 
 def _simplices(cells: Cells) -> Tiling:
+    """Return the tiling in which each cell is its own only simplex."""
     slots = np.tile(np.arange(cells.dim + 1), (cells.count, 1, 1))
     return Tiling(slots, np.zeros(slots.shape), np.array([-1]))
 
 
 def _quadrilaterals(cells: Cells, _: np.ndarray) -> Tiling:
-    """Two triangles at the shorter diagonal."""
+    """Cut each quadrilateral into two triangles, along its shorter diagonal."""
     diagonals = np.linalg.norm(cells.vertex_x[:, :2] - cells.vertex_x[:, :1:-1], axis=2)
     cuts = ((diagonals[:, 1] / diagonals[:, 0]).round(LENGTH_DIGITS) < 1).astype(int)
     planes = np.pad(DIAGONALS[cuts, None], ((0, 0), (0, 2), (0, 0)))
@@ -105,7 +110,10 @@ def _quadrilaterals(cells: Cells, _: np.ndarray) -> Tiling:
 
 
 def _hexahedra(cells: Cells, vertices: np.ndarray) -> Tiling:
-    """Six tetrahedra at the lowest vertex. Each face is cut at its own lowest, from either side."""
+    """Cut each hexahedron into six tetrahedra that meet at its lowest-numbered vertex.
+
+    Each face is cut through its own lowest vertex, so that the cells on both sides agree.
+    """
     # The bits of a vertex's slot are its coordinates, so xor mirrors the lowest one to the origin.
     apexes = vertices.argmin(axis=1)
     faces = FAR_FACES ^ apexes[:, None, None]

@@ -12,7 +12,7 @@ from hybridfe.runtime.parallel import Halo
 
 @dataclass(eq=False)
 class Topology:
-    """The topology of the cells that this rank owns. What concerns other ranks is collective.
+    """The topology of the cells that this rank owns. Members that involve ghosts are collective.
 
     Attributes:
         input_index: Each cell's row in the input of the mesh: a name that no partition changes.
@@ -48,7 +48,7 @@ class Topology:
 
     @cached_property
     def facet_incidence(self) -> np.ndarray:
-        """Which vertices of the reference cell each of its facets has, (facets, vertices)."""
+        """A mask of the vertices on each facet of the reference cell, (facets, vertices)."""
         vertices = np.arange(len(self.corners))
         return np.array([np.isin(vertices, facet) for facet in basix.topology(self.type)[-2]])
 
@@ -63,13 +63,13 @@ class Topology:
 
     @cached_property
     def exterior(self) -> np.ndarray:
-        """Which (cell, facet) pairs lie on the boundary."""
+        """A mask of the (cell, facet) pairs that lie on the boundary."""
         self.mesh.topology.create_entities(self.dim - 1)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         return self.sides(dmesh.exterior_facet_indices(self.mesh.topology))
 
     def gather(self, values: np.ndarray) -> np.ndarray | None:
-        """All cells' values in input order, on rank 0; None on the others."""
+        """Return the values of all cells in input order on rank 0, and None on the other ranks."""
         parts = self.comm.gather((self.input_index, values))
         if parts is None:
             return None
@@ -77,13 +77,13 @@ class Topology:
         return values[np.argsort(index, kind="stable")]
 
     def sides(self, facets: np.ndarray) -> np.ndarray:
-        """Which (cell, facet) pairs are among the facets that any rank names."""
+        """Return a mask of the (cell, facet) pairs whose facet any rank lists in `facets`."""
         marked = np.zeros(self.facet_halo.size, dtype=bool)
         marked[facets] = True
         return self.facet_halo.maximum(marked)[self.facets]
 
     def differs_across(self, labels: np.ndarray) -> np.ndarray:
-        """Which (cell, facet) pairs have a neighbour with another label."""
+        """Return a mask of the (cell, facet) pairs whose neighbour has another label."""
         extremes = []
         for sign in (1, -1):
             extreme = np.full(self.facet_halo.size, -np.inf)

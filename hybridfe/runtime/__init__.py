@@ -1,1 +1,1 @@
-"""What all layers need of the machine that they run on."""
+"""What all layers need at run time: errors, start-up, MPI, the hardware, and a solve's limits."""

@@ -17,33 +17,38 @@ from threadpoolctl import ThreadpoolController
 from hybridfe.runtime.errors import GB, InputError
 from hybridfe.runtime.parallel import together
 
-# The rest of the machine's memory is for the user's own data, and for errors of prediction.
+# The share of the machine's memory that a solve may use by default. The rest is for the user's own
+# data, and for errors of prediction.
 MEMORY_SHARE = 0.6
-# Large arrays are worked through in tiles of about so many numbers. The first size stays in a
-# core's cache, for arrays that are passed over many times. The second only bounds the memory.
+# Large arrays are worked through in tiles, whose sizes count numbers. CACHE_TILE stays in a core's
+# cache, for arrays that are passed over many times. MEMORY_TILE only bounds the memory.
 CACHE_TILE = 2**18
 MEMORY_TILE = 2**21
-# More threads than these gain nothing from larger tiles. A GPU counts as so many.
+# A cache tile grows with the number of threads up to MOST_THREADS, beyond which a larger tile gains
+# nothing. A GPU counts as GPU_THREADS threads.
 MOST_THREADS = 8
 GPU_THREADS = 64
 
 
 def cache_tile(like: torch.Tensor) -> int:
-    """The size of a tile for the device of a tensor, and all its threads."""
+    """Return the size of a tile that fits the caches of all threads on a tensor's device."""
     return CACHE_TILE * (
         GPU_THREADS if like.is_cuda else min(torch.get_num_threads(), MOST_THREADS)
     )
 
 
 def tiles(count: int, each: int, size: int = MEMORY_TILE) -> Iterator[slice]:
-    """Even runs of `count` items with `each` numbers, of about `size` numbers or of one item."""
+    """Yield slices that cut `count` items, of `each` numbers apiece, into even tiles.
+
+    A tile holds at most `size` numbers, or else a single item.
+    """
     runs = ceil(count / max(1, size // max(1, each)))
     for run in range(runs):
         yield slice(run * count // runs, (run + 1) * count // runs)
 
 
 def _on_node[T](comm: MPI.Comm, value: T) -> tuple[int, list[T]]:
-    """This rank's index among the ranks of its machine, and the values of all those."""
+    """Return this rank's index on its machine, and the values of all ranks there. Collective."""
     if comm.size == 1:
         return 0, [value]
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)  # type: ignore[attr-defined]
@@ -53,13 +58,13 @@ def _on_node[T](comm: MPI.Comm, value: T) -> tuple[int, list[T]]:
 
 
 def place_on_node(comm: MPI.Comm) -> tuple[int, int]:
-    """This rank's index among the ranks of its machine, and their number."""
+    """Return this rank's index among the ranks of its machine, and their number. Collective."""
     index, values = _on_node(comm, None)
     return index, len(values)
 
 
 def memory_share(comm: MPI.Comm, device: torch.device) -> float:
-    """The bytes that each rank may use by default. They must fit its GPU too, if it has one."""
+    """Return the bytes that each rank may use by default, on its GPU too. Collective."""
     ranks = place_on_node(comm)[1]
     share = _machine_memory() / ranks
     if device.type == "cuda":
@@ -69,6 +74,7 @@ def memory_share(comm: MPI.Comm, device: torch.device) -> float:
 
 
 def _machine_memory() -> int:
+    """Return the bytes of physical memory, or a container's limit if that is lower."""
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *container_limits()])
 
 
@@ -104,6 +110,7 @@ def cpu_quotas(root: Path = Path("/")) -> list[float]:
 
 
 def _text(path: Path) -> str:
+    """Return the text of a file, or an empty string if it cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:
@@ -111,7 +118,10 @@ def _text(path: Path) -> str:
 
 
 def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:
-    """Resolve "auto" and "cuda" to one GPU for each rank of a machine."""
+    """Return the torch device for a name. Collective.
+
+    With "auto" or "cuda", the ranks of a machine take its GPUs in turn.
+    """
     local_rank, _ = place_on_node(comm)
     with together(comm):
         if name == "auto":
@@ -132,7 +142,7 @@ def choose_device(name: str | torch.device, comm: MPI.Comm) -> torch.device:
 
 
 def thread_count(comm: MPI.Comm) -> int:
-    """torch's thread count, cut to this rank's share of the cores."""
+    """Return torch's thread count, cut to this rank's share of the cores. Collective."""
     everywhere = set(range(os.cpu_count() or 1))
     own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else everywhere
     allowed = _on_node(comm, own)[1]
@@ -141,13 +151,17 @@ def thread_count(comm: MPI.Comm) -> int:
 
 
 def core_share(own: set[int], allowed: list[set[int]]) -> int:
-    """Each core is shared by the ranks that are `allowed` on it. A rank gets one at least."""
+    """Return how many cores fall to a rank that may run on the cores `own`; at least one.
+
+    `allowed` lists the cores of every rank of the machine. Ranks share a common core evenly.
+    """
     users = Counter(chain(*allowed))
     return max(1, int(sum(Fraction(1, users[core]) for core in own)))
 
 
 @cache
 def _blas_pools() -> ThreadpoolController:
+    """Return a controller of the BLAS thread pools that do not belong to torch."""
     pools = ThreadpoolController()
     own_threads = [
         info["filepath"]
@@ -172,7 +186,7 @@ def shared_cores(comm: MPI.Comm) -> Iterator[None]:
 
 
 def require_room(what: str, numbers: float, remedy: str) -> None:
-    """Refuse at once what would take so many float64 numbers that no machine like this has room."""
+    """Raise an `InputError` if a count of float64 `numbers` exceeds the machine's memory."""
     limit = _machine_memory()
     if 8 * numbers > limit:
         raise InputError(

@@ -16,7 +16,7 @@ type Reason = Literal[
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `solve` that both methods heed. `max_memory` is in bytes for each rank."""
+    """The arguments of `solve` that both methods use. `max_memory` is in bytes for each rank."""
 
     tol: float
     hybrid: bool | Literal["lagged", "alternating"]
@@ -39,14 +39,16 @@ class Clock:
     signalled: bool = False
 
     def elapsed(self) -> float:
+        """Return the seconds since the start, by the rank that has counted the most."""
         return largest(self.comm, time.perf_counter() - self.started)
 
     def interrupted(self) -> bool:
+        """Tell whether any rank has received Ctrl-C."""
         return anywhere(self.comm, self.signalled)
 
 
 def limit_reached(options: Options, clock: Clock, steps: int) -> Reason | None:
-    """The limit that forbids another step after so many, if any. Collective."""
+    """Return the limit that forbids another step after `steps` steps, or None. Collective."""
     if clock.interrupted():
         return "interrupted"
     if options.max_steps is not None and steps >= options.max_steps:
@@ -55,5 +57,5 @@ def limit_reached(options: Options, clock: Clock, steps: int) -> Reason | None:
 
 
 def has_stalled(estimates: Sequence[float], steps: int, gain: float) -> bool:
-    """Whether the last steps have lowered the best estimate by less than a factor."""
+    """Tell whether the last `steps` steps have cut the best estimate by a factor below `gain`."""
     return len(estimates) > steps and gain * min(estimates) > min(estimates[:-steps])

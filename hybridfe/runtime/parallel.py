@@ -14,7 +14,7 @@ from torch import Tensor
 from hybridfe.runtime.errors import InputError
 
 HOST = torch.device("cpu")
-# Stands in for zero under a logarithm, or in a denominator.
+# The smallest normal float. It stands in for zero under a logarithm, or in a denominator.
 TINY = float(np.finfo(float).tiny)
 
 
@@ -44,33 +44,33 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 
 
 def anywhere(comm: MPI.Comm, condition: Any) -> bool:
-    """Whether the condition holds on at least one rank."""
+    """Tell whether a condition holds on at least one rank."""
     return bool(comm.allreduce(bool(condition), MPI.LOR))
 
 
 def largest(comm: MPI.Comm, values: Any) -> float:
-    """The maximum over all ranks' values; minus infinity if there are none."""
+    """Return the maximum of all ranks' values, or minus infinity if there are none."""
     own = np.max(np.asarray(values, dtype=float), initial=-np.inf)
     return float(comm.allreduce(float(own), MPI.MAX))
 
 
 def smallest(comm: MPI.Comm, values: Any) -> float:
-    """The minimum over all ranks' values; infinity if there are none."""
+    """Return the minimum of all ranks' values, or infinity if there are none."""
     return -largest(comm, -np.asarray(values, dtype=float))
 
 
 def offset(comm: MPI.Comm, count: int) -> int:
-    """How many items the lower ranks have, if this one has `count`."""
+    """Return the number of items on all lower ranks, given this rank's `count`."""
     return int(comm.exscan(count) or 0)
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' rows, in rank order, on every rank."""
+    """Return the rows of all ranks, in rank order, on every rank."""
     return np.concatenate(comm.allgather(rows))
 
 
 def bounds(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the largest entry of each column, among all ranks' rows."""
+    """Return the least and the largest entry of each column, among the rows of all ranks."""
     own = [rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf)]
     boxes = gathered(comm, np.array([own]))
     return boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
@@ -81,14 +81,14 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 
 def to_tensor(array: Any, device: torch.device) -> Tensor:
-    """A tensor of float64, or of int64 for indices."""
+    """Convert an array to a tensor: int64 for indices, bool, complex128, or else float64."""
     array = np.asarray(array)
     kind = {"i": np.int64, "b": bool, "c": complex}.get(array.dtype.kind, float)
     return torch.as_tensor(np.require(array, kind, ["C", "W"]), device=device)
 
 
 def to_sparse(matrix: csr_array, device: torch.device) -> Tensor:
-    """For products with dense blocks."""
+    """Convert a SciPy matrix to a sparse CSR tensor, for products with dense blocks."""
     rows = to_tensor(matrix.indptr, device).int()
     columns = to_tensor(matrix.indices, device).int()
     values = to_tensor(matrix.data, device)
@@ -97,26 +97,26 @@ def to_sparse(matrix: csr_array, device: torch.device) -> Tensor:
 
 
 def summed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
-    """The sum of a tensor over the ranks."""
+    """Return the sum of a tensor over the ranks."""
     if comm.size == 1:
         return tensor
     return torch.as_tensor(added(comm, to_numpy(tensor), dtype=None), device=tensor.device)
 
 
 def added(comm: MPI.Comm, array: np.ndarray, dtype: type | None = float) -> np.ndarray:
-    """The sum of an array over the ranks."""
+    """Return the sum of an array over the ranks."""
     total = np.array(array, dtype=dtype, order="C")
     comm.Allreduce(MPI.IN_PLACE, total)
     return total
 
 
 def agreed(comm: MPI.Comm, tensor: Tensor) -> Tensor:
-    """Rank 0's tensor. Ranks that compute the same thing may still round it differently."""
+    """Return rank 0's tensor on every rank, since ranks may round the same result differently."""
     return tensor if comm.size == 1 else to_tensor(comm.bcast(to_numpy(tensor)), tensor.device)
 
 
 class Halo:
-    """Exchange of rows between the owners of some indices and the ranks that hold their ghosts.
+    """An exchange of rows between the owners of some indices and the ranks that hold ghosts.
 
     Ranks own consecutive ranges. Local arrays list the owned rows first, then the ghosts.
     """
@@ -138,7 +138,7 @@ class Halo:
 
     @classmethod
     def of(cls, comm: MPI.Comm, index_map: Any, block: int = 1) -> "Halo":
-        """The halo of a DOLFINx index map with `block` entries for each index."""
+        """Return the halo of a DOLFINx index map, with `block` entries for each index."""
         ghosts = (block * index_map.ghosts[:, None] + np.arange(block)).ravel()
         return cls(comm, block * index_map.size_local, ghosts)
 
@@ -150,18 +150,19 @@ class Halo:
         return torch.as_tensor(incoming, device=rows.device)
 
     def _from_ghosts(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Send the ghost rows to their owners. Return the local indices and the rows received."""
         ghosts = values[to_tensor(self._ghost_rows, values.device)]
         incoming = self._swap(ghosts, self._ghost_counts, self._shared_counts)
         return to_tensor(self._shared_rows, values.device), incoming
 
     def collect(self, values: Tensor) -> Tensor:
-        """The owned rows, with the rows of their ghosts added."""
+        """Return the owned rows, with the rows of their ghosts on other ranks added."""
         if self.comm.size == 1:
             return values
         return values[: self.owned].index_add(0, *self._from_ghosts(values))
 
     def spread(self, owned: Tensor) -> Tensor:
-        """The owned rows followed by the owners' rows for the ghosts."""
+        """Return the owned rows, followed by the ghost rows as their owners have them."""
         if self.comm.size == 1:
             return owned
         values = owned.new_empty((self.size, *owned.shape[1:]))
@@ -172,11 +173,11 @@ class Halo:
         return values
 
     def sum(self, values: np.ndarray) -> np.ndarray:
-        """For each local index, the sum of the values that the ranks hold for it."""
+        """Return, for each local index, the sum of the values that the ranks hold for it."""
         return self.spread(self.collect(torch.from_numpy(values))).numpy()
 
     def maximum(self, values: np.ndarray) -> np.ndarray:
-        """For each local index, the largest value that any rank holds for it."""
+        """Return, for each local index, the largest value that any rank holds for it."""
         if self.comm.size == 1:
             return values
         merged = values.astype(np.float64)

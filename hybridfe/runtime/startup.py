@@ -12,18 +12,23 @@ ADVICE = (
     "x86-64."
 )
 
-# GNU OpenMP's idle threads spin this often before they sleep. With its own 300,000, a solve takes
-# up to 40 times as long while another program has one of the cores; with none, half as long again.
+# How often GNU OpenMP's idle threads spin before they sleep. With its default of 300,000, a solve
+# takes up to 40 times as long while another program has one of the cores. With no spinning, it
+# takes half as long again.
 SPINS = 1000
-# conda's MKL comes with LLVM's OpenMP, whose threads spin for these milliseconds in place of 200.
-# Its OpenBLAS does too, but wakes them so often that it is better left alone.
+# How long the idle threads of LLVM's OpenMP spin, in place of its default of 200 ms. conda's MKL
+# uses that OpenMP. So does conda's OpenBLAS, but it wakes the threads so often that the default is
+# better left alone.
 SPIN_MILLISECONDS = 1
 # Seconds in which the other ranks may report the same error, before the job is ended.
 LAST_WORDS = 1.0
 
 
 def limit_spinning() -> None:
-    """Unless the user has chosen. OpenMP reads this once, when torch is imported."""
+    """Shorten the spinning of OpenMP's idle threads, unless the user has configured it.
+
+    OpenMP reads these settings once, when torch is imported.
+    """
     if "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", str(SPINS))
         if any(Path(sys.prefix).glob("lib/libmkl_core.*")):
@@ -31,12 +36,13 @@ def limit_spinning() -> None:
 
 
 def started_as_command() -> bool:
-    """Whether this process is the `hybridfe` command, whose --help must not wait for DOLFINx."""
+    """Tell whether this process is the `hybridfe` command, whose --help must not load DOLFINx."""
     program = Path(sys.argv[0]).name if sys.argv else ""
     return program == "hybridfe" or (program == "-m" and "hybridfe" in sys.orig_argv)
 
 
 def load_dolfinx() -> None:
+    """Import MPI and DOLFINx. Raise an `ImportError` with advice if no suitable build is there."""
     try:
         from mpi4py import MPI  # noqa: F401, I001  (first: it finds libmpi for the DOLFINx wheel)
         import dolfinx

@@ -16,15 +16,16 @@ from scipy.spatial import KDTree
 
 from hybridfe.mesh.cad.simplices import SHAPES, CurvedMesh, barycentric, bubbles
 
-# A projection starts at the nearest of so many points along each parameter. None is on the rim,
-# where a seam has two sets of parameters, and a pole has no tangents.
+# A projection starts at the nearest point of a grid with GRID points along each parameter. None is
+# on the rim, where a seam has two sets of parameters, and a pole has no tangents.
 GRID = 48
-# Gauss–Newton gains the factor distance × curvature a step. It ends at this share of the distance.
+# Each Gauss–Newton step of a projection cuts the error by the factor distance × curvature. The
+# iteration ends at a step below SETTLED times the distance.
 PROJECTION_STEPS = 12
 SETTLED = 1e-7
 # This share of the normal equations' trace keeps them regular at a pole.
 DAMPING = 1e-14
-# A face starts from its curved edges, and is near enough for so many rounds of projection.
+# The rounds of projection for a face. It starts from its curved edges, so it needs few.
 FACE_ROUNDS = 2
 # Bends below this share of the coordinates are rounding, and leave their cells straight.
 ROUNDING = 4e-15
@@ -35,7 +36,7 @@ class Carrier:
     """A curve or a surface of gmsh's model, and the edges or faces of the mesh that lie on it.
 
     Attributes:
-        rows: The vertices of those, in rising order.
+        rows: The vertices of each edge or face, in rising order.
         parameters: On a curve, its parameter at each of these vertices.
     """
 

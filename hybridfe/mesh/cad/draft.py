@@ -11,16 +11,18 @@ from hybridfe.mesh.cad.simplices import CurvedMesh, straight_mesh
 from hybridfe.runtime.errors import InputError
 
 GMSH_SIMPLICES = {1: 1, 2: 2, 3: 4}
-# The chords of a thin curved wall may cross. Each further attempt puts this many times the cells
-# on a circle, and the last one follows a wall that is a thousandth of its radius.
+# The chords of a thin curved wall may cross, so gmsh gets several attempts. Each puts FINER_CIRCLES
+# times as many cells on a circle, and the last follows a wall whose thickness is a thousandth of
+# its radius.
 ATTEMPTS = 8
 FINER_CIRCLES = 1.5
-# Once there is a mesh, a finer one is not worth so much.
+# The attempts at a finer mesh, which is worth less effort once there is a mesh.
 LATER_ATTEMPTS = 2
 # The mesh size grows by this much for each unit of distance from a small feature, by dimension.
 # Without that, slivers fan out from a small hole.
 GRADING = {2: 1.0, 3: 1.5}
-# Right at the feature it is this many times the feature's own edges, which so stay as they are.
+# Right at a small feature, the mesh size is LEEWAY times the length of the feature's own edges, so
+# that they stay as they are.
 LEEWAY = 1.3
 # At a cone's tip the curvature is infinite, and gmsh would never end. So on a surface with a tip,
 # sizes are at least these shares of its diameter: at its points, on its curves, and inside it. The
@@ -50,8 +52,9 @@ class Sizes:
     """The sizes that take the place of gmsh's own: lower near some places, and higher at tips.
 
     Attributes:
+        grading: The growth of the size for each unit of distance from a point.
         floors: The least size on some of the model's entities.
-        x, sizes: The places, and the size at each.
+        x, sizes: The points near which the mesh is finer, and the size at each.
     """
 
     grading: float
@@ -64,6 +67,7 @@ class Sizes:
         self.sizes = np.append(self.sizes, sizes)
 
     def __call__(self, dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
+        """Return the mesh size at a point, given gmsh's own `size`. gmsh calls this back."""
         size = max(size, self.floors.get((dim, tag), 0))
         if not len(self.x):
             return size

@@ -27,12 +27,14 @@ DEGREES = {2: (4, 7, 10), 3: (4, 6)}
 AIMED_MISFIT = {2: 2e-14, 3: 1e-8}
 # At best, each degree cuts an arc's gap by its angle times this. Hopeless degrees are skipped.
 BEST_GAIN = 0.06
-# Splines have knots, and cones have tips, which no degree follows. Cells whose gap exceeds this
-# share of the model's diameter are refined, in so many rounds at most.
+# Splines have knots, and cones have tips, which no degree follows. Cells whose gap exceeds
+# LARGEST_GAP times the model's diameter are refined, in at most GAP_ROUNDS rounds. Both go by
+# dimension.
 LARGEST_GAP = {2: 1e-10, 3: 1e-5}
 GAP_ROUNDS = {2: 2, 3: 1}
-# A cell's quality is its least Jacobian over its largest. A cell that is not fair is untangled. In
-# the corners of a poor one stresses go wild, so it is refined, in some rounds at most.
+# A cell's quality is its least Jacobian over its largest. A cell below FAIR_QUALITY is untangled.
+# Below POOR_QUALITY the stresses in its corners are unreliable, so it is refined, in at most
+# QUALITY_ROUNDS rounds.
 FAIR_QUALITY = 0.3
 POOR_QUALITY = 0.1
 UNTANGLING_PASSES = 2
@@ -49,7 +51,7 @@ class Meshed(NamedTuple):
 
     @property
     def misfits(self) -> np.ndarray:
-        """Each cell's distance from the true shape, over the mean of its length and its height."""
+        """Each cell's gap from the true shape, over the geometric mean of its length and height."""
         mesh = self.draft.mesh
         return self.gaps / np.sqrt(np.abs(mesh.determinants) / mesh.sizes ** (mesh.dim - 2))
 
@@ -136,7 +138,7 @@ def _followed(rough: Draft) -> Meshed:
     poor = qualities(mesh) < POOR_QUALITY
     if not poor.any():
         return meshed
-    # At a tip, a high degree goes wild. The gaps that are left here count in the estimate.
+    # At a tip, a high degree oscillates. The gaps that are left here count in the estimate.
     mesh = _unfolded(mesh.with_bends_of(rough.mesh, poor & (qualities(rough.mesh) > POOR_QUALITY)))
     return Meshed(rough._replace(mesh=mesh), _gaps(mesh, rough.carriers))
 

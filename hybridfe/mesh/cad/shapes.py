@@ -34,7 +34,7 @@ class Shape(NamedTuple):
 
 
 def load(path: Path) -> Shape:
-    """Make a file's shape gmsh's model."""
+    """Load a CAD file as gmsh's model, close and glue its bodies, and return their groups."""
     names = _imported(path)
     model = gmsh.model
     faces = model.getEntities(2)
@@ -111,6 +111,7 @@ def _free_edges(faces: list[Entity]) -> list[Entity]:
 
 
 def _open_at(faces: list[Entity]) -> InputError:
+    """Return the error for faces that bound no solid, which names a place where they are open."""
     where = place(_centre((_free_edges(faces) or faces)[0]))
     return InputError(
         f"its faces are open near {where}, and bound no solid there. If it is a plane drawing, put "
@@ -178,7 +179,7 @@ def _groups(
     names: dict[Entity, list[str]],
     dim: int,
 ) -> list[tuple[list[Entity], int, str]]:
-    """Tag the `numbered` groups from 1. A name that none of them fits gets a further group."""
+    """Tag the `numbered` groups from 1, and name them. A name that fits none gets a new group."""
     named = defaultdict(set)
     for entity, own in names.items():
         for name in own if entity[0] == dim else ():

@@ -30,7 +30,7 @@ def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
 
 
 def bubbles(coordinates: np.ndarray, degree: int) -> np.ndarray:
-    """Tabulate an entity's bubbles, lowest first, at points with these coordinates of its own."""
+    """Tabulate an edge's or a face's bubbles, lowest first, at its barycentric `coordinates`."""
     size = coordinates.shape[1]
     if degree < size:
         return np.zeros((len(coordinates), 0))
@@ -65,14 +65,14 @@ class Entities:
 
 @dataclass(frozen=True)
 class CurvedMesh:
-    """Triangles or tetrahedra with bubbles on their edges and faces. Made by `straight_mesh`.
+    """A mesh of triangles or tetrahedra with bubbles on their edges and faces.
 
     Attributes:
         x: The vertices, (vertices, 3).
         cells: The vertices of each cell in rising order, so that all cells orient an entity alike.
-        signs: Those of their Jacobians before anything was moved or bent.
+        signs: The sign of each cell's Jacobian before anything was moved or bent.
         entities: The edges, faces and cells, by their number of vertices.
-        bends: The coefficients of their bubbles, each (entities, bubbles, 3).
+        bends: The bubbles' coefficients for edges and for faces, each (entities, bubbles, 3).
     """
 
     x: np.ndarray
@@ -94,7 +94,7 @@ class CurvedMesh:
 
     @cached_property
     def determinants(self) -> np.ndarray:
-        """The Jacobian of each cell's chords."""
+        """The Jacobian determinant of the straight simplex between each cell's vertices."""
         return _determinants(self.x, self.cells)
 
     def raised(self, degree: int) -> Self:

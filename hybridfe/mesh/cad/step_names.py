@@ -33,7 +33,7 @@ _NO_NAME = re.compile(r"(?i)\s*(none|unnamed|solid|compound|shell|face|Open CASC
 
 
 def is_name(text: str) -> bool:
-    """Tell a name that someone has given from a placeholder."""
+    """Tell whether a text is a name that someone has given, and not a placeholder."""
     return not _NO_NAME.fullmatch(text)
 
 
@@ -73,6 +73,7 @@ def painted(text: str) -> tuple[str, dict[tuple[int, Colour], str]]:
 
 
 def _colour(number: int) -> Colour:
+    """Return a distinct colour for each number."""
     base = len(LEVELS)
     return LEVELS[number % base], LEVELS[number // base % base], LEVELS[number // base**2 % base]
 

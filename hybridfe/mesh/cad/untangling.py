@@ -14,17 +14,18 @@ from scipy.optimize import minimize
 from hybridfe.mesh.cad.curving import Carrier
 from hybridfe.mesh.cad.simplices import SHAPES, CurvedMesh, barycentric, lagrange
 
-# Jacobians are sampled on a lattice with so many parts along each edge, beyond the degree.
+# Jacobians are sampled on a lattice with the degree plus EXTRA_PARTS parts along each edge.
 EXTRA_PARTS = 2
-# A cell below this quality may fold between those points, and gets so many parts more.
+# A cell below DOUBTFUL_QUALITY may fold between the lattice's points. It is sampled again, with the
+# degree plus CLOSER_PARTS parts.
 DOUBTFUL_QUALITY = 0.2
 CLOSER_PARTS = 6
 # The stiffness of the spring that holds each free point, beside a unit penalty on the Jacobians.
 SPRING = 4e-3
-# The optimizer stops after so many steps, or at one that gains less than this share.
+# The optimizer stops after ITERATIONS steps, or at one that gains less than the share LEAST_GAIN.
 ITERATIONS = 60
 LEAST_GAIN = 1e-3
-# The Jacobians of so many cells fit in a processor's cache.
+# The number of cells whose Jacobians fit in a processor's cache.
 CELLS_AT_ONCE = 200
 
 
@@ -72,7 +73,7 @@ def qualities(mesh: CurvedMesh) -> np.ndarray:
 def freedoms(mesh: CurvedMesh, carriers: list[Carrier], pinned: np.ndarray) -> np.ndarray:
     """Return, for each vertex and then each edge, the projector onto the ways that it may move.
 
-    An edge may bend within a plane face, unless it ends at one of the `pinned` vertices.
+    An edge may bend within a plane face, unless both of its ends are `pinned` vertices.
     """
     count = len(mesh.x)
     edges = mesh.entities[2]
@@ -94,11 +95,12 @@ def untangled(mesh: CurvedMesh, poor: np.ndarray, projectors: np.ndarray, aim: f
 
     Args:
         projectors: The ways in which each vertex and each edge may move, as from `freedoms`.
-        aim: That share.
+        aim: The share of a cell's mean Jacobian that its least Jacobian should reach.
     """
     dim = mesh.dim
     pairs = list(combinations(range(dim + 1), 2))
     edges = [len(mesh.x) + mesh.entities[2].find(mesh.cells[:, pair]) for pair in pairs]
+    # A handle is a vertex or the middle of an edge.
     handles = np.column_stack([mesh.cells, *edges])
     free = np.intersect1d(handles[poor], np.flatnonzero(projectors.any(axis=(1, 2))))
     if not len(free):

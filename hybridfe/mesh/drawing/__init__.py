@@ -1,1 +1,1 @@
-"""Pictures of a mesh, and what pictures of a field share with them."""
+"""Pictures of a mesh, and the tools that pictures of a field share with them."""

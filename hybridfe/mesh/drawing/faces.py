@@ -14,9 +14,9 @@ from hybridfe.mesh.locate import locate
 from hybridfe.runtime.errors import InputError, place, warn
 from hybridfe.runtime.parallel import anywhere, gathered, on_root, smallest, to_numpy
 
-# Faces whose distances from a point differ by less than this share of the diameter are as near.
+# Two faces tie if their distances from a point differ by less than this share of the diameter.
 TIE = 1e-7
-# A point that is more diameters than these from the part is probably in another unit.
+# A point that is more than FAR diameters from the part is probably given in another unit.
 FAR = 3.0
 # The pixels of one view, and of the margins above and below it.
 VIEW = (700, 620)
@@ -81,7 +81,7 @@ def holding_tags(cells: Cells, tags: dmesh.MeshTags, points: np.ndarray) -> list
 
 
 def _distances(patches: Patches, start: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Return the distance from a point to each patch, from reference points near the best."""
+    """Return the distance from a point to each patch, searching from the reference `start`."""
 
     def nearness(reference: np.ndarray) -> np.ndarray:
         return -np.linalg.norm(patches.cells.map(patches.owners, reference)[0] - point, axis=2)
@@ -132,6 +132,7 @@ def _colours(count: int) -> np.ndarray:
 
 
 def _draw_curves(path: ImagePath, x: np.ndarray, tags: np.ndarray, labels: dict[int, str]) -> None:
+    """Draw the edges of a plane mesh, with a colour and a label for each tagged curve."""
     from matplotlib.collections import LineCollection
 
     with sheet(path, (900, 720)) as figure:

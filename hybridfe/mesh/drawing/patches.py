@@ -13,11 +13,12 @@ from hybridfe.runtime.hardware import tiles
 
 # A picture has about this many small simplices, by their dimension.
 PIECES = {1: 2e3, 2: 4e4, 3: 4e4}
-# But an edge is cut into no more parts than these; and a curved one into no fewer, to look smooth.
+# An edge is cut into at most MOST_PARTS parts, and a curved one into at least CURVED_PARTS, so that
+# it looks smooth.
 MOST_PARTS = 64
 CURVED_PARTS = 4
-# A search starts from a lattice of so many parts. So many times, it then looks round its best point
-# with a stencil of half the size.
+# A search starts from a lattice with SEARCH_PARTS parts an edge. In each of SEARCH_ROUNDS rounds,
+# it then looks round its best point with a stencil of half the last size.
 SEARCH_PARTS = 4
 SEARCH_ROUNDS = 14
 STENCIL = np.linspace(-1, 1, 5)
@@ -38,7 +39,7 @@ def lattice(dim: int, parts: int, simplex: bool) -> tuple[np.ndarray, np.ndarray
 
 
 def parts_for(dim: int, count: float) -> int:
-    """Return the parts into which to cut the edges of so many cells or facets for a picture."""
+    """Return into how many parts to cut each edge, for a picture of `count` cells or facets."""
     return int(np.clip((PIECES[dim] / max(count, 1)) ** (1 / dim), 1, MOST_PARTS))
 
 
@@ -48,7 +49,7 @@ class Patches:
 
     Attributes:
         owners, facets: The cell of each patch, and its facet there; None for whole cells.
-        parts: Those into which the lattice cuts an edge.
+        parts: The number of parts into which the lattice cuts an edge.
     """
 
     cells: Cells
@@ -58,7 +59,7 @@ class Patches:
 
     @classmethod
     def on(cls, cells: Cells, where: np.ndarray) -> Self:
-        """Return the marked cells or (cell, facet) pairs, fine enough to draw. Collective."""
+        """Return patches for a mask of cells or (cell, facet) pairs, fit to draw. Collective."""
         owners, *facets = np.nonzero(where)
         parts = parts_for(cells.dim - len(facets), cells.comm.allreduce(len(owners)))
         least = 1 if cells.affine or not facets else CURVED_PARTS
@@ -96,7 +97,7 @@ class Patches:
         """Return the highest point near a `start` in each patch, and its height.
 
         Args:
-            height: From reference points, (patches, points, dim), to their heights.
+            height: The function to maximize, of reference points (patches, points, dim).
         """
         origins, axes = self._frames()
         # The centre comes first, and so wins a tie.

@@ -14,6 +14,7 @@ import pyvista
 
 
 def _pixels(folder: Path, layers: list[dict[str, Any]], camera: dict[str, Any]) -> np.ndarray:
+    """Render some layers off screen through a camera, and return the image."""
     plotter = pyvista.Plotter(off_screen=True, window_size=camera["pixels"])
     plotter.disable_anti_aliasing()
     for layer in layers:

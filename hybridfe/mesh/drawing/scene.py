@@ -17,10 +17,11 @@ from hybridfe.runtime.errors import InputError
 OVERSAMPLING = 2
 # The part fills this share of its frame.
 FILL = 0.94
-# Lines float this share of the frame before their surface, which would else hide half of them.
+# Lines float this share of the frame in front of their surface, which would hide half of them.
 FLOAT = 2e-3
 # A solid is seen from a corner. This one keeps the edges of a cube from covering each other.
 CORNER_VIEW = np.array([1.0, -1.4, 0.9])
+# PyVista's settings for a lit, matt surface.
 LIT: dict[str, Any] = {"lighting": True, "ambient": 0.45, "diffuse": 0.6, "specular": 0.0}
 # Faces that meet at more than this angle, in degrees, get a line.
 CREASE_ANGLE = 25
@@ -37,7 +38,7 @@ class Layer(NamedTuple):
 
 @dataclass(frozen=True)
 class Camera:
-    """Made by `camera_for`.
+    """A camera in parallel projection, as `camera_for` aims it.
 
     Attributes:
         axes: The unit vectors to the right, upwards, and towards the viewer.

@@ -1,4 +1,4 @@
-"""A Matplotlib figure on its way into an image file, or into the output of a notebook."""
+"""Matplotlib figures that are saved to an image file, or shown in a notebook."""
 
 import io
 import sys

@@ -1,1 +1,1 @@
-"""From a mesh file to a distributed `Domain`. Each format only has to give a `RawMesh`."""
+"""Reading a mesh file into a distributed `Domain`. Each format only has to give its `Contents`."""

@@ -12,7 +12,7 @@ import numpy as np
 
 
 class Block(NamedTuple):
-    """A block holds cells or facets of one `shape` and `degree`, as `rows` of nodes."""
+    """Cells or facets of one `shape` and `degree`, as `rows` of nodes."""
 
     shape: str
     degree: int
@@ -48,7 +48,7 @@ def quadratic_nodes(shape: str) -> list[list[int]]:
 
 
 def set_labels(rows: np.ndarray) -> np.ndarray:
-    """Return a number for each set of vertices. This is several times quicker than `np.unique`."""
+    """Label rows so that equal sets of vertices match, several times quicker than `np.unique`."""
     rows = np.sort(rows, axis=1)
     order = np.lexsort(rows.T)
     labels = np.zeros(len(rows), dtype=np.int64)
@@ -56,7 +56,7 @@ def set_labels(rows: np.ndarray) -> np.ndarray:
     return labels
 
 
-# The shape of a facet with so many vertices.
+# The shape of a facet, by its number of vertices.
 FACET_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 

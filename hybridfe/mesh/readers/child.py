@@ -15,10 +15,11 @@ from typing import Any
 
 from hybridfe.runtime.errors import InputError
 
-# A reader may take this many bytes of memory, and so many more for each byte of its file.
+# A reader may take BASE_MEMORY bytes, plus MEMORY_FOR_A_BYTE for each byte of its file.
 BASE_MEMORY = 2**30
 MEMORY_FOR_A_BYTE = 300
-# Through these, a library that is linked with MPI would take the child for one of our ranks.
+# The prefixes of MPI launchers' environment variables. If the child inherited them, a library that
+# is linked with MPI would take it for one of our ranks.
 _LAUNCHERS = ("OMPI_", "PMI_", "PMIX_")
 
 

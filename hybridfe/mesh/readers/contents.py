@@ -44,9 +44,11 @@ class Contents:
     """A file's nodes `x`, and `blocks` of entities, each with its shape and its rows of nodes.
 
     Attributes:
-        order: Whose order the nodes of a row are in.
+        order: The convention, VTK's or Basix's, by which a row lists its nodes.
+        node_sets: The nodes of each named set.
         links: Periodic pairs of nodes, each (2, nodes).
-        misfits, remarks: As for a `RawMesh`.
+        misfits: If the cells follow a true shape, the relative distance of each cell from it.
+        remarks: The warnings to give to the user.
     """
 
     x: np.ndarray
@@ -60,7 +62,7 @@ class Contents:
 
 
 def shape_of(name: str) -> str:
-    """Basix's name for a cell."""
+    """Return Basix's name for a type of cell that XDMF, VTK or meshio names."""
     for pattern, shape in _SPELLINGS.items():
         if re.match(f"(vtk_lagrange_)?({pattern})", name.lower()):
             return shape
@@ -68,7 +70,11 @@ def shape_of(name: str) -> str:
 
 
 def groups_of(shape: str, rows: np.ndarray, arrays: Mapping[str, np.ndarray]) -> list[Group]:
-    """By the first array of integers; or else by the first of whole numbers. gmsh's go first."""
+    """Split entities into groups by the tags in one of a file's arrays.
+
+    Only arrays of whole numbers count. gmsh's physical tags are preferred, then an integer type,
+    and then the first array.
+    """
     usable = {}
     for name, values in arrays.items():
         values = np.asarray(values).ravel()
@@ -85,7 +91,7 @@ def groups_of(shape: str, rows: np.ndarray, arrays: Mapping[str, np.ndarray]) ->
 
 
 def renumbered(groups: list[Group], x: np.ndarray, nodes: np.ndarray) -> list[Group]:
-    """Groups on the points `x`, as groups on the `nodes` at the same places; −1 where none is."""
+    """Renumber groups from the points `x` to the `nodes` at the same places; −1 where none is."""
     require_nodes(x, [group.rows for group in groups])
     require_nodes(nodes, [])
     x, nodes = (np.pad(each, ((0, 0), (0, 3 - each.shape[1]))) for each in (x, nodes))
@@ -97,7 +103,7 @@ def renumbered(groups: list[Group], x: np.ndarray, nodes: np.ndarray) -> list[Gr
 
 
 def require_nodes(x: np.ndarray, tables: list[np.ndarray], least: int = 0) -> None:
-    """Refuse nodes `x` that are no points, and tables that name nodes which are not among them."""
+    """Refuse invalid coordinates `x`, and tables that refer to nodes which `x` does not have."""
     if x.ndim != 2 or not len(x) or not 1 <= x.shape[1] <= 3:
         raise InputError("it has no nodes with one to three coordinates")
     if not np.isfinite(x).all():

@@ -1,8 +1,9 @@
 """Cutting wedges, pyramids and mixed cells of degree 1 or 2 into simplices.
 
-Each cell, and each of its faces, is coned from its vertex with the lowest rank. Two cells then cut
-their common face alike, and a group is cut just as the mesh is. The middle of each new edge is a
-node of the complete quadratic cell, so quadratic cells give quadratic simplices on the same nodes.
+Each cell, and each of its faces, is coned from its vertex with the lowest *rank*: its position in
+one order of all nodes, not an MPI rank. Two cells then cut their common face alike, and a group is
+cut just as the mesh is. The middle of each new edge is a node of the complete quadratic cell, so
+quadratic cells give quadratic simplices on the same nodes.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""From the arrays of a mesh on rank 0 to a distributed `Domain`."""
+"""Cleaning the arrays of a mesh on rank 0, and distributing them as a `Domain`."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from hybridfe.mesh.readers.blocks import Block, facets_among, set_labels, vertex
 from hybridfe.runtime.errors import InputError, place, warn
 from hybridfe.runtime.parallel import together
 
-# A file's further coordinates may vary by this share of the mesh's extent, and still be dropped.
+# A file's extra coordinates may vary by this share of the mesh's extent, and still be dropped.
 FLAT_ENOUGH = 1e-10
 
 
@@ -30,12 +30,12 @@ class RawMesh:
 
     Attributes:
         x: The nodes, (nodes, coordinates).
-        cells: Rows of `x`, (cells, nodes of a cell).
+        cells: The nodes of each cell as rows of `x`, (cells, nodes of a cell).
         groups: For cells and for facets, each tag's entities as rows of their vertices.
-        names: For both, the tag of each name.
+        names: For cells and for facets, the tag of each name.
         links: Periodic pairs of nodes, each (2, nodes).
         misfits: If the cells follow a true shape, how far each is from it: see `MISFITS`.
-        remarks: What the user must be warned of.
+        remarks: The warnings to give to the user.
     """
 
     x: np.ndarray
@@ -52,7 +52,7 @@ class RawMesh:
 
 
 def _facets(cell: str, cells: np.ndarray) -> np.ndarray:
-    """The vertices of each facet of each cell, in rows."""
+    """Return the vertices of each facet of each cell, one facet to a row."""
     local = np.array(basix.topology(basix.CellType[cell])[-2])
     return cells[:, local].reshape(-1, local.shape[1])
 
@@ -73,11 +73,12 @@ class _Tagged(NamedTuple):
     tags: dict[int, int]
 
     def emptied(self) -> "_Tagged":
+        """Return a copy without entities, for the ranks that have not read the file."""
         return self._replace(rows=self.rows[:0], atoms=self.atoms[:0])
 
 
 def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """For each set of vertices, a row of the table that has the same; -1 if none has."""
+    """Return, for each set of vertices, a row of the table with the same set, or −1."""
     labels = set_labels(np.vstack([table, rows]))
     position = np.full(labels.max() + 1, -1)
     position[labels[: len(table)]] = np.arange(len(table))
@@ -85,7 +86,10 @@ def _rows_in(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 def _overlaps(groups: dict[int, np.ndarray], table: np.ndarray) -> tuple[_Tagged, np.ndarray]:
-    """The groups, among a table of the vertices of all entities; and which of their rows stray."""
+    """Find the entities of some groups in a table of the vertices of all entities.
+
+    Return the tagged entities, and a mask of the groups' rows that the table lacks.
+    """
     if not groups:
         return _Tagged(table[:0], np.zeros(0, dtype=np.int32), {}, {}), np.zeros(0, dtype=bool)
     sizes = [len(rows) for rows in groups.values()]
@@ -111,7 +115,7 @@ def _overlaps(groups: dict[int, np.ndarray], table: np.ndarray) -> tuple[_Tagged
 
 
 def _strays(raw: RawMesh, stray: np.ndarray) -> Iterator[str]:
-    """Remarks on the groups of facets, from which of all their rows are no facets of the mesh."""
+    """Yield a warning for each facet group with `stray` rows, which are no facets of the mesh."""
     names = {tag: repr(name) for name, tag in raw.names[1].items()}
     for tag, rows in raw.groups[1].items():
         own, stray = np.split(stray, [len(rows)])
@@ -162,7 +166,10 @@ def _clean(raw: RawMesh) -> tuple[RawMesh, list[_Tagged]]:
 
 
 def require_manifold(cell: str, x: np.ndarray, cells: np.ndarray) -> None:
-    """DOLFINx would fail on any other mesh, or abort."""
+    """Refuse collapsed cells, vertices used as higher-order nodes, and facets of three cells.
+
+    DOLFINx would fail on such a mesh, or abort.
+    """
     corners = vertex_count(cell)
     facets = _facets(cell, cells)
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
@@ -222,7 +229,7 @@ def distribute(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
 
 
 def _mesh_tags(mesh: dmesh.Mesh, dim: int, tagged: _Tagged) -> tuple[dmesh.MeshTags, ...]:
-    """The entities with their atoms, and with their tags."""
+    """Return two `MeshTags` of the tagged entities: with their atoms, and with their tags."""
     atoms = compat.meshtags_from_nodes(mesh, dim, tagged.rows.astype(np.int64), tagged.atoms)
     if all(atom == tag for atom, tag in tagged.tags.items()):
         return atoms, atoms

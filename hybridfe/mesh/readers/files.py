@@ -1,4 +1,4 @@
-"""Mesh files in, a `Domain` out."""
+"""`read_mesh`, which chooses the reader for a file's format and returns a checked `Domain`."""
 
 import tempfile
 from numbers import Real
@@ -52,6 +52,7 @@ def _contents(
     size: float | None = None,
     name: str | None = None,
 ) -> Contents:
+    """Read one file with the reader that its suffix calls for."""
     suffix = path.suffix.lower()
     data = read_bytes(path)
     if not data.strip():
@@ -89,7 +90,7 @@ def _contents(
 
 
 def _add_facets(contents: Contents, other: Contents) -> None:
-    """The groups of facets of a second file take the place of the first's."""
+    """Replace the facet groups of `contents` by those of a second file."""
     dim = max(DIMENSIONS[shape] for shape, _ in contents.blocks)
     groups = [group for group in other.groups if DIMENSIONS[group[0]] == dim - 1]
     if not groups:
@@ -121,16 +122,34 @@ def read_mesh(
             (.inp), Nastran (.bdf, .nas), I-deas (.unv), VTK (.vtu, .pvtu, .vtk), Exodus (.e,
             .exo), Medit (.mesh) or MED file.
         comm: The communicator. Rank 0 reads the file.
-        size: About the longest edge of a cell, for a CAD file or with `exact`. None is needed.
+        size: The rough length of the longest cell edge, for a CAD file or with `exact`. By
+            default it is chosen from the shape.
         exact: Whether a .geo script is meshed as a CAD file is, in cells that follow its true
             curves and surfaces. Otherwise it gives the mesh that gmsh would save.
-        name: That of the mesh to read from a MED file that holds several.
-        encoding: Of a text file whose names are not in UTF-8, if it has no byte-order mark.
+        name: The name of the mesh to read from a MED file that holds several.
+        encoding: The encoding of a text file that is not in UTF-8 and has no byte-order mark.
         facets: A second file with the tagged facets, as meshio's users write one.
-        max_time: Seconds for gmsh, VTK or meshio, which run in a child process; None for no limit.
+        max_time: The seconds allowed to gmsh, VTK or meshio, which run in a child process; None
+            for no limit.
+
+    Returns:
+        The distributed mesh, with its groups of cells and facets.
 
     Raises:
-        InputError: If the file is missing or damaged, or its shape is open or cannot be meshed.
+        InputError: If the file is missing or damaged, its cells overlap, its shape is open or
+            cannot be meshed, or an option does not suit its format.
+
+    Example:
+        >>> from pathlib import Path
+        >>> import hybridfe as hf
+        >>> _ = Path("disk.geo").write_text('''
+        ... SetFactory("OpenCASCADE");
+        ... Disk(1) = {0, 0, 0, 1};
+        ... Physical Curve("rim", 5) = {1};
+        ... ''')
+        >>> disk = hf.read_mesh("disk.geo")
+        >>> disk.mesh.topology.dim, disk.facet_names
+        (2, {'rim': 5})
     """
     for option, value in ("max_time", max_time), ("size", size):
         if not (value is None or (isinstance(value, Real) and 0 < value < np.inf)):

@@ -1,4 +1,4 @@
-"""gmsh in this process, for the gallery's drawings, with no trace left in the user's session."""
+"""Running gmsh in this process for the gallery's shapes, without changing the user's gmsh state."""
 
 import ctypes
 import signal
@@ -8,13 +8,13 @@ from typing import Any
 
 from hybridfe.runtime.errors import InputError
 
-# More than any system's `struct sigaction` has.
+# The size of a buffer that holds any system's `struct sigaction`.
 SIGACTION_BYTES = 512
 
 
 @contextmanager
 def _same_signal_handlers() -> Iterator[None]:
-    """gmsh resets them behind Python's back, and those of MPI and PETSc too."""
+    """Restore all signal handlers after a block: gmsh resets Python's, MPI's and PETSc's."""
     sigaction = ctypes.CDLL(None).sigaction
     saved = {int(n): ctypes.create_string_buffer(SIGACTION_BYTES) for n in signal.valid_signals()}
     for number, action in saved.items():
@@ -28,7 +28,7 @@ def _same_signal_handlers() -> Iterator[None]:
 
 @contextmanager
 def gmsh_model(options: Mapping[str, float] | None = None) -> Iterator[Any]:
-    """gmsh with an empty model of our own, and some options. Its errors become `InputError`s."""
+    """Yield gmsh with a new, empty model and some options. Its errors become `InputError`s."""
     import gmsh
 
     with _same_signal_handlers():

@@ -1,4 +1,4 @@
-"""The further nodes of curved cells: adding those that a file leaves out, and sharing them all."""
+"""The higher-order nodes of curved cells: adding those that a file omits, and merging repeats."""
 
 import basix
 import numpy as np
@@ -11,7 +11,7 @@ SAME_PLACE = 1e-4
 
 
 def completed(block: Block, x: np.ndarray) -> tuple[Block, np.ndarray]:
-    """Return complete cells that have just the shape of serendipity cells, and all the nodes."""
+    """Add the nodes that serendipity cells lack, keeping their shape. Return block and nodes."""
     entities = quadratic_nodes(block.shape)
     missing = entities[block.rows.shape[1] :]
     if block.degree != 2 or not missing:

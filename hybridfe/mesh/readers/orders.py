@@ -1,4 +1,4 @@
-"""From the order in which a file lists the nodes of a cell to Basix's order."""
+"""Reordering the nodes of a cell from a file's order to Basix's."""
 
 from typing import Literal
 
@@ -20,7 +20,7 @@ from hybridfe.runtime.errors import InputError
 
 type Order = Literal["vtk", "basix"]
 
-# Above the degree of any cell that a mesher writes.
+# The highest geometric degree that is recognized. No mesher writes a higher one.
 HIGHEST_GEOMETRY = 10
 # DOLFINx holds these shapes. The others are cut into simplices, which is done up to degree 2.
 NATIVE_SHAPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -31,9 +31,10 @@ _FROM_ROUND = {
     "pyramid": [0, 1, 3, 2, 4],
     "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
 }
-# So many cells of a block are enough to tell the order of all.
+# The number of cells that are sampled to tell the node order of a whole block.
 SAMPLED_CELLS = 200
-# Another order replaces VTK's if its squared distances from a straight cell are this much smaller.
+# Another order replaces VTK's if its squared distances from a straight cell are smaller by more
+# than this factor.
 CLEAR_LEAD = 4.0
 
 
@@ -49,7 +50,7 @@ def vertices_of(shape: str, rows: np.ndarray, order: Order) -> np.ndarray:
 def ordered(shape: str, rows: np.ndarray, order: Order, x: np.ndarray) -> Block:
     """Return a file's cells as a block. Serendipity cells still lack their last nodes.
 
-    Programs disagree on the order of the further nodes, even within one format. So the columns are
+    Programs disagree on the order of higher-order nodes, even within one format. So the columns are
     matched with the places that they have in a straight cell. That is done for a whole block at
     once, and one to one, so that neither a sliver nor a thin curved wall misleads.
     """
@@ -71,7 +72,7 @@ def ordered(shape: str, rows: np.ndarray, order: Order, x: np.ndarray) -> Block:
 
 
 def _degree(shape: str, width: int) -> int:
-    """Return the degree of the cells that have so many nodes."""
+    """Return the degree of the cells of a shape that have `width` nodes."""
     degrees = {}
     if shape in NATIVE_SHAPES:
         degrees = {node_count(shape, degree): degree for degree in range(1, 1 + HIGHEST_GEOMETRY)}
@@ -88,7 +89,7 @@ def _degree(shape: str, width: int) -> int:
 
 
 def _usual_columns(shape: str, degree: int, count: int) -> np.ndarray | None:
-    """Return where VTK has the first `count` further nodes; None if that order proves nothing."""
+    """Return VTK's columns of the first `count` higher-order nodes; None if it sets no standard."""
     if degree == 2 and len(topology_of(shape)) == 4:  # each program has its own for these solids
         return None
     try:

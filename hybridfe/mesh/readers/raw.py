@@ -1,4 +1,4 @@
-"""From the `Contents` of a file to a `RawMesh`, whose cells have one shape that DOLFINx holds."""
+"""Turning a file's `Contents` into a `RawMesh`, whose cells have one shape that DOLFINx holds."""
 
 from collections import defaultdict
 
@@ -83,6 +83,7 @@ def _groups(contents: Contents, blocks: list[Block]) -> list[Group]:
 
 
 def _cut(group: Group, ranks: np.ndarray) -> Group:
+    """Cut the entities of a group into simplices, just as the mesh is cut."""
     shape, _, rows = simplices_of(Block(group.shape, 1, group.rows), ranks)
     return group._replace(shape=shape, rows=rows)
 
@@ -90,7 +91,7 @@ def _cut(group: Group, ranks: np.ndarray) -> Group:
 def _number(
     groups: list[Group], tagged: dict[int, np.ndarray], names: dict[str, int], encoding: str | None
 ) -> None:
-    """Enter groups of one shape by their tags and names. One without a tag gets the next free."""
+    """Enter groups of one shape into `tagged` and `names`. An untagged one gets the next tag."""
     last = max((group.tag or 0 for group in groups), default=0)
     parts = defaultdict(list)
     for _, rows, tag, name in groups:

@@ -1,4 +1,4 @@
-"""Text files as editors and other systems save them."""
+"""Decoding text files, whichever encoding and line ends an editor or a system has given them."""
 
 import codecs
 import re
@@ -13,19 +13,20 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-# Without a mark, the zero bytes of the first ASCII characters tell these.
+# Without a byte-order mark, the zero bytes of the first ASCII characters reveal the encoding.
 _UNMARKED = (
     (rb"[^\0]\0\0\0", "utf-32-le"),
     (rb"\0\0\0[^\0]", "utf-32-be"),
     (rb"[^\0]\0[^\0]\0", "utf-16-le"),
     (rb"\0[^\0]\0[^\0]", "utf-16-be"),
 )
-# Text that was copied from a terminal keeps these.
+# The colour codes that remain in text that was copied from a terminal.
 _COLOURS = r"\x1b\[[\d;]*m"
 _DECLARED = rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)"
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the bytes of a file, or raise an `InputError` if it cannot be read."""
     try:
         return path.read_bytes()
     except (OSError, ValueError) as error:
@@ -33,7 +34,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Text with Unix line ends.
+    """Decode the bytes of a file to text with Unix line ends.
 
     A code page cannot be told from the bytes, so it is not guessed. Its bytes become lone
     surrogates, which matter only if they get into a name.
@@ -55,12 +56,12 @@ def decode(data: bytes, encoding: str | None) -> str:
 
 
 def encode(text: str) -> bytes:
-    """As UTF-8, with the bytes of an unknown code page as they were."""
+    """Encode text as UTF-8, and restore the bytes of an unknown code page as they were."""
     return text.encode(errors="surrogateescape")
 
 
 def legible(name: str, encoding: str | None) -> str:
-    """A group's name, which may hold such bytes."""
+    """Decode a group's name as UTF-8, or else in `encoding`. Refuse a name that is neither."""
     for each in filter(None, ("utf-8", encoding)):
         try:
             return encode(name).decode(each)
@@ -73,6 +74,6 @@ def legible(name: str, encoding: str | None) -> str:
 
 
 def as_xml(data: bytes, encoding: str | None) -> str:
-    """A document that Python's parser takes, whatever its encoding was."""
+    """Return an XML document as text that Python's parser accepts, whatever its encoding was."""
     text = re.sub(r"(?s)\A\s*<\?xml[^>]*>|<!--.*?-->", "", decode(data, encoding))
     return encode(text).decode(errors="replace")

@@ -17,7 +17,8 @@ from hybridfe.mesh.readers.contents import Contents, Group, require_nodes
 from hybridfe.mesh.readers.text import decode, read_bytes
 from hybridfe.runtime.errors import InputError
 
-# A type's family, with the number of its nodes as the group; and the shape for each number.
+# For each family of element types: a pattern that captures the number of nodes, and the shape for
+# each such number.
 _FAMILIES = {
     r"(?:D?C|DCC|AC|EMC)3D(\d+)": {
         **dict.fromkeys([4, 10], "tetrahedron"),
@@ -48,7 +49,7 @@ _FACES = {
     ],
 }
 _SHELLS = r"D?S\d|STRI|M3D"
-# These move, add or tie nodes.
+# The keywords that move or generate nodes or elements, which the reader cannot follow.
 _REFUSED = {"SYSTEM", "NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 _FLATTEN = "write the model as one merged part in its final position, with all its nodes listed"
 MOST_NESTED_INCLUDES = 10
@@ -79,7 +80,7 @@ class _Faces(NamedTuple):
 
 
 def _lines(path: Path, data: bytes, encoding: str | None, depth: int = 0) -> Iterator[str]:
-    """Without comments, and with those of the included files."""
+    """Yield the lines of a file and of the files that it includes, without comments."""
     for line in map(str.strip, decode(data, encoding).split("\n")):
         # *INCLUDE names a file of cards, and the others a file of their own data lines.
         keywords = "include|node|element|nset|elset"
@@ -99,6 +100,7 @@ def _lines(path: Path, data: bytes, encoding: str | None, depth: int = 0) -> Ite
 
 
 def _cards(lines: Iterator[str]) -> list[_Card]:
+    """Group lines into cards: each keyword line with the data lines that follow it."""
     cards = [_Card("", {}, [])]
     for line in lines:
         while line.startswith("*") and line.endswith(","):
@@ -140,7 +142,7 @@ class _Sets:
         self.add(name, numbers)
 
     def named(self, word: str) -> list[int]:
-        """A number or a set, maybe after the name of its instance."""
+        """Return the numbers that a word names: a number or a set, maybe after an instance."""
         bare = word.partition(".")[2]
         for each in word, f"part.{bare}", bare:
             if each.isdigit():
@@ -150,6 +152,7 @@ class _Sets:
         raise InputError(f"it names the set {word!r} before it defines it")
 
     def listed(self, card: _Card) -> list[int]:
+        """Return the numbers that a set's card lists, or generates from ranges."""
         if "GENERATE" not in card.options:
             return [n for line in card.lines for word in line if word for n in self.named(word)]
         runs = [range(int(a), int(b) + 1, *map(int, step)) for a, b, *step in card.lines]
@@ -157,6 +160,7 @@ class _Sets:
 
 
 def _elements(card: _Card) -> _Table:
+    """Return the table of an *ELEMENT card, or refuse a type that is not supported."""
     kind = card.options["TYPE"].upper()
     # A beam's name tells its theory, and its line tells its nodes.
     is_beam = card.lines and re.match(r"B[23]\d", kind)
@@ -181,6 +185,7 @@ def _elements(card: _Card) -> _Table:
 
 
 def _require_plain(cards: list[_Card]) -> None:
+    """Refuse a model that generates or moves nodes, or has several parts or instances."""
     keywords = [card.keyword for card in cards]
     if refused := _REFUSED.intersection(card.keyword for card in cards if card.lines):
         raise InputError(f"*{min(refused)} is not supported: {_FLATTEN}")
@@ -190,6 +195,7 @@ def _require_plain(cards: list[_Card]) -> None:
 
 
 def contents_of(path: Path, data: bytes, encoding: str | None) -> Contents:
+    """Read the nodes, elements, sets and surfaces of an input file with a single part."""
     cards = _cards(_lines(path, data, encoding))
     _require_plain(cards)
     nodes = _Sets()
@@ -251,7 +257,10 @@ def _contents(
     tables: list[_Table],
     faces: list[_Faces],
 ) -> Contents:
-    """From the file's numbers to rows of `x`. Abaqus's own sets begin with an underscore."""
+    """Build the `Contents`, with the file's node numbers turned into rows of `x`.
+
+    Element sets that begin with an underscore are Abaqus's own, and are left out.
+    """
     if len(set(nodes.numbers)) < len(nodes.numbers):
         raise InputError(f"two of its nodes have the same number: {_FLATTEN}")
     row_of = np.vectorize({n: row for row, n in enumerate(nodes.numbers)}.get, [np.int64])

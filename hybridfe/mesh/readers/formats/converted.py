@@ -33,7 +33,7 @@ def contents_of(
     max_time: float | None,
     name: str | None,
 ) -> Contents:
-    """Read a file's `data`; of a MED file with several meshes, the one with this `name`."""
+    """Read a file's `data` in a child process. `name` chooses among the meshes of a MED file."""
     suffix = path.suffix.lower()
     source = path  # a .pvtu file finds its pieces beside it
     if suffix != ".pvtu":

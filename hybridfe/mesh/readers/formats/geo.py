@@ -19,12 +19,12 @@ _TOKENS = re.compile(
         \.(?i:png|jpe?g|gif|ppm|yuv|mpe?g|e?ps|pdf|svg|tex|pgf|tikz)" [\s)]* ;)""",
     re.VERBOSE | re.DOTALL,
 )
-# What `Merge` takes for anything but a script.
+# The suffixes of merged files that are treated as scripts. Other merged files stay as they are.
 _SCRIPTS = (".geo", ".geo_unrolled", ".pro", ".txt", ".inc", ".dat", ".opt", "")
 
 
 def runnable(path: Path, encoding: str | None, mirror: Path) -> Path:
-    """The script itself, or its copy under the folder `mirror`."""
+    """Return the path for gmsh to run: the script itself, or a mended copy under `mirror`."""
     path = path.parent.resolve() / path.name
     scripts: dict[Path, bytes] = {}
     waiting = [path]
@@ -64,7 +64,7 @@ def _harmless(token: re.Match[str]) -> str:
 
 
 def _included(script: Path, text: str) -> list[Path]:
-    """The scripts that one names in so many words."""
+    """Return the scripts that a script includes or merges by a literal file name."""
     found = []
     for token in _TOKENS.finditer(text):
         with suppress(OSError, ValueError):  # gmsh will tell of a name that is no path

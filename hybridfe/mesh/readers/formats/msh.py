@@ -7,6 +7,7 @@ from hybridfe.runtime.errors import InputError
 
 
 def _check_numbers(section: str, body: str) -> None:
+    """Refuse a section that holds anything but numbers, or other lines than its header counts."""
     if odd := re.search(r"[^0-9eE+\-.\s]+|[^\x00-\x7f]", body):
         raise InputError(
             f"its ${section} section holds {odd.group()!r} where a number should be "
@@ -25,7 +26,7 @@ def _check_numbers(section: str, body: str) -> None:
 
 
 def normalized(data: bytes, encoding: str | None) -> bytes:
-    """The file as gmsh would have written it."""
+    """Return the file as gmsh would have written it, or refuse it if it is damaged."""
     binary = re.match(rb"\$MeshFormat\s+[\d.]+ 1 ", data)
     if not binary:
         lines = (line.strip() for line in decode(data, encoding).split("\n"))

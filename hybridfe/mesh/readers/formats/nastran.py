@@ -28,9 +28,9 @@ _ELEMENTS = {
     "CPENTA": ("prism", None),
     "CPYRAM?": ("pyramid", None),
 }
-# Other cards that begin like this are plane or solid elements too, and must not be skipped.
+# The prefixes of other plane and solid elements, whose cards must be refused and not skipped.
 _OTHER_ELEMENTS = "CTRI|CTRAX|CQUAD|CQAX|CQPS|CTPS|CTAX|CPLST|CTET|CPEN|CHEX|CIHEX|CPYR|CWEDGE"
-# These cards join nodes, and so change the structure that the elements alone describe.
+# The cards that join nodes, and so change the structure that the elements alone describe.
 _CONNECTORS = "RBE|RBAR|RROD|RSPLINE|MPC|CELAS|CBUSH|CGAP|CWELD|CFAST"
 _LOCAL = "nodes in a local coordinate system are not supported: use the basic one"
 # A line has a name of 8 columns, data up to column 72, and then a mark for its continuation.

@@ -21,7 +21,8 @@ from hybridfe.mesh.readers.contents import (
 from hybridfe.mesh.readers.formats.xdmf_items import Document, option
 from hybridfe.runtime.errors import InputError
 
-# The codes of a mixed topology, with their shapes and nodes. Where none are given, the file does.
+# The shape and the number of nodes for each code of a mixed topology. For 0, the file gives the
+# number.
 _MIXED = {
     1: ("point", 0),
     2: ("interval", 0),
@@ -56,7 +57,7 @@ class _Block(NamedTuple):
 
 
 def contents_of(path: Path, data: bytes, encoding: str | None) -> Contents:
-    """The first grid of the highest dimension is the mesh. The others may add tags."""
+    """Read an XDMF file. Its first grid of the highest dimension is the mesh; others add tags."""
     document = Document(path, data, encoding)
     grids = [g for g in document.root.iter("Grid") if document.children(g, "Topology")]
     if not grids:
@@ -84,7 +85,7 @@ def contents_of(path: Path, data: bytes, encoding: str | None) -> Contents:
 
 
 def _pieces_beside(document: Document, main: Element, parts: list[Element]) -> list[Element]:
-    """The grids that a spatial collection has beside the `main` one."""
+    """Return the other grids of the spatial collection that holds the `main` grid."""
     for parent in document.root.iter("Grid"):
         spatial = option(parent, "CollectionType", default="spatial") == "spatial"
         if spatial and main in list(parent):
@@ -93,7 +94,7 @@ def _pieces_beside(document: Document, main: Element, parts: list[Element]) -> l
 
 
 def _join(contents: Contents, document: Document, piece: Element) -> None:
-    """Add a further piece of the mesh. Nodes at the same place are the same."""
+    """Add another piece of the mesh to `contents`, merging the nodes that coincide."""
     x = _points(document, document.children(piece, "Geometry")[0])
     both = np.vstack([contents.x, x])
     _, first, labels = np.unique(both, axis=0, return_index=True, return_inverse=True)
@@ -106,6 +107,7 @@ def _join(contents: Contents, document: Document, piece: Element) -> None:
 
 
 def _points(document: Document, geometry: Element) -> np.ndarray:
+    """Return the coordinates of a Geometry element, one node to a row."""
     layout = option(geometry, "GeometryType", "Type", default="xyz")
     arrays = [document.array(item).astype(float) for item in document.children(geometry)]
     if layout in ("x_y", "x_y_z"):
@@ -117,6 +119,7 @@ def _points(document: Document, geometry: Element) -> np.ndarray:
 
 
 def _blocks(document: Document, grid: Element) -> Iterator[_Block]:
+    """Yield the entities of a grid, in one block for each shape and number of nodes."""
     topology = document.children(grid, "Topology")[0]
     kind = option(topology, "TopologyType", "Type")
     shape = "" if kind == "mixed" else shape_of(kind)
@@ -136,7 +139,11 @@ def _blocks(document: Document, grid: Element) -> Iterator[_Block]:
 
 
 def _mixed(numbers: list[int], base: int) -> Iterator[_Block]:
-    """Each entity is its code, maybe its number of nodes, and its nodes."""
+    """Yield the blocks of a mixed topology.
+
+    Each entity is listed as its code, then its number of nodes if the code leaves that open, and
+    then its nodes.
+    """
     found: dict[tuple[str, int], list[list[int]]] = {}
     at = count = 0
     while at < len(numbers):
@@ -158,7 +165,7 @@ def _mixed(numbers: list[int], base: int) -> Iterator[_Block]:
 
 
 def _groups(document: Document, grid: Element, blocks: list[_Block]) -> list[Group]:
-    """By the grid's tags, and by its named sets."""
+    """Return the groups that a grid's cell attributes and its named sets define."""
     count = sum(len(block.rows) for block in blocks)
     arrays = {}
     for number, attribute in enumerate(document.children(grid, "Attribute")):
@@ -175,6 +182,7 @@ def _groups(document: Document, grid: Element, blocks: list[_Block]) -> list[Gro
 
 
 def _sets(document: Document, grid: Element, kind: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the members of each of a grid's sets of one kind, "node" or "cell"."""
     for each in document.children(grid, "Set"):
         if option(each, "SetType", "Type") == kind and each.get("Name"):
             members = document.array(document.children(each)[0])

@@ -19,19 +19,19 @@ DENSEST_PACKING = 2000
 
 
 def option(element: Element, *names: str, default: str = "") -> str:
-    """The first of some attributes that is there, in lower case."""
+    """Return the value of the first of some attributes that an element has, in lower case."""
     return next((element.attrib[n].strip().lower() for n in names if n in element.attrib), default)
 
 
 class Document:
-    """A parsed file. Damage may raise any of Python's usual errors."""
+    """A parsed XDMF file. If it is damaged, the methods may raise any of Python's usual errors."""
 
     def __init__(self, path: Path, data: bytes, encoding: str | None) -> None:
         self.folder = path.parent
         self.root = ElementTree.fromstring(as_xml(data, encoding))
 
     def children(self, parent: Element, tag: str = "DataItem") -> list[Element]:
-        """With includes and references followed."""
+        """Return an element's children with a tag, following includes and references."""
         found = []
         for child in parent:
             if child.tag in _INCLUDES and tag in child.get("xpointer", "").rpartition("/")[2]:
@@ -44,11 +44,13 @@ class Document:
         return [self._referred(element) for element in found]
 
     def _at(self, path: str) -> list[Element]:
+        """Return the elements at an absolute XPath."""
         top = Element("top")
         top.append(self.root)
         return top.findall(f".{path.strip()}")
 
     def _referred(self, element: Element) -> Element:
+        """Follow an element's chain of references to its end."""
         reference = element.get("Reference")
         if reference is None:
             return element
@@ -56,7 +58,7 @@ class Document:
         return self._referred(self._at(path)[0])
 
     def array(self, item: Element) -> np.ndarray:
-        """In the shape that the item states."""
+        """Return the numbers of a DataItem, in the shape that the item states."""
         shape = [int(word) for word in item.get("Dimensions", "-1").split()]
         kind = option(item, "ItemType", "Type", default="uniform")
         if kind == "hyperslab":
@@ -87,12 +89,14 @@ class Document:
         return values if shape == [-1] else values.reshape(shape)
 
     def _beside(self, name: str) -> bytes:
+        """Return the bytes of a file whose path is relative to the document."""
         try:
             return read_bytes(self.folder / name)
         except InputError as error:
             raise InputError(f"its file {name}: {error}") from None
 
     def _dataset(self, text: str) -> np.ndarray:
+        """Read the HDF5 dataset that a text of the form `file:path` names."""
         import h5py
 
         name, _, inside = text.rpartition(":")

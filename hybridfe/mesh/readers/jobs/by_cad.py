@@ -1,4 +1,4 @@
-"""A CAD file, or the shape that a .geo script draws, in exact cells as the fields of `Contents`."""
+"""The job that meshes a CAD file, or the shape of a .geo script, with cells that follow it."""
 
 from pathlib import Path
 from typing import Any
@@ -12,15 +12,16 @@ from hybridfe.mesh.cad.simplices import SHAPES
 from hybridfe.mesh.readers.jobs.by_gmsh import physical_groups
 from hybridfe.runtime.errors import InputError
 
-# Without a size, cells are as long as this many times the part is thick, within these shares of
-# its diameter. Longer ones would slow the iterative solver.
+# Without a given size, cells are LENGTH_PER_THICKNESS times as long as the part is thick, within
+# the CELL_SHARES of its diameter. Longer cells would slow the iterative solver.
 LENGTH_PER_THICKNESS = 3.0
 CELL_SHARES = (0.1, 0.25)
-# With more cells than these across a part, by dimension, its mesh would not fit in memory.
+# The most cells across a part, by dimension. A finer mesh would not fit in memory.
 FINEST = {2: 3000, 3: 500}
 
 
 def read(path: Path, _: Path, size: float | None) -> dict[str, Any]:
+    """Mesh a shape with cells up to about `size` long, and return the fields of `Contents`."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     # These leave gmsh as coarse as the shape allows. A script may set them anew.
     for name, value in (

@@ -1,4 +1,4 @@
-"""An Exodus II mesh as plain arrays, as `by_meshio` gives them.
+"""The job that reads an Exodus II mesh into plain arrays, in the layout of `by_meshio`.
 
 VTK reads it, since meshio skips side sets. The ids of element blocks and of side sets become tags.
 """

@@ -1,4 +1,4 @@
-"""A .msh file, or the one that gmsh would save from a .geo script, as the fields of `Contents`."""
+"""The job that reads a .msh or .unv file, or the mesh that gmsh would save from a .geo script."""
 
 import re
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ type Group = tuple[list[tuple[int, int]], int, str]
 
 
 def read(path: Path, scratch: Path) -> dict[str, Any]:
+    """Open a file in gmsh, mesh it if it is a script, and return the fields of `Contents`."""
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("Mesh.ReadGroupsOfElements", 1)
     gmsh.merge(str(path))
@@ -42,7 +43,10 @@ def _links_of_format_2(data: bytes) -> Iterator[np.ndarray]:
 
 
 def _meshed_and_saved(path: Path) -> Path:
-    """Saving drops the cells outside physical groups, and applies `Mesh.ScalingFactor`."""
+    """Mesh gmsh's model unless it has a mesh already, and save it to `path`.
+
+    Saving drops the cells outside physical groups, and applies `Mesh.ScalingFactor`.
+    """
     dim = gmsh.model.getDimension()
     if dim < 1:
         raise Exception("the script draws nothing")
@@ -58,7 +62,7 @@ def _meshed_and_saved(path: Path) -> Path:
 
 
 def contents_of(model: Any) -> dict[str, Any]:
-    """All cells of the highest dimension, the groups of cells and facets, and periodic links."""
+    """Return a model's cells of the highest dimension, its groups, and its periodic links."""
     dim = next((d for d in (3, 2, 1) if len(model.mesh.getElementTypes(d))), 0)
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)
@@ -122,6 +126,7 @@ def _layout(kind: int) -> tuple[str, np.ndarray]:
 
 
 def _name(model: Any, dim: int, tag: int) -> str:
+    """Return the name of a physical group, with bytes that are not UTF-8 as lone surrogates."""
     try:
         return str(model.getPhysicalName(dim, tag))
     except UnicodeDecodeError as error:

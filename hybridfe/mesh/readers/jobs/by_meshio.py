@@ -1,4 +1,4 @@
-"""A Medit or MED mesh as plain arrays."""
+"""The job that reads a Medit or MED mesh into plain arrays, with meshio."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridfe.runtime.errors import InputError
 
-# `meshio.read` would end the process on an error, and not tell it.
+# meshio's module for each suffix. `meshio.read` would end the process on an error, and hide it.
 _FORMATS = {
     ".mesh": meshio.medit,
     ".meshb": meshio.medit,
@@ -27,7 +27,10 @@ def _refuse_skipped_cells(warning: str) -> None:
 
 
 def _families(group: Any) -> dict[int, list[str]]:
-    """MED's groups, family by family. meshio's own fails on accents, and on a family with none."""
+    """Return the names of the groups that each MED family belongs to.
+
+    meshio's own function fails on accents, and on a family without groups.
+    """
     return {
         int(family.attrs["NUM"]): [
             row.tobytes().split(b"\0")[0].strip().decode(errors="surrogateescape")
@@ -38,7 +41,7 @@ def _families(group: Any) -> dict[int, list[str]]:
 
 
 def _sets(families: dict[int, list[str]], numbers: np.ndarray) -> dict[str, np.ndarray]:
-    """The members of each group, from the family of each item."""
+    """Return the members of each group, given the family number of each item."""
     names = dict.fromkeys(name for own in families.values() for name in own)
     return {
         name: np.flatnonzero(np.isin(numbers, [k for k, own in families.items() if name in own]))

@@ -1,4 +1,4 @@
-"""A VTK mesh as plain arrays, as `by_meshio` gives them. All its pieces are read, and joined."""
+"""The job that reads and joins all pieces of a VTK mesh, in the layout of `by_meshio`."""
 
 import re
 from collections.abc import Iterator
@@ -97,6 +97,6 @@ def cells_of(grid: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
 
 
 def _arrays(data: Any) -> dict[str, np.ndarray]:
-    """Return the arrays of numbers among some of VTK's."""
+    """Return the numeric arrays of a grid's cell data or field data, by name."""
     found = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
     return {str(array.GetName()): np.array(vtk_to_numpy(array)) for array in found}

@@ -1,6 +1,8 @@
-"""`main.py JOB FILE ANSWER SECONDS BYTES OPTIONS` pickles what a job's `read` returns or raises.
+"""The entry point of the child process, which pickles what a job's `read` returns or raises.
 
-A limit of zero is none. The timer is the child's own, so it ends even if its parent has died.
+Its command line is `main.py JOB FILE ANSWER SECONDS BYTES OPTIONS`.
+
+A limit of zero means no limit. The child keeps its own timer, so it ends even if its parent dies.
 """
 
 import json
@@ -15,14 +17,20 @@ from types import ModuleType
 
 
 def _limit_memory(further: int) -> None:
-    """A damaged file may claim any size. Only Linux tells what is in use, and holds the limit."""
+    """Let this process take only `further` more bytes, since a damaged file may claim any size.
+
+    Only Linux tells how much is in use, and enforces the limit.
+    """
     with suppress(OSError, ValueError):
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + further, used + further))
 
 
 def _words(error: BaseException) -> str:
-    """gmsh raises a bare `Exception`. meshio hides a parser's error behind an empty one."""
+    """Return the message of a library's error.
+
+    gmsh raises a bare `Exception`. meshio hides a parser's error behind an empty one.
+    """
     if not error.args and error.__context__:
         return _words(error.__context__)
     return str(error) if type(error) is Exception else repr(error)
@@ -36,6 +44,7 @@ def _import_bare_package() -> None:
 
 
 def main(job: str, file: str, answer: str, seconds: str, memory: str, options: str) -> None:
+    """Run one job within its limits, and write its result or its error to the file `answer`."""
     _import_bare_package()
     from hybridfe.runtime.errors import InputError
 
