@@ -10,6 +10,7 @@ from hybridfe.runtime import startup
 
 
 def _count(text: str) -> int:
+    """Parse an argument that must be a positive whole number."""
     if not text.isdigit() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
@@ -77,6 +78,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _info() -> None:
+    """Print the versions, the number of ranks and each rank's device, on rank 0. Collective."""
     from importlib.metadata import PackageNotFoundError, version
 
     import dolfinx
@@ -110,6 +112,7 @@ def _info() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 1 without DOLFINx, and 2 for bad input."""
     given = _parser().parse_args(arguments)
     try:
         startup.load_dolfinx()

@@ -1,4 +1,18 @@
-"""Reference problems, built through the public interface: `gallery.get("RC")`."""
+"""Reference problems with known answers, and two meshes to try the solver on.
+
+`get` returns a `Case` for each name in `NAMES`. `l_shape` and `split_square` return a `Domain`.
+
+Example:
+    >>> import hybridfe as hf
+    >>> "L" in hf.gallery.NAMES
+    True
+    >>> case = hf.gallery.get("L")  # −Δu = 1 on an L-shape, so the compliance is ∫u
+    >>> solution = hf.solve(case.problem, tol=1e-3)
+    >>> print(f"{solution.integrate():.4f} {case.compliance:.4f}")
+    0.2141 0.2141
+    >>> sorted(hf.gallery.split_square().cell_names)
+    ['left', 'right']
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,6 +62,7 @@ NAMES = tuple(_CASES)
 
 
 def canonical(name: str) -> str:
+    """Return the gallery's own spelling of a name that is given in any case."""
     for known in NAMES:
         if known.lower() == name.lower():
             return known
@@ -55,5 +70,15 @@ def canonical(name: str) -> str:
 
 
 def get(name: str) -> Case:
-    """A reference problem on a plain, coarse mesh over all ranks."""
+    """Build a reference problem on a plain, coarse mesh over all ranks. Collective.
+
+    Args:
+        name: One of `NAMES`, in upper or lower case.
+
+    Returns:
+        The problem, with its exact solution or its compliance if either is known.
+
+    Raises:
+        InputError: If the gallery has no problem of that name.
+    """
     return _CASES[canonical(name)]()

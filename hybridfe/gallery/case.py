@@ -13,9 +13,12 @@ from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
 
 @dataclass(frozen=True)
 class Case:
-    """A problem, with its solution in UFL or its compliance L(u) if they are known.
+    """A reference problem, with what is known of its solution.
 
-    The solver sees the problem only.
+    Attributes:
+        problem: The problem, which is all that the solver sees.
+        exact: The exact solution as a UFL expression, or None if it is not known.
+        compliance: The load applied to the exact solution, L(u), or None if it is not given.
     """
 
     problem: Problem | NonlinearProblem
@@ -26,7 +29,7 @@ class Case:
 def arguments(
     mesh: dmesh.Mesh, degree: int = 1, shape: tuple[int, ...] = ()
 ) -> tuple[Any, Any, Any]:
-    """The trial function, the test function and the coordinates."""
+    """Return the trial and the test function of a Lagrange space, and the coordinates."""
     space = fem.functionspace(mesh, ("Lagrange", degree, shape) if shape else ("Lagrange", degree))
     return ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
 
@@ -36,7 +39,7 @@ def laplace(u: Any, v: Any) -> Any:
 
 
 def polar(x: Any, cut: float) -> tuple[Any, Any]:
-    """r and θ, with θ between cut − 2π and cut."""
+    """Return the polar coordinates r and θ, with θ between cut − 2π and cut."""
     c = ufl.cos(cut)
     s = ufl.sin(cut)
     return ufl.sqrt(x[0] ** 2 + x[1] ** 2), cut - ufl.pi + ufl.atan2(
@@ -47,7 +50,7 @@ def polar(x: Any, cut: float) -> tuple[Any, Any]:
 def poisson(
     mesh: dmesh.Mesh, solution: Callable[[Any], Any], degree: int = 1, facets: Any = None
 ) -> Case:
-    """The Poisson problem whose load and Dirichlet data follow from a solution."""
+    """Return the Poisson problem whose load and Dirichlet data follow from a solution."""
     u, v, x = arguments(mesh, degree)
     exact = solution(x)
     load = -ufl.div(ufl.grad(exact))

@@ -15,7 +15,7 @@ from hybridfe.solution import Solution
 
 
 def energy_error(case: Case, solution: Solution) -> float:
-    """The relative error in the norm that `solution.estimate` is for. Collective.
+    """Return the relative error in the norm that `solution.estimate` is for. Collective.
 
     The hp solver measures against the solution less its mean. A compliance tells the error
     against the solution itself, and only down to the root of the compliance's own error.

@@ -1,4 +1,4 @@
-"""Plain drawings with constant data and no known solution, but with a known compliance L(u).
+"""Everyday parts with constant data and no known solution. Most have a known compliance L(u).
 
 A Galerkin solution has the relative energy error √(1 − L(u_h) / L(u)). Each compliance was found
 twice: by a method of rising degree, and by NGSolve's hp method or a series.
@@ -18,23 +18,25 @@ from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace
 
 CHECKER_COMPLIANCES = {4: 0.036786581012993, 8: 0.02977090094596}
+# The lowest corners of the seven unit cubes that make up Fichera's corner.
 FICHERA_CUBES = [(i, j, k) for i, j, k in product((-1, 0), repeat=3) if i + j + k]
 CUBE_COMPLIANCE = 0.0201685003187
 FIN_COMPLIANCES = {6: 174.897891447}
 
 
 def _unit_load(mesh: dmesh.Mesh, compliance: float) -> Case:
+    """Return the case −Δu = 1 on a mesh, with u = 0 on its boundary."""
     u, v, _ = arguments(mesh)
     return Case(Problem(laplace(u, v) * dx, v * dx, [Dirichlet(0.0)]), compliance=compliance)
 
 
 def l_shape(size: float = 0.5) -> Case:
-    """−Δu = 1 on the L-shape, with u = 0 on its boundary."""
+    """Return the case −Δu = 1 on the L-shape, with u = 0 on its boundary."""
     return _unit_load(meshes.l_shape(size).mesh, 0.21407580268653)
 
 
 def comb_outline(count: int) -> meshes.Polygon:
-    """A base of height 2 with fins of width 1 up to the height 10, one apart."""
+    """Return the outline of a base of height 2, with fins of width 1, one apart, up to y = 10."""
     outline = [(0.0, 0.0), (2.0 * count - 1, 0.0)]
     for left in np.arange(2.0 * count - 2, -1, -2).tolist():
         outline += [(left + 1, 10.0), (left, 10.0), (left, 2.0), (left - 1, 2.0)]
@@ -42,7 +44,7 @@ def comb_outline(count: int) -> meshes.Polygon:
 
 
 def fins(count: int = 6) -> Case:
-    """A heat sink: a unit flux enters its base, and all other sides lose 0.01 u."""
+    """Return a heat sink: a unit flux enters its base, and all other sides lose 0.01 u."""
     outline = comb_outline(count)
     sides = {"base": outline[:2], "cooled": [*outline[1:], outline[0]]}
     domain = meshes.polygons({"metal": [outline]}, 1.5, sides)
@@ -52,7 +54,7 @@ def fins(count: int = 6) -> Case:
 
 
 def snowflake_outline() -> meshes.Polygon:
-    """Koch's curve after two steps, round a triangle in the unit circle: 48 corners."""
+    """Return the 48 corners of Koch's curve after two steps from a triangle in the unit circle."""
     corners = np.exp(2j * np.pi / 3 * np.arange(3))
     motif = np.array([0, 1, 1.5 - 0.75**0.5 * 1j, 2]) / 3
     for _ in range(2):
@@ -61,13 +63,13 @@ def snowflake_outline() -> meshes.Polygon:
 
 
 def snowflake() -> Case:
-    """−Δu = 1 on a snowflake, with u = 0 on its boundary."""
+    """Return the case −Δu = 1 on a snowflake, with u = 0 on its boundary."""
     mesh = meshes.polygons({"flake": [snowflake_outline()]}, 0.3).mesh
     return _unit_load(mesh, 0.08503493136645)
 
 
 def checker_tiles(count: int) -> list[tuple[meshes.Polygon, float]]:
-    """Squares that tile the unit square, with conductivities between 0.1 and 10."""
+    """Return squares that tile the unit square, each with a conductivity between 0.1 and 10."""
     spans = enumerate(pairwise(np.arange(count + 1) / count))
     return [
         ([(a, c), (b, c), (b, d), (a, d)], 10 ** np.sin(1 + 3 * i + 7 * j + 2 * i * j))
@@ -76,7 +78,7 @@ def checker_tiles(count: int) -> list[tuple[meshes.Polygon, float]]:
 
 
 def checker(count: int) -> Case:
-    """−div(k ∇u) = 1 on a board of count × count materials, with u = 0 on its boundary."""
+    """Return the case −div(k ∇u) = 1 on count × count materials, with u = 0 on the boundary."""
     tiles = checker_tiles(count)
     domain = meshes.polygons({str(n): [tile] for n, (tile, _) in enumerate(tiles)}, 0.25)
     u, v, _ = arguments(domain.mesh)
@@ -88,7 +90,10 @@ def checker(count: int) -> Case:
 
 
 def layer() -> Case:
-    """−10⁻⁴ Δu + u = 1 on the unit square, with u = 0 on its boundary: layers of width 0.01."""
+    """Return the case −10⁻⁴ Δu + u = 1 on the unit square, with u = 0 on its boundary.
+
+    The solution has boundary layers of width 0.01.
+    """
     mesh = meshes.polygons({"square": [[(0, 0), (1, 0), (1, 1), (0, 1)]]}, 0.25).mesh
     u, v, _ = arguments(mesh)
     problem = Problem((1e-4 * laplace(u, v) + u * v) * dx, v * dx, [Dirichlet(0.0)])
@@ -96,7 +101,7 @@ def layer() -> Case:
 
 
 def cook() -> Case:
-    """Cook's membrane in plane stress, with E = 1 and ν = 1/3: clamped, and sheared at its tip."""
+    """Return Cook's membrane in plane stress, E = 1 and ν = 1/3: clamped, sheared at its tip."""
     outline = [(0, 0), (48, 44), (48, 60), (0, 44)]
     sides = {"tip": outline[1:3], "clamped": [outline[3], outline[0]]}
     domain = meshes.polygons({"membrane": [outline]}, 10, sides)
@@ -110,7 +115,7 @@ def cook() -> Case:
 
 
 def _cubes(origins: list[tuple[int, int, int]]) -> dmesh.Mesh:
-    """A union of unit cubes, meshed as coarsely as gmsh will."""
+    """Return a union of unit cubes, meshed as coarsely as gmsh will."""
 
     def build(gmsh: Any) -> None:
         boxes = [(3, gmsh.model.occ.addBox(*origin, 1, 1, 1)) for origin in origins]
@@ -123,18 +128,22 @@ def _cubes(origins: list[tuple[int, int, int]]) -> dmesh.Mesh:
 
 
 def unit_cube(divisions: int | None = None) -> Case:
-    """−Δu = 1 in the unit cube, with u = 0 on its boundary; on gmsh's mesh, or on a lattice."""
+    """Return the case −Δu = 1 in the unit cube, with u = 0 on its boundary.
+
+    The mesh is gmsh's, or a lattice if its `divisions` are given.
+    """
     if divisions is None:
         return _unit_load(_cubes([(0, 0, 0)]), CUBE_COMPLIANCE)
     return _unit_load(dmesh.create_unit_cube(meshes.WORLD, *[divisions] * 3), CUBE_COMPLIANCE)
 
 
 def fichera_corner() -> Case:
-    """−Δu = 1 in (−1, 1)³ less an octant, with u = 0 on its boundary."""
+    """Return the case −Δu = 1 in (−1, 1)³ less an octant, with u = 0 on its boundary."""
     return _unit_load(_cubes(FICHERA_CUBES), 0.3979688477)
 
 
 def isotropic_stress(u: Any, young: float, poisson: float) -> Any:
+    """Return the stress of a displacement in 3D, given Young's modulus and Poisson's ratio."""
     strain = ufl.sym(ufl.grad(u))
     dilation = poisson / (1 - 2 * poisson) * ufl.tr(strain)
     return young / (1 + poisson) * (strain + dilation * ufl.Identity(3))
@@ -148,7 +157,7 @@ def _clamped_beam(divisions: tuple[int, int, int]) -> tuple[dmesh.Mesh, Dirichle
 
 
 def beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
-    """A beam of 1 × 0.2 × 0.2 with μ = 1 and ν = 0.3, clamped at one end, under a unit weight."""
+    """Return a 1 × 0.2 × 0.2 beam with μ = 1 and ν = 0.3, clamped at one end, under unit weight."""
     mesh, clamp = _clamped_beam(divisions)
     u, v, _ = arguments(mesh, shape=(3,))
     a = ufl.inner(isotropic_stress(u, 2.6, 0.3), ufl.grad(v)) * dx
@@ -156,7 +165,7 @@ def beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
 
 
 def rubber_beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
-    """The same as a neo-Hookean body, under a weight that bends it by a fifth of its length."""
+    """Return the beam as a neo-Hookean body, whose weight bends it by a fifth of its length."""
     mesh, clamp = _clamped_beam(divisions)
     u = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (3,))))
     deformation = ufl.Identity(3) + ufl.grad(u)
@@ -167,7 +176,7 @@ def rubber_beam(divisions: tuple[int, int, int] = (20, 6, 6)) -> Case:
 
 
 def bracket(size: float = 8.0) -> Case:
-    """A steel angle in mm, on curved tetrahedra: held in its bolt hole, pulled at its top."""
+    """Return a steel angle in mm, on curved tetrahedra: held in its bolt hole, pulled on top."""
 
     def build(gmsh: Any) -> None:
         occ = gmsh.model.occ

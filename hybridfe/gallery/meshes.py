@@ -47,7 +47,7 @@ def polygons(
     lines: Mapping[str, Polygon] | None = None,
     comm: MPI.Comm = WORLD,
 ) -> Domain:
-    """Named regions, each an outline and its holes; `lines` names paths along their edges."""
+    """Mesh named regions, each an outline and its holes. `lines` names paths along their edges."""
 
     def build(gmsh: Any) -> None:
         geo, points, edges = gmsh.model.geo, {}, {}  # type: ignore[var-annotated]
@@ -78,14 +78,31 @@ def polygons(
 
 
 def l_shape(size: float = 0.4, corner_size: float | None = None, comm: MPI.Comm = WORLD) -> Domain:
-    """(−1, 1)² less its lower right quarter, graded to `corner_size` at the reentrant corner."""
+    """Mesh (−1, 1)² less its lower right quarter with triangles, by gmsh. Collective.
+
+    Args:
+        size: The size of the cells.
+        corner_size: The size to which they are graded at the reentrant corner. None is `size`.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The domain, whose cells have the name "domain".
+    """
     return polygons(
         {"domain": [L_SHAPE]}, lambda x, y: size if x or y else corner_size or size, comm=comm
     )
 
 
 def split_square(size: float = 0.3, comm: MPI.Comm = WORLD) -> Domain:
-    """The unit square with the cells "left" and "right" of the facets "interface" on x = 1/2."""
+    """Mesh the unit square with triangles that meet along x = 1/2, by gmsh. Collective.
+
+    Args:
+        size: The size of the cells.
+        comm: The ranks that share the mesh.
+
+    Returns:
+        The domain, with the cells "left" and "right", and the facets "interface" between them.
+    """
     halves = {
         name: [[(a, 0.0), (a + 0.5, 0.0), (a + 0.5, 1.0), (a, 1.0)]]
         for name, a in (("left", 0.0), ("right", 0.5))
@@ -94,12 +111,14 @@ def split_square(size: float = 0.3, comm: MPI.Comm = WORLD) -> Domain:
 
 
 def _from_arrays(comm: MPI.Comm, raw: RawMesh | None) -> Domain:
+    """Distribute rank 0's mesh, and exempt it from the inspection that users' meshes get."""
     domain = distribute(comm, raw if comm.rank == 0 else None)
     INSPECTED.add(domain.mesh)  # our cracks are meant
     return domain
 
 
 def interval(cells: int, low: float = 0.0, high: float = 1.0, comm: MPI.Comm = WORLD) -> Domain:
+    """Return a uniform mesh of an interval."""
     nodes = np.arange(cells + 1)
     return _from_arrays(
         comm,
@@ -112,7 +131,7 @@ def interval(cells: int, low: float = 0.0, high: float = 1.0, comm: MPI.Comm = W
 
 
 def paper_square(columns: int, rows: int, comm: MPI.Comm = WORLD) -> Domain:
-    """The unit square with alternating diagonals, and the facets "interface" on x = 1/2."""
+    """Return the unit square with alternating diagonals, and the facets "interface" on x = 1/2."""
     x = np.stack(
         np.meshgrid(np.linspace(0, 1, columns + 1), np.linspace(0, 1, rows + 1), indexing="ij"),
         axis=2,
@@ -137,7 +156,7 @@ def paper_square(columns: int, rows: int, comm: MPI.Comm = WORLD) -> Domain:
 
 
 def fan(radii: Sequence[float] | np.ndarray, angles: int, comm: MPI.Comm = WORLD) -> Domain:
-    """The L-shape as nested copies of its outline at these radii, cut by about so many rays."""
+    """Return the L-shape as nested copies of its outline at `radii`, cut by about `angles` rays."""
     arcs = zip(pairwise(np.pi * np.array([0, 0.25, 0.75, 1.25, 1.5])), (6, 3, 3, 6), strict=True)
     rays = np.concatenate(
         [[0], *(np.linspace(a, b, round(angles / share) + 1)[1:] for (a, b), share in arcs)]
@@ -154,4 +173,5 @@ def fan(radii: Sequence[float] | np.ndarray, angles: int, comm: MPI.Comm = WORLD
 
 
 def paper_fan(layers: int, angles: int, grading: float, comm: MPI.Comm = WORLD) -> Domain:
+    """Return the paper's mesh of the L-shape: a fan with the radii (k / layers)^grading."""
     return fan((np.arange(1, layers + 1) / layers) ** grading, angles, comm)

@@ -11,7 +11,7 @@ from hybridfe.mesh.domain import Domain
 
 
 def multiscale(domain: Domain | None = None, degree: int = 1) -> Case:
-    """MS: −(A u')' = 1 on (0, 1), with A = 1 / (2 + cos(32πx))."""
+    """Return the case MS: −(A u')' = 1 on (0, 1), with A = 1 / (2 + cos(32πx))."""
     u, v, (x,) = arguments((domain or meshes.interval(16)).mesh, degree)
     k = 32 * pi
     exact = x + sin(k * x) / (2 * k) - x**2 - x * sin(k * x) / k - (cos(k * x) - 1) / k**2
@@ -19,7 +19,7 @@ def multiscale(domain: Domain | None = None, degree: int = 1) -> Case:
 
 
 def jump_forcing(domain: Domain | None = None, degree: int = 1) -> Case:
-    """JF: Poisson on the unit square, with a load that jumps across x = 1/2."""
+    """Return the case JF: Poisson on the unit square, with a load that jumps across x = 1/2."""
     u, v, (x, y) = arguments((domain or meshes.split_square()).mesh, degree)
     profile = conditional(lt(x, 0.5), x**2 / 2 - 3 * x / 8, (x - 1) / 8)
     load = 2 * profile - conditional(lt(x, 0.5), y * (1 - y), 0)
@@ -27,7 +27,7 @@ def jump_forcing(domain: Domain | None = None, degree: int = 1) -> Case:
 
 
 def line_source(domain: Domain | None = None, degree: int = 1) -> Case:
-    """LS: Poisson on the unit square, with a source on the line x = 1/2."""
+    """Return the case LS: Poisson on the unit square, with a source on the line x = 1/2."""
     domain = domain or meshes.split_square()
     u, v, (x, y) = arguments(domain.mesh, degree)
     tent = conditional(lt(x, 0.5), x, 1 - x)
@@ -39,7 +39,7 @@ def line_source(domain: Domain | None = None, degree: int = 1) -> Case:
 
 
 def reentrant_corner(domain: Domain | None = None, degree: int = 1) -> Case:
-    """RC: Poisson on the L-shape, with u = (1 − x²)(1 − y²) r^(2/3) sin(2θ/3)."""
+    """Return the case RC: Poisson on the L-shape, with u = (1 − x²)(1 − y²) r^(2/3) sin(2θ/3)."""
     u, v, point = arguments((domain or meshes.l_shape()).mesh, degree)
     (x, y) = point
     (r, theta) = polar(point, 1.75 * pi)
@@ -53,14 +53,14 @@ def reentrant_corner(domain: Domain | None = None, degree: int = 1) -> Case:
 
 
 def smooth_linear(domain: Domain | None = None, degree: int = 1) -> Case:
-    """−u'' + u = f on (−1, 1) with natural conditions, and u = cos πx."""
+    """Return the case −u'' + u = f on (−1, 1) with natural conditions, and u = cos πx."""
     u, v, (x,) = arguments((domain or meshes.interval(8, -1, 1)).mesh, degree)
     exact = cos(pi * x)
     return Case(Problem((laplace(u, v) + u * v) * dx, (pi**2 + 1) * exact * v * dx), exact)
 
 
 def smooth_cubic(domain: Domain | None = None, degree: int = 1) -> Case:
-    """−u'' + u³ = f on (−1, 1) with natural conditions, and u = cos πx."""
+    """Return the case −u'' + u³ = f on (−1, 1) with natural conditions, and u = cos πx."""
     _, v, (x,) = arguments((domain or meshes.interval(8, -1, 1)).mesh, degree)
     u = fem.Function(v.ufl_function_space())
     exact = cos(pi * x)

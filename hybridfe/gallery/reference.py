@@ -23,36 +23,37 @@ def _square(cells: int) -> dmesh.Mesh:
 
 
 def l_shape() -> Case:
-    """−Δu = 1 on the L-shape, with u = 0 on its boundary."""
+    """Return the case −Δu = 1 on the L-shape, with u = 0 on its boundary."""
     u, v, _ = arguments(meshes.l_shape().mesh)
     return Case(Problem(laplace(u, v) * dx, v * dx, [Dirichlet(0.0)]))
 
 
 def _power(x: Any, exponent: float, cut: float) -> Any:
+    """Return the harmonic function r^λ sin λθ, with its branch cut at the angle `cut`."""
     r, theta = polar(x, cut)
     return r**exponent * sin(exponent * theta)
 
 
 def corner() -> Case:
-    """Laplace in a corner of 5π/4, with u = r^0.8 sin 0.8θ."""
+    """Return Laplace's equation in a corner of 5π/4, with u = r^0.8 sin 0.8θ."""
     domain = meshes.polygons({"domain": [[(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1)]]}, 0.4)
     return poisson(domain.mesh, lambda x: _power(x, 0.8, 1.6 * pi))
 
 
 def wave_front() -> Case:
-    """Poisson with a circular front of width 0.05."""
+    """Return a Poisson problem with a circular front of width 0.05."""
     return poisson(
         _square(8), lambda x: ufl.atan(20 * (sqrt((x[0] + 0.05) ** 2 + (x[1] + 0.05) ** 2) - 0.7))
     )
 
 
 def peak() -> Case:
-    """Poisson with a Gaussian peak of width 0.03."""
+    """Return a Poisson problem with a Gaussian peak of width 0.03."""
     return poisson(_square(8), lambda x: exp(-1000 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)))
 
 
 def boundary_layer() -> Case:
-    """−0.1 Δu + 2 u_x + u_y = f on (−1, 1)², with layers at the outflow."""
+    """Return the case −0.1 Δu + 2 u_x + u_y = f on (−1, 1)², with layers at the outflow."""
     u, v, (x, y) = arguments(
         dmesh.create_rectangle(WORLD, [np.array([-1.0, -1.0]), np.array([1.0, 1.0])], [8, 8])
     )
@@ -63,7 +64,10 @@ def boundary_layer() -> Case:
 
 
 def mixed() -> Case:
-    """Poisson with u = 0 at y = 0 and natural conditions elsewhere (Grossmann et al., 2024)."""
+    """Return a Poisson problem with u = 0 at y = 0 and natural conditions elsewhere.
+
+    It is from Grossmann et al., 2024.
+    """
     mesh = _square(4)
     bottom = dmesh.locate_entities_boundary(mesh, 1, lambda x: np.isclose(x[1], 0))
     return poisson(
@@ -72,7 +76,7 @@ def mixed() -> Case:
 
 
 def cube() -> Case:
-    """Poisson on the unit cube, with u = sin πx sin πy sin πz (Grossmann et al., 2024)."""
+    """Return Poisson on the unit cube, with u = sin πx sin πy sin πz (Grossmann et al., 2024)."""
     return poisson(
         dmesh.create_unit_cube(WORLD, 3, 3, 3),
         lambda x: sin(pi * x[0]) * sin(pi * x[1]) * sin(pi * x[2]),
@@ -80,7 +84,7 @@ def cube() -> Case:
 
 
 def fichera(size: float = 1.0, degree: int = 1) -> Case:
-    """Poisson on (−1, 1)³ less one octant, with u = √r."""
+    """Return a Poisson problem on (−1, 1)³ less one octant, with u = √r."""
 
     def build(gmsh: Any) -> None:
         occ = gmsh.model.occ
@@ -92,7 +96,7 @@ def fichera(size: float = 1.0, degree: int = 1) -> Case:
 
 
 def junction() -> Case:
-    """Poisson with a change from Dirichlet to Neumann data on a straight side, where u ~ √r."""
+    """Return a Poisson problem whose straight side turns from Dirichlet to Neumann: u ~ √r."""
     outline = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, 0)]
     domain = meshes.polygons({"domain": [outline]}, 0.4, {"fixed": outline})
     u, v, x = arguments(domain.mesh)
@@ -108,10 +112,10 @@ def junction() -> Case:
 
 
 def crossing(conductivities: tuple[float, ...] = (1.0, 30.0, 2.0, 100.0)) -> Case:
-    """Four materials that meet in a point, with the most singular solution that they allow."""
+    """Return four materials that meet in a point, with the most singular solution they allow."""
 
     def transfers(exponent: float) -> list[np.ndarray]:
-        """From (u, k ∂_θ u / λ) at θ = 0 to the same at the end of each quadrant."""
+        """Return the matrices that carry (u, k ∂_θ u / λ) from θ = 0 to θ = 0, π/2, ..., 2π."""
         c = np.cos(exponent * pi / 2)
         s = np.sin(exponent * pi / 2)
         products = [np.eye(2)]
@@ -146,7 +150,7 @@ def crossing(conductivities: tuple[float, ...] = (1.0, 30.0, 2.0, 100.0)) -> Cas
 
 
 def square_hole() -> Case:
-    """Poisson around a square hole, with r^(2/3) at its corners and a net flux into it."""
+    """Return a Poisson problem round a square hole, with r^(2/3) at its corners and a net flux."""
     corners = [(0.4, 0.4), (-0.4, 0.4), (-0.4, -0.4), (0.4, -0.4)]
     domain = meshes.polygons({"domain": [[(2.5 * a, 2.5 * b) for a, b in corners], corners]}, 0.35)
 
@@ -166,7 +170,7 @@ def square_hole() -> Case:
 
 
 def nonlinear() -> Case:
-    """−div((1 + u²) ∇u) + u³ = f on the unit square."""
+    """Return the case −div((1 + u²) ∇u) + u³ = f on the unit square."""
     _, v, (x, y) = arguments(_square(5))
     u = fem.Function(v.ufl_function_space())
     exact = sin(pi * x) * cos(2 * y) + x * y
@@ -180,7 +184,7 @@ def nonlinear() -> Case:
 
 
 def elasticity() -> Case:
-    """Plane strain on the unit square, held on the left and under tractions elsewhere."""
+    """Return plane strain on the unit square, held on the left and under tractions elsewhere."""
     mesh = _square(4)
     u, v, (x, y) = arguments(mesh, shape=(2,))
     exact = ufl.as_vector([sin(pi * x) * exp(y), x * cos(2 * x + y)])
@@ -195,7 +199,7 @@ def elasticity() -> Case:
 
 
 def annulus() -> Case:
-    """Poisson between two circles, on curved cells of second order."""
+    """Return a Poisson problem between two circles, on curved cells of second order."""
 
     def build(gmsh: Any) -> None:
         occ = gmsh.model.occ

@@ -24,10 +24,11 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.files import replacing
 from hybridfe.runtime.parallel import on_root, to_numpy
 
+# The format version that is written. docs/architecture.md lists what each version holds.
 VERSION = 7
-# What the standard library and NumPy raise on bytes that are not what they should be.
+# The exceptions that the standard library and NumPy raise on damaged bytes.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
-# What we and our libraries raise on content that is not.
+# The exceptions that we and our libraries raise on readable content that makes no sense.
 _NONSENSE = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
 
@@ -43,6 +44,7 @@ def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
     ):
 
         def member(value: Any) -> Any:
+            """Store an array in the zip, and return what stands for it in the header."""
             if isinstance(value, np.generic):
                 return value.item()
             name = f"{len(zipped.namelist())}.npy"
@@ -56,7 +58,7 @@ def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
-    """The content, as the file's version has it."""
+    """Return the content of a file of some `kind`, in the form of the file's own version."""
     try:
         data = io.BytesIO(path.read_bytes())
     except OSError as error:
@@ -85,7 +87,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _array(member: bytes) -> np.ndarray:
-    """NumPy would allocate whatever the header claims."""
+    """Read an array, checking its size first: NumPy would allocate whatever its header claims."""
     stream = io.BytesIO(member)
     readers = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
     shape, _, dtype = readers[np.lib.format.read_magic(stream)[0]](stream)
@@ -108,13 +110,16 @@ def checked(path: str | os.PathLike[str]) -> Iterator[None]:
 def require_array(
     array: Any, shape: tuple[int, ...], within: tuple[int, int] | None = None
 ) -> None:
-    """Of reals; or of integers from one bound to below another. A length of −1 is any."""
+    """Require an array of a shape, in which a length of −1 stands for any. Use under `checked`.
+
+    It must hold reals or, if `within` is given, integers from its first bound to below its second.
+    """
     require(array.ndim == len(shape) and array.dtype.kind in ("iu" if within else "f"))
     require(all(wanted in (-1, found) for wanted, found in zip(shape, array.shape, strict=True)))
     require(not within or ((within[0] <= array) & (array < within[1])).all())
 
 
 def require(fits: Any) -> None:
-    """For use under `checked`."""
+    """Raise unless a condition holds. Under `checked`, that is reported as a damaged file."""
     if not fits:
         raise ValueError("its arrays do not fit together")

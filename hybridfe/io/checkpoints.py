@@ -1,7 +1,7 @@
-"""The state of either method as plain data, and back.
+"""Checkpoints: the state of either method as plain data, and back.
 
 A checkpoint knows its problem by the fingerprint of its data, by some counts, and by a few numbers
-of the first solution. Those differ a little between machines and partitions.
+of the first solution. The last differ a little between machines and partitions.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -27,20 +27,20 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
-# The numbers of the same problem agree to this share. The iterative solver leaves the norm, the
-# estimate and the signed sum of its solution less certain.
+# The relative tolerance within which the identifying numbers of the same problem agree.
 SAME = 1e-6
+# The looser tolerances for the norm, the estimate and the signed sum of an iterative solution.
 ITERATED_SAME = (0.05, 0.3, 1e-3)
-# This is added to the first estimate, since one near zero is mostly rounding.
+# An offset on the first estimate, since an estimate near zero is mostly rounding.
 ESTIMATE_OFFSET = 1e-3
 
 
 class Identity(NamedTuple):
-    """An identity holds some `numbers` of a problem, which end with three of its first solution.
+    """The `numbers` that identify a problem, of which the last three describe its first solution.
 
     Attributes:
         iterated: Whether the iterative solver found that solution.
-        hurried: Whether lack of time has changed it, so that it tells nothing.
+        hurried: Whether lack of time has changed that solution, so that it identifies nothing.
     """
 
     numbers: list[float]
@@ -50,11 +50,11 @@ class Identity(NamedTuple):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The file of one solve. Methods are collective.
+    """The checkpoint file of one solve. Its methods are collective.
 
     Attributes:
-        method: Names the model, the tests and the optimizer.
-        model: The user's, for the code that a file cannot hold.
+        method: A text that names the model, the tests and the optimizer.
+        model: The user's model, which brings the code that a file cannot hold.
     """
 
     path: Path
@@ -65,7 +65,7 @@ class Checkpoint:
 
     @cached_property
     def content(self) -> dict[str, Any]:
-        """What the file held when the solve began; nothing if there was none."""
+        """The file's content when the solve began, which is empty if there was no file."""
         comm = self.compiled.comm
         if not comm.bcast(self.path.exists()):
             return {}
@@ -85,7 +85,7 @@ class Checkpoint:
         return "iterates" in self.content
 
     def identity(self, method: Any, first: AdaptiveState | FitState) -> Identity:
-        """From the first state of a method."""
+        """Return the numbers that identify the problem, given the first state of a method."""
         compiled = self.compiled
         options = self.options
         given = [compiled.cells.total, compiled.space.halo.total, options.seed, options.tol]
@@ -100,6 +100,7 @@ class Checkpoint:
         return Identity([*given, *found], first.best.iterations > 0, first.hurried)
 
     def write(self, identity: Identity, state: AdaptiveState | FitState) -> None:
+        """Replace the file by one with this state and the problem's identity."""
         history = [asdict(step) for step in state.history]
         content = {"method": self.method, "history": history, "data": self._data}
         if isinstance(state, FitState):
@@ -110,7 +111,7 @@ class Checkpoint:
         archive.write(self.compiled.comm, self.path, "checkpoint", content | own)
 
     def resume[S: (AdaptiveState, FitState)](self, identity: Identity, first: S) -> S:
-        """The saved state, in the place of the `first`."""
+        """Return the saved state in the place of the `first`, or refuse another problem's file."""
         content = self.content
         # Older files have no fingerprints.
         prints = {"data": self._data, "guess": self._guess}
@@ -131,6 +132,7 @@ class Checkpoint:
         return legacy.with_doubts(state) if isinstance(state, AdaptiveState) else state
 
     def _is_ours(self, identity: Identity, first: AdaptiveState | FitState) -> bool:
+        """Tell whether the file has this solve's method and, within tolerances, its identity."""
         content = self.content
         is_local = isinstance(first, AdaptiveState)
         if is_local != self.holds_hp_solver or content["method"] != self.method:
@@ -149,7 +151,7 @@ class Checkpoint:
 
 
 def _signed_sum(function: HpFunction) -> float:
-    """A positive number that changes with a function's offset, sign and orientation."""
+    """Return a positive number that changes with a function's offset, sign and orientation."""
     geometry = function.space.geometry
     places = places_among_all(geometry.cells.comm, geometry.leaf_names)
     total = 0.0
@@ -160,7 +162,7 @@ def _signed_sum(function: HpFunction) -> float:
 
 
 def _describe(state: AdaptiveState) -> dict[str, Any]:
-    """Collective, and whole on rank 0 only."""
+    """Return the hp solver's state as plain data. Collective, and whole on rank 0 only."""
     iterates = [state.latest] if state.best is state.latest else [state.best, state.latest]
     return {
         "estimates": state.estimates,
@@ -171,6 +173,7 @@ def _describe(state: AdaptiveState) -> dict[str, Any]:
 
 
 def _rebuild(content: dict[str, Any], first: AdaptiveState) -> AdaptiveState:
+    """Return the hp solver's saved state, without its history, on the cells of the `first`."""
     geometry = first.best.space.geometry
     components = first.best.function.components
     iterates = [hp.rebuild_iterate(each, geometry, components) for each in content["iterates"]]
@@ -179,7 +182,7 @@ def _rebuild(content: dict[str, Any], first: AdaptiveState) -> AdaptiveState:
 
 
 def _describe_fit(state: FitState) -> dict[str, Any]:
-    """Collective, and whole on rank 0 only."""
+    """Return the paper's hybrid's state as plain data. Collective, and whole on rank 0 only."""
     best = state.best
     function = state.best.function
     cells = function.space.cells
@@ -199,7 +202,7 @@ def _describe_fit(state: FitState) -> dict[str, Any]:
 
 
 def _rebuild_fit(content: dict[str, Any], first: FitState, own: Any) -> FitState:
-    """What the file does not tell is as in the `first` state."""
+    """Return the saved state of the paper's hybrid, with what the file lacks from the `first`."""
     cells = first.best.function.space.cells
     model = rebuild_model(content["model"], cells.dim, cells.device, own)
     weights, fitted = to_tensor(content["parameters"], cells.device).tensor_split([model.size])
@@ -214,7 +217,7 @@ def _rebuild_fit(content: dict[str, Any], first: FitState, own: Any) -> FitState
 
 
 def _frozen(value: Any, device: torch.device) -> Any:
-    """A field of a state, from its plain form."""
+    """Turn a saved field back into a state's: lists become tuples, and arrays become tensors."""
     if isinstance(value, list):
         return tuple(_frozen(item, device) for item in value)
     return to_tensor(value, device) if isinstance(value, np.ndarray) else value

@@ -15,21 +15,22 @@ from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, on_root, to_numpy, together
 
-# The pixels of a picture, and those for each inch.
+# The size of a picture in pixels, and its pixels per inch.
 PIXELS = (910, 585)
 DPI = 130
-# About one point of a line for each of those dots.
+# The number of samples along a line: about one for each pixel.
 LINE_POINTS = 800
 
 
 def label_of(field: str | Callable[[Any], Any]) -> str:
-    """Return a field's name: a function's own, unless it has none."""
+    """Return a field's label: its name, or "value" for a function that has none."""
     name = field if isinstance(field, str) else getattr(field, "__name__", "")
     return name.replace("_", " ").strip() if name.isidentifier() else DERIVED
 
 
 @contextmanager
 def _axes(path: ImagePath, title: str | None) -> Iterator[Any]:
+    """Yield the axes of a new figure, and save the figure afterwards."""
     with sheet(path, PIXELS, DPI) as figure:
         figure.set_layout_engine("constrained")
         axes = figure.subplots()
@@ -52,7 +53,7 @@ def draw_interval(
     label: str,
     ends: tuple[float | None, float | None],
 ) -> None:
-    """From the grid of a 1D solution, piece by piece, so that a jump is a vertical line."""
+    """Draw a 1D solution from its grid, piece by piece, so that a jump is a vertical line."""
     pieces = grid.cell_connectivity.reshape(-1, 2)
     x = grid.points[:, 0]
     order = np.argsort(x[pieces].sum(axis=1))
@@ -69,7 +70,10 @@ def draw_interval(
 def along_line(
     result: Result, start: ArrayLike, end: ArrayLike, field: str | Callable[[Any], Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Distances from the start, and the field's components there; NaN outside. Collective."""
+    """Return distances along a line, and a field's components there. Collective.
+
+    The components are NaN outside the domain.
+    """
     function = result.function
     cells = function.space.cells
     first, last = (as_points(cells, point) for point in (start, end))
@@ -105,7 +109,7 @@ def draw_line(
     field: str | Callable[[Any], Any],
     title: str | None,
 ) -> None:
-    """Collective."""
+    """Draw a field along the line between two points. Collective."""
     on_root(result.function.space.cells.comm, lambda: require_image(path))
     distances, values = along_line(result, *ends, field)
 
@@ -118,7 +122,7 @@ def draw_line(
 
 
 def draw_convergence(result: Result, path: ImagePath, title: str | None) -> None:
-    """The estimates over time, each with its number of unknowns where that changes. Collective."""
+    """Draw the estimates over time, labelled with the unknowns where those change. Collective."""
     on_root(result.function.space.cells.comm, lambda: require_image(path))
     report = result.report
     steps = [step for step in report.history if step.estimate and np.isfinite(step.estimate)]

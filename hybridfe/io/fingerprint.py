@@ -1,7 +1,8 @@
-"""A few numbers that change with any part of a problem, and with no partition or machine.
+"""Fingerprints: a few numbers that change with any part of a problem, but not with the machine.
 
 They are sums of the mesh, the fluxes, the tangents and the Dirichlet data at fixed points in each
-cell, with weights that wave across the domain. They are part of the format of checkpoints.
+cell, with weights that oscillate across the domain. No partition changes them. They are part of the
+format of checkpoints.
 """
 
 from collections.abc import Iterator
@@ -15,18 +16,19 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
 from hybridfe.runtime.parallel import added, to_numpy, to_tensor
 
-# Two problems are the same if their sums differ by less than this share of the sums of sizes.
+# The tolerance between the sums of the same problem, relative to the sums of absolute values.
 SAME_DATA = 1e-11
-# The waves' radians across the domain along each axis. No symmetry of a drawing keeps them.
+# The phase of the weights across the domain along each axis, in radians. No symmetry of a domain
+# preserves these.
 WAVE = np.array([123.4, 76.5, 45.6])
-# The fluxes are also taken for a function with about this value and gradient.
+# The approximate value and gradient of the function at which the fluxes are taken, besides zero.
 TRIAL_STATE = (0.37, 0.11, 0.07, 0.05)
-# The Dirichlet data, the facets' terms and the cells' terms are summed apart.
+# The number of groups that are summed apart: Dirichlet data, facet terms and cell terms.
 KINDS = 3
 
 
 def fingerprint(compiled: CompiledProblem) -> np.ndarray:
-    """The weighted sums, and the sums of sizes: (2, numbers). Collective."""
+    """Return a problem's weighted sums and sums of absolute values, (2, numbers). Collective."""
     cells = compiled.cells
     width = 2 * compiled.components * (1 + cells.dim)
     sums = np.zeros((2, KINDS, cells.dim + width + width**2 // 4))
@@ -52,7 +54,7 @@ def fingerprint(compiled: CompiledProblem) -> np.ndarray:
 
 
 def guess_fingerprint(compiled: CompiledProblem) -> np.ndarray:
-    """Return the same two kinds of sum for the first guess of a nonlinear problem. Collective."""
+    """Return the fingerprint of a nonlinear problem's first guess, (2, components). Collective."""
     cells = compiled.cells
     sums = np.zeros((2, compiled.components))
     rule = sample_rule(cells.reference_centre[None])
@@ -70,7 +72,7 @@ def _wave(batch: CellBatch) -> np.ndarray:
 
 
 def same_problem(first: np.ndarray, second: np.ndarray) -> bool:
-    """An entry that is zero but for rounding is measured by the others."""
+    """Tell whether two fingerprints agree. Entries that are mere rounding go by the largest."""
     if first.shape != second.shape:
         return False
     sizes = np.maximum(first[1], second[1])
@@ -79,7 +81,7 @@ def same_problem(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _samples(compiled: CompiledProblem) -> Iterator[tuple[int, CellBatch, np.ndarray]]:
-    """Their kind, their points, and their values, (cells, numbers, 1 or points)."""
+    """Yield samples of the data: their kind, their points, and (cells, numbers, 1 or points)."""
     cells = compiled.cells
     boundary = compiled.boundary
     form = PointwiseForm(compiled.problem, cells, compiled.residual, compiled.jacobian, 1.0)

@@ -2,6 +2,8 @@
 
 The description holds the whole subdivision, the degrees and the marks, and a list of pieces. Each
 piece names its basis by its degree and its units, so that it never depends on how they were chosen.
+A *leaf* is a simplex of the subdivision, the *units* are a basis's radial functions, and a vertex's
+*mark* says how low its powers of r start.
 """
 
 from dataclasses import asdict
@@ -28,12 +30,16 @@ from hybridfe.models.sigmoids import Sigmoids
 from hybridfe.runtime.parallel import offset, to_numpy, to_tensor
 
 LOGARITHM = "logarithm"
+# The saved fields of an `Estimate`: those with an entry for each leaf, and the single numbers.
 LEAFWISE = ("shares", "decays", "probes", "energies")
 NUMBERS = ("floor", "norm", "least_norm", "misfit")
 
 
 def describe(function: HpFunction) -> dict[str, Any]:
-    """Collective, and whole on rank 0 only. The leaves are listed rank by rank."""
+    """Return a function as plain data. Collective, and whole on rank 0 only.
+
+    The leaves are listed rank by rank.
+    """
     space = function.space
     comm = function.space.mesh.comm
     start = offset(comm, len(space.mesh))
@@ -60,12 +66,15 @@ def describe(function: HpFunction) -> dict[str, Any]:
 
 
 def _joined(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
-    """All ranks' rows on rank 0, and none on the others."""
+    """Return the rows of all ranks on rank 0, and no rows on the others."""
     return np.concatenate(comm.gather(rows) or [rows[:0]])
 
 
 def _describe_mesh(space: HpSpace) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Vertices are numbered by their names, and the roots of the trees by their cells."""
+    """Return the arrays of the whole subdivision, and its marks. Collective, whole on rank 0 only.
+
+    Vertices are numbered by their names, and the roots of the trees by their cells.
+    """
     mesh = space.mesh
     cells = space.geometry.cells
     numbers = space.geometry.numbers
@@ -74,6 +83,7 @@ def _describe_mesh(space: HpSpace) -> tuple[dict[str, np.ndarray], np.ndarray]:
     nodes = np.concatenate([numbers, start + np.arange(branches), [-1]])
 
     def placed(places: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Gather rows on rank 0, one for each distinct place, in the order of the places."""
         places = _joined(mesh.comm, places)
         rows = _joined(mesh.comm, rows)
         return rows[np.unique(places, return_index=True)[1]]
@@ -121,13 +131,14 @@ def _rebuild_basis(entry: dict[str, Any], dim: int) -> Basis:
 
 
 def _own_leaves(description: dict[str, Any], numbers: np.ndarray) -> np.ndarray:
+    """Return the indices of the saved leaves that lie in the cells with these `numbers`."""
     return np.flatnonzero(np.isin(description["mesh"]["parents"], numbers))
 
 
 def _rebuild_mesh(
     whole: dict[str, np.ndarray], cells: Cells, numbers: np.ndarray, leaves: np.ndarray
 ) -> Subdivision:
-    """The part of a subdivision that lies in this rank's cells."""
+    """Return the part of a saved subdivision that lies in this rank's cells."""
     children = whole["children"]
     # A child comes after its parent, so every search of the tree ends.
     later = (children < 0) | (children > np.arange(len(children)))
@@ -157,6 +168,7 @@ def _rebuild_mesh(
 
 
 def _check(description: dict[str, Any], cells: Cells) -> None:
+    """Require that the arrays of a saved space fit each other and the cells."""
     whole = description["mesh"]
     dim = cells.dim
     leaves, vertices, nodes = (len(whole[name]) for name in ("parents", "x", "children"))
@@ -184,7 +196,7 @@ def _check(description: dict[str, Any], cells: Cells) -> None:
 def rebuild(
     description: dict[str, Any], cells: Cells, numbers: np.ndarray, components: int
 ) -> HpFunction:
-    """The function on this rank's cells, which have these `numbers` as parents."""
+    """Return a saved function on this rank's cells, which have these `numbers` in the file."""
     whole = description["mesh"]
     own = _own_leaves(description, numbers)
     _check(description, cells)
@@ -210,7 +222,7 @@ def rebuild(
 
 
 def describe_iterate(iterate: Iterate) -> dict[str, Any]:
-    """A function with its estimate. Collective, and whole on rank 0 only."""
+    """Return a function and its estimate as plain data. Collective, and whole on rank 0 only."""
     comm = iterate.space.mesh.comm
     estimate = iterate.estimate
     arrays = {name: _joined(comm, getattr(estimate, name)) for name in LEAFWISE}
@@ -224,7 +236,7 @@ def describe_iterate(iterate: Iterate) -> dict[str, Any]:
 
 
 def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components: int) -> Iterate:
-    """The part of it that lies in the cells of a `geometry`."""
+    """Return the part of a saved iterate that lies in the cells of a `geometry`."""
     function = rebuild(description["function"], geometry.cells, geometry.numbers, components)
     saved = description["estimate"]
     own = _own_leaves(description["function"], geometry.numbers)

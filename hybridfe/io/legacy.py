@@ -1,4 +1,4 @@
-"""All that only files of older format versions need."""
+"""The models, upgrades and tolerances that only files of older format versions need."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,20 +15,24 @@ from hybridfe.hp.spaces.space import LINEAR
 from hybridfe.models.base import Functionals, Model, Points
 from hybridfe.models.blocks import FeatureBlock
 
-# In a Gaussian, larger squares of the distance would give denormal numbers, which are slow.
+# The cap on the squared distance in a Gaussian. Larger ones give denormal numbers, which are slow.
 LARGEST_SQUARE = 150
-# Version 2 numbered the leaves of a subdivided first space otherwise. That moves the signed sum
-# by which a checkpoint knows its problem by up to this share.
+# The relative tolerance on the signed sum of a checkpoint of version 2, which numbers the leaves of
+# a subdivided first space in another order.
 RENUMBERED_SAME = 0.2
-# A first solution in a space with other marks agrees to this share.
+# The relative tolerance on a first solution whose space has other singular vertices marked.
 REMARKED_SAME = 0.5
-# One that was solved for in another way agrees to these shares. Its estimate may be quite another.
+# The relative tolerances on the norm, the estimate and the signed sum of a first solution that was
+# solved for in another way. Its estimate may be quite different.
 RESOLVED_SAME = (0.05, np.inf, 0.05)
 
 
 @dataclass(eq=False)
 class Bumps(FeatureBlock):
-    """Gaussians, up to version 3. Each row of `terms` is a centre, from the origin, and a width."""
+    """A block of Gaussians, as in files up to version 3.
+
+    Each row of `terms` is a centre, relative to the origin, and a width.
+    """
 
     kind = "bumps"
     terms: np.ndarray
@@ -48,7 +52,7 @@ class Bumps(FeatureBlock):
 
 
 class Sum(Model):
-    """Several models added up, with their parameters one after the other. Up to version 3."""
+    """A sum of models with their parameters in turn, as in files up to version 3."""
 
     def __init__(self, parts: list[Model]) -> None:
         self.parts = parts
@@ -72,7 +76,10 @@ class Sum(Model):
 
 
 def upgraded_solution(content: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 has no reason and no doubt, version 2 no solids, and version 5 no exact cells."""
+    """Return a saved solution's content in the form of the present version.
+
+    Version 1 has no reason and no doubt, version 2 no solids, and version 5 no exact cells.
+    """
     content = {"reason": None, "doubt": "", "stand_in": "", "misfits": None} | content
     if "local" in content:
         content["local"] = _upgraded_function(content["local"])
@@ -80,7 +87,10 @@ def upgraded_solution(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _upgraded_function(function: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 5, mark 1 stood for powers from r^½ in the plane, and from r¹ in space."""
+    """Return a saved function of the hp solver with `marks` in the place of its `octaves`.
+
+    Up to version 5, mark 1 stands for powers from r^½ in the plane, and from r¹ in space.
+    """
     if "marks" in function:
         return function
     octaves = function["octaves"]
@@ -89,7 +99,7 @@ def _upgraded_function(function: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
-    """In the form of the present version."""
+    """Return a checkpoint's content in the form of the present version."""
     if "iterates" not in content:
         return _upgraded_fit(content)
     iterates = [
@@ -101,9 +111,10 @@ def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _upgraded_fit(content: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 3, grown features had further series, and could give way to a network.
+    """Return a checkpoint of the paper's hybrid in the form of the present version.
 
-    Such a fit keeps its history and its best solution, and grows its features anew.
+    Up to version 3, grown features have further series, and can give way to a network. Such a fit
+    keeps its history and its best solution, and grows its features anew.
     """
     training = content.get("state", {}).get("training")
     if training is None:
@@ -134,7 +145,7 @@ def scatter(content: dict[str, Any], first: AdaptiveState, compiled: CompiledPro
 
 
 def with_doubts(state: AdaptiveState) -> AdaptiveState:
-    """Version 2 does not store why an estimate cannot be trusted. Collective."""
+    """Add why a state's estimates cannot be trusted, which version 2 does not store. Collective."""
     best, latest = (
         replace(each, singularity=each.singularity or too_singular(each.space, each.estimate))
         for each in (state.best, state.latest)

@@ -1,4 +1,4 @@
-"""The sheet round the picture of a field: its title, its colour bar, and words on its extremes."""
+"""The sheet round the picture of a field: its title, its colour bar, and notes on its extremes."""
 
 from textwrap import fill
 from typing import Any, NamedTuple
@@ -26,11 +26,12 @@ COLOURS = {
     "below_color": "#9a9a9a",
     "nan_color": "black",
 }
-# Coordinates below this share of the diameter are zero but for the search's resolution.
+# The resolution of the search for extremes, as a share of the diameter. Smaller coordinates print
+# as zero.
 RESOLUTION = 1e-5
-# Values that differ by less than this share of the scale's ends are the same.
+# The difference, relative to the ends of the scale, below which two values are the same.
 ROUNDING = 1e-11
-# An extreme is given to about the digits of the estimate, within these bounds.
+# The least and the most digits of an extreme, which is given about as accurately as the estimate.
 DIGITS = (3, 7)
 
 
@@ -95,6 +96,10 @@ def draw_sheet(
     """Put the image of a part on a sheet.
 
     Args:
+        path: The file to write.
+        image: The rendered part.
+        camera: The camera that rendered it.
+        scale: The colour scale.
         words: The title, the field's name, and the notes.
         peak: The place of the largest value, and whether it is in view.
     """
@@ -115,6 +120,7 @@ def draw_sheet(
 
 
 def _add_bar(figure: Any, scale: Scale, label: str) -> None:
+    """Add the colour bar, with an arrow at each end that is clipped."""
     from matplotlib import cm, colormaps, colors, ticker
 
     palette = colormaps[COLOURS["cmap"]].with_extremes(

@@ -1,4 +1,4 @@
-"""Models from the plain data that `Model.describe` gives."""
+"""Rebuilding models from the plain data that `Model.describe` gives."""
 
 from typing import Any
 
@@ -19,7 +19,10 @@ _BLOCKS: dict[str, Any] = {
 
 
 def rebuild_model(description: dict[str, Any], dim: int, device: torch.device, own: Any) -> Model:
-    """Code cannot be saved, so `own` brings the user's again: a `Network` or a torch module."""
+    """Return the model that a description stands for.
+
+    Code cannot be saved, so `own` brings the user's again: a `Network` or a torch module.
+    """
     values = _without_kind(description)
     match description["kind"]:
         case "features":

@@ -1,4 +1,4 @@
-"""A field as one number at each point, its true extremes, and whether they are infinite."""
+"""The search for the true extremes of a field, and the test of whether they are infinite."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,32 +17,33 @@ from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, gathered, offset, to_numpy, to_tensor, together
 
-# A singular place rules the field within one cell, and this share of the diameter at most.
+# A singular point dominates the field within one cell, but at most this share of the diameter.
 SINGULAR_REACH = 0.02
-# A field is infinite with the gradient if it doubles when that grows by this factor.
+# The factor on the gradient in the test for an infinite field, which must at least double with it.
 MAGNIFIED = 1e3
-# It must exceed all values further off by this share, or else the singularity is not excited.
+# The share by which the value at a singular point must exceed all values further off. Otherwise the
+# singularity is not excited.
 STANDS_OUT = 0.01
 # The number of cells in which the search for an extreme starts.
 STARTS = 12
-# A separate peak is the highest sample within this many spacings of the lattice, and within this
-# share of its cell at least, lest the jumps between cells count as peaks.
+# The radius within which a separate peak is the highest sample: in spacings of the lattice, and at
+# least as a share of its cell, lest the jumps between cells count as peaks.
 PEAK_SPACINGS = 1.5
 PEAK_SHARE = 0.25
-# The number of the highest samples that are tested for being such a peak.
+# The number of the highest samples that are tested for being a separate peak.
 EXAMINED = 20_000
 
 
 @dataclass(frozen=True)
 class Shown:
-    """A field of `write` by its `name`, or else a function of u by its `kernel`."""
+    """The field that a picture shows: a built-in one by its `name`, or a function's `kernel`."""
 
     result: Result
     name: str
     kernel: Kernel | None
 
     def at(self, patches: Patches, reference: np.ndarray) -> np.ndarray:
-        """Return u and then the field, (patches, points, components + 1). Vectors give a size."""
+        """Return u and then the field, (patches, points, components + 1). Vectors give a norm."""
         function = self.result.function
         parts = [np.zeros((0, reference.shape[1], function.space.components + 1))]
         for batch in patches.batches(reference):
@@ -52,6 +53,7 @@ class Shown:
         return np.concatenate(parts)
 
     def _scalar(self, batch: CellBatch, jets: Tensor) -> Tensor:
+        """Return the field as one number at each point, (cells, points, 1)."""
         function = self.result.function
         if self.kernel is not None:
             points = batch.rule.points
@@ -84,8 +86,8 @@ class Extreme(NamedTuple):
     """The largest or the smallest value of a field.
 
     Attributes:
-        value, x, u: The extreme, its place and the solution there. If the field is infinite, these
-            are of the highest separate peak; or None if it has none.
+        value, x, u: The extreme, its place and the solution there. If the field is infinite, they
+            describe the highest separate peak, and are None if there is no such peak.
         bound: Where the colour scale ends.
         infinite_at: A place where the field is infinite, if there is one.
     """
@@ -143,7 +145,7 @@ class _Search:
     def _beside(
         self, place: np.ndarray, bound: float, rows: np.ndarray, heights: np.ndarray, sign: int
     ) -> Extreme:
-        """Return an extreme that is infinite at a place, with the first peak among some samples."""
+        """Return an extreme that is infinite at a place, with the first separate peak in `rows`."""
         tree = KDTree(self._x)
         # A sample that only leads up to a singular place has a higher one beside it.
         radii = self._sizes * max(PEAK_SPACINGS / self._patches.parts, PEAK_SHARE)
@@ -169,7 +171,7 @@ class _Search:
         return singular[:, :-1] if anywhere(cells.comm, grows) else singular[:0, :-1]
 
     def _own(self, rows: np.ndarray) -> tuple[Patches, np.ndarray]:
-        """Return the patches and the reference points of those of some samples that are ours."""
+        """Return the patches and reference points of the samples in `rows` that this rank holds."""
         patches, points = np.divmod(rows - self._first, self._reference.shape[1])
         own = (patches >= 0) & (patches < len(self._reference))
         return self._patches.among(patches[own]), self._reference[patches[own], points[own]]

@@ -24,22 +24,25 @@ from hybridfe.runtime.parallel import on_root
 
 type Field = str | Callable[[Any], Any]
 
-# Unless a factor is given, the largest displacement is drawn as about the first of these shares of
-# the diameter. If it lies between the two, it is drawn as it is.
+# Two shares of the diameter. Unless a factor is given, the largest displacement is scaled to about
+# the first. If it lies between the two, it is drawn as it is.
 VISIBLE = (0.1, 0.5)
-# By default a solid is cut a little askew, so that the cut avoids the planes of its cells.
+# The normal of the default cut through a solid: a little askew, to avoid the planes of its cells.
 CUT_NORMAL = (1, 0.2, 0)
-# A cut that the user has placed is seen from this far to its side, and from this far above.
+# The camera's offsets to the side and upwards, from the unit normal of a cut.
 ASKANCE = (0.45, 0.4)
-# A peak within this share of the diameter of the cut lies on it, and is drawn.
+# The distance from the cut, as a share of the diameter, within which a peak lies on it and is
+# drawn.
 ON_THE_CUT = 1e-3
-# A plane solution gets so many contour lines.
+# The number of contour lines on a plane solution.
 CONTOURS = 14
-# Values beyond the scale are drawn as this share beyond it, lest they bleed into the cells nearby.
+# The share of the scale by which drawn values may pass a clipped end. More would bleed into the
+# cells nearby.
 OVERSHOOT = 0.05
-# At an end that is not clipped they stay this share inside, so that rounding gets no other colour.
+# The share of the scale by which drawn values stay inside an end that is not clipped, so that
+# rounding gets no other colour.
 INSIDE = 1e-4
-# A point is in view if nothing lies before it from this share of the diameter on.
+# The distance from a point, as a share of the diameter, beyond which a surface can hide it.
 CLEARANCE = 0.01
 
 
@@ -128,6 +131,7 @@ class _Picture:
     style: Style
 
     def _moved(self, mesh: Any) -> Any:
+        """Return a copy of a mesh, displaced by the factor times u."""
         moved = mesh.copy()
         if self.factor and mesh.n_cells:
             moved.points = moved.points + self.factor * mesh["u"]
@@ -226,6 +230,7 @@ def _plane(cells: Cells, cut: Any) -> Plane | None:
 
 
 def _factor(cells: Cells, displacements: np.ndarray) -> float:
+    """Return a round factor that makes the displacements visible, or 1 if they are already."""
     share = np.linalg.norm(displacements, axis=1).max() / cells.diameter
     return (
         1.0 if not share or VISIBLE[0] < share < VISIBLE[1] else float(f"{VISIBLE[0] / share:.0e}")

@@ -1,4 +1,8 @@
-"""A solution sampled on small simplices, as a grid for VTK."""
+"""A solution sampled on small simplices, as a grid for VTK.
+
+A *tile* is one of the smallest cells on which the solution is smooth. Each tile is cut into the
+same small simplices. A *derived* field is a user's function of u.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
@@ -23,12 +27,12 @@ from hybridfe.runtime.parallel import to_numpy, together
 FIELDS = ("u", "gradient", "neural", "fe", "indicator", "region", "degree", "marked")
 # The name of a derived field in a picture.
 DERIVED = "value"
-# The data of a derived field are extrapolated from this share of the way to a tile's centre, and
-# from twice as far. So each side of an interface has its own material.
+# The share of the way to a tile's centre from which, and from twice which, the data of a derived
+# field are extrapolated. So each side of an interface has its own material.
 INWARD = 1e-5
-# A field that grows by this factor over the second half of that way is infinite.
+# The growth from the further of those two points to the nearer, above which a field is infinite.
 BLOWING_UP = 1.05
-# A small simplex takes about this many numbers at the peak of writing, with all their copies.
+# The numbers that one small simplex takes in memory at the peak of writing, with all their copies.
 NUMBERS_FOR_A_PIECE = 70
 _SIMPLICES = (pyvista.CellType.LINE, pyvista.CellType.TRIANGLE, pyvista.CellType.TETRA)
 
@@ -45,14 +49,14 @@ class Part(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The same small `simplices` join the points of each tile."""
+    """A rank's sampled tiles in `parts`, and the small `simplices` that join each tile's points."""
 
     simplices: np.ndarray
     parts: list[Part]
 
 
 def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
-    """This rank's tiles."""
+    """Sample all fields on this rank's tiles, with `refine` parts to an edge. Collective."""
     cells = result.function.space.cells
     function = result.function
     if refine is None:
@@ -98,8 +102,8 @@ def limit_of(
 ) -> Tensor:
     """Return a field's limit from two `inner` batches of points.
 
-    Where it has no value, as u / r on an axis, u moves inwards too. If it then grows without
-    bound, the limit may be `infinite`.
+    Where the field has no value, as u / r on an axis, u is taken at the inner points too. If the
+    field then grows without bound and `infinite` is set, the limit is infinite.
     """
     near, far = (values_of(kernel, Reader(own, jets)) for own in inner)
     limits = 2 * near - far
@@ -112,6 +116,7 @@ def limit_of(
 
 
 def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
+    """Compile a user's function of u, after checking it and its name."""
     if name in FIELDS or not (isinstance(name, str) and name.isprintable() and name.strip()):
         raise InputError(f"{name!r} cannot name a field: it is taken, empty or not plain text")
     if not callable(field) or isinstance(field, ufl.core.expr.Expr):
@@ -124,7 +129,7 @@ def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
 
 
 def _fields(result: Result, tiles: Tiles) -> dict[str, np.ndarray]:
-    """Of shape (tiles, points, components), with vectors in three dimensions."""
+    """Return the built-in point fields, (tiles, points, components), with vectors padded to 3D."""
     components = result.function.space.components
     dim = result.function.space.cells.dim
     width = max(components, 3) if result.function.space.shape else 1
@@ -140,14 +145,14 @@ def _fields(result: Result, tiles: Tiles) -> dict[str, np.ndarray]:
 
 
 def _oriented(cells: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """With positive volumes, which VTK's integrals and normals rely on."""
+    """Reorder simplices in place to positive volumes, which VTK's integrals and normals rely on."""
     inverted = np.linalg.det(x[cells[:, 1:]] - x[cells[:, :1]]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     return cells
 
 
 def grid_of(simplices: np.ndarray, parts: list[Part]) -> pyvista.UnstructuredGrid:
-    """The tiles come in the order of their names, so no partition changes the grid."""
+    """Return the grid of some parts, with the tiles sorted by name so that no partition matters."""
     order = np.argsort(np.concatenate([part.names for part in parts]), kind="stable")
     x = np.concatenate([part.x for part in parts])[order]
     corners = simplices.shape[1]
@@ -165,6 +170,6 @@ def grid_of(simplices: np.ndarray, parts: list[Part]) -> pyvista.UnstructuredGri
 
 
 def whole_grid(comm: MPI.Comm, samples: Samples) -> Any:
-    """The whole grid, on rank 0."""
+    """Return the grid of all ranks' samples on rank 0, and None on the others. Collective."""
     parts = comm.gather(samples.parts)
     return parts and grid_of(samples.simplices, list(chain(*parts)))

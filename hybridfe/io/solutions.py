@@ -34,16 +34,17 @@ from hybridfe.results.report import Report, Result, Step
 from hybridfe.runtime.limits import Reason
 from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
-# Beyond any that a solve can have had: the degree, the dofs of a cell, and the quadrature's order.
+# Bounds that no solve can have passed, so that a file beyond them is damaged: on the degree, on the
+# dofs of a cell, and on the order of quadrature.
 HIGHEST_DEGREE = 100
 WIDEST_CELL = 10_000
 HIGHEST_ORDER = 1000
-# A function is tried on so many cells of each rank when it is opened.
+# The number of cells of each rank on which a function is tried when its file is opened.
 PROBED = 1000
 
 
 def save_result(result: Result, path: Path) -> None:
-    """Collective."""
+    """Write a result of either method to a file, with its mesh. Collective."""
     function = result.function
     space = function.space
     cells = function.space.cells
@@ -80,7 +81,7 @@ def save_result(result: Result, path: Path) -> None:
 
 
 def _describe_mesh(cells: Cells) -> dict[str, Any]:
-    """Whole on rank 0 only."""
+    """Return the mesh as plain data on rank 0, and an empty dict on the others. Collective."""
     geometry = cells.mesh.geometry
     nodes = compat.cell_nodes(cells.mesh)[: cells.count]
     numbers = cells.gather(np.asarray(geometry.input_global_indices)[nodes])
@@ -100,7 +101,10 @@ def _describe_mesh(cells: Cells) -> dict[str, Any]:
 
 
 def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) -> Result:
-    """`model` is the user's, for the code that a file cannot hold. Collective."""
+    """Read a result from a file. Collective.
+
+    `model` is the user's network or module, which brings the code that a file cannot hold.
+    """
     with together(comm), archive.checked(path):
         content = legacy.upgraded_solution(archive.read(path, "solution"))
         report = _report(content)
@@ -121,7 +125,7 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
             parameters = index(content["parameters"])
         else:
             own = _model_function(content, space, model)
-        # What else does not fit shows now, and not at the first use.
+        # One evaluation shows any other damage here, and not at the first use.
         for batch in cells.batches(cells.all[:PROBED], sample_rule(cells.reference_centre[None])):
             archive.require(own.jets(batch).shape[2:] == (1, components))
     if isinstance(own, HpFunction):
@@ -136,12 +140,14 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
 
 
 def _field(entry: dict[str, Any], cells: Cells, own: Any) -> NetworkFunction:
+    """Rebuild a fitted `Field` from its saved model and weights."""
     model = rebuild_model(entry["model"], cells.dim, cells.device, own)
     archive.require_array(entry["weights"], (model.size,))
     return NetworkFunction(cells.mesh, lambda _: model, to_tensor(entry["weights"], cells.device))
 
 
 def _report(content: dict[str, Any]) -> Report:
+    """Rebuild the report of a saved solution, checking the type of each entry."""
     history = [rebuild_step(step) for step in content["history"]]
     archive.require(history and content["reason"] in (None, *get_args(Reason.__value__)))
     dim = DIMENSIONS[content["cell"]]
@@ -170,7 +176,7 @@ def rebuild_step(step: dict[str, Any]) -> Step:
 
 
 def _check_mesh(content: dict[str, Any]) -> None:
-    """Before DOLFINx sees it, which may abort, or allocate whatever is claimed."""
+    """Check a saved mesh before DOLFINx sees it, which may abort or allocate what is claimed."""
     cell = content["cell"]
     x = content["x"]
     cells = content["cells"]
@@ -190,7 +196,7 @@ def _check_mesh(content: dict[str, Any]) -> None:
 
 
 def _elements(content: dict[str, Any]) -> list[Any]:
-    """Those of the geometry and of the solution."""
+    """Return the saved elements of the geometry and of the solution."""
     cell = basix.CellType[content["cell"]]
     return [
         basix.ufl.element(
@@ -201,6 +207,7 @@ def _elements(content: dict[str, Any]) -> list[Any]:
 
 
 def _rebuild_space(content: dict[str, Any], comm: MPI.Comm, device: torch.device) -> Space:
+    """Distribute the saved mesh from rank 0, and return the user's space on it. Collective."""
     geometry, element = _elements(content)
     own = slice(None if comm.rank == 0 else 0)
     arrays = content["cells"][own].astype(np.int64), content["x"][own].astype(float)
@@ -214,6 +221,7 @@ def _rebuild_space(content: dict[str, Any], comm: MPI.Comm, device: torch.device
 
 
 def _model_function(content: dict[str, Any], space: Space, own: Any) -> ModelFunction:
+    """Rebuild a function of the paper's hybrid: its finite element part and its model."""
     cells = space.cells
     model = rebuild_model(content["model"], cells.dim, cells.device, own)
     archive.require_array(content["weights"], (model.size,))

@@ -1,7 +1,8 @@
-"""What is seen of a field: triangles with the arrays `u` and `value`, gathered on rank 0.
+"""The visible surfaces of a field: triangles with the arrays `u` and `value`, on rank 0.
 
-A plane field is drawn on the solver's own tiles. Of a solid, only the skin and the cut are sampled,
-so that both are fine enough to look smooth.
+A plane field is drawn on the solver's own tiles, the smallest cells on which it is smooth. Of a
+solid, only the boundary (its *skin*) and the cut are sampled, so that both can be fine enough to
+look smooth.
 """
 
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ class Surfaces(NamedTuple):
 
 
 def surfaces_of(shown: Shown, derived: Derived, plane: Plane | None) -> Surfaces | None:
-    """Sample a field for its picture. Collective, and None but on rank 0."""
+    """Sample a field for its picture, and return the surfaces on rank 0 only. Collective."""
     cells = shown.result.function.space.cells
     is_solid = cells.dim == 3
     skin = _sampled(shown, cells.exterior if is_solid else np.ones(cells.count))

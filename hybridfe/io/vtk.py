@@ -18,8 +18,10 @@ from hybridfe.runtime.parallel import on_root, together
 
 
 def _save(grid: pyvista.UnstructuredGrid, path: Path) -> None:
+    """Write a grid to a .vtu or .vtk file."""
+    # VTK does not escape the names of arrays in XML.
     for name in list(grid.point_data) if path.suffix == ".vtu" else ():
-        grid.GetPointData().GetArray(name).SetName(escape(name, {'"': "&quot;"}))  # VTK does not
+        grid.GetPointData().GetArray(name).SetName(escape(name, {'"': "&quot;"}))
     with replacing(path) as temporary:
         temporary.write_bytes(_encoded(grid, path.suffix))  # VTK would crash on a full disk
 
@@ -38,7 +40,7 @@ def _encoded(grid: pyvista.UnstructuredGrid, suffix: str) -> bytes:
 
 
 def write_vtk(result: Result, path: Path, refine: int | None, derived: Derived) -> None:
-    """The path's suffix chooses between one file and pieces. Collective."""
+    """Write a result as one file or, for the suffix .pvtu, as a piece for each rank. Collective."""
     if path.suffix not in (".vtu", ".pvtu", ".vtk"):
         raise InputError(
             f"{path} must end in .vtu, .pvtu or .vtk; for DOLFINx's writers use "
@@ -62,7 +64,7 @@ def write_vtk(result: Result, path: Path, refine: int | None, derived: Derived) 
 
 
 def _array_types(grid: pyvista.UnstructuredGrid) -> dict[str, list[dict[str, str]]]:
-    """What a .pvtu file says of its pieces' arrays."""
+    """Return the name, type and width of each array of a grid, as a .pvtu file lists them."""
 
     def described(name: str, values: np.ndarray) -> dict[str, str]:
         kind = values.dtype.name.title().replace("Ui", "UI")
@@ -77,6 +79,7 @@ def _array_types(grid: pyvista.UnstructuredGrid) -> dict[str, list[dict[str, str
 
 
 def _write_index(path: Path, pieces: list[str], arrays: dict[str, list[dict[str, str]]]) -> None:
+    """Write the .pvtu file that lists the pieces and their arrays."""
     root = ElementTree.Element("VTKFile", type="PUnstructuredGrid", version="0.1")
     grid = ElementTree.SubElement(root, "PUnstructuredGrid", GhostLevel="0")
     for tag, entries in arrays.items():

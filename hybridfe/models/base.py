@@ -4,7 +4,8 @@ Gauss–Newton needs linear functionals ℓ of the tangents, and never the tange
 
     ℓ(∂v/∂θ_p) = Σ weight(point, stream, component) · ∂_stream ∂v_component/∂θ_p (point).
 
-So a model contracts them with such weights, tile by tile.
+So a model contracts its tangents with such weights, in tiles of points that fit the cache. A *jet*
+is a function's value and derivatives, stacked, and a *stream* is one of them: see `jets.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -24,19 +25,22 @@ type Functionals = dict[int, Tensor]
 
 
 def large_zeros(like: Tensor, *shape: int) -> Tensor:
-    """NumPy asks the system for huge pages, which are several times quicker to touch first."""
+    """Return an array of zeros on the device of `like`.
+
+    On the CPU, NumPy allocates it: its huge pages are several times quicker to touch first.
+    """
     return like.new_zeros(shape) if like.is_cuda else torch.from_numpy(np.zeros(shape))
 
 
 @dataclass
 class Points:
-    """Groups of points. A group lies in one cell.
+    """Points in groups of equal size, each of which lies in one cell.
 
     Attributes:
-        x: Of shape (groups, points, dim).
-        regions: That of each group's cell, (groups,).
-        centres: Those of the cells, (groups, dim). They tell the two sides of a branch cut apart.
-        cache: For what no parameter changes.
+        x: The coordinates, (groups, points, dim).
+        regions: The region of each group's cell, (groups,).
+        centres: The cells' centres, (groups, dim). They tell the two sides of a branch cut apart.
+        cache: Values at these points that no parameter changes.
     """
 
     x: Tensor
@@ -47,7 +51,10 @@ class Points:
     def tiles(
         self, size: int, region: int | None = None
     ) -> Iterator[tuple[slice, slice, "Points"]]:
-        """Runs of groups and of their points, about `size` points each, in one or any region."""
+        """Yield tiles of about `size` points, in one region or in all.
+
+        Each tile comes after the slices that select its groups and its points within a group.
+        """
         groups, points, _ = self.x.shape
         inside = np.ones(groups, dtype=bool) if region is None else self.regions == region
         edges = [0, groups]
@@ -61,7 +68,7 @@ class Points:
 
 @dataclass(frozen=True)
 class Scales:
-    """What a model is built for: the domain's box and regions, the solution's shape and size."""
+    """The domain's box and regions, and the solution's shape and size, to build a model for."""
 
     low: np.ndarray
     high: np.ndarray
@@ -72,7 +79,7 @@ class Scales:
 
 
 class Model(ABC):
-    """A function with parameters. It holds none: they are passed as a vector, (size,).
+    """A function with parameters, which it does not hold: they are passed as a vector, (size,).
 
     Attributes:
         size: The number of fitted parameters.
@@ -84,7 +91,7 @@ class Model(ABC):
 
     @abstractmethod
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
-        """Derivatives up to an order, of shape (groups, streams, points, components)."""
+        """Return the derivatives up to an order, (groups, streams, points, components)."""
 
     @abstractmethod
     def contract(
@@ -94,10 +101,10 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Numbers, strings and arrays from which `io.models` makes this model again."""
+        """Return the numbers, strings and arrays from which `io.models` rebuilds this model."""
 
     def jets_of_each(self, candidates: Tensor, points: Points, order: int) -> Tensor:
-        """The jets for each row of parameters, stacked."""
+        """Return the jets for each row of parameters in `candidates`, stacked."""
         return torch.stack([self.jets(parameters, points, order) for parameters in candidates])
 
     def accumulate(
@@ -108,11 +115,11 @@ class Model(ABC):
         out: Tensor,
         rows: Tensor,
     ) -> None:
-        """As `contract`, but each group adds to the given one of the `rows` of `out`."""
+        """Add the functionals of the tangents to `out`, each group's to the row named in `rows`."""
         out.index_add_(0, rows, self.measure(parameters, points, functionals))
 
     def measure(self, parameters: Tensor, points: Points, functionals: Functionals) -> Tensor:
-        """The functionals of every parameter's tangent, as a new array."""
+        """Return the functionals of every parameter's tangent, (groups, tests, size)."""
         groups, _, _, tests = next(iter(functionals.values())).shape
         out = large_zeros(points.x, groups, tests, self.size)
         self.contract(parameters, points, functionals, out)

@@ -16,14 +16,14 @@ from hybridfe.models import jets
 from hybridfe.models.base import Functionals, Points
 from hybridfe.runtime.parallel import to_tensor
 
-# A point this near to a block's origin, as a share of its coordinates, is the origin.
+# A point counts as a block's origin within this distance, relative to the size of its coordinates.
 AT_ORIGIN = 4e-16
-# What stands in for that point lies at least this far off, so that powers of r stay finite.
+# The least offset of the point that stands in for the origin, so that powers of r stay finite.
 LEAST_OFFSET = 1e-100
 
 
 def _tested(functionals: Functionals, streams: list[Tensor]) -> Tensor:
-    """From streams (groups, points, count) to (groups, components · tests, count)."""
+    """Apply functionals to streams (groups, points, count): (groups, components · tests, count)."""
     first, *others = ((w.flatten(2).mT, streams[s]) for s, w in functionals.items())
     total = torch.bmm(*first)
     for factors in others:
@@ -33,10 +33,10 @@ def _tested(functionals: Functionals, streams: list[Tensor]) -> Tensor:
 
 @dataclass(eq=False)
 class FeatureBlock(ABC):
-    """Functions that live on one region. The fields are what a saved file holds.
+    """A block of fixed functions on one region. Its fields are what a saved file holds.
 
     Attributes:
-        kind: The block's name in such a file.
+        kind: The block's name in a saved file.
         listing: The field that has a row for each function.
     """
 
@@ -46,16 +46,17 @@ class FeatureBlock(ABC):
     origin: np.ndarray
 
     def on(self, device: torch.device) -> Self:
-        """A copy that can be evaluated on a device."""
+        """Return a copy that can be evaluated on a device."""
         placed = replace(self)
         placed._place(device)
         return placed
 
     def _place(self, device: torch.device) -> None:
+        """Make the tensors that evaluation on a device needs."""
         self._origin = to_tensor(self.origin, device)
 
     def joined(self, other: "FeatureBlock") -> "FeatureBlock | None":
-        """One block with the functions of both, if they differ in nothing else."""
+        """Return one block with the functions of both, or None if they differ in anything else."""
         ours, theirs = ({f.name: getattr(b, f.name) for f in fields(b)} for b in (self, other))
         rows = ours.pop(self.listing), theirs.pop(other.listing)
         if self.kind != other.kind or not all(np.array_equal(ours[n], theirs[n]) for n in ours):
@@ -69,10 +70,10 @@ class FeatureBlock(ABC):
 
     @abstractmethod
     def _first_jets(self, points: Points, gradients: bool) -> list[Tensor]:
-        """The values, and then maybe the first derivatives: each (groups, points, count)."""
+        """Return the values, and any `gradients` axis by axis: each (groups, points, count)."""
 
     def jets(self, points: Points, order: int) -> list[Tensor]:
-        """One array (groups, points, count) for each stream."""
+        """Return the derivatives up to an order, as one array (groups, points, count) for each."""
         streams = self._first_jets(points, order > 0)
         if order == 2:
 
@@ -85,16 +86,19 @@ class FeatureBlock(ABC):
         return streams
 
     def combine(self, weights: Tensor, points: Points, order: int) -> Tensor:
-        """The jets of the combinations with weights of shape (count, components)."""
+        """Return the jets of the linear combinations with `weights`, (count, components)."""
         return torch.stack([stream @ weights for stream in self.jets(points, order)], dim=1)
 
     def measure(self, points: Points, functionals: Functionals) -> Tensor:
-        """The functionals of each function, of shape (groups, components · tests, count)."""
+        """Return the functionals of each function, (groups, components · tests, count)."""
         streams = self.jets(points, jets.order_of(max(functionals), points.x.shape[2]))
         return _tested(functionals, streams)
 
     def _offsets(self, points: Points) -> tuple[Tensor, Tensor]:
-        """x − origin, with the centre of its cell in the _place of the origin itself; and where."""
+        """Return x − origin, and a mask of the points that lie at the origin.
+
+        Such a point is replaced by the centre of its cell, where all functions are finite.
+        """
         offsets = points.x - self._origin
         inward = (points.centres - self._origin)[:, None]
         noise = AT_ORIGIN * (self._origin.abs().max() + inward.abs().amax(dim=2, keepdim=True))
@@ -104,7 +108,7 @@ class FeatureBlock(ABC):
 
 @dataclass(eq=False)
 class Waves(FeatureBlock):
-    """cos and sin of k·(x − origin) for each frequency k: a sine layer with frozen weights."""
+    """Plane waves cos and sin of k·(x − origin) for each frequency k: a frozen sine layer."""
 
     kind = "waves"
     listing = "frequencies"
@@ -192,7 +196,7 @@ class CornerFunctions(FeatureBlock):
         return len(self.terms)
 
     def _logarithm(self, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """log |ζ|, arg ζ and d log ζ / dw. Real arithmetic: torch's complex kernels are slow."""
+        """Return log |ζ|, arg ζ and d log ζ / dw, in real arithmetic: torch's complex is slow."""
         a = offsets @ self._frame.real
         b = offsets @ self._frame.imag
         squared = a * a + b * b
@@ -205,7 +209,10 @@ class CornerFunctions(FeatureBlock):
         return (squared / other).log() / 2, torch.atan2(self.reach * b, a * c + b * b), slope
 
     def _polar(self, points: Points, gradients: bool) -> tuple[list[Tensor], Tensor]:
-        """The terms, with their derivatives by s and θ; and the gradient of s + iθ."""
+        """Return the terms, with their derivatives by s and θ for `gradients`; and ∇(s + iθ).
+
+        Here log ζ = s + iθ.
+        """
         offsets, at_origin = self._offsets(points)
         radius, angle, slope = self._logarithm(offsets)
         if self.cut:  # a point on the cut takes the side of its cell's centre
@@ -236,6 +243,7 @@ class CornerFunctions(FeatureBlock):
 
     @staticmethod
     def _chain(parts: list[Tensor], slopes: Tensor) -> list[Tensor]:
+        """Turn the results of `_polar` into values and derivatives by x, by the chain rule."""
         axes = slopes[..., None].unbind(2) if len(parts) > 1 else ()
         return [parts[0], *((parts[1] * d.real).addcmul(parts[2], d.imag) for d in axes)]
 
@@ -250,7 +258,10 @@ class CornerFunctions(FeatureBlock):
 
 @dataclass(eq=False)
 class RadialFunctions(FeatureBlock):
-    """|y|^λ y^γ for y = frame·(x − origin). Each row of `terms` is λ and then the multi-index γ."""
+    """The functions |y|^λ y^γ, where y = frame·(x − origin).
+
+    Each row of `terms` is the exponent λ and then the multi-index γ.
+    """
 
     kind = "radial"
     frame: np.ndarray

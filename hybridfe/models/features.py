@@ -14,7 +14,7 @@ from hybridfe.runtime.hardware import cache_tile
 
 
 def _by_region(points: Points) -> tuple[Points, Tensor | None]:
-    """The groups sorted by region, and the permutation; None if they were sorted."""
+    """Return the groups sorted by region, and the permutation, or None if they were sorted."""
     if (np.diff(points.regions) >= 0).all():
         return points, None
     order = np.argsort(points.regions, kind="stable")
@@ -23,7 +23,10 @@ def _by_region(points: Points) -> tuple[Points, Tensor | None]:
 
 
 class OutputLayer(Model):
-    """Parameters run over blocks, functions, then components. Without blocks, this is zero."""
+    """A linear combination of blocks of fixed functions, which is zero without blocks.
+
+    The parameters run over the blocks, then their functions, then the components.
+    """
 
     def __init__(
         self, blocks: list[FeatureBlock], components: int, amplitude: float, device: torch.device

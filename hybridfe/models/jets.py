@@ -16,7 +16,7 @@ warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
 
 
 def stream(axes: tuple[int, ...], dim: int) -> int:
-    """The stream that holds the derivative along these axes."""
+    """Return the index of the stream that holds the derivative along these axes."""
     index = 0
     for axis in axes:
         index = index * dim + axis + 1
@@ -25,18 +25,18 @@ def stream(axes: tuple[int, ...], dim: int) -> int:
 
 @cache
 def axes_of(order: int, dim: int) -> tuple[tuple[int, ...], ...]:
-    """The derivative that each stream holds."""
+    """Return, for each stream of a jet, the axes along which it is differentiated."""
     return tuple(axes for n in range(order + 1) for axes in product(range(dim), repeat=n))
 
 
 def order_of(highest_stream: int, dim: int) -> int:
-    """The order of the shortest jet that has a stream."""
+    """Return the order of the shortest jet that contains a stream."""
     return (highest_stream > 0) + (highest_stream > dim)
 
 
 @cache
 def leibniz(index: int, dim: int) -> tuple[tuple[int, int], ...]:
-    """The pairs of streams whose products add up to one stream of a product."""
+    """Return the pairs of streams whose products add up to stream `index` of a product."""
     axes = axes_of(2, dim)[index]
     pairs = []
     for first in product((True, False), repeat=len(axes)):
@@ -47,7 +47,7 @@ def leibniz(index: int, dim: int) -> tuple[tuple[int, int], ...]:
 
 
 def multiply(a: Tensor, b: Tensor, dim: int) -> Tensor:
-    """The jet of a product, with streams along the first axis."""
+    """Return the jet of a product of two jets, whose streams run along the first axis."""
     result = a * b[0]
     for index in range(1, len(result)):
         for left, right in leibniz(index, dim)[1:]:
@@ -56,7 +56,7 @@ def multiply(a: Tensor, b: Tensor, dim: int) -> Tensor:
 
 
 def compose(derivatives: list[Tensor], z: Tensor, dim: int) -> Tensor:
-    """The jet of f(z), from f, f' and f'' at the value of z."""
+    """Return the jet of f(z), given the jet of z, and f, f' and f'' at its value."""
     if len(z) == 1:
         return derivatives[0][None]
     result = derivatives[1] * z
@@ -68,7 +68,7 @@ def compose(derivatives: list[Tensor], z: Tensor, dim: int) -> Tensor:
 
 
 def of_function(function: Callable[[Tensor], Tensor], x: Tensor, order: int) -> Tensor:
-    """The jet of a pointwise function of x with shape (..., dim), by forward differentiation."""
+    """Return the jet of a pointwise function of x, (..., dim), by forward differentiation."""
 
     def along(inner: Callable[[Tensor], Tensor], axis: int) -> Callable[[Tensor], Tensor]:
         direction = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[axis].expand_as(x)

@@ -15,14 +15,14 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import MEMORY_TILE
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# A module's hidden layers are not known. Tiles allow for this many numbers at each point.
+# The assumed width of a module's hidden layers, which are not known. It sets the size of a tile.
 NUMBERS_PER_POINT = 128
-# A module is tried on this many points: more than it has coordinates or components.
+# The number of points on which a module is tried: more than it has coordinates or components.
 TRIAL_POINTS = 5
 
 
 class ModuleModel(Model):
-    """A module that maps (n, dim) to (n,) or (n, components). Made by `wrap_module`.
+    """A torch module that maps points (n, dim) to (n,) or (n, components), as a `Model`.
 
     Attributes:
         initial: The values of its trainable parameters, as one vector.
@@ -73,7 +73,7 @@ class ModuleModel(Model):
 
 
 def state_of(module: torch.nn.Module) -> dict[str, np.ndarray]:
-    """Its parameters and buffers. NumPy has no bfloat16, so all reals become float64."""
+    """Return a module's parameters and buffers. Reals become float64, as NumPy has no bfloat16."""
     return {
         name: to_numpy(tensor.double() if tensor.is_floating_point() else tensor)
         for name, tensor in module.state_dict().items()
@@ -87,7 +87,7 @@ def wrap_module(
     components: int,
     device: torch.device,
 ) -> ModuleModel:
-    """A model from a float64 copy of a module, with this `state` in the place of its own."""
+    """Return a model from a float64 copy of a module, with `state` in the place of its own."""
     module = copy.deepcopy(module).to(device=device, dtype=torch.float64).eval()
     trained = [name for name, parameter in module.named_parameters() if parameter.requires_grad]
     if not trained:

@@ -18,16 +18,29 @@ class Network:
     """A multilayer perceptron, all of whose layers are trained. Pick it for fronts and peaks.
 
     Args:
-        widths: Of the hidden layers.
-        activation: "tanh" or "sin".
+        widths: The number of units in each hidden layer.
+        activation: The activation of the hidden layers: "tanh" or "sin".
         fourier: How many trained features sin(ω·x + b) join the coordinates as inputs.
-        frequency: The standard deviation of ω at the start; several share the features equally.
+        frequency: The standard deviation of ω at the start. Several values share the features
+            equally.
         boundary_factor: A torch function from points (n, dim) to (n,) that multiplies the network.
-            If it vanishes on the Dirichlet boundary, zero data hold exactly. None is needed.
-        normalize: Scale inputs and output to the domain and the solution, and give each region its
-            own output weights. False is the plain network, in the user's units.
-        weight_scale: Draw all weights and biases with this deviation, in place of Glorot's rule.
+            If it vanishes on the Dirichlet boundary, zero data hold exactly. It is optional.
+        normalize: Whether to scale inputs and output to the domain and the solution, and give each
+            region its own output weights. False gives the plain network, in the user's units.
+        weight_scale: The standard deviation of the first weights and biases. None is Glorot's rule.
         output_bias: Whether the last layer has a bias.
+
+    Raises:
+        InputError: If the activation is unknown, a width is not positive, or `fourier` is negative.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem  # its solution is cos πx
+        >>> solution = hf.solve(problem, model=hf.Network((8,)), tol=0, max_steps=5)
+        >>> solution.parameters
+        25
+        >>> solution([[0.0]]).round(1)
+        array([1.])
     """
 
     widths: Sequence[int] = (16, 16)
@@ -47,13 +60,29 @@ class Network:
             raise InputError("a Network needs positive widths, such as (16, 16), and fourier >= 0")
 
     def count(self, dim: int, outputs: int) -> int:
-        """The number of parameters."""
+        """Count the network's parameters.
+
+        Args:
+            dim: The number of coordinates.
+            outputs: The solution's components, times the number of regions if `normalize` is set.
+
+        Returns:
+            The number of weights and biases, with those of the Fourier features.
+        """
         sizes = [dim + self.fourier, *self.widths, outputs]
         dense = sum((inputs + 1) * width for inputs, width in pairwise(sizes))
         return dense + self.fourier * (dim + 1) - outputs * (not self.output_bias)
 
     def build(self, scales: Scales, seed: int) -> tuple[Perceptron, Tensor]:
-        """The model, and its first parameters."""
+        """Build the model for one problem, and draw its first parameters. `solve` calls this.
+
+        Args:
+            scales: The domain's box and regions, and the solution's shape and size.
+            seed: The seed of the random parameters.
+
+        Returns:
+            The model, and its parameters as one vector.
+        """
         scaled = self.normalize
         model = Perceptron(
             origin=(scales.low + scales.high) / 2 * scaled,

@@ -1,8 +1,9 @@
 """A multilayer perceptron with hand-derived tangents.
 
 The tangent by a weight is δ(x) a(x), the product of a layer's adjoint and its input. Both are
-carried as jets, so the product rule gives the tangent's derivatives in space, and batched matrix
-products contract them with the tests. Memory follows tests × parameters.
+carried as jets (values with their derivatives in space), so the product rule gives the tangent's
+derivatives, and batched matrix products contract them with the tests. Memory follows
+tests × parameters.
 """
 
 from collections import defaultdict
@@ -23,7 +24,7 @@ from hybridfe.runtime.parallel import to_tensor
 
 
 def _tanh(z: Tensor, count: int) -> list[Tensor]:
-    """The function and its derivatives, `count` in all."""
+    """Return tanh z and its derivatives, `count` arrays in all."""
     derivatives = [t := z.tanh()]
     if count > 1:
         derivatives.append(slope := torch.addcmul(t.new_ones(()), t, t, value=-1))
@@ -35,6 +36,7 @@ def _tanh(z: Tensor, count: int) -> list[Tensor]:
 
 
 def _sin(z: Tensor, count: int) -> list[Tensor]:
+    """Return sin z and its derivatives, `count` arrays in all."""
     derivatives = [z.sin(), z.cos()] if count > 1 else [z.sin()]
     return derivatives + [-d for d in derivatives[: max(0, count - 2)]]
 
@@ -52,7 +54,7 @@ def _sum_of_products(pairs: Iterable[tuple[Tensor, Tensor]], out: Tensor | None 
 
 @dataclass(eq=False)
 class Perceptron(Model):
-    """amplitude · factor(x) · MLP(y, sin(ω·y + b)) with y = (x − origin) / length.
+    """The function amplitude · factor(x) · MLP(y, sin(ω·y + b)), with y = (x − origin) / length.
 
     Each region has its own output weights. A layer's parameters are the rows of [W | b].
     """
@@ -76,18 +78,21 @@ class Perceptron(Model):
         self.shapes[-1] = (sizes[-1], sizes[-2] + self.output_bias)
         self._sizes = [rows * columns for rows, columns in self.shapes]
         self.size = sum(self._sizes)
-        # A copy to a GPU waits for all its work, so this one is made once.
+        # A copy to a GPU waits for all its work, so the origin is copied only once.
         self._origin = cache(partial(to_tensor, self.origin))
 
     def _layers(self, parameters: Tensor) -> list[Tensor]:
-        """The matrices [W | b], each (..., outputs, inputs + 1)."""
+        """Split the parameters into the matrices [W | b], each (..., outputs, inputs + 1)."""
         parts = parameters.split(self._sizes, dim=-1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def _forward(
         self, layers: list[Tensor], x: Tensor, order: int, tangents: bool
     ) -> tuple[list[Tensor], list[Tensor]]:
-        """Each layer's input jets, (streams, points, width); for `tangents` also those of σ'."""
+        """Return the jets of each layer's input, (streams, points, width), and those of σ'.
+
+        The list for the activations' slopes σ' is empty unless `tangents` is set.
+        """
         dim = self.dim
         a = x.new_zeros((len(jets.axes_of(order, dim)), *layers[0].shape[:-2], len(x), dim))
         a[0] = (x - self._origin(x.device)) / self.length
@@ -109,13 +114,14 @@ class Perceptron(Model):
 
     @staticmethod
     def _affine(layer: Tensor, a: Tensor) -> Tensor:
+        """Return the jets of W a + b. The bias, if the layer has one, enters only the values."""
         z = a @ layer[..., : a.shape[-1]].mT
         if layer.shape[-1] > a.shape[-1]:
             z[0] += layer[..., None, :, -1]
         return z
 
     def _multiplier(self, points: Points, order: int) -> Tensor:
-        """The jets of amplitude · factor, of shape (streams, groups, points)."""
+        """Return the jets of amplitude · factor, (streams, groups, points)."""
         shape = (len(jets.axes_of(order, self.dim)), *points.x.shape[:2])
         if self.factor is None or not len(points.x):
             constant = points.x.new_zeros(shape)
@@ -127,7 +133,7 @@ class Perceptron(Model):
         return self.amplitude * points.cache[self.factor, order]
 
     def _selection(self, points: Points) -> Tensor:
-        """Which output each component of each group reads: (groups, components, outputs)."""
+        """Return the 0/1 matrices that pick each group's outputs, (groups, components, outputs)."""
         identity = points.x.new_ones(self.regions * self.components).diag()
         outputs = identity.view(self.regions, self.components, -1)
         if self.regions == 1:
@@ -135,13 +141,16 @@ class Perceptron(Model):
         return outputs[to_tensor(points.regions, points.x.device)]
 
     def _outputs(self, layers: list[Tensor], tile: Points, order: int) -> Tensor:
-        """The jets of the MLP, (streams, ..., groups, points, components)."""
+        """Return the jets of the MLP, (streams, ..., groups, points, components)."""
         last = self._forward(layers, tile.x.flatten(0, 1), order, tangents=False)[0][-1]
         outputs = self._affine(layers[-1], last).unflatten(-2, tile.x.shape[:2])
         return outputs @ self._selection(tile).mT if self.regions > 1 else outputs
 
     def _scalar_outputs(self, layers: list[Tensor], tile: Points, order: int) -> Tensor:
-        """The same for one output, up to order 1. Only values go forward, and one adjoint back."""
+        """Return the jets of an MLP with one output, up to order 1.
+
+        Only values go forward, and one adjoint goes back for the gradient.
+        """
         dim = self.dim
         y = (tile.x.flatten(0, 1) - self._origin(tile.x.device)) / self.length
         a = y.T  # With the points along rows, narrow layers still fill the vector registers.
@@ -163,7 +172,7 @@ class Perceptron(Model):
         return torch.cat([value, delta / self.length]).view(1 + dim, *tile.x.shape[:2], 1)
 
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
-        """The parameters may have leading axes, which the result then has too."""
+        """Return the derivatives up to an order, with any leading axes of the parameters."""
         factor = self._multiplier(points, order)
         batch = parameters.shape[:-1]
         layers = self._layers(parameters)
@@ -178,7 +187,7 @@ class Perceptron(Model):
         return jets.multiply(total, factor[..., None], self.dim).movedim(0, -3)
 
     def jets_of_each(self, candidates: Tensor, points: Points, order: int) -> Tensor:
-        # Small problems are bound by the calls, and so gain from taking candidates together.
+        # Small problems are bound by the overhead of calls, so their candidates go together.
         each = 4 * max(self.widths) * max(1, points.x[..., 0].numel())
         together = max(1, cache_tile(candidates) // each)
         if together == 1:
@@ -188,7 +197,10 @@ class Perceptron(Model):
     def _adjoints(
         self, layers: list[Tensor], tile: Points, factor: Tensor, order: int
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
-        """From the last layer back: δ as (streams, groups, points, components, n), and [a | 1]."""
+        """Yield each layer's number, its adjoint δ and its input [a | 1], from the last layer back.
+
+        δ has the shape (streams, groups, points, components, outputs).
+        """
         inputs, slopes = self._forward(layers, tile.x.flatten(0, 1), order, tangents=True)
         delta = factor[..., None, None] * self._selection(tile)[:, None]
         for number in reversed(range(len(layers))):
@@ -225,7 +237,10 @@ class Perceptron(Model):
     def _blocks(
         self, parameters: Tensor, points: Points, functionals: Functionals
     ) -> Iterator[tuple[slice, slice, Tensor]]:
-        """Some groups, a layer's parameters, and a term of their (groups, tests, parameters)."""
+        """Yield the terms of the contraction, each for some groups and one layer's parameters.
+
+        A term is (groups, tests, parameters), and follows the slices of its groups and parameters.
+        """
         order = jets.order_of(max(functionals), self.dim)
         layers = self._layers(parameters)
         factor = self._multiplier(points, order)
@@ -251,7 +266,7 @@ class Perceptron(Model):
                     yield groups, columns[number], kernel(own, delta[:, some], a[:, some])
 
     def _tangents_first(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
-        """Form δ ⊗ a at a few points, then contract."""
+        """Form the tangents δ ⊗ a at a few points, then contract them with the tests."""
         delta = delta[..., None]
         a = a[:, :, :, None, None]
         total = None
@@ -263,7 +278,7 @@ class Perceptron(Model):
         return total
 
     def _values_alone(self, weights: Functionals, delta: Tensor, a: Tensor) -> Tensor:
-        """With no product rule, all tests of a group share one product with a."""
+        """Contract tests of values only, which need no product rule and share a product with a."""
         tested = _sum_of_products(
             (weights[0][:, :, component, :, None], delta[0, :, :, component, None])
             for component in range(self.components)

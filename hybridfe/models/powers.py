@@ -17,23 +17,28 @@ import numpy as np
 import scipy.linalg
 from scipy.special import roots_legendre
 
-# Each degree cuts the distance to every power by this factor, as polynomials do on a good cell.
+# The factor by which each degree cuts the distance to every power, as polynomials do on a good
+# cell.
 GAIN_PER_DEGREE = 0.22
-# Each further power of r is this much weaker: the next singular point is two cells away, or more.
+# The factor by which each further power of r is weaker: the next singular point is two cells away,
+# or more.
 FADING = 0.45
-# The probe lies this far below the lowest exponent. It sees a third of an error 30 times lower yet.
+# The lowest rate over the probe's rate. The probe still sees a third of an error whose exponent is
+# 30 times lower yet.
 PROBE_BELOW = 4.0
-# exp(−36) is the rounding of float64.
+# The decay λ s at which a function has vanished: exp(−36) is the rounding of float64.
 NEGLIGIBLE_DECAY = 36.0
-# Smaller radii count as this one in all but the principal part, so that 1 / r² stays finite.
+# The floor on r in all but the principal part, so that 1 / r² stays finite.
 SMALLEST_RADIUS = 1e-100
-# Terms of exp(−s D) for |s D| ≤ 1/2, to reach rounding.
+# The number of Taylor terms that bring exp(−s D) to rounding for |s D| ≤ 1/2.
 TAYLOR_TERMS = 15
-# Nodes for each rate, for each unit of log s, and to start with. They bring Gram matrices to 1e-13.
+# The quadrature nodes for each rate, for each unit of log s, and to start with. They bring Gram
+# matrices to 1e-13.
 RULE_SIZE = (2.8, 4.0, 14.0)
-# In 3D, products with the higher powers are left out, and more of those powers pay.
+# The gain per degree in 3D, where products with the higher powers are left out, so more powers pay.
 SOLID_GAIN_PER_DEGREE = 0.18
-# Quadrature is dear there. How far its nodes are even, and reach, bring Gram matrices to 1e-7.
+# The cheaper rule of 3D, which brings Gram matrices to 1e-7: the decay λ s up to which its nodes
+# are evenly spaced, the decay at which they end, and their number as in `RULE_SIZE`.
 SOLID_EVEN = 3.0
 SOLID_DECAY = 16.0
 SOLID_RULE_SIZE = (1.6, 2.0, 3.0)
@@ -57,13 +62,13 @@ class Powers:
 
     @cached_property
     def _generator(self) -> tuple[np.ndarray, np.ndarray]:
-        """b and D."""
+        """The vector b and the matrix D of the equation for φ."""
         start = np.sqrt(2 * np.array(self.rates))
         return start, np.diag(self.rates) + np.tril(np.outer(start, start), -1)
 
     @cached_property
     def _bubbles(self) -> np.ndarray:
-        """Nested combinations of φ that vanish at s = 0, orthonormal in H¹: (rates − 1, rates)."""
+        """The nested combinations of φ that vanish at s = 0, H¹-orthonormal: (rates − 1, rates)."""
         start, generator = self._generator
         differences = np.diff(np.diag(1 / start), axis=0)
         slopes = differences @ generator
@@ -89,7 +94,7 @@ class Powers:
         return NEGLIGIBLE_DECAY / self.probe
 
     def orthonormal(self, s: np.ndarray) -> np.ndarray:
-        """φ, of shape (points, rates), by the binary digits of s."""
+        """Evaluate φ, (points, rates), with one propagator for each binary digit of s / h."""
         step, taylor, propagators = self._propagators
         rest, whole = np.modf(np.minimum(s, self.depth) / step)
         digits = whole.astype(np.int64)
@@ -100,7 +105,10 @@ class Powers:
         return values
 
     def tabulate(self, s: np.ndarray) -> np.ndarray:
-        """R, dR/dr and R / r, of shape (3, points, rates + 1): r, the probe, then the bubbles."""
+        """Return R, dR/dr and R / r for each radial function R, (3, points, rates + 1).
+
+        The functions are r, the probe, and then the bubbles.
+        """
         orthonormal = self.orthonormal(s)
         linear = np.exp(-self.rates[0] * s)
         slow = np.exp(-self.probe * s)
@@ -117,17 +125,17 @@ class Powers:
 
     @cached_property
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes s and weights ds for products of the functions."""
+        """The quadrature nodes s and weights ds for products of the functions."""
         return stretched_rule(1 / max(self.rates), self.depth, len(self.rates), RULE_SIZE)
 
 
 @dataclass(frozen=True)
 class SolidPowers(Powers):
-    """Powers in 3D, which have no probe. `probe` only bounds the rates from below."""
+    """The radial functions in 3D. They have no probe: `probe` only bounds the rates from below."""
 
     @property
     def depth(self) -> float:
-        """At a corner, φ is divided by √r, and must keep falling."""
+        """The largest s that is evaluated. At a corner, φ is divided by √r and must still fall."""
         return -log(SMALLEST_RADIUS)
 
     def tabulate(self, s: np.ndarray) -> np.ndarray:
@@ -142,7 +150,10 @@ class SolidPowers(Powers):
 def stretched_rule(
     near: float, depth: float, functions: int, size: tuple[float, float, float]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes s up to `depth`, and weights ds: Gauss's rule in log(1 + s / near)."""
+    """Return nodes s up to `depth`, and weights ds, by Gauss's rule in log(1 + s / near).
+
+    `size` holds the nodes for each function, for each unit of that logarithm, and to start with.
+    """
     length = np.log1p(depth / near)
     nodes, weights = roots_legendre(ceil(np.dot(size, [functions, length, 1])))
     stretched = length * (nodes + 1) / 2
@@ -154,7 +165,7 @@ class Logarithm:
     """The radial functions −log r and 1 − r, which carry what has infinite energy in the plane."""
 
     def tabulate(self, s: np.ndarray) -> np.ndarray:
-        """R, dR/dr and R / r, of shape (3, points, 2)."""
+        """Return R, dR/dr and R / r for both radial functions R, (3, points, 2)."""
         r = radius(s)
         values = np.column_stack([s, 1 - r])
         slopes = np.column_stack([-1 / r, -np.ones_like(r)])
@@ -162,6 +173,7 @@ class Logarithm:
 
 
 def radius(s: np.ndarray) -> np.ndarray:
+    """Return r = exp(−s), but no less than `SMALLEST_RADIUS`."""
     return np.maximum(np.exp(-s), SMALLEST_RADIUS)
 
 
@@ -188,7 +200,10 @@ def solid_powers_for(corner: bool, octave: int, degree: int) -> SolidPowers:
 def _nested(
     shift: float, octave: int, degree: int, gain: float
 ) -> tuple[tuple[float, ...], tuple[int, ...], float]:
-    """Return rates, their levels and their bound. Each is the one that those before miss most."""
+    """Return the rates, the degree at which each joins, and the lowest rate that they must serve.
+
+    The choice is greedy: each rate is the one that the span of the earlier rates misses most.
+    """
     linear = 1 - shift
     lowest = linear / 2**octave if octave >= 0 else 2 ** (-octave / 2) - shift
     grid = lowest * 2 ** (np.arange(256 * (octave + 7)) / 256)

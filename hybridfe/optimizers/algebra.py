@@ -15,18 +15,18 @@ from torch import Tensor
 
 from hybridfe.runtime.parallel import summed, to_numpy
 
-# QR copies its rows, so it takes them in slabs: of this many for each column, and these at least.
+# QR copies its input, so it takes the rows in slabs: a slab's rows for each column, and at least.
 SLAB_ROWS_PER_COLUMN = 6
 SLAB_ROWS = 4096
-# AᵀA has this many block rows, of at least this width: more would save little, and run slower.
+# The number of block rows of AᵀA, and their least width. More would save little, and run slower.
 GRAM_BLOCKS = 6
 GRAM_WIDTH = 128
-# With this many rows for each column, a QR before the SVD saves time.
+# The ratio of rows to columns above which a QR before the SVD saves time.
 TALL = 1.2
 
 
 def _triangle(rows: Tensor) -> Tensor:
-    """The square R of a QR factorization, padded with zero rows."""
+    """Return the R of a QR factorization, padded with zero rows to a square."""
     size = rows.shape[1]
     factor = torch.geqrf(rows)[0][:size].triu() if len(rows) else rows
     return torch.nn.functional.pad(factor, (0, 0, 0, size - len(factor)))
@@ -35,9 +35,9 @@ def _triangle(rows: Tensor) -> Tensor:
 def triangular_factor(
     comm: MPI.Comm, blocks: Sequence[Tensor], ridge: Tensor | None = None
 ) -> Tensor:
-    """R with RᵀR = AᵀA, for A given as blocks of columns: a tall-skinny QR, alike on every rank.
+    """Return R with RᵀR = AᵀA on every rank, by a tall-skinny QR. Collective.
 
-    A `ridge` adds the rows [diag(ridge) | 0].
+    A is given as `blocks` of columns. A `ridge` adds the rows [diag(ridge) | 0].
     """
     count = len(blocks[0])
     size = sum(block.shape[1] for block in blocks)
@@ -57,7 +57,7 @@ def triangular_factor(
 
 
 def _merged(comm: MPI.Comm, factor: Tensor) -> Tensor:
-    """The triangle of all ranks' triangles, by a binary tree."""
+    """Reduce the triangles of all ranks to one by a binary tree, and return it on every rank."""
     size = len(factor)
     buffer = np.empty((size, size))
     distance = 1
@@ -75,7 +75,7 @@ def _merged(comm: MPI.Comm, factor: Tensor) -> Tensor:
 
 
 def gram(comm: MPI.Comm, rows: Tensor) -> Tensor:
-    """AᵀA over all ranks. Only the blocks above the diagonal are multiplied."""
+    """Return AᵀA over all ranks, multiplying only the upper triangle of blocks. Collective."""
     size = rows.shape[1]
     product = rows.new_zeros((size, size))
     width = max(GRAM_WIDTH, ceil(size / GRAM_BLOCKS))
@@ -86,26 +86,26 @@ def gram(comm: MPI.Comm, rows: Tensor) -> Tensor:
 
 
 def back_substitute(factor: Tensor) -> Tensor:
-    """The least-squares solution of A x = b, from the triangle of [A | b]."""
+    """Return the least-squares solution of A x = b, given the triangular factor of [A | b]."""
     return torch.linalg.solve_triangular(factor[:-1, :-1], factor[:-1, -1:], upper=True)[:, 0]
 
 
 def solve_normal(upper: Tensor, load: Tensor) -> Tensor:
-    """The x with RᵀR x = load."""
+    """Solve RᵀR x = load, given the `upper` triangle R."""
     half = torch.linalg.solve_triangular(upper.T, load[:, None], upper=False)
     return torch.linalg.solve_triangular(upper, half, upper=True)[:, 0]
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """J = U Σ Vᵀ, and a residual r in its terms.
+    """The singular value decomposition J = U Σ Vᵀ, and a residual r in its terms.
 
     Attributes:
         values: The diagonal of Σ, falling: (modes,).
-        vectors: V, (parameters, modes).
-        gradient: γ = Vᵀ Jᵀ r.
-        coordinates: Uᵀ r.
-        rest: The part of |r|² that those miss.
+        vectors: The right singular vectors V, (parameters, modes).
+        gradient: The gradient in the basis V, γ = Vᵀ Jᵀ r.
+        coordinates: The residual in the basis U, Uᵀ r.
+        rest: The part of |r|² that lies outside the span of U.
     """
 
     values: Tensor
@@ -118,7 +118,7 @@ class Spectrum:
     def of(
         cls, comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None = None
     ) -> "Spectrum":
-        """From this rank's rows. A `gradient` stands in for Jᵀ r. Collective."""
+        """Decompose J from each rank's rows. A `gradient` stands in for Jᵀ r. Collective."""
         if comm.size > 1 or len(jacobian) > TALL * jacobian.shape[1]:
             rank = min(comm.allreduce(len(jacobian)), jacobian.shape[1])
             factor = triangular_factor(comm, [jacobian, residual[:, None]])

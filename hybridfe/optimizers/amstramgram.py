@@ -20,20 +20,31 @@ from hybridfe.runtime.parallel import TINY, to_numpy
 
 
 def _elbow(values: np.ndarray) -> int:
-    """The index whose logarithm lies farthest below the chord."""
+    """Return the index of the value whose logarithm lies farthest below the chord of all."""
     logs = np.log(np.maximum(values, TINY))
     return int(np.argmax(np.linspace(logs[0], logs[-1], len(logs)) - logs)) if len(logs) else 0
 
 
 @dataclass(frozen=True, kw_only=True)
 class AMStramGRAM(Optimizer):
-    """Picks its cutoffs from how well the leading modes rebuild the residual.
+    """Gauss–Newton with cutoffs that follow how well the leading modes rebuild the residual.
 
     It needs no damping, and suits small smooth problems. Each step takes two SVDs.
 
     Args:
         tolerance: The root mean square residual that the cutoffs aim at.
-        steps: The step lengths that are tried.
+        steps: The step lengths that the line search tries.
+
+    Raises:
+        InputError: From `solve`, if the tests are `hf.Energy`, which has no residual.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> options = {"model": hf.Network((8,)), "tol": 0, "max_steps": 2}
+        >>> history = hf.solve(problem, optimizer=hf.AMStramGRAM(), **options).history
+        >>> history[-1].loss < history[0].loss
+        True
     """
 
     tolerance: float = 1e-12
@@ -41,7 +52,7 @@ class AMStramGRAM(Optimizer):
 
     @staticmethod
     def _spectrum(objective: Objective, parameters: Tensor) -> tuple[Spectrum, int]:
-        """That of the rows without their weights, and their number."""
+        """Return the spectrum of the rows without their weights, and the number of rows."""
         at = objective.linearize(parameters)
         if at.gradient is not None:
             raise InputError("AMStramGRAM needs a residual: use another optimizer on hf.Energy")
@@ -53,7 +64,7 @@ class AMStramGRAM(Optimizer):
         return spectrum, objective.comm.allreduce(len(at.residual))
 
     def _ranks(self, spectrum: Spectrum, rows: int, memory: Memory) -> Memory:
-        """The two cutoffs of this step."""
+        """Return the next memory, whose "high" and "low" are the two cutoffs of this step."""
         values = to_numpy(spectrum.values)
         squares = to_numpy(spectrum.coordinates) ** 2
         beyond = np.append(np.cumsum(squares[::-1])[::-1][1:], 0)

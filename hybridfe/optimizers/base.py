@@ -1,7 +1,7 @@
-"""What an optimizer is given, and what it must do.
+"""The interface between a least-squares objective and an optimizer.
 
-All minimize |r(θ)|² by steps −(JᵀJ + λ)⁻¹ Jᵀ r or the like, where J is the Jacobian of r. The ranks
-share θ, and each holds some rows of r and J.
+All optimizers minimize |r(θ)|² by steps −(JᵀJ + λ)⁻¹ Jᵀ r or the like, where J is the Jacobian of
+r. The ranks share θ, and each holds some rows of r and J.
 """
 
 from abc import ABC, abstractmethod
@@ -25,9 +25,9 @@ class Linearization:
     """A least-squares problem at some parameters.
 
     Attributes:
-        loss: That of all ranks.
+        loss: The loss, summed over all ranks.
         residual: This rank's entries of r, (rows,).
-        jacobian: Their derivatives, (rows, parameters).
+        jacobian: The derivatives of those entries, (rows, parameters).
         gradient: If the loss is not |r|², half its gradient. JᵀJ is then a metric, and r is unused.
     """
 
@@ -38,7 +38,7 @@ class Linearization:
 
 
 class Update(NamedTuple):
-    """The outcome of a step. `done` says that no further one would lower the loss."""
+    """The outcome of a step. `done` says that no further step would lower the loss."""
 
     parameters: Tensor
     loss: float
@@ -47,7 +47,7 @@ class Update(NamedTuple):
 
 
 def finite(losses: Tensor) -> list[float]:
-    """The losses, with infinity in the place of NaN."""
+    """Return the losses as a list, with infinity in the place of any that is not finite."""
     return [loss if isfinite(loss) else inf for loss in losses.tolist()]
 
 
@@ -63,24 +63,25 @@ class Objective(ABC):
 
     @abstractmethod
     def residual(self, parameters: Tensor) -> Tensor:
-        """This rank's rows."""
+        """Return this rank's rows of the residual."""
 
     @abstractmethod
     def linearize(self, parameters: Tensor) -> Linearization: ...
 
     def for_step(self, parameters: Tensor, step: int) -> "Objective":
-        """The objective of one step from these parameters. Most are the same for all steps."""
+        """Return the objective of one step from these parameters. Most are alike in all steps."""
         return self
 
     def squared(self, residual: Tensor) -> float:
+        """Return the squared norm of a vector over all ranks, with infinity in the place of NaN."""
         return finite(summed(self.comm, residual.square().sum()[None]))[0]
 
     def loss(self, parameters: Tensor) -> float:
-        """|r|², and infinity in the place of NaN."""
+        """Return the loss |r|², with infinity in the place of NaN."""
         return self.squared(self.residual(parameters))
 
     def losses(self, candidates: Tensor) -> list[float]:
-        """The loss of each row of (candidates, parameters). They may share their work."""
+        """Return the loss for each row of (candidates, parameters). Subclasses may share work."""
         return [self.loss(parameters) for parameters in candidates]
 
 
@@ -91,4 +92,14 @@ class Optimizer(ABC):
     def step(
         self, objective: Objective, parameters: Tensor, memory: Memory, random: np.random.Generator
     ) -> Update:
-        """`memory` is empty at first, and then that of the update before."""
+        """Take one step. `solve` calls this. Collective.
+
+        Args:
+            objective: The residual whose loss is minimized.
+            parameters: The parameters that the step starts from.
+            memory: The memory of the update before, which is empty at the first step.
+            random: The generator for any random choices, alike on every rank.
+
+        Returns:
+            The new parameters, their loss, and the memory for the next step.
+        """

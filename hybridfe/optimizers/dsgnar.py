@@ -20,42 +20,46 @@ from hybridfe.optimizers.sketches import ColumnSketch, column_sketch, sketch_row
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import TINY, largest, to_numpy
 
-# The published settings. Each step tries so many radii, within this factor of the last.
+# The published settings: the number of radii that a step tries, the factor within which they lie of
+# the last radius, their bounds, and the radius below which the optimizer is done.
 TRIAL_RADII = 24
 RADIUS_RANGE = 3.0
 RADIUS_BOUNDS = (1e-8, 1e3)
 FINAL_RADIUS = 1e-7
-# The target ratio is bold at first. It turns careful once log λ climbs, with this slope and
-# correlation over a window of steps, but not before so many steps.
+# The target ratio is bold at first. It turns careful once log λ climbs, as judged by its slope and
+# its correlation over a window of steps, but not within the first `BOLD_STEPS` steps.
 BOLD_RATIO = 0.075
 CAREFUL_RATIO = 0.5
 CLIMB_SLOPE = 1e-4
 CLIMB_CORRELATION = 0.1
 CLIMB_WINDOW = 30
 BOLD_STEPS = 81
-# The ratios are interpolated at this many radii.
+# The number of radii at which the ratios are interpolated.
 INTERPOLATED_RADII = 512
-# Newton's method for λ converges monotonically, mostly in a tenth of these iterations.
+# The limits of Newton's method for λ. It converges monotonically, mostly in a tenth of the
+# iterations.
 DAMPING_ITERATIONS = 80
 DAMPING_ACCURACY = 1e-12
-# Singular values count as at least this share of the largest, or they would give 0/0 for λ = 0.
+# The floor on singular values, relative to the largest. Without it, λ = 0 would give 0/0.
 LEAST_SINGULAR_VALUE = 1e-18
-# A row this much shorter than the longest is rounding, as where a boundary factor vanishes.
+# The length, relative to the longest row, below which a row is rounding, as where a boundary factor
+# vanishes.
 NEGLIGIBLE_ROW = 1e-15
-# Up to this many rows or columns, an SVD is as quick as a Krylov space. Above, so many Krylov
-# spaces are tried first, each about the dampings that the one before asked for.
+# The number of rows or columns up to which an SVD is as quick as a Krylov space; and the number of
+# Krylov spaces that larger problems try first, each about the dampings that the last asked for.
 SMALL_SVD = 300
 KRYLOV_TRIES = 3
-# So many radii are tried together.
+# The number of radii whose losses are evaluated together.
 RADII_AT_ONCE = 3
-# Where a loss is dear, only each so manyth radius is tried until the target is passed. The ratio
-# does not dip and recover between those, unless it is mostly rounding.
+# Above `DEAR_PARAMETERS` parameters a loss is costly, so the radii are tried in strides until the
+# target is passed. The ratio does not dip and recover within a stride, unless it is mostly
+# rounding.
 STRIDE = 4
 DEAR_PARAMETERS = 1000
 
 
 def damping_for(radii: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """For each radius, the least λ ≥ 0 at which |γ / (σ² + λ)| is within it. Needs σ > 0."""
+    """Return for each radius the least λ ≥ 0 at which |γ / (σ² + λ)| is within it. Needs σ > 0."""
     damping = np.zeros(len(radii))
     for _ in range(DAMPING_ITERATIONS):
         shifted = values**2 + damping[:, None]
@@ -70,7 +74,7 @@ def damping_for(radii: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> 
 
 
 def radius_at(target: float, radii: np.ndarray, ratios: np.ndarray) -> float:
-    """Where the ratio of true to predicted decrease last falls through the target."""
+    """Return the radius where the ratio of true to predicted fall last drops through the target."""
     falling = np.minimum.accumulate(np.clip(np.nan_to_num(ratios, nan=-1.0), -1, 1))
     grid = np.linspace(np.log(radii[0]), np.log(radii[-1]), INTERPOLATED_RADII)
     above = PchipInterpolator(np.log(radii), falling)(grid) >= target
@@ -81,7 +85,7 @@ def radius_at(target: float, radii: np.ndarray, ratios: np.ndarray) -> float:
 
 
 def _is_climbing(dampings: list[float]) -> bool:
-    """Once the damping climbs, bold steps have stopped paying."""
+    """Tell whether the damping is climbing, which shows that bold steps have stopped paying."""
     recent = np.log10(np.maximum(dampings[-CLIMB_WINDOW:], TINY))
     if len(dampings) <= BOLD_STEPS or not recent.std() > 0:
         return False
@@ -109,7 +113,7 @@ class _Path:
         return damping_for(radii, self.values, self.gradient)
 
     def steps(self, dampings: np.ndarray) -> tuple[Tensor, np.ndarray]:
-        """The parameters for each λ, (dampings, parameters), and the predicted fall of the loss."""
+        """Return the new parameters, (dampings, parameters), and the predicted fall for each λ."""
         values = self.values
         damping = dampings[:, None]
         modes = self.gradient / (values**2 + damping)
@@ -119,9 +123,10 @@ class _Path:
         return self.parameters - steps, (modes**2 * (values**2 + 2 * damping)).sum(axis=1)
 
     def ratios(self, objective: Objective, radii: np.ndarray, target: float) -> np.ndarray:
-        """Those of the true to the predicted fall, as far as `radius_at` depends on them.
+        """Return the ratios of true to predicted fall, as far as `radius_at` depends on them.
 
-        It takes their running minimum, so nothing counts after the second that is below the target.
+        `radius_at` takes their running minimum, so no ratio counts after the second one that is
+        below the target.
         """
         candidates, predicted = self.steps(self.dampings(radii))
         ratios = np.full(len(radii), np.inf)
@@ -150,13 +155,27 @@ class _Path:
 
 @dataclass(frozen=True, kw_only=True)
 class DSGNAR(Optimizer):
-    """The paper's optimizer. Long, bold steps take small smooth problems to round-off.
+    """Sketched Gauss–Newton in a trust region, which is the paper's optimizer.
+
+    Its long, bold steps take small smooth problems to round-off.
 
     A step costs a QR factorization and some 15 residuals: more than one of `LevenbergMarquardt`.
 
     Args:
         rows: The size of the row sketch; None for none. It is skipped if J has no more rows.
-        columns: The size of the column sketch; None for none.
+        columns: The size of the column sketch; None for none. It is skipped if J has no more
+            columns.
+
+    Raises:
+        InputError: If the size of a sketch is not positive.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> options = {"model": hf.Network((8,)), "tol": 0, "max_steps": 3}
+        >>> history = hf.solve(problem, optimizer=hf.DSGNAR(), **options).history
+        >>> history[-1].loss < history[0].loss
+        True
     """
 
     rows: int | None = None
@@ -169,7 +188,7 @@ class DSGNAR(Optimizer):
     def _sketched(
         self, comm: MPI.Comm, at: Linearization, random: np.random.Generator
     ) -> tuple[MPI.Comm, Linearization, ColumnSketch | None]:
-        """The smaller problem, with the ranks that share its rows and the map to its columns."""
+        """Return the communicator of the sketched problem, that problem, and its column sketch."""
         jacobian = at.jacobian
         residual = at.residual
         gradient = at.gradient
@@ -193,7 +212,10 @@ class DSGNAR(Optimizer):
         damping: float,
         random: np.random.Generator,
     ) -> _Path:
-        """By the cheapest decomposition that serves these radii. `damping` is a guess of theirs."""
+        """Return the path of steps, by the cheapest decomposition that serves these radii.
+
+        `damping` is a guess of the λ that the radii need.
+        """
         comm, at, sketch = self._sketched(objective.comm, objective.linearize(parameters), random)
         problem = comm, at.jacobian, at.residual, at.gradient
 

@@ -15,19 +15,23 @@ from hybridfe.optimizers.algebra import Spectrum
 from hybridfe.optimizers.base import Memory, Objective, Optimizer, Update
 from hybridfe.runtime.errors import InputError
 
-# Without a ridge, smaller singular values than this share of the largest drown in JᵀJ's rounding.
+# The cutoff without a ridge, relative to the largest singular value. Smaller ones drown in the
+# rounding of JᵀJ.
 DEFAULT_CUTOFF = 1e-8
 
 
 def graded_steps(count: int, smallest_power: int) -> tuple[float, ...]:
-    """Step lengths from 1 down to 2^-smallest_power, dense near 1."""
+    """Return `count` + 1 step lengths from 1 down to 2^-smallest_power, dense near 1."""
     return tuple(2.0 ** (-smallest_power * (j / count) ** 2) for j in range(count + 1))
 
 
 def line_search(
     objective: Objective, parameters: Tensor, direction: Tensor, steps: Sequence[float]
 ) -> tuple[Tensor, float]:
-    """The best of the steps against a direction, even if it raises the loss."""
+    """Return the parameters and the loss of the best step against a direction.
+
+    That step is taken even if it raises the loss, unless no step has a finite loss.
+    """
     losses = objective.losses(parameters - parameters.new_tensor(steps)[:, None] * direction)
     best = int(np.argmin(losses))
     if losses[best] == inf:
@@ -42,10 +46,21 @@ class GaussNewton(Optimizer):
     On `hf.Energy` it is the energy natural gradient, or Gauss–Newton Deep Ritz.
 
     Args:
-        ridge: λ in the filter σ / (σ² + λ).
+        ridge: The λ in the filter σ / (σ² + λ).
         cutoff: Singular values below this share of the largest are dropped. The default is 1e-8
             without a ridge, and 0 with one.
-        steps: The step lengths that are tried.
+        steps: The step lengths that the line search tries.
+
+    Raises:
+        InputError: If `ridge` or `cutoff` is negative, or `steps` is empty.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> options = {"model": hf.Network((8,)), "tol": 0, "max_steps": 3}
+        >>> history = hf.solve(problem, optimizer=hf.GaussNewton(ridge=1e-8), **options).history
+        >>> history[-1].loss < history[0].loss
+        True
     """
 
     ridge: float = 0.0

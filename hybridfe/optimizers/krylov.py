@@ -21,17 +21,21 @@ from hybridfe.optimizers.algebra import (
 )
 from hybridfe.runtime.parallel import TINY, summed
 
-# With this dimension, steps have about four digits at this factor from λ₀, and more nearer to it.
+# The dimension of the Krylov space, and the factor from λ₀ at which its steps still have about four
+# digits. They have more nearer to λ₀.
 DIMENSION = 80
 REACH = 300.0
-# With a damping above this share of JᵀJ's trace, the normal equations keep those digits.
+# The damping, relative to the trace of JᵀJ, above which the normal equations keep four digits too.
 NORMAL_EQUATIONS_ABOVE = 1e-12
 
 
 def ritz_spectrum(
     comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None, damping: float
 ) -> Spectrum:
-    """That of J on the Krylov space about a damping. The arguments are as for `Spectrum.of`."""
+    """Return the spectrum of J on the Krylov space about a damping λ₀. Collective.
+
+    The other arguments are as for `Spectrum.of`.
+    """
     # With fewer rows than columns, all steps lie in the span of the rows.
     wide = comm.size == 1 and gradient is None and len(jacobian) < jacobian.shape[1]
     if damping > NORMAL_EQUATIONS_ABOVE * float(summed(comm, jacobian.norm() ** 2)):
@@ -57,6 +61,7 @@ def ritz_spectrum(
 def _basis_by_qr(
     comm: MPI.Comm, jacobian: Tensor, residual: Tensor, gradient: Tensor | None, damping: float
 ) -> Tensor:
+    """Return the Krylov basis from a QR of the damped Jacobian, which never forms JᵀJ."""
     ridge = jacobian.new_full((jacobian.shape[1],), damping**0.5)
     factor = triangular_factor(comm, [jacobian, residual[:, None]], ridge)
     upper = factor[:-1, :-1].contiguous()
@@ -65,12 +70,12 @@ def _basis_by_qr(
 
 
 def _krylov_basis(upper: Tensor, vector: Tensor) -> Tensor:
-    """Orthonormal columns for the powers of (RᵀR)⁻¹ times a vector, by Arnoldi's method."""
+    """Return orthonormal columns that span the powers of (RᵀR)⁻¹ on a vector, by Arnoldi."""
     basis = upper.new_zeros((min(DIMENSION, len(upper)), len(upper)))
     for number in range(len(basis)):
         if number:
             vector = solve_normal(upper, basis[number - 1])
-        for _ in range(2):  # Once leaves too much of the earlier vectors.
+        for _ in range(2):  # One pass leaves too much of the earlier vectors.
             vector = vector - (basis[:number] @ vector) @ basis[:number]
         basis[number] = vector / (vector.norm() + TINY)
     # If the space has run out of directions, the last vectors are noise or zero.

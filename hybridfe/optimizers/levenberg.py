@@ -19,16 +19,18 @@ from hybridfe.optimizers.base import Linearization, Memory, Objective, Optimizer
 from hybridfe.runtime.hardware import cache_tile, tiles
 from hybridfe.runtime.parallel import summed
 
-# From rows b to the x that minimizes |J x − b|² + λ |x|².
+# A map from a right-hand side b to the x that minimizes |J x − b|² + λ |x|².
 type DampedSolver = Callable[[Tensor], Tensor]
 
-# Relative to the largest entry of JᵀJ: a damping above the first covers the rounding of the normal
-# equations, which are the faster. The second is the square of float64's precision.
+# The damping, relative to the largest entry of JᵀJ, that covers the rounding of the normal
+# equations, which are faster than QR.
 NORMAL_EQUATIONS_ABOVE = 1e-13
+# The floor on the damping, in the same measure: the square of float64's precision.
 LEAST_DAMPING = 1e-32
-# The factors on the damping after each failed try: in all, from the least to far above JᵀJ.
+# The factors on the damping after each failed try. Together they reach from the least damping to
+# far above JᵀJ.
 GROWTHS = (2, 2, 4, 4, 8, 16, 64, 256, 1e3, 1e4)
-# After a success, the damping falls by no more than this factor.
+# The smallest factor on the damping after a successful step.
 FASTEST_FALL = 0.2
 # Transtrum and Sethna's values: the step of the second difference, and the largest acceleration
 # that is trusted, as shares of the velocity.
@@ -45,6 +47,7 @@ class _DampedProblems:
 
     @cached_property
     def gradient(self) -> Tensor:
+        """Half the gradient of the loss, Jᵀ r."""
         at = self.at
         return self._pulled_back(at.residual) if at.gradient is None else at.gradient
 
@@ -59,11 +62,12 @@ class _DampedProblems:
 
     @property
     def _wide(self) -> bool:
-        """With fewer rows than parameters, J Jᵀ is the smaller matrix."""
+        """Whether to work with J Jᵀ, the smaller matrix if J has fewer rows than columns."""
         rows, parameters = self.at.jacobian.shape
         return self.comm.size == 1 and self.at.gradient is None and rows < parameters
 
     def _pulled_back(self, rows: Tensor) -> Tensor:
+        """Return Jᵀ times a vector of rows, summed over all ranks."""
         return summed(self.comm, rows @ self.at.jacobian)
 
     @cached_property
@@ -78,7 +82,10 @@ class _DampedProblems:
         return triangular_factor(self.comm, blocks)
 
     def _factor(self, diagonal: Tensor) -> Tensor:
-        """R with RᵀR = JᵀJ + λ. If it comes from QR, it has a further column for the residual."""
+        """Return R with RᵀR = JᵀJ + λ, or J Jᵀ + λ for a wide J.
+
+        From the QR of a tall J, it has a further column for the residual.
+        """
         if diagonal[0] > NORMAL_EQUATIONS_ABOVE * self.scale:
             upper, failed = torch.linalg.cholesky_ex(self._gram + diagonal.diag(), upper=True)
             if not failed:
@@ -86,7 +93,7 @@ class _DampedProblems:
         return triangular_factor(MPI.COMM_SELF, [self._triangle], diagonal.sqrt())
 
     def solve(self, damping: float) -> tuple[Tensor, DampedSolver]:
-        """The velocity, and a solver for further right-hand sides."""
+        """Return the velocity for a damping, and a solver for further right-hand sides."""
         size = self.at.jacobian.shape[0 if self._wide else 1]
         factor = self._factor(self.gradient.new_full((size,), damping))
         inverse = partial(solve_normal, factor[:size, :size])
@@ -109,8 +116,16 @@ class LevenbergMarquardt(Optimizer):
 
     Args:
         damping: The first damping, relative to the largest diagonal entry of JᵀJ.
-        acceleration: Bend each step along the valley (Transtrum and Sethna, 2012). It costs one
-            residual, and saves most of the steps when hidden layers are trained.
+        acceleration: Whether to bend each step along the valley (Transtrum and Sethna, 2012). That
+            costs one residual, and saves most of the steps when hidden layers are trained.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> options = {"model": hf.Network((8,)), "tol": 0, "max_steps": 3}
+        >>> history = hf.solve(problem, optimizer=hf.LevenbergMarquardt(), **options).history
+        >>> history[-1].loss < history[0].loss
+        True
     """
 
     damping: float = 1e-2

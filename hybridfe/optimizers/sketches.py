@@ -12,12 +12,16 @@ from torch import Tensor
 from hybridfe.runtime.hardware import cache_tile, tiles
 from hybridfe.runtime.parallel import offset, summed, to_sparse, to_tensor
 
-# Each row goes to this many buckets. One alone would let large rows cancel each other.
+# The number of buckets that each row goes to. One alone would let large rows cancel each other.
 HASHES = 4
 
 
 def _rfft(rows: Tensor) -> Tensor:
-    """SciPy's is two or three times quicker than torch's at lengths that are no power of two."""
+    """Return the real Fourier transform of each row.
+
+    On the CPU, SciPy's is two or three times quicker than torch's at lengths that are no power of
+    two.
+    """
     if rows.is_cuda:
         return torch.fft.rfft(rows)
     return torch.from_numpy(scipy.fft.rfft(rows.numpy(), workers=torch.get_num_threads()))
@@ -25,7 +29,7 @@ def _rfft(rows: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ColumnSketch:
-    """Ω with orthonormal columns: random signs, a permutation, and some modes of the DCT-II.
+    """A matrix Ω with orthonormal columns: random signs, a permutation, and some DCT-II modes.
 
     Mode k of that transform is Re(exp(−iπk / 2n) F_k), where F is the Fourier transform of the even
     entries followed by the odd ones in reverse (Makhoul, 1980).
@@ -41,7 +45,7 @@ class ColumnSketch:
     factors: Tensor
 
     def restrict(self, rows: Tensor) -> Tensor:
-        """rows · Ω."""
+        """Return rows · Ω, which has one column for each kept mode."""
         size = len(self.order)
         # For real data, the upper half of F is the conjugate of the lower.
         upper = 2 * self.modes > size
@@ -55,7 +59,7 @@ class ColumnSketch:
         return sketched
 
     def extend(self, rows: Tensor) -> Tensor:
-        """rows · Ωᵀ."""
+        """Return rows · Ωᵀ, which has the original number of columns."""
         spectrum = self.factors.new_zeros((len(rows), len(self.order)))
         spectrum[:, self.modes] = rows * self.factors
         extended = rows.new_empty(spectrum.shape)
@@ -66,6 +70,7 @@ class ColumnSketch:
 def column_sketch(
     size: int, kept: int, random: np.random.Generator, device: torch.device
 ) -> ColumnSketch:
+    """Draw a sketch from `size` columns to `kept` columns."""
     signs = random.choice([-1.0, 1.0], size)
     columns = np.argsort(random.permutation(size))
     order = np.concatenate([columns[::2], columns[1::2][::-1]])
@@ -77,7 +82,10 @@ def column_sketch(
 def sketch_rows(
     comm: MPI.Comm, blocks: list[Tensor], buckets: int, random: np.random.Generator
 ) -> list[Tensor]:
-    """S·block for each, on every rank. S adds each row to a few random buckets, with signs."""
+    """Return S · block for each block, on every rank. Collective.
+
+    The sketch S adds each row to a few random buckets, with random signs.
+    """
     count = len(blocks[0])
     start = offset(comm, count)
     total = comm.allreduce(count)

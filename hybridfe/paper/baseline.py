@@ -1,4 +1,4 @@
-"""DOLFINx alone, as the peer to compare with."""
+"""The finite element baseline: a solve by DOLFINx alone, to compare the paper's hybrid with."""
 
 import time
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_
 
 @dataclass
 class FiniteElementRun:
-    """`seconds` is for assembly and solve, with the forms compiled."""
+    """A solve by DOLFINx. Its `seconds` count assembly and solve, but not compiling the forms."""
 
     solution: Solution
     errors: Errors
@@ -33,6 +33,7 @@ class FiniteElementRun:
 
 
 def _with_degree(form: ufl.Form, degree: int) -> ufl.Form:
+    """Return a form whose integrals all have this degree of quadrature."""
     return ufl.Form(
         [part.reconstruct(metadata={"quadrature_degree": degree}) for part in form.integrals()]
     )
@@ -41,7 +42,7 @@ def _with_degree(form: ufl.Form, degree: int) -> ufl.Form:
 def standalone(
     case: Case, *, extra_degree: int = 4, repeats: int = 2, options: dict[str, Any] = CHOLESKY
 ) -> FiniteElementRun:
-    """The Galerkin solution of a linear case with u = 0 on its boundary, by `LinearProblem`."""
+    """Solve a linear case with u = 0 on its boundary by `LinearProblem`; time the best repeat."""
     space = case.problem.space
     mesh = space.mesh
     degree = space.ufl_element().degree
@@ -66,7 +67,7 @@ def standalone(
 
 
 def _as_solution(function: fem.Function, size: int) -> Solution:
-    """A hybrid function with no network, so that it gets the same error quadrature as ours."""
+    """Wrap a DOLFINx function as a `Solution` with no network, for the same error quadrature."""
     space = Space(cells_of(function.function_space.mesh, HOST), function.function_space)
     hybrid = ModelFunction(
         space=space,

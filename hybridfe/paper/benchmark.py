@@ -21,7 +21,10 @@ KEYS = ("seed", "l2", "h1", "estimate", "size", "frozen", "seconds", "energy")
 
 
 def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
-    """One run. The errors are None if no exact solution is known, and take no part in the time."""
+    """Solve a case for one seed, and return the figures named in `KEYS`.
+
+    An error is None if the case has nothing to measure it against. Errors take no part in the time.
+    """
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=hf.ConvergenceWarning):
         solution = hf.solve(case.problem, seed=seed, **options)
@@ -39,6 +42,7 @@ def measure(case: Case, seed: int, **options: Any) -> dict[str, Any]:
 
 
 def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the runs, their median in each figure, and the worst run."""
     median = {
         key: None if runs[0][key] is None else float(np.median([run[key] for run in runs]))
         for key in KEYS
@@ -51,6 +55,7 @@ def summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _line(label: object, run: dict[str, Any]) -> str:
+    """Format one run as a row of the printed table."""
     errors = "".join(f"{'-':>10}" if run[key] is None else f"{run[key]:10.2e}" for key in KEYS[1:4])
     return f"{label:>6}{errors}{run['size']:7.0f}{run['frozen']:7.0f}{run['seconds']:9.2f}"
 
@@ -63,7 +68,11 @@ def benchmark(
     choices: dict[str, Any],
     limits: dict[str, Any],
 ) -> None:
-    """`choices` are those of `paper_setup`; `limits` are arguments of `solve`, or None."""
+    """Solve a problem for each seed, print a table, and write it as JSON to any `path`.
+
+    `choices` are arguments of `paper_setup`. `limits` are arguments of `solve`, or None for the
+    preset's own.
+    """
     comm = MPI.COMM_WORLD
     name = canonical(name)
     if preset == "paper":

@@ -28,7 +28,11 @@ def _grid(rows: int, columns: int, height: float = 3.0) -> tuple[Figure, Any]:
 
 
 def _band(axes: Any, records: list[Record], x: int, y: int, label: str) -> None:
-    """The median over the seeds, with its interquartile band. A run that has ended stays level."""
+    """Draw the median of the seeds' curves, with its interquartile band.
+
+    `x` and `y` pick columns of a curve: step, seconds, L² error, H¹ error. A run that has ended
+    stays level.
+    """
     if not records:
         return
     curves = [np.array(record["curve"]) for record in records]
@@ -43,6 +47,7 @@ def _band(axes: Any, records: list[Record], x: int, y: int, label: str) -> None:
 
 
 def _smooth_convergence(folder: Path) -> Figure:
+    """Draw the errors of each method on the cubic smooth benchmark, over steps and over time."""
     figure, axes = _grid(2, 2)
     for label, method, *_ in published.SMOOTH:
         for x, y in np.ndindex(2, 2) if method.problem == "smooth-cubic" else ():
@@ -53,6 +58,7 @@ def _smooth_convergence(folder: Path) -> Figure:
 
 
 def _hats_convergence(folder: Path) -> Figure:
+    """Draw the errors of the pure and the hybrid method with random hats, for each problem."""
     figure, axes = _grid(2, 4)
     for column, problem in enumerate(published.PROBLEMS):
         for label, row in published.HATS.items():
@@ -65,6 +71,7 @@ def _hats_convergence(folder: Path) -> Figure:
 
 
 def _meshes() -> Figure:
+    """Draw the meshes of the hybrid's finite element spaces."""
     figure, (axes,) = _grid(1, 3, 3.5)
     alone = MPI.COMM_SELF
     axes[0].plot(np.linspace(0, 1, 17), np.zeros(17), "|-", color="k")
@@ -83,7 +90,7 @@ def _meshes() -> Figure:
 
 
 def _representative(folder: Path, problem: str) -> hf.Solution | None:
-    """The hybrid run whose error is nearest to the median."""
+    """Load the hybrid run whose H¹ error is nearest to the median, or return None without runs."""
     method = published.GENERAL["Best hybrid"][problem][0]
     records = stored(folder, method)
     if not records:
@@ -95,11 +102,13 @@ def _representative(folder: Path, problem: str) -> hf.Solution | None:
 
 
 def _exact(case: Case, on: hf.Solution, points: np.ndarray) -> np.ndarray:
+    """Evaluate a case's exact solution at points, which are located on a solution's mesh."""
     kernel = compile_with_gradient(case.exact, cells_of(case.problem.space.mesh, on._cells.device))
     return on._at(points, lambda batch: jets_of(kernel, batch))[:, 0, 0]
 
 
 def _multiscale(solution: hf.Solution) -> Figure:
+    """Draw the errors and the finite element part of an MS solution, and the baseline's error."""
     figure, axes = _grid(2, 2)
     case = fe_case("MS", *PAPER_FE["MS"])
     x = np.linspace(0, 1, 1501)[1:-1, None]
@@ -117,6 +126,7 @@ def _multiscale(solution: hf.Solution) -> Figure:
 
 
 def _corner(solution: hf.Solution) -> tuple[Figure, Figure]:
+    """Draw an RC solution with its finite element part, and zooms of its error at the corner."""
     mesh = meshes.paper_fan(70, 96, 2.5, MPI.COMM_SELF).mesh
     x = mesh.geometry.x[:, :2]
     triangles = Triangulation(x[:, 0], x[:, 1], compat.cell_nodes(mesh))
@@ -151,7 +161,7 @@ def _corner(solution: hf.Solution) -> tuple[Figure, Figure]:
 
 
 def draw(folder: Path) -> list[str]:
-    """Write the figures for which there are runs, and name them."""
+    """Write the figures for which there are runs, and return the names of their files."""
     figures = {
         "smooth-convergence": _smooth_convergence(folder),
         "hats-convergence": _hats_convergence(folder),

@@ -16,15 +16,20 @@ from hybridfe.gallery.case import Case
 from hybridfe.mesh.rules import gauss
 from hybridfe.paper.sections import PublishedSections
 
+# The value of `hybrid=` for each mode of the command.
 MODES = {"projected": True, "pure": False, "lagged": "lagged", "alternating": "alternating"}
 
 
 def _unit_box(x: Tensor) -> Tensor:
+    """Return the boundary factor of the unit interval or square: the product of all x (1 − x)."""
     return (x * (1 - x)).prod(dim=1)
 
 
 def _l_shape(points: Tensor) -> Tensor:
-    """Rvachev's functions: `join` with sign −1 is an intersection, with +1 a union."""
+    """Return the boundary factor of the L-shape, by Rvachev's functions.
+
+    `join` is an intersection with the sign −1, and a union with +1.
+    """
 
     def join(a: Tensor, b: Tensor, sign: int = -1) -> Tensor:
         return a + b + sign * torch.sqrt(a * a + b * b + 1e-30)
@@ -35,20 +40,24 @@ def _l_shape(points: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Preset:
-    """`tests` holds the families by name, the paper's best hybrid one first."""
+    """The paper's settings for one problem.
+
+    `tests` holds the families by name, with the paper's best one for the hybrid first.
+    """
 
     case: Callable[[], Case]
-    network: Callable[[bool], hf.Network]  # of whether the method is hybrid
+    network: Callable[[bool], hf.Network]  # given whether the method is hybrid
     tests: dict[str, Any]
     optimizer: str
     sketches: tuple[int, int, int] | None  # rows; columns when pure; columns when hybrid
     steps: int
-    tol: float  # out of reach, and so only the accuracy of the quadrature
+    tol: float  # out of reach, so it sets only the accuracy of the quadrature
 
 
 def _fourier(
     widths: tuple[int, int], counts: tuple[int, int], frequency: Any, factor: Any
 ) -> Callable[[bool], hf.Network]:
+    """Return a maker of Fourier networks. `widths` and `counts` are (when pure, when hybrid)."""
     return lambda hybrid: hf.Network(
         (widths[hybrid],) * 2,
         fourier=counts[hybrid],
@@ -61,6 +70,7 @@ def _fourier(
 def _plane(
     case: Callable[[], Case], factor: Any, degree: int, order: int, families: dict[str, Any]
 ) -> Preset:
+    """Return the preset of a 2D problem, adding the strong, energy and dual tests to `families`."""
     rule = basix.make_quadrature(
         basix.CellType.triangle, 2 * order - 1, basix.QuadratureType.gauss_jacobi
     )
@@ -74,6 +84,7 @@ def _plane(
 
 
 def _square(build: Callable[..., Case], best: str, further: dict[str, Any]) -> Preset:
+    """Return the preset of JF or LS, whose `best` family of tests comes first."""
     families = {
         "tensor": hf.H10Sections(1000, degree=4),
         "eigen": hf.EigenGreen(8192, 1600, degree=4),
@@ -89,6 +100,7 @@ def _square(build: Callable[..., Case], best: str, further: dict[str, Any]) -> P
 
 
 def _smooth(build: Callable[[], Case]) -> Preset:
+    """Return the preset of a smooth 1D benchmark."""
     tests = {
         "green": hf.NeumannGreenSections(200, normalize=False, degree=20),
         "strong": hf.Collocation(np.linspace(-1, 1, 200), degree=12),
@@ -138,6 +150,7 @@ PRESETS: dict[str, Callable[[], Preset]] = {
 
 
 def _pick(kind: str, choices: dict[str, Any], name: str) -> Any:
+    """Return the choice of a name, or raise an `InputError` that lists the choices."""
     if name not in choices:
         raise hf.InputError(
             f"the paper preset has no {kind} {name!r} here; it has {', '.join(choices)}"
@@ -148,7 +161,10 @@ def _pick(kind: str, choices: dict[str, Any], name: str) -> Any:
 def paper_setup(
     name: str, tests: str | None = None, optimizer: str | None = None, mode: str | None = None
 ) -> tuple[Case, dict[str, Any]]:
-    """A benchmark on the paper's mesh, and the arguments of `solve`. None is the paper's best."""
+    """Return a benchmark on the paper's mesh, and the arguments of `solve` for it.
+
+    A choice that is None takes the preset's default.
+    """
     preset: Preset = _pick("benchmark", PRESETS, name)()
     tests = tests or next(iter(preset.tests))
     smooth = preset.sketches is None

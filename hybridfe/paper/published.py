@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Method:
-    """Arguments of `paper_setup`. The tests "fe" stand for the standalone reference."""
+    """The method behind a cell of a table, as the arguments of `paper_setup`.
+
+    The tests "fe" stand for the finite element baseline.
+    """
 
     problem: str
     tests: str
@@ -21,7 +24,7 @@ def _smooth(problem: str, tests: str, optimizer: str) -> Method:
     return Method(f"smooth-{problem}", tests, optimizer, "pure")
 
 
-# label, method, L², H¹, seconds
+# The rows of the table of smooth benchmarks: label, method, L² error, H¹ error and seconds.
 SMOOTH = [
     ("GN Deep Ritz", _smooth("linear", "energy", "natural"), 1.12e-8, 1.04e-7, 127.3),
     ("ridge GN strong", _smooth("linear", "strong", "ridge"), 5.61e-8, 3.89e-8, 140.5),
@@ -43,10 +46,12 @@ SMOOTH = [
 ]
 
 PROBLEMS = ("MS", "JF", "LS", "RC")
+# A row of a table: for each problem, its method and the published L² and H¹ errors.
 type Row = dict[str, tuple[Method, float, float]]
 
 
 def _row(mode: str, tests: tuple[str, ...], errors: list[tuple[float, float] | None]) -> Row:
+    """Return a row from its tests, one for all problems or one for each, and their errors."""
     row = {}
     for problem, family, pair in zip(PROBLEMS, tests * (4 // len(tests)), errors, strict=True):
         optimizer = "direct" if family == "fe" else "dsgnar"
@@ -89,6 +94,7 @@ HATS = {
     ),
 }
 SWEEPS = {problem: Method(problem, "fe", "direct", "sweep") for problem in PROBLEMS}
+# The dimension of the hybrid for each problem, which the sweeps of the baseline come near to.
 DIMENSIONS = {"MS": 390, "JF": 1770, "LS": 1770, "RC": 2008}
 # Seconds on a GPU: optimization and total when pure, the same when hybrid, and the FE solve.
 TIMINGS = {
@@ -100,7 +106,7 @@ TIMINGS = {
 
 
 def methods() -> list[Method]:
-    """Every method of the tables, the paper's main result first."""
+    """Return every method of the tables once, with the paper's main result first."""
     rows = [GENERAL["Best hybrid"], *HATS.values(), *GENERAL.values()]
     general = [method for row in rows for method, _, _ in row.values()]
     return list(

@@ -11,13 +11,13 @@ from hybridfe.paper.tables import tables
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import on_root
 
-# Seconds for one run.
+# The default limit on the seconds of one run, with `--quick` and without.
 QUICK_CAP = 10.0
 FULL_CAP = 1800.0
 
 
 def _in_quick_mode(method: Method) -> bool:
-    """The runs that show something within seconds: no pure 2D network, and no sweep."""
+    """Tell whether a run shows something within seconds: no pure 2D network, sweep or ridge."""
     large = method.mode == "pure" and method.problem in ("JF", "LS", "RC")
     return (
         not large
@@ -29,7 +29,10 @@ def _in_quick_mode(method: Method) -> bool:
 def reproduce(
     folder: Path, *, quick: bool, seeds: int | None, cap: float | None, only: list[str] | None
 ) -> None:
-    """Without `seeds`, the paper's: 10 for the smooth benchmarks and 5 for the others."""
+    """Make the runs that a folder lacks, then write the tables and figures into it.
+
+    Without `seeds`, the counts are the paper's: 10 for the smooth benchmarks and 5 for the others.
+    """
     comm = MPI.COMM_WORLD
     methods = [m for m in published.methods() if not quick or _in_quick_mode(m)]
     chosen = [m for m in methods if not only or any(fnmatch(m.name, pattern) for pattern in only)]

@@ -23,14 +23,17 @@ from hybridfe.runtime.parallel import on_root
 type Record = dict[str, Any]
 
 WORLD = MPI.COMM_WORLD
-# The errors are taken whenever the steps have grown by this factor.
+# The factor by which the step count grows between two points of a run's curve of errors.
 CURVE_SPACING = 1.2
-# A run stores its record this often, in seconds. Each stretch repeats the set-up.
+# The seconds after which a run stores its record. Each such stretch repeats the set-up.
 STRETCH = 600.0
 
 
 def _neural(method: Method, seed: int, seconds: float, path: Path, earlier: Record) -> Record:
-    """Go on for some seconds from the `earlier` record of a run, if its checkpoint is there."""
+    """Train for some seconds, and return the run's record.
+
+    The run goes on from its `earlier` record, if its checkpoint is there.
+    """
     case, options = paper_setup(method.problem, method.tests, method.optimizer, method.mode)
     checkpoint = path.with_suffix(".ckpt")
     options |= {"max_time": seconds, "checkpoint": checkpoint}
@@ -69,6 +72,7 @@ def _neural(method: Method, seed: int, seconds: float, path: Path, earlier: Reco
 
 
 def fe_case(problem: str, degree: int, *mesh: Any) -> Case:
+    """Return a problem for the baseline, given its degree and the arguments of its mesh."""
     if problem == "MS":
         return paper.multiscale(meshes.interval(*mesh), degree)
     if problem == "RC":
@@ -78,6 +82,7 @@ def fe_case(problem: str, degree: int, *mesh: Any) -> Case:
     )
 
 
+# The paper's own baseline for each problem: the degree, and then the arguments of the mesh.
 PAPER_FE: dict[str, tuple] = {
     "MS": (4, 96),
     "JF": (4, 12, 8),
@@ -87,7 +92,7 @@ PAPER_FE: dict[str, tuple] = {
 
 
 def _near_dimension(problem: str) -> Iterator[tuple]:
-    """Degrees 1 to 6, each with meshes that give 0.8 to 1.2 times the hybrid's dimension."""
+    """Yield degrees 1 to 6, each with meshes that give 0.8 to 1.2 times the hybrid's dimension."""
     for degree in range(1, 7):
         vertices = 1.15 * DIMENSIONS[problem] / degree ** (1 if problem == "MS" else 2)
         if problem == "MS":
@@ -104,6 +109,7 @@ def _near_dimension(problem: str) -> Iterator[tuple]:
 
 
 def _finite_elements(method: Method) -> Record:
+    """Return the record of the baseline: the paper's set-up, or the best of a sweep in H¹."""
     choices = (
         [PAPER_FE[method.problem]] if method.mode == "paper" else _near_dimension(method.problem)
     )
@@ -123,7 +129,10 @@ def _finite_elements(method: Method) -> Record:
 
 
 def run(folder: Path, method: Method, seed: int, cap: float) -> Record:
-    """The stored record of a run. A missing one is made, and one with a lower `cap` goes on."""
+    """Return the record of a run, making it if it is missing. Collective.
+
+    A stored run that stopped at a lower `cap` on its seconds goes on.
+    """
     path = folder / "runs" / f"{method.name}_{seed}.json"
     checkpoint = path.with_suffix(".ckpt")
 
@@ -152,6 +161,7 @@ def run(folder: Path, method: Method, seed: int, cap: float) -> Record:
 
 
 def stored(folder: Path, method: Method) -> list[Record]:
+    """Return the records that a folder holds for a method, one for each seed."""
     return [
         json.loads(path.read_text())
         for path in sorted((folder / "runs").glob(f"{method.name}_*.json"))

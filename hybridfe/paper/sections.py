@@ -1,8 +1,9 @@
 """The tensor sections g_t(x) g_s(y) of JF, each integrated by a rule of its own, as in the paper.
 
 The rule follows the kinks of its test and the jump of the load, but not the mesh. So it is inexact
-for a(w_n, g), and a large compensator leaves a residual. That penalizes a rough network, which
-these tests hardly see when they are integrated exactly, as `H10Sections` are.
+for a(w_n, g), and a large compensator w_n (the finite element part) leaves a residual. That
+penalizes a rough network, which these tests hardly see when they are integrated exactly, as
+`H10Sections` are.
 """
 
 from dataclasses import dataclass
@@ -21,13 +22,17 @@ from hybridfe.neural.projection.testspace import TestSpace
 from hybridfe.neural.projection.weak import weak_form
 from hybridfe.runtime.parallel import summed, to_numpy, to_tensor
 
-# The paper's rule has so many Gauss points on each piece of an axis. JF's load jumps at this x.
+# The number of Gauss points on each piece of an axis in the paper's rule.
 GAUSS_POINTS = 8
+# The x at which the load of JF jumps.
 JUMP = 0.5
 
 
 def _on_axis(centres: np.ndarray, cuts: list[float]) -> np.ndarray:
-    """The nodes, the weights, g_t and its slope on (0, 1), cut at t too: (4, tests, nodes)."""
+    """Return the nodes, the weights, g_t and its slope on (0, 1), as (4, tests, nodes).
+
+    The interval is cut at the `cuts`, and at each test's own centre t.
+    """
     t = centres[:, None]
     ends = np.sort(np.hstack([t, np.tile([0.0, *cuts, 1.0], t.shape)]))
     lengths = np.diff(ends)[..., None]
@@ -38,7 +43,10 @@ def _on_axis(centres: np.ndarray, cuts: list[float]) -> np.ndarray:
 
 
 def _rules(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes, (tests, nodes, 2); and the weighted jets of g / ‖g‖ there, (tests, nodes, 3)."""
+    """Return each test's nodes, (tests, nodes, 2), and its weighted value and gradient there.
+
+    The latter belong to g / ‖g‖, and have the shape (tests, nodes, 3).
+    """
     x, dx, gx, slope_x = _on_axis(centres[:, 0], [JUMP])[..., None]
     y, dy, gy, slope_y = _on_axis(centres[:, 1], [])[:, :, None]
     nodes = np.stack(np.broadcast_arrays(x, y), axis=3).reshape(len(centres), -1, 2)
@@ -50,11 +58,11 @@ def _rules(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class _SectionRows:
-    """a(v + w_n, g) − ℓ(g) for this rank's tests, which are the `own` ones of all.
+    """The rows a(v + w_n, g) − ℓ(g) for this rank's tests g, which are the slice `own` of all.
 
     Attributes:
         points, gradients: The nodes of each own test, and its weighted gradient: (own, nodes, 2).
-        at_zero: −ℓ(g), (own,).
+        at_zero: The rows of the zero function, −ℓ(g): (own,).
         coupling: a(ψ, g) for all tests and the basis ψ of this rank's cells, (all, cells · width).
     """
 
@@ -66,6 +74,7 @@ class _SectionRows:
     coupling: Tensor
 
     def _through_part(self, parts: Tensor) -> Tensor:
+        """Return a(w, g) for this rank's tests, given w's cellwise coefficients. Collective."""
         return summed(self.comm, self.coupling @ parts.flatten(0, 1))[self.own]
 
     def residual(self, model: Model, parameters: Tensor, part: Tensor) -> Tensor:
@@ -81,15 +90,19 @@ class _SectionRows:
 
 @dataclass(frozen=True)
 class PublishedSections(WeakTests):
-    """So many of them, for Poisson's equation on the unit square. Their centres are uniform."""
+    """The paper's `count` tensor sections, for Poisson's equation on the unit square.
+
+    Their centres are drawn uniformly.
+    """
 
     count: int = 1000
 
     def rows(self, space: TestSpace, step: int) -> Rows:
-        """None: W serves the compensator alone, and the network is zero on the boundary."""
+        """Give no rows: W serves only the compensator, and the network is 0 on the boundary."""
         return lambda moments, mismatch: mismatch[:0]
 
     def extra_rows(self, space: TestSpace) -> list[ExtraRows]:
+        """Return the rows of all sections, each integrated by its own rule."""
         compiled = space.compiled
         cells = compiled.cells
         comm = compiled.comm

@@ -13,6 +13,7 @@ def _table(title: str, header: list[str], rows: list[list[str]]) -> str:
 
 
 def _comparison(folder: Path, method: Method, l2: float | None, h1: float | None) -> list[str]:
+    """Return a method's cells under `_ERRORS`: our median errors beside the published ones."""
     records = stored(folder, method)
     theirs = [f"{value:.1e}" if value else "" for value in (l2, h1)]
     if not records:
@@ -41,6 +42,7 @@ _ERRORS = ["L²", "paper", "H¹", "paper", "worst H¹", "runs"]
 
 
 def _by_problem(folder: Path, rows: dict[str, Row], sweep: bool) -> list[list[str]]:
+    """Return the lines of a table, problem by problem, with the baseline's `sweep` if asked."""
     lines = []
     for problem in PROBLEMS:
         for label, row in rows.items():
@@ -55,6 +57,7 @@ def _by_problem(folder: Path, rows: dict[str, Row], sweep: bool) -> list[list[st
 
 
 def _seconds(folder: Path, method: Method, key: str, theirs: float) -> str:
+    """Format our median seconds for a method, with the paper's in brackets."""
     records = stored(folder, method)
     capped = ", capped" if any(record["cap"] for record in records) else ""
     return f"{median(records, key):.3g}{capped} ({theirs})" if records else f"not run ({theirs})"
@@ -88,7 +91,7 @@ def _timing_table(folder: Path) -> str:
 
 
 def tables(folder: Path) -> str:
-    """From the runs that a folder holds."""
+    """Return all four tables in Markdown, from the runs that a folder holds."""
     header = ["Problem", "Method", "Tests, optimizer", *_ERRORS]
     general = _by_problem(folder, published.GENERAL, sweep=True)
     hats = _by_problem(folder, published.HATS, sweep=False)
