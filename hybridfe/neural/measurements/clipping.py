@@ -23,7 +23,7 @@ _SIMPLICES = {
 
 
 def _clip(simplices: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
-    """The parts of simplices (n, vertices, data) where one datum is positive, and their parents."""
+    """Return the parts of simplices (n, vertices, data) where a datum is positive, and parents."""
     order = np.argsort(-simplices[..., column], axis=1)
     simplices = np.take_along_axis(simplices, order[..., None], axis=1)
     inside = (simplices[..., column] > 0).sum(axis=1)
@@ -50,7 +50,10 @@ def _clip(simplices: np.ndarray, column: int) -> tuple[np.ndarray, np.ndarray]:
 def clipped_batches(
     cells: Cells, planes: np.ndarray, order: int
 ) -> Iterator[tuple[np.ndarray, CellBatch]]:
-    """Batches on the pieces with these (n, c), (pieces, half-spaces, dim + 1); and their pieces."""
+    """Yield the piece of each group of points, and the batch, for a quadrature on convex pieces.
+
+    `planes` holds (n, c) for each half-space, with the shape (pieces, half-spaces, dim + 1).
+    """
     whole = cell_rule(cells.type, order)
     simplex = cell_rule(basix.CellType["interval" if cells.dim == 1 else "triangle"], order)
     for some in tiles(len(planes), cells.count * len(cells.corners) * planes.shape[1]):
@@ -72,9 +75,10 @@ def clipped_batches(
 
 
 def _clipped(cells: Cells, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From n·x + c at the vertices of some cells, (cells, vertices, half-spaces), to their parts.
+    """Return the parts of some cells that lie in their pieces, and the row of `levels` for each.
 
-    Those are reference simplices, (parts, dim + 1, dim), and come with the row of each.
+    `levels` is n·x + c at the vertices, (cells, vertices, half-spaces). The parts are simplices in
+    reference coordinates, (parts, dim + 1, dim).
     """
     split = np.array(_SIMPLICES[cells.type.name])
     corners = np.broadcast_to(cells.corners, (len(levels), *cells.corners.shape))

@@ -33,19 +33,19 @@ from hybridfe.runtime.parallel import anywhere, summed, to_tensor
 # Kernels, each with its factor in each cell or on each (cell, facet) pair.
 type Weighted = list[tuple[Kernel, np.ndarray]]
 
-# The boundary gets this many points for each one along a side of the interior points' lattice,
-# within these bounds across each facet.
+# The boundary gets BOUNDARY_DENSITY points for each point along one side of a lattice of the
+# interior points. FACET_ORDERS bounds the number across each facet.
 BOUNDARY_DENSITY = 4
 FACET_ORDERS = (2, 30)
-# The coefficients on the two sides of an interface are read this far inside their cells, and
-# differ if they do so by more than this share.
+# The coefficients on the two sides of an interface are read BESIDE_INTERFACE inside their cells.
+# They jump if they differ by more than the share COEFFICIENT_JUMP.
 BESIDE_INTERFACE = 1e-9
 COEFFICIENT_JUMP = 1e-6
 
 
 @dataclass(frozen=True)
 class _PointRows:
-    """`weight` times a function of the model's jets up to an `order`, at one point in each group.
+    """Rows at one point in each group: `weight` times a function of the jets up to an `order`.
 
     The function maps jets to values of shape (..., groups, 1, components).
     """
@@ -57,7 +57,7 @@ class _PointRows:
 
 
 def _sum_of(kernels: Weighted, batch: CellBatch) -> Callable[[Tensor], Tensor]:
-    """The weighted sum of some kernels on a batch, as a function of the unknown's jets."""
+    """Return the weighted sum of some kernels on a batch, as a function of the unknown's jets."""
     factors = [to_tensor(batch.pick(where)[:, None, None], batch.x.device) for _, where in kernels]
 
     def total(jets: Tensor) -> Tensor:
@@ -72,14 +72,29 @@ def _sum_of(kernels: Weighted, batch: CellBatch) -> Callable[[Tensor], Tensor]:
 
 @dataclass(frozen=True)
 class Collocation(Tests):
-    """The mean squared strong residual at points, plus that of the boundary conditions.
+    """The strong residual at points as the loss, as in a physics-informed neural network.
+
+    The loss is the mean squared residual inside the domain, plus that of the boundary conditions.
 
     Args:
-        points: Their coordinates, or how many to draw uniformly.
-        residual: The strong residual as a UFL expression in the trial function (or the unknown of
-            a nonlinear problem). None derives it from the form.
-        boundary: The same for the natural boundary.
-        seed: Of the random points.
+        points: The coordinates of the interior points, or the number to draw uniformly.
+        residual: The strong residual as a UFL expression in the trial function (or the unknown of a
+            nonlinear problem). None derives it from the form.
+        boundary: The residual of the natural boundary condition, as such an expression. None
+            derives it from the form.
+        seed: The seed of the random points.
+        degree: The degree of the test space, which sets the error check. None chooses it.
+
+    Raises:
+        InputError: From `solve`, without `hybrid=False`; with unknown constants, or line or point
+            sources; or if a coefficient jumps between regions.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.Collocation(50)
+        >>> hf.solve(problem, model=hf.Network((8,)), tests=tests, hybrid=False, tol=1e-2).converged
+        True
     """
 
     points: int | ArrayLike = 4096
@@ -88,6 +103,7 @@ class Collocation(Tests):
     seed: int = 0
 
     def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective:
+        """Place the points, and return the objective of the strong residuals there."""
         compiled = space.compiled
         cells = space.compiled.cells
         _require_strong_form(compiled)
@@ -104,7 +120,7 @@ class Collocation(Tests):
         return _CollocationObjective(compiled, model, rows, observation_rows(compiled))
 
     def _kernels(self, compiled: CompiledProblem) -> tuple[Weighted, Weighted]:
-        """The strong residual inside, and that on the natural boundary."""
+        """Compile the strong residual inside the domain, and the one on the natural boundary."""
         cells = compiled.cells
         inside = []
         natural = []
@@ -146,7 +162,7 @@ def _require_strong_form(compiled: CompiledProblem) -> None:
 
 
 def _boundary_rows(compiled: CompiledProblem, natural: Weighted, inside: int) -> list[_PointRows]:
-    """Beside so many points `inside`."""
+    """Return the rows of the boundary conditions, given the number of points `inside`."""
     cells = compiled.cells
     sides = cells.exterior | compiled.boundary.held
     facets = cells.comm.allreduce(int(sides.sum()))
@@ -166,7 +182,7 @@ def _boundary_rows(compiled: CompiledProblem, natural: Weighted, inside: int) ->
 def _condition(
     boundary: Boundary, natural: Weighted, batch: CellBatch
 ) -> Callable[[Tensor], Tensor]:
-    """u − g for the components that are given, and the balance of the flux for the others."""
+    """Return the boundary residual: u − g for fixed components, the flux balance for the others."""
     ruling = batch.pick(boundary.ruling)[:, None]
     fixed = to_tensor(ruling >= 0, batch.x.device)
     given = to_tensor(boundary.values_on(batch, ruling), batch.x.device)
@@ -175,6 +191,8 @@ def _condition(
 
 
 class _CollocationObjective(Objective):
+    """The least-squares objective of strong residuals at points, and of any observations."""
+
     def __init__(
         self,
         compiled: CompiledProblem,

@@ -23,28 +23,45 @@ from hybridfe.optimizers.base import Linearization, Objective, finite
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, summed
 
-# A model meets the Dirichlet data if it does so to within this, with all its parameters 1.
+# A model meets the Dirichlet data if it is within this distance of them with all parameters 1.
 MEETS_DATA = 1e-9
-# Gauss points in t: exact for nonlinearities up to degree 7.
+# The number of Gauss points in t, which is exact for nonlinearities up to degree 7.
 PATH_POINTS = 4
-# cuSOLVER refuses batches of about twice as many matrices.
+# The most matrices in one call of `eigh`. cuSOLVER refuses batches of about twice as many.
 MOST_BATCHED_EIGH = 2**14
 
 
 @dataclass(frozen=True, kw_only=True)
 class Energy(Tests):
-    """Minimize the energy whose derivative is the residual, with its Hessian as the metric.
+    """The energy whose derivative is the residual, as the loss: the Deep Ritz method.
 
-    The form must be symmetric and scalar, and the model must meet the Dirichlet data itself.
-    Rounding errors in the energy limit the accuracy to about 1e-8.
+    The optimizer's metric is the energy's Hessian. The form must be symmetric and scalar, and the
+    model must meet the Dirichlet data itself. Rounding errors in the energy limit the accuracy to
+    about 1e-8.
 
     Args:
-        rule: Reference points and weights for every cell. None takes the test space's quadrature.
+        rule: The quadrature points and weights on the reference cell. None takes the quadrature of
+            the test space.
+        degree: The degree of the test space, which sets the default quadrature and the error check.
+            None chooses it.
+
+    Raises:
+        InputError: From `solve`, without `hybrid=False`; if the form is not scalar, symmetric and
+            positive; with observations, point loads or unknown constants; or if the model misses
+            the Dirichlet data.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.Energy()
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, hybrid=False, tol=1e-2).converged
+        True
     """
 
     rule: tuple[ArrayLike, ArrayLike] | None = None
 
     def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective:
+        """Return twice the model's energy as an objective, or refuse an unsuitable problem."""
         require_pure("Energy", space, hybrid)
         compiled = space.compiled
         cells = space.compiled.cells
@@ -69,6 +86,8 @@ class Energy(Tests):
 
 
 class _EnergyObjective(Objective):
+    """The loss 2 E(v), which has a gradient and a Gauss–Newton metric, but no residual."""
+
     def __init__(self, form: WeakForm, model: Model) -> None:
         self.comm = form.compiled.comm
         self._form = form
@@ -118,7 +137,7 @@ class _EnergyObjective(Objective):
 
 
 def _hessian_roots(batch: CellBatch, tangent: Tangent) -> Functionals:
-    """For each point as a group of its own: the root of the positive part of E's Hessian."""
+    """Return the root of the positive part of E's Hessian, with each point as its own group."""
     streams = sorted({key[0] for key in tangent})
     hessian = batch.x.new_zeros((*batch.weights.shape, len(streams), len(streams)))
     for (test, _, trial, _), values in tangent.items():
@@ -130,6 +149,7 @@ def _hessian_roots(batch: CellBatch, tangent: Tangent) -> Functionals:
 
 
 def _singly(points: Points) -> Points:
+    """Regroup points so that each is a group of its own."""
     count = points.x.shape[1]
     centres = points.centres.repeat_interleave(count, 0)
     return Points(points.x.flatten(0, 1)[:, None], points.regions.repeat(count), centres)

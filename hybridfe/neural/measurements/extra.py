@@ -21,9 +21,10 @@ from hybridfe.runtime.parallel import to_tensor
 
 
 class ExtraJacobian(NamedTuple):
-    """The derivative at a fixed w_n, (rows, parameters); and the map that gives the rest of it.
+    """The derivative of some extra rows, in two parts.
 
-    That takes derivatives of w_n, (cells, width, columns), to those of the rows.
+    `direct` is the derivative at a fixed w_n, (rows, parameters). `through_part` maps derivatives
+    of w_n, (cells, width, columns), to the derivatives of the rows that they cause.
     """
 
     direct: Tensor
@@ -31,7 +32,10 @@ class ExtraJacobian(NamedTuple):
 
 
 class ExtraRows(Protocol):
-    """`parameters` are the model's and then the unknown constants'; `part` is w_n, cell by cell."""
+    """Rows of the least-squares problem beside those of the tests.
+
+    `parameters` are the model's and then the unknown constants'. `part` is w_n, cell by cell.
+    """
 
     def residual(self, model: Model, parameters: Tensor, part: Tensor) -> Tensor: ...
 
@@ -39,7 +43,7 @@ class ExtraRows(Protocol):
 
 
 def _part_values(space: Space, batch: CellBatch, parts: Tensor) -> Tensor:
-    """Functions of V_n at one point in each group, (points, components, columns)."""
+    """Evaluate functions of V_n at one point in each group: (points, components, columns)."""
     nodal = parts[batch.index].unflatten(1, (space.element.dim, space.components))
     return torch.einsum("pb,pbck->pck", space.table(batch.rule)[:, 0, 0], nodal)
 
@@ -47,13 +51,13 @@ def _part_values(space: Space, batch: CellBatch, parts: Tensor) -> Tensor:
 def _values(
     space: Space, batch: CellBatch, model: Model, parameters: Tensor, part: Tensor
 ) -> Tensor:
-    """The trial function at those points, (points, components)."""
+    """Evaluate the trial function at one point in each group, giving (points, components)."""
     neural = model.jets(parameters[: model.size], batch.points, 0)[:, 0, 0]
     return neural + _part_values(space, batch, part[..., None])[..., 0]
 
 
 def _value_tangents(space: Space, batch: CellBatch, model: Model, parameters: Tensor) -> Tensor:
-    """Its derivatives there at a fixed w_n, (points, components, parameters)."""
+    """Differentiate point values of u at a fixed w_n, giving (points, components, parameters)."""
     identity = parameters.new_ones(space.components).diag().expand(len(batch.cells), 1, -1, -1)
     tangents = model.measure(parameters[: model.size], batch.points, {0: identity})
     return torch.nn.functional.pad(tangents, (0, len(parameters) - model.size))
@@ -61,7 +65,7 @@ def _value_tangents(space: Space, batch: CellBatch, model: Model, parameters: Te
 
 @dataclass(frozen=True)
 class ObservationRows:
-    """weight · (u(x_i) − y_i) at this rank's points, with the `data` y as (points, components)."""
+    """The rows weight · (u(x_i) − y_i) at this rank's points; `data` is y, (points, components)."""
 
     space: Space
     batch: CellBatch
@@ -81,7 +85,7 @@ class ObservationRows:
 
 
 def observation_rows(compiled: CompiledProblem) -> list[ExtraRows]:
-    """One for each set of observations, in the units of an energy norm. Collective."""
+    """Return the rows of each set of observations, in the units of an energy norm. Collective."""
     cells = compiled.cells
     rows: list[ExtraRows] = []
     for each in compiled.problem.observations:
@@ -95,7 +99,7 @@ def observation_rows(compiled: CompiledProblem) -> list[ExtraRows]:
 
 @dataclass(frozen=True)
 class VertexRows:
-    """The residual on the `tests` at singular vertices."""
+    """The rows of the small-scale `tests` at singular vertices."""
 
     tests: VertexTests
 
@@ -118,7 +122,11 @@ class VertexRows:
         return self.tests.rows(self._moments(fluxes), mismatch[..., None])[:, 0]
 
     def jacobian(self, model: Model, parameters: Tensor, part: Tensor) -> ExtraJacobian:
-        """Both parts contract the same functionals: with the tangents, and with V_n's basis."""
+        """Return the derivative of the rows, at a fixed w_n and through w_n.
+
+        Both parts contract the same functionals: one with the model's tangents, and the other with
+        V_n's basis.
+        """
         tests = self.tests
         form = self.tests.form
         compiled = form.compiled

@@ -28,28 +28,28 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import require_room, tiles
 from hybridfe.runtime.parallel import TINY, summed, to_numpy, to_sparse, to_tensor
 
-# Rejection sampling gives up after so many rounds, of at least so many tries.
+# Rejection sampling gives up after MOST_DRAWS rounds, each of at least FEWEST_TRIES tries.
 MOST_DRAWS = 200
 FEWEST_TRIES = 100
 # A test with less than this share of the largest energy is zero but for rounding.
 NO_ENERGY = 1e-24
-# Each test takes at least this many numbers: its values in a few cells, and its row.
+# Each test takes at least this many floats of memory: its values in a few cells, and its row.
 NUMBERS_FOR_A_TEST = 1000
 # Tests that fill less than this share of their matrix are quicker in a sparse format.
 SPARSE_SHARE = 0.1
-# A triangular matrix is multiplied in blocks of so many rows, which still run at full speed.
+# A triangular matrix is multiplied in blocks of this many rows, which still run at full speed.
 TRIANGLE_ROWS = 200
 
 
 def inside(cells: Cells, x: np.ndarray) -> np.ndarray:
-    """Which points lie in the domain, alike on every rank."""
+    """Return a mask of the points that lie in the domain, alike on every rank."""
     found = np.zeros(len(x))
     found[locate(cells, x, strict=False).rows] = 1
     return cells.comm.allreduce(found) > 0
 
 
 def draw_until(count: int, draw: Callable[[int], np.ndarray]) -> np.ndarray:
-    """Rejection sampling: `draw(n)` returns those of n tries that are acceptable."""
+    """Collect `count` samples by rejection. `draw(n)` returns the acceptable ones of n tries."""
     found = draw(count)
     for _ in range(MOST_DRAWS):
         if len(found) >= count:
@@ -59,6 +59,8 @@ def draw_until(count: int, draw: Callable[[int], np.ndarray]) -> np.ndarray:
 
 
 def uniform_points(cells: Cells, count: int, random: np.random.Generator) -> np.ndarray:
+    """Draw points uniformly from the domain, (count, dim). Collective."""
+
     def draw(tries: int) -> np.ndarray:
         x = random.uniform(cells.low, cells.high, (tries, cells.dim))
         return x[inside(cells, x)]
@@ -67,7 +69,7 @@ def uniform_points(cells: Cells, count: int, random: np.random.Generator) -> np.
 
 
 def screened_matrices(space: TestSpace, diffusion: float, reaction: float) -> Tensor:
-    """The cell matrices of −diffusion Δ + reaction on W."""
+    """Return the cell matrices of −diffusion Δ + reaction on W."""
     tangents = space.form.screened_laplacian(diffusion, reaction)
     return space.form.matrices(space.space, space.space, tangents)
 
@@ -75,9 +77,10 @@ def screened_matrices(space: TestSpace, diffusion: float, reaction: float) -> Te
 def project(
     space: TestSpace, count: int, samples: Iterable[tuple[np.ndarray, CellBatch, Tensor]]
 ) -> Tensor:
-    """H¹ projections (cells, width, count), from (each group's test, batch, the tests' jets).
+    """Return the H¹ projections of some tests into W, (cells, width, count).
 
-    Each keeps only the dofs of the cells that it has samples in, so a local test stays local.
+    Each sample is (the test of each group of points, the batch, the tests' jets there). A
+    projection keeps only the dofs of the cells that it has samples in, so a local test stays local.
     """
     cells = space.compiled.cells
     loads = space.galerkin.new_zeros((cells.count * count, space.space.width))
@@ -98,7 +101,7 @@ def project(
 
 
 def product_with(tests: Tensor) -> Callable[[Tensor], Tensor]:
-    """The map x → tests · x, for a matrix (tests, dofs) that may be mostly zeros."""
+    """Return the map x → tests · x, for a matrix (tests, dofs) that may be mostly zeros."""
     if tests.count_nonzero() >= SPARSE_SHARE * tests.numel():
         return tests.contiguous().matmul
     sparse = csr_array(to_numpy(tests))
@@ -115,14 +118,14 @@ def product_with(tests: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def _triangle(mixing: Tensor) -> Tensor:
-    """R with |R x| = |mixing x|: more tests than functions add nothing to the loss."""
+    """Return a triangle R with |R x| = |mixing x|, so that the loss needs one row per function."""
     upper, failed = torch.linalg.cholesky_ex(gram(MPI.COMM_SELF, mixing), upper=True)
     wide = len(mixing) < mixing.shape[1]
     return triangular_factor(MPI.COMM_SELF, [mixing]) if failed or wide else upper
 
 
 def _triangle_times(upper: Tensor, matrix: Tensor) -> Tensor:
-    """upper · matrix, without most of the products with zero."""
+    """Return upper · matrix, skipping most of the zeros of the upper triangular factor."""
     product = matrix.new_empty(matrix.shape)
     for run in tiles(len(upper), 1, TRIANGLE_ROWS):
         torch.mm(upper[run, run.start :], matrix[run.start :], out=product[run])
@@ -131,13 +134,14 @@ def _triangle_times(upper: Tensor, matrix: Tensor) -> Tensor:
 
 @dataclass(frozen=True, kw_only=True)
 class TestFamily(WeakTests):
-    """Some test functions. The loss is the mean of their squared residuals.
+    """A finite family of test functions. The loss is the mean of their squared residuals.
 
     Args:
-        redraw: Draw new tests at each step.
-        seed: Of the tests. It is apart from the solver's, so that runs can share their tests.
-        normalize: True divides each test by its energy norm, "projected" by that of its part
-            outside V_n.
+        redraw: Whether to draw new tests at each step.
+        seed: The seed of the tests. It is separate from the solver's, so that runs can share their
+            tests.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside V_n. False leaves the tests as they are.
     """
 
     redraw: bool = False
@@ -146,13 +150,17 @@ class TestFamily(WeakTests):
 
     @abstractmethod
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor | None]:
-        """Functions (cells, width, n) of W; and the tests as combinations, if they are not them."""
+        """Return functions of W, (cells, width, n), and the matrix that mixes them into tests.
+
+        The matrix has the shape (tests, n). It is None if the functions are the tests themselves.
+        """
 
     @property
     def changes(self) -> bool:
         return self.redraw
 
     def _require(self, space: TestSpace, count: int, dims: tuple[int, ...]) -> None:
+        """Refuse a vector problem, a dimension outside `dims`, or an impossible count of tests."""
         name = type(self).__name__
         if space.compiled.components > 1 or space.compiled.cells.dim not in dims:
             raise InputError(
@@ -165,7 +173,7 @@ class TestFamily(WeakTests):
     def _scales(
         self, space: TestSpace, free: Subset, functions: Tensor, mixing: Tensor | None
     ) -> Tensor:
-        """One over the norm of each test."""
+        """Return one over the norm of each test, or zero for a test that vanishes."""
         comm = space.compiled.comm
         matrices = space.norm.system.matrices
         if self.normalize == "projected":
@@ -183,7 +191,7 @@ class TestFamily(WeakTests):
         return torch.where(squares > NO_ENERGY * squares.max(), squares.rsqrt(), 0)
 
     def rows(self, space: TestSpace, step: int) -> Rows:
-        """The mean squared residual of the tests, and then the mismatch."""
+        """Draw a step's tests, and return the map to their scaled residuals and the mismatch."""
         comm = space.compiled.comm
         functions, mixing = self.draw(space, np.random.default_rng([self.seed, step]))
         count = functions.shape[2] if mixing is None else len(mixing)

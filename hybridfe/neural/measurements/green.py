@@ -39,16 +39,16 @@ from hybridfe.runtime.parallel import (
     to_tensor,
 )
 
-# In units of the domain's size, a smaller eigenvalue is that of a constant.
+# An eigenvalue below this value, for a domain of unit diameter, belongs to a constant function.
 ZERO_EIGENVALUE = 1e-8
-# A domain is a box if it leaves out less than this share of one.
+# A domain counts as a box if it leaves out less than this share of its bounding box.
 WHOLE_BOX = 1e-10
 
 
 def _random_evaluations(
     space: TestSpace, count: int, random: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For the uniform points that this rank holds: their numbers, cells, and basis values."""
+    """Draw uniform points; return the numbers, cells and basis values of those on this rank."""
     cells = space.compiled.cells
     held = locate(cells, uniform_points(cells, count, random))
     batch = cells.scattered(held.cells, held.reference)
@@ -57,14 +57,34 @@ def _random_evaluations(
 
 @dataclass(frozen=True)
 class GreenSections(TestFamily):
-    """The Green functions of the problem's own operator (the paper's A-Green), at uniform points.
+    """Tests that are Green functions of the problem's own operator: the paper's A-Green.
 
-    For a symmetric form, the residual of such a test is the error at its point.
+    Their centres are uniformly random. For a symmetric form, the residual of such a test is the
+    error at its centre.
+
+    Args:
+        count: The number of tests.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Whether to draw new tests at each step.
+        seed: The seed of the tests, which is separate from the solver's.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, if the problem is not scalar, or `count` is not positive.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.GreenSections(50)
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     count: int = 1000
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, None]:
+        """Solve in W for the Green function of each random point."""
         self._require(space, self.count, (1, 2, 3))
         numbers, owners, basis = _random_evaluations(space, self.count, random)
         loads = basis.new_zeros((space.compiled.cells.count, space.space.width, self.count))
@@ -73,7 +93,7 @@ class GreenSections(TestFamily):
 
 
 def _laplace_modes(space: TestSpace, free: Subset, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lowest eigenvalues on W, and their vectors (free dofs, modes), alike on every rank."""
+    """Return the lowest Laplace eigenvalues and vectors (free dofs, modes) on W, on all ranks."""
     cells = space.compiled.cells
     size = free.halo.total
     dofs = gathered(cells.comm, free.numbers % (size + 1))  # the fixed ones share a last number
@@ -88,7 +108,7 @@ def _laplace_modes(space: TestSpace, free: Subset, count: int) -> tuple[np.ndarr
 
 
 def _box_modes(space: TestSpace, count: int) -> np.ndarray | None:
-    """The wave numbers, (modes, dim), if the modes are products of sines that W resolves."""
+    """Return wave numbers, (modes, dim), if the modes are sines that W resolves, or else None."""
     compiled = space.compiled
     cells = compiled.cells
     extents = cells.high - cells.low
@@ -105,7 +125,7 @@ def _box_modes(space: TestSpace, count: int) -> np.ndarray | None:
 
 
 def _sines(offsets: Tensor, waves: np.ndarray) -> Tensor:
-    """The products of sines at offsets from the box's corner, (points, dim): (points, modes)."""
+    """Return products of sines, (points, modes), at offsets (points, dim) from a box's corner."""
     product = offsets.new_ones(())
     for x, own in zip(offsets.T, waves.T, strict=True):
         distinct, which = (to_tensor(a, x.device) for a in np.unique(own, return_inverse=True))
@@ -117,15 +137,32 @@ def _sines(offsets: Tensor, waves: np.ndarray) -> Tensor:
 
 @dataclass(frozen=True)
 class EigenGreen(TestFamily):
-    """Σ φ_k(z) φ_k / (λ_k + shift) over the Laplacian's lowest eigenpairs, for uniform z.
+    """Tests that are Green functions of the Laplacian, truncated to its lowest eigenpairs.
 
-    The pairs have the problem's Dirichlet boundary. On a box that is held all round they are sines,
-    as in the paper. Otherwise SciPy finds them in W, on rank 0.
+    The test for a uniformly random centre z is Σ φ_k(z) φ_k / (λ_k + shift). The eigenfunctions φ_k
+    vanish on the problem's Dirichlet boundary. On a box with Dirichlet data all round they are
+    sines, as in the paper. Otherwise SciPy computes them in the test space, on rank 0.
 
     Args:
         count: The number of centres z.
         modes: The number of eigenpairs, and so of independent conditions.
-        shift: 1 gives the paper's shifted family.
+        shift: The number added to each eigenvalue. 1 gives the paper's shifted family.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Whether to draw new tests at each step.
+        seed: The seed of the tests, which is separate from the solver's.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, if the problem is not scalar, or `count` or `modes` is not
+            positive.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.EigenGreen(100, modes=30)
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     count: int = 8192
@@ -133,6 +170,7 @@ class EigenGreen(TestFamily):
     shift: float = 0.0
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Return the eigenfunctions in W, and the coefficients of each test in them."""
         self._require(space, min(self.count, self.modes), (1, 2, 3))
         cells = space.compiled.cells
         waves = _box_modes(space, self.modes)
@@ -148,6 +186,7 @@ class EigenGreen(TestFamily):
         return functions.unflatten(0, space.space.dofs.shape), at_centres
 
     def _computed(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Draw the tests from computed eigenpairs, on a domain whose modes are not sines."""
         cells = space.compiled.cells
         free = Subset(space.space, ~space.trace.fixed)
         values, vectors = _laplace_modes(space, free, self.modes)
@@ -165,14 +204,35 @@ class EigenGreen(TestFamily):
 
 @dataclass(frozen=True)
 class TestFunctions(TestFamily):
-    """Your own tests: UFL expressions or `fem.Function`s of the unknown's shape.
+    """Tests that you give as UFL expressions or `fem.Function`s.
 
-    They should vanish on the Dirichlet boundary, and have kinks on facets only.
+    Args:
+        functions: The tests, each of the unknown's shape. They should vanish on the Dirichlet
+            boundary, and have kinks on facets only.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Has no effect on the tests, which are not random.
+        seed: Has no effect, since the tests are not random.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, if there are no functions, or one does not have the unknown's
+            shape.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> x = ufl.SpatialCoordinate(problem.space.mesh)[0]
+        >>> tests = hf.TestFunctions([ufl.cos(k * ufl.pi * (x + 1) / 2) for k in range(20)])
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     functions: Sequence[Any]
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, None]:
+        """Project the user's functions into W."""
         compiled = space.compiled
         shape = compiled.space.shape
         if {ufl.as_ufl(g).ufl_shape for g in self.functions} != {shape}:

@@ -17,15 +17,20 @@ from hybridfe.neural.projection.testspace import TestSpace
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# From the numbers of some pieces and points in each, (pieces, points, dim), to the streams there.
+# A function from the numbers of some pieces and points in each, (pieces, points, dim), to the
+# test's value and derivatives there.
 type Formula = Callable[[np.ndarray, np.ndarray], list[np.ndarray]]
 
-# Points beyond those that W needs. In 1D they are cheap, and the tests need not be polynomials.
+# Quadrature points beyond those that W needs, by dimension. In 1D they are cheap, and the tests
+# need not be polynomials.
 EXTRA_POINTS = {1: 8, 2: 2}
 
 
 def _projected(space: TestSpace, planes: np.ndarray, formula: Formula) -> tuple[Tensor, None]:
-    """`planes` has shape (tests, pieces of a test, half-spaces of a piece, dim + 1)."""
+    """Project piecewise tests into W, and return them as `TestFamily.draw` does.
+
+    `planes` has the shape (tests, pieces of a test, half-spaces of a piece, dim + 1).
+    """
     cells = space.compiled.cells
     count, each = planes.shape[:2]
     order = space.space.degree // 2 + EXTRA_POINTS[cells.dim]
@@ -39,7 +44,7 @@ def _projected(space: TestSpace, planes: np.ndarray, formula: Formula) -> tuple[
 
 
 def _orthants(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The planes of the 2^dim orthants at each centre; and each orthant's centre and signs."""
+    """Return the planes of the 2^dim orthants at each centre, and each one's centre and signs."""
     count, dim = centres.shape
     signs = np.tile(np.array(list(product((-1.0, 1.0), repeat=dim))), (count, 1))
     centres = np.repeat(centres, 2**dim, axis=0)
@@ -49,14 +54,35 @@ def _orthants(centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class H10Sections(TestFamily):
-    """g_t(x) = min(x, t) − x t, which represents the value at t in H¹₀(0, 1), for uniform t.
+    """Tests that represent point values in H¹₀(0, 1), or their tensor products in 2D.
 
-    In 2D these are the tensor products g_t(x) g_s(y). Both are scaled to the domain's box.
+    The test for a uniformly random t is g_t(x) = min(x, t) − x t, and in 2D it is g_t(x) g_s(y).
+    Both are scaled to the domain's bounding box.
+
+    Args:
+        count: The number of tests.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Whether to draw new tests at each step.
+        seed: The seed of the tests, which is separate from the solver's.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, unless the problem is scalar and in 1D or 2D, and `count` is
+            positive.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.H10Sections(50)
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     count: int = 1000
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, None]:
+        """Draw the centres, and project their sections into W."""
         self._require(space, self.count, (1, 2))
         low = space.compiled.cells.low
         high = space.compiled.cells.high
@@ -74,11 +100,31 @@ class H10Sections(TestFamily):
 
 @dataclass(frozen=True)
 class NeumannGreenSections(TestFamily):
-    """The Green functions of −u'' + u with natural conditions, at equispaced centres. 1D."""
+    """Tests in 1D that are the Green functions of −u'' + u with natural boundary conditions.
+
+    Args:
+        count: The number of tests. Their centres are equispaced, and include both ends.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Has no effect on the tests, which are not random.
+        seed: Has no effect, since the tests are not random.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, unless the problem is scalar and in 1D, and `count` is positive.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.NeumannGreenSections(50)
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
+    """
 
     count: int = 200
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, None]:
+        """Project the Green functions of the equispaced centres into W."""
         self._require(space, self.count, (1,))
         low = space.compiled.cells.low
         high = space.compiled.cells.high
@@ -95,17 +141,36 @@ class NeumannGreenSections(TestFamily):
 
 @dataclass(frozen=True)
 class RandomHats(TestFamily):
-    """Tents in 1D, and pyramids over equilateral triangles in 2D, anywhere inside any mesh.
+    """Tests that are random hat functions, placed inside the domain regardless of the mesh.
+
+    They are tents in 1D, and pyramids over equilateral triangles in 2D.
 
     Args:
-        count: How many.
+        count: The number of tests.
         radii: The range of their log-uniform radii, as shares of the domain's longest extent.
+        degree: The degree of the Lagrange space that holds the tests. None chooses it.
+        redraw: Whether to draw new tests at each step.
+        seed: The seed of the tests, which is separate from the solver's.
+        normalize: True divides each test by its energy norm, and "projected" by the energy norm of
+            its part outside the problem's space. False leaves the tests as they are.
+
+    Raises:
+        InputError: From `solve`, unless the problem is scalar and in 1D or 2D, `count` is positive,
+            the radii are positive and in rising order, and the hats fit into the domain.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.RandomHats(50, radii=(0.05, 0.2))
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     count: int = 1000
     radii: tuple[float, float] = (0.035, 0.18)
 
     def draw(self, space: TestSpace, random: np.random.Generator) -> tuple[Tensor, None]:
+        """Draw hats that lie inside the domain, and project them into W."""
         self._require(space, self.count, (1, 2))
         if not 0 < self.radii[0] <= self.radii[1]:
             raise InputError(f"the radii {self.radii} of RandomHats must be positive and rising")
@@ -113,7 +178,7 @@ class RandomHats(TestFamily):
         dim = space.compiled.cells.dim
 
         def bases(tries: int) -> np.ndarray:
-            """Those of some random simplices that lie inside, (simplices, dim + 1, dim)."""
+            """Draw simplices, and return the vertices of those inside, (n, dim + 1, dim)."""
             low, high = np.log(self.radii)
             shares = np.exp(random.uniform(low, high, (tries, 1, 1)))
             radii = (cells.high - cells.low).max() * shares

@@ -23,34 +23,37 @@ from hybridfe.runtime.errors import InputError, NewtonError, SingularError
 from hybridfe.runtime.hardware import cache_tile, tiles
 from hybridfe.runtime.parallel import largest, summed
 
-# So many columns go through the sparse solvers together, or as many as a tile holds. Their work
-# arrays grow with this, but a GPU waits for the host once for each block.
+# The Jacobian's columns go through the sparse solvers in blocks of this many, or of as many as a
+# tile holds. Work arrays grow with the block, but a GPU waits for the host once for each block.
 COLUMNS = 128
 
 # True is the hybrid and False the pure method. The paper's ablations are "lagged", which leaves
 # the compensator out of the Jacobian, and "alternating", which also holds it fixed during a step.
 type Mode = bool | Literal["lagged", "alternating"]
-# From moments (cells, width, columns) and a mismatch (entries, columns) to (rows, columns).
+# A linear map from moments (cells, width, columns) and a mismatch (entries, columns) to (rows,
+# columns).
 type Rows = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tests(ABC):
-    """A way to measure a model. `degree` is that of the test space W; None chooses it."""
+    """A way to measure a model's error. `degree` is the degree of W; None chooses it."""
 
     __test__ = False
     degree: int | None = None
 
     @abstractmethod
-    def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective: ...
+    def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective:
+        """Return the objective that an optimizer minimizes over the model's parameters."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class WeakTests(Tests):
-    """Test functions in W."""
+    """A measurement of the weak residual with test functions in W."""
 
     @abstractmethod
-    def rows(self, space: TestSpace, step: int) -> Rows: ...
+    def rows(self, space: TestSpace, step: int) -> Rows:
+        """Return the map from the residual's moments and mismatch to the rows of a step."""
 
     @property
     def changes(self) -> bool:
@@ -58,9 +61,11 @@ class WeakTests(Tests):
         return False
 
     def extra_rows(self, space: TestSpace) -> list[ExtraRows]:
+        """Return the rows that follow those of the tests: by default, the observations."""
         return observation_rows(space.compiled)
 
     def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> "WeakObjective":
+        """Return the least-squares objective of these tests, for a model on a test space."""
         operator = weighted_operator(space.form, space.space) if model.size else None
         trial = Trial(space, model, bool(hybrid), operator)
         return WeakObjective(trial, self, hybrid, self.rows(space, 0), self.extra_rows(space))
@@ -68,30 +73,40 @@ class WeakTests(Tests):
 
 @dataclass(frozen=True, kw_only=True)
 class DualNorm(WeakTests):
-    """All of a Lagrange space W of high degree, with the residual in its dual norm. The default.
+    """The default tests: all of a Lagrange space W of high degree, in the dual norm.
 
-    The loss is the energy norm of the part of the error that W sees.
+    The loss is the squared energy norm of the part of the error that W sees.
 
     Args:
-        degree: Of W. None follows the model and the mesh, and rises if the tests prove too few.
+        degree: The degree of W, which must exceed that of the problem's space. None chooses it from
+            the model and the mesh, and raises it if the tests prove too few.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> tests = hf.DualNorm(degree=8)
+        >>> hf.solve(problem, model=hf.Features(20), tests=tests, tol=1e-2).converged
+        True
     """
 
     def rows(self, space: TestSpace, step: int) -> Rows:
+        """Return the map from a residual to the rows U e of its error function e in W."""
         return lambda moments, mismatch: space.rows(space.error(moments, mismatch)).flatten(0, 1)
 
     def extra_rows(self, space: TestSpace) -> list[ExtraRows]:
+        """Return the rows of the observations, and of the tests at singular vertices."""
         at_vertices = [VertexRows(space.vertex_tests)] if space.vertex_tests else []
         return [*observation_rows(space.compiled), *at_vertices]
 
 
 @dataclass
 class WeakObjective(Objective):
-    """The `rows` of the tests, and then the `extra` ones.
+    """The least-squares objective of weak tests: their `rows`, and then the `extra` ones.
 
     Attributes:
         held: The compensator, if it is held fixed.
         latest: The state that was evaluated last. An accepted step is where the next one starts.
-        scratch: Room for the moments of the tangents. To touch fresh memory takes much longer.
+        scratch: Reused room for the moments of the tangents, since fresh memory is slow to touch.
     """
 
     trial: Trial
@@ -108,6 +123,7 @@ class WeakObjective(Objective):
         self._tile = self.comm.bcast(cache_tile(self.trial.compiled.guess))
 
     def for_step(self, parameters: Tensor, step: int) -> "WeakObjective":
+        """Return a step's objective, with redrawn tests or a held compensator if asked for."""
         objective = self
         if self.tests.changes and step:
             objective = replace(objective, rows=self.tests.rows(self.trial.tests, step))
@@ -117,11 +133,12 @@ class WeakObjective(Objective):
         return objective
 
     def measured_at(self, parameters: Tensor) -> "WeakObjective":
-        """The objective in the norm of the operator at these parameters."""
+        """Return the objective in the norm of the operator linearized at these parameters."""
         trial = self.trial.measured_at(self.state(parameters))
         return replace(self, trial=trial, rows=self.tests.rows(trial.tests, 0))
 
     def state(self, parameters: Tensor) -> TrialState:
+        """Evaluate the trial function, or reuse the latest state if its parameters are the same."""
         if self.latest is None or not torch.equal(self.latest.parameters, parameters):
             self.latest = None  # frees its arrays
             self.latest = self.trial.state(parameters, self.held)
@@ -133,13 +150,14 @@ class WeakObjective(Objective):
         return torch.cat([self.rows(state.moments, state.mismatch)[:, 0], *extra])
 
     def loss(self, parameters: Tensor) -> float:
+        """Return the loss, or infinity if no compensator can be found."""
         try:
             return super().loss(parameters)
         except (NewtonError, SingularError):
             return inf
 
     def losses(self, candidates: Tensor) -> list[float]:
-        """Where the compensator is linear, the candidates go through it as columns."""
+        """Return the loss of each row of parameters, all in one solve if w_n is linear in v."""
         trial = self.trial
         space = self.trial.tests
         linear = self.held is None and (trial.compiled.has_fixed_operator or not trial.hybrid)
@@ -156,7 +174,10 @@ class WeakObjective(Objective):
         return finite(summed(self.comm, self.rows(moments, mismatch).square().sum(dim=0)))
 
     def jacobian(self, parameters: Tensor) -> Tensor:
-        """Of shape (rows, parameters). Where it fits, it takes the place of the moments."""
+        """Return the Jacobian of this rank's rows, (rows, parameters).
+
+        If it has as many rows as the storage of the tangents' moments, it overwrites them.
+        """
         state = self.state(parameters)
         extra = [rows.jacobian(self.trial.model, parameters, state.part) for rows in self.extra]
         spare = sum(len(each.direct) for each in extra)
@@ -186,6 +207,7 @@ class WeakObjective(Objective):
 
 
 def require_pure(name: str, space: TestSpace, hybrid: Mode) -> None:
+    """Refuse a hybrid, or unknown constants, for a measurement that supports neither."""
     if hybrid:
         raise InputError(f"{name} measures a smooth network alone: pass hybrid=False")
     if space.compiled.problem.unknowns:

@@ -23,10 +23,11 @@ from hybridfe.neural.projection.system import SparseSystem, assembled, sparse_sy
 from hybridfe.neural.projection.weak import weak_form
 from hybridfe.runtime.parallel import anywhere, largest, smallest, to_numpy, to_tensor
 
-# A compiled kernel holds its basis at every point, so larger rules take too long to compile.
+# The largest rule that DOLFINx is given. A compiled kernel holds its basis at every point, so
+# larger rules take too long to compile.
 MOST_COMPILED_POINTS = 2000
-# Each kernel runs once, so the compiler's time counts for more than the kernel's. Another process
-# that compiles the same form is given this many seconds.
+# Each kernel runs once, so the compiler's time counts for more than the kernel's. The timeout is
+# the seconds to wait for another process that compiles the same form.
 JIT_OPTIONS = {"cffi_extra_compile_args": ["-O0", "-g0"], "timeout": 60}
 
 
@@ -34,7 +35,7 @@ JIT_OPTIONS = {"cffi_extra_compile_args": ["-O0", "-g0"], "timeout": 60}
 class GalerkinSystem:
     """The factorized `stiffness` matrix, and its `solution` for the load and zero Dirichlet data.
 
-    That has the shape (cells, width, 1).
+    The solution has the shape (cells, width, 1).
     """
 
     stiffness: SparseSystem
@@ -42,7 +43,7 @@ class GalerkinSystem:
 
 
 def galerkin_system(compiled: CompiledProblem, quadrature: Quadrature) -> GalerkinSystem:
-    """Collective."""
+    """Assemble, factorize and solve V_n's system for zero Dirichlet data. Collective."""
     space = compiled.space
     plain = quadrature.orders**compiled.cells.dim <= MOST_COMPILED_POINTS
     plain[list(quadrature.apexes)] = False
@@ -70,7 +71,7 @@ def galerkin_system(compiled: CompiledProblem, quadrature: Quadrature) -> Galerk
 def _restricted(
     integrals: list[Integral], cells: Cells, chosen: np.ndarray, order: int
 ) -> ufl.Form | None:
-    """The integrals over the chosen cells and their facets; None if there are none. Collective.
+    """Return the form on the chosen cells and their facets, or None if it is empty. Collective.
 
     Each cell takes half of an interior facet, as if it were a boundary. So no ghost cell is needed.
     """
@@ -97,7 +98,7 @@ def _restricted(
 
 
 def _one_sided(expression: Any) -> Any:
-    """Without ("+") and ("-"), which mean nothing for continuous data."""
+    """Strip the restrictions ("+") and ("-"), which mean nothing for continuous data."""
     if isinstance(expression, ufl.classes.Restricted):
         return _one_sided(expression.ufl_operands[0])
     if not expression.ufl_operands:
@@ -108,7 +109,10 @@ def _one_sided(expression: Any) -> Any:
 def _evaluated(
     compiled: CompiledProblem, quadrature: Quadrature, chosen: np.ndarray
 ) -> tuple[csr_array, np.ndarray]:
-    """The matrix and the residual of zero on the chosen cells, with all point loads. Collective."""
+    """Assemble the matrix and the residual at u = 0 on the chosen cells. Collective.
+
+    The residual includes all point loads.
+    """
     space = compiled.space
     facets = compiled.facets_with_terms() & chosen[:, None]
     form = weak_form(compiled, chain(quadrature.batches(chosen), quadrature.batches(facets)))

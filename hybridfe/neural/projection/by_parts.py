@@ -24,7 +24,8 @@ from hybridfe.models.base import Functionals, Model
 from hybridfe.neural.projection.weak import WeakForm, functionals
 from hybridfe.runtime.parallel import anywhere, to_tensor
 
-# The two integrals cancel, and more so at higher degrees: up to this one, by 2 or 3 digits.
+# The highest degree of W that is integrated by parts. The two integrals cancel more at higher
+# degrees; up to this one, they lose 2 or 3 digits.
 HIGHEST_DEGREE = 5
 
 
@@ -37,13 +38,16 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class WeightedOperator:
-    """The residual's moments as the sum of some `terms`, and of those for zero, (cells, width)."""
+    """A linear residual as weights on the model's jets.
+
+    Its moments are the sum of the `terms` and of `at_zero`, the moments for u = 0, (cells, width).
+    """
 
     terms: list[Term]
     at_zero: Tensor
 
     def moments(self, model: Model, candidates: Tensor) -> Tensor:
-        """For each row of parameters: (cells, width, candidates)."""
+        """Return the residual's moments for each row of parameters, (cells, width, candidates)."""
         total = self.at_zero[..., None].repeat(1, 1, len(candidates))
         for batch, weights in self.terms:
             jets = model.jets_of_each(candidates, batch.points, int(max(weights) > 0))
@@ -54,9 +58,10 @@ class WeightedOperator:
 
 
 def weighted_operator(form: WeakForm, space: Space) -> WeightedOperator | None:
-    """Tested with a space; None where values alone would not pay. Collective.
+    """Return the form tested with a space as weights, or None if that would not pay. Collective.
 
-    In space, the faces would take more points than are saved. On an interval, digits count most.
+    Only 2D problems qualify. In 3D, the faces would take more points than are saved, and in 1D the
+    lost digits matter more than the time.
     """
     compiled = form.compiled
     cells = compiled.cells
@@ -77,13 +82,13 @@ def weighted_operator(form: WeakForm, space: Space) -> WeightedOperator | None:
 
 
 def _is_constant(tangent: Tangent) -> bool:
-    """Whether the coefficients of the trial function's derivatives are, on each cell."""
+    """Tell whether the coefficients of the trial function's derivatives are cellwise constant."""
     arrays = (torch.atleast_1d(values) for key, values in tangent.items() if key[2])
     return all((values == values[..., :1]).all() for values in arrays)
 
 
 def _by_parts(space: Space, batch: CellBatch, tangent: Tangent) -> Term:
-    """On the batch's points, followed by as dense ones on each edge."""
+    """Return weights on values alone, at the batch's points and at equally dense ones on edges."""
     cells = space.cells
     count = len(batch.rule.points)
     outward = np.asarray(basix.cell.facet_outward_normals(cells.type))
@@ -93,7 +98,7 @@ def _by_parts(space: Space, batch: CellBatch, tangent: Tangent) -> Term:
     normals = np.vstack([np.outer(e.weights, n) for e, n in zip(edges, outward, strict=True)])
     areas = to_tensor(normals, cells.device) @ whole.inverse[:, 0] * whole.weights[:, :1, None]
     inside, outside = whole.to_physical(space.table(rule)).tensor_split([count], dim=2)
-    # A derivative of a test function lies in the space too, so its nodal values give the next.
+    # A derivative of a test function lies in the space too, so it can be differentiated again.
     at_nodes = whole.to_physical(space.table(space.nodes))
     components = space.components
     weights = inside.new_zeros((*whole.weights.shape, components, inside.shape[3], components))

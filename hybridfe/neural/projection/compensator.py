@@ -28,16 +28,17 @@ from hybridfe.runtime.parallel import summed
 # From far away, Newton gains about one unit of the argument of an exponential in each iteration.
 MOST_NEWTON_STEPS = 60
 MOST_DAMPINGS = 30
-# Relative to the solution: a step below the first is rounding. One below the second may fail to
-# contract by rounding alone. The third is the error at which quadratic convergence is left off.
+# A Newton step below this share of the solution is only rounding.
 ROUNDED_STEP = 1e-14
+# A step below this share of the solution may fail to contract by rounding alone.
 NOISY_STEP = 1e-9
+# Newton's method ends once quadratic convergence predicts a relative error below this value.
 FINAL_ERROR = 1e-15
 
 
 @dataclass(frozen=True)
 class Compensator:
-    """V_n within the space `tests`, which is W. `form` has the quadrature."""
+    """The map from a model to w_n. `tests` is the space W, and `form` has the quadrature."""
 
     form: WeakForm
     tests: Space
@@ -49,11 +50,12 @@ class Compensator:
 
     @cached_property
     def embedding(self) -> Tensor:
-        """From a cell's coefficients in V_n to those in W."""
+        """The matrix that takes a cell's coefficients in V_n to its coefficients in W."""
         return self.tests.interpolation_from(self._space)
 
     @cached_property
     def _sampling(self) -> Tensor:
+        """The matrix that interpolates a cell's function of W in V_n."""
         return self._space.interpolation_from(self.tests)
 
     @cached_property
@@ -68,13 +70,16 @@ class Compensator:
     def projection(
         self, tangents: list[Tangent], system: SparseSystem | None = None
     ) -> "Projection":
-        """With V_n's stiffness matrix, which is factorized here unless that `system` is given."""
+        """Return the projection on V_n for the operator with these coefficients.
+
+        V_n's stiffness matrix is factorized here, unless it is given as `system`.
+        """
         coupling = self.form.matrices(self.tests, self._space, tangents)
         stiffness = self.embedding.T @ coupling
         return Projection(self, coupling, stiffness, system or self._factorize(stiffness))
 
     def boundary_part(self, mismatch: Tensor) -> Tensor:
-        """The function of V_n that cancels a mismatch at the Dirichlet nodes of V_n."""
+        """Return the function of V_n that cancels a mismatch at the Dirichlet nodes of V_n."""
         shape = (*self._space.dofs.shape, mismatch.shape[1])
         sampled, part = mismatch.new_zeros((2, *shape))
         sampled[self.trace.cells] = self._sampling @ self.trace.lift(mismatch)
@@ -82,19 +87,19 @@ class Compensator:
         return part
 
     def shifted_mismatch(self, mismatch: Tensor, part: Tensor) -> Tensor:
-        """The mismatch of v + w_n, from that of v."""
+        """Return the mismatch of v + w_n, given the mismatch of v."""
         values = self.trace.restrict(self.embedding @ part[self.trace.cells])
         return mismatch + self.trace.is_fixed * values
 
     def states(self, neural: list[Tensor] | None, part: Tensor) -> list[Tensor]:
-        """The jets of v + w_n on the batches of the form, from those of v."""
+        """Return the jets of v + w_n on the form's batches. The `neural` jets of v may be None."""
         jets = [self._space.jets(part, batch) for batch in self.form.batches]
         return jets if neural is None else [a.add_(b) for a, b in zip(jets, neural, strict=True)]
 
     def newton(
         self, neural: list[Tensor] | None, mismatch: Tensor, start: Tensor, constants: Constants
     ) -> Tensor:
-        """w_n for a nonlinear problem, (cells, width), with Deuflhard's damping."""
+        """Solve a nonlinear problem for w_n, (cells, width), by Newton with Deuflhard's damping."""
         form = self.form
         comm = self.form.compiled.comm
 
@@ -114,7 +119,7 @@ class Compensator:
             try:
                 system = self._factorize(matrices)
                 stiffening = 0.0
-            except SingularError:  # as u³ is at u = 0
+            except SingularError:  # the derivative of u³, for one, vanishes at u = 0
                 if form.compiled.linear:
                     raise
                 stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
@@ -140,7 +145,7 @@ class Compensator:
         raise NewtonError()
 
     def _screened(self) -> Tensor:
-        """The cell matrices of a screened Laplacian that is about as stiff as the form."""
+        """Return the cell matrices of a screened Laplacian that is about as stiff as the form."""
         form = self.form
         compiled = form.compiled
         screened = form.screened_laplacian(compiled.least_conductivity, compiled.screening)
@@ -153,7 +158,8 @@ class Projection:
 
     Attributes:
         coupling: The operator on V_n, tested with W: (cells, width of W, width of V_n).
-        stiffness, system: The same tested with V_n: cell by cell, and factorized.
+        stiffness: The operator on V_n, tested with V_n, cell by cell.
+        system: The factorized stiffness matrix.
     """
 
     compensator: Compensator
@@ -162,13 +168,13 @@ class Projection:
     system: CondensedSystem | SparseSystem
 
     def solve(self, moments: Tensor, mismatch: Tensor) -> Tensor:
-        """w_n for each column: u_n − P v for a residual, and − P ∂v for a tangent."""
+        """Return w_n for each column: u_n − P v for a residual, and −P ∂v for a model's tangent."""
         part = self.compensator.boundary_part(mismatch)
         restriction = self.compensator.embedding.T.expand(len(moments), -1, -1)
         loads = torch.bmm(restriction, moments).baddbmm_(self.stiffness, part)
         return part - self.system.solve(loads)
 
     def add(self, moments: Tensor, mismatch: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
-        """The moments and the mismatch of v + w_n, from those of v. The moments are overwritten."""
+        """Return the moments and mismatch of v + w_n from those of v, overwriting the moments."""
         shifted = self.compensator.shifted_mismatch(mismatch, part)
         return moments.baddbmm_(self.coupling, part), shifted

@@ -9,27 +9,32 @@ import scipy.linalg
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-# A dense solver is the quicker up to this size, or for more than this share of all pairs.
+# A dense solver is quicker up to DENSE_SIZE unknowns, or for more than the share DENSE_SHARE of all
+# pairs.
 DENSE_SIZE = 1000
 DENSE_SHARE = 0.75
-# Its time is that of slices for size² over this many pairs.
+# The dense solver takes as long as the slices do for size² / DENSE_COST pairs.
 DENSE_COST = 9000
-# A slice has this many pairs. It is cut at the widest gap among so many last ones, lest a multiple
-# eigenvalue be split. The next shift lies this share of the slice's radius above the cut.
+# A slice has SLICE pairs. It is cut at the widest gap among its LAST_PAIRS last ones, so that no
+# multiple eigenvalue is split. The next shift lies ADVANCE radii of the slice above the cut.
 SLICE = 60
 LAST_PAIRS = 5
 ADVANCE = 0.85
-# Eigenvalues that are closer than this share are one. Lanczos's method finds all its vectors only
-# by rounding errors, and so has to run to full precision.
+# Eigenvalues with a smaller relative gap count as one multiple eigenvalue. Lanczos's method finds
+# all its vectors only by rounding errors, and so has to run to full precision.
 SAME_EIGENVALUE = 1e-9
-# SuperLU keeps the symmetric ordering, and so has little fill, if it pivots this seldom.
+# With a low threshold SuperLU seldom pivots, so it keeps the symmetric ordering and has little
+# fill.
 PIVOT_THRESHOLD = 0.01
 
 type Pairs = tuple[np.ndarray, np.ndarray]
 
 
 def lowest_pairs(stiffness: csc_array, mass: csc_array, count: int, below: float) -> Pairs:
-    """Rising eigenvalues, and M-orthonormal vectors as columns. No eigenvalue is `below`."""
+    """Return the lowest eigenvalues in rising order, and M-orthonormal vectors as columns.
+
+    `below` is a lower bound for all eigenvalues.
+    """
     size = stiffness.shape[0]
     few = size > DENSE_SIZE and count < min(DENSE_SHARE * size, size**2 / DENSE_COST)
     pairs = _by_slices(stiffness, mass, count, below) if few else None
@@ -38,7 +43,7 @@ def lowest_pairs(stiffness: csc_array, mass: csc_array, count: int, below: float
 
 
 def _by_slices(stiffness: csc_array, mass: csc_array, count: int, below: float) -> Pairs | None:
-    """At least `count` pairs; None if an eigenvalue has too many vectors for a slice."""
+    """Return at least `count` pairs, or None if an eigenvalue has too many vectors for a slice."""
     found: list[Pairs] = []
     cut = shift = below
     while sum(len(values) for values, _ in found) < count:
@@ -59,6 +64,7 @@ def _by_slices(stiffness: csc_array, mass: csc_array, count: int, below: float) 
 
 
 def _nearest(stiffness: csc_array, mass: csc_array, shift: float) -> Pairs:
+    """Return the slice of eigenpairs nearest to a shift, in rising order."""
     factors = splu(
         stiffness - shift * mass,
         permc_spec="MMD_AT_PLUS_A",

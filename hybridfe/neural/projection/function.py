@@ -14,7 +14,8 @@ from hybridfe.neural.projection.quadrature import Quadrature
 from hybridfe.results.function import Allowed, Integrand, Tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# A point this near to a singular one, as a share of its cell, gets the gradient at the second.
+# A point within AT_SINGULAR of a singular point takes its gradient from BESIDE_SINGULAR further
+# inside the cell, where it is finite. Both are shares of the cell's size.
 AT_SINGULAR = 1e-12
 BESIDE_SINGULAR = 1e-4
 # The least order of the quadrature for a model's integrals.
@@ -23,10 +24,11 @@ LEAST_ORDER = 5
 
 @dataclass(frozen=True)
 class ModelFunction:
-    """The paper's hybrid: a global model with its `weights`, plus the compensator `part`.
+    """The `HybridFunction` v_θ + w_n: a model with its `weights`, plus the compensator `part`.
 
     Attributes:
-        singular, order: The points at which its integrals need a graded rule, and its order.
+        singular: The points at which integrals need a graded rule, (points, dim).
+        order: The quadrature order from which integrals start.
     """
 
     space: Space
@@ -64,6 +66,7 @@ class ModelFunction:
         return self.neural_jets(batch) + self.fe_jets(batch)
 
     def neural_jets(self, batch: CellBatch) -> Tensor:
+        """Return the model's jets, with the gradient at a singular point taken just beside it."""
         cells = self.space.cells
         values = self._model_jets(batch)
         x = to_numpy(batch.x)
@@ -86,6 +89,7 @@ class ModelFunction:
         return self.space.jets(self.part, batch)
 
     def tiles(self, reference: np.ndarray) -> Iterator[Tiles]:
+        """Yield the function's jets at the same reference points in all of this rank's cells."""
         cells = self.space.cells
         for batch in cells.batches(cells.all, sample_rule(reference)):
             degrees = np.full(len(batch.cells), self.space.degree)
@@ -100,6 +104,8 @@ class ModelFunction:
         where: np.ndarray | None = None,
         pointwise: bool = False,
     ) -> np.ndarray:
+        """Integrate over the mesh, raising the order until the change is `allowed`. Collective."""
+
         def values(batch: CellBatch) -> Tensor:
             return integrand(batch, self._model_jets(batch) + self.fe_jets(batch))
 

@@ -22,30 +22,33 @@ from hybridfe.mesh.locate import cells_near
 from hybridfe.mesh.rules import Apexes, cell_rule, facet_rule
 from hybridfe.runtime.parallel import anywhere, largest, smallest, to_numpy, to_tensor, together
 
-# By dimension. Beyond these, Basix takes too long to tabulate.
+# The highest order, by dimension. Beyond it, Basix takes too long to tabulate.
 HIGHEST_ORDER = {1: 600, 2: 64, 3: 18}
 # Each try has this many times the order of the last: about twice the points, in the plane.
 ORDER_GROWTH = 1.3
-# The search ends with so many points, for data that no order resolves, such as a jump inside cells.
+# The search ends at this many points, for data that no order resolves, such as a jump inside cells.
 POINT_BUDGET = 400_000
 # A singular point this near to a cell's vertex or facet, in reference coordinates, lies on it.
 ON_CELL = 1e-9
 # The model singularity is r to this power: that of the gradient at a reentrant corner, or worse.
 MODEL_EXPONENT = -0.4
-# It is cut off at this share of the domain's diameter, to stay finite.
+# The model singularity is cut off at this share of the domain's diameter, to stay finite.
 MODEL_CUTOFF = 1e-30
-# No integral is asked to be more exact than this share of that of its absolute value.
+# The rounding error allowed in an integral, as a share of the integral of the absolute value.
 INTEGRAL_ROUNDING = 1e-13
 
 
 def facet_order(order: int, dim: int) -> int:
-    """Beside a cell of this order. Facets are few, so they get a generous one without a search."""
+    """Return the order for the facets of a cell of this order.
+
+    Facets are few, so they get a generous order without a search.
+    """
     return 2 * order + 8 if dim == 2 else order + 3
 
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The `orders` of this rank's cells, and the `apexes` of those that are graded."""
+    """The `orders` of this rank's cells, and the `apexes` towards which some rules are graded."""
 
     cells: Cells
     orders: np.ndarray
@@ -53,7 +56,7 @@ class Quadrature:
 
     @classmethod
     def graded(cls, cells: Cells, order: int, points: np.ndarray) -> "Quadrature":
-        """One order everywhere, graded in the cells that touch the points."""
+        """Return a rule of one order everywhere, graded in the cells that touch the points."""
         found = defaultdict(set)
         _, near, reference, depth = cells_near(cells, points)
         touching = depth > -ON_CELL
@@ -67,11 +70,11 @@ class Quadrature:
         return cls(cells, np.full(cells.count, order), apexes)
 
     def raised(self, extra: int) -> "Quadrature":
-        """Another, better rule in every cell."""
+        """Return a rule whose order is higher by at least `extra` in every cell."""
         return replace(self, orders=self.orders + np.maximum(extra, self.orders // 6))
 
     def _groups(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, int, Apexes]]:
-        """The cells that share a rule, each group with its order and its apexes."""
+        """Yield the groups of chosen cells that share a rule, with their order and apexes."""
         groups = defaultdict(list)
         for cell, order in zip(chosen.tolist(), self.orders[chosen].tolist(), strict=True):
             groups[order, self.apexes.get(cell, ())].append(cell)
@@ -81,7 +84,7 @@ class Quadrature:
             yield np.array(members)[by_region], order, apexes
 
     def batches(self, where: np.ndarray, limit: int = BATCH_POINTS) -> Iterator[CellBatch]:
-        """Batches for the marked cells, or for the marked (cell, facet) pairs."""
+        """Yield batches for a mask of cells, or for a mask of (cell, facet) pairs."""
         cells = self.cells
         if where.ndim == 1:
             for members, order, apexes in self._groups(np.flatnonzero(where)):
@@ -95,7 +98,7 @@ class Quadrature:
     def integrate(
         self, where: np.ndarray, integrand: Callable[[CellBatch], Tensor], width: int
     ) -> np.ndarray:
-        """Cellwise integrals of an integrand with values of shape (cells, points, width)."""
+        """Return the cellwise integrals of an integrand with values (cells, points, width)."""
         totals = np.zeros((self.cells.count, width))
         with together(self.cells.comm):
             for batch in self.batches(where):
@@ -142,11 +145,12 @@ def quadrature_for(
     strengths: np.ndarray,
     accuracy: float,
 ) -> Quadrature:
-    """A rule that integrates the data and the singularities against a space. Collective.
+    """Find a rule that integrates the data and the singularities against a space. Collective.
 
     Args:
         singular: The singular points, (points, dim).
-        strengths: For each, the factor by which its integrals must be more exact than the data's.
+        strengths: For each point, the factor by which its integrals must be more exact than those
+            of the data.
     """
     cells = compiled.cells
     comm = compiled.comm
@@ -154,7 +158,7 @@ def quadrature_for(
     signs = np.random.default_rng(0).choice([-1.0, 1.0], space.element.dim)
 
     def integrand(batch: CellBatch) -> Tensor:
-        """The three model functions times that test, and then their absolute values."""
+        """Return load, operator and singularities times the test, then their absolute values."""
         peaks = _model_singularities(batch, singular, strengths)
         data = torch.stack([*_load_and_operator(compiled, batch), peaks], dim=2)
         test = space.table(batch.rule)[0, 0] @ to_tensor(signs, cells.device)
@@ -179,7 +183,10 @@ def quadrature_for(
 
 
 def _load_and_operator(compiled: CompiledProblem, batch: CellBatch) -> tuple[Tensor, Tensor]:
-    """Each as one function, (cells, points). The operator is in units of the conductivity."""
+    """Reduce the load and the operator to one scalar function each, (cells, points).
+
+    The operator is in units of the conductivity.
+    """
     reader = compiled.reader(batch)
     length = compiled.cells.diameter
     flux = co.flux_of(compiled.residual, reader, compiled.components).sum(dim=3)
@@ -193,6 +200,7 @@ def _load_and_operator(compiled: CompiledProblem, batch: CellBatch) -> tuple[Ten
 
 
 def _model_singularities(batch: CellBatch, points: np.ndarray, strengths: np.ndarray) -> Tensor:
+    """Return Σ strength · r^MODEL_EXPONENT over the singular points, (cells, points)."""
     total = torch.zeros_like(batch.weights)
     for point, strength in zip(to_tensor(points, batch.x.device), strengths.tolist(), strict=True):
         radii = (batch.x - point).norm(dim=2) / batch.owner.diameter

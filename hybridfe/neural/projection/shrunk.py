@@ -1,6 +1,6 @@
 """Reference cells shrunk towards a vertex, with a few test functions on each copy.
 
-Those are the quadratic basis functions of the vertex and of the edges from it, and two bubbles,
+The tests are the quadratic basis functions of the vertex and of the edges from it, and two bubbles,
 each times some polynomials along the rays. They vanish where the copy ends inside the cell.
 """
 
@@ -26,11 +26,13 @@ FACET_EXCESS = 4
 
 
 class Star(NamedTuple):
-    """For each vertex of a reference cell, what meets there: all of shape (vertices, dim).
+    """The edges and facets that meet at each vertex of a reference cell.
 
     Attributes:
-        edges, ends: The numbers of its edges, and their far vertices.
-        on_facets: Which of its `facets` hold itself and each edge, (vertices, 1 + dim, dim).
+        edges: The numbers of the vertex's edges, (vertices, dim).
+        ends: The far vertex of each edge, (vertices, dim).
+        facets: The numbers of the vertex's facets, (vertices, dim).
+        on_facets: Which of those facets hold the vertex and each edge, (vertices, 1 + dim, dim).
     """
 
     edges: np.ndarray
@@ -65,7 +67,7 @@ class ShrunkBasis:
 def shrunk_rule(
     cells: Cells, vertex: int, facet: int | None, scales: np.ndarray, order: int
 ) -> Rule:
-    """A graded rule on all the copies of a cell or of a facet, with the jets of their tests."""
+    """Return a graded rule on all copies of a cell or of a facet, with the jets of their tests."""
     apex = cells.corners[vertex]
     apexes = (tuple(apex.tolist()),)
     if facet is None:
@@ -76,7 +78,7 @@ def shrunk_rule(
     streams, points, shapes, _ = tests.shape
     table = np.zeros((streams, len(scales), points, shapes, len(scales), RAY_POLYNOMIALS))
     for number, scale in enumerate(scales):
-        # This gives each copy the same energy.
+        # The scaling gives the tests of each copy the same energy.
         table[:, number, :, :, number] = tests / scale ** (cells.dim / 2 - 1)
         table[1:, number] /= scale
     copies = apex + scales[:, None, None] * (whole.points - apex)
@@ -86,7 +88,7 @@ def shrunk_rule(
 
 
 def _tests(cell: basix.CellType, vertex: int, points: np.ndarray) -> np.ndarray:
-    """Their jets on the whole cell, (streams, points, shapes, polynomials along the rays)."""
+    """Return the tests' jets on the whole cell, (streams, points, shapes, ray polynomials)."""
     linear, quadratic = (
         np.asarray(lagrange_element(cell, degree).basix_element.tabulate(1, points))[..., 0]
         for degree in (1, 2)
@@ -106,7 +108,7 @@ def _tests(cell: basix.CellType, vertex: int, points: np.ndarray) -> np.ndarray:
 
 
 def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The jets (streams, points, m, n) of all products of m functions and n others."""
+    """Return the jets (streams, points, m, n) of all products of m functions with n others."""
     products = first[..., None] * second[0, :, None]
     products[1:] += first[0, ..., None] * second[1:, :, None]
     return products

@@ -25,7 +25,7 @@ from hybridfe.fe.factorization import (
 from hybridfe.fe.space import Space, Subset, summed_into
 from hybridfe.runtime.parallel import Halo, to_numpy, to_tensor, together
 
-# MUMPS solves for many loads soonest in blocks of this many, and with the ordering of METIS.
+# MUMPS solves for many loads fastest in blocks of 128, and with the ordering of METIS.
 MANY_LOADS = {"mat_mumps_icntl_27": 128, "mat_mumps_icntl_7": 5}
 
 
@@ -34,8 +34,9 @@ class _Numbering:
     """This rank's free dofs in a sparse system: its `inner` ones, and then the `seam`.
 
     Attributes:
-        dofs: Their local numbers in the space, (size,).
-        slots: The place of each of a cell's, (cells, dofs of a cell). All fixed ones have `size`.
+        dofs: The local numbers of the free dofs in the space, (size,).
+        slots: The position of each cell's dofs in the system, (cells, dofs of a cell). All fixed
+            dofs have the position `size`.
     """
 
     inner: int
@@ -48,17 +49,18 @@ class _Numbering:
         return self.inner + self.seam.size
 
     def cellwise(self, values: Tensor) -> Tensor:
+        """Spread values (size, columns) to the cells, with zero at the fixed dofs."""
         padded = torch.nn.functional.pad(values, (0, 0, 0, 1))
         return padded.index_select(0, self.slots.flatten()).unflatten(0, self.slots.shape)
 
 
 @dataclass(frozen=True)
 class _Substructure:
-    """A matrix on a `_Numbering`, with the factors of its `inner` part and of the `seam`'s rest.
+    """The factors of a matrix's `inner` block, and of its Schur complement on the `seam`.
 
     Attributes:
         beside: The inner dofs that couple to the seam.
-        to_seam: That coupling, (seam, beside).
+        to_seam: The block of the matrix that couples them, (seam, beside).
         from_seam: The inner solution for each unit value on the seam, negated: (inner, seam).
     """
 
@@ -70,7 +72,7 @@ class _Substructure:
     from_seam: Tensor
 
     def solve(self, loads: Tensor) -> Tensor:
-        """From this rank's share of the loads to the solution at its dofs, both (size, columns)."""
+        """Return the solution at this rank's dofs for its share of the loads, (size, columns)."""
         count = self.inner.halo.total
         halo = self.seam.halo
         with together(self.comm):
@@ -84,7 +86,7 @@ class _Substructure:
 
 @dataclass(frozen=True)
 class SparseSystem:
-    """Solves K x = b for the x that vanishes at the fixed dofs. Made by `sparse_system`.
+    """A factorized matrix K, which solves K x = b for the x that vanishes at the fixed dofs.
 
     Attributes:
         scale: The factors that gave K a unit diagonal before it was factorized, (size, 1).
@@ -95,11 +97,11 @@ class SparseSystem:
     factors: _Substructure
 
     def solve(self, loads: Tensor) -> Tensor:
-        """The cellwise solution for unassembled loads, both (cells, dofs of a cell, columns)."""
+        """Return the cellwise solution for unassembled loads, (cells, dofs of a cell, columns)."""
         return self._solve(summed_into(self.numbering.slots, self.numbering.size, loads))
 
     def solve_assembled(self, loads: Tensor) -> Tensor:
-        """The same for the sums over this rank's cells, (local dofs of the space, columns)."""
+        """Return the cellwise solution for loads summed on this rank, (local dofs, columns)."""
         return self._solve(loads[to_tensor(self.numbering.dofs, loads.device)])
 
     def _solve(self, loads: Tensor) -> Tensor:
@@ -108,7 +110,7 @@ class SparseSystem:
 
 @dataclass(frozen=True)
 class CondensedSystem:
-    """The same, with the dofs inside cells eliminated first. Made by `condensed_system`.
+    """A factorized matrix K whose dofs inside cells are eliminated by static condensation.
 
     Attributes:
         matrices: K cell by cell, (cells, width, width).
@@ -123,7 +125,7 @@ class CondensedSystem:
     outer: SparseSystem
 
     def solve(self, loads: Tensor) -> Tensor:
-        """The cellwise solution for unassembled loads, both (cells, width, columns)."""
+        """Return the cellwise solution for unassembled loads, both (cells, width, columns)."""
         outer, inside = loads.tensor_split([self.lower.shape[1]], dim=1)
         if inside.shape[1]:
             outer = torch.baddbmm(outer, self.lower, inside, alpha=-1)
@@ -155,7 +157,7 @@ def condensed_system(
 
 
 def assembled(dofs: np.ndarray, matrices: np.ndarray, size: int) -> csr_array:
-    """The sum of cell matrices, (cells, n, n), on their dofs, (cells, n)."""
+    """Assemble cell matrices, (cells, n, n), on their dofs, (cells, n)."""
     rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
     return csr_array((matrices.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))
 
@@ -171,8 +173,8 @@ def sparse_system(
     """Factorize the sum of the ranks' matrices, each in its local dofs. Collective.
 
     Args:
-        dofs: Those of each cell that take part, (cells, n).
-        diagonal: This rank's share of the one to scale by, if that is not the matrix's own.
+        dofs: The dofs of each cell that take part, (cells, n).
+        diagonal: This rank's share of the diagonal to scale by; None takes the matrix's own.
     """
     comm = space.cells.comm
     device = space.cells.device
@@ -189,7 +191,7 @@ def sparse_system(
 
 
 def _number(space: Space, dofs: np.ndarray, fixed: np.ndarray) -> _Numbering:
-    """A dof is on the seam if the cells of several ranks have it."""
+    """Number the free dofs, ending with the seam: the dofs that cells of several ranks share."""
     touched = (np.bincount(dofs.ravel(), minlength=len(fixed)) > 0) & ~fixed
     shared = space.halo.sum(touched.astype(float)) > 1
     inner = np.flatnonzero(touched & ~shared)
@@ -203,7 +205,7 @@ def _number(space: Space, dofs: np.ndarray, fixed: np.ndarray) -> _Numbering:
 def _substructure(
     numbering: _Numbering, local: csr_array, options: Mapping[str, Any]
 ) -> _Substructure:
-    """From this rank's share of the scaled matrix."""
+    """Factorize the inner block and the seam, given this rank's share of the scaled matrix."""
     count = numbering.inner
     comm = numbering.seam.comm
     device = numbering.slots.device

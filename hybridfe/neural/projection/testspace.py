@@ -33,7 +33,7 @@ from hybridfe.runtime.parallel import anywhere, summed, to_tensor
 
 # The norm has this share of the screening reaction, to see an error that is constant on a region.
 MASS_SHARE = 0.1
-# Its diagonal is raised by this share, so that rounding cannot make it indefinite.
+# The norm's diagonal is raised by this share, so that rounding cannot make it indefinite.
 DEFINITE = 1e-13
 # A system can be elliptic and still indefinite in a cell, as a compressed solid is. These shares
 # of the conductivity are then added in turn.
@@ -45,8 +45,9 @@ class EnergyNorm:
     """An operator on W, with the norm in which it measures errors.
 
     Attributes:
-        coefficients: Those of the norm, on each batch of the quadrature.
-        factor: U, of shape (cells, width, width).
+        system: The factorized operator.
+        coefficients: The norm's coefficients on each batch of the quadrature.
+        factor: The Cholesky factor U of each cell's energy matrix, (cells, width, width).
         symmetric: Whether the norm is that of the operator itself.
     """
 
@@ -58,13 +59,13 @@ class EnergyNorm:
 
 @dataclass(frozen=True)
 class TestSpace:
-    """W, with all that a measurement needs. Made by `build_test_space`.
+    """The test space W, with everything that a measurement needs of it.
 
     Attributes:
         galerkin: The finite element solution u_n, (cells, width of V_n).
-        projection: On V_n, with the operator at u_n.
-        load_shift: What DOLFINx's load adds to u_n, beyond that of this quadrature.
-        norm: With the operator at u_n, unless `with_operator` has chosen another.
+        projection: The projection on V_n, for the operator linearized at u_n.
+        load_shift: The change in u_n if DOLFINx assembles the load in place of this quadrature.
+        norm: The operator at u_n and its norm, unless `with_operator` has chosen another.
     """
 
     __test__ = False
@@ -93,15 +94,15 @@ class TestSpace:
         return self.form.compiled
 
     def with_operator(self, tangents: list[Tangent]) -> Self:
-        """The space in which these coefficients define e and its norm."""
+        """Return a copy in which the operator with these coefficients defines e and its norm."""
         return replace(self, norm=_energy_norm(self.compensator, tangents))
 
     def compensate(self, moments: Tensor, mismatch: Tensor) -> Tensor:
-        """w_n = u_n − P v for a linear problem, from the residual of v: (cells, width, columns)."""
+        """Return w_n = u_n − P v, (cells, width, columns), from the linear residual of v."""
         return self.projection.solve(moments, mismatch) + self.load_shift
 
     def error(self, moments: Tensor, mismatch: Tensor) -> Tensor:
-        """The coefficients of e, (cells, width, columns)."""
+        """Return the coefficients of the error function e, (cells, width, columns)."""
         system = self.norm.system
         cells = self.trace.cells
         lifted = self.trace.lift(mismatch)
@@ -109,6 +110,7 @@ class TestSpace:
         return system.solve(loads).index_add_(0, cells, lifted)
 
     def rows(self, error: Tensor) -> Tensor:
+        """Return the rows U e, whose squares add up to ‖e‖², (cells, width, columns)."""
         return self.norm.factor @ error
 
 
@@ -178,7 +180,7 @@ def _energy_norm(compensator: Compensator, tangents: list[Tangent]) -> EnergyNor
 
 
 def _require_balance(comm: MPI.Comm, loads: Tensor) -> None:
-    """Without Dirichlet, Robin or reaction terms, the loads must add up to zero."""
+    """Refuse loads that do not add up to zero, as those of a pure Neumann problem must."""
     net, gross = summed(comm, torch.stack([loads.sum(), loads.abs().sum()])).tolist()
     if abs(net) > BALANCE * gross:
         raise InputError(UNBALANCED.format(-net))

@@ -1,4 +1,4 @@
-"""How far a trial function is off its Dirichlet data, or broken between regions.
+"""How far a trial function is off its Dirichlet data, or jumps between regions.
 
 Each cell has an *entry* for each of its dofs on the Dirichlet boundary or on an interface. A
 *mismatch*, of shape (entries, columns), holds the cell's value there, less the Dirichlet datum or
@@ -20,14 +20,14 @@ from hybridfe.runtime.parallel import to_tensor
 
 @dataclass(frozen=True)
 class Trace:
-    """The Dirichlet and interface nodes of a space. Made by `trace_of`.
+    """The Dirichlet and interface nodes of a space.
 
     Attributes:
         fixed: Which local dofs have Dirichlet data.
         points, functionals: The node of each entry, and the weights that pick its component.
         is_fixed, data: Whether each entry has a datum, and that datum: (entries, 1).
-        cells: Those that have entries.
-        rows: The place of each entry's cell among those.
+        cells: The cells that have entries.
+        rows: The position of each entry's cell in `cells`.
     """
 
     width: int
@@ -41,27 +41,27 @@ class Trace:
     rows: Tensor
 
     def values(self, jets: Tensor) -> Tensor:
-        """Each entry's own component of the jets at `points`, as columns."""
+        """Pick each entry's component from the jets at `points`, giving (entries, columns)."""
         values = (jets * self.functionals[0][..., None, :, 0]).sum(dim=(-1, -2, -3))
         return values[:, None] if values.ndim == 1 else values.T
 
     def jumps(self, values: Tensor) -> Tensor:
-        """The mismatch of columns of values, for zero Dirichlet data."""
+        """Return the mismatch of columns of values, as if the Dirichlet data were zero."""
         return torch.where(self.is_fixed, values, values - self.subset.mean(values))
 
     def lift(self, mismatch: Tensor) -> Tensor:
-        """The function with these nodal values, on `cells` alone: (cells, width, columns)."""
+        """Extend a mismatch by zero to all dofs of the `cells`, giving (cells, width, columns)."""
         lifted = mismatch.new_zeros((len(self.cells), self.width, mismatch.shape[1]))
         lifted[self.rows, self.subset.entries[1]] = mismatch
         return lifted
 
     def restrict(self, lifted: Tensor) -> Tensor:
-        """The inverse of `lift`."""
+        """Pick the entries from a function on the `cells`, which undoes `lift`."""
         return lifted[self.rows, self.subset.entries[1]]
 
 
 def trace_of(compiled: CompiledProblem, space: Space) -> Trace:
-    """Collective."""
+    """Find the Dirichlet and interface nodes of a space, and the data there. Collective."""
     cells = compiled.cells
     device = compiled.device
     data = nodal_data(compiled.boundary, space)

@@ -21,12 +21,13 @@ from hybridfe.neural.projection.weak import functionals
 
 @dataclass(frozen=True)
 class TrialState:
-    """u at some parameters.
+    """The trial function u and its residual, evaluated at some parameters.
 
     Attributes:
         neural: The jets of v_θ on the batches of the quadrature; None if they were not needed.
-        part: w_n, (cells, width of V_n).
-        moments, mismatch: Those of the residual, (cells, width of W, 1) and (entries, 1).
+        part: The compensator w_n, (cells, width of V_n).
+        moments: The residual tested with W, (cells, width of W, 1).
+        mismatch: The mismatch of u at the Dirichlet and interface nodes, (entries, 1).
     """
 
     parameters: Tensor
@@ -41,7 +42,7 @@ class TrialDerivatives(NamedTuple):
 
     Attributes:
         storage: The matrix whose first rows are the `moments`, for the Jacobian to reuse.
-        projection: The compensator's, with the operator at u.
+        projection: The projection on V_n, for the operator linearized at u.
     """
 
     storage: Tensor
@@ -55,7 +56,8 @@ class Trial:
     """A model on a test space; with its compensator, if `hybrid`. Methods are collective.
 
     Attributes:
-        operator: Stands in for the space's form, if only the residual's moments are wanted.
+        operator: A cheaper stand-in for the space's form, if only the residual's moments are
+            wanted.
     """
 
     tests: TestSpace
@@ -68,7 +70,7 @@ class Trial:
         return self.tests.compiled
 
     def state(self, parameters: Tensor, part: Tensor | None = None) -> TrialState:
-        """Evaluate u. A given `part` stands in for the compensator."""
+        """Evaluate u and its residual. A given `part` is used as w_n in place of solving for it."""
         tests = self.tests
         model = self.model
         form = tests.form
@@ -105,7 +107,10 @@ class Trial:
         return TrialState(parameters, neural, part, moments, mismatch)
 
     def linear_moments(self, candidates: Tensor) -> Tensor:
-        """Those of v_θ alone for each row of parameters, as columns, if the operator is fixed."""
+        """Return the moments of v_θ alone, with a column for each row of parameters.
+
+        The operator must be fixed, or the method pure.
+        """
         if self.operator:
             return self.operator.moments(self.model, candidates)
         form = self.tests.form
@@ -114,17 +119,17 @@ class Trial:
         return moments.permute(1, 2, 0).contiguous()
 
     def _interpolant(self, own: Tensor) -> Tensor:
-        """v_θ at the nodes of V_n: subtracting it starts Newton's method at about u_n."""
+        """Interpolate v_θ in V_n. Subtracting the result starts Newton's method at about u_n."""
         space = self.compiled.space
         values = space.interpolant(lambda batch: self.model.jets(own, batch.points, 0))
         return space.everything.mean(values.view(-1, 1)).view_as(values)
 
     def jets(self, state: TrialState) -> list[Tensor]:
-        """Those of u, on the batches of the quadrature."""
+        """Return the jets of u on the batches of the quadrature."""
         return self.tests.compensator.states(state.neural, state.part)
 
     def tangents(self, state: TrialState) -> list[Tangent]:
-        """The coefficients of the operator, linearized at u."""
+        """Return the coefficients of the operator, linearized at u."""
         unknowns = self.compiled.unknowns
         if self.compiled.has_fixed_operator:
             return self.tests.form.tangents(None, {})
@@ -132,7 +137,7 @@ class Trial:
         return self.tests.form.tangents(self.jets(state), constants)
 
     def measured_at(self, state: TrialState) -> Self:
-        """The same trial function, with its errors measured by the operator at u."""
+        """Return the same trial function, with its errors measured by the operator at u."""
         if self.compiled.has_fixed_operator:
             return self
         return replace(self, tests=self.tests.with_operator(self.tangents(state)))
@@ -140,7 +145,11 @@ class Trial:
     def derivatives(
         self, state: TrialState, spare: int = 0, storage: Tensor | None = None
     ) -> TrialDerivatives:
-        """Their `storage` has `spare` rows more than the moments. A given one is overwritten."""
+        """Differentiate the moments and the mismatch by each parameter, at a fixed w_n.
+
+        The result's `storage` has `spare` more rows than the moments. A given `storage` is
+        overwritten.
+        """
         tests = self.tests
         model = self.model
         form = tests.form

@@ -29,7 +29,8 @@ from hybridfe.runtime.parallel import added, gathered, offset, summed, to_tensor
 # The shares of a shrunk edge at which values are compared, and the weight of each.
 EDGE_POINTS = np.array([0.8, 0.3, 0.1])
 EDGE_WEIGHT = 0.6
-# The energies of an edge's test and of a bubble, over that of the vertex's, on a fair cell.
+# The energies of an edge's test and of a bubble, relative to the vertex's test, on a well-shaped
+# cell.
 EDGE_ENERGY = 2.7
 BUBBLE_ENERGY = 1.5
 # A test varies over this share of its cell.
@@ -43,8 +44,10 @@ class EdgeValues(NamedTuple):
 
     Attributes:
         data: The Dirichlet values there, (points, components); zero on interfaces.
-        weights: Of each point in its row, (points, components, 1). Two sides have opposite signs.
-        rows, total: The row of each point, and the number of those on all ranks.
+        weights: The weight of each point in its row, (points, components, 1). The two sides of an
+            interface have opposite signs.
+        rows: The row of each point.
+        total: The number of rows on all ranks together.
     """
 
     batch: CellBatch
@@ -56,13 +59,13 @@ class EdgeValues(NamedTuple):
 
 @dataclass(frozen=True)
 class VertexTests:
-    """Made by `vertex_tests_at`. Its rows live on rank 0.
+    """The tests on the shrunk cells round all singular vertices. Their rows live on rank 0.
 
     Attributes:
-        cells: Those at the vertices.
-        form: On the shrunk copies.
-        numbers: For each of its batches, the global number of each shape function of each cell.
-        weights: For each of those numbers, (numbers, scales × polynomials, components, 1).
+        cells: This rank's cells at the vertices.
+        form: The weak form on the shrunk copies.
+        numbers: For each batch of the form, the global number of each shape function of each cell.
+        weights: The scale of each test, (numbers, scales × polynomials, components, 1).
     """
 
     cells: Tensor
@@ -76,7 +79,11 @@ class VertexTests:
         return ShrunkBasis(self.form.compiled.components)
 
     def rows(self, moments: list[Tensor], mismatch: Tensor) -> Tensor:
-        """From the batches' moments (cells, tests, n) and the edges' (points, components, n)."""
+        """Assemble and scale the rows, which only rank 0 receives. Collective.
+
+        The `moments` of each batch are (cells, tests, n), and the `mismatch` on the edges is
+        (points, components, n).
+        """
         comm = self.form.compiled.comm
         edges = self.edges
         tested = mismatch.new_zeros((*self.weights.shape[:3], mismatch.shape[2]))
@@ -93,7 +100,8 @@ class _Fans:
     """This rank's pairs of a cell and a singular vertex of it.
 
     Attributes:
-        numbers, count: The global numbers of the shape functions, (pairs, 1 + dim + bubbles).
+        numbers: The global numbers of the shape functions, (pairs, 1 + dim + bubbles).
+        count: The number of shape functions on all ranks together.
         ruling: The Dirichlet condition on the vertex and each edge, (pairs, 1 + dim, components).
     """
 
@@ -105,13 +113,13 @@ class _Fans:
     ruling: np.ndarray
 
     def total(self, numbers: np.ndarray, values: np.ndarray | float) -> np.ndarray:
-        """For each global number, the sum of its values on all ranks."""
+        """Sum values by their global numbers, over all ranks."""
         values = np.broadcast_to(values, numbers.shape)
         return added(self.compiled.comm, np.bincount(numbers.ravel(), values.ravel(), self.count))
 
     @property
     def stiffness(self) -> np.ndarray:
-        """About the energy of the vertex's test in each cell, (pairs, 1)."""
+        """The approximate energy of the vertex's test in each cell, (pairs, 1)."""
         cells = self.compiled.cells
         energies = self.compiled.conductivity * (TEST_WIDTH * cells.sizes) ** (cells.dim - 2)
         return energies[self.cells, None]
@@ -120,7 +128,7 @@ class _Fans:
 def vertex_tests_at(
     compiled: CompiledProblem, points: np.ndarray, scales: np.ndarray, order: int
 ) -> VertexTests:
-    """At the vertices among some points, with copies at some scales. Collective."""
+    """Build the tests at those points that are vertices, on copies at these scales. Collective."""
     cells = compiled.cells
     fans = _fans(compiled, points)
     loaded = compiled.facets_with_terms()[fans.cells]
@@ -144,6 +152,7 @@ def vertex_tests_at(
 
 
 def _fans(compiled: CompiledProblem, points: np.ndarray) -> _Fans:
+    """Find the cells at the points, and number their shape functions across all ranks."""
     cells = compiled.cells
     star = star_of(compiled.cells.type)
     owners, vertices = np.nonzero((cells.vertex_x[:, :, None] == points).all(axis=3).any(axis=2))
@@ -161,7 +170,7 @@ def _fans(compiled: CompiledProblem, points: np.ndarray) -> _Fans:
 
 
 def _weights(fans: _Fans) -> np.ndarray:
-    """For each shape function and component, one over its norm; zero if it is no test."""
+    """Return one over the norm of each shape function by component, or zero if it is no test."""
     compiled = fans.compiled
     cells = fans.compiled.cells
     space = fans.compiled.space
@@ -176,7 +185,7 @@ def _weights(fans: _Fans) -> np.ndarray:
 
 
 def _edge_values(fans: _Fans, scales: np.ndarray) -> EdgeValues:
-    """On the edges from the vertices that lie on the Dirichlet boundary or on an interface."""
+    """Place points on those edges from the vertices that have Dirichlet data or are interfaces."""
     compiled = fans.compiled
     cells = fans.compiled.cells
     numbers = fans.numbers[:, 1:-BUBBLES]

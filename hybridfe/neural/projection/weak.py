@@ -37,7 +37,10 @@ class TestBasis(Protocol):
 
 
 def moments(space: TestBasis, batch: CellBatch, flux: Tensor) -> Tensor:
-    """∫ f₀·z + f₁·∇z from a flux (..., cells, 1 + dim, points, components): (..., cells, width)."""
+    """Integrate f₀·z + f₁·∇z for each basis function z, giving (..., cells, width).
+
+    The flux has the shape (..., cells, 1 + dim, points, components).
+    """
     weighted = flux * batch.weights[:, None, :, None]
     reference = torch.zeros_like(weighted)
     reference[..., 0, :, :] = weighted[..., 0, :, :]
@@ -53,7 +56,7 @@ def moments(space: TestBasis, batch: CellBatch, flux: Tensor) -> Tensor:
 def functionals(
     space: TestBasis, batch: CellBatch, tangent: Tangent, basis: Tensor | None = None
 ) -> Functionals:
-    """The weights that turn the jets of a function u into a(u, z), for each basis function z."""
+    """Return the weights that turn the jets of u into a(u, z), for each basis function z."""
     basis = batch.to_physical(space.table(batch.rule)) if basis is None else basis
     cells, _, points, size = basis.shape
     weights: Functionals = {}
@@ -67,7 +70,7 @@ def functionals(
 
 
 def _by_points(test: Space, trial: Space, batch: CellBatch, tangent: Tangent) -> Tensor:
-    """Cell matrices of shape (cells, test width, trial nodes, components)."""
+    """Return cell matrices by quadrature, (cells, test width, trial nodes, components)."""
     basis = batch.to_physical(trial.table(batch.rule))
     weights = functionals(test, batch, tangent, basis if test is trial else None)
     parts = [basis[:, s].mT @ array.flatten(2) for s, array in weights.items()]
@@ -76,7 +79,7 @@ def _by_points(test: Space, trial: Space, batch: CellBatch, tangent: Tangent) ->
 
 
 def _from_reference(test: Space, trial: Space, batch: CellBatch, tangent: Tangent) -> Tensor:
-    """The same for affine cells and constant coefficients, from reference integrals."""
+    """Return cell matrices from reference integrals, for affine cells and constant coefficients."""
     cells, _, dim = batch.x.shape
     reference = to_tensor(batch.rule.weights, batch.x.device)
     weighted = test.table(batch.rule)[0] * reference[:, None]
@@ -92,7 +95,7 @@ def _from_reference(test: Space, trial: Space, batch: CellBatch, tangent: Tangen
 
 
 def weak_form(compiled: CompiledProblem, batches: Iterable[CellBatch]) -> "WeakForm":
-    """An operator that never changes is evaluated here, once. Collective."""
+    """Put the problem's form on some batches, evaluating a fixed operator only once. Collective."""
     batches = list(batches)
     loads = []
     tangents = []
@@ -107,9 +110,10 @@ def weak_form(compiled: CompiledProblem, batches: Iterable[CellBatch]) -> "WeakF
 
 @dataclass(frozen=True)
 class WeakForm:
-    """States, fluxes and tangents are lists with one entry for each of the `batches`.
+    """The problem's residual and its derivative on the `batches` of a quadrature.
 
-    A state is the jet of the trial function, shaped like a flux.
+    States, fluxes and tangents are lists with one entry for each batch. A state is the jet of the
+    trial function, shaped like a flux.
     """
 
     compiled: CompiledProblem
@@ -120,11 +124,12 @@ class WeakForm:
     def screened_laplacian(
         self, diffusion: float | np.ndarray, reaction: float | np.ndarray
     ) -> list[Tangent]:
+        """Return the coefficients of −diffusion Δ + reaction on each batch."""
         components = self.compiled.components
         return [co.screened_laplacian(b, components, diffusion, reaction) for b in self.batches]
 
     def fluxes(self, states: list[Tensor] | None, constants: Constants) -> list[Tensor]:
-        """The fluxes of the residual for a function with these jets; None stands for zero."""
+        """Return the residual's fluxes for a function with these jets; None stands for zero."""
         compiled = self.compiled
         if not compiled.has_fixed_operator:
             readers = self._readers(states, constants)
@@ -137,12 +142,13 @@ class WeakForm:
         return [co.apply(tangent, state).add_(load) for tangent, state, load in parts]
 
     def tangents(self, states: list[Tensor] | None, constants: Constants) -> list[Tangent]:
+        """Return the coefficients of the operator, linearized at a function with these jets."""
         if self.compiled.has_fixed_operator:
             return self._tangents
         return [co.tangent_of(self.compiled.jacobian, r) for r in self._readers(states, constants)]
 
     def slopes(self, states: list[Tensor] | None, fitted: Tensor) -> Iterator[list[Tensor]]:
-        """The derivatives of the fluxes by each parameter of the unknown constants."""
+        """Yield the derivatives of the fluxes by each parameter of the unknown constants."""
         for direction in torch.ones_like(fitted).diag():
             with forward_ad.dual_level():
                 dual = forward_ad.make_dual(fitted.clone(), direction.clone())
@@ -162,7 +168,7 @@ class WeakForm:
         point_loads: bool = True,
         leading: tuple[int, ...] = (),
     ) -> Tensor:
-        """The unassembled residual vector, of shape (cells, width) after the `leading` axes."""
+        """Return the unassembled residual vector, (cells, width) after the `leading` axes."""
         vector = self.compiled.guess.new_zeros((*leading, *space.dofs.shape))
         for batch, flux in zip(self.batches, fluxes, strict=True):
             vector.index_add_(-2, batch.index, moments(space, batch, flux))
@@ -174,7 +180,7 @@ class WeakForm:
         return vector
 
     def matrices(self, test: Space, trial: Space, tangents: list[Tangent]) -> Tensor:
-        """The cell matrices, of shape (cells, test width, trial width)."""
+        """Return the cell matrices for these coefficients, (cells, test width, trial width)."""
         shape = (len(test.dofs), test.width, trial.element.dim, trial.components)
         matrices = self.compiled.guess.new_zeros(shape)
         for batch, tangent in zip(self.batches, tangents, strict=True):
@@ -187,7 +193,7 @@ class WeakForm:
         return matrices.flatten(2)
 
     def energy(self, tangents: list[Tangent], states: list[Tensor]) -> float:
-        """The quadratic form with these coefficients, at a function with these jets."""
+        """Evaluate the quadratic form with these coefficients at these jets. Collective."""
         parts = zip(self.batches, tangents, states, strict=True)
         local = sum(
             float((co.apply(tangent, state) * state).sum(dim=(1, 3)).mul(batch.weights).sum())

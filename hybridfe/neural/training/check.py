@@ -20,18 +20,21 @@ from hybridfe.neural.training.spaces import Spaces
 from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.parallel import TINY, summed, to_numpy
 
-# This share of the screening reaction gives a constant solution a norm too.
+# The norm has a mass term, this share of the screening reaction, so that a constant solution has a
+# positive norm too.
 TRACE_OF_MASS = 1e-8
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A checked trial function.
+    """A trial function with its error estimate.
 
     Attributes:
         fitted: The parameters of the unknown constants.
-        indicators: One for each of this rank's cells. The 2-norm of all ranks' is the `estimate`.
-        norm: The energy norm of the solution, which both are relative to.
+        indicators: The error in each of this rank's cells. Their 2-norm over all ranks is the
+            `estimate`.
+        norm: The energy norm of the solution, to which the indicators and the estimate are
+            relative.
     """
 
     function: ModelFunction
@@ -44,7 +47,10 @@ class Candidate:
 def check(
     spaces: Spaces, model: Model, parameters: Tensor, hybrid: bool, finite_energy: bool
 ) -> Candidate:
-    """A trial function that has no finite residual gets an infinite estimate. Collective."""
+    """Estimate the error of the trial function at these parameters. Collective.
+
+    A trial function that has no finite residual gets an infinite estimate.
+    """
     checks = spaces.checks
     compiled = spaces.checks.compiled
     weights, fitted = compiled.unknowns.split(parameters)
@@ -73,7 +79,7 @@ def check(
 
 
 def _squares(trial: Trial, state: TrialState, error: Tensor) -> Tensor:
-    """Each cell's squared error. Those at singular vertices share what the vertex tests see."""
+    """Return each cell's squared error. Cells at singular vertices share the vertex rows."""
     comm = trial.compiled.comm
     at_vertices = trial.tests.vertex_tests
     squares = trial.tests.rows(error).square().sum(dim=(1, 2))
@@ -86,7 +92,7 @@ def _squares(trial: Trial, state: TrialState, error: Tensor) -> Tensor:
 
 
 def _norm(trial: Trial, state: TrialState, error: Tensor | None) -> float:
-    """That of u less its `error`; without one, that of u_n."""
+    """Return the energy norm of u minus its `error`, or of u_n if the error is None."""
     checks = trial.tests
     form = trial.tests.form
     if error is None:

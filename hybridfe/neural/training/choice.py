@@ -1,4 +1,4 @@
-"""From the user's model, tests and optimizer to a fit and its first state."""
+"""The start of a fit: from the user's model, tests and optimizer to a method and its state."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,11 +27,12 @@ from hybridfe.optimizers.levenberg import LevenbergMarquardt
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import TINY, on_root, together
 
-# Grown features start with up to so many functions for each digit of `tol`, by dimension, and for
-# up to so many digits. Smaller steps would only cost time.
+# Growing features start with up to this many functions for each digit of `tol`, by dimension.
+# Starting with fewer would only cost time.
 FUNCTIONS_PER_DIGIT = {1: 8, 2: 34, 3: 60}
+# The most digits of `tol` that count towards the first number of features.
 MOST_DIGITS = 12
-# `Features` has so many levels of each series of singular functions.
+# The number of levels that `Features` takes from each series of singular functions.
 FIXED_LEVELS = 2
 
 
@@ -39,9 +40,22 @@ FIXED_LEVELS = 2
 class Features:
     """A fixed layer of plane waves and singular functions, of which only the weights are fitted.
 
+    Pass it to `solve` as the `model`. With the default tests and no optimizer, a linear problem is
+    fitted by linear least squares, without training.
+
     Args:
-        count: The number of plane waves in each region.
-        corners: Add the singular functions of corners, junctions and point loads.
+        count: The number of plane waves in each region. An odd count is rounded down.
+        corners: Whether to add the singular functions of corners, junctions and point loads.
+
+    Raises:
+        InputError: If `count` is below 2.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> problem = hf.gallery.get("smooth-linear").problem
+        >>> solution = hf.solve(problem, model=hf.Features(20), tol=1e-4)
+        >>> solution.converged, solution.parameters
+        (True, 20)
     """
 
     count: int = 200
@@ -58,7 +72,10 @@ type AnyModel = Network | Features | torch.nn.Module
 def start_fit(
     fitting: Fitting, model: AnyModel | None, tests: Tests, optimizer: Optimizer | None
 ) -> tuple[Any, FitState]:
-    """A `Training` or a `Growth`. Without a model, the `tests` must be a `DualNorm`. Collective."""
+    """Return the method of a fit, a `Training` or a `Growth`, and its first state. Collective.
+
+    Without a model, features are grown, and the `tests` must be a `DualNorm`.
+    """
     if model is None:
         assert isinstance(tests, DualNorm)
         return start_growth(fitting, tests)
@@ -73,7 +90,7 @@ def start_fit(
         scales = start.scales if isinstance(tests, WeakTests) else replace(start.scales, regions=1)
         network, weights = model.build(scales, fitting.options.seed)
         return _training(fitting, start, network, weights, tests, optimizer, degree)
-    # Each rank may have drawn its own weights.
+    # Each rank may have drawn its own weights, so all take those of rank 0.
     state = compiled.comm.bcast(on_root(compiled.comm, lambda: state_of(model)))
     with together(compiled.comm):
         module = wrap_module(model, state, compiled.cells.dim, compiled.components, compiled.device)
@@ -83,7 +100,7 @@ def start_fit(
 
 
 def start_growth(fitting: Fitting, tests: DualNorm) -> tuple[Growth, GrowthState]:
-    """For features that grow until they meet `tol`. Collective."""
+    """Start a fit whose features grow until they meet `tol`. Collective."""
     compiled = fitting.compiled
     series = all_series(compiled, fitting.singularities, fitting.options.seed)
     digits = min(-np.log10(max(fitting.options.tol, TINY)), MOST_DIGITS)
@@ -99,6 +116,7 @@ def start_growth(fitting: Fitting, tests: DualNorm) -> tuple[Growth, GrowthState
 def _start_features(
     fitting: Fitting, features: Features, tests: Tests, optimizer: Optimizer | None
 ) -> tuple[Any, FitState]:
+    """Start a fit of fixed features: by least squares if possible, or else by an optimizer."""
     singularities = fitting.singularities
     seed = fitting.options.seed
     series = all_series(fitting.compiled, singularities, seed, features.count // 2)
@@ -118,13 +136,14 @@ def _start_features(
 
 
 def _size(fitting: Fitting, series: list[Series], levels: Cutoffs) -> int:
+    """Return the number of parameters of a layer with these levels of the series."""
     return fitting.compiled.components * sum(b.count for b in blocks_up_to(series, (levels,)))
 
 
 def _start_on(
     fitting: Fitting, series: list[Series], levels: Cutoffs, tests: Tests
 ) -> tuple[Start, int]:
-    """The start for some features, and the degree of their tests."""
+    """Return the start for the features up to these levels, and the degree of their tests."""
     degree = tests.degree or degree_for(fitting, blocks_up_to(series, (levels,)))
     return fitting.start(degree, _size(fitting, series, levels)), degree
 

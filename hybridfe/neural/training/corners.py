@@ -16,21 +16,24 @@ from hybridfe.singular.fans import Fans, fans_at
 from hybridfe.singular.first import among, first_geometry
 from hybridfe.singular.hinges import turns_of_walls, wall_sides
 
-# Bends below this angle are slight. More than a few, as on a 15-gon, stand for a curve.
+# A bend below MILD_BEND radians is slight. More than FEW_BENDS slight bends, as on a 15-gon, stand
+# for a curve.
 MILD_BEND = 0.42
 FEW_BENDS = 4
-# A wall that turns by less is straight. Curved cells meet at angles that belong to the mesh alone.
+# A wall that turns by less than these angles is straight. The angle is larger for curved cells,
+# which meet at angles that belong to the mesh alone.
 LEAST_BEND = 1e-7
 LEAST_CURVED_BEND = 2e-2
 # Below this exponent the gradient is markedly unbounded.
 STRONG_BELOW = 0.95
-# Coefficients are read this share of the way into a cell, where a switch at its facets has flipped.
+# Coefficients are read this share of the way into a cell, so that one which jumps at a facet has
+# the cell's own value.
 JUST_INSIDE = 1e-12
 
 
 @dataclass(frozen=True)
 class Sector:
-    """An angle at a vertex, counterclockwise, inside one region."""
+    """An angle at a vertex, counterclockwise, in one region whose principal part is `tensor`."""
 
     start: float
     opening: float
@@ -40,11 +43,12 @@ class Sector:
 
 @dataclass(frozen=True)
 class Corner:
-    """A fan of sectors at the vertex `x`.
+    """A run of adjacent sectors round the vertex `x`.
 
     Attributes:
         ends: The components that are fixed on its first and last side; None for a full circle.
-        bend: That of the one wall that passes through; infinite if there is no such wall.
+        bend: The angle by which the one wall through the vertex turns; infinite if there is no such
+            wall.
         clash: Whether the Dirichlet data jump.
         mild: Whether it is one of many slight bends, which together stand for a curve.
     """
@@ -58,21 +62,23 @@ class Corner:
 
     @cached_property
     def exponents(self) -> tuple[complex, ...]:
+        """The exponents λ of the corner's singular functions r^λ φ(θ)."""
         angles = np.cumsum([self.sectors[0].start, *(sector.opening for sector in self.sectors)])
         return singular_exponents(angles, np.array([s.tensor for s in self.sectors]), self.ends)
 
     @property
     def strong(self) -> bool:
-        """Whether the gradient is unbounded, markedly so."""
+        """Whether the gradient is markedly unbounded at the corner."""
         return self.clash or (not self.mild and any(z.real < STRONG_BELOW for z in self.exponents))
 
     @property
     def weak(self) -> bool:
+        """Whether this is a true corner at which the gradient is bounded, or nearly so."""
         return not (self.strong or self.mild)
 
 
 def _corner(fans: Fans, fan: int, x: np.ndarray, clash: bool) -> Corner:
-    """Return one of the fans at the vertex `x`."""
+    """Convert one of the `fans`, which lies at the vertex `x`, to a `Corner`."""
     angles, tensors, ends = fans.arc(fan)
     rows = range(*fans.bounds[fan : fan + 2])
     table = fans.sectors
@@ -93,7 +99,7 @@ def find_corners(
     """Find all corners, alike on every rank. Collective.
 
     Args:
-        regions: That of each cell.
+        regions: The region of each cell.
         labels: The kind of wall of each (cell, facet) pair; zero off the walls.
     """
     cells = compiled.cells

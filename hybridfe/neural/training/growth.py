@@ -21,34 +21,37 @@ from hybridfe.results.report import NEAR_ROUNDING, Result
 from hybridfe.runtime.limits import Reason, has_stalled
 from hybridfe.runtime.parallel import TINY
 
-# The QR factorization of a larger layer takes minutes.
+# The largest layer that is grown. The QR factorization of a larger one takes minutes.
 MAX_PARAMETERS = 5000
-# If the check sees this many times the error that the tests do, their degree rises by this share.
-# From the last factor on, the features wait for them.
+# If the check sees UNSEEN_ERROR times the error that the tests do, their degree rises by the share
+# TESTS_RISE. From BLIND_TESTS times on, the features stop growing until the tests catch up.
 UNSEEN_ERROR = 2.5
 TESTS_RISE = 1 / 3
 BLIND_TESTS = 10.0
-# Below this estimate, a step that gains less than this factor has used float64 up.
+# Below the estimate FIT_ROUNDING, a step that gains less than the factor ROUNDING_GAIN has reached
+# the limit of float64.
 FIT_ROUNDING = 3e-12
 ROUNDING_GAIN = 3.0
-# Smooth solutions gain more than this factor in a step. If not, the weak corners join.
+# A step gains more than this factor on a smooth solution. If it gains less, the functions of the
+# weak corners are added.
 SPECTRAL_GAIN = 30.0
-# Growth has stalled if so many steps gain less than this factor. But a layer with fewer functions
-# than these, by dimension, may just lack bandwidth.
+# Growth has stalled if PATIENT_STEPS steps gain less than the factor LEAST_GROWTH_GAIN. But a layer
+# with fewer functions than SMALL_LAYER, by dimension, may just lack bandwidth.
 PATIENT_STEPS = 3
 LEAST_GROWTH_GAIN = 2.0
 SMALL_LAYER = {1: 150, 2: 500, 3: 500}
-# For p parameters, a step takes a time in proportion to its rows times (p + a)(p + b).
+# The offsets (a, b) of the cost model: with p parameters, the time of a step is proportional to its
+# rows times (p + a)(p + b).
 WORK_OFFSETS = np.array([200, 3000])
 
 
 @dataclass(frozen=True)
 class GrowthProgress:
-    """Where the features stand.
+    """The state of the features between two steps.
 
     Attributes:
-        levels: Those of the series, for each time that the layer has grown.
-        degree: The least one of the tests.
+        levels: The level of each series, for each time that the layer has grown.
+        degree: The least degree of the tests in the next step.
         weights: The parameters of the last fit, from which a nonlinear one starts.
         pace: The seconds for each unit of work.
     """
@@ -66,7 +69,10 @@ type GrowthState = FitState[GrowthProgress]
 
 @dataclass(frozen=True)
 class Growth:
-    """A `Method`. The `tests` keep their degree if they have one."""
+    """The driver's `Method` that fits features by least squares, and adds more if it `grows`.
+
+    If the user gave the `tests` a degree, they keep it.
+    """
 
     fitting: Fitting
     start: Start
@@ -102,6 +108,7 @@ class Growth:
         return self.fitting.result(state, latest)
 
     def _out_of_reach(self, layer: OutputLayer, degree: int, seconds: float) -> Reason | None:
+        """Return the limit that a step with this layer would exceed, or None."""
         fitting = self.fitting
         if layer.size > MAX_PARAMETERS:
             return "stalled"
@@ -115,7 +122,7 @@ class Growth:
     def _following(
         self, progress: GrowthProgress, candidate: Candidate, seen: float
     ) -> GrowthProgress:
-        """Richer tests if the check has seen more than they did; and maybe more features."""
+        """Plan the next step: richer tests if the check saw more than they did, more features."""
         estimate = candidate.estimate
         earlier = progress.estimates
         tol = self.fitting.options.tol
@@ -138,6 +145,7 @@ class Growth:
         )
 
     def _is_stalled(self, estimates: tuple[float, ...], size: int, gain: float) -> bool:
+        """Tell whether more features are unlikely to lower the estimate."""
         compiled = self.fitting.compiled
         large = size >= SMALL_LAYER[compiled.cells.dim] * compiled.components
         slow = has_stalled(estimates, PATIENT_STEPS, LEAST_GROWTH_GAIN)
@@ -146,7 +154,7 @@ class Growth:
 
 
 def degree_for(fitting: Fitting, blocks: list[FeatureBlock]) -> int:
-    """That of the tests which some features need."""
+    """Return the degree of the tests that these blocks of features need."""
     counts = np.zeros(fitting.singularities.regions.total, dtype=np.int64)
     for block in blocks:
         counts[block.region] += block.count * fitting.compiled.components

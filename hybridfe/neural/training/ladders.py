@@ -12,23 +12,25 @@ import numpy as np
 type Row = tuple[float, ...]
 type Ladder = list[list[Row]]
 
-# For a Fourier series of the box (−1, 1)^dim, the n-th frequency is (this times n)^(1 / dim).
+# The n-th frequency of a Fourier series on the box (−1, 1)^dim is (volume × n)^(1 / dim).
 FOURIER_VOLUMES = {1: pi, 2: 2 * pi, 3: 1.5 * pi**2}
-# Ours are those of a box that is this much larger. Below the second number they crowd towards
-# zero, where waves combine like polynomials of high degree, but keep this share of their spacing.
+# The plane waves have the frequencies of a box that is BOX_EXCESS times as large. Below
+# CROWDED_BELOW they crowd towards zero, where waves combine like polynomials of high degree, but
+# they keep the share LEAST_SPACING of their spacing.
 BOX_EXCESS = 1.4
 CROWDED_BELOW = 60
 LEAST_SPACING = 0.04
 # Steps that spread directions evenly: the golden ratio's, and the plastic number's.
 CIRCLE_STEP = 0.6180339887498949
 SPHERE_STEPS = (0.7548776662466927, 0.5698402909980532)
-# A corner has so many levels. Each holds the exponents within the first range, or the multiples
-# within the second.
+# A corner has CORNER_LEVELS levels. Each spans PURE_RANGE in the exponents of the singular
+# functions, or MULTIPLES_RANGE in those of their multiples.
 CORNER_LEVELS = 4
 PURE_RANGE = 3
 MULTIPLES_RANGE = 2
-# Exponents that agree to these digits are the same, and one this near to a level's end is in it.
+# Exponents that agree to this many digits are the same.
 EXPONENT_DIGITS = 7
+# An exponent that exceeds the end of a level by less than this share of a level belongs to it.
 LEVEL_SLACK = 1e-9
 # Where the exponent is not known, these powers of r combine to any other, by Müntz's theorem.
 COARSE_POWERS = (0.2, 0.4, 0.6, 0.8, 1.0, 1.4, 1.8)
@@ -36,9 +38,10 @@ FINE_POWERS = (0.1, 0.3, 0.7, 0.9, 1.2, 1.6)
 
 
 def spiral_frequencies(count: int, dim: int, shift: np.ndarray) -> np.ndarray:
-    """The first of a quasi-random spiral in a half-space, (count, dim), for the box (−1, 1)^dim.
+    """Return the first frequencies of a quasi-random spiral in a half-space, (count, dim).
 
-    Its radius grows with the count, so the bandwidth always fits. `shift` has three random shares.
+    They are meant for the box (−1, 1)^dim. The spiral's radius grows with the count, so the
+    bandwidth always fits. `shift` holds three random numbers between 0 and 1.
     """
     index = np.arange(count)
     critical = (FOURIER_VOLUMES[dim] * (index + 0.5 * shift[0])) ** (1 / dim)
@@ -57,10 +60,11 @@ def spiral_frequencies(count: int, dim: int, shift: np.ndarray) -> np.ndarray:
 def corner_ladders(
     exponents: tuple[complex, ...], clash: bool, vector: bool, warped: bool
 ) -> tuple[Ladder, Ladder]:
-    """A corner's functions for constant coefficients, and their multiples by polynomials.
+    """Return the ladders of a corner's singular functions, and of their polynomial multiples.
 
-    A whole exponent brings a logarithm. Vector unknowns need ζ^(λ−1) conj(ζ), as in the Goursat
-    form of elasticity. A `warped` coordinate, or a curved wall, mixes ζ^λ with ζ^(λ+1).
+    The singular functions are those for constant coefficients. An integer exponent brings a
+    logarithm. Vector unknowns need ζ^(λ−1) conj(ζ), as in the Goursat form of elasticity. A
+    `warped` coordinate, or a curved boundary, mixes ζ^λ with ζ^(λ+1).
     """
     seen: set[Row] = set()
 
@@ -93,32 +97,32 @@ def corner_ladders(
 
 
 def _logarithms(degree: int) -> list[Row]:
-    """log |ζ| times the real polynomials of one degree."""
+    """Return the rows for log |ζ| times the real polynomials of one degree."""
     pairs = [(degree - beta, beta) for beta in range(degree // 2 + 1)]
     return [(a, 0, b, 1, part) for a, b in pairs for part in range(1 + (a != b))]
 
 
 def plane_load_ladder(vector: bool) -> Ladder:
-    """The fundamental solution of a point load in the plane, times polynomials."""
+    """Return the ladder of a point load in 2D: the fundamental solution times polynomials."""
     dipoles: list[Row] = [(1, 0, -1, 0, 0), (1, 0, -1, 0, 1)] if vector else []
     return [_logarithms(0) + dipoles] + [_logarithms(n) + _logarithms(n + 1) for n in (1, 3, 5, 7)]
 
 
 def _radial(power: float, degrees: tuple[int, ...], dim: int) -> list[Row]:
-    """r^power times the monomials of some degrees."""
+    """Return the rows for r^power times the monomials of some degrees."""
     indices = product(range(max(degrees) + 1), repeat=dim)
     return [(power, *index) for index in indices if sum(index) in degrees]
 
 
 def load_ladder(dim: int, vector: bool) -> Ladder:
-    """The fundamental solution of a point load in 1D or 3D, times polynomials."""
+    """Return the ladder of a point load in 1D or 3D: the fundamental solution times polynomials."""
     kelvin = _radial(-3, (2,), dim) if vector and dim == 3 else []
     rungs = [_radial(2 - dim, (n, n + 1), dim) for n in (1, 3, 5)]
     return [_radial(2 - dim, (0,), dim) + kelvin, *rungs]
 
 
 def power_ladder(exponent: float, dim: int) -> Ladder:
-    """r^exponent times polynomials, and times the first functions of the direction."""
+    """Return the ladder of r^exponent times polynomials, and times low-order angular functions."""
     ladder = [_radial(exponent, (n, n + 1), dim) for n in range(0, 12 - 2 * dim, 2)]
     ladder[0] += _radial(exponent - 1, (1,), dim)
     ladder[1] += _radial(exponent - 1, (2,), dim) + _radial(exponent - 2, (2,), dim) * (dim > 1)
@@ -126,7 +130,10 @@ def power_ladder(exponent: float, dim: int) -> Ladder:
 
 
 def unknown_power_ladder(dim: int) -> Ladder:
-    """Several powers of r, times the first functions of the direction and then polynomials."""
+    """Return the ladder for a singular point whose exponent is not known.
+
+    It holds several powers of r, times low-order angular functions and then polynomials.
+    """
 
     def rows(powers: tuple[float, ...], degree: int) -> list[Row]:
         lowered = degree * (degree < 3)

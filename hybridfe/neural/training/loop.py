@@ -1,4 +1,4 @@
-"""The paper's hybrid: step an optimizer on the tests, and check the model as it goes.
+"""The training loop: step an optimizer on the tests, and check the model as it goes.
 
 A loss is never trusted: a fit can drive it to zero and be wrong. Only checked iterates count.
 """
@@ -20,16 +20,18 @@ from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.limits import has_stalled, limit_reached
 from hybridfe.runtime.parallel import agreed
 
-# Training creeps up on `tol`, and the estimate is a little low. So it goes on to this share of it.
+# Training aims at this share of `tol`, since it creeps up on its aim and the estimate is a little
+# low.
 TRAINING_AIM = 0.5
-# A check is due after so many steps, or once the loss has fallen by this factor.
+# A check is due after CHECK_EVERY steps, or once the loss has fallen by the factor CHECK_FALL.
 CHECK_EVERY = 10
 CHECK_FALL = 100
-# Without `max_steps`, training ends when so many checks have gained less than this factor.
+# Without `max_steps`, training ends when PATIENT_CHECKS checks have lowered the estimate by less
+# than the factor LEAST_GAIN.
 PATIENT_CHECKS = 10
 LEAST_GAIN = 1.05
-# If a check sees this many times the error that the tests do, and more than rounding, the model
-# has learnt to hide from them. Their degree then rises by this share.
+# The model has learnt to hide its error from the tests if a check sees HIDDEN_ERROR times the error
+# that they do, and more than ESTIMATE_ROUNDING. Their degree then rises by the share DEGREE_RISE.
 HIDDEN_ERROR = 2.0
 ESTIMATE_ROUNDING = 1e-11
 DEGREE_RISE = 1 / 4
@@ -37,14 +39,14 @@ DEGREE_RISE = 1 / 4
 
 @dataclass(frozen=True)
 class TrainingProgress:
-    """Where an optimizer stands.
+    """The state of the optimizer and of the checks between two steps.
 
     Attributes:
-        degree: That of the tests.
-        estimates: Those of all checks so far.
-        checked: The loss at the last of them.
+        degree: The degree of the test space W.
+        estimates: The error estimates of all checks so far.
+        checked: The loss at the last check.
         done: Whether the optimizer can do no more on these tests.
-        objective: That of the last step, if it still serves. A checkpoint leaves it out.
+        objective: The last step's objective, if it can be reused. A checkpoint leaves it out.
     """
 
     parameters: Tensor
@@ -62,7 +64,10 @@ type TrainingState = FitState[TrainingProgress]
 
 @dataclass(frozen=True)
 class Training:
-    """A `Method`. Its steps depend on nothing but the state, so a resumed fit repeats them."""
+    """The driver's `Method` that trains a model with an optimizer.
+
+    Its steps depend on nothing but the state, so a resumed fit repeats them.
+    """
 
     fitting: Fitting
     start: Start
@@ -71,7 +76,7 @@ class Training:
     optimizer: Optimizer
 
     def step(self, state: TrainingState) -> TrainingState:
-        """One step of the optimizer, and a check if one is due."""
+        """Take one step of the optimizer, and check the model if a check is due."""
         fitting = self.fitting
         progress = state.progress
         if reason := fitting.reason_to_stop(state, self._aim, self._is_stalled(progress)):
@@ -97,6 +102,7 @@ class Training:
         return TRAINING_AIM * self.fitting.options.tol
 
     def _is_stalled(self, progress: TrainingProgress) -> bool:
+        """Tell whether the optimizer is done or, without `max_steps`, gains too little."""
         patient = self.fitting.options.max_steps is not None
         slow = has_stalled(progress.estimates, PATIENT_CHECKS, LEAST_GAIN)
         return progress.done or (slow and not patient)
@@ -104,7 +110,10 @@ class Training:
     def _optimized(
         self, progress: TrainingProgress, space: TestSpace
     ) -> tuple[TrainingProgress, float]:
-        """One step of the optimizer, and its loss. A failure, or NaN, keeps what we have."""
+        """Take one step of the optimizer, and return the new progress and the loss.
+
+        A step that fails or gives NaN keeps the old parameters, and sets `done`.
+        """
         options = self.fitting.options
         comm = space.compiled.comm
         objective = progress.objective or self.tests.objective(space, self.model, options.hybrid)
@@ -115,7 +124,7 @@ class Training:
             update = self.optimizer.step(objective, progress.parameters, progress.memory, random)
         except (torch.linalg.LinAlgError, NewtonError, SingularError):
             return replace(progress, done=True), inf
-        # Ranks may round differently, so all follow the first.
+        # Ranks may round differently, so all take the update of rank 0.
         parameters = agreed(comm, update.parameters)
         loss, memory, done = comm.bcast(update[1:])
         if not (loss < inf and torch.isfinite(parameters).all()):
@@ -126,6 +135,7 @@ class Training:
     def _check_is_due(
         self, progress: TrainingProgress, steps: int, loss: float, seen: float
     ) -> bool:
+        """Tell whether to check this step. `seen` is the relative error that the tests see."""
         last = progress.done or limit_reached(self.fitting.options, self.fitting.clock, steps)
         promising = isinstance(self.tests, DualNorm) and seen <= self._aim
         regular = (progress.step - 1) % CHECK_EVERY == 0
@@ -134,7 +144,10 @@ class Training:
     def _enriched(
         self, progress: TrainingProgress, estimate: float, seen: float
     ) -> TrainingProgress:
-        """With tests of a higher degree, if the model hides from these and the degree is ours."""
+        """Raise the degree of the tests if the model hides its error from them.
+
+        Only a `DualNorm` whose degree the user left open is changed.
+        """
         resolution = self.fitting.resolution
         hidden = estimate > max(HIDDEN_ERROR * seen, self.fitting.options.tol, ESTIMATE_ROUNDING)
         higher = resolution.raised(progress.degree, DEGREE_RISE)

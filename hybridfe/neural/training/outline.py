@@ -1,4 +1,6 @@
-"""The outlines of plane regions: where branch cuts may run, and where slots part them.
+"""The outlines of 2D regions: where branch cuts may run, and where slots divide a region.
+
+A *slot* is a deep and narrow gap between two parts of a region's outline.
 
 Points and directions are complex numbers, so a division turns the plane.
 """
@@ -13,16 +15,18 @@ from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
 from hybridfe.neural.training.corners import Sector
 from hybridfe.runtime.parallel import gathered, to_numpy
 
-# Plane waves bridge a gap that is wider, in diameters, or shallower, in its own widths.
+# A gap is a slot if it is narrower than SLOT_WIDTH diameters of the domain, and deeper than
+# SLOT_DEPTH of its own widths. Plane waves can bridge any other gap.
 SLOT_WIDTH = 0.1
 SLOT_DEPTH = 2.2
-# Two walls face each other if the cosine between their normals is below this.
+# Two facets face each other if the cosine between their normals is below this value.
 FACING = -0.9
-# Slots are sought from about so many facets, since each is compared with all.
+# Slots are sought from a sample of about this many facets, since each is compared with all.
 SLOT_SAMPLES = 500
 # Distances below this share of the domain's diameter are rounding.
 NO_DISTANCE = 1e-9
-# Ties between facets, and between depths, are settled to these digits, alike on any partition.
+# Positions and depths are rounded to these digits for sorting, so that ties fall alike on any
+# partition.
 POSITION_DIGITS = 12
 DEPTH_DIGITS = 9
 # The directions that a cut tries, as shares of the angle outside its sector: the bisector first.
@@ -50,7 +54,7 @@ class Outline:
         return _Facets(*(column[self.regions == region] for column in self.facets))
 
     def _free_path(self, region: int, origin: complex, angle: float) -> float:
-        """How far a ray travels before it enters the region."""
+        """Return how far a ray travels before it enters the region."""
         own = self._of(region)
         turn = np.exp(-1j * angle)
         first = turn * (own.first - origin)
@@ -63,7 +67,7 @@ class Outline:
         return float(distances[distances > tiny].min(initial=np.inf))
 
     def cut(self, x: np.ndarray, sector: Sector) -> tuple[float, float]:
-        """The direction and the length of a cut from a corner that avoids the sector's region.
+        """Return the direction and length of a branch cut from x that avoids the sector's region.
 
         If every ray comes back into the region, as from a hole, the cut ends half way there.
         """
@@ -73,7 +77,7 @@ class Outline:
         return angles[best], paths[best] / 2
 
     def slots(self, region: int) -> list[tuple[complex, complex]]:
-        """Lines, as a point and a normal, along the deep gaps between two walls of a region."""
+        """Return the centre lines of a region's slots as (point, normal), the deepest first."""
         own = self._of(region)
         stride = len(own.middles) // SLOT_SAMPLES + 1
         lengths = stride * abs(own.second - own.first)[::stride]
@@ -97,12 +101,12 @@ class Outline:
 
 
 def _crossings(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Where the lines through pairs of points cross the real axis."""
+    """Return where the lines through pairs of points cross the real axis."""
     return np.asarray(first.real - first.imag * (second - first).real / (second - first).imag)
 
 
 def outline_of(cells: Cells, regions: np.ndarray) -> Outline:
-    """Collective."""
+    """Gather the facets that bound the regions, given the region of each cell. Collective."""
     ends = facet_vertices(cells.type)
 
     def ends_and_middle(facet: int | None) -> Rule:

@@ -1,7 +1,8 @@
 """The regions in which a global model has weights of its own, since it is smooth in each.
 
-Materials and lines part them. In the plane so do cracks and narrow slots, across which one smooth
-function cannot serve both sides. A checkpoint of such a model relies on finding the same regions.
+Material interfaces, and lines with sources or Dirichlet data, separate the regions. The code calls
+their facets *walls*. In 2D, cracks and narrow slots separate regions too, since one smooth function
+cannot serve both their sides. A checkpoint of such a model relies on finding the same regions.
 """
 
 from collections.abc import Iterator
@@ -14,21 +15,22 @@ from hybridfe.neural.training.corners import Corner
 from hybridfe.neural.training.outline import outline_of
 from hybridfe.singular.regions import Regions, connected_regions, mix, signature
 
-# With more materials than these, the data count as one rough medium.
+# With more regions than this, the data count as one rough medium.
 MAX_REGIONS = 40
-# Slots are parted up to so many regions, which must keep enough cells to hold their tests.
+# Splitting at slots stops at MAX_SLOT_REGIONS regions. Each part must keep FEWEST_CELLS cells, to
+# hold enough tests.
 MAX_SLOT_REGIONS = 12
 FEWEST_CELLS = 6
-# So many of a region's deepest slots are tried.
+# The number of a region's deepest slots at which a split is tried.
 SLOTS_TRIED = 8
-# A sector that is this wide, in radians, is the tip of a crack or of a line.
+# A sector wider than this angle, in radians, is at the tip of a crack or of a line.
 TIP_OPENING = 1.97 * np.pi
-# A cell's centre this near to a line, as a share of its size, lies on it.
+# A cell's centre lies on a line if it is within this share of the cell's size from it.
 ON_LINE = 1e-9
 
 
 def material_regions(compiled: CompiledProblem) -> tuple[np.ndarray, Regions]:
-    """The (cell, facet) pairs that are interior walls, and the regions between them."""
+    """Return a mask of the (cell, facet) pairs on interfaces and lines, and the regions between."""
     cells = compiled.cells
     lines = compiled.boundary.held & ~cells.exterior
     for integral in compiled.residual:
@@ -48,7 +50,7 @@ def material_regions(compiled: CompiledProblem) -> tuple[np.ndarray, Regions]:
 def split_at_tips(
     cells: Cells, walls: np.ndarray, regions: Regions, corners: list[Corner]
 ) -> Regions:
-    """Part the regions along cracks and lines that end inside, to make room for branch cuts."""
+    """Split the regions along cracks and lines that end inside, to make room for branch cuts."""
     tips = [(c.x, sector) for c in corners for sector in c.sectors if sector.opening > TIP_OPENING]
     if not tips:
         return regions
@@ -61,7 +63,7 @@ def split_at_tips(
 
 
 def split_at_slots(cells: Cells, walls: np.ndarray, regions: Regions) -> Regions:
-    """Part the two sides of each narrow gap, the deepest first."""
+    """Split the regions so that the two sides of each slot are apart, the deepest slot first."""
     while regions.total < MAX_SLOT_REGIONS:
         parted = next(_slot_splits(cells, walls, regions), None)
         if parted is None:
@@ -71,7 +73,7 @@ def split_at_slots(cells: Cells, walls: np.ndarray, regions: Regions) -> Regions
 
 
 def _slot_splits(cells: Cells, walls: np.ndarray, regions: Regions) -> Iterator[Regions]:
-    """The ways to cut one region along one of its slots."""
+    """Yield the partitions that result from cutting one region along one of its slots."""
     outline = outline_of(cells, regions.numbers)
     for region in range(regions.total):
         inside = regions.numbers == region
@@ -86,5 +88,5 @@ def _slot_splits(cells: Cells, walls: np.ndarray, regions: Regions) -> Iterator[
 
 
 def _ahead(cells: Cells, point: complex, normal: complex) -> np.ndarray:
-    """The cells on that side of a line to which its normal points."""
+    """Return a mask of the cells on the side of a line to which its normal points."""
     return np.asarray(((cells.centres @ [1, 1j] - point) / normal).real > ON_LINE * cells.sizes)

@@ -18,7 +18,7 @@ from hybridfe.neural.training.corners import JUST_INSIDE
 from hybridfe.runtime.parallel import gathered, to_numpy
 from hybridfe.singular.regions import Regions
 
-# More points of one kind than these are not isolated.
+# If there are more singular points of one kind than this, they do not count as isolated.
 MAX_POINTS = 16
 # A point this far outside a cell, in its reference coordinates, still touches it.
 TOUCHING = 1e-8
@@ -26,7 +26,8 @@ TOUCHING = 1e-8
 # one power to dominate, and far enough for its differences to keep six digits.
 GROWTH_SHARES = 0.5 ** np.arange(22, 25)
 LEAST_GROWTH = 0.01
-# An exponent this near to a fraction with a small denominator is that fraction.
+# An exponent within NEAR_FRACTION of a fraction with a small denominator is taken to be that
+# fraction.
 NEAR_FRACTION = 5e-6
 LARGEST_DENOMINATOR = 200
 # Normals span space if the least eigenvalue of Σ n nᵀ is this share of the largest.
@@ -38,7 +39,7 @@ class SingularPoint:
     """A point load, or another point at which the solution is singular.
 
     Attributes:
-        tensors: The principal part there, in each region that touches it.
+        tensors: The operator's principal part at the point, in each region that touches it.
         exponent: The power of r that infinite data force on the solution, if they follow one.
     """
 
@@ -51,7 +52,7 @@ class SingularPoint:
 def singular_point(
     compiled: CompiledProblem, regions: Regions, x: np.ndarray, *, loaded: bool
 ) -> SingularPoint:
-    """What is known at x. Collective."""
+    """Describe the singular point x by the operator there and by its exponent. Collective."""
     cells = compiled.cells
     _, near, reference, depths = cells_near(cells, x[None])
     touching = depths > -TOUCHING
@@ -67,7 +68,10 @@ def singular_point(
 def _forced_exponent(
     compiled: CompiledProblem, near: np.ndarray, reference: np.ndarray
 ) -> float | None:
-    """Read off how fast the data grow towards a point, along a ray in each cell at it."""
+    """Return the power of r that the data force on the solution at a point, or None.
+
+    The growth of the data is read along a ray in each of the cells `near` the point.
+    """
     cells = compiled.cells
     samples = []
     for share in GROWTH_SHARES:
@@ -88,13 +92,13 @@ def _forced_exponent(
 
 
 def _isolated(cells: Cells, points: np.ndarray) -> np.ndarray:
-    """The distinct points of all ranks, if they are few."""
+    """Return the distinct points of all ranks if they are few, and otherwise none."""
     distinct = np.unique(gathered(cells.comm, points), axis=0)
     return distinct if len(distinct) <= MAX_POINTS else distinct[:0]
 
 
 def infinite_data(compiled: CompiledProblem) -> np.ndarray:
-    """The vertices at which a linear problem's load has no finite value, (points, dim)."""
+    """Return the vertices at which a linear problem's load is not finite, (points, dim)."""
     cells = compiled.cells
     found = [np.zeros((0, cells.dim))]
     for batch in cells.batches(cells.all, sample_rule(cells.corners)) if compiled.linear else ():
@@ -104,7 +108,7 @@ def infinite_data(compiled: CompiledProblem) -> np.ndarray:
 
 
 def reentrant_vertices(cells: Cells) -> np.ndarray:
-    """The vertices of a 3D boundary at which three faces meet and the domain is concave."""
+    """Return the vertices of a 3D boundary at which three faces meet and the domain is concave."""
     if cells.dim != 3:
         return np.zeros((0, cells.dim))
     faces = np.array(basix.topology(cells.type)[2])

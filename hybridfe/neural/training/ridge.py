@@ -20,36 +20,43 @@ from hybridfe.optimizers.algebra import back_substitute, triangular_factor
 from hybridfe.runtime.hardware import MEMORY_TILE
 from hybridfe.runtime.parallel import TINY, agreed, summed, to_tensor
 
-# Ten times float64's precision.
+# The least ridge ρ: about ten times float64's precision.
 RIDGE = 2e-15
-# Shares of the relative error. Singular functions get the first as their ridge, if their weights
-# run away. The second is that of a nonlinear step, lest it fit the error of its linearization.
+# Singular functions whose weights run away get this share of the relative error as their ridge.
 SINGULAR_RIDGE = 1e-4
+# A nonlinear step has this share of the relative error as its ridge, so that it does not fit the
+# error of its linearization.
 NONLINEAR_RIDGE = 1e-6
-# The unknown constants only need theirs to keep the triangle regular.
+# The ridge of the unknown constants only has to keep the triangular factor regular.
 CONSTANT_RIDGE = 1e-13
-# Norms are taken from about so many cells, by a low order; on as few as these, by a higher one.
+# The features' norms are sampled on about SAMPLED_CELLS cells, by the lower of SAMPLE_ORDERS. A
+# mesh of at most FEW_CELLS cells gets the higher order.
 SAMPLED_CELLS = 256
 FEW_CELLS = 30
 SAMPLE_ORDERS = (2, 5)
-# A function that the sample misses, or that vanishes, counts as this share of a constant.
+# A feature that the sample misses, or that vanishes, gets this share of the norm of a constant.
 LEAST_NORM = 1e-3
 MOST_GAUSS_NEWTON_STEPS = 30
 MOST_BACKTRACKS = 12
-# A step changes the logarithm of an unknown constant by no more than the first. It counts as
-# settled below the second.
+# A step changes the logarithm of an unknown constant by at most LARGEST_CHANGE. The constant has
+# settled once it changes by less than SETTLED_CHANGE.
 LARGEST_CHANGE = 2.0
 SETTLED_CHANGE = 1e-3
-# The iteration ends this far below `tol`; or within this factor of the linearized loss, unless it
-# has just fallen by the next; or when it falls by less than the last.
+# Gauss–Newton ends when the error is below this share of `tol`.
 TOL_MARGIN = 0.3
+# Once the constants have settled, it also ends within the factor NEAR_LINEAR of the linearized
+# loss, unless the loss has just fallen to STEEP_FALL of its value; or when a step leaves more than
+# the share SLOW_FALL of the loss.
 NEAR_LINEAR = 1.5
 STEEP_FALL = 1e-3
 SLOW_FALL = 0.9
 
 
 class _Solved(NamedTuple):
-    """The `loss` is with the ridge. `factor` is the triangle of the damped [J | b]."""
+    """The solution of a ridge problem.
+
+    The `loss` includes the ridge term. `factor` is the triangular factor of the damped [J | b].
+    """
 
     weights: Tensor
     loss: float
@@ -59,10 +66,10 @@ class _Solved(NamedTuple):
 def fit_layer(
     objective: WeakObjective, earlier: Tensor, size: float, tol: float
 ) -> tuple[Tensor, float]:
-    """The parameters for an objective whose model is an output layer, and their loss. Collective.
+    """Fit an objective whose model is an output layer; return parameters and loss. Collective.
 
     Args:
-        earlier: Those of a layer that this one continues.
+        earlier: The parameters of the smaller layer that this one extends.
         size: About the energy norm of the solution.
     """
     layer = objective.trial.model
@@ -79,7 +86,7 @@ def fit_layer(
 
 
 def feature_norms(compiled: CompiledProblem, layer: OutputLayer) -> Tensor:
-    """Roughly the energy norm of each parameter's function, before any projection shrinks it."""
+    """Estimate the energy norm of each parameter's function, before any projection shrinks it."""
     cells = compiled.cells
     stride = cells.count // SAMPLED_CELLS + 1
     sample = cells.all[::stride]
@@ -107,6 +114,7 @@ def _ridge_solve(comm: MPI.Comm, matrix: Tensor, target: Tensor, ridge: Tensor) 
 def _linear_fit(
     objective: WeakObjective, layer: OutputLayer, norms: Tensor, size: float
 ) -> _Solved:
+    """Fit a linear problem, with a larger ridge on the singular functions if they need one."""
     at = objective.linearize(torch.zeros_like(norms))
     solved = _ridge_solve(objective.comm, at.jacobian, -at.residual, RIDGE * norms)
     # Large weights on singular functions gain little, and build errors that the tests cannot see.
@@ -120,7 +128,11 @@ def _linear_fit(
 def _gauss_newton(
     objective: WeakObjective, parameters: Tensor, norms: Tensor, size: float, tol: float
 ) -> tuple[Tensor, float]:
-    """Each step solves for the new weights themselves, so that the ridge acts on those."""
+    """Fit a nonlinear problem by damped Gauss–Newton steps; return parameters and loss.
+
+    Each step solves for the new weights and not for their change, so that the ridge acts on the
+    weights themselves.
+    """
     comm = objective.comm
     count = len(norms)
     for _ in range(MOST_GAUSS_NEWTON_STEPS):

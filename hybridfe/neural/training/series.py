@@ -33,17 +33,19 @@ from hybridfe.singular.exponents import isotropic_frame
 
 # The level of each series of a list.
 type Cutoffs = tuple[int, ...]
-# From the rows of a block's terms to the block.
+# A function that makes a block of features from the rows of its terms.
 type Maker = Callable[[np.ndarray], FeatureBlock]
 
-# The waves' first level has so many frequencies, by dimension, and each next this factor more.
+# The number of frequencies at the first level of plane waves, by dimension, and the factor by which
+# each further level raises it.
 FIRST_FREQUENCIES = {1: 12, 2: 64, 3: 100}
 LEVEL_GROWTH = 1.6
-# Beyond so many regions and components, each starts with fewer, by this power of their number.
+# If regions × components exceeds UNCROWDED, each region starts with fewer frequencies: they are
+# divided by that ratio to the power CROWDING, down to FEWEST_FREQUENCIES.
 UNCROWDED = 4
 CROWDING = 0.7
 FEWEST_FREQUENCIES = 8
-# More levels than any fit reaches.
+# The number of levels of plane waves: more than any fit reaches.
 ENDLESS = 100
 # A sector's sides are taken this angle inside it, since one may lie on the branch cut.
 OFF_THE_CUT = 1e-9
@@ -51,9 +53,11 @@ OFF_THE_CUT = 1e-9
 
 @dataclass(frozen=True)
 class Series:
-    """`blocks(start, end)` gives the functions that the levels after `start`, up to `end`, add.
+    """A sequence of features, ordered in levels.
 
     Attributes:
+        blocks: `blocks(start, end)` gives the functions of the levels after `start`, up to `end`.
+        levels: The number of levels.
         weak: Whether it belongs to a corner at which the gradient is bounded, or nearly so.
     """
 
@@ -63,13 +67,16 @@ class Series:
 
 
 def next_levels(series: list[Series], levels: Cutoffs, weak: bool) -> Cutoffs:
-    """One more level of each series that has one, and of the `weak` ones only if asked."""
+    """Advance each series by one level if it has one left, and the `weak` ones only if asked."""
     pairs = zip(series, levels, strict=True)
     return tuple(min(level + (weak or not each.weak), each.levels) for each, level in pairs)
 
 
 def blocks_up_to(series: list[Series], growth: Sequence[Cutoffs]) -> list[FeatureBlock]:
-    """Those of a layer that has grown through some levels. What came later is listed later."""
+    """Return the blocks of a layer that has grown through these levels, in the order of growth.
+
+    A grown layer thus starts with the features of the smaller one, whose weights still apply.
+    """
     return [
         block
         for before, after in pairwise([(0,) * len(series), *growth])
@@ -80,6 +87,7 @@ def blocks_up_to(series: list[Series], growth: Sequence[Cutoffs]) -> list[Featur
 
 
 def layer_of(series: list[Series], growth: Sequence[Cutoffs], scales: Scales) -> OutputLayer:
+    """Build the output layer that has grown through these levels."""
     blocks = blocks_up_to(series, growth)
     return OutputLayer(blocks, scales.components, scales.amplitude, scales.device)
 
@@ -87,7 +95,10 @@ def layer_of(series: list[Series], growth: Sequence[Cutoffs], scales: Scales) ->
 def all_series(
     compiled: CompiledProblem, found: Singularities, seed: int, frequencies: float | None = None
 ) -> list[Series]:
-    """Those of the regions come first, with so many `frequencies` at their first level."""
+    """Return the plane waves of each region, then the series of singular points and corners.
+
+    `frequencies` is the number at the waves' first level; None chooses it.
+    """
     cells = compiled.cells
     vector = compiled.components > 1
     if frequencies is None:
@@ -104,9 +115,9 @@ def all_series(
 
 
 def _waves(region: int, box: np.ndarray, first: float, seed: int) -> Series:
-    """For a region within a box, (2, dim), with so many frequencies at the `first` level."""
+    """Return the waves of a region in a box, (2, dim), with `first` frequencies at level 1."""
     extent = box[1] - box[0]
-    # Between equal frequencies in all directions, and equal counts of waves along all sides.
+    # A compromise between equal frequencies in all directions, and as many waves on each side.
     lengths = np.sqrt(extent * extent.max()) / 2
     shift = np.random.default_rng([seed, region]).uniform(size=3)
 
@@ -121,7 +132,7 @@ def _waves(region: int, box: np.ndarray, first: float, seed: int) -> Series:
 
 
 def _from_ladders(parts: list[tuple[Maker, Ladder]], weak: bool = False) -> list[Series]:
-    """One series that climbs several ladders together; none if they are empty."""
+    """Return one series that climbs several ladders together, or no series if all are empty."""
 
     def blocks(start: int, end: int) -> list[FeatureBlock]:
         chosen = [(make, [*chain(*ladder[start:end])]) for make, ladder in parts]
@@ -132,6 +143,7 @@ def _from_ladders(parts: list[tuple[Maker, Ladder]], weak: bool = False) -> list
 
 
 def _at_point(point: SingularPoint, cells: Cells, vector: bool) -> list[Series]:
+    """Return the series of singular functions at a point load or another singular point."""
     block: Callable[..., FeatureBlock] = RadialFunctions
     if point.loaded and cells.dim == 2:
         block = partial(CornerFunctions, cut=False)
@@ -149,7 +161,10 @@ def _at_point(point: SingularPoint, cells: Cells, vector: bool) -> list[Series]:
 def _at_corner(
     corner: Corner, outline: Outline, boxes: np.ndarray, curved: bool, vector: bool
 ) -> list[Series]:
-    """Its own functions, and their multiples. Each sector has them in its own region."""
+    """Return two series for a corner: its singular functions, and their polynomial multiples.
+
+    Each sector has these functions in its own region.
+    """
     pure = []
     multiples = []
     for sector in corner.sectors:
@@ -163,7 +178,10 @@ def _at_corner(
 def _sector_maker(
     x: np.ndarray, sector: Sector, outline: Outline, box: np.ndarray
 ) -> tuple[Maker, float]:
-    """For blocks whose branch cut avoids the sector's region; and the reach of that cut."""
+    """Return a maker of blocks whose branch cut avoids the sector's region, and the cut's reach.
+
+    The reach is the cut's length in the block's own frame, or zero for a cut without end.
+    """
     angle, length = outline.cut(x, sector)
     frame = isotropic_frame(sector.tensor) / np.linalg.norm(np.abs(box - x).max(axis=0))
     along = frame @ [np.cos(angle), np.sin(angle)]

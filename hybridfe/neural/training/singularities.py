@@ -19,13 +19,14 @@ from hybridfe.singular.regions import Regions, signature
 
 @dataclass(frozen=True)
 class Singularities:
-    """Made by `find_singularities`. All but the cells' regions is alike on all ranks.
+    """The places where a solution is not smooth. Only the cells' regions differ between ranks.
 
     Attributes:
         regions: The parts of the domain on which the solution is smooth.
-        boxes: The box round each of those, (regions, 2, dim).
-        corners: Those of a plane problem.
-        points: The point loads, and then other singular points that are no strong corners.
+        boxes: The bounding box of each region, (regions, 2, dim).
+        corners: The corners of a 2D problem; empty in other dimensions.
+        points: The point loads, and then the other singular points that are not strong corners.
+        finite_energy: False if Dirichlet data jump, or a point load acts in 2D or 3D.
     """
 
     regions: Regions
@@ -36,7 +37,10 @@ class Singularities:
 
     @property
     def places(self) -> np.ndarray:
-        """The points at which the gradient may be infinite, each followed by 1 if it is loaded."""
+        """The points at which the gradient may be infinite, (points, dim + 1).
+
+        The last column is 1 at a point load in 2D or 3D, and 0 elsewhere.
+        """
         dim = self.boxes.shape[2]
         rows = [[*corner.x, 0] for corner in self.corners if corner.strong]
         rows += [[*point.x, point.loaded and dim > 1] for point in self.points]
@@ -44,7 +48,7 @@ class Singularities:
 
 
 def find_singularities(compiled: CompiledProblem) -> Singularities:
-    """Collective."""
+    """Find the regions, the corners and the other singular points of a problem. Collective."""
     cells = compiled.cells
     walls, regions = material_regions(compiled)
     corners = []

@@ -14,24 +14,26 @@ from hybridfe.neural.projection.vertex_tests import VertexTests, vertex_tests_at
 from hybridfe.neural.training.resolution import check_degree
 from hybridfe.neural.training.singularities import Singularities
 
-# The quadrature aims at `tol`, within these bounds.
+# The accuracy of the quadrature is `tol`, clipped to these bounds.
 ACCURACIES = (1e-14, 1e-6)
-# How much more exact than the data's its integrals must be at a singular point: where the energy
-# is infinite, at a strong singularity, and at a weak corner.
+# A point's *strength* is the factor by which integrals there must be more exact than those of the
+# data. It is given for infinite energy, for a strong singularity, and for a weak corner.
 UNBOUNDED_STRENGTH = 1e3
 STRONG_STRENGTH = 1.0
 WEAK_STRENGTH = 1e-2
 # The scales of the vertex tests. Those of the check lie between and below those of the fit.
 FITTED_SCALES = 0.04 ** np.arange(1, 4)
 CHECKED_SCALES = 0.02 * 0.025 ** np.arange(3)
-# By dimension: how many of those scales serve; the points beyond one for each digit; the most.
+# The number of scales that are used, by dimension.
 SCALE_COUNTS = {2: 3, 3: 2}
+# The quadrature order of the vertex tests is the number of digits wanted plus the extra points, up
+# to the most points. Both are by dimension.
 VERTEX_EXTRA_POINTS = {2: 3, 3: 1}
 VERTEX_MOST_POINTS = {2: 16, 3: 9}
 
 
 class Spaces(NamedTuple):
-    """The `tests` and the `checks`, with quadratures graded at the `singular` points, (n, dim)."""
+    """The test spaces for fitting and for checking, graded at the `singular` points, (n, dim)."""
 
     tests: TestSpace
     checks: TestSpace
@@ -40,7 +42,7 @@ class Spaces(NamedTuple):
 
 @dataclass
 class SpaceCache:
-    """Keeps the spaces that were asked for last.
+    """A builder of test spaces, which keeps the pair that was asked for last.
 
     Attributes:
         by_dolfinx: Whether DOLFINx assembles V_n's system. It compiles anew for each quadrature,
@@ -54,10 +56,10 @@ class SpaceCache:
     _kept: dict[tuple[int, bool], Spaces] = field(default_factory=dict)
 
     def at(self, degree: int, weak_corners: bool = False) -> Spaces:
-        """With tests of this degree, and maybe graded at the weak corners too. Collective."""
+        """Return the spaces for a test degree, graded at weak corners if asked. Collective."""
         key = degree, weak_corners
         if key not in self._kept:
-            self._kept.clear()  # frees them before their successors are made
+            self._kept.clear()  # frees the old spaces before the new ones are built
             self._kept[key] = self._build(degree, weak_corners)
         return self._kept[key]
 
@@ -80,7 +82,7 @@ class SpaceCache:
         return Spaces(tests, checks, singular)
 
     def _strengths(self, weak_corners: bool) -> dict[tuple[float, ...], float]:
-        """The singular points, each with its strength."""
+        """Return the points at which the quadrature is graded, each with its strength."""
         corners = self.singularities.corners
         strengths = {tuple(c.x): WEAK_STRENGTH for c in corners if weak_corners and c.weak}
         strong = [(point.x, point.loaded) for point in self.singularities.points]
@@ -92,7 +94,7 @@ class SpaceCache:
     def _vertex_tests(
         self, graded: Container[tuple[float, ...]], scales: np.ndarray, digits: int
     ) -> VertexTests | None:
-        """At the corners that are `graded`, and at the singular points that carry no load."""
+        """Build the tests at the `graded` corners and at unloaded singular points, if any."""
         dim = self.compiled.cells.dim
         vertices = [c.x for c in self.singularities.corners if tuple(c.x) in graded]
         vertices += [point.x for point in self.singularities.points if not point.loaded]

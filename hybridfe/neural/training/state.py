@@ -1,4 +1,4 @@
-"""What the two fits of the paper's hybrid share: their start, their state, and their result."""
+"""What `Training` and `Growth` share: the start of a fit, its state, and its result."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,8 +22,8 @@ from hybridfe.runtime.limits import Clock, Options, Reason, limit_reached
 from hybridfe.runtime.parallel import bounds, largest, to_numpy
 from hybridfe.singular.stand_in import Flaws, flaws_for_model
 
-# u_n tells the size of the solution, unless it is below this share of what the energy tells. On a
-# mesh with no inner node, it is flat.
+# The range of u_n gives the size of the solution, unless it is below this share of the size that
+# the energy suggests. On a mesh with no inner node, for example, u_n is flat.
 FLAT_GALERKIN = 0.01
 # A larger model is better only if it cuts the estimate by this factor, or meets `tol`.
 LARGER_MUST_GAIN = 0.8
@@ -31,12 +31,12 @@ LARGER_MUST_GAIN = 0.8
 
 @dataclass(frozen=True)
 class FitState[Progress]:
-    """A fit between two steps.
+    """The state of a fit between two steps.
 
     Attributes:
         best: What the solve returns if it ends now.
         latest: The result of the last step, if that was checked.
-        progress: What the next step goes on from.
+        progress: The method's own state, from which the next step continues.
         reason: Why there is no next step; None while there may be one.
     """
 
@@ -57,7 +57,7 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitting:
-    """All that stays the same during a fit. Made by `prepare_fit`. Methods are collective."""
+    """Everything that stays the same during a fit. Its methods are collective."""
 
     compiled: CompiledProblem
     singularities: Singularities
@@ -68,15 +68,20 @@ class Fitting:
 
     @cached_property
     def flaws(self) -> Flaws:
-        """What is wrong with the mesh as a picture of the part."""
+        """The ways in which the mesh misrepresents the shape of the part."""
         return flaws_for_model(self.compiled, self.options.tol)
 
     def check(self, spaces: Spaces, model: Model, parameters: Tensor) -> Candidate:
+        """Return the trial function at these parameters, with its error estimate."""
         hybrid = bool(self.options.hybrid)
         return check(spaces, model, parameters, hybrid, self.singularities.finite_energy)
 
     def start(self, degree: int, parameters: int) -> Start:
-        """For a model with so many parameters, and tests of this degree."""
+        """Solve for u_n, check it, and derive the scales for a model from it.
+
+        Raises an error first if tests of this `degree` and the model's number of `parameters` would
+        not fit into memory.
+        """
         compiled = self.compiled
         cells = self.compiled.cells
         self.resolution.require(degree, parameters)
@@ -100,6 +105,7 @@ class Fitting:
         return Start(first, peak, scales)
 
     def first_state[Progress](self, start: Start, progress: Progress) -> FitState[Progress]:
+        """Return the state before the first step, in which u_n is the best candidate."""
         first = start.candidate
         step = Step("galerkin", self.clock.elapsed(), len(first.fitted), *[first.estimate] * 2)
         return FitState(first, first, (step,), progress)
@@ -111,7 +117,7 @@ class Fitting:
         candidate: Candidate | None,
         progress: Progress,
     ) -> FitState[Progress]:
-        """The next state, from the step's stage, its parameters and its loss."""
+        """Return the next state, given the `step` as (stage, number of parameters, loss)."""
         stage, parameters, loss = step
         estimate = None if candidate is None else candidate.estimate
         entry = Step(stage, self.clock.elapsed(), parameters, loss, estimate)
@@ -119,10 +125,11 @@ class Fitting:
         return FitState(best, candidate, (*state.history, entry), progress)
 
     def _ignores_data(self, candidate: Candidate) -> bool:
-        """u_n knows nothing of the observations."""
+        """Tell whether the candidate is u_n alone, although there are observations to fit."""
         return bool(self.compiled.problem.observations) and not candidate.function.parameters
 
     def _beats(self, candidate: Candidate, best: Candidate) -> bool:
+        """Tell whether a candidate should replace the best one so far."""
         if self.options.keep == "last" or self._ignores_data(best):
             return candidate.estimate < inf
         larger = candidate.function.parameters > best.function.parameters
@@ -130,7 +137,7 @@ class Fitting:
         return candidate.estimate < handicap * best.estimate
 
     def reason_to_stop(self, state: FitState, aim: float, stalled: bool) -> Reason | None:
-        """Why no further step should be taken, if so."""
+        """Return why no further step should be taken, or None to go on."""
         best = state.best
         if best.estimate <= aim and not self._ignores_data(best):
             return "converged"
@@ -141,7 +148,7 @@ class Fitting:
         return None
 
     def result(self, state: FitState, latest: bool) -> Result:
-        """Of the best candidate, or of the `latest`."""
+        """Return the result for the best candidate, or for the `latest` if it was checked."""
         compiled = self.compiled
         candidate = state.latest if latest and state.latest else state.best
         function = candidate.function
@@ -163,7 +170,10 @@ class Fitting:
 def prepare_fit(
     compiled: CompiledProblem, options: Options, clock: Clock, grows: bool = False
 ) -> Fitting:
-    """For a given model, or for one that `grows`. Collective."""
+    """Find the regions and singular points, and set up what all steps share. Collective.
+
+    `grows` says that the model will be a layer of features that grows from step to step.
+    """
     if compiled.keeps_mean:
         raise InputError(
             "the paper's hybrid cannot fix the level of a pure Neumann problem whose flux depends "
