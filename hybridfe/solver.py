@@ -1,4 +1,4 @@
-"""The one call: it checks its arguments, compiles the problem, and chooses a method."""
+"""The function `solve`, which checks its arguments, compiles the problem, and chooses a method."""
 
 import time
 import warnings
@@ -8,7 +8,7 @@ from math import inf
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 import torch
@@ -28,7 +28,7 @@ from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators import hierarchical
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.models.network import Network
-from hybridfe.modes import wrapped
+from hybridfe.modes import Modes, wrapped
 from hybridfe.neural.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.neural.training.choice import Features, start_fit
@@ -41,11 +41,48 @@ from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import anywhere, gathered
 from hybridfe.singular.survey import survey_of
+from hybridfe.solution import Solution
 
-# Features that grow by themselves get this share of the time, if the hp solver can take over.
+# The share of `max_time` for features that grow by themselves, if the hp solver can take over.
 GROWTH_TIME_SHARE = 0.5
-# It does not if they end for one of these reasons.
+# The reasons for the end of the features' growth after which the hp solver does not take over.
 FINAL_REASONS = ("steps", "interrupted", "rounding")
+
+
+class _Keywords(TypedDict, total=False):
+    """The keyword arguments of `solve` whose types are the same for every kind of problem."""
+
+    tol: float
+    model: Network | Features | torch.nn.Module | None
+    tests: Tests | None
+    optimizer: Optimizer | None
+    hybrid: Mode
+    seed: int
+    device: str | torch.device
+    max_time: float | None
+    max_steps: int | None
+    max_memory: float | None
+    keep: Literal["best", "last"]
+    checkpoint: str | PathLike[str] | None
+    progress: bool | None
+
+
+@overload
+def solve(
+    problem: Problem | NonlinearProblem,
+    *,
+    callback: Callable[[Solution], object] | None = None,
+    **keywords: Unpack[_Keywords],
+) -> Solution: ...
+
+
+@overload
+def solve(
+    problem: EigenProblem,
+    *,
+    callback: Callable[[Modes], object] | None = None,
+    **keywords: Unpack[_Keywords],
+) -> Modes: ...
 
 
 def solve(
@@ -66,33 +103,50 @@ def solve(
     callback: Callable[[Any], Any] | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """Solve a problem, and return its `Solution`; for an `EigenProblem`, its `Modes`. Collective.
+    """Solve a problem until its estimated error meets `tol`, or a limit is reached. Collective.
 
-    The default is the hp solver: finite elements of adaptive degree, with powers of r at
+    The default method is the hp solver: finite elements of adaptive degree, with powers of r at
     singular vertices and edges. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
-    gives the paper's hybrid instead: the problem's finite element space plus a global network.
+    selects the paper's hybrid instead: the problem's finite element space plus a global network.
 
     A solve that ends above `tol` gives a `ConvergenceWarning`, and returns the best solution that
     it saw. `Solution.reason` says why it ended.
 
     Args:
-        problem: What to solve.
-        tol: The aim for the estimated error in the energy norm, relative to the solution.
+        problem: The problem to solve.
+        tol: The target for the estimated error in the energy norm, relative to the solution.
+            With 0 the solve runs to another limit, and gives no warning.
         model: The global network. Without one, the paper's hybrid grows features by itself, and
             gives way to the hp solver if they stall.
-        tests: How the residual is measured; `DualNorm()` by default.
-        optimizer: What trains the model; `LevenbergMarquardt()` by default.
+        tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
+        optimizer: The optimizer that trains the model; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
-        seed: Of everything random in the model and the optimizer.
-        device: "auto" takes a CUDA GPU if there is one, and one for each rank if there are several.
+        seed: The seed of everything random in the model and the optimizer.
+        device: The torch device. "auto" takes a CUDA GPU if there is one, and one for each rank
+            if there are several.
         max_time: Seconds for the solve; None for no limit. Some first solution is always found.
-        max_steps: The most steps to take.
-        max_memory: Bytes for each rank; by default its share of 60% of the machine's, its
-            container's or its GPU's, whichever is least.
-        keep: "last" returns the last iterate, even if an earlier one, or u_n, was better.
-        checkpoint: A file that the fit is saved to as it goes, and resumes from if it exists.
-        callback: Called on every rank with each intermediate solution that has an estimate.
-        progress: Show a bar on rank 0; by default only on a terminal.
+        max_steps: The most steps to take; None for no limit.
+        max_memory: Bytes for each rank. The default is the rank's share of 60% of the memory of
+            the machine, the container or the GPU, whichever is least.
+        keep: "last" returns the last iterate, even if an earlier one, or the Galerkin solution
+            in the problem's own space, was better.
+        checkpoint: A file that the solve is saved to as it goes, and resumes from if it exists.
+        callback: A function that is called on every rank with each intermediate `Solution`, or
+            `Modes`, that has an estimate.
+        progress: Whether to show a progress bar on rank 0; by default only on a terminal.
+
+    Returns:
+        The `Solution` of a `Problem` or a `NonlinearProblem`, or the `Modes` of an `EigenProblem`.
+
+    Raises:
+        InputError: If an argument is invalid, the problem is not elliptic or is singular, the
+            chosen method cannot solve it, or Newton's method finds no first solution.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> solution = hf.solve(hf.gallery.get("L").problem, tol=1e-3)
+        >>> solution.reason, bool(solution.estimate <= 1e-3)
+        ('converged', True)
     """
     started = time.perf_counter()
     _check_choices(problem, model, tests, optimizer, hybrid, keep)
@@ -147,9 +201,11 @@ def solve(
 
 
 def _suits_hp_solver(compiled: CompiledProblem, max_steps: int | None) -> bool:
-    """No steps ask for u_n itself; and only a model can bend to data that no constant explains.
+    """Tell whether the hp solver can take a problem. Collective.
 
-    In 3D the local space has no lifts for what has infinite energy.
+    `max_steps=0` asks for the Galerkin solution in the user's space. Only a network can bend to
+    observations that no unknown explains. In 3D the hp space has no lifts for data of infinite
+    energy: point loads, and Dirichlet values that jump.
     """
     problem = compiled.problem
     assimilates = problem.observations and not problem.unknowns
@@ -158,7 +214,7 @@ def _suits_hp_solver(compiled: CompiledProblem, max_steps: int | None) -> bool:
 
 
 def _hp_feature(compiled: CompiledProblem) -> str:
-    """What the problem has that only the hp solver solves, if anything."""
+    """Return words for the feature of a problem that only the hp solver supports, or ""."""
     if isinstance(compiled.problem, EigenProblem):
         return "an EigenProblem"
     if compiled.unknowns.has_fields:
@@ -169,6 +225,7 @@ def _hp_feature(compiled: CompiledProblem) -> str:
 
 
 def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
+    """Refuse the arguments and data that rule out the hp solver, which the feature `what` needs."""
     if not by_default:
         raise InputError(
             f"{what} needs the default solver: drop model, tests, optimizer and hybrid"
@@ -185,7 +242,7 @@ def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoi
 def _run_hp(
     compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
 ) -> Result:
-    """The hp solver, unless grown features have settled the matter before it."""
+    """Run the hp solver, unless grown features run first and end the solve themselves."""
     rival = _grown_features(compiled, options, driver, tests)
     if rival and (rival.report.converged or rival.report.reason in FINAL_REASONS):
         return rival
@@ -195,6 +252,7 @@ def _run_hp(
 def _adapted(
     compiled: CompiledProblem, options: Options, driver: Driver, rival: Result | None
 ) -> Result:
+    """Run the hp solver's adaptive loop. The `rival` result is returned unless it is beaten."""
     adaptation = Adaptation(_analysis(compiled, options, driver), options, driver.clock)
     return driver.run(adaptation, adaptation.start(), rival)
 
@@ -216,7 +274,10 @@ def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> An
 def _grown_features(
     compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
 ) -> Result | None:
-    """Those that the user asks for with some `tests`, or else those in the checkpoint, if any."""
+    """Return the result of the features that grow before the hp solver runs, or None.
+
+    They grow if the user gives `tests`. Without `tests`, a checkpoint may still hold some.
+    """
     file = driver.checkpoint if driver.checkpoint and driver.checkpoint.content else None
     if (file and file.holds_hp_solver) or not (file or tests):
         return None
@@ -244,7 +305,7 @@ def _narrow_support(compiled: CompiledProblem) -> str:
 
 
 def _advice(problem: BaseProblem) -> str:
-    """A global model cannot follow data that are only piecewise polynomials."""
+    """Return advice against interpolated data, whose kinks a global model cannot follow, or ""."""
     data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
     functions = [c for c in data if isinstance(c, fem.Function)]
     interpolated = any(not c.ufl_element().discontinuous for c in functions)
@@ -260,6 +321,7 @@ def _advice(problem: BaseProblem) -> str:
 def _check_choices(
     problem: Any, model: Any, tests: Any, optimizer: Any, hybrid: Any, keep: Any
 ) -> None:
+    """Refuse arguments of `solve` that have the wrong type or are not among their choices."""
     models = Network | Features | torch.nn.Module | None
     for name, value, kind, wanted in (
         ("problem", problem, BaseProblem, "an hf.Problem, NonlinearProblem or EigenProblem"),
@@ -278,6 +340,7 @@ def _check_choices(
 
 
 def _check_numbers(tol: Any, seed: Any, **limits: Any) -> None:
+    """Refuse a tolerance, a seed or a limit that is negative or is not a number."""
     _require(isinstance(tol, Real) and float(tol) >= 0, "tol", tol, "a number >= 0")
     _require(isinstance(seed, Integral) and int(seed) >= 0, "seed", seed, "an integer >= 0")
     for name, limit in limits.items():
@@ -291,7 +354,7 @@ def _require(holds: bool, name: str, value: object, wanted: str) -> None:
 
 
 def _named(choice: Any) -> str:
-    """A description without memory addresses, by which a checkpoint knows its method."""
+    """Describe an argument without memory addresses, so that a checkpoint can know its method."""
     if is_dataclass(choice):
         return f"{type(choice).__name__}{[_named(getattr(choice, f.name)) for f in fields(choice)]}"
     if isinstance(choice, list | tuple):
