@@ -1,4 +1,4 @@
-"""Elliptic PDEs, solved with a finite element space plus a neural network."""
+"""Solve elliptic PDEs beside DOLFINx, by enriched hp-FEM or by finite elements plus a network."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# torch takes seconds to import, so each name is loaded when it is first used.
+# The module of each public name. torch takes seconds to import, so a name loads at its first use.
 _HOMES = {
     "mesh.domain": ["Domain"],
     "mesh.readers.files": ["read_mesh"],
@@ -77,6 +77,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name from its module."""
     if name == "gallery":
         return import_module("hybridfe.gallery")
     if name in ("Problem", "NonlinearProblem", "EigenProblem"):

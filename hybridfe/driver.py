@@ -1,4 +1,4 @@
-"""Running either method step by step, with its progress bar, callback, checkpoint and Ctrl-C."""
+"""The loop over a method's steps, with its progress bar, callback, checkpoint and Ctrl-C."""
 
 import signal
 import threading
@@ -17,24 +17,23 @@ from hybridfe.neural.training.state import FitState
 from hybridfe.results.report import Result, Step
 from hybridfe.runtime.limits import Clock
 
-# A checkpoint is written after a step if the last one is older than this.
+# The age in seconds beyond which a checkpoint is written anew at the end of a step.
 CHECKPOINT_SECONDS = 2.0
 
 
 class Method[S](Protocol):
-    """The hp solver's `Adaptation`, or the paper's `Training` or `Growth`.
+    """A method of solution: the hp solver's `Adaptation`, or the paper's `Training` or `Growth`."""
 
-    A state never changes. A step returns the next; or the same with a `reason`, if the solve ends.
-    """
+    def step(self, state: S) -> S:
+        """Return the next state, which has a `reason` if the solve ends. No state ever changes."""
 
-    def step(self, state: S) -> S: ...
-
-    def result(self, state: S, latest: bool = False) -> Result: ...
+    def result(self, state: S, latest: bool = False) -> Result:
+        """Return the result of a state's best iterate, or of its last if `latest` is set."""
 
 
 @dataclass(frozen=True)
 class Driver:
-    """What one call of `solve` does around the steps of its method."""
+    """The runner of a method's steps, with the clock and the outputs of one call of `solve`."""
 
     clock: Clock
     bar: tqdm
@@ -44,11 +43,11 @@ class Driver:
     def run[S: (AdaptiveState, FitState)](
         self, method: Method[S], state: S, rival: Result | None = None
     ) -> Result:
-        """From a method's first state, or from the checkpoint, to its end. Collective.
+        """Run a method to its end, from its first state or from the checkpoint. Collective.
 
         Args:
-            rival: The result of another method. Its history goes on, and both it and its
-                checkpoint stand until they are beaten.
+            rival: The result of another method. Its history is continued, and both it and its
+                checkpoint are kept until this method has a lower estimate.
         """
         checkpoint = self.checkpoint
         identity = checkpoint and checkpoint.identity(method, state)
@@ -73,7 +72,7 @@ class Driver:
         return replace(rival, report=report)
 
     def _step[S: (AdaptiveState, FitState)](self, method: Method[S], state: S) -> S:
-        """A second Ctrl-C arrives here as an exception, and ends the solve with what it has."""
+        """Take one step. A second Ctrl-C arrives as an exception, and ends the solve at once."""
         steps = len(state.history)
         try:
             state = method.step(state)
@@ -86,7 +85,7 @@ class Driver:
         return state
 
     def _show[S: (AdaptiveState, FitState)](self, method: Method[S], state: S) -> None:
-        """Tell the progress bar and the callback of the last step."""
+        """Report the last step to the progress bar and the callback."""
         step = state.history[-1]
         least = _least_estimate(state.history)
         first = len(state.history) == 1
@@ -102,14 +101,14 @@ def _least_estimate(history: Sequence[Step]) -> float:
 
 
 def progress_bar(comm: MPI.Comm, shown: bool | None, steps: int | None) -> tqdm:
-    """On rank 0. If `shown` is None, only a terminal gets one."""
+    """Return a progress bar that shows on rank 0. If `shown` is None, only a terminal gets it."""
     hidden = True if comm.rank else None if shown is None else not shown
     return tqdm(desc="hybridfe", total=steps, unit="step", disable=hidden, leave=False)
 
 
 @contextmanager
 def running_clock(comm: MPI.Comm, started: float, saves: bool) -> Iterator[Clock]:
-    """A clock that notes the first Ctrl-C, so that all ranks can end after the same step.
+    """Yield a clock that notes the first Ctrl-C, so that all ranks can end after the same step.
 
     If the solve `saves` a checkpoint, it notes SIGTERM too, by which schedulers stop a job. A
     handler of the user's stays in place.

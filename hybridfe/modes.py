@@ -1,4 +1,4 @@
-"""The result of an eigenvalue problem; and opening a file, which may hold either kind of result."""
+"""`Modes`, the result of an eigenvalue problem; and `load`, which opens either kind of result."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -18,16 +18,38 @@ from hybridfe.solution import Solution
 
 
 class Modes(Sequence[Solution]):
-    """Eigenvalues in rising order, and a `Solution` for each. Made by `solve` and `load`.
+    """The eigenvalues of an `EigenProblem` in rising order, with a `Solution` for each mode.
 
-    The modes are orthonormal in the form m. Those of a multiple eigenvalue are any such basis.
+    `solve` and `load` return it, and `modes[i]` is the mode of `values[i]`. The modes are
+    orthonormal in the form m. Those of a multiple eigenvalue are any such basis of its eigenspace.
 
     Attributes:
         values: The eigenvalues.
-        estimates: The estimated absolute error of each. It is about the square of its mode's
-            relative one, times the value.
-        estimate: A bound of the modes' estimates, which is what `tol` applies to.
-        tol, converged, reason, size, history, mesh: As for a `Solution`.
+        estimates: The estimated absolute error of each eigenvalue. It is about the eigenvalue
+            times the square of its mode's relative error.
+        estimate: A bound of the modes' estimated relative errors, to which `tol` applies.
+        tol: The tolerance that the solve was given.
+        converged: Whether the estimate is at most `tol`, and can be trusted.
+        reason: Why the solve stopped, as for a `Solution`.
+        size: The number of unknowns, as for a `Solution`.
+        history: A record of each step of the solve, as for a `Solution`.
+        mesh: The DOLFINx mesh.
+
+    Example:
+        The lowest modes of a string of length 1 are √2 sin(kπx), up to their signs.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a, m = u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx
+        >>> modes = hf.solve(hf.EigenProblem(a, m, [hf.Dirichlet(0)], count=2), tol=1e-4)
+        >>> len(modes), modes.values.round(2).tolist()
+        (2, [9.87, 39.48])
+        >>> abs(modes[0]([[0.5]])).round(3).tolist()
+        [1.414]
     """
 
     def __init__(self, result: ModesResult) -> None:
@@ -62,11 +84,16 @@ class Modes(Sequence[Solution]):
         return "\n".join([self._summary, *lines])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Save the mesh and all modes in one file, which `load` opens on any number of ranks."""
+        """Save the mesh and all modes in one file, which `load` opens on any number of ranks.
+
+        Args:
+            path: The file to write.
+        """
         save_result(self._result, Path(path))
 
 
 def wrapped(result: Result, equations: Equations | None = None) -> Any:
+    """Return a result as the user sees it: as `Modes`, or as a `Solution`."""
     return Modes(result) if isinstance(result, ModesResult) else Solution(result, equations)
 
 
@@ -80,10 +107,24 @@ def load(
     """Open a saved `Solution`, or saved `Modes`, on any number of ranks. Collective.
 
     Args:
-        path: The file that their `save` wrote.
-        model: Only if the solution used your own code: a torch module like yours, or the `Network`
-            with your boundary factor.
+        path: The file that `Solution.save` or `Modes.save` wrote.
+        model: Needed only if the solution used your own code, which a file cannot hold: a torch
+            module like yours, or the `Network` with your boundary factor.
         comm: The communicator to distribute the mesh over.
-        device: As for `solve`.
+        device: The torch device, as for `solve`.
+
+    Returns:
+        The `Solution` or the `Modes` that the file holds.
+
+    Raises:
+        InputError: If the file cannot be read, is damaged or has a newer format, or if it needs
+            a `model` and gets none.
+
+    Example:
+        >>> import hybridfe as hf
+        >>> solution = hf.solve(hf.gallery.get("L").problem, tol=1e-2)
+        >>> solution.save("solution.hfe")
+        >>> hf.load("solution.hfe").size == solution.size
+        True
     """
     return wrapped(load_result(Path(path), model, comm, choose_device(device, comm)))

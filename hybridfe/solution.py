@@ -30,9 +30,9 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores
 from hybridfe.runtime.parallel import gathered, offset, to_tensor
 
-# Integrals are taken to this share of the estimate.
+# The relative accuracy of a user's integral, as a share of the solution's estimated error.
 INTEGRAL_SHARE = 0.1
-# The lines of a summary fit a terminal of this width.
+# The width in columns to which the notes in a printed summary are wrapped.
 SUMMARY_WIDTH = 100
 
 
@@ -44,20 +44,47 @@ class Errors(NamedTuple):
 
 
 class Solution:
-    """u = neural part + finite element part. Made by `solve` and `load`. Methods are collective.
+    """The solution of a problem: a function to evaluate anywhere, with an estimate of its error.
+
+    `solve` and `load` return it, and its methods are collective. It is the sum of a finite element
+    part in the problem's own space, and a neural part. For the hp solver, the first is the
+    solution's interpolant in that space, and the second is all the rest.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        estimate: The estimated error in the energy norm, relative to the solution's.
+        estimate: The estimated error in the energy norm, relative to the solution's norm.
+        tol: The tolerance that the solve was given.
         converged: Whether the estimate is at most `tol`, and can be trusted.
         reason: Why the solve stopped: "converged", "time", "steps", "memory", "rounding",
             "geometry", "stalled" or "interrupted". None while it runs, or if a file does not tell.
-        finite_energy: False with point loads or clashing Dirichlet values. The estimate is then
+        finite_energy: False with point loads or Dirichlet values that jump. The estimate is then
             relative to the energy of the solution's bounded part.
-        size: `fe_unknowns` + `parameters`: the free dofs of V_n, and all other unknowns.
-        frozen: The number of random frequencies' entries, which are drawn and never fitted.
-        constants, fields: The fitted values of the problem's `unknowns` of each kind, in order.
-        history: A `Step` for each step of the solve.
+        size: The number of unknowns, which is `fe_unknowns` + `parameters`.
+        fe_unknowns: The number of free dofs in the problem's own space.
+        parameters: The number of all other unknowns.
+        frozen: The number of entries of the random frequencies, which are drawn and never fitted.
+        constants: The fitted values of the constants among the problem's `unknowns`, in order.
+        fields: A fitted `Field` for each field among the problem's `unknowns`, in order.
+        history: A record of each step of the solve, with its `stage`, `seconds`, `parameters`,
+            `loss` and `estimate`.
+
+    Example:
+        The solution of −u'' = 2 with u(0) = u(1) = 0 is x (1 − x).
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> problem = hf.Problem(u.dx(0) * v.dx(0) * ufl.dx, 2 * v * ufl.dx, [hf.Dirichlet(0)])
+        >>> solution = hf.solve(problem, tol=1e-6)
+        >>> solution([[0.1], [0.5]]).round(4).tolist()
+        [0.09, 0.25]
+        >>> solution.gradient([[0.1]]).round(4).tolist()
+        [[0.8]]
+        >>> round(solution.integrate(), 4), round(solution.reaction(), 4)
+        (0.1667, -2.0)
     """
 
     def __init__(self, result: Result, equations: Equations | None = None) -> None:
@@ -112,24 +139,58 @@ class Solution:
         return "\n".join(lines)
 
     def _at(self, points: ArrayLike, jets: Callable[[CellBatch], Tensor]) -> np.ndarray:
-        """Jets of shape (n, 1 + gdim, components), alike on every rank."""
+        """Return values and gradients at points, (n, 1 + gdim, components), on every rank."""
         return values_at(self._cells, points, jets, self._space.components)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        """Values at points (n, gdim), the same on every rank: shape (n,), or (n, components)."""
+        """Evaluate the solution at points.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The values on every rank, of shape (n,), or (n, components) for a vector solution.
+
+        Raises:
+            InputError: If a point lies outside the domain, or the ranks pass different points.
+        """
         return self._at(points, self._function.jets)[:, 0].reshape(-1, *self._shape)
 
     def gradient(self, points: ArrayLike) -> np.ndarray:
-        """Gradients at points: shape (n, gdim), or (n, components, gdim)."""
+        """Evaluate the gradient at points. A singular point gets the gradient just beside it.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The gradients, of shape (n, gdim), or (n, components, gdim) for a vector solution.
+
+        Raises:
+            InputError: If a point lies outside the domain, or the ranks pass different points.
+        """
         slopes = self._at(points, self._function.jets)[:, 1:].swapaxes(1, 2)
         return slopes.reshape(-1, *self._shape, self._cells.gdim)
 
     def neural_part(self, points: ArrayLike) -> np.ndarray:
-        """The values of all that lies outside the problem's space: the solution less `fe_part`."""
+        """Evaluate the part outside the problem's space, which is the solution less `fe_part`.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The values, of shape (n,), or (n, components) for a vector solution.
+        """
         return self._at(points, self._function.neural_jets)[:, 0].reshape(-1, *self._shape)
 
     def fe_part(self, points: ArrayLike) -> np.ndarray:
-        """The values of the compensator w_n alone."""
+        """Evaluate the finite element part alone, which `compensator` gives as a function.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The values, of shape (n,), or (n, components) for a vector solution.
+        """
         return self._at(points, self._function.fe_jets)[:, 0].reshape(-1, *self._shape)
 
     @cached_property
@@ -144,7 +205,7 @@ class Solution:
 
     @cached_property
     def indicators(self) -> fem.Function:
-        """Each cell's share of the estimate, in DG0. Their squares add up to its square."""
+        """Each cell's share of the estimate, in DG0. The squares add up to the squared estimate."""
         function = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="indicator")
         dofs = function.function_space.dofmap.list[: self._cells.count, 0]
         function.x.array[dofs] = self._result.indicators
@@ -152,7 +213,17 @@ class Solution:
         return function
 
     def errors(self, exact: Any) -> Errors:
-        """Errors against a UFL expression, by an adaptive quadrature that the solver never used."""
+        """Measure the true errors, by an adaptive quadrature that the solver never used.
+
+        Args:
+            exact: The exact solution, as a UFL expression on the solution's mesh.
+
+        Returns:
+            The relative errors in the L² norm and the full H¹ norm, as the fields `l2` and `h1`.
+
+        Raises:
+            InputError: If `exact` has another shape than the solution, or is zero or NaN.
+        """
         cells = self._cells
         kernel = compile_with_gradient(exact, cells)
         if ufl.as_ufl(exact).ufl_shape != self._shape:
@@ -173,11 +244,19 @@ class Solution:
         return Errors(*np.sqrt(totals[::2] / totals[1::2]).tolist())
 
     def integrate(self, functional: Any = None) -> float:
-        """An integral of the solution, such as `lambda u: k * dot(grad(u), n) * ds("top")`.
+        """Integrate a scalar expression in the solution and its gradient.
 
         Args:
-            functional: A function from u to a UFL form; or the form itself, in the problem's
+            functional: A function from u to a UFL form, such as
+                `lambda u: k * dot(grad(u), n) * ds("top")`; or the form itself, in the problem's
                 trial function or unknown. An expression is integrated over the domain; None is ∫u.
+
+        Returns:
+            The integral, the same on every rank.
+
+        Raises:
+            InputError: If the integrand is not a scalar, or holds a test function or a second
+                derivative.
         """
         cells = self._cells
         unknown = self._equations and self._equations.compiled.problem.unknown
@@ -194,6 +273,7 @@ class Solution:
             return float(sum(map(self._integral, integrals_of(functional, cells, unknown))))
 
     def _integral(self, integral: Integral) -> float:
+        """Evaluate one integral of a form, to an accuracy that follows the estimate."""
         cells = self._cells
         kernel = integral.kernel
         if kernel.slots or any(len(entry.axes) > 1 for entry in kernel.inputs):
@@ -209,13 +289,20 @@ class Solution:
         return float(integral_of(self._function, integrand, 1, integral.where, accuracy)[0])
 
     def reaction(self, facets: ArrayLike | None = None) -> Any:
-        """The total flux ∫ k ∂u/∂n through Dirichlet facets, or the force ∫ σ n of a support.
+        """Return the total flux ∫ k ∂u/∂n through Dirichlet facets, or the force ∫ σ n on them.
 
-        It comes from the residual, so its error is about the square of the estimate. The normal
-        points outwards. A vector solution gives an array, with 0 for each component that is free.
+        The reaction comes from the residual, so its error is about the square of the estimate.
+        The normal points outwards.
 
         Args:
-            facets: Their indices, as for `Dirichlet`; None is all that have a condition.
+            facets: Facet indices, as for `Dirichlet`; None is all facets that have a condition.
+
+        Returns:
+            A number; or an array for a vector solution, with 0 for each component that is free.
+
+        Raises:
+            InputError: If a facet has no Dirichlet condition, the reaction is infinite, a function
+                in the forms has changed since the solve, or the solution was loaded from a file.
         """
         if self._equations is None:
             raise InputError(
@@ -227,7 +314,17 @@ class Solution:
         return total if self._shape else float(total[0])
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
-        """The solution in any DOLFINx space of its shape, on this mesh or on one inside it."""
+        """Interpolate the solution into a DOLFINx space.
+
+        Args:
+            space: Any space of the solution's shape, on its mesh or on a mesh inside its domain.
+
+        Returns:
+            A new function of that space.
+
+        Raises:
+            InputError: If the space has another shape, or has nodes outside the domain.
+        """
         cells = self._cells
         function = fem.Function(space, name="u")
         if tuple(function.ufl_shape) != self._shape:
@@ -256,14 +353,18 @@ class Solution:
         refine: int | None = None,
         fields: Mapping[str, Callable[[Any], Any]] | None = None,
     ) -> None:
-        """Write a .vtu file for ParaView; or a .pvtu file, for which each rank writes its piece.
+        """Write the solution to a VTK file for ParaView.
 
         The points hold `u`, `gradient`, `neural`, `fe` and `marked`, and the cells `indicator`,
         `region` and `degree`.
 
         Args:
+            path: A .vtu or .vtk file; or a .pvtu file, for which each rank writes its own piece.
             refine: The number of parts into which the edges of the solver's cells are cut.
-            fields: Further ones by name, as functions of u: `{"flux": lambda u: -k * grad(u)}`.
+            fields: Further fields by name, as functions of u: `{"flux": lambda u: -k * grad(u)}`.
+
+        Raises:
+            InputError: If the path has another suffix.
         """
         from hybridfe.io.vtk import write_vtk  # PyVista takes a second to load
 
@@ -282,20 +383,25 @@ class Solution:
         cut: bool | tuple[ArrayLike, ArrayLike] = True,
         deform: bool | float = False,
     ) -> None:
-        """Draw a field of `write`, or a function of u, with its extremes. No screen is needed.
+        """Draw a field with its extremes. No screen is needed.
 
-        A vector or a tensor is drawn by its size. Only a field that is infinite somewhere gets a
-        clipped scale by itself, and the picture then says so.
+        A vector or a tensor is drawn by its magnitude. Only a field that is infinite somewhere
+        gets a clipped scale by itself, and the picture then says so.
 
         Args:
             path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
+            field: The name of a field that `write` writes, or a function from u to an expression.
+            title: The title of the picture.
             label: The field's name in the legend; by default that of the function, if it has one.
             range: The two ends of the colour scale. One may be None.
             view: The side from which a solid is seen: an axis such as "-y", or a vector.
             mesh_lines: Whether the edges of the mesh's cells are drawn.
             cut: Whether a solid is cut open, as it is by default; or the plane, as a point and a
                 normal that points to the part that is removed.
-            deform: Move each point by this factor times u; True chooses a factor that shows.
+            deform: The factor of u by which each point moves; True chooses a factor that shows.
+
+        Raises:
+            InputError: If the field is unknown, or an option is invalid for this solution.
         """
         from hybridfe.io.pictures import Style, draw
 
@@ -313,7 +419,18 @@ class Solution:
         *,
         title: str | None = None,
     ) -> None:
-        """Draw "u", "gradient", "neural", "fe" or a function of u along a line. Holes are gaps."""
+        """Draw a field along a straight line. The curve has gaps where the line leaves the domain.
+
+        Args:
+            path: The image file, as for `plot`.
+            start: The first point of the line.
+            end: The last point of the line.
+            field: "u", "gradient", "neural", "fe", or a function from u to an expression.
+            title: The title of the picture.
+
+        Raises:
+            InputError: If the field is unknown, or the line has no length or misses the domain.
+        """
         from hybridfe.io.curves import draw_line
 
         draw_line(self._result, path, (start, end), field, title)
@@ -321,11 +438,20 @@ class Solution:
     def plot_convergence(
         self, path: str | PathLike[str] | None = None, *, title: str | None = None
     ) -> None:
-        """Draw the estimate over the time of the solve, with the unknowns of each step."""
+        """Draw the estimate over the time of the solve, with the number of unknowns of each step.
+
+        Args:
+            path: The image file, as for `plot`.
+            title: The title of the picture.
+        """
         from hybridfe.io.curves import draw_convergence
 
         draw_convergence(self._result, path, title)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Save the mesh and the solution in one file, which `load` opens on any number of ranks."""
+        """Save the mesh and the solution in one file, which `load` opens on any number of ranks.
+
+        Args:
+            path: The file to write.
+        """
         save_result(self._result, Path(path))

@@ -1,1 +1,1 @@
-"""Finite elements on the user's mesh: spaces, constraints, quadrature, assembly, factorization."""
+"""Finite elements on the user's mesh: spaces, constraints, compiled problems and factorization."""

@@ -20,14 +20,15 @@ from hybridfe.runtime.parallel import anywhere, to_numpy, together
 
 @dataclass(frozen=True)
 class Condition:
-    """Values for some `components` of the unknown.
+    """One Dirichlet condition, which prescribes some `components` of the unknown.
 
     Attributes:
         value: A kernel, a callable, or an array of constants. It has `width` entries.
-        columns: Which of those each component takes.
+        columns: The entry of `value` that each component takes.
         sides: The (cell, facet) pairs on which the condition holds.
-        pins: Further (cell, vertex) pairs.
-        trials: Values that stand in for those of some `fem.Constant`s.
+        pins: The (cell, vertex) pairs at which it holds apart from those facets.
+        jumps: The jumps of the data that lie just beside a vertex, and are moved onto it.
+        trials: Values that stand in for those of some `fem.Constant`s during a fit.
     """
 
     value: Any
@@ -44,10 +45,11 @@ class Condition:
         return self.value if isinstance(self.value, Kernel) else None
 
     def evaluate(self, batch: CellBatch) -> np.ndarray:
-        """Values of shape (cells, points, len(components))."""
+        """Return the prescribed values on a batch, of shape (cells, points, len(components))."""
         return self.jumps.sharpened(self._given, batch) if self.jumps else self._given(batch)
 
     def _given(self, batch: CellBatch) -> np.ndarray:
+        """Return the values as the user gave them, without moving any jump."""
         shape = tuple(batch.weights.shape)
         if not len(batch.cells):
             return np.zeros((*shape, len(self.columns)))
@@ -70,7 +72,7 @@ class Condition:
 
 
 def sides_of(facets: Any, cells: Cells, kind: str = "Dirichlet") -> np.ndarray:
-    """The (cell, facet) pairs of the indices that a user gives for a condition. Collective."""
+    """Return the (cell, facet) pairs for the facet indices of a user's condition. Collective."""
     count = cells.facet_halo.size
     with together(cells.comm):
         facets = np.asarray(facets).ravel()
@@ -85,7 +87,7 @@ def sides_of(facets: Any, cells: Cells, kind: str = "Dirichlet") -> np.ndarray:
 
 
 def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
-    """Checks the value and the facets. Collective."""
+    """Check the value and the facets of an `hf.Dirichlet`, and return its condition. Collective."""
     cells = space.cells
     value = bc.value
     if bc.component is not None and bc.component not in range(space.components):
@@ -116,6 +118,7 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
 
 
 def _from_dolfinx(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> list[Condition]:
+    """Return a condition for each component that a `fem.dirichletbc` fixes. Collective."""
     held = list(held_by(bc, space, terms))
     data = fem.Function(space.function_space)
     bc.set(data.x.array)
@@ -126,10 +129,10 @@ def _from_dolfinx(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) ->
 
 @dataclass(frozen=True)
 class Boundary:
-    """All Dirichlet conditions of a problem. Made by `boundary_of`.
+    """All Dirichlet conditions of a problem.
 
     Attributes:
-        ruling: The condition that holds for each (cell, facet, component), or −1.
+        ruling: The index of the condition that holds for each (cell, facet, component), or −1.
     """
 
     cells: Cells
@@ -146,7 +149,7 @@ class Boundary:
         return replace(self, conditions=[replace(each, trials=trials) for each in self.conditions])
 
     def pinned(self, components: list[int]) -> Self:
-        """With some components fixed at one vertex, which takes the constants out."""
+        """Return the conditions plus zero for `components` at one vertex, which fixes the level."""
         pins = self.cells.vertex_halo.indices[self.cells.vertices] == 0
         nowhere = np.zeros_like(self.cells.exterior)
         pin = Condition(np.zeros(1), components, [0] * len(components), 1, nowhere, pins)
@@ -154,7 +157,10 @@ class Boundary:
 
     @property
     def constants(self) -> np.ndarray | None:
-        """If all conditions are constant: their values for each component, and a row of zeros."""
+        """The conditions' values, (conditions + 1, components); None unless all are constant.
+
+        The last row is zero, and serves the index −1 of `ruling`.
+        """
         values = np.zeros((len(self.conditions) + 1, self.ruling.shape[2]))
         for row, condition in zip(values, self.conditions, strict=False):
             if not isinstance(condition.value, np.ndarray):
@@ -163,7 +169,7 @@ class Boundary:
         return values
 
     def values_on(self, batch: CellBatch, ruling: np.ndarray) -> np.ndarray:
-        """The data (cells, 1, components) of the conditions that `ruling` names; zero for −1."""
+        """Return the data (cells, 1, components) of the conditions in `ruling`; zero for −1."""
         data = np.zeros(ruling.shape)
         for index, condition in enumerate(self.conditions):
             own = ruling[..., condition.components] == index
@@ -173,7 +179,7 @@ class Boundary:
 
 
 def boundary_of(bcs: list[Any], space: Space, terms: list[np.ndarray]) -> Boundary:
-    """From the user's conditions. On a shared facet the later one holds. Collective.
+    """Compile the user's Dirichlet conditions. On a shared facet the later holds. Collective.
 
     Args:
         terms: The (cell, facet) pairs of each facet integral.

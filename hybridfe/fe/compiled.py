@@ -27,10 +27,11 @@ from hybridfe.runtime.parallel import to_numpy
 
 @dataclass(frozen=True)
 class CompiledForms:
-    """A problem's forms on its own space, V_n.
+    """A problem's forms, compiled on the problem's own space V_n.
 
     Attributes:
-        residual, jacobian: The integrals of R, and of its derivative by u.
+        residual: The integrals of R.
+        jacobian: The integrals of the derivative of R by u.
         guess: The user's first guess of u, (cells, width); zero for a linear problem.
     """
 
@@ -62,21 +63,21 @@ class CompiledForms:
 
     @property
     def has_fixed_operator(self) -> bool:
-        """Whether the derivative is the same for every trial function and parameter."""
+        """Whether the derivative of R depends neither on u nor on a fitted parameter."""
         return self.linear and not self.problem.unknowns
 
     def reader(self, batch: CellBatch) -> Reader:
-        """Reads the data on a batch, with the first guess as the unknown."""
+        """Return a reader of the data on a batch, with the first guess as the unknown."""
         return Reader(batch, None if self.linear else self.space.jets(self.guess, batch))
 
     def facets_with_terms(self) -> np.ndarray:
-        """Which (cell, facet) pairs some integral of the residual covers."""
+        """Return the mask of the (cell, facet) pairs that some integral of the residual covers."""
         covered = [integral.where != 0 for integral in self.residual if integral.on_facets]
         return np.any([np.zeros_like(self.cells.exterior), *covered], axis=0)
 
 
 class PointLoads(NamedTuple):
-    """All `points`, (loads, dim); and the `batch` and the `values` of those on this rank."""
+    """The point loads: all `points`, (loads, dim), and this rank's `batch` and `values`."""
 
     points: np.ndarray
     batch: CellBatch | None
@@ -85,17 +86,20 @@ class PointLoads(NamedTuple):
 
 @dataclass(frozen=True)
 class CompiledProblem(CompiledForms):
-    """All that is known before a method is chosen. Made by `compile_problem`.
+    """Everything that is known of a problem before a method is chosen.
 
     Attributes:
         data: The Dirichlet data at the nodes of V_n.
-        free_dofs: The number of its other dofs, on all ranks.
-        sign: The one that makes the principal part positive.
-        conductivity, volumes: The size of the principal part in each cell, and that of the cell.
-        least_conductivity, volume: The least and the sum of those, over all ranks.
-        seams: Those of the periodic conditions, if there are any.
-        floats: The components whose level nothing fixes, as with pure Neumann data.
-        keeps_mean: Whether such a form changes with that level. The first guess's mean then holds.
+        free_dofs: The number of dofs of V_n that no condition fixes, on all ranks.
+        sign: The sign that makes the principal part positive.
+        conductivity: The mean diagonal of the principal part in each cell.
+        volumes: The volume of each cell.
+        least_conductivity: The least conductivity on all ranks.
+        volume: The volume of the whole domain.
+        seams: The facets that periodic conditions join; None without such conditions.
+        floats: The mask of the components whose level nothing fixes, as with pure Neumann data.
+        keeps_mean: Whether the form changes with such a free level. The solution then keeps the
+            mean of the first guess.
     """
 
     boundary: Boundary
@@ -114,6 +118,7 @@ class CompiledProblem(CompiledForms):
 
     @property
     def floating(self) -> bool:
+        """Whether some component is determined only up to a constant."""
         return bool(self.floats.any())
 
     @property
@@ -122,10 +127,14 @@ class CompiledProblem(CompiledForms):
         return self.least_conductivity / self.cells.diameter**2
 
     def with_regions(self, regions: np.ndarray) -> Self:
+        """Return the same problem with a region number for each cell."""
         return replace(self, space=Space(self.cells.with_regions(regions), self.problem.space))
 
     def tensors_at(self, batch: CellBatch) -> np.ndarray:
-        """The principal part A[cell, i, k, j, l] at one point each; Laplace's if it degenerates."""
+        """Return the principal part A[cell, i, k, j, l] for a batch with one point in each cell.
+
+        Where the principal part degenerates, that of the Laplacian takes its place.
+        """
         tangent = co.tangent_of(self.jacobian, self.reader(batch))
         tensors = self.sign * to_numpy(co.principal_part(tangent, batch, self.components))[:, 0]
         size = self.components * self.cells.dim
@@ -135,6 +144,6 @@ class CompiledProblem(CompiledForms):
         return tensors
 
     def facet_data(self) -> list[tuple[np.ndarray, Kernel | None]]:
-        """Where each facet integral and each Dirichlet condition holds, with its kernel if any."""
+        """Return the facets and any kernel of each facet integral and each Dirichlet condition."""
         integrals = [(each.where, each.kernel) for each in self.residual if each.on_facets]
         return [*integrals, *((each.sides, each.kernel) for each in self.boundary.conditions)]

@@ -1,4 +1,4 @@
-"""From what a user states to a `CompiledProblem`, with the checks that it is elliptic."""
+"""The compilation of a user's problem to a `CompiledProblem`, with checks that it is elliptic."""
 
 from dataclasses import replace
 from functools import partial
@@ -35,17 +35,18 @@ from hybridfe.runtime.parallel import (
     together,
 )
 
-# The operator is sampled at this many points across each cell and facet.
+# The number of points across each cell and facet at which the operator is sampled.
 SAMPLE_ORDER = 2
 
 
 class _Samples(NamedTuple):
-    """What the operator is like on this rank's cells.
+    """The properties of the operator on this rank's cells, as its samples show them.
 
     Attributes:
-        conductivity, volumes: The mean diagonal of the principal part in each cell, and its size.
-        indefinite: Whether that part has eigenvalues of both signs somewhere.
-        holds_constants: The components for whose constants some term does not vanish.
+        conductivity: The mean diagonal of the principal part in each cell.
+        volumes: The volume of each cell.
+        indefinite: Whether the principal part has eigenvalues of both signs somewhere.
+        holds_constants: For each component, whether some term does not vanish for a constant.
         feels_offsets: Whether the flux of a nonlinear form depends on u itself, as with k(u).
     """
 
@@ -57,7 +58,7 @@ class _Samples(NamedTuple):
 
 
 def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProblem:
-    """Collective."""
+    """Compile a problem's forms, conditions and loads, and check its operator. Collective."""
     forms = _compile_forms(problem, device)
     comm = forms.comm
     space = forms.space
@@ -106,7 +107,7 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
 
 
 def _on_images(space: Space, seams: Seams) -> np.ndarray:
-    """The dofs that periodic conditions take from others."""
+    """Return the mask of the dofs that are periodic images of other dofs. Collective."""
     nodes = space.dofs.reshape(space.cells.count, space.element.dim, space.components)
     images = np.zeros(space.halo.size, dtype=bool)
     images[nodes[:, space.facet_nodes][seams.images]] = True
@@ -114,6 +115,7 @@ def _on_images(space: Space, seams: Seams) -> np.ndarray:
 
 
 def _warn_of_periodic_links(boundary: Boundary, seams: Seams | None) -> None:
+    """Warn of facets that the mesh links periodically, but that have no condition. Collective."""
     cells = boundary.cells
     if cells.mesh not in PERIODIC_FACETS:
         return
@@ -129,6 +131,7 @@ def _warn_of_periodic_links(boundary: Boundary, seams: Seams | None) -> None:
 
 
 def _compile_forms(problem: BaseProblem, device: torch.device) -> CompiledForms:
+    """Check the mesh, and compile the residual and its derivative. Collective."""
     cells = cells_of(problem.space.mesh, device)
     inspect(cells)
     space = Space(cells, problem.space)
@@ -147,7 +150,7 @@ def _compile_forms(problem: BaseProblem, device: torch.device) -> CompiledForms:
 
 
 def _sample_operator(forms: CompiledForms) -> _Samples:
-    """At the first guess, with a few points in each cell and on each facet that has terms."""
+    """Sample the operator at the first guess, in cells and on facets with terms. Collective."""
     cells = forms.cells
     conductivity, volumes = np.zeros((2, cells.count))
     indefinite = feels_offsets = False
@@ -179,7 +182,7 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
 
 
 def _is_indefinite(tangent: Tangent, batch: CellBatch) -> bool:
-    """Whether a scalar problem's conductivity has eigenvalues of both signs."""
+    """Tell whether a scalar problem's conductivity has eigenvalues of both signs."""
     diagonal = [tangent.get((axis, 0, axis, 0)) for axis in range(1, 1 + batch.owner.dim)]
     couples = any(test != trial and test and trial for test, _, trial, _ in tangent)
     if not couples and all(values is not None and (values > 0).all() for values in diagonal):
@@ -190,7 +193,10 @@ def _is_indefinite(tangent: Tangent, batch: CellBatch) -> bool:
 
 
 def _positive(forms: CompiledForms, samples: _Samples) -> tuple[float, np.ndarray]:
-    """The sign that makes the principal part positive, and the conductivity with that sign."""
+    """Return the sign that makes the principal part positive, and the conductivity times it.
+
+    A linear form that has no such sign is refused. Collective.
+    """
     comm = forms.comm
     conductivity = samples.conductivity
     negative = anywhere(comm, (conductivity < 0).any())
@@ -207,6 +213,7 @@ def _positive(forms: CompiledForms, samples: _Samples) -> tuple[float, np.ndarra
 
 
 def _place_point_loads(forms: CompiledForms) -> PointLoads:
+    """Check the point loads, and locate them in the mesh. Collective."""
     cells = forms.cells
     loads = forms.problem.point_loads
     each = [as_points(cells, load.point) for load in loads]

@@ -1,4 +1,4 @@
-"""A `fem.dirichletbc` knows dofs alone. These are the facets and vertices that it is taken for."""
+"""The facets and vertices on which a `fem.dirichletbc` holds, inferred from the dofs it fixes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from hybridfe.runtime.parallel import anywhere, gathered
 
 
 class Held(NamedTuple):
-    """The (cell, facet) `sides` and the further (cell, vertex) `pins` of one component."""
+    """The places where one component is fixed: (cell, facet) `sides`, and (cell, vertex) `pins`."""
 
     component: int
     sides: np.ndarray
@@ -21,7 +21,10 @@ class Held(NamedTuple):
 
 
 def held_by(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> Iterator[Held]:
-    """It holds on every facet all of whose nodes it fixes. Collective.
+    """Yield the places where a condition holds, for each component that it fixes. Collective.
+
+    It holds on every boundary facet all of whose nodes it fixes, and on such an interior facet if
+    the boundary facets do not account for those nodes. Any fixed vertex left over is a pin.
 
     Args:
         terms: The (cell, facet) pairs of each facet integral of the problem.
@@ -55,14 +58,17 @@ def held_by(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> Itera
 
 
 def _covered(space: Space, on_facets: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Which dofs lie on some of these sides."""
+    """Return the mask of the dofs that lie on some of the (cell, facet) pairs `sides`."""
     covered = np.zeros(space.halo.size, dtype=bool)
     covered[on_facets[sides]] = True
     return space.halo.maximum(covered)
 
 
 def _warn_of_gaps(space: Space, on_facets: np.ndarray, sides: np.ndarray, term: np.ndarray) -> None:
-    """A facet with a term of its own was not meant, if those without one explain all its dofs."""
+    """Warn of a facet with an integral `term` that the condition may fix by accident. Collective.
+
+    That is likely if all its dofs also lie on fixed facets without the term.
+    """
     cells = space.cells
     gaps = sides & term & _covered(space, on_facets, sides & ~term)[on_facets].all(axis=2)
     if len(found := gathered(cells.comm, cells.centres[gaps.any(axis=1)][:1])):

@@ -20,26 +20,29 @@ from torch import Tensor
 from hybridfe.runtime.errors import InputError, SingularError
 from hybridfe.runtime.parallel import Halo, anywhere, summed, to_numpy, to_tensor
 
+# PETSc's options for the default solver.
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-# An iterative solver of the user's runs to rounding. It is refused if it leaves this residual.
+# The tolerances that make a user's iterative solver run to rounding.
 TO_ROUNDING = {"ksp_rtol": 1e-14, "ksp_atol": 0.0}
+# The largest relative residual that a user's solver may leave without being refused.
 LOOSEST = 1e-10
-# A scaled matrix with a larger condition number is singular but for rounding.
+# The condition number above which a scaled matrix is singular but for rounding.
 LARGEST_CONDITION = 1e14
-# MKL's threaded batches of LU hang on 150 rows or so. From here on, matrices go one by one.
+# The number of rows from which dense matrices are factorized one by one, since MKL's threaded
+# batches of LU hang on about 150 rows.
 LARGEST_BATCHED = 100
-# Delayed pivots may overrun MUMPS's estimate of its workspace. It then ends with one of these
-# statuses, and gets so many percent more in turn.
+# The statuses with which MUMPS ends when delayed pivots overrun its estimate of its workspace.
 SHORT_OF_WORKSPACE = (-8, -9, -13, -14, -15, -17, -20)
+# The extra workspace, in percent, that MUMPS gets in each further attempt.
 WORKSPACES = (200, 1000, 5000)
-# The entries of MUMPS's INFOG.
+# The indices in MUMPS's array INFOG of its status, and of its count of negative pivots.
 STATUS = 1
 NEGATIVE_PIVOTS = 12
 
-# Where Newton's method meets a singular tangent, it adds these shares of a screened Laplacian in
-# turn. A step with the first may be short for no other reason, and so proves no convergence.
+# The shares of a screened Laplacian that Newton's method adds in turn to a singular tangent. A step
+# with a large share may be short for that reason alone, and so proves no convergence.
 STIFFENINGS = (1.0, 1e-3, 1e-6)
-# Such a step may leave the residual as it is, up to this factor.
+# The factor by which a stiffened Newton step may raise the residual, and still be accepted.
 NO_WORSE = 1 + 1e-9
 
 SINGULAR = (
@@ -47,7 +50,7 @@ SINGULAR = (
     "or Robin condition, or a coefficient vanishes or has a contrast above 1e13"
 )
 UNSOLVED = f"{SINGULAR}; or the iterative solver of petsc_options failed"
-# Pure Neumann data may miss their balance by this share.
+# The largest net load that pure Neumann data may have, as a share of their absolute load.
 BALANCE = 1e-6
 UNBALANCED = (
     "the system is singular, and its pure Neumann data are incompatible: sources and fluxes add up "
@@ -58,13 +61,16 @@ _prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 @dataclass(frozen=True)
 class Factorization:
-    """Made by `factorize`. `solver` is None if the matrix has no rows."""
+    """A factorized distributed matrix. `solver` is None if the matrix has no rows."""
 
     halo: Halo
     solver: PETSc.KSP | None
 
     def solve(self, loads: Tensor) -> Tensor:
-        """For this rank's owned rows, (rows, loads). One array goes to the host, and one back."""
+        """Solve for right-hand sides of shape (this rank's owned rows, loads). Collective.
+
+        One array goes to the host, and one comes back.
+        """
         halo = self.halo
         solver = self.solver
         if solver is None or not loads.shape[1]:
@@ -86,7 +92,7 @@ class Factorization:
         return to_tensor(result, loads.device).T
 
     def negative_pivots(self) -> int:
-        """Those of a Cholesky factorization; none if the user's solver does not tell."""
+        """Return the number of negative pivots of a Cholesky factorization; 0 for other solvers."""
         if self.solver is None or self.solver.getPC().getType() != "cholesky":
             return 0
         factor = self.solver.getPC().getFactorMatrix()
@@ -98,11 +104,11 @@ class Factorization:
 def factorize(
     halo: Halo, local: csr_array, options: Mapping[str, Any], hints: Mapping[str, Any] | None = None
 ) -> Factorization:
-    """The sum of the ranks' `local` matrices. Collective.
+    """Factorize the sum of the ranks' `local` matrices. Collective.
 
     Args:
-        options: The user's, for PETSc.
-        hints: Further options for the direct solver, unless the user chooses another.
+        options: The user's options for PETSc.
+        hints: Further options for the direct solver, unless the user chooses another solver.
     """
     if not halo.total:
         return Factorization(halo, None)
@@ -148,7 +154,7 @@ def _with_workspace(matrix: PETSc.Mat, settings: dict[str, Any]) -> PETSc.KSP:
 
 
 def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
-    """From a matrix in this rank's numbers, ghosts included, to PETSc's distributed one."""
+    """Return PETSc's distributed matrix from one in this rank's numbering, ghosts included."""
     integers = PETSc.IntType
     sizes = (halo.owned, halo.total)
     local.sort_indices()
@@ -159,7 +165,7 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
     room = [np.minimum(counts, n).astype(integers) for n in (halo.owned, halo.total - halo.owned)]
     entries = room if halo.owned else (0, 0)
     matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=entries, comm=halo.comm)
-    # Assembly hangs unless this is alike on all ranks, those without rows too.
+    # Assembly hangs unless the option is alike on all ranks, those without rows too.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     numbering = PETSc.LGMap().create(halo.indices.astype(integers), comm=halo.comm)
     matrix.setLGMap(numbering, numbering)
@@ -170,7 +176,7 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
 
 
 def _set_up(solver: PETSc.KSP, options: Mapping[str, Any]) -> None:
-    """The options pass through PETSc's global database, under a prefix of their own."""
+    """Set a solver up. Its options pass through PETSc's global database, under a unique prefix."""
     prefix = next(_prefixes)
     database = PETSc.Options()
     solver.setOptionsPrefix(prefix)
@@ -185,7 +191,7 @@ def _set_up(solver: PETSc.KSP, options: Mapping[str, Any]) -> None:
 
 
 def _trial_residual(solver: PETSc.KSP, matrix: PETSc.Mat, halo: Halo) -> float:
-    """How exactly the solver treats one load."""
+    """Return the relative residual that the solver leaves for one random load."""
     x, load = matrix.createVecs()
     x.array[:] = np.random.default_rng(halo.start).normal(size=halo.owned)
     matrix.mult(x, load)
@@ -194,7 +200,7 @@ def _trial_residual(solver: PETSc.KSP, matrix: PETSc.Mat, halo: Halo) -> float:
 
 
 def require_regular(comm: MPI.Comm, condition: Any, message: str = SINGULAR) -> None:
-    """Raise on every rank if a condition fails on any."""
+    """Raise a `SingularError` on every rank if a condition fails on any. Collective."""
     if anywhere(comm, not condition):
         raise SingularError(message)
 
@@ -202,7 +208,10 @@ def require_regular(comm: MPI.Comm, condition: Any, message: str = SINGULAR) -> 
 def require_conditioned(
     comm: MPI.Comm, solve: Callable[[Tensor], Tensor], rows: int, device: torch.device
 ) -> None:
-    """By inverse iteration with the solver of a scaled matrix, of which this rank has `rows`."""
+    """Refuse a scaled matrix that inverse iteration shows to be nearly singular. Collective.
+
+    `solve` applies the inverse of the matrix, of which this rank has `rows` rows.
+    """
     vector = to_tensor(np.random.default_rng(comm.rank).normal(size=(rows, 1)), device)
     for _ in range(2):
         vector = solve(vector / summed(comm, vector.square().sum()).sqrt())
@@ -210,7 +219,7 @@ def require_conditioned(
 
 
 def by_lu(routine: Callable[..., Any], matrices: Tensor, *right: Tensor) -> tuple[Tensor, ...]:
-    """The results of one of torch's routines with LU factors, such as `inv_ex`, for a batch."""
+    """Apply one of torch's LU routines, such as `inv_ex`, to a batch, avoiding MKL's hang."""
     if matrices.is_cuda or matrices.shape[1] < LARGEST_BATCHED or not len(matrices):
         return tuple(routine(matrices, *right))
     return tuple(map(torch.stack, zip(*map(routine, matrices, *right), strict=True)))

@@ -13,31 +13,33 @@ import numpy as np
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.runtime.parallel import gathered, largest, to_numpy, to_tensor, together
 
-# From points to values of shape (cells, points, components).
+# Dirichlet data map a batch of points to values of shape (cells, points, components).
 type Data = Callable[[CellBatch], np.ndarray]
 
-# Jumps are sought within ten times the tolerances of `np.isclose`, and this share of a facet.
+# The radius around a vertex in which jumps are sought: ten times the tolerances of `np.isclose`.
 RELATIVE_BLUR = 1e-4
 ABSOLUTE_BLUR = 1e-7
+# The largest search radius, as a share of the facet's length.
 FACET_SHARE = 0.01
-# The limit of the data at a vertex is read this share of a facet away from it.
+# The distance from a vertex, as a share of a facet, at which the limit of the data is read.
 BESIDE_VERTEX = 1e-11
-# A jump is this many times the change over the next stretch, and this share of the data at least.
+# The least ratio of a jump to the change of the data over the next stretch of the same length.
 STEEPNESS = 50
+# The least jump, as a share of the largest Dirichlet value.
 LEAST_JUMP = 2e-3
-# A point this near to a vertex, as a share of its coordinates, is the vertex.
+# The distance, as a share of the coordinates' size, within which a point counts as the vertex.
 SAME_POINT = 1e-13
 
 
 @dataclass(frozen=True)
 class BlurredJumps:
-    """The vertices `x`, (jumps, 2), and the `radii` within which their jumps lie."""
+    """Jumps beside vertices: the vertices `x`, (jumps, 2), and the `radii` that hold the jumps."""
 
     x: np.ndarray
     radii: np.ndarray
 
     def sharpened(self, data: Data, batch: CellBatch) -> np.ndarray:
-        """The data, continued linearly from outside each radius up to its vertex."""
+        """Return the data, continued linearly from outside each radius up to its vertex."""
         x = to_numpy(batch.x)
         nearest = np.linalg.norm(x[:, :, None] - self.x, axis=3).argmin(axis=2)
         offsets = x - self.x[nearest]
@@ -54,7 +56,7 @@ class BlurredJumps:
 
 
 def blurred_jumps(cells: Cells, data: Data, sides: np.ndarray) -> BlurredJumps | None:
-    """Looks along some (cell, facet) pairs from both their ends. Collective."""
+    """Find the jumps of the data near both ends of the facets `sides`, or None. Collective."""
     owners, facets = np.nonzero(sides)
     owners = owners.repeat(2)
     edges = np.array(basix.topology(cells.type)[1])[facets]

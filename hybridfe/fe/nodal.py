@@ -1,4 +1,4 @@
-"""Dirichlet data at the nodes of a Lagrange space, and the nodes at which they clash."""
+"""Dirichlet data at the nodes of a Lagrange space, and the nodes at which they clash, or jump."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,15 +12,15 @@ from hybridfe.mesh.rules import Rule, sample_rule
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import largest, together
 
-# Values at one node clash if they differ by this share of the largest datum.
+# The difference, as a share of the largest Dirichlet value, above which values at a node clash.
 CLASH = 1e-7
-# Data such as sin πx vanish on the boundary only up to this share of their size inside.
+# The rounding of data that vanish on the boundary, such as sin πx, as a share of their size inside.
 DATA_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
 class NodalData:
-    """For each local dof: whether it is fixed, to what, and whether the data jump there."""
+    """The Dirichlet data of each local dof: whether it is fixed, to what, and whether they jump."""
 
     fixed: np.ndarray
     values: np.ndarray
@@ -28,7 +28,7 @@ class NodalData:
 
 
 def nodal_data(boundary: Boundary, space: Space) -> NodalData:
-    """Where the data jump, the node takes the mean of their limits. Collective."""
+    """Return the Dirichlet data at the nodes. A jump gets the mean of its limits. Collective."""
     comm = space.cells.comm
     halo = space.halo
     with together(comm):
@@ -53,7 +53,7 @@ def nodal_data(boundary: Boundary, space: Space) -> NodalData:
 
 
 def _samples(boundary: Boundary, space: Space) -> Iterator[tuple[np.ndarray, ...]]:
-    """Dofs, the data at their nodes, and the data's limits there from inside one facet."""
+    """Yield dofs, the data at their nodes, and the data's limits there from inside one facet."""
     cells = space.cells
     nodes = space.nodes.points
 
@@ -74,7 +74,7 @@ def _samples(boundary: Boundary, space: Space) -> Iterator[tuple[np.ndarray, ...
 def _at_and_beside(
     condition: Condition, space: Space
 ) -> Iterator[tuple[np.ndarray, int | None, list[np.ndarray]]]:
-    """Some cells, one of their facets, and the data at its nodes and just beside them."""
+    """Yield cells, one of their facets, and the data at that facet's nodes and just beside them."""
     if isinstance(condition.value, np.ndarray):
         for facet, marked in enumerate(condition.sides.T):
             yield np.flatnonzero(marked), facet, [condition.value] * 2
@@ -89,7 +89,7 @@ def _at_and_beside(
 
 
 def _size_inside(boundary: Boundary) -> float:
-    """The largest finite datum at the centres of the cells on the boundary."""
+    """Return the largest finite magnitude of the data at the centres of the boundary's cells."""
     cells = boundary.cells
     centre = sample_rule(cells.reference_centre[None])
     values = [

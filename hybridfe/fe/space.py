@@ -24,18 +24,24 @@ def lagrange_element(cell: basix.CellType, degree: int, shape: tuple[int, ...] =
 
 
 def summed_into(slots: Tensor, size: int, cellwise: Tensor) -> Tensor:
-    """From (cells, dofs of a cell, columns) to (size, columns). The slot `size` is dropped."""
+    """Sum an array (cells, dofs of a cell, columns) by its `slots` into (size, columns).
+
+    Entries whose slot is `size` are dropped.
+    """
     total = cellwise.new_zeros((size + 1, cellwise.shape[2]))
     return total.index_add_(0, slots.flatten(), cellwise.flatten(0, 1))[:-1]
 
 
 class Space:
-    """Cellwise arrays have shape (cells, width, ...), with the components of a node adjacent.
+    """A DOLFINx Lagrange space, with its functions stored cell by cell.
+
+    Cellwise arrays have the shape (cells, width, ...), with the components of a node adjacent.
 
     Attributes:
-        shape: That of a function's values.
-        dofs: The local numbers of each cell's, (cells, width).
-        bubbles: How many of those lie inside it. Basix numbers them last.
+        shape: The shape of a function's values.
+        width: The number of dofs of one cell.
+        dofs: The local numbers of each cell's dofs, (cells, width).
+        bubbles: The number of dofs inside a cell. Basix numbers them last.
     """
 
     def __init__(self, cells: Cells, space: fem.FunctionSpace) -> None:
@@ -52,12 +58,12 @@ class Space:
         self.bubbles = len(self.element.entity_dofs[-1][0]) * self.components
 
     def of_degree(self, degree: int) -> "Space":
-        """The Lagrange space of another degree, for functions of the same shape."""
+        """Return the Lagrange space of another degree, for functions of the same shape."""
         element = lagrange_element(self.cells.type, degree, self.shape)
         return Space(self.cells, fem.functionspace(self.cells.mesh, element))
 
     def unroll(self, nodes: np.ndarray) -> np.ndarray:
-        """From the numbers of nodes, along the last axis, to those of their dofs."""
+        """Turn the numbers of nodes, along the last axis, into the numbers of their dofs."""
         unrolled = self.components * nodes[..., None] + np.arange(self.components)
         return unrolled.reshape(*nodes.shape[:-1], nodes.shape[-1] * self.components)
 
@@ -68,49 +74,56 @@ class Space:
 
     @cached_property
     def everything(self) -> "Subset":
+        """The subset that holds all dofs."""
         return Subset(self, np.ones(self.halo.size, dtype=bool))
 
     def table(self, rule: Rule) -> Tensor:
-        """The scalar basis and its reference gradients, (1 or cells, 1 + dim, points, nodes)."""
+        """Return the scalar basis and its reference gradients at a rule's points.
+
+        The shape is (1 or cells, 1 + dim, points, nodes).
+        """
         return tabulate(self.element, rule, self.cells.device)
 
     def jets(self, coefficients: Tensor, batch: CellBatch) -> Tensor:
-        """Values and gradients, (cells, 1 + dim, points, components), of a cellwise function."""
+        """Return a function's values and gradients, (cells, 1 + dim, points, components)."""
         nodal = coefficients[batch.index].unflatten(1, (self.element.dim, self.components))
         return field_jets(self.element, nodal, batch)
 
     def interpolant(self, jets: Callable[[CellBatch], Tensor]) -> Tensor:
-        """The values of a function at each cell's nodes, (cells, width)."""
+        """Return the values of a function at each cell's nodes, (cells, width)."""
         values = to_tensor(np.zeros(self.dofs.shape), self.cells.device)
         for batch in self.cells.batches(self.cells.all, self.nodes):
             values[batch.index] = jets(batch)[:, 0].flatten(1)
         return values
 
     def interpolation_from(self, other: "Space") -> Tensor:
-        """The matrix from a cell's coefficients in the other space to its values at our nodes."""
+        """Return the matrix that interpolates a cell's coefficients from another space."""
         identity = torch.eye(self.components, dtype=torch.float64, device=self.cells.device)
         return torch.kron(other.table(self.nodes)[0, 0].contiguous(), identity)
 
     def extreme(self, cellwise: np.ndarray) -> np.ndarray:
-        """For each local dof, the largest value that any cell of any rank gives it."""
+        """Return the largest value that any cell of any rank gives each local dof. Collective."""
         values = np.full(self.halo.size, -np.inf)
         np.maximum.at(values, self.dofs.ravel(), np.broadcast_to(cellwise, self.dofs.shape).ravel())
         return self.halo.maximum(values)
 
     def function(self, coefficients: Tensor) -> fem.Function:
-        """The DOLFINx function with these cellwise coefficients."""
+        """Return the DOLFINx function that has the given cellwise coefficients. Collective."""
         function = fem.Function(self.function_space)
         function.x.array[:] = self.extreme(to_numpy(coefficients))
         return function
 
 
 class Subset:
-    """The local dofs `chosen` of a space. An *entry* is one cell's view of one of them.
+    """The dofs of a space that a mask has `chosen`. An *entry* is one cell's view of one of them.
 
     Attributes:
-        numbers, slots: Each cell's dofs among the chosen ones of all ranks, and among those of this
-            rank: (cells, width), with −1 for the others.
-        cells, local: The cell of each entry, and its place there. `entries` has both as tensors.
+        numbers: Each cell's dofs, numbered among the chosen dofs of all ranks: (cells, width),
+            with −1 for a dof that is not chosen.
+        slots: Each cell's dofs, numbered likewise among the chosen dofs of this rank.
+        cells: The cell of each entry.
+        local: The position of each entry in its cell.
+        entries: `cells` and `local` as tensors.
     """
 
     def __init__(self, space: Space, chosen: np.ndarray) -> None:
@@ -127,33 +140,33 @@ class Subset:
         self._slots = to_tensor(self.slots[self.cells, self.local], device)
 
     def sum(self, entries: Tensor) -> Tensor:
-        """The sum of the entries of each owned dof."""
+        """Return the sum of the entries of each owned dof. Collective."""
         local = entries.new_zeros((self.halo.size, *entries.shape[1:]))
         return self.halo.collect(local.index_add_(0, self._slots, entries))
 
     def assemble(self, cellwise: Tensor) -> Tensor:
-        """The same for an array of all dofs, (cells, width, columns)."""
+        """Sum a cellwise array (cells, width, columns) into the owned chosen dofs. Collective."""
         return self.halo.collect(summed_into(self._all_slots, self.halo.size, cellwise))
 
     def values(self, cellwise: Tensor) -> Tensor:
-        """Those at the owned dofs of continuous functions, (cells, width, columns)."""
+        """Return the values at the owned dofs of continuous functions (cells, width, columns)."""
         return self.assemble(cellwise).div_(self.assemble(torch.ones_like(cellwise[..., :1])))
 
     @cached_property
     def _all_slots(self) -> Tensor:
-        """With a last one for the dofs that are not chosen."""
+        """The flat `slots`, with one extra slot at the end for the dofs that are not chosen."""
         return to_tensor(self.slots.ravel() % (self.halo.size + 1), self._slots.device)
 
     def spread(self, owned: Tensor) -> Tensor:
-        """The entries that values of the owned dofs give."""
+        """Return the value of each entry, given the values of the owned dofs. Collective."""
         return self.halo.spread(owned)[self._slots]
 
     @cached_property
     def shares(self) -> Tensor:
-        """For each entry, one over the number of cells that have its dof."""
+        """The weight of each entry in a mean: one over the number of cells that have its dof."""
         ones = torch.ones(len(self.cells), 1, dtype=torch.float64, device=self._slots.device)
         return 1 / self.spread(self.sum(ones))
 
     def mean(self, entries: Tensor) -> Tensor:
-        """Entries of shape (n, columns), each replaced by the mean over its dof."""
+        """Replace each row of an array (entries, columns) by the mean over its dof. Collective."""
         return self.spread(self.sum(entries)) * self.shares

@@ -1,1 +1,1 @@
-"""From UFL forms to arrays at points."""
+"""The problems that a user states, and the evaluation of their UFL forms at arrays of points."""

@@ -1,7 +1,9 @@
 """The coefficients of a weak form at points: fluxes, and their derivatives by the unknown.
 
-A form that is linear in the test function z is ∫ f₀·z + f₁·∇z. The *flux* stacks f₀ and f₁ like a
-jet. The *tangent* is its derivative by the jet of the unknown, kept sparse.
+A *jet* stacks a function's value and first derivatives, and a *stream* is one entry of that stack:
+0 is the value, and k > 0 the derivative along axis k − 1. A form that is linear in the test
+function z is ∫ f₀·z + f₁·∇z. The *flux* stacks f₀ and f₁ like a jet. The *tangent* is the flux's
+derivative by the jet of the unknown, kept sparse.
 """
 
 from collections.abc import Iterator
@@ -16,14 +18,14 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.models.jets import stream
 from hybridfe.runtime.parallel import to_tensor
 
-# Coefficients that differ by less than this share are the same but for rounding.
+# The relative difference below which two coefficients are the same but for rounding.
 SAME_COEFFICIENT = 1e-12
 # (test stream, test component, trial stream, trial component) → values that broadcast to points
 type Tangent = dict[tuple[int, ...], Tensor]
 
 
 def integrals_on(integrals: list[Integral], batch: CellBatch) -> list[Integral]:
-    """Those that have a share in a batch."""
+    """Return the integrals that cover some cell or facet of a batch."""
     on_facets = batch.rule.facet is not None
     return [
         integral
@@ -33,7 +35,7 @@ def integrals_on(integrals: list[Integral], batch: CellBatch) -> list[Integral]:
 
 
 def _entries(integrals: list[Integral], reader: Reader) -> Iterator[tuple[tuple[int, ...], Tensor]]:
-    """The coefficient of each slot of each integral, under a key of streams and components."""
+    """Yield each coefficient of each integral, under a key of streams and components."""
     batch = reader.batch
     for integral in integrals_on(integrals, batch):
         share = batch.pick(integral.where)
@@ -46,7 +48,7 @@ def _entries(integrals: list[Integral], reader: Reader) -> Iterator[tuple[tuple[
 
 
 def flux_of(integrals: list[Integral], reader: Reader, components: int) -> Tensor:
-    """Of shape (cells, 1 + dim, points, components), after any leading axes of the state."""
+    """Return the flux, (cells, 1 + dim, points, components), after the state's leading axes."""
     dim = reader.batch.owner.dim
     batch = () if reader.state is None else reader.state.shape[:-4]
     zero = reader.batch.x.new_zeros((*batch, *reader.batch.weights.shape))
@@ -57,6 +59,7 @@ def flux_of(integrals: list[Integral], reader: Reader, components: int) -> Tenso
 
 
 def tangent_of(integrals: list[Integral], reader: Reader) -> Tangent:
+    """Return the coefficients of some integrals at the reader's points, summed key by key."""
     tangent: Tangent = {}
     for key, values in _entries(integrals, reader):
         tangent[key] = tangent[key] + values if key in tangent else values
@@ -64,7 +67,7 @@ def tangent_of(integrals: list[Integral], reader: Reader) -> Tangent:
 
 
 def apply(tangent: Tangent, jets: Tensor) -> Tensor:
-    """The flux of a linear form."""
+    """Return the flux that a tangent gives for the jets of a trial function."""
     flux = torch.zeros_like(jets)
     for (test, i, trial, j), values in tangent.items():
         flux[..., test, :, i].addcmul_(values, jets[..., trial, :, j])
@@ -72,7 +75,7 @@ def apply(tangent: Tangent, jets: Tensor) -> Tensor:
 
 
 def principal_part(tangent: Tangent, batch: CellBatch, components: int) -> Tensor:
-    """A[cell, point, i, k, j, l], which multiplies ∂_k v_i ∂_l u_j."""
+    """Return the tensor A[cell, point, i, k, j, l], which multiplies ∂_k v_i ∂_l u_j."""
     dim = batch.owner.dim
     tensor = batch.x.new_zeros((*batch.weights.shape, components, dim, components, dim))
     for (test, i, trial, j), values in tangent.items():
@@ -82,13 +85,13 @@ def principal_part(tangent: Tangent, batch: CellBatch, components: int) -> Tenso
 
 
 def stiffness_scale(tangent: Tangent, batch: CellBatch, components: int) -> Tensor:
-    """The mean diagonal of the principal part at each point: the conductivity, if there is one."""
+    """Return the mean diagonal of the principal part at each point: the conductivity, if any."""
     diagonal = (values for key, values in tangent.items() if key[0] and key[:2] == key[2:])
     return sum(diagonal, torch.zeros_like(batch.weights)) / (components * batch.owner.dim)
 
 
 def energy_part(tangent: Tangent, sign: float) -> Tangent:
-    """The coefficients of the energy norm: symmetric diffusion, and positive reaction."""
+    """Return the coefficients of the energy norm: symmetric diffusion, and positive reaction."""
     energy: Tangent = {}
     for (test, i, trial, j), values in tangent.items():
         if test and trial:
@@ -100,6 +103,7 @@ def energy_part(tangent: Tangent, sign: float) -> Tangent:
 
 
 def same(first: Tangent, second: Tangent) -> bool:
+    """Tell whether two tangents are equal but for rounding."""
     return first.keys() == second.keys() and all(
         bool(((values - second[key]).abs() <= SAME_COEFFICIENT * values.abs()).all())
         for key, values in first.items()
@@ -107,13 +111,17 @@ def same(first: Tangent, second: Tangent) -> bool:
 
 
 def plus(first: Tangent, second: Tangent) -> Tangent:
+    """Return the sum of two tangents."""
     return first | {key: first.get(key, 0) + values for key, values in second.items()}
 
 
 def screened_laplacian(
     batch: CellBatch, components: int, diffusion: float | np.ndarray, reaction: float | np.ndarray
 ) -> Tangent:
-    """The form ∫ diffusion ∇u·∇v + reaction u v, for numbers or arrays over this rank's cells."""
+    """Return the tangent of ∫ diffusion ∇u·∇v + reaction u v.
+
+    Each coefficient is a number, or an array over this rank's cells.
+    """
     tangent: Tangent = {}
     if batch.rule.facet is not None:
         return tangent

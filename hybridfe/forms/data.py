@@ -1,4 +1,4 @@
-"""A form's `fem.Function`s as the plain Lagrange functions that kernels read.
+"""The conversion of a form's `fem.Function`s to the plain Lagrange functions that kernels read.
 
 A part of a mixed function is copied out of it. A function in any other space of polynomials is
 interpolated, exactly, into the Lagrange space that holds those.
@@ -19,7 +19,7 @@ from hybridfe.runtime.errors import InputError
 
 
 def nodal_element(space: fem.FunctionSpace) -> Any:
-    """The scalar Basix element of a space whose basis needs no mapping; None for any other."""
+    """Return the scalar Basix element of a space whose basis needs no mapping, or else None."""
     element = space.ufl_element()
     if element.is_mixed or element.is_quadrature or element.is_symmetric:
         return None
@@ -28,7 +28,7 @@ def nodal_element(space: fem.FunctionSpace) -> Any:
 
 
 def is_cellwise(terminal: Any) -> bool:
-    """Whether a terminal is an FE function that may jump between cells."""
+    """Tell whether a terminal is a finite element function that may jump between cells."""
     if not isinstance(terminal, fem.Function):
         return False
     element = terminal.ufl_element()
@@ -36,7 +36,7 @@ def is_cellwise(terminal: Any) -> bool:
 
 
 def with_plain_data(expression: Any, cells: Cells, unknown: Any = None) -> Any:
-    """The same form or expression. Collective."""
+    """Return a form or expression with its data in Lagrange spaces where possible. Collective."""
     replacements = {}
     for function in extract_coefficients(expression):
         if (
@@ -61,6 +61,7 @@ def with_plain_data(expression: Any, cells: Cells, unknown: Any = None) -> Any:
 
 
 def _plain(function: fem.Function, cells: Cells) -> Any:
+    """Return an equal function in a Lagrange space, or the function itself if there is none."""
     space = function.function_space
     element = space.ufl_element()
     if element.is_mixed:
@@ -74,7 +75,7 @@ def _plain(function: fem.Function, cells: Cells) -> Any:
         return function
     mapped = element.basix_element.map_type != basix.MapType.identity
     if element.polyset_type != basix.PolysetType.standard or (mapped and not cells.affine):
-        return function  # DOLFINx evaluates it
+        return function  # no Lagrange space holds it exactly, so DOLFINx evaluates it
     lagrange = basix.ufl.element(
         "Lagrange",
         cells.type,
@@ -86,7 +87,7 @@ def _plain(function: fem.Function, cells: Cells) -> Any:
     plain = fem.Function(fem.functionspace(cells.mesh, lagrange), name=function.name)
     points = np.asarray(lagrange.basix_element.points)
     owners = np.arange(len(plain.function_space.dofmap.list), dtype=np.int32)
-    if element.is_symmetric:  # DOLFINx's interpolation does not expand these
+    if element.is_symmetric:  # DOLFINx's interpolation does not expand symmetric tensors
         values = fem.Expression(function, points, cells.comm).eval(cells.mesh, owners)
         nodes = plain.x.array.reshape(-1, lagrange.block_size)
         nodes[plain.function_space.dofmap.list.ravel()] = values.reshape(-1, lagrange.block_size)

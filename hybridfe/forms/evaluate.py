@@ -1,4 +1,7 @@
-"""The values of UFL terminals, and so of compiled expressions, on a batch of points."""
+"""The values of UFL terminals, and so of compiled expressions, on a batch of points.
+
+A *jet* stacks a function's value and derivatives, and a *stream* is one entry of that stack.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,19 +22,19 @@ from hybridfe.models.jets import stream
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# Values that stand in for those of some `fem.Constant`s, and functions for the jets of networks.
+# Substitutes for terminals: the values of a `fem.Constant`, or a function for a network's jets.
 type Constants = Mapping[Any, Any]
 
 
 def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
-    """Values and gradients (cells, 1 + dim, points, n) from coefficients (cells, basis, n)."""
+    """Return the jets (cells, 1 + dim, points, n) of the coefficients (cells, basis, n)."""
     table = tabulate(element, batch.rule, coefficients.device)
     jets = table.flatten(1, 2) @ coefficients
     return batch.to_physical(jets.unflatten(1, table.shape[1:3]))
 
 
 def check_terminals(kernel: Kernel) -> None:
-    """Refuse data that cannot be evaluated anywhere in a cell."""
+    """Refuse data that cannot be evaluated at arbitrary points of a cell."""
     for terminal, _, axes in kernel.inputs:
         if terminal is UNKNOWN or isinstance(terminal, fem.Constant | Evaluated):
             continue
@@ -48,10 +51,11 @@ def check_terminals(kernel: Kernel) -> None:
 
 
 class Reader:
-    """Gives a kernel the inputs that it asks for on one batch.
+    """The source of a kernel's inputs on one batch of points.
 
     Args:
         state: The jets of the unknown, (..., cells, streams, points, components); None for zero.
+        constants: Substitutes for some constants and networks of the form.
     """
 
     def __init__(
@@ -66,7 +70,7 @@ class Reader:
         self._functions: dict[Any, Tensor] = {}
 
     def __call__(self, entry: Input) -> Tensor:
-        """Values that broadcast against (cells, points)."""
+        """Return the values of one input, in a shape that broadcasts against (cells, points)."""
         terminal, component, axes = entry
         batch = self.batch
         cells = self.batch.owner
@@ -93,7 +97,10 @@ class Reader:
         return self._functions[terminal][:, stream(axes, cells.dim), :, component]
 
     def _function_jets(self, function: fem.Function | Evaluated) -> Tensor:
-        """Of shape (cells, streams, points, components). A mapped element gives values only."""
+        """Return a function's jets, (cells, streams, points, components).
+
+        A function whose element needs a mapping gives its values only.
+        """
         batch = self.batch
         if isinstance(function, Evaluated):
             return self.constants.get(function, function.jets)(batch)
@@ -109,7 +116,7 @@ class Reader:
 
 
 def padded_points(batch: CellBatch) -> np.ndarray:
-    """The points with three coordinates each, as DOLFINx passes them."""
+    """Return a batch's points with three coordinates each, as DOLFINx takes them."""
     cells = batch.owner
     x = np.zeros((batch.weights.numel(), 3))
     x[:, : cells.dim] = to_numpy(batch.x).reshape(-1, cells.dim)
@@ -118,7 +125,7 @@ def padded_points(batch: CellBatch) -> np.ndarray:
 
 
 def values_of(kernel: Kernel, reader: Reader) -> Tensor:
-    """The values (cells, points, components) of an expression without arguments."""
+    """Return the values (cells, points, components) of an expression without arguments."""
     weights = reader.batch.weights
     outputs = kernel.run(reader, weights)
     zero = weights.new_zeros(())
@@ -156,13 +163,13 @@ def compile_with_gradient(expression: Any, cells: Cells) -> Kernel:
 
 
 def jets_of(kernel: Kernel, batch: CellBatch) -> Tensor:
-    """Values and gradients, of shape (cells, 1 + dim, points, components)."""
+    """Return the jets (cells, 1 + dim, points, components) of a `compile_with_gradient` kernel."""
     values = values_of(kernel, Reader(batch))
     return values.unflatten(2, (1 + batch.owner.dim, -1)).transpose(1, 2).contiguous()
 
 
 def require_finite(batch: CellBatch, what: str, *arrays: Tensor) -> None:
-    """Refuse NaN in arrays that broadcast to the points of a batch."""
+    """Refuse NaN and infinity in arrays that broadcast to the points of a batch."""
     for array in arrays:
         if not torch.isfinite(array.sum()):
             bad = ~torch.isfinite(array).expand_as(batch.weights)

@@ -24,7 +24,7 @@ from hybridfe.runtime.parallel import HOST, to_tensor
 
 
 class Evaluated(ufl.Coefficient):
-    """A continuous function on a `mesh`. UFL takes it for one of a Lagrange space."""
+    """A continuous function on a `mesh`, which UFL takes for a coefficient in a Lagrange space."""
 
     def __init__(self, mesh: dmesh.Mesh, shape: tuple[int, ...]) -> None:
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), 2, shape=shape or None)
@@ -33,7 +33,7 @@ class Evaluated(ufl.Coefficient):
 
     @property
     def _cpp_object(self) -> NoReturn:
-        """DOLFINx asks each coefficient of a form for this."""
+        """The C++ object that DOLFINx asks of each coefficient. Here it explains the misuse."""
         raise InputError(
             "only hybridfe can evaluate a solution's or a field's expression: "
             "give DOLFINx a fem.Function, such as solution.interpolate(V)"
@@ -41,11 +41,11 @@ class Evaluated(ufl.Coefficient):
 
     @abstractmethod
     def jets(self, batch: CellBatch) -> Tensor:
-        """Values and gradients, (cells, 1 + dim, points, components)."""
+        """Return the values and gradients on a batch, (cells, 1 + dim, points, components)."""
 
 
 class NetworkFunction(Evaluated):
-    """A scalar model with some `weights`. `model_on` gives that model on a device."""
+    """A scalar network with given `weights`, as a coefficient. `model_on` puts it on a device."""
 
     def __init__(
         self, mesh: dmesh.Mesh, model_on: Callable[[torch.device], Model], weights: Tensor
@@ -58,20 +58,45 @@ class NetworkFunction(Evaluated):
         return self.jets_for(self.weights.to(batch.x.device), batch)
 
     def jets_for(self, weights: Tensor, batch: CellBatch) -> Tensor:
+        """Return the values and gradients that the network has with other weights."""
         points = Points(batch.x, np.zeros(len(batch.x), dtype=np.int64), batch.x[:, 0])
         return self.model_on(batch.x.device).jets(weights, points, 1)
 
 
 class Field:
-    """A network as an unknown scalar coefficient or source. Collective.
+    """An unknown scalar coefficient or source, represented by a network. Collective.
 
-    Use its `expression` in the forms, and list it in the problem's `unknowns`. It stays as it is:
-    `Solution.fields` has the fitted ones. Scale it in the form so that its values are of order 1.
+    Use its `expression` in the forms, and list it in the problem's `unknowns`. A solve does not
+    change it: `Solution.fields` has the fitted fields. Scale it in the form so that its values are
+    of order 1.
 
     Args:
-        mesh: That of the problem.
+        mesh: The mesh of the problem.
         model: An `hf.Network`, which starts as zero; or a torch module, which starts as it is.
-        seed: Of a `Network`'s hidden layers.
+            The default is `hf.Network()`.
+        seed: The seed of a `Network`'s hidden layers.
+
+    Attributes:
+        expression: The field as a UFL coefficient.
+
+    Raises:
+        InputError: If the mesh or the model has another type, or the network is too large.
+
+    Example:
+        A conductivity exp(field) is positive, and its first guess is 1.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> log_k = hf.Field(V.mesh, hf.Network((8,)))
+        >>> a, L = ufl.exp(log_k.expression) * u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx
+        >>> data = hf.Observations([[0.25], [0.5], [0.75]], [0.08, 0.1, 0.07], noise=1e-3)
+        >>> problem = hf.Problem(a, L, [hf.Dirichlet(0)], observations=data, unknowns=[log_k])
+        >>> abs(log_k([[0.5]])).tolist()
+        [0.0]
     """
 
     def __init__(
@@ -83,12 +108,22 @@ class Field:
         self.expression = _untrained(self._cells, Network() if model is None else model, seed)
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
-        """Values at points (n, gdim), the same on every rank."""
+        """Evaluate the field at points. Collective.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The values on every rank, of shape (n,).
+
+        Raises:
+            InputError: If a point lies outside the domain, or the ranks pass different points.
+        """
         return values_at(self._cells, points, self.expression.jets, 1)[:, 0, 0]
 
 
 def field_of(cells: Cells, expression: NetworkFunction) -> Field:
-    """One with weights that are known."""
+    """Return a `Field` that wraps a network whose weights are already known."""
     field = Field.__new__(Field)
     field._cells = cells
     field.expression = expression
@@ -96,6 +131,7 @@ def field_of(cells: Cells, expression: NetworkFunction) -> Field:
 
 
 def _untrained(cells: Cells, model: Any, seed: int) -> NetworkFunction:
+    """Return a field's first guess: a `Network` that gives zero, or a torch module as it is."""
     if isinstance(model, Network):
         require_room("the Field's Network", model.count(cells.dim, 1), "give it smaller widths")
         perceptron, weights = model.build(Scales(cells.low, cells.high, 1, 1, 1.0, HOST), seed)

@@ -22,9 +22,10 @@ class Integral:
     """One integral of a form.
 
     Attributes:
+        kernel: The compiled integrand.
         where: A factor for each cell, or for each (cell, facet) pair; zero outside its subdomain.
-        integrand: In UFL.
-        interior: Whether it is over interior facets.
+        integrand: The integrand in UFL.
+        interior: Whether the integral is over interior facets.
     """
 
     kernel: Kernel
@@ -42,7 +43,7 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
     # A measure with several tags repeats its integrand for each.
     terms: dict[tuple[str, Any], list[Any]] = {}
     form = with_plain_data(form, cells, unknown)
-    if has_type(form, uc.CoefficientDerivative):  # this drops the terms that vanish
+    if has_type(form, uc.CoefficientDerivative):  # expanding drops the terms that vanish
         form = expand_derivatives(form)
     for integral in form.integrals():
         if integral.ufl_domain() != cells.mesh.ufl_domain():
@@ -51,7 +52,7 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
                 "measure that mesh as its domain"
             )
         terms.setdefault((integral.integral_type(), integral.integrand()), []).append(integral)
-    # UFL keeps this for frameworks. Time steps use one form again and again.
+    # UFL offers `_cache` to frameworks. It keeps the kernels, since time steps reuse one form.
     kernels = form._cache.setdefault(__name__, {})
     integrals = []
     for (kind, integrand), parts in terms.items():

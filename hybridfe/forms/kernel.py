@@ -38,6 +38,7 @@ type Node = int | float  # the index of an instruction, or a number known in adv
 type Slots = tuple[tuple[int, int, tuple[int, ...]], ...]  # (argument, component, axes), sorted
 type Linear = dict[Slots, Node]
 
+# The terminal of an `Input` that reads the solution.
 UNKNOWN = "unknown"
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -70,12 +71,13 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     uc.NotCondition: torch.logical_not,
 }
 _ARITHMETIC = (operator.add, operator.mul, operator.truediv, operator.pow)  # take plain numbers
+# The nodes that leave the value of a real, continuous operand unchanged.
 _TRANSPARENT = (uc.Restricted, uc.Variable, uc.Conj, uc.Real)
 _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal, uc.CellDiameter)
 
 
 def _bessel(kind: type) -> Callable[[Tensor, Tensor], Tensor]:
-    """By SciPy, with the derivative that the fit of unknown constants takes."""
+    """Return a Bessel function by SciPy, with the derivative that the fit of constants needs."""
     from scipy import special
 
     name = {uc.BesselJ: "jvp", uc.BesselY: "yvp", uc.BesselI: "ivp", uc.BesselK: "kvp"}[kind]
@@ -97,12 +99,13 @@ type Instruction = tuple[Any, tuple[Node, ...]]  # an input or an operation, and
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A compiled expression. Made by `compile_kernel`.
+    """A UFL expression compiled to a list of instructions.
 
     Attributes:
-        shape: That of the expression.
-        outputs: For each of its components, the coefficient of each slot.
-        switches: The conditions that do not depend on the unknown.
+        shape: The UFL shape of the expression.
+        code: The instructions, in the order in which they run.
+        outputs: For each component of the expression, the coefficient of each slot.
+        switches: The conditions in the expression that do not depend on the unknown.
     """
 
     shape: tuple[int, ...]
@@ -116,22 +119,27 @@ class Kernel:
 
     @cached_property
     def slots(self) -> set[tuple[int, int, tuple[int, ...]]]:
+        """The slots that occur in the outputs, each as (argument, component, axes)."""
         return {slot for output in self.outputs for slots in output for slot in slots}
 
     def reads(self, terminal: Any) -> bool:
+        """Tell whether a terminal is among the inputs."""
         return any(each.terminal is terminal for each in self.inputs)
 
     def run(self, read: Callable[[Input], Tensor], like: Tensor) -> list[dict[Slots, Tensor]]:
-        """The outputs, for inputs given by `read`. They broadcast against the points."""
+        """Return the outputs for the inputs that `read` gives. They broadcast against the points.
+
+        Plain numbers take the type and the device of the tensor `like`.
+        """
         value = self._execute(read, like)
         return [{slots: value(node) for slots, node in output.items()} for output in self.outputs]
 
     def branches(self, read: Callable[[Input], Tensor], like: Tensor) -> list[Tensor]:
-        """Which way each conditional, min, max and abs goes: where that changes, data may jump."""
+        """Return which way each conditional, min, max and abs goes. Data may jump at a change."""
         return list(map(self._execute(read, like), self.switches))
 
     def _execute(self, read: Callable[[Input], Tensor], like: Tensor) -> Callable[[Node], Tensor]:
-        """Run all instructions, and return the way to look up a node's value."""
+        """Run all instructions, and return a function that looks up a node's value."""
         values: list[Tensor] = []
 
         def value(node: Node) -> Tensor:
@@ -148,7 +156,10 @@ class Kernel:
 
 
 def compile_kernel(expression: Any, dim: int, unknown: Any = None) -> Kernel:
-    """The terminal `unknown` is read as `UNKNOWN`. Derivatives along axes from `dim` on vanish."""
+    """Compile a UFL expression, in which the terminal `unknown` is read as `UNKNOWN`.
+
+    Derivatives along the axes from `dim` on are zero.
+    """
     compiler = _Compiler(dim, unknown)
     lowered = apply_algebra_lowering(expression)
     # UFL takes milliseconds even where nothing is left to do, as in most forms.
@@ -160,13 +171,13 @@ def compile_kernel(expression: Any, dim: int, unknown: Any = None) -> Kernel:
 
 
 def _needs_rules(node: Any) -> bool:
-    """Whether it is a derivative of anything but a function."""
+    """Tell whether a node is a derivative that UFL must expand: any but a function's gradient."""
     plain = isinstance(node, uc.Grad) and isinstance(node.ufl_operands[0], uc.FormArgument)
     return isinstance(node, uc.Derivative) and not plain
 
 
 class _Compiler:
-    """Walks an expression component by component, and emits each distinct instruction once."""
+    """A walk over an expression, component by component, that emits each instruction once."""
 
     def __init__(self, dim: int, unknown: Any) -> None:
         self.code: list[Instruction] = []
@@ -178,7 +189,7 @@ class _Compiler:
         self._of_unknown: set[Node] = set()
 
     def _emit(self, step: Any, *operands: Node) -> int:
-        """The node of an instruction, which is added unless the same is there already."""
+        """Return the node of an instruction, and add the instruction if it is new."""
         name = (id(step.terminal), *step[1:]) if isinstance(step, Input) else step
         key = (name, *((isinstance(node, float), node) for node in operands))
         if key not in self._known:
@@ -190,11 +201,12 @@ class _Compiler:
         return self._known[key]
 
     def _note_switch(self, node: Node) -> None:
+        """Record a condition as a switch, unless it depends on the unknown."""
         if node not in self._of_unknown:
             self.switches.append(node)
 
     def _arithmetic(self, step: Callable[..., Any], a: Node, b: Node) -> Node:
-        """Folds numbers, and leaves out sums with 0 and products with 1."""
+        """Return the node of an operation. Numbers are folded, and neutral operands left out."""
         if isinstance(a, float) and isinstance(b, float):
             with np.errstate(all="ignore"):
                 return float(step(np.float64(a), b))
@@ -215,6 +227,7 @@ class _Compiler:
 
     @staticmethod
     def _plain(value: Linear) -> Node:
+        """Return the node of a value that must hold no test or trial function."""
         if any(value.keys()):
             raise InputError(
                 "the form is not linear in its test or trial function: write a nonlinear "
@@ -223,7 +236,7 @@ class _Compiler:
         return value.get((), 0.0)
 
     def visit(self, node: Any, component: tuple[int, ...], bound: dict[int, int]) -> Linear:
-        """One component of a node, with these values `bound` to its free indices."""
+        """Compile one component of a node once, with the values `bound` to its free indices."""
         key = (id(node), component, *(bound[index] for index in node.ufl_free_indices))
         if key not in self._visited:
             self._visited[key] = self._compile(node, component, bound)
@@ -305,7 +318,7 @@ class _Compiler:
         return self._emit(_OPERATIONS[type(node)], *operands)
 
     def _terminal(self, node: Any, component: tuple[int, ...]) -> Linear:
-        """A terminal or a derivative of one. The axes follow its own indices in `component`."""
+        """Compile a terminal or its derivative. In `component`, the axes follow its own indices."""
         while isinstance(node, (uc.Grad, *_TRANSPARENT)):
             node = node.ufl_operands[0]
         rank = len(node.ufl_shape)

@@ -1,4 +1,4 @@
-"""Measured values, checked and placed in the mesh."""
+"""The checks of measured values, and the location of their points in the mesh."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from hybridfe.runtime.errors import InputError
 
 
 def observed(cells: Cells, data: Observations, components: int) -> tuple[Located, np.ndarray]:
-    """The points that this rank holds, and the values at all points, (points, components)."""
+    """Return this rank's observed points, and all values as (points, components). Collective."""
     x = as_points(cells, data.points)
     values = np.asarray(data.values, dtype=float)
     if values.size != len(x) * components or not len(x):

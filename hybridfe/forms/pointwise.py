@@ -1,7 +1,8 @@
 """A problem's residual and tangent as dense arrays at points, with their constant part tabulated.
 
-The residual is ∫ f₀·v + f₁·∇v. Its *flux* stacks f₀ and f₁ as streams, in the shape
-(cells, streams, components, points). Its *tangent* is the derivative by the jet of the unknown:
+The residual is ∫ f₀·v + f₁·∇v. Its *flux* stacks f₀ and the entries of f₁ as *streams*, in the
+shape (cells, streams, components, points). Its *tangent* is the flux's derivative by the unknown's
+*jet*, which stacks the value and the gradient likewise. A tangent has the shape
 (cells, test stream, trial stream, test component, trial component, points). The last axis has
 length 1 where nothing varies within a cell. Signs are such that the principal part is positive.
 """
@@ -25,7 +26,7 @@ from hybridfe.mesh.cells import CellBatch, Cells
 
 
 class _Parts(NamedTuple):
-    """Integrals that are `constant` on each cell, and the others."""
+    """Integrals split into those whose integrand is constant on each cell, and the others."""
 
     constant: list[Integral]
     varying: list[Integral]
@@ -33,11 +34,14 @@ class _Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class PointwiseForm:
-    """Terms that are constant on each cell are evaluated once: hundreds of materials cost little.
+    """A problem's flux and tangent, for evaluation on any batch of points.
+
+    Terms that are constant on each cell are evaluated once, so hundreds of materials cost little.
 
     Attributes:
-        residual, jacobian: The integrals of the residual and of its derivative.
-        sign: The one that makes the principal part positive.
+        residual: The integrals of the residual.
+        jacobian: The integrals of the residual's derivative.
+        sign: The sign that makes the principal part positive.
     """
 
     problem: BaseProblem
@@ -48,14 +52,14 @@ class PointwiseForm:
 
     @cached_property
     def varies(self) -> bool:
-        """Whether any integral over the cells is not constant on each."""
+        """Whether the integrand of some cell integral varies within a cell."""
         return any(not each.on_facets for each in self._fluxes.varying + self._tangents.varying)
 
     @cached_property
     def _fluxes(self) -> _Parts:
         if not self.problem.linear:
             return self._parted(self.residual)
-        # The flux is then only needed at u = 0.
+        # The flux of a linear problem is only needed at u = 0.
         return self._parted([each for each in self.residual if not each.kernel.reads(UNKNOWN)])
 
     @cached_property
@@ -70,6 +74,7 @@ class PointwiseForm:
         return parts
 
     def _is_constant(self, terminal: Any) -> bool:
+        """Tell whether a terminal is constant on each cell, and stays fixed during the solve."""
         if isinstance(terminal, fem.Function):
             return bool(terminal.ufl_element().embedded_superdegree == 0)
         fitted = any(terminal is unknown for unknown in self.problem.unknowns)
@@ -84,11 +89,15 @@ class PointwiseForm:
         return self._tangent(self._tangents.constant, Reader(self.cells.at_centres))
 
     def flux(self, batch: CellBatch, state: Tensor | None, constants: Constants) -> Tensor:
-        """At the unknown's jets `state`, shaped like a flux. For a linear problem, at zero."""
+        """Return the flux at the unknown's jets `state`; for a linear problem, at u = 0.
+
+        `state` is shaped like a flux.
+        """
         flux = self._flux(self._fluxes.varying, _reader(batch, state, constants))
         return flux if batch.rule.facet is not None else flux + self._cell_fluxes[batch.index]
 
     def tangent(self, batch: CellBatch, state: Tensor | None, constants: Constants) -> Tensor:
+        """Return the tangent at the unknown's jets `state`, which are shaped like a flux."""
         tangent = self._tangent(self._tangents.varying, _reader(batch, state, constants))
         if batch.rule.facet is not None:
             return tangent
@@ -101,10 +110,11 @@ class PointwiseForm:
         return self.dense_tangent(co.tangent_of(integrals, reader), reader.batch).mul_(self.sign)
 
     def dense_tangent(self, tangent: co.Tangent, batch: CellBatch) -> Tensor:
+        """Return a sparse tangent as a dense array, without applying `sign`."""
         return self._dense(tangent, batch, 2).transpose(2, 3)
 
     def _dense(self, entries: co.Tangent, batch: CellBatch, arguments: int) -> Tensor:
-        """With a stream and a component for each argument of the form."""
+        """Return sparse entries as an array with a stream and a component axis per argument."""
         entries = {key: _shrunk(values) for key, values in entries.items()}
         points = max((values.shape[-1] for values in entries.values() if values.ndim), default=1)
         streams = 1 + self.cells.dim if batch.rule.facet is None else 1
@@ -116,7 +126,7 @@ class PointwiseForm:
 
 
 def applied(tangent: Tensor, jets: Tensor) -> Tensor:
-    """The flux of a linear form, for jets that are shaped like a flux."""
+    """Return the flux that a dense tangent gives for jets that are shaped like a flux."""
     cells, streams, _, components = tangent.shape[:4]
     if tangent.shape[-1] == 1:
         matrices = tangent[..., 0].transpose(2, 3).flatten(3).flatten(1, 2)
@@ -132,7 +142,7 @@ def _reader(batch: CellBatch, state: Tensor | None, constants: Constants) -> Rea
 
 
 def _shrunk(values: Tensor) -> Tensor:
-    """One value for each cell if all its points agree, as with a switch that follows the mesh."""
+    """Keep one value per cell if all its points agree, as with a switch that follows the mesh."""
     if values.ndim < 2 or values.shape[1] == 1:
         return values
     first = values[:, :1]

@@ -1,4 +1,4 @@
-"""What is to be solved: forms, boundary conditions, point loads and observations."""
+"""The problems that a user states: forms, boundary conditions, point loads and observations."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -32,6 +32,19 @@ class Dirichlet:
             points of shape (3, n) to values of shape (n,) or (components, n).
         facets: Facet indices as DOLFINx gives them; None is the whole boundary.
         component: The one component of a vector unknown to fix; None fixes all.
+
+    Example:
+        Laplace's equation with u = x y on the whole boundary has the solution x y.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), ("Lagrange", 2))
+        >>> a = ufl.dot(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+        >>> bc = hf.Dirichlet(lambda x: x[0] * x[1])
+        >>> hf.solve(hf.Problem(a, None, [bc]), tol=1e-3)([[0.3, 0.5]]).round(3).tolist()
+        [0.15]
     """
 
     value: Any
@@ -41,7 +54,25 @@ class Dirichlet:
 
 @dataclass(frozen=True, eq=False)
 class PointLoad:
-    """The term `value · v(point)` of the right-hand side. The point need not be a vertex."""
+    """A concentrated load, which adds the term `value · v(point)` to the right-hand side.
+
+    Args:
+        point: The coordinates of the load. The point need not be a vertex.
+        value: The strength of the load, with one number for each component of the unknown.
+
+    Example:
+        A unit load at the middle of a taut string deflects it by 1/4.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
+        >>> a = ufl.TrialFunction(V).dx(0) * ufl.TestFunction(V).dx(0) * ufl.dx
+        >>> problem = hf.Problem(a, None, [hf.Dirichlet(0)], point_loads=[hf.PointLoad([0.5], 1)])
+        >>> hf.solve(problem, tol=1e-3)([[0.5]]).round(3).tolist()
+        [0.25]
+    """
 
     point: ArrayLike
     value: ArrayLike
@@ -49,14 +80,33 @@ class PointLoad:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Measured values of the solution, fitted beside the PDE.
+    """Measured values of the solution, which are fitted beside the PDE.
 
-    The hp solver holds the PDE exactly, and `weight` only ranks several sets of observations.
-    In the paper's hybrid, a relative misfit with `weight` 1 counts about as much as a relative
-    energy error. Lower it there for noisy data, so that the data only choose the constants.
+    Args:
+        points: The coordinates of the measurements, of shape (n, gdim).
+        values: The measured values, of shape (n,), or (n, components) for a vector solution.
+        weight: The weight of these data. The hp solver holds the PDE exactly, so there the weight
+            only ranks several sets of observations. In the paper's hybrid, a relative misfit with
+            weight 1 counts about as much as a relative energy error. Lower it there for noisy
+            data, so that the data only choose the constants.
+        noise: The standard deviation of all values, or of each. The fit of a `Field` stops once
+            it matches the values that well, and a fit that cannot do so is not `converged`.
 
-    `noise` is the standard deviation of the values, or of each. The fit of a `Field` stops once
-    it matches them that well, and a fit that cannot match them so well is not `converged`.
+    Example:
+        Find the conductivity k in −k u'' = 1 from one value of u.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> k = fem.Constant(V.mesh, 1.0)
+        >>> a, L = k * u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx
+        >>> data = hf.Observations([[0.5]], [0.05])
+        >>> problem = hf.Problem(a, L, [hf.Dirichlet(0)], observations=data, unknowns=[k])
+        >>> round(hf.solve(problem, tol=1e-6).constants[0], 3)
+        2.5
     """
 
     points: ArrayLike
@@ -67,6 +117,7 @@ class Observations:
 
 
 def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list[Any]:
+    """Return None, one item or several items as a list, and refuse items of other `kinds`."""
     if items is None:
         return []
     items = [items] if isinstance(items, kinds) or not isinstance(items, Iterable) else list(items)
@@ -90,7 +141,7 @@ def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
 
 
 def _space_of(form: Any, rank: int, name: str) -> Any:
-    """The one space that all arguments of a form share."""
+    """Check that a form has a given rank, and return the one space that its arguments share."""
     kind = "a bilinear form in a trial and a test function" if rank == 2 else "a linear form"
     if not isinstance(form, ufl.Form):
         raise InputError(f"{name} must be a UFL form (not compiled), but is {type(form).__name__}")
@@ -109,6 +160,7 @@ def _space_of(form: Any, rank: int, name: str) -> Any:
 
 
 def _check_space(space: Any) -> None:
+    """Refuse any space but a plain, continuous Lagrange space of scalars or vectors."""
     if not isinstance(space, fem.FunctionSpace):
         raise InputError("the forms need a DOLFINx space: use fem.functionspace")
     element = space.ufl_element()
@@ -130,7 +182,14 @@ def _check_space(space: Any) -> None:
 
 
 class BaseProblem:
-    """A residual, as `forms` with their signs, in the terminal `unknown`; and its derivative."""
+    """The part that all problems share: a residual, its derivative, and the conditions and data.
+
+    Attributes:
+        forms: The terms of the residual, each as a sign and a form.
+        tangent: The derivative of the residual by the unknown.
+        unknown: The terminal that stands for the solution: a trial function or a `fem.Function`.
+        linear: Whether the problem is stated by bilinear and linear forms.
+    """
 
     forms: list[tuple[float, ufl.Form]]
     tangent: ufl.Form
@@ -165,7 +224,10 @@ class BaseProblem:
 
 
 class Problem(BaseProblem):
-    """Find u with a(u, v) = L(v) for all v. The forms' Lagrange space is the compensation space.
+    """A linear problem: find u with a(u, v) = L(v) for all v.
+
+    The forms are written in a continuous Lagrange space. The hp solver starts from its mesh and
+    degree, and the paper's hybrid keeps it as the finite element part.
 
     Args:
         a: The bilinear form.
@@ -174,8 +236,27 @@ class Problem(BaseProblem):
             later Dirichlet condition holds.
         point_loads: Concentrated loads, added to L.
         observations: Measured point values.
-        unknowns: Constants and fields of the forms, to fit to the observations from their values.
+        unknowns: Constants and fields of the forms to fit to the observations. Their present
+            values are the first guess.
         petsc_options: Options for PETSc's solvers, as for `LinearProblem`; the default is MUMPS.
+
+    Raises:
+        InputError: If `a` is not bilinear or `L` not linear, their space is not supported, an
+            argument has the wrong type, or there are unknowns without observations.
+
+    Example:
+        Solve −Δu = 1 on the unit square, with u = 0 on its boundary.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a, L = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx
+        >>> problem = hf.Problem(a, L, [hf.Dirichlet(0)])
+        >>> hf.solve(problem, tol=1e-3)([[0.5, 0.5]]).round(3).tolist()
+        [0.074]
     """
 
     def __init__(
@@ -203,10 +284,35 @@ class Problem(BaseProblem):
 
 
 class NonlinearProblem(BaseProblem):
-    """Find u with F(u; v) = 0 for all v.
+    """A nonlinear problem: find u with F(u; v) = 0 for all v.
 
-    The values of `u` are the first guess, and stay as they are. The other arguments are those of
-    `Problem`.
+    Args:
+        F: The residual, a form that is linear in the test function.
+        u: The function that F is written in. Its values are the first guess, and a solve does not
+            change them.
+        bcs: Dirichlet and periodic conditions, as for `Problem`.
+        point_loads: Concentrated loads, subtracted from F.
+        observations: Measured point values.
+        unknowns: Constants and fields of F to fit to the observations, as for `Problem`.
+        petsc_options: Options for PETSc's linear solvers, as for `Problem`.
+
+    Raises:
+        InputError: If F is not linear in its test function, `u` is not a function of F in the test
+            function's space, or another argument is invalid as for `Problem`.
+
+    Example:
+        Solve −((1 + u) u')' = 0 with u(0) = 0 and u(1) = 1, whose solution is √(1 + 3x) − 1.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 2))
+        >>> u, v = fem.Function(V), ufl.TestFunction(V)
+        >>> F = (1 + u) * u.dx(0) * v.dx(0) * ufl.dx
+        >>> problem = hf.NonlinearProblem(F, u, [hf.Dirichlet(lambda x: x[0])])
+        >>> hf.solve(problem, tol=1e-4)([[0.5]]).round(3).tolist()
+        [0.581]
     """
 
     def __init__(
@@ -233,16 +339,36 @@ class NonlinearProblem(BaseProblem):
 
 
 class EigenProblem(BaseProblem):
-    """Find λ and u with a(u, v) = λ m(u, v) for all v. `solve` returns their `Modes`.
+    """An eigenvalue problem: find λ and u with a(u, v) = λ m(u, v) for all v.
+
+    `solve` returns the eigenvalues and their modes as `Modes`.
 
     Args:
         a: A symmetric, elliptic form. It may have rigid modes, and negative reaction terms.
         m: A symmetric, positive form without derivatives, in cells or on facets.
         bcs: Periodic conditions, and Dirichlet conditions with the value zero.
-        count: How many eigenvalues, each as often as it is repeated.
-        near: The number that they are the nearest to; None for the lowest.
-        petsc_options: Only those of MUMPS (`mat_mumps_...`) are used. The search needs the inertia
-            of its Cholesky factors.
+        count: The number of eigenvalues to find. A multiple one counts as often as it repeats.
+        near: The number to which the eigenvalues shall be nearest; None for the lowest ones.
+        petsc_options: Options for PETSc, of which only those of MUMPS (`mat_mumps_...`) are used.
+            The search for eigenvalues needs the inertia of MUMPS's Cholesky factors.
+
+    Raises:
+        InputError: If `a` and `m` are not bilinear forms in one Lagrange space, `count` is not a
+            positive integer, or `near` is not a finite number.
+
+    Example:
+        The eigenvalues of a string of length 1 are k²π². Find the one nearest to 90.
+
+        >>> import hybridfe as hf
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> from mpi4py import MPI
+        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 8), ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a, m = u.dx(0) * v.dx(0) * ufl.dx, u * v * ufl.dx
+        >>> problem = hf.EigenProblem(a, m, [hf.Dirichlet(0)], near=90)
+        >>> hf.solve(problem, tol=1e-4).values.round(2).tolist()
+        [88.83]
     """
 
     count: int

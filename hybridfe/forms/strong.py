@@ -10,7 +10,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 
 class StrongParts(NamedTuple):
-    """f₀, f₀ − div f₁ and f₁·n, as UFL vectors with an entry for each component."""
+    """The terms f₀, f₀ − div f₁ and f₁·n, as UFL vectors with an entry for each component."""
 
     value: Any
     inside: Any
@@ -18,7 +18,7 @@ class StrongParts(NamedTuple):
 
 
 def _coefficient(integrand: Any, slot: int, dim: int) -> Any:
-    """The factor of one entry of the stack (v, ∇v) of the test function."""
+    """Return an integrand's factor of one entry of the test function's stack (v, ∇v)."""
     v = extract_arguments(integrand)[0]
     size = int(np.prod(v.ufl_shape))
     unit = np.eye(size * (1 + dim))[slot]
@@ -33,7 +33,7 @@ def _coefficient(integrand: Any, slot: int, dim: int) -> Any:
 
 
 def strong_parts(integrand: Any, mesh: Any, components: int) -> StrongParts:
-    """Those of an integrand f₀·v + f₁·∇v."""
+    """Return the terms of the strong form for an integrand f₀·v + f₁·∇v."""
     dim = mesh.geometry.dim
     normal = ufl.FacetNormal(mesh)
     plain = []

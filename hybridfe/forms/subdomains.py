@@ -1,4 +1,4 @@
-"""Where an integral is taken: a factor for each cell, or for each (cell, facet) pair.
+"""The subdomain of an integral, as a factor for each cell or for each (cell, facet) pair.
 
 DOLFINx takes a form's subdomain data from any one integral of each type. They are `MeshTags`, or
 a list of tags with their entities.
@@ -13,12 +13,12 @@ from hybridfe.mesh.domain import OverlappingTags
 from hybridfe.runtime.errors import InputError, warn
 from hybridfe.runtime.parallel import anywhere, gathered, together
 
-# In a list, so many numbers name one entity: a cell, or a cell and its facet, or two such pairs.
+# The count of numbers that name one entity in a list: a cell, a (cell, facet) pair, or two pairs.
 _WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4}
 
 
 def support_of(integrals: list[Any], form: Any, cells: Cells) -> np.ndarray:
-    """That of one integrand, from the `integrals` of a form over its subdomains. Collective."""
+    """Return the factors of one integrand, summed over its `integrals` in a form. Collective."""
     kind = integrals[0].integral_type()
     if kind not in _WIDTHS:
         raise InputError(
@@ -54,19 +54,24 @@ def support_of(integrals: list[Any], form: Any, cells: Cells) -> np.ndarray:
 
 
 def _everywhere(kind: str, cells: Cells) -> np.ndarray:
-    """An interior facet is integrated from both sides, by half, so no ghost cells are needed."""
+    """Return the factors of an integral without tags.
+
+    An interior facet is integrated from both sides, by half, so no ghost cells are needed.
+    """
     if kind == "cell":
         return np.ones(cells.count)
     return 1.0 * cells.exterior if kind == "exterior_facet" else 0.5 * ~cells.exterior
 
 
 def _require_some(cells: Cells, count: int, ids: list[int], tags: np.ndarray) -> None:
+    """Refuse tags that select no entity on any rank. Collective."""
     if not anywhere(cells.comm, count):
         known = np.unique(gathered(cells.comm, np.unique(tags).astype(int))).tolist()
         raise InputError(f"no entity has the tag {ids[0]}; the known tags are {known}")
 
 
 def _by_tags(tags: Any, ids: list[int], kind: str, cells: Cells) -> np.ndarray:
+    """Return which cells or (cell, facet) pairs have one of the `ids` in `MeshTags`. Collective."""
     dim = cells.dim - (kind != "cell")
     if tags.dim != dim:
         raise InputError(f"an integral over entities of dimension {dim} has tags of {tags.dim}")
@@ -85,7 +90,10 @@ def _by_tags(tags: Any, ids: list[int], kind: str, cells: Cells) -> np.ndarray:
 
 
 def _by_list(data: Any, ids: list[int], kind: str, cells: Cells) -> np.ndarray:
-    """As in DOLFINx, an entity counts as often as it is listed, and `ds` may take inner facets."""
+    """Return the factors for the `ids` in a list of tags with their entities. Collective.
+
+    As in DOLFINx, an entity counts as often as it is listed, and `ds` may take inner facets.
+    """
     width = _WIDTHS[kind]
     topology = cells.mesh.topology
     ghosted = cells.count + topology.index_map(cells.dim).num_ghosts

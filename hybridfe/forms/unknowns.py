@@ -26,35 +26,42 @@ from hybridfe.models.jets import stream
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# A positive constant below this share of its first guess has run to zero.
+# The share of its first guess below which a positive constant counts as having run to zero.
 VANISHED = 1e-6
 
-# A key, and a way to make the unknown's value with a unit derivative along it.
+# A direction of differentiation: its key, and a function that returns the unknown's value as a
+# dual number with a unit derivative in that direction.
 type Direction = tuple[int, Callable[[], Any]]
 
 
 class UnknownConstant(NamedTuple):
+    """A `fem.Constant` to fit, with its flat first guess and whether it must stay positive."""
+
     terminal: fem.Constant
     guess: Tensor
     positive: bool
 
     def value(self, parameters: Tensor) -> Tensor:
+        """Return the constant's entries for its parameters t."""
         if self.positive:
             return self.guess * parameters.exp()
         return self.guess + parameters * torch.where(self.guess == 0, 1, self.guess)
 
 
 class UnknownNetwork(NamedTuple):
+    """The network of a `Field` to fit, with its first weights."""
+
     terminal: NetworkFunction
     guess: Tensor
 
     def value(self, parameters: Tensor) -> Callable[[CellBatch], Tensor]:
+        """Return the function that gives the network's values and gradients for parameters t."""
         return partial(self.terminal.jets_for, self.guess + parameters)
 
     def directions(
         self, integrals: list[Integral], own: Tensor, batch: CellBatch
     ) -> Iterator[Direction]:
-        """The streams of its jet that the integrals read."""
+        """Yield a direction for the network's value and each derivative that the integrals read."""
         jets = self.value(own)(batch).contiguous()
 
         def dual(number: int) -> Callable[[CellBatch], Tensor]:
@@ -68,6 +75,10 @@ class UnknownNetwork(NamedTuple):
             yield number, partial(dual, number)
 
     def contracted(self, own: Tensor, x: Tensor, weights: dict[int, Tensor]) -> Tensor:
+        """Return the derivatives, by the parameters, of weighted sums over the points `x`.
+
+        `weights` has the factors of the network's value and derivatives, keyed as in `directions`.
+        """
         points = Points(x.flatten(0, 1)[None], np.zeros(1, dtype=np.int64), x[:1, 0])
         functionals = {key: each.flatten(0, 1)[None, :, None] for key, each in weights.items()}
         return self.terminal.model_on(x.device).measure(self.guess + own, points, functionals)[0]
@@ -75,10 +86,13 @@ class UnknownNetwork(NamedTuple):
 
 @dataclass(frozen=True)
 class Unknowns:
-    """A problem's unknown constants and networks have parameters in the order of `unknowns`.
+    """A problem's unknown constants and networks, which share one vector of parameters.
+
+    The methods call that vector `own`. It follows the order of the problem's `unknowns`.
 
     Attributes:
-        in_conditions: Whether a Dirichlet value holds any of them.
+        constants: The constants and the networks alike.
+        in_conditions: Whether any of them occurs in a Dirichlet value.
     """
 
     constants: list[UnknownConstant | UnknownNetwork]
@@ -86,6 +100,7 @@ class Unknowns:
 
     @property
     def sizes(self) -> list[int]:
+        """The number of parameters of each unknown."""
         return [len(constant.guess) for constant in self.constants]
 
     @property
@@ -98,13 +113,13 @@ class Unknowns:
 
     @property
     def constant_columns(self) -> list[int]:
-        """The places of the constants' parameters among all."""
+        """The indices of the constants' parameters among all parameters."""
         is_constant = [isinstance(each, UnknownConstant) for each in self.constants]
         return np.flatnonzero(np.repeat(is_constant, self.sizes)).tolist()
 
     @property
     def network_columns(self) -> list[tuple[UnknownNetwork, slice]]:
-        """Each network, with the places of its parameters among all."""
+        """Each network, with the slice of its parameters among all parameters."""
         ends = np.cumsum(self.sizes).tolist()
         return [
             (each, slice(end - len(each.guess), end))
@@ -113,12 +128,12 @@ class Unknowns:
         ]
 
     def split(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """A model's parameters, and ours, which come last."""
+        """Split a vector into a model's parameters and the unknowns' parameters, which are last."""
         count = len(parameters) - self.size
         return parameters[:count], parameters[count:]
 
     def parts(self, own: Tensor) -> list[tuple[UnknownConstant | UnknownNetwork, Tensor]]:
-        """Each with its parameters."""
+        """Pair each unknown with its parameters."""
         return list(zip(self.constants, own.split(self.sizes or [0]), strict=False))
 
     def revived(self, own: np.ndarray) -> np.ndarray:
@@ -130,11 +145,11 @@ class Unknowns:
         return np.where(np.repeat(positive, self.sizes) & (own < np.log(VANISHED)), 0, own)
 
     def values(self, own: Tensor) -> Constants:
-        """Each constant's entries, as a flat tensor; and the way to each network's jets."""
+        """Return each constant's flat entries and each network's evaluator, for a `Reader`."""
         return {each.terminal: each.value(part) for each, part in self.parts(own)}
 
     def arrays(self, own: Tensor) -> list[np.ndarray]:
-        """The constants' values, each in its own shape."""
+        """Return the constants' values, each in its own shape."""
         return [
             to_numpy(each.value(part)).reshape(each.terminal.ufl_shape)
             for each, part in self.parts(own)
@@ -142,7 +157,7 @@ class Unknowns:
         ]
 
     def networks(self, own: Tensor) -> list[NetworkFunction]:
-        """With their fitted weights."""
+        """Return the networks with their fitted weights."""
         return [
             NetworkFunction(each.terminal.mesh, each.terminal.model_on, each.guess + part)
             for each, part in self.parts(own)

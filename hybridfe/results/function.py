@@ -1,6 +1,8 @@
-"""A hybrid function: a part in the user's space, plus a part outside it.
+"""The function that either method returns, and integrals of it.
 
-Jets are values and gradients, of shape (cells, 1 + dim, points, components).
+It is the sum of a part in the user's space and a part outside that space. A *jet* stacks a
+function's values and gradients, in the shape (cells, 1 + dim, points, components). A *tile* is one
+of the smallest cells on which the function is smooth.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,43 +16,45 @@ from hybridfe.fe.space import Space
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.runtime.parallel import to_tensor
 
-# From points and the function's jets there to values of shape (cells, points, width).
+# An integrand maps points, and the function's jets there, to values (cells, points, width).
 type Integrand = Callable[[CellBatch, Tensor], Tensor]
-# From first integrals, (pieces, width), to the error allowed in each. Collective.
+# A tolerance maps rough integrals, (pieces, width), to the error allowed in each. Collective.
 type Allowed = Callable[[np.ndarray], np.ndarray]
 
-# The relative accuracy of a user's integral lies within these bounds.
+# The lower and the upper bound of the relative accuracy that a user's integral aims for.
 INTEGRAL_ACCURACIES = (1e-13, 1e-8)
 # The relative accuracy of a mean value.
 MEAN_ACCURACY = 1e-13
-# A squared error is integrated to this share of itself, or to the second of the squared norm.
+# The relative accuracy of the integral of a squared error.
 ERROR_ACCURACY = 1e-2
+# The share of the squared norm below which a squared error is only rounding.
 SQUARED_ROUNDING = 1e-26
 
 
 class Tiles(NamedTuple):
-    """The same points in some of the smallest cells on which a function is smooth."""
+    """Some tiles, sampled at the same reference points, with the function's jets there."""
 
     batch: CellBatch
     jets: Tensor
-    names: np.ndarray  # numbers that no partition changes
+    names: np.ndarray  # a number for each tile, which no partition of the mesh changes
     degrees: np.ndarray
     marked: np.ndarray  # whether each of the first two vertices carries powers of r, (tiles, 2)
 
 
 class HybridFunction(Protocol):
-    """What a `Solution` needs from either method."""
+    """The interface that a `Solution` needs from the function of either method."""
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The problem's own finite element space."""
 
     @property
     def part(self) -> Tensor:
-        """The part in that space, cell by cell."""
+        """The coefficients of the part in the problem's space, cell by cell."""
 
     @property
     def parameters(self) -> int:
-        """The number of unknowns beyond those of that space."""
+        """The number of unknowns beyond those of the problem's space."""
 
     @property
     def frozen(self) -> int:
@@ -58,26 +62,31 @@ class HybridFunction(Protocol):
 
     @property
     def regions(self) -> np.ndarray:
-        """For each of this rank's cells, the part of the domain that it lies in."""
+        """The number of the region of the domain in which each of this rank's cells lies."""
 
     @property
-    def summary(self) -> str: ...
+    def summary(self) -> str:
+        """A line that describes the function's space, for a printed `Solution`."""
 
     @property
-    def tile_count(self) -> int: ...
+    def tile_count(self) -> int:
+        """The number of tiles on all ranks."""
 
     @property
     def has_simplices(self) -> bool:
         """Whether the tiles are simplices."""
 
     def jets(self, batch: CellBatch) -> Tensor:
-        """A singular point has no gradient, and gets that of a point beside it."""
+        """Return the jets on a batch. A singular point gets the gradient of a point beside it."""
 
-    def neural_jets(self, batch: CellBatch) -> Tensor: ...
+    def neural_jets(self, batch: CellBatch) -> Tensor:
+        """Return the jets of the part outside the problem's space."""
 
-    def fe_jets(self, batch: CellBatch) -> Tensor: ...
+    def fe_jets(self, batch: CellBatch) -> Tensor:
+        """Return the jets of the part in the problem's space."""
 
-    def tiles(self, reference: np.ndarray) -> Iterator[Tiles]: ...
+    def tiles(self, reference: np.ndarray) -> Iterator[Tiles]:
+        """Yield this rank's tiles in groups, sampled at the `reference` points."""
 
     def integrals(
         self,
@@ -87,9 +96,12 @@ class HybridFunction(Protocol):
         where: np.ndarray | None = None,
         pointwise: bool = False,
     ) -> np.ndarray:
-        """Over the domain, or some cells or (cell, facet) pairs, by adaptive rules. Collective.
+        """Integrate each of an integrand's `width` columns by adaptive rules. Collective.
 
-        `pointwise` leaves out points that physical coordinates cannot tell from a singular one.
+        Args:
+            where: The cells or (cell, facet) pairs to integrate over; None is the whole domain.
+            pointwise: Whether to leave out the points that physical coordinates cannot tell from
+                a singular point.
         """
 
 
@@ -101,10 +113,11 @@ def integral_of(
     accuracy: float,
     beside: float = 0.0,
 ) -> np.ndarray:
-    """Integrate to an accuracy relative to the integral of the integrand's size. Collective.
+    """Integrate to an accuracy relative to the integral of the integrand's magnitude. Collective.
 
     Args:
-        beside: The size of what the result will be added to, whose rounding need not be beaten.
+        beside: The magnitude of a sum that the result will join, which adds to the scale of the
+            accuracy.
     """
     cells = function.space.cells
     share = float(np.clip(accuracy, *INTEGRAL_ACCURACIES)) / cells.total**0.5
@@ -122,7 +135,7 @@ def integral_of(
 
 
 def mean_value(function: HybridFunction) -> Tensor:
-    """The mean of each component over the domain. Collective."""
+    """Return the mean of each component over the domain. Collective."""
     cells = function.space.cells
 
     def integrand(_: CellBatch, jets: Tensor) -> Tensor:
@@ -136,7 +149,11 @@ def mean_value(function: HybridFunction) -> Tensor:
 
 
 def error_bounds(cells: Cells, norms: list[int]) -> Allowed:
-    """For integrals of squared errors. `norms` tells which column holds the norm of each."""
+    """Return the tolerance for integrals of squared errors and of squared norms.
+
+    Args:
+        norms: For each column of the integrand, the column that holds its squared norm.
+    """
 
     def allowed(first: np.ndarray) -> np.ndarray:
         totals = cells.comm.allreduce(first.sum(axis=0))

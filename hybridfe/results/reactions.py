@@ -29,11 +29,11 @@ from hybridfe.runtime.parallel import anywhere, gathered, summed, to_numpy, to_t
 
 @dataclass(frozen=True)
 class Equations:
-    """A problem as it was solved. Made by `equations_of`.
+    """A problem with a record of its data at the time of the solve.
 
     Attributes:
         constants: The values that its `fem.Constant`s had.
-        checksums: Those of its `fem.Function`s.
+        checksums: A checksum of each of its `fem.Function`s, to detect a later change.
     """
 
     compiled: CompiledProblem
@@ -42,6 +42,7 @@ class Equations:
 
 
 def equations_of(compiled: CompiledProblem) -> Equations:
+    """Record the present values of a problem's constants, and the checksums of its functions."""
     terminals = {entry.terminal for each in compiled.residual for entry in each.kernel.inputs}
     constants = {
         each: to_tensor(np.ravel(each.value).astype(float), compiled.device)
@@ -72,7 +73,7 @@ def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.nd
 
 
 def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
-    """One number for each component. Collective."""
+    """Return each component's reaction on `facets`, or on all supports if None. Collective."""
     compiled = equations.compiled
     cells = compiled.cells
     changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]

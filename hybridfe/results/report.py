@@ -1,4 +1,4 @@
-"""What a solve gives: a function, its steps, its estimate, and why it stopped."""
+"""The result of a solve: a function, its steps, its estimate, and the reason why it stopped."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from hybridfe.singular.stand_in import Flaws
 # A solve that stalls below this estimate has met the rounding of its data or its equations.
 NEAR_ROUNDING = 1e-10
 
+# The cause and the remedy that a `ConvergenceWarning` gives for each reason to stop.
 _CAUSES: dict[str | None, str] = {
     "time": "Time ran out: raise max_time",
     "steps": "The steps ran out: raise max_steps",
@@ -26,10 +27,10 @@ _CAUSES: dict[str | None, str] = {
 
 @dataclass(frozen=True)
 class Step:
-    """One entry of the history.
+    """One entry in the history of a solve.
 
-    With the default tests `loss` is the relative error as they see it; with others it is their own
-    loss. `estimate` is None for a step that was not checked.
+    With the default tests, `loss` is the relative error as they measure it; with other tests it is
+    their own loss. `estimate` is None for a step whose error was not estimated.
     """
 
     stage: str
@@ -41,13 +42,14 @@ class Step:
 
 @dataclass(frozen=True)
 class Report:
-    """The attributes of a `Solution`.
+    """The facts about a solve that a `Solution` shows as its attributes.
 
     Attributes:
-        doubt: Why the estimate cannot be trusted, if so.
+        doubt: The reason why the estimate cannot be trusted; empty if it can.
         singular_places: Points at which the gradient may be infinite, (points, dim + 1). The last
-            column is 1 where the solution itself is.
-        stand_in: What the mesh seems to lack of the true part, beyond the estimate.
+            column is 1 where the solution itself is infinite.
+        stand_in: A note on how the mesh seems to differ from the true geometry, which the
+            estimate does not cover.
     """
 
     estimate: float
@@ -66,14 +68,14 @@ class Report:
         return bool(self.estimate <= self.tol) and not self.doubt
 
     def with_flaws(self, flaws: Flaws) -> "Report":
-        """Return the report of the same solve, with what is wrong with its mesh."""
+        """Return a copy of the report that includes the flaws found in the mesh."""
         reason = "geometry" if flaws.doubt and self.reason == "converged" else self.reason
         return replace(
             self, stand_in=flaws.stand_in, doubt=flaws.doubt or self.doubt, reason=reason
         )
 
     def complaint(self, seconds: float, cause: str = "") -> str:
-        """Return the warning for a solve that has not converged, maybe for a known `cause`."""
+        """Return the warning for a solve that has not converged. A `cause` replaces the usual."""
         relation = "is above" if self.estimate > self.tol else "may truly be above"
         text = (
             f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
@@ -85,10 +87,11 @@ class Report:
 
 @dataclass(frozen=True)
 class Result:
-    """What a `Solution` wraps. The `indicators` are the estimate's shares of this rank's cells.
+    """The outcome of either method, which a `Solution` wraps.
 
     Attributes:
-        fields: The networks that were fitted.
+        indicators: The share of each of this rank's cells in the estimate.
+        fields: The fitted networks of the problem's unknown fields.
     """
 
     function: HybridFunction
