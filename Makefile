@@ -5,13 +5,13 @@ export HYBRIDFE_VENV := $(VENV)
 # scripts/setup writes this launcher: it runs a command in the environment, wherever that is.
 RUN := "$(VENV)/run"
 
-.PHONY: demo test test-quick lint setup
+.PHONY: demo test test-quick lint docs setup
 
 demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/reentrant_corner.py
 
 # The tests that start mpirun need the cores to themselves. The others share them.
-ON_RANKS := tests/test_demos.py tests/test_parallel.py
+ON_RANKS := tests/test_demos.py tests/test_parallel.py tests/test_tutorials.py
 
 test: setup
 	OMP_NUM_THREADS=1 $(RUN) python -m pytest -q -n 2 $(ON_RANKS:%=--ignore %)
@@ -29,6 +29,10 @@ lint: setup
 	$(RUN) python -m ruff check .
 	$(RUN) python -m ruff format --check .
 	$(RUN) python -m mypy
+
+# The manual, in site/. A broken link or a docstring that does not match its function is an error.
+docs: setup
+	$(RUN) python -m mkdocs build --strict
 
 setup:
 	@bash scripts/setup
