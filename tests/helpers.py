@@ -24,6 +24,7 @@ from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.hierarchical import estimate
 from hybridfe.mesh.cells import cells_of
+from hybridfe.mesh.compat import partitioner
 from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.models.base import Scales
 from hybridfe.neural.projection.quadrature import quadrature_for
@@ -37,7 +38,9 @@ POINTS = np.random.default_rng(0).random((7, 2))
 
 
 def square(cells=4, kind="triangle"):
-    return dmesh.create_unit_square(WORLD, cells, cells, dmesh.CellType[kind])
+    return dmesh.create_unit_square(
+        WORLD, cells, cells, dmesh.CellType[kind], partitioner=partitioner()
+    )
 
 
 def side(mesh, axis, value):
@@ -77,7 +80,9 @@ def size_of(domain, group=None, facets=False):
 
 
 def box(*divisions, kind="tetrahedron"):
-    return dmesh.create_unit_cube(WORLD, *divisions, dmesh.CellType[kind])
+    return dmesh.create_unit_cube(
+        WORLD, *divisions, dmesh.CellType[kind], partitioner=partitioner()
+    )
 
 
 def solid(build, size, order=1):

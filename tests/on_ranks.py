@@ -18,6 +18,7 @@ from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.meshes import polygons
 from hybridfe.hp.linalg.balance import Balance
+from hybridfe.mesh.compat import partitioner
 from hybridfe.neural.training.singularities import find_singularities
 from hybridfe.runtime.parallel import summed
 
@@ -66,7 +67,10 @@ for name, tests in (("crossing", None), ("junction", hf.DualNorm())):
 u, v, x = arguments(dmesh.create_unit_square(WORLD, 3, 3, dmesh.CellType.quadrilateral))
 lid, load = hf.Dirichlet(lambda x: np.isclose(x[1], 1)), hf.PointLoad((0.4, 0.3), 1)
 k = fem.Constant(u.ufl_function_space().mesh, 1.0)
-a, seen = laplace(u, v) * ufl.dx, hf.Observations([[0.5, 0.5], [0.2, 0.7]], [0.02, 0.01])
+a, seen = (
+    laplace(u, v) * ufl.dx,
+    hf.Observations([[0.5, 0.5], [0.2, 0.7]], [0.02, 0.01], noise=0.01),
+)
 for name, problem in {
     "lifts": hf.Problem(a, None, [lid], point_loads=[load]),
     "neumann": hf.Problem(a, -v * ufl.dx, point_loads=[load]),
@@ -123,9 +127,9 @@ results["iterative"] = hf.solve(case.problem, tol=1e-4).errors(case.exact).h1
 
 # More ranks than cells.
 for mesh in (
-    dmesh.create_unit_interval(WORLD, 1),
-    dmesh.create_unit_square(WORLD, 1, 1),
-    dmesh.create_unit_cube(WORLD, 1, 1, 1, dmesh.CellType.hexahedron),
+    dmesh.create_unit_interval(WORLD, 1, partitioner=partitioner()),
+    dmesh.create_unit_square(WORLD, 1, 1, partitioner=partitioner()),
+    dmesh.create_unit_cube(WORLD, 1, 1, 1, dmesh.CellType.hexahedron, partitioner=partitioner()),
 ):
     case = poisson(mesh, lambda x: ufl.exp(x[0]))
     solution = hf.solve(case.problem, tol=1e-8)

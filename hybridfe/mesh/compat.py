@@ -22,6 +22,17 @@ def cell_nodes(mesh: dmesh.Mesh) -> np.ndarray:
     return mesh.geometry.dofmaps[0] if VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def partitioner() -> Any:
+    """Return a cell partitioner with the ghost cells that DOLFINx needs for `dS` integrals.
+
+    It is SCOTCH's where there is one. ParMETIS, the default of conda's build, refuses a mesh whose
+    cells share no facet.
+    """
+    scotch = [dolfinx.graph.partitioner_scotch()] if dolfinx.has_ptscotch else []
+    links = (2,) if VERSION >= (0, 11) else ()
+    return dolfinx.cpp.mesh.create_cell_partitioner(*scotch, dmesh.GhostMode.shared_facet, *links)
+
+
 def create_mesh(
     comm: MPI.Comm,
     cells: np.ndarray,
@@ -30,12 +41,10 @@ def create_mesh(
     degree: int = 1,
     variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced,
 ) -> dmesh.Mesh:
-    """Distribute a mesh, with the ghost cells that DOLFINx needs for `dS` integrals."""
+    """Distribute a mesh, of which each rank gives some cells and nodes. Collective."""
     element = basix.ufl.element("Lagrange", cell, degree, variant, shape=(x.shape[1],))
-    links = (2,) if VERSION >= (0, 11) else ()
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, *links)
     return dmesh.create_mesh(
-        comm, cells, x=x, e=ufl.Mesh(element), partitioner=partitioner if comm.size > 1 else None
+        comm, cells, x=x, e=ufl.Mesh(element), partitioner=partitioner() if comm.size > 1 else None
     )
 
 

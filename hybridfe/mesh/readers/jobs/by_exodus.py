@@ -11,7 +11,7 @@ import numpy as np
 from scipy.io import netcdf_file
 from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
-from hybridfe.mesh.readers.jobs.by_vtk import cells_of, heeding_complaints, points_of
+from hybridfe.mesh.readers.jobs.by_vtk import cells_of, points_of, raising_complaints
 from hybridfe.runtime.errors import InputError
 
 # For each kind of object, its place among the blocks of VTK's output.
@@ -66,8 +66,9 @@ def _updated(path: Path) -> Any:
     if not reader.CanReadFile(str(path)):
         raise InputError("it is damaged, or is no Exodus II file")
     reader.SetFileName(str(path))
-    with heeding_complaints():
+    with raising_complaints():
         reader.UpdateInformation()
+    with raising_complaints():
         reader.SetApplyDisplacements(False)
         reader.SetSqueezePoints(False)
         for kind in _PLACES:

@@ -42,7 +42,7 @@ def read(path: Path, _: Path) -> dict[str, Any]:
     reader.SetFileName(str(path))
     if path.suffix.lower() == ".vtk":
         reader.ReadAllScalarsOn()
-    with heeding_complaints():
+    with raising_complaints():
         reader.Update()
     grid = reader.GetOutput()
     x = points_of(grid)
@@ -60,7 +60,7 @@ def read(path: Path, _: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def heeding_complaints() -> Iterator[None]:
+def raising_complaints() -> Iterator[None]:
     """Turn what VTK logs into an error. Its readers raise none, and go on with what they have."""
     log = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(log)
