@@ -1,36 +1,32 @@
-"""Dirichlet data in an hp space: exact at the vertices, and by least squares along the edges.
+"""Dirichlet data in an hp space: exact at the vertices, then by least squares on edges and faces.
 
-The weight dt / (t (1 − t)) is that of the H^½ norm of functions that vanish at an edge's ends. For
-polynomials it gives the projection in H¹. On an edge from a marked vertex, which carries powers of
-r, those powers also fit kinks and infinite slopes. At a *clash*, a vertex where the data jump, the
-jump times 1 − r is left to the lift of `lifts.py`. The faces of solids are fitted in `traces.py`.
+On an edge from a marked vertex, which carries powers of r, those powers also fit kinks and infinite
+slopes. At a *clash*, a vertex in the plane where the data jump, the jump times 1 − r is left to the
+lift of `lifts.py`.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
-import torch
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.hp.discrete.traces import fit_on_faces, nested_fit, read, ruling_on
-from hybridfe.hp.spaces.basis import PROBE, Basis
-from hybridfe.hp.spaces.element import element_for
+from hybridfe.hp.discrete.traces import Trace, traces_of
 from hybridfe.hp.spaces.space import HpSpace, padded
 from hybridfe.mesh.geometry import FARTHEST_HOLD, NEAREST
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import HOST, to_numpy, together
+from hybridfe.runtime.parallel import together
 from hybridfe.singular.survey import Survey
 
-# An edge's rule has this many points more than its degree, so that the fit has a misfit to show.
-EXTRA_POINTS = 8
-# Varying data are read at about this many points on all edges together, so that a narrow spot
+# A facet's rule has this many more points across than its degree, by the mesh's dimension, so that
+# the fit has a misfit to show.
+EXTRA_POINTS = {2: 8, 3: 3}
+# Varying data are read at about this many points on all facets together, so that a narrow spot
 # cannot slip between the points.
-FEWEST_POINTS = 1024
-# To reach `FEWEST_POINTS`, the points on one edge rise to `MOST_POINTS` at most, and in steps of
-# `POINT_STEP`, so that rules recur.
-MOST_POINTS = 96
-POINT_STEP = 16
+FEWEST_POINTS = {2: 1024, 3: 20_000}
+# To reach `FEWEST_POINTS`, the points across one facet rise to `MOST_POINTS` at most, and in steps
+# of `POINT_STEP`, so that rules recur.
+MOST_POINTS = {2: 96, 3: 48}
+POINT_STEP = {2: 16, 3: 4}
 # Values, unlike slopes, can be read down to this share of the distance `Geometry.nearest`.
 NEARER = 1e-3
 
@@ -56,39 +52,125 @@ class DirichletData:
 
 def dirichlet_data(compiled: CompiledProblem, survey: Survey, space: HpSpace) -> DirichletData:
     """Fit a problem's Dirichlet data in the coarse and in the rich space. Collective."""
-    mesh = space.mesh
-    comm = compiled.comm
     leaves, facets = space.geometry.facets_in(compiled.boundary.held)
-    fixed, values = _at_vertices(compiled, survey, space, leaves, facets)
-    if mesh.dim == 3:
-        fixed, coarse, rich, misfits = fit_on_faces(compiled, space, leaves, facets, fixed, values)
-        return DirichletData(fixed, coarse, rich, np.zeros((0, compiled.components)), misfits)
-    clashes = padded(survey.data.clashes & survey.takes_powers, len(mesh.x))
-    # For each function and component: how many facets fix it, and the sums of what they give.
-    sums = np.zeros((len(space.is_coarse) + 1, 3, compiled.components))
-    jumps = np.zeros((len(mesh.ends), 2, compiled.components))
-    misfits = np.zeros(len(mesh))
-    each = FEWEST_POINTS // max(comm.allreduce(len(leaves)), 1) // POINT_STEP * POINT_STEP
-    fewest = min(each, MOST_POINTS) * (compiled.boundary.constants is None)
-    with together(comm):
-        for basis, own, sides in space.facet_batches(leaves, facets) if mesh.dim > 1 else ():
-            numbers = space.numbers(basis, own, sides)
-            ruled = ruling_on(compiled, space, own, sides) >= 0
-            rule = _edge_rule(basis, max(basis.degree + EXTRA_POINTS, fewest))
-            rest, jump = _remainder(compiled, space, rule[0], own, sides, values, clashes)
-            coarse = (numbers[:, 2:] >= 0) & space.is_coarse[numbers[:, 2:]]
-            fits, misfit = _fit(basis, rule, rest * ruled, coarse, numbers[:, 2:] >= 0)
-            for total, part in zip(sums.swapaxes(0, 1), [ruled, *fits], strict=True):
-                np.add.at(total, numbers[:, 2:], part)
-            for total, part in zip(jumps.swapaxes(0, 1), [ruled, jump * ruled], strict=True):
-                np.add.at(total, mesh.edges[own, sides], part[:, 0])
-            np.add.at(misfits, own, misfit)
-    sums = space.shared.combine(sums[:-1]).swapaxes(0, 1)
-    jumps = mesh.shared_edges.combine(jumps).swapaxes(0, 1)
-    sums[:, : len(mesh.x)] = [fixed, values, values]
-    coarse, rich = sums[1:] / np.maximum(sums[0], 1)
-    limits = np.where(jumps[0] > 0, jumps[1] / np.maximum(jumps[0], 1), np.nan)
-    return DirichletData(sums[0] > 0, coarse, rich, limits, misfits)
+    fit = _Fit(compiled, survey, space, *_at_vertices(compiled, survey, space, leaves, facets))
+    for dim in range(1, space.mesh.dim):
+        fit.add_entities(dim, leaves, facets)
+    return fit.data()
+
+
+class _Fit:
+    """A fit that has begun at the vertices, and goes on with the entities of each dimension.
+
+    Its arrays over the numbered functions have a last row for the functions that are unused.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledProblem,
+        survey: Survey,
+        space: HpSpace,
+        fixed: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        mesh = space.mesh
+        size = len(space.is_coarse)
+        self._compiled = compiled
+        self._space = space
+        self._clashes = padded(survey.data.clashes & survey.takes_powers, len(mesh.x))
+        # Constant data that agree at the vertices are already exact.
+        self._is_exact = compiled.boundary.constants is not None and not survey.data.clashes.any()
+        self._fixed = padded(fixed, size + 1)
+        # These two arrays hold the coarse space first, and then the rich one.
+        self._members = np.pad([space.is_coarse, np.ones(size, dtype=bool)], ((0, 0), (0, 1)))
+        self._values = np.stack([padded(values, size + 1)] * 2)
+        self._misfits = np.zeros(len(mesh))
+        # For each edge in the plane: how many facets fix it, and the sum of their jumps.
+        self._jumps = np.zeros((len(mesh.ends) * (mesh.dim == 2), 2, compiled.components))
+
+    def add_entities(self, dim: int, leaves: np.ndarray, facets: np.ndarray) -> None:
+        """Fit the functions of the facets' entities that have a dimension. Collective."""
+        compiled = self._compiled
+        space = self._space
+        fewest = _fewest_points(compiled, len(leaves))
+        # For each function and component: how many facets fix it, and the sums of their two fits.
+        sums = np.zeros((len(self._fixed), 3, compiled.components))
+        with together(compiled.comm):
+            for basis, own, sides in space.facet_batches(leaves, facets):
+                numbers = space.numbers(basis, own, sides)
+                ruled = _ruling_on(compiled, space, own, sides) >= 0
+                count = max(basis.degree + EXTRA_POINTS[space.mesh.dim], fewest)
+                if basis.dim == 1:
+                    np.add.at(self._jumps[:, 0], space.mesh.edges[own, sides], ruled[:, 0])
+                if self._is_exact:
+                    np.add.at(sums[:, 0], numbers[:, basis.dim + 1 :], ruled)
+                    continue
+                for trace in traces_of(basis, count, dim):
+                    fits = self._fitted(trace, own, sides, numbers, ruled, dim == basis.dim)
+                    for total, part in zip(sums.swapaxes(0, 1), [ruled, *fits], strict=True):
+                        np.add.at(total, numbers[:, trace.own], part)
+        counts, *totals = space.shared.combine(sums[:-1]).swapaxes(0, 1)
+        self._fixed[:-1] |= counts > 0
+        self._values[:, :-1] += totals / np.maximum(counts, 1)
+
+    def _fitted(
+        self,
+        trace: Trace,
+        leaves: np.ndarray,
+        facets: np.ndarray,
+        numbers: np.ndarray,
+        ruled: np.ndarray,
+        is_inside: bool,
+    ) -> list[np.ndarray]:
+        """Return a trace's coefficients in the two spaces. A facet's interior adds its misfit."""
+        mesh = self._space.mesh
+        known = self._values[:, numbers]
+        nearest = self._nearest(leaves, facets) if mesh.dim == 2 else None
+        data = _read(self._compiled, self._space, leaves, facets, trace.points, nearest)
+        if not np.isfinite(data).all():
+            raise InputError("the Dirichlet data are NaN or infinite on the boundary")
+        if nearest is not None:
+            jumps = (data[:, -1] - known[0, :, 0]) * self._clashes[numbers[:, :1]] * ruled[:, 0]
+            np.add.at(self._jumps[:, 1], mesh.edges[leaves, facets], jumps)
+            known[:, :, 0] += jumps
+            ruled = ruled & (trace.points >= nearest[:, None, None])
+        used = self._members[:, numbers[:, trace.own]]
+        coarse, _ = trace.fit(ruled * trace.remainder(data, known[0]), used[0])
+        rich, misfits = trace.fit(ruled * trace.remainder(data, known[1]), used[1])
+        # An oscillation of degree n fades within 1 / n of a facet, which raises its energy as much.
+        if mesh.dim == 3:
+            misfits *= is_inside * trace.basis.degree / 2 * mesh.lengths[leaves].mean(axis=1)
+        elif trace.basis.radial is None:
+            misfits *= used[1].sum(axis=1) / 2
+        np.add.at(self._misfits, leaves, misfits)
+        return [coarse, rich]
+
+    def _nearest(self, leaves: np.ndarray, facets: np.ndarray) -> np.ndarray:
+        """Return how near to the first vertex of each edge its data can be read."""
+        space = self._space
+        cells = self._compiled.cells
+        # A jump is told by a comparison, which needs more room than a power does.
+        room = NEAREST * np.abs([cells.low, cells.high]).max() / space.mesh.lengths[leaves, facets]
+        clashing = self._clashes[space.facet_vertices(leaves, facets)[:, 0]]
+        usual = NEARER * space.geometry.nearest(leaves)
+        return np.where(clashing, room.clip(max=FARTHEST_HOLD), usual)
+
+    def data(self) -> DirichletData:
+        """Return what has been fitted. Collective."""
+        mesh = self._space.mesh
+        sums = mesh.shared_edges.combine(self._jumps) if mesh.dim == 2 else self._jumps
+        counts, jumps = sums.swapaxes(0, 1)
+        limits = np.where(counts > 0, jumps / np.maximum(counts, 1), np.nan)
+        coarse, rich = self._values[:, :-1]
+        return DirichletData(self._fixed[:-1], coarse, rich, limits, self._misfits)
+
+
+def _fewest_points(compiled: CompiledProblem, facets: int) -> int:
+    """Return the fewest points across a facet, given this rank's number of facets. Collective."""
+    dim = compiled.cells.dim
+    across = (FEWEST_POINTS[dim] / max(compiled.comm.allreduce(facets), 1)) ** (1 / (dim - 1))
+    fewest = min(int(across) // POINT_STEP[dim] * POINT_STEP[dim], MOST_POINTS[dim])
+    return fewest * (compiled.boundary.constants is None)
 
 
 def _at_vertices(
@@ -108,12 +190,12 @@ def _at_vertices(
         if len(leaves) and mesh.dim > 1:
             ends = space.facet_vertices(leaves, facets)
             points = np.eye(mesh.dim, mesh.dim - 1, -1)
-            values = read(compiled, space, leaves, facets, points)
+            values = _read(compiled, space, leaves, facets, points)
             if not np.isfinite(values).all():  # as r log r is at its vertex
                 inward = NEAREST * (1 - mesh.dim * points)
-                beside = read(compiled, space, leaves, facets, points + inward)
+                beside = _read(compiled, space, leaves, facets, points + inward)
                 values = np.where(np.isfinite(values), values, beside)
-            np.add.at(sums[0], ends, ruling_on(compiled, space, leaves, facets) >= 0)
+            np.add.at(sums[0], ends, _ruling_on(compiled, space, leaves, facets) >= 0)
             np.add.at(sums[1], ends, values)
     counts, totals = map(mesh.shared_vertices.combine, sums)
     values = totals / np.maximum(counts, 1)
@@ -122,74 +204,26 @@ def _at_vertices(
     return counts > 0, values
 
 
-def _remainder(
+def _ruling_on(
+    compiled: CompiledProblem, space: HpSpace, leaves: np.ndarray, facets: np.ndarray
+) -> np.ndarray:
+    """Return which Dirichlet condition sets each component, or −1: (facets, 1, components)."""
+    sides = space.mesh.sides[leaves, facets]
+    return compiled.boundary.ruling[space.mesh.parents[leaves], sides, None]
+
+
+def _read(
     compiled: CompiledProblem,
     space: HpSpace,
-    t: np.ndarray,
     leaves: np.ndarray,
     facets: np.ndarray,
-    at_vertices: np.ndarray,
-    clashes: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the data less the line between their limits at an edge's ends, and their jump.
-
-    The data are read at the points `t` of each facet. The jump is that at the first vertex.
-    """
-    mesh = space.mesh
-    ends = space.facet_vertices(leaves, facets)
-    clashing = clashes[ends[:, 0]]
-    nearest = NEARER * space.geometry.nearest(leaves)
-    # A jump is told by a comparison, which needs more room than a power does.
-    extent = np.abs([compiled.cells.low, compiled.cells.high]).max()
-    room = NEAREST * extent / mesh.lengths[leaves, facets]
-    nearest = np.where(clashing, room.clip(max=FARTHEST_HOLD), nearest)
-    data = read(compiled, space, leaves, facets, t, nearest)
-    if not np.isfinite(data).all():
-        raise InputError("the Dirichlet data are NaN or infinite on the boundary")
-    at_start = at_vertices[ends[:, :1]]
-    at_end = at_vertices[ends[:, 1:]]
-    start = np.where(clashing[:, None, None], data[:, -1:], at_start)
-    rest = (data - start) - t * (at_end - start)
-    return rest * (t >= nearest[:, None, None]), start - at_start
-
-
-@lru_cache(maxsize=64)
-def _edge_rule(basis: Basis, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return an edge's points t, the square roots of their weights, and the bubbles there.
-
-    If the basis has powers, the last point has the least t.
-    """
-    element = element_for(basis, count, HOST)
-    t = element.points
-    units = torch.eye(basis.size, dtype=torch.float64, device=element.device)[2:, :, None]
-    bubbles = to_numpy(element.evaluate(units, 1))[:, 0, 0].T
-    return t, np.sqrt(to_numpy(element.weights)[:, None] / (t * (1 - t))), bubbles
-
-
-def _fit(
-    basis: Basis,
-    rule: tuple[np.ndarray, ...],
-    rest: np.ndarray,
-    coarse: np.ndarray,
-    rich: np.ndarray,
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the coefficients of the `coarse` and the `rich` bubbles, and the rich misfit.
-
-    The two masks say which bubbles each edge has. `rest` holds the values to fit.
-    """
-    if not rest.any():
-        return [np.zeros((*rich.shape, rest.shape[2]))] * 2, np.zeros(len(rest))
-    _, roots, bubbles = rule
-    levels = basis.levels[2:]
-    fits = []
-    # In these orders each edge uses the first few bubbles, so one QR serves all edges.
-    for used, order in (
-        (coarse, np.flatnonzero(levels < PROBE)),
-        (rich, np.argsort(levels % PROBE, kind="stable")),
-    ):
-        fit = np.zeros((*used.shape, rest.shape[2]))
-        fit[:, order] = nested_fit(roots * bubbles[:, order], roots * rest, used[:, order])
-        fits.append(fit)
-    squares = np.square(roots * (rest - bubbles @ fits[1])).sum(axis=(1, 2))
-    # An oscillation of degree n fades within 1 / n of the edge, which raises its energy as much.
-    return fits, squares * (rich.sum(axis=1) / 2 if basis.radial is None else 1)
+    points: np.ndarray,
+    nearest: np.ndarray | None = None,
+) -> np.ndarray:
+    """Return the Dirichlet data at points of some facets, (facets, points, components)."""
+    shape = (len(leaves), len(points), compiled.components)
+    ruling = np.broadcast_to(_ruling_on(compiled, space, leaves, facets), shape)
+    if (constants := compiled.boundary.constants) is not None:
+        return constants[ruling, np.arange(compiled.components)]
+    batch = space.geometry.sample(leaves, points, facets, nearest).batch
+    return compiled.boundary.values_on(batch, ruling)

@@ -1,171 +1,91 @@
-"""Dirichlet data on the faces of tetrahedra: by least squares on the edges, and then inside.
+"""The traces of a facet's functions on its edges and its interior, and least squares with them.
 
 The weight is one over the distance from the rim, as in the H^½ norm of functions that vanish there.
+On an edge it is dt / (t (1 − t)), which for polynomials gives the projection in H¹.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
 
-from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.basis import PROBE, Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR
 from hybridfe.hp.spaces.rules import ProductRule
-from hybridfe.hp.spaces.space import HpSpace, padded
 from hybridfe.mesh.simplex import entities_of
-from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import together
 
-# A rule has this many more points across than its degree, so that the fit has a misfit to show.
-EXTRA_POINTS = 3
-# Varying data are read at about this many points on all faces together, so that a narrow spot
-# cannot slip between the points.
-FEWEST_POINTS = 20_000
-# To reach `FEWEST_POINTS`, the points across one face rise to `MOST_POINTS` at most, and in steps
-# of `POINT_STEP`, so that rules recur.
-MOST_POINTS = 48
-POINT_STEP = 4
-# The weight stops growing at this distance from the rim, where the data have lost their digits.
+# On a face, the weight stops growing at this distance from the rim, where the data have lost their
+# digits.
 NEAR_RIM = 1e-9
 
 
-class EntityRule(NamedTuple):
-    """A quadrature rule on one edge of a face, or on its interior.
+@dataclass(frozen=True)
+class Trace:
+    """A trace holds a facet's basis at the points of a rule on one edge, or on the interior.
 
-    It holds the points, (n, 2), and the square roots of their weights, (n, 1).
+    Attributes:
+        own: The mask of the functions that belong to this edge or interior.
+        points: The rule's points in the facet. With powers, the last is nearest to their vertex.
+        roots: The square roots of the weights, (points, 1).
+        table: The values of all functions, (points, functions).
     """
 
-    entity: int
+    basis: Basis
+    own: np.ndarray
     points: np.ndarray
     roots: np.ndarray
+    table: np.ndarray
+
+    def remainder(self, data: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return the `data` less the function with the global coefficients `known`."""
+        slopes = known[:, 1:].copy()
+        slopes[:, : self.basis.dim] -= known[:, :1]
+        return (data - known[:, :1]) - self.table[:, 1:] @ slopes
+
+    def fit(self, values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fit `values`, (facets, points, components), with the functions that each facet `used`.
+
+        Returns:
+            The coefficients of the trace's own functions, and the squared misfit of each facet.
+        """
+        coefficients = np.zeros((*used.shape, values.shape[2]))
+        if not values.any():
+            return coefficients, np.zeros(len(values))
+        # In this order each facet uses the first few functions, so one QR serves all facets.
+        levels = self.basis.levels[self.own]
+        order = np.argsort(np.where(used.any(axis=0), levels % PROBE, PROBE), kind="stable")
+        table = self.roots * self.table[:, self.own]
+        orthogonal, triangular = np.linalg.qr(table[:, order])
+        inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(triangular)))
+        weighted = self.roots * values
+        coefficients[:, order] = inverse @ (orthogonal.T @ weighted * used[:, order, None])
+        return coefficients, np.square(weighted - table @ coefficients).sum(axis=(1, 2))
 
 
-def ruling_on(
-    compiled: CompiledProblem, space: HpSpace, leaves: np.ndarray, facets: np.ndarray
-) -> np.ndarray:
-    """Return which Dirichlet condition sets each component, or −1: (facets, 1, components)."""
-    sides = space.mesh.sides[leaves, facets]
-    return compiled.boundary.ruling[space.mesh.parents[leaves], sides, None]
+@lru_cache(maxsize=32)
+def traces_of(basis: Basis, count: int, dim: int) -> list[Trace]:
+    """Return the traces on a facet's entities of one dimension, with `count` points across.
 
-
-def read(
-    compiled: CompiledProblem,
-    space: HpSpace,
-    leaves: np.ndarray,
-    facets: np.ndarray,
-    points: np.ndarray,
-    nearest: np.ndarray | None = None,
-) -> np.ndarray:
-    """Return the Dirichlet data at points of some facets, (facets, points, components)."""
-    shape = (len(leaves), len(points), compiled.components)
-    ruling = np.broadcast_to(ruling_on(compiled, space, leaves, facets), shape)
-    if (constants := compiled.boundary.constants) is not None:
-        return constants[ruling, np.arange(compiled.components)]
-    batch = space.geometry.sample(leaves, points, facets, nearest).batch
-    return compiled.boundary.values_on(batch, ruling)
-
-
-def nested_fit(table: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Fit `values`, (rows, points, components), by least squares with a table's columns.
-
-    The mask `used` selects the first few columns for each row, so one QR serves all rows.
+    The rule on an edge is radial if the edge has powers.
     """
-    orthogonal, triangular = np.linalg.qr(table)
-    inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(triangular)))
-    return inverse @ (orthogonal.T @ values * used[..., None])
-
-
-def fit_on_faces(
-    compiled: CompiledProblem,
-    space: HpSpace,
-    leaves: np.ndarray,
-    facets: np.ndarray,
-    fixed: np.ndarray,
-    values: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Fit the Dirichlet data on a solid's faces, given those at the vertices. Collective.
-
-    Returns:
-        The arrays `fixed`, `coarse`, `rich` and `misfits` of `DirichletData`.
-    """
-    size = len(space.is_coarse)
-    # A last row takes the functions that are unused.
-    fixed = padded(fixed, size + 1)
-    fits = np.stack([padded(values, size + 1)] * 2)
-    members = np.pad([space.is_coarse, np.ones(size, dtype=bool)], ((0, 0), (0, 1)))
-    misfits = np.zeros(len(space.mesh))
-    across = (FEWEST_POINTS / max(compiled.comm.allreduce(len(leaves)), 1)) ** 0.5
-    fewest = min(int(across) // POINT_STEP * POINT_STEP, MOST_POINTS)
-    fewest *= compiled.boundary.constants is None
-    for traces in (_on_edges, _inside):
-        # For each function and component: how many faces fix it, and the sums of their fits.
-        sums = np.zeros((size + 1, 3, compiled.components))
-        with together(compiled.comm):
-            for basis, own, sides in space.facet_batches(leaves, facets):
-                numbers = space.numbers(basis, own, sides)
-                ruled = ruling_on(compiled, space, own, sides) >= 0
-                for trace in traces(basis.rule(max(basis.degree + EXTRA_POINTS, fewest))):
-                    columns = basis.entities == trace.entity
-                    np.add.at(sums[:, 0], numbers[:, columns], ruled)
-                    if compiled.boundary.constants is not None or not columns.any():
-                        continue
-                    data = read(compiled, space, own, sides, trace.points)
-                    for n in range(2):
-                        used = members[n, numbers[:, columns]]
-                        fit, misfit = _fit(basis, trace, data, fits[n, numbers], used, ruled)
-                        np.add.at(sums[:, 1 + n], numbers[:, columns], fit)
-                    if trace.entity == INTERIOR:
-                        np.add.at(misfits, own, misfit * space.mesh.lengths[own].mean(axis=1))
-        counts, *totals = space.shared.combine(sums[:-1]).swapaxes(0, 1)
-        fixed[:-1] |= counts > 0
-        fits[:, :-1] += totals / np.maximum(counts, 1)
-    return fixed[:-1], fits[0, :-1], fits[1, :-1], misfits
-
-
-def _fit(
-    basis: Basis,
-    trace: EntityRule,
-    data: np.ndarray,
-    known: np.ndarray,
-    used: np.ndarray,
-    ruled: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit an entity's functions to what the `known` coefficients leave of the data.
-
-    Returns:
-        The entity's coefficients, and the squared misfit on a face of unit size.
-    """
-    if not np.isfinite(data).all():
-        raise InputError("the Dirichlet data are NaN or infinite on the boundary")
-    table = basis.jets_at(trace.points)[0]
-    slopes = known[:, 1:].copy()
-    slopes[:, :2] -= known[:, :1]
-    rest = trace.roots * ruled * ((data - known[:, :1]) - table[:, 1:] @ slopes)
-    bubbles = trace.roots * table[:, basis.entities == trace.entity]
-    fit = nested_fit(bubbles, rest, used)
-    # An oscillation of degree n fades within 1 / n of the face, which raises its energy as much.
-    return fit, np.square(rest - bubbles @ fit).sum(axis=(1, 2)) * basis.degree / 2
-
-
-def _on_edges(face: ProductRule) -> Iterator[EntityRule]:
-    """Yield a rule for each edge of a face. The rule is radial where the edge has powers."""
+    facet = basis.rule(count)
+    if dim == basis.dim:
+        return [_trace(basis, INTERIOR, facet, facet.points)]
     # The units along the edges (1, 2), (0, 2) and (0, 1).
-    units = [face.units, face.units, None] if face.ridge else [face.far, face.units, face.units]
+    units = [facet.far, facet.units, facet.units]
+    if facet.ridge:
+        units = [facet.units, facet.units, None]
+    traces = []
     for entity, ends in enumerate(entities_of(2)):
-        rule = ProductRule(1, face.count, units[entity])
+        rule = ProductRule(1, facet.count, units[entity])
         start, end = np.eye(3, 2, -1)[list(ends)]
-        t = rule.points
-        yield EntityRule(entity, start + t * (end - start), _roots(rule))
+        traces.append(_trace(basis, entity, rule, start + rule.points * (end - start)))
+    return traces
 
 
-def _inside(face: ProductRule) -> Iterator[EntityRule]:
-    """Yield the one rule for the interior of a face."""
-    yield EntityRule(INTERIOR, face.points, _roots(face))
-
-
-def _roots(rule: ProductRule) -> np.ndarray:
-    """Return the square roots of a rule's weights times one over the distance from the rim."""
-    distances = np.column_stack([1 - rule.points.sum(axis=1), rule.points]).clip(min=NEAR_RIM)
-    return np.sqrt(rule.weights * (1 / distances).sum(axis=1))[:, None]
+def _trace(basis: Basis, entity: int, rule: ProductRule, points: np.ndarray) -> Trace:
+    distances = np.column_stack([1 - rule.points.sum(axis=1), rule.points])
+    distances = distances.clip(min=NEAR_RIM * (basis.dim == 2))
+    roots = np.sqrt(rule.weights * (1 / distances).sum(axis=1))[:, None]
+    return Trace(basis, basis.entities == entity, points, roots, basis.jets_at(points)[0])
