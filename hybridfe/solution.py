@@ -134,8 +134,8 @@ class Solution:
             lines.append(
                 fill(note, SUMMARY_WIDTH, initial_indent="  mesh      ", subsequent_indent=12 * " ")
             )
-        if doubt := self._result.report.doubt:
-            lines.append(f"  doubt     {doubt}")
+        if warning := self._result.report.warning:
+            lines.append(f"  doubt     {warning}")
         return "\n".join(lines)
 
     def _at(self, points: ArrayLike, jets: Callable[[CellBatch], Tensor]) -> np.ndarray:

@@ -129,7 +129,7 @@ class Checkpoint:
             else:
                 state = _rebuild(content, first)
             state = replace(state, history=tuple(Step(**step) for step in content["history"]))
-        return legacy.with_doubts(state) if isinstance(state, AdaptiveState) else state
+        return legacy.with_warnings(state) if isinstance(state, AdaptiveState) else state
 
     def _is_ours(self, identity: Identity, first: AdaptiveState | FitState) -> bool:
         """Tell whether the file has this solve's method and, within tolerances, its identity."""

@@ -18,7 +18,7 @@ from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.spaces.basis import Basis, basis_for
 from hybridfe.hp.spaces.function import HpFunction, Piece
 from hybridfe.hp.spaces.joins import Join, join_for
-from hybridfe.hp.spaces.space import DEGREES, MARKS, HpSpace
+from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.io import archive
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.geometry import Geometry
@@ -30,6 +30,10 @@ from hybridfe.models.sigmoids import Sigmoids
 from hybridfe.runtime.parallel import offset, to_numpy, to_tensor
 
 LOGARITHM = "logarithm"
+# A file adds this number to the mark of a corner.
+CORNER = 16
+# No file has a degree as high as this.
+DEGREES = 128
 # The saved fields of an `Estimate`: those with an entry for each leaf, and the single numbers.
 LEAFWISE = ("shares", "decays", "probes", "energies")
 NUMBERS = ("floor", "norm", "least_norm", "misfit")
@@ -103,7 +107,7 @@ def _describe_mesh(space: HpSpace) -> tuple[dict[str, np.ndarray], np.ndarray]:
     whole["stretches"] = placed(numbers, mesh.stretches)
     if mesh.is_periodic:
         whole["names"] = placed(mesh.names, mesh.names)
-    return whole, placed(mesh.names, space.marks)
+    return whole, placed(mesh.names, space.marks + CORNER * space.corners)
 
 
 def _describe_basis(basis: Basis) -> dict[str, Any]:
@@ -183,7 +187,7 @@ def _check(description: dict[str, Any], cells: Cells) -> None:
         (whole["children"], (nodes,), (-1, nodes - 1)),
         (whole["stretches"], (cells.total, dim, dim), None),
         (description["degrees"], (leaves,), (1, DEGREES)),
-        (description["marks"], (vertices,), (0, MARKS)),
+        (description["marks"], (vertices,), (0, 2 * CORNER)),
     ):
         archive.require_array(array, shape, within)
     if "names" in whole:
@@ -202,8 +206,9 @@ def rebuild(
     _check(description, cells)
     mesh = _rebuild_mesh(whole, cells, numbers, own)
     degrees = description["degrees"][own]
-    marks = description["marks"][np.unique(whole["vertices"][own])]
-    space = HpSpace(Geometry(cells, numbers, mesh), degrees, marks, description["bounded"])
+    corners, marks = np.divmod(description["marks"][np.unique(whole["vertices"][own])], CORNER)
+    geometry = Geometry(cells, numbers, mesh)
+    space = HpSpace(geometry, degrees, marks, corners > 0, description["bounded"])
     pieces = []
     for entry in description["pieces"]:
         leaves = entry["leaves"]
@@ -231,7 +236,7 @@ def describe_iterate(iterate: Iterate) -> dict[str, Any]:
         "estimate": arrays | {name: getattr(estimate, name) for name in NUMBERS},
         "parameters": iterate.parameters,
         "unknowns": iterate.unknowns,
-        "doubt": iterate.doubt,
+        "doubt": iterate.warning,
     }
 
 

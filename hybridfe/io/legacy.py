@@ -144,7 +144,7 @@ def scatter(content: dict[str, Any], first: AdaptiveState, compiled: CompiledPro
     return shares + np.array([0, 1 - 1 / LARGEST_EXCESS, RENUMBERED_SAME * renumbered])
 
 
-def with_doubts(state: AdaptiveState) -> AdaptiveState:
+def with_warnings(state: AdaptiveState) -> AdaptiveState:
     """Add why a state's estimates cannot be trusted, which version 2 does not store. Collective."""
     best, latest = (
         replace(each, singularity=each.singularity or too_singular(each.space, each.estimate))

@@ -52,7 +52,7 @@ def save_result(result: Result, path: Path) -> None:
         "regions": cells.gather(function.regions),
         "indicators": cells.gather(result.indicators),
         "element": [space.degree, space.element.lagrange_variant.name, space.shape],
-        **asdict(result.report),
+        **{"doubt" if k == "warning" else k: v for k, v in asdict(result.report).items()},
         **_describe_mesh(cells),
     }
     content["fields"] = [
@@ -164,7 +164,7 @@ def _report(content: dict[str, Any]) -> Report:
         history=history,
         constants=[np.asarray(value, dtype=float) for value in content["constants"]],
         reason=content["reason"],
-        doubt=str(content["doubt"]),
+        warning=str(content["doubt"]),
         stand_in=str(content["stand_in"]),
     )
 

@@ -136,9 +136,9 @@ class Cells(Topology):
 
     def with_regions(self, regions: np.ndarray) -> Self:
         """Return a copy with other regions, which shares everything cached so far."""
-        twin = copy.copy(self)
-        twin.regions = regions
-        return twin
+        other = copy.copy(self)
+        other.regions = regions
+        return other
 
     @property
     def are_simplices(self) -> bool:

@@ -1,6 +1,6 @@
 """Periodic conditions, and the vertices that they identify.
 
-A vertex and its periodic images are called *twins*. Each has a *shift*: whole multiples of up to
+A vertex and its periodic images make up a *class*. Each has a *shift*: whole multiples of up to
 three independent translations, written as the digits of one number. A translation adds the same
 amount to every shift.
 """
@@ -67,25 +67,25 @@ class Seams(NamedTuple):
     Attributes:
         sides: A mask of the (cell, facet) pairs in either set of any condition.
         images: A mask of the pairs in the second set of any condition.
-        twins: For each (cell, vertex) pair, a number that its periodic images share, or −1.
-        total: The count of the distinct numbers ≥ 0 in `twins`, over all ranks.
+        classes: For each (cell, vertex) pair, a number that its periodic images share, or −1.
+        total: The count of the distinct numbers ≥ 0 in `classes`, over all ranks.
         shifts: The shift of each (cell, vertex) pair.
     """
 
     sides: np.ndarray
     images: np.ndarray
-    twins: np.ndarray
+    classes: np.ndarray
     total: int
     shifts: np.ndarray
 
     def largest(self, comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
         """Return the maximum over the periodic images of each (cell, vertex) pair. Collective."""
-        joined = self.twins >= 0
+        joined = self.classes >= 0
         extremes = np.full((self.total, *values.shape[2:]), -np.inf)
-        np.maximum.at(extremes, self.twins[joined], values[joined])
+        np.maximum.at(extremes, self.classes[joined], values[joined])
         comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
         values = values.copy()
-        values[joined] = extremes[self.twins[joined]]
+        values[joined] = extremes[self.classes[joined]]
         return values
 
 
@@ -99,14 +99,14 @@ def seams_of(cells: Cells, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Seams:
     steps = _whole_multiples(np.array([translation for _, translation in matches]), cells.diameter)
     links = np.vstack([own for own, _ in matches])
     vertices, ends = np.unique(links, return_inverse=True)
-    twins, shifts = _twins(ends.reshape(-1, 2), steps.repeat([len(own) for own, _ in matches]))
+    classes, shifts = _joined(ends.reshape(-1, 2), steps.repeat([len(own) for own, _ in matches]))
     places = np.searchsorted(vertices, indices).clip(max=len(vertices) - 1)
     joined = vertices[places] == indices
     return Seams(
         sides=np.any([first | second for first, second in pairs], axis=0),
         images=np.any([second for _, second in pairs], axis=0),
-        twins=np.where(joined, twins[places], -1),
-        total=int(twins.max()) + 1,
+        classes=np.where(joined, classes[places], -1),
+        total=int(classes.max()) + 1,
         shifts=joined * shifts[places],
     )
 
@@ -157,21 +157,21 @@ def _whole_multiples(translations: np.ndarray, diameter: float) -> np.ndarray:
     return np.asarray(digits.astype(np.int64) @ BASE ** np.arange(len(basis)))
 
 
-def _twins(links: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _joined(links: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each vertex's set of periodic images, and its shift from the lowest in that set.
 
     Along each of the `links`, the shift grows by the link's entry in `steps`.
     """
     count = int(links.max()) + 1
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
-    total, twins = connected_components(graph, directed=False)
+    total, classes = connected_components(graph, directed=False)
     shifts = np.zeros(count, dtype=np.int64)
-    known = np.isin(np.arange(count), np.unique(twins, return_index=True)[1])
+    known = np.isin(np.arange(count), np.unique(classes, return_index=True)[1])
     while not known.all():
         for (start, end), sign in (links.T, 1), (links.T[::-1], -1):
             new = known[start] & ~known[end]
             shifts[end[new]] = shifts[start[new]] + sign * steps[new]
             known[end[new]] = True
     lowest = np.full(total, SHIFTS)
-    np.minimum.at(lowest, twins, shifts)
-    return twins, shifts - lowest[twins]
+    np.minimum.at(lowest, classes, shifts)
+    return classes, shifts - lowest[classes]

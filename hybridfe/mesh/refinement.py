@@ -55,14 +55,14 @@ def isolate(
     while True:
         at_point = np.isin(mesh.vertices, points)
         wanted = at_point[:, mesh.pairs].all(axis=2)
-        hinges = at_point
+        apexes = at_point
         if ridges is not None:
-            hinges = ridges(mesh)
-            at_ridge = mesh.at_vertices(hinges @ np.eye(4, dtype=bool)[mesh.pairs].any(axis=1))
-            wanted |= (at_point | at_ridge[mesh.vertices])[:, mesh.pairs].all(axis=2) & ~hinges
+            apexes = ridges(mesh)
+            at_ridge = mesh.at_vertices(apexes @ np.eye(4, dtype=bool)[mesh.pairs].any(axis=1))
+            wanted |= (at_point | at_ridge[mesh.vertices])[:, mesh.pairs].all(axis=2) & ~apexes
         if mesh.dim > 1 and not anywhere(mesh.comm, wanted.any()):
-            rows = np.flatnonzero(hinges.any(axis=1))
-            wide = hinges[rows] & (angles(mesh, rows) > WIDEST_ANGLE[mesh.dim])
+            rows = np.flatnonzero(apexes.any(axis=1))
+            wide = apexes[rows] & (angles(mesh, rows) > WIDEST_ANGLE[mesh.dim])
             wanted[rows] = wide if mesh.dim == 2 else wide[:, ::-1]  # the edge opposite
         if not anywhere(mesh.comm, wanted.any()):
             return mesh, origins

@@ -179,9 +179,11 @@ class Subdivision:
         """Combine the values ≥ 0 of the leaves at each edge and face, or of their entities."""
         return _combined(self.shared_entities, self.entities, values, combine)
 
-    def at_vertices_of_edges(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each vertex, the largest of the values ≥ 0 of the edges that end there."""
-        return _combined(self.shared_vertices, self.ends, values, np.maximum)
+    def at_vertices_of_edges(
+        self, values: np.ndarray, combine: np.ufunc = np.maximum
+    ) -> np.ndarray:
+        """Combine the values ≥ 0 of the edges that end at each vertex."""
+        return _combined(self.shared_vertices, self.ends, values, combine)
 
     def on_facets(self, on_sides: np.ndarray) -> np.ndarray:
         """Copy values on the parents' facets to the leaves' facets, with zero inside a parent."""
@@ -192,10 +194,9 @@ class Subdivision:
 
         A vertex's mark says how singular it is. The order orients every edge and face. Collective.
         """
-        keys = self.vertices - len(self.x) * marks[self.vertices]
-        if not self.comm.allreduce(bool((np.diff(keys, axis=1) < 0).any()), MPI.LOR):
+        order = np.lexsort([self.vertices, -marks[self.vertices]])
+        if not self.comm.allreduce(bool((order != np.arange(self.dim + 1)).any()), MPI.LOR):
             return self
-        order = np.argsort(keys, axis=1)
         rows = np.arange(len(self))[:, None]
         return replace(
             self,
@@ -242,6 +243,8 @@ def _combined(
     if values.dtype == bool:
         combined[items[spread]] = True
     else:
+        if combine is np.minimum:  # zero is neutral to the others only
+            combined[items] = spread
         combine.at(combined, items.ravel(), spread.ravel())
     return shared.combine(combined, combine)
 

@@ -36,7 +36,8 @@ class AMStramGRAM(Optimizer):
         steps: The step lengths that the line search tries.
 
     Raises:
-        InputError: From `solve`, if the tests are `hf.Energy`, which has no residual.
+        InputError: If `tolerance` is negative or `steps` is empty. From `solve`, if the tests
+            are `hf.Energy`, which has no residual.
 
     Example:
         >>> import hybridfe as hf
@@ -49,6 +50,10 @@ class AMStramGRAM(Optimizer):
 
     tolerance: float = 1e-12
     steps: Sequence[float] = graded_steps(100, 60)
+
+    def __post_init__(self) -> None:
+        if not (self.tolerance >= 0 and len(self.steps)):
+            raise InputError("AMStramGRAM needs tolerance >= 0 and at least one step")
 
     @staticmethod
     def _spectrum(objective: Objective, parameters: Tensor) -> tuple[Spectrum, int]:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from hybridfe.optimizers.algebra import back_substitute, gram, solve_normal, triangular_factor
 from hybridfe.optimizers.base import Linearization, Memory, Objective, Optimizer, Update
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import cache_tile, tiles
 from hybridfe.runtime.parallel import summed
 
@@ -119,6 +120,9 @@ class LevenbergMarquardt(Optimizer):
         acceleration: Whether to bend each step along the valley (Transtrum and Sethna, 2012). That
             costs one residual, and saves most of the steps when hidden layers are trained.
 
+    Raises:
+        InputError: If `damping` is negative.
+
     Example:
         >>> import hybridfe as hf
         >>> problem = hf.gallery.get("smooth-linear").problem
@@ -130,6 +134,10 @@ class LevenbergMarquardt(Optimizer):
 
     damping: float = 1e-2
     acceleration: bool = True
+
+    def __post_init__(self) -> None:
+        if not self.damping >= 0:
+            raise InputError("LevenbergMarquardt needs damping >= 0")
 
     def step(
         self, objective: Objective, parameters: Tensor, memory: Memory, random: np.random.Generator

@@ -45,7 +45,7 @@ class Report:
     """The facts about a solve that a `Solution` shows as its attributes.
 
     Attributes:
-        doubt: The reason why the estimate cannot be trusted; empty if it can.
+        warning: The reason why the estimate cannot be trusted; empty if it can.
         singular_places: Points at which the gradient may be infinite, (points, dim + 1). The last
             column is 1 where the solution itself is infinite.
         stand_in: A note on how the mesh seems to differ from the true geometry, which the
@@ -59,30 +59,35 @@ class Report:
     history: list[Step]
     constants: list[np.ndarray]
     reason: Reason | None = None
-    doubt: str = ""
+    warning: str = ""
     stand_in: str = ""
     singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
 
     @property
     def converged(self) -> bool:
-        return bool(self.estimate <= self.tol) and not self.doubt
+        return bool(self.estimate <= self.tol) and not self.warning
 
     def with_flaws(self, flaws: Flaws) -> "Report":
         """Return a copy of the report that includes the flaws found in the mesh."""
-        reason = "geometry" if flaws.doubt and self.reason == "converged" else self.reason
+        reason = "geometry" if flaws.warning and self.reason == "converged" else self.reason
         return replace(
-            self, stand_in=flaws.stand_in, doubt=flaws.doubt or self.doubt, reason=reason
+            self, stand_in=flaws.stand_in, warning=flaws.warning or self.warning, reason=reason
         )
 
     def complaint(self, seconds: float, cause: str = "") -> str:
         """Return the warning for a solve that has not converged. A `cause` replaces the usual."""
+        if self.estimate <= self.tol and self.reason == "stalled":
+            return (
+                f"the estimated error {self.estimate:.1e} meets tol = {self.tol:.1e} after "
+                f"{seconds:.0f} s, but cannot be trusted: {self.warning}"
+            )
         relation = "is above" if self.estimate > self.tol else "may truly be above"
         text = (
             f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
             f"{seconds:.0f} s; this is the best solution seen. "
             f"{cause or _CAUSES[self.reason]}"
         )
-        return f"{text}. The estimate cannot be trusted: {self.doubt}" if self.doubt else text
+        return f"{text}. The estimate cannot be trusted: {self.warning}" if self.warning else text
 
 
 @dataclass(frozen=True)

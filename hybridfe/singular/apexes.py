@@ -1,7 +1,7 @@
 """Where boundaries and interfaces meet or bend: at vertices in the plane, along edges in space.
 
-A *wall* is a facet on the boundary, on an interface, or under a load or a condition. A *hinge* is a
-part of the mesh with two dimensions fewer than its cells, where walls may meet. A *slot* is the
+A *border* is a facet on the boundary, on an interface, or under a load or a condition. An *apex* is
+a part of the mesh with two dimensions fewer than its cells, where borders may meet. A *slot* is the
 local number of a vertex or an edge in a leaf. All directions here are tangents of the curved cells,
 because chords would bend at each vertex of a circle.
 """
@@ -15,7 +15,7 @@ from hybridfe.mesh.sharing import Shared
 from hybridfe.mesh.simplex import facet_slots
 from hybridfe.mesh.subdivision import Subdivision
 
-# A wall that turns by less than this angle is straight, but for the rounding of its vertices.
+# A border that turns by less than this angle is straight, but for the rounding of its vertices.
 STRAIGHT = 1e-10
 # The largest angle between cells that miss a smooth shape, over their misfit (their relative
 # distance from it). A polynomial of degree p has slopes of up to 2 p² times its size, and p is 10.
@@ -30,14 +30,14 @@ CURVATURE_STEP = 1e-5
 CURVATURE_JUMP = 1e-3
 
 
-class Hinges(NamedTuple):
-    """The hinges of a subdivision.
+class Apexes(NamedTuple):
+    """The apexes of a subdivision.
 
     Attributes:
-        numbers: The numbers of each leaf's hinges, (leaves, hinges of a leaf).
-        own: For each hinge of a leaf, the slots of the hinge's vertices.
-        other: For each hinge of a leaf, the slots of the two remaining vertices.
-        shared: The hinges that other ranks hold too.
+        numbers: The numbers of each leaf's apexes, (leaves, apexes of a leaf).
+        own: For each apex of a leaf, the slots of the apex's vertices.
+        other: For each apex of a leaf, the slots of the two remaining vertices.
+        shared: The apexes that other ranks hold too.
     """
 
     numbers: np.ndarray
@@ -46,59 +46,59 @@ class Hinges(NamedTuple):
     shared: Shared
 
 
-class WallSides(NamedTuple):
-    """A table with a row for each wall facet at each of its hinges, held by one rank only.
+class BorderSides(NamedTuple):
+    """A table with a row for each border facet at each of its apexes, held by one rank only.
 
     Attributes:
-        leaves, slots: A leaf that has the facet, and the hinge's place in that leaf.
-        ends: Which of the hinge's two `other` vertices lies on the facet.
+        leaves, slots: A leaf that has the facet, and the apex's place in that leaf.
+        ends: Which of the apex's two `other` vertices lies on the facet.
     """
 
     leaves: np.ndarray
     slots: np.ndarray
     ends: np.ndarray
-    hinges: np.ndarray
+    apexes: np.ndarray
     labels: np.ndarray
 
 
-def hinges_of(mesh: Subdivision) -> Hinges:
-    """Return the hinges of a subdivision: its vertices in 2D, and its edges in 3D."""
+def apexes_of(mesh: Subdivision) -> Apexes:
+    """Return the apexes of a subdivision: its vertices in 2D, and its edges in 3D."""
     if mesh.dim == 2:
-        return Hinges(mesh.vertices, np.arange(3)[:, None], facet_slots(2), mesh.shared_vertices)
-    return Hinges(mesh.edges, mesh.pairs, mesh.pairs[::-1], mesh.shared_edges)
+        return Apexes(mesh.vertices, np.arange(3)[:, None], facet_slots(2), mesh.shared_vertices)
+    return Apexes(mesh.edges, mesh.pairs, mesh.pairs[::-1], mesh.shared_edges)
 
 
-def at_hinges(mesh: Subdivision, values: np.ndarray) -> np.ndarray:
-    """Return the largest of the values ≥ 0 of the leaves round each hinge. Collective."""
+def at_apexes(mesh: Subdivision, values: np.ndarray) -> np.ndarray:
+    """Return the largest of the values ≥ 0 of the leaves round each apex. Collective."""
     return mesh.at_vertices(values) if mesh.dim == 2 else mesh.at_edges(values)
 
 
 def angle_noise(geometry: Geometry) -> np.ndarray:
-    """Return for each hinge the angle by which the cells alone may bend a wall. Collective."""
+    """Return for each apex the angle by which the cells alone may bend a border. Collective."""
     misfits = geometry.cells.misfits[geometry.mesh.parents]
-    return STRAIGHT + KINK_PER_MISFIT * at_hinges(geometry.mesh, misfits)
+    return STRAIGHT + KINK_PER_MISFIT * at_apexes(geometry.mesh, misfits)
 
 
-def hinge_points(mesh: Subdivision, leaves: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Return the point at which a hinge of each leaf is examined, in the parent's coordinates."""
-    ends = mesh.reference[leaves[:, None], hinges_of(mesh).own[slots]]
+def apex_points(mesh: Subdivision, leaves: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Return the point at which an apex of each leaf is examined, in the parent's coordinates."""
+    ends = mesh.reference[leaves[:, None], apexes_of(mesh).own[slots]]
     return ends[:, 0] + ALONG_EDGE * (ends[:, -1] - ends[:, 0])
 
 
 def rays_at(
     geometry: Geometry, leaves: np.ndarray, slots: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the directions at one hinge of each leaf.
+    """Return the directions at one apex of each leaf.
 
     Returns:
-        The unit tangents of the leaf's two facets there, at right angles to the hinge, of shape
-        (leaves, 2, dim); and the unit tangent of the hinge itself, which is zero in the plane.
+        The unit tangents of the leaf's two facets there, at right angles to the apex, of shape
+        (leaves, 2, dim); and the unit tangent of the apex itself, which is zero in the plane.
     """
     mesh = geometry.mesh
-    hinges = hinges_of(mesh)
-    towards = np.hstack([hinges.other, hinges.own[:, -1:]])[slots]
-    points = hinge_points(mesh, leaves, slots)
-    tangents = _tangents(geometry, leaves, hinges.own[slots, 0], towards, points)
+    apexes = apexes_of(mesh)
+    towards = np.hstack([apexes.other, apexes.own[:, -1:]])[slots]
+    points = apex_points(mesh, leaves, slots)
+    tangents = _tangents(geometry, leaves, apexes.own[slots, 0], towards, points)
     rays = tangents[:, :2]
     axes = tangents[:, 2:]
     if mesh.dim == 3:
@@ -126,48 +126,50 @@ def _tangents(
     return tangents
 
 
-def wall_sides(mesh: Subdivision, wall_labels: np.ndarray) -> WallSides:
-    """List the facets of the walls, whose `wall_labels` are positive. Collective."""
-    hinges = hinges_of(mesh)
+def border_sides(mesh: Subdivision, border_labels: np.ndarray) -> BorderSides:
+    """List the facets of the borders, whose `border_labels` are positive. Collective."""
+    apexes = apexes_of(mesh)
     on_entities = np.zeros(mesh.entities.shape, dtype=np.int64)
-    on_entities[:, -1 - mesh.dim :] = mesh.on_facets(wall_labels)
+    on_entities[:, -1 - mesh.dim :] = mesh.on_facets(border_labels)
     labels = mesh.at_entities(on_entities) * mesh.shared_entities.owned
     facets = mesh.entities[:, -1 - mesh.dim :]
     leaves, sides = np.nonzero(labels[facets])
-    walls, first = np.unique(facets[leaves, sides], return_index=True)
-    rows, slots, ends = np.nonzero(hinges.other == sides[first, None, None])
+    borders, first = np.unique(facets[leaves, sides], return_index=True)
+    rows, slots, ends = np.nonzero(apexes.other == sides[first, None, None])
     leaves = leaves[first][rows]
-    return WallSides(leaves, slots, 1 - ends, hinges.numbers[leaves, slots], labels[walls][rows])
+    return BorderSides(
+        leaves, slots, 1 - ends, apexes.numbers[leaves, slots], labels[borders][rows]
+    )
 
 
-def turns_of_walls(geometry: Geometry, walls: WallSides) -> np.ndarray:
-    """Return 2 sin(θ / 2), which is about θ, where the walls turn by θ at a hinge. Collective.
+def turns_of_borders(geometry: Geometry, borders: BorderSides) -> np.ndarray:
+    """Return 2 sin(θ / 2), which is about θ, where the borders turn by θ at an apex. Collective.
 
-    The result is infinite where walls branch, or change their kind.
+    The result is infinite where borders branch, or change their kind.
     """
-    shared = hinges_of(geometry.mesh).shared
-    rays = rays_at(geometry, walls.leaves, walls.slots)[0]
-    turns = _turns(shared, walls.hinges, rays[np.arange(len(rays)), walls.ends])
+    shared = apexes_of(geometry.mesh).shared
+    rays = rays_at(geometry, borders.leaves, borders.slots)[0]
+    turns = _turns(shared, borders.apexes, rays[np.arange(len(rays)), borders.ends])
     extremes = np.full((shared.size, 2), np.iinfo(np.int64).min)
-    np.maximum.at(extremes, walls.hinges, np.outer(walls.labels, [1, -1]))
+    np.maximum.at(extremes, borders.apexes, np.outer(borders.labels, [1, -1]))
     highest, lowest = (shared.combine(extremes, np.maximum) * [1, -1]).T
     return np.where(highest > lowest, np.inf, turns)
 
 
-def true_turns(geometry: Geometry, labels: np.ndarray) -> tuple[WallSides, np.ndarray]:
-    """Return the walls, and their turns without those that only the cells cause. Collective."""
+def true_turns(geometry: Geometry, labels: np.ndarray) -> tuple[BorderSides, np.ndarray]:
+    """Return the borders, and their turns without those that only the cells cause. Collective."""
     if geometry.mesh.dim == 1:
-        return WallSides(*np.zeros((len(WallSides._fields), 0), dtype=np.int64)), np.zeros(0)
-    walls = wall_sides(geometry.mesh, labels)
-    turns = turns_of_walls(geometry, walls)
-    return walls, np.where(turns > angle_noise(geometry), turns, 0)
+        return BorderSides(*np.zeros((len(BorderSides._fields), 0), dtype=np.int64)), np.zeros(0)
+    borders = border_sides(geometry.mesh, labels)
+    turns = turns_of_borders(geometry, borders)
+    return borders, np.where(turns > angle_noise(geometry), turns, 0)
 
 
-def curvature_jumps(geometry: Geometry, walls: WallSides) -> np.ndarray:
-    """Find the vertices of a plane mesh where a wall's curvature jumps, as at a fillet's end."""
+def curvature_jumps(geometry: Geometry, borders: BorderSides) -> np.ndarray:
+    """Find the vertices of a plane mesh where a border's curvature jumps, as at a fillet's end."""
     mesh = geometry.mesh
-    leaves, slots = walls.leaves, walls.slots
-    ends = hinges_of(mesh).other[slots, walls.ends]
+    leaves, slots = borders.leaves, borders.slots
+    ends = apexes_of(mesh).other[slots, borders.ends]
     start = mesh.reference[leaves, slots]
     step = CURVATURE_STEP * (mesh.reference[leaves, ends] - start)
     here, there = (
@@ -177,7 +179,7 @@ def curvature_jumps(geometry: Geometry, walls: WallSides) -> np.ndarray:
     # The two facets leave the vertex in opposite directions, so equal curvatures cancel.
     curvatures = np.angle(there / here) / (CURVATURE_STEP * np.abs(here))
     sums = np.zeros((len(mesh.x), 2))
-    np.add.at(sums, walls.hinges, np.column_stack([curvatures, np.abs(here) / 2]))
+    np.add.at(sums, borders.apexes, np.column_stack([curvatures, np.abs(here) / 2]))
     return np.abs(mesh.shared_vertices.combine(sums).prod(axis=1)) > CURVATURE_JUMP
 
 

@@ -4,7 +4,7 @@ An exponent of exactly 1 is a linear function, and no singularity: a symmetry pl
 free face at a right angle has one. But if no linear function meets the slopes of the Dirichlet
 data and the loads there, as where a pressure ends, the solution holds r log r.
 
-The words hinge, wedge, sector and fan are explained in `hinges.py` and `fans.py`.
+The words apex, wedge, sector and fan are explained in `apexes.py` and `fans.py`.
 """
 
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.mesh.simplex import facet_slots
 from hybridfe.runtime.parallel import TINY, to_numpy, to_tensor, together
+from hybridfe.singular.apexes import ALONG_EDGE, KINK_PER_MISFIT, apexes_of
 from hybridfe.singular.fans import INSET, Fans, inside
-from hybridfe.singular.hinges import ALONG_EDGE, KINK_PER_MISFIT, hinges_of
 
-# Data are read at these shares of a facet from the hinge: twice for their limit and its slope, and
-# once for their size, since they may vanish at the hinge.
+# Data are read at these shares of a facet from the apex: twice for their limit and its slope, and
+# once for their size, since they may vanish at the apex.
 DISTANCES = np.array([1e-5, 2e-5, 0.4])
 # A slope below this share of the values over the facet's length is rounding.
 SLOPE_ROUNDING = 1e-6
@@ -40,7 +40,7 @@ class _Data(NamedTuple):
     """The data on the two sides of each wedge or sector, each (wedges, 2, components).
 
     Attributes:
-        slopes: The slopes of the Dirichlet data, away from the hinge.
+        slopes: The slopes of the Dirichlet data, away from the apex.
         loads: All of the outward flux but A ∇u · n: minus the traction, plus any thermal stress.
         slope_sizes, load_sizes: How large the slopes and the loads become on the leaf.
     """
@@ -125,7 +125,7 @@ def _data_on_wedges(compiled: CompiledProblem, fans: Fans) -> _Data:
     values = np.full((len(wedges.leaves), compiled.components), TRIAL_VALUE)
     facets = wedges.ends[:, ::-1]
     rows, sides = np.nonzero(mesh.sides[wedges.leaves[:, None], facets] >= 0)
-    batch = _beside_hinges(fans, rows, sides)
+    batch = _beside_apexes(fans, rows, sides)
     ruling = compiled.boundary.ruling[batch.cells, batch.rule.facet]
     given = compiled.boundary.values_on(batch, ruling[:, None].repeat(len(DISTANCES), axis=1))
     steps = to_numpy(batch.x[:, 1:] - batch.x[:, :1])
@@ -156,15 +156,15 @@ def _data_on_wedges(compiled: CompiledProblem, fans: Fans) -> _Data:
     return data
 
 
-def _beside_hinges(fans: Fans, rows: np.ndarray, sides: np.ndarray) -> CellBatch:
-    """Return points on one side of each of some wedges, at the `DISTANCES` from the hinge."""
+def _beside_apexes(fans: Fans, rows: np.ndarray, sides: np.ndarray) -> CellBatch:
+    """Return points on one side of each of some wedges, at the `DISTANCES` from the apex."""
     geometry = fans.geometry
     mesh = geometry.mesh
     leaves, slots, ends, frames = (column[rows] for column in fans.wedges)
     each = np.arange(len(rows))
     facets = ends[each, 1 - sides]
     hats = np.eye(mesh.dim + 1)
-    own = hinges_of(mesh).own[slots]
+    own = apexes_of(mesh).own[slots]
     along = hats[own[:, -1]] - hats[own[:, 0]]
     away = hats[ends[each, sides]] - hats[own[:, 0]]
     start = hats[own[:, 0]] + ALONG_EDGE * along

@@ -1,9 +1,9 @@
 """The sectors round the vertices of a plane mesh, or round the edges of a solid one.
 
-Such a vertex or edge is a *hinge*, and each leaf at a hinge is a *wedge*. The wedges that no *wall*
-(a boundary, an interface or a loaded facet) separates make a *sector*. A *fan* is a run of sectors
-from one boundary or Dirichlet facet to the next, or else a full circle. All wedges of a hinge meet
-on one rank, its *home*. Both methods take their exponents from these fans.
+Such a vertex or edge is an *apex*, and each leaf at an apex is a *wedge*. The wedges that no
+*border* (a boundary, an interface or a loaded facet) separates make a *sector*. A *fan* is a run of
+sectors from one boundary or Dirichlet facet to the next, or else a full circle. All wedges of an
+apex meet on one rank, its *home*. Both methods take their exponents from these fans.
 """
 
 from dataclasses import dataclass
@@ -15,8 +15,8 @@ import numpy as np
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.sharing import Route, labels_of
+from hybridfe.singular.apexes import apex_points, apexes_of, normalized, rays_at
 from hybridfe.singular.exponents import Ends
-from hybridfe.singular.hinges import hinge_points, hinges_of, normalized, rays_at
 
 # Coefficients are read this share of a leaf inside it, where a conditional that follows the mesh
 # has taken the leaf's own branch.
@@ -30,10 +30,10 @@ SIDEWISE = ("labels", "outer", "loaded", "fixed")
 
 
 class Wedges(NamedTuple):
-    """This rank's leaves at some hinges.
+    """This rank's leaves at some apexes.
 
     Attributes:
-        slots: The hinge's place in each leaf.
+        slots: The apex's place in each leaf.
         ends: The leaf's other two slots, counterclockwise. Each lies on one side of the wedge.
         frames: Rows of unit vectors: the two that span the plane of the angles, then the edge.
     """
@@ -48,10 +48,10 @@ class Sectors(NamedTuple):
     """A table of sectors or wedges. A second axis of length 2 holds the first and the last side.
 
     Attributes:
-        names: The global names of the hinge's vertices, which no partition changes.
+        names: The global names of the apex's vertices, which no partition changes.
         starts, openings: The polar angle of the first side, and the angle from it to the last.
-        tensors: The principal part A[i, k, j, l], with k and l in the hinge's frame.
-        labels: The kind of wall on each side; zero off the walls.
+        tensors: The principal part A[i, k, j, l], with k and l in the apex's frame.
+        labels: The kind of border on each side; zero off the borders.
         outer: Whether a side lies on the boundary.
         loaded: Whether the form has a facet term on a side.
         fixed: The components that have a Dirichlet condition on a side.
@@ -82,7 +82,7 @@ class Fans:
         sectors: All sectors, fan by fan and counterclockwise in each fan.
         bounds: The first sector of each fan, followed by the number of all sectors.
         wedges, route: This rank's own wedges, and the way from them to their homes.
-        arrived_at: For each wedge that has arrived here, the number of its hinge among those here.
+        arrived_at: For each wedge that has arrived here, the number of its apex among those here.
         rims: The first and the last wedge of each sector, among the wedges that have arrived.
     """
 
@@ -98,8 +98,8 @@ class Fans:
         return len(self.bounds) - 1
 
     @cached_property
-    def hinges(self) -> np.ndarray:
-        """The number of each fan's hinge, among the hinges whose home is this rank."""
+    def apexes(self) -> np.ndarray:
+        """The number of each fan's apex, among the apexes whose home is this rank."""
         return self.arrived_at[self.rims[self.bounds[:-1], 0]]
 
     def batches(self, chosen: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -119,21 +119,21 @@ class Fans:
         """Take values on both sides of this rank's wedges to the sides of the sectors."""
         return self.route.send(values)[self.rims, [0, 1]]
 
-    def from_hinges(self, values: np.ndarray) -> np.ndarray:
-        """Take values at this rank's hinges to the fans."""
-        return self.route.send(values[self._own_hinges])[self.rims[self.bounds[:-1], 0]]
+    def from_apexes(self, values: np.ndarray) -> np.ndarray:
+        """Take values at this rank's apexes to the fans."""
+        return self.route.send(values[self._own_apexes])[self.rims[self.bounds[:-1], 0]]
 
-    def lowest_at_hinges(self, values: np.ndarray, fill: float) -> np.ndarray:
-        """Return the lowest value of the fans at each of this rank's hinges, or else `fill`."""
+    def lowest_at_apexes(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Return the lowest value of the fans at each of this rank's apexes, or else `fill`."""
         lowest = np.full(self.arrived_at.max(initial=-1) + 1, fill)
-        np.minimum.at(lowest, self.hinges, values)
-        result = np.full(hinges_of(self.geometry.mesh).shared.size, fill)
-        result[self._own_hinges] = self.route.reply(lowest[self.arrived_at])
+        np.minimum.at(lowest, self.apexes, values)
+        result = np.full(apexes_of(self.geometry.mesh).shared.size, fill)
+        result[self._own_apexes] = self.route.reply(lowest[self.arrived_at])
         return result
 
     @property
-    def _own_hinges(self) -> np.ndarray:
-        return hinges_of(self.geometry.mesh).numbers[self.wedges.leaves, self.wedges.slots]
+    def _own_apexes(self) -> np.ndarray:
+        return apexes_of(self.geometry.mesh).numbers[self.wedges.leaves, self.wedges.slots]
 
 
 def fans_at(
@@ -144,10 +144,10 @@ def fans_at(
     regions: np.ndarray,
     inset: float = INSET,
 ) -> Fans:
-    """Find the fans at the `chosen` hinges. Collective.
+    """Find the fans at the `chosen` apexes. Collective.
 
     Args:
-        labels: The kind of wall of each (cell, facet) pair; zero off the walls.
+        labels: The kind of border of each (cell, facet) pair; zero off the borders.
         regions: The region of each cell. A sector lies in one region.
         inset: How far inside a leaf its material is read.
     """
@@ -156,12 +156,12 @@ def fans_at(
     arrived = Sectors(*map(route.send, own))
     arrived_at = labels_of(arrived.names)
     order = _counterclockwise(arrived, arrived_at)
-    hinge_of = arrived_at[order]
+    apex_of = arrived_at[order]
     ordered = Sectors(*(column[order] for column in arrived))
 
-    new_fan = ordered.closes[:, 0] | (np.diff(hinge_of, prepend=-1) > 0)
-    walled = (ordered.labels[:, 0] > 0) | (np.roll(ordered.labels[:, 1], 1) > 0)
-    firsts = np.flatnonzero(new_fan | walled | (ordered.regions != np.roll(ordered.regions, 1)))
+    new_fan = ordered.closes[:, 0] | (np.diff(apex_of, prepend=-1) > 0)
+    bordered = (ordered.labels[:, 0] > 0) | (np.roll(ordered.labels[:, 1], 1) > 0)
+    firsts = np.flatnonzero(new_fan | bordered | (ordered.regions != np.roll(ordered.regions, 1)))
     lasts = np.append(firsts, len(order))[1:] - 1
     rims = order[np.column_stack([firsts, lasts])]
     sectors = Sectors(*(column[firsts] for column in ordered))._replace(
@@ -172,14 +172,14 @@ def fans_at(
     return Fans(sectors, bounds, geometry, wedges, route, arrived_at, rims)
 
 
-def _counterclockwise(wedges: Sectors, hinges: np.ndarray) -> np.ndarray:
-    """Sort wedges by hinge and angle, from a side that ends a fan, or else from a wall."""
+def _counterclockwise(wedges: Sectors, apexes: np.ndarray) -> np.ndarray:
+    """Sort wedges by apex and angle, from a side that ends a fan, or else from a border."""
     by_start = np.lexsort(
-        (wedges.starts.round(ANGLE_DIGITS), wedges.labels[:, 0] == 0, ~wedges.closes[:, 0], hinges)
+        (wedges.starts.round(ANGLE_DIGITS), wedges.labels[:, 0] == 0, ~wedges.closes[:, 0], apexes)
     )
-    leaders = by_start[np.unique(hinges[by_start], return_index=True)[1]]
+    leaders = by_start[np.unique(apexes[by_start], return_index=True)[1]]
     middles = wedges.starts + wedges.openings / 2
-    return np.lexsort(((middles - middles[leaders[hinges]]) % (2 * np.pi), hinges))
+    return np.lexsort(((middles - middles[leaders[apexes]]) % (2 * np.pi), apexes))
 
 
 def _wedges(
@@ -190,19 +190,19 @@ def _wedges(
     regions: np.ndarray,
     inset: float,
 ) -> tuple[Wedges, Sectors]:
-    """Describe this rank's leaves at the `chosen` hinges, each as a sector of its own."""
+    """Describe this rank's leaves at the `chosen` apexes, each as a sector of its own."""
     mesh = geometry.mesh
     cells = compiled.cells
-    hinges = hinges_of(mesh)
-    leaves, slots = np.nonzero(chosen[hinges.numbers])
+    apexes = apexes_of(mesh)
+    leaves, slots = np.nonzero(chosen[apexes.numbers])
     rows = leaves[:, None]
     rays, axes = rays_at(geometry, leaves, slots)
     frames = _frames(axes)
     # The chords tell which side comes first. At a cusp, the tangents cannot.
-    corners = mesh.x[mesh.vertices[rows, np.hstack([hinges.own, hinges.other])[slots]]]
+    corners = mesh.x[mesh.vertices[rows, np.hstack([apexes.own, apexes.other])[slots]]]
     flipped = np.linalg.det(corners[:, 1:] - corners[:, :1])[:, None] < 0
     sides = np.where(flipped, [1, 0], [0, 1])
-    wedges = Wedges(leaves, slots, hinges.other[slots[:, None], sides], frames)
+    wedges = Wedges(leaves, slots, apexes.other[slots[:, None], sides], frames)
     first, last = np.take_along_axis(rays @ frames[:, :2].mT @ [1, 1j], sides, axis=1).T
 
     components = compiled.components
@@ -217,7 +217,7 @@ def _wedges(
     pairs = mesh.parents[rows], facets
     outer = cells.exterior if compiled.seams is None else cells.exterior & ~compiled.seams.sides
     return wedges, Sectors(
-        names=mesh.unshifted(mesh.names[mesh.vertices[rows, hinges.own[slots]]]),
+        names=mesh.unshifted(mesh.names[mesh.vertices[rows, apexes.own[slots]]]),
         frames=frames,
         starts=np.angle(first),
         openings=np.abs(np.angle(last / first)),
@@ -231,8 +231,8 @@ def _wedges(
 
 
 def inside(geometry: Geometry, wedges: Wedges, share: float) -> np.ndarray:
-    """Return a point in each wedge, a share of the leaf from the hinge, in the parent's frame."""
-    points = hinge_points(geometry.mesh, wedges.leaves, wedges.slots)
+    """Return a point in each wedge, a share of the leaf from the apex, in the parent's frame."""
+    points = apex_points(geometry.mesh, wedges.leaves, wedges.slots)
     ends = geometry.mesh.reference[wedges.leaves[:, None], wedges.ends]
     return np.asarray(points + share * (ends - points[:, None]).sum(axis=1))
 

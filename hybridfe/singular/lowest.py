@@ -2,7 +2,7 @@
 
 These exponents only say where powers are needed and where they start, so a few digits are enough.
 Fans that agree to those digits share one eigenvalue problem: a faceted surface has thousands.
-The words hinge, wall and fan are explained in `hinges.py` and `fans.py`.
+The words apex, border and fan are explained in `apexes.py` and `fans.py`.
 """
 
 from itertools import chain
@@ -11,17 +11,17 @@ import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.runtime.parallel import anywhere
+from hybridfe.singular.apexes import SHARP
 from hybridfe.singular.compatibility import compatible
 from hybridfe.singular.exponents import rough_exponents
 from hybridfe.singular.fans import Fans
-from hybridfe.singular.hinges import SHARP
 
 # The exponent of a place where nothing is singular.
 SMOOTH = 10.0
 # The exponent of a point at which two parts touch, and across which the solution would jump.
 PINCHED = 1e-8
 # An exponent counts as a whole number if it is within `WHOLE` of it, plus `EXPONENT_PER_ANGLE`
-# times the angle by which the cells alone may bend a wall.
+# times the angle by which the cells alone may bend a border.
 WHOLE = 1e-6
 EXPONENT_PER_ANGLE = 3.0
 # An exponent within this distance of 1 belongs to a function that is linear but for a slight bend.
@@ -49,15 +49,15 @@ KEY_DIGITS = 2
 def lowest_exponents(
     compiled: CompiledProblem, fans: Fans, turns: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """Return the exponent that limits the smoothness at each hinge. Collective.
+    """Return the exponent that limits the smoothness at each apex. Collective.
 
-    It is exactly 1 where the solution holds r log r, and `SMOOTH` at a hinge without fans.
+    It is exactly 1 where the solution holds r log r, and `SMOOTH` at an apex without fans.
 
     Args:
-        turns, noise: The angle by which the walls turn at each hinge, and its uncertainty.
+        turns, noise: The angle by which the borders turn at each apex, and its uncertainty.
     """
-    sharp = fans.from_hinges(turns) > SHARP
-    slack = WHOLE + EXPONENT_PER_ANGLE * fans.from_hinges(noise)
+    sharp = fans.from_apexes(turns) > SHARP
+    slack = WHOLE + EXPONENT_PER_ANGLE * fans.from_apexes(noise)
     spectra = _spectra(fans)
     distances = np.abs(spectra - 1)
     first, last = fans.bounds[:-1], fans.bounds[1:] - 1
@@ -78,9 +78,9 @@ def lowest_exponents(
         lowest[resonant & ~compatible(compiled, fans, resonant, deviations)] = 1
 
     outer_sides = fans.sectors.outer[first, 0].astype(int) + fans.sectors.outer[last, 1]
-    touching = np.bincount(fans.hinges, outer_sides)[fans.hinges] > 2
+    touching = np.bincount(fans.apexes, outer_sides)[fans.apexes] > 2
     lowest[touching & ~fixed.any(axis=1)] = PINCHED
-    return fans.lowest_at_hinges(lowest, SMOOTH)
+    return fans.lowest_at_apexes(lowest, SMOOTH)
 
 
 def _spectra(fans: Fans) -> np.ndarray:

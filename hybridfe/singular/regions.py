@@ -1,6 +1,6 @@
 """The pieces of the domain on which the data, and so the solution, are smooth.
 
-*Walls* separate these regions: the boundary, interfaces, and facets with loads or conditions.
+*Borders* separate these regions: the boundary, interfaces, and facets with loads or conditions.
 """
 
 from collections.abc import Iterable
@@ -83,24 +83,24 @@ def signature(
     return labels
 
 
-def wall_labels(compiled: CompiledProblem, mesh: Subdivision) -> np.ndarray:
-    """Label each (cell, facet) pair by its kind of wall: positive on the walls, zero off them."""
+def border_labels(compiled: CompiledProblem, mesh: Subdivision) -> np.ndarray:
+    """Label each (cell, facet) pair by its kind of border, which is zero off the borders."""
     cells = compiled.cells
     volume = [(each.where, each.kernel) for each in compiled.residual if not each.on_facets]
     materials = signature(cells, volume, np.zeros(cells.count, dtype=np.int64))
     kinds = compiled.facet_data()
     outer = cells.exterior if compiled.seams is None else cells.exterior & ~compiled.seams.sides
-    walls = outer | cells.differs_across(materials)
+    borders = outer | cells.differs_across(materials)
     if mesh.is_periodic and mesh.dim > 1:
         own = materials[mesh.parents]
         facets = mesh.entities[:, -1 - mesh.dim :]
-        # Across a seam, it is enough that one side is a wall.
+        # Across a seam, it is enough that one side is a border.
         differs = (mesh.at_entities(own)[facets] > own[:, None]) & (mesh.sides >= 0)
         leaves, sides = np.nonzero(differs)
-        walls[mesh.parents[leaves], mesh.sides[leaves, sides]] = True
+        borders[mesh.parents[leaves], mesh.sides[leaves, sides]] = True
     for where, _ in kinds:
-        walls = walls | (where != 0)
-    return np.where(walls, 1 + signature(cells, kinds, outer.astype(np.int64)), 0)
+        borders = borders | (where != 0)
+    return np.where(borders, 1 + signature(cells, kinds, outer.astype(np.int64)), 0)
 
 
 def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray:
@@ -115,10 +115,10 @@ def _components(first: np.ndarray, second: np.ndarray, count: int) -> np.ndarray
     return np.unique(labels, return_inverse=True)[1]
 
 
-def connected_regions(cells: Cells, walls: np.ndarray) -> Regions:
-    """Number the sets of cells that no wall separates, alike for any partition."""
+def connected_regions(cells: Cells, borders: np.ndarray) -> Regions:
+    """Number the sets of cells that no border separates, alike for any partition."""
     comm = cells.comm
-    owners, local = np.nonzero(~walls & ~cells.exterior)
+    owners, local = np.nonzero(~borders & ~cells.exterior)
     facets = cells.facets[owners, local]
     pieces = _components(owners, facets, cells.count)
     first_cell = np.full(pieces.max(initial=-1) + 1, np.iinfo(np.int64).max)

@@ -14,9 +14,9 @@ from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.inspection import folds
 from hybridfe.mesh.simplex import facet_slots
 from hybridfe.runtime.parallel import added, anywhere, largest
-from hybridfe.singular import hinges
+from hybridfe.singular import apexes
 from hybridfe.singular.first import first_geometry
-from hybridfe.singular.regions import wall_labels
+from hybridfe.singular.regions import border_labels
 
 # The largest turns at which straight and curved facets may stand for a curve. gmsh draws a small
 # circle as a heptagon, and curved facets follow it far better. A turn θ is given as 2 sin(θ / 2).
@@ -39,19 +39,19 @@ class Flaws(NamedTuple):
 
     Attributes:
         stand_in: A note that the mesh seems only to stand in for a curved part.
-        doubt: A reason why results on the mesh cannot be trusted.
+        warning: A reason why results on the mesh cannot be trusted.
     """
 
     stand_in: str
-    doubt: str
+    warning: str
 
 
 def flaws_of(
-    compiled: CompiledProblem, geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray
+    compiled: CompiledProblem, geometry: Geometry, borders: apexes.BorderSides, turns: np.ndarray
 ) -> Flaws:
     """Judge a mesh by its folds, and by the `turns` of its boundary and interfaces. Collective."""
     cells = compiled.cells
-    note = "" if cells.is_exact or cells.dim == 1 else _stand_in(geometry, walls, turns)
+    note = "" if cells.is_exact or cells.dim == 1 else _stand_in(geometry, borders, turns)
     return Flaws(note, "cells of the mesh fold over" if folds(cells) else "")
 
 
@@ -59,37 +59,37 @@ def flaws_for_model(compiled: CompiledProblem, tol: float) -> Flaws:
     """Judge a mesh for the paper's hybrid, whose estimate does not count misfits. Collective."""
     cells = compiled.cells
     geometry = first_geometry(compiled)[0]
-    walls, turns = hinges.true_turns(geometry, wall_labels(compiled, geometry.mesh))
-    flaws = flaws_of(compiled, geometry, walls, turns)
+    borders, turns = apexes.true_turns(geometry, border_labels(compiled, geometry.mesh))
+    flaws = flaws_of(compiled, geometry, borders, turns)
     error = np.sqrt(added(cells.comm, cells.misfit_shares.sum()) / cells.total)
-    if flaws.doubt or not 0 < tol < error:
+    if flaws.warning or not 0 < tol < error:
         return flaws
-    return flaws._replace(doubt=f"the cells miss the true shape by about {error:.0e}")
+    return flaws._replace(warning=f"the cells miss the true shape by about {error:.0e}")
 
 
-def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) -> str:
+def _stand_in(geometry: Geometry, borders: apexes.BorderSides, turns: np.ndarray) -> str:
     """Return a note if the boundary or an interface looks like a curve's facets, else nothing."""
     mesh = geometry.mesh
     cells = geometry.cells
     degree = cells.element.degree
     bulges = np.zeros(len(turns))
     if degree > 1:
-        bulges = hinges.at_hinges(
+        bulges = apexes.at_apexes(
             mesh, (cells.bulges / cells.sizes * ~cells.straight)[mesh.parents]
         )
     curved = bulges > 0
-    least = np.where(curved, hinges.STRAIGHT, LEAST_STRAIGHT)
+    least = np.where(curved, apexes.STRAIGHT, LEAST_STRAIGHT)
     slight = (turns > least) & (turns < np.where(curved, SLIGHT_CURVED, SLIGHT_STRAIGHT))
     if not anywhere(mesh.comm, slight.any()):
         return ""
     # A chamfer is one such facet between plain ones. On a curve, they follow each other.
     bent = slight if mesh.dim == 2 else mesh.at_vertices_of_edges(slight)
-    opposite = hinges.hinges_of(mesh).other[walls.slots, 1 - walls.ends]
-    corners = mesh.vertices[walls.leaves[:, None], facet_slots(mesh.dim)[opposite]]
-    shared = hinges.hinges_of(mesh).shared
-    chords = shared.combine(np.bincount(walls.hinges, bent[corners].all(axis=1), len(turns)))
-    counted = (slight & (chords == 2))[walls.hinges]
-    chosen = walls.hinges[counted]
+    opposite = apexes.apexes_of(mesh).other[borders.slots, 1 - borders.ends]
+    corners = mesh.vertices[borders.leaves[:, None], facet_slots(mesh.dim)[opposite]]
+    shared = apexes.apexes_of(mesh).shared
+    chords = shared.combine(np.bincount(borders.apexes, bent[corners].all(axis=1), len(turns)))
+    counted = (slight & (chords == 2))[borders.apexes]
+    chosen = borders.apexes[counted]
     # An arc that turns by α bulges by α / 8 of its length.
     gaps = turns[chosen] * (turns[chosen] + 8 * bulges[chosen])
     gaps /= 12 * np.where(curved[chosen], degree, 1) ** 2
@@ -101,7 +101,7 @@ def _stand_in(geometry: Geometry, walls: hinges.WallSides, turns: np.ndarray) ->
         return ""
     worst = GRADIENT_PER_TURN * largest(mesh.comm, turns[chosen])
     # Where a curve meets a symmetry plane, its facet misses the right angle.
-    plain = hinges.turns_of_walls(geometry, walls._replace(labels=np.ones_like(walls.labels)))
+    plain = apexes.turns_of_borders(geometry, borders._replace(labels=np.ones_like(borders.labels)))
     tilts = np.abs(2 * np.arcsin(plain[curved].clip(max=2) / 2) - np.pi / 2)
     worst = max(worst, GRADIENT_PER_TURN * largest(mesh.comm, tilts[tilts < NEARLY_RIGHT]))
     gradients = f"to about {worst:.0e}" if worst < NO_DIGIT else "may have no right digit"

@@ -1,8 +1,8 @@
 """The vertices and edges at which the solution may be singular, read from the mesh and the form.
 
-*Walls* are the boundary, the interfaces between materials, and lines with loads or conditions. A
-vertex in the plane, or an edge in space, is a *candidate* unless it lies off the walls, or on one
-straight wall of one kind. In space, the candidates among the vertices are the corners.
+*Borders* are the boundary, the interfaces between materials, and lines with loads or conditions. A
+vertex in the plane, or an edge in space, is a *candidate* unless it lies off the borders, or on one
+straight border of one kind. In space, the candidates among the vertices are the corners.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ import numpy as np
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.runtime.parallel import anywhere
-from hybridfe.singular import hinges
+from hybridfe.singular import apexes
 from hybridfe.singular.coefficients import (
     degenerate,
     depends_on_gradient,
@@ -25,11 +25,11 @@ from hybridfe.singular.coefficients import (
 from hybridfe.singular.fans import fans_at
 from hybridfe.singular.first import among, first_geometry
 from hybridfe.singular.lowest import BARELY_BOUNDED, NEAR_ONE, SMOOTH, lowest_exponents
-from hybridfe.singular.regions import connected_regions, wall_labels
+from hybridfe.singular.regions import border_labels, connected_regions
 from hybridfe.singular.stand_in import Flaws, flaws_of
 from hybridfe.singular.vertex_data import VertexData, vertex_data
 
-# Where the kinks of a piecewise polynomial coefficient meet, or where the curvature of a wall
+# Where the kinks of a piecewise polynomial coefficient meet, or where the curvature of a border
 # jumps, the solution holds r² log r.
 KINK_EXPONENT = 2.0
 
@@ -40,11 +40,11 @@ class Survey:
 
     Attributes:
         exponents: The lowest λ at each vertex; `SMOOTH` unless it is a candidate.
-        candidates: Where the walls, or data in a finite element space, allow a singularity.
+        candidates: Where the borders, or data in a finite element space, allow a singularity.
         ridges: In 3D, the lowest λ along each edge of each of the user's cells.
         creases: Which of those edges belong to the part, unlike the slight bends of its mesh.
         data: The point loads and the Dirichlet data at the vertices.
-        regions: For this rank's cells, the numbers of the parts into which the walls cut them.
+        regions: For this rank's cells, the numbers of the parts into which the borders cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy.
         plain: Whether the problem is linear with piecewise constant data. It is then singular at
@@ -123,8 +123,8 @@ def survey_of(compiled: CompiledProblem) -> Survey:
     cells = compiled.cells
     geometry, corners, loads = first_geometry(compiled)
     mesh = geometry.mesh
-    labels = wall_labels(compiled, mesh)
-    walls, turns = hinges.true_turns(geometry, labels)
+    labels = border_labels(compiled, mesh)
+    borders, turns = apexes.true_turns(geometry, labels)
     data = vertex_data(compiled, corners, loads)
     if cells.dim == 3:
         clashes = among(mesh, np.flatnonzero(data.clashes))
@@ -133,7 +133,7 @@ def survey_of(compiled: CompiledProblem) -> Survey:
         kinked = among(mesh, corners[kinked_data(compiled)])
         rough = kinked
         if cells.dim == 2 and not cells.affine:
-            rough = kinked | (hinges.curvature_jumps(geometry, walls) & (turns < hinges.SHARP))
+            rough = kinked | (apexes.curvature_jumps(geometry, borders) & (turns < apexes.SHARP))
         features = _plane_features(compiled, geometry, labels, turns, rough)
         # A kink in Dirichlet data gives r log r.
         held = kinked & among(mesh, np.flatnonzero(data.fixed.any(axis=1)))
@@ -147,7 +147,7 @@ def survey_of(compiled: CompiledProblem) -> Survey:
         takes_powers=not depends_on_gradient(compiled),
         powerless=among(mesh, corners[penalized | degenerate(compiled)]),
         plain=has_plain_data(compiled),
-        flaws=flaws_of(compiled, geometry, walls, turns),
+        flaws=flaws_of(compiled, geometry, borders, turns),
     )
 
 
@@ -179,10 +179,10 @@ def _solid_features(
     """Find the singular edges, and the corners. A corner gets the lowest exponent of its edges."""
     mesh = geometry.mesh
     exponents = _exponents(compiled, geometry, labels, turns)
-    sharp = turns > hinges.SHARP
+    sharp = turns > apexes.SHARP
     jumps = sharp & clashes[mesh.ends].all(axis=1)
     exponents[jumps] = exponents[jumps].clip(max=1)
-    corners = hinges.corners_of(geometry, sharp)
+    corners = apexes.corners_of(geometry, sharp)
     # Where a curved face meets a symmetry plane, the cells' slight bend is all that is singular.
     creases = sharp & ((exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE))
     # Ranks and leaves combine values ≥ 0 by their maximum, so work with the deficits.
@@ -197,4 +197,4 @@ def _exponents(
 ) -> np.ndarray:
     """Return the lowest exponent at each vertex in 2D, or along each edge in 3D."""
     fans = fans_at(compiled, geometry, turns > 0, labels, compiled.cells.regions)
-    return lowest_exponents(compiled, fans, turns, hinges.angle_noise(geometry))
+    return lowest_exponents(compiled, fans, turns, apexes.angle_noise(geometry))

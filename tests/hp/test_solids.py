@@ -12,7 +12,6 @@ from hybridfe.gallery import everyday
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.errors import energy_error
 from hybridfe.hp.discrete import newton
-from hybridfe.hp.spaces.space import CORNER
 from hybridfe.mesh import compat
 
 
@@ -94,7 +93,7 @@ def test_a_neo_hookean_beam_bends_alike_on_a_coarse_mesh():
     case = everyday.rubber_beam((5, 1, 1))
     solution = hf.solve(case.problem, tol=1e-2, max_time=None)
     assert solution._function.local.space.bounded
-    assert (solution._function.local.space.marks > CORNER).sum() >= 4
+    assert solution._function.local.space.corners.sum() >= 4
     assert solution([[1, 0.1, 0.1]])[0, 2] == pytest.approx(-0.1983, abs=1e-4)
 
 

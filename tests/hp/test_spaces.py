@@ -42,6 +42,7 @@ def test_any_function_of_a_marked_space_is_continuous(seed, kind, bounded):
     space = ridges.space_for(vertices, mesh, random.integers(1, 4, len(mesh)), singular)
     mesh = space.mesh
     assert not space.marks[mesh.vertices[:, 2:]].any()
+    assert not space.corners[mesh.vertices[:, 1:]].any()
     np.testing.assert_allclose(
         np.abs(np.linalg.det(mesh.x[mesh.vertices[:, 1:]] - mesh.x[mesh.vertices[:, :1]])).sum(), 6
     )

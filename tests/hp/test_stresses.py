@@ -14,7 +14,7 @@ from ufl import grad, inner
 import hybridfe as hf
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.spaces.space import CORNER, LINEAR
+from hybridfe.hp.spaces.space import LINEAR
 from hybridfe.mesh import compat
 from hybridfe.mesh.inspection import INSPECTED
 
@@ -37,7 +37,7 @@ def stress(u, dilation):
 
 
 def marks_of(solution):
-    return solution._function.local.space.marks % CORNER
+    return solution._function.local.space.marks
 
 
 @pytest.mark.ranks

@@ -31,8 +31,8 @@ class Status(Enum):
     )
 
 
-class Spectrum(NamedTuple):
-    """A spectrum holds eigenvalues and their estimated errors.
+class Eigenvalues(NamedTuple):
+    """The eigenvalues of an iterate, with their estimated errors.
 
     Attributes:
         shares: The squared relative error of each mode on each leaf, (leaves, modes).
@@ -55,7 +55,7 @@ class Iterate:
         singularity: A message if some place is more singular than the space can tell.
         solves: The number of linear solves that the step took.
         iterations: The iterations of the last solve, with each rich one counted as several.
-        spectrum: The eigenvalues, if there are any. The function then holds all modes in turn.
+        eigenvalues: The eigenvalues, if there are any. The function then holds all modes in turn.
     """
 
     function: HpFunction
@@ -66,14 +66,14 @@ class Iterate:
     singularity: str = ""
     solves: int = 1
     iterations: int = 0
-    spectrum: Spectrum | None = None
+    eigenvalues: Eigenvalues | None = None
 
     @property
     def space(self) -> HpSpace:
         return self.function.space
 
     @property
-    def doubt(self) -> str:
+    def warning(self) -> str:
         """The reason why the estimate cannot be trusted, in words; empty if it can."""
         return self.status.value or self.singularity
 
@@ -87,12 +87,12 @@ def without_estimate(
     discrete: Discretization,
     function: HpFunction,
     parameters: np.ndarray,
-    spectrum: Spectrum | None = None,
+    eigenvalues: Eigenvalues | None = None,
 ) -> Iterate:
     """Return an iterate with no estimate, for a solve that has to end early. Collective."""
     error = unknown_error(discrete.space.mesh)
     status = Status.NO_ESTIMATE
-    return Iterate(function, error, parameters, discrete.unknowns, status, spectrum=spectrum)
+    return Iterate(function, error, parameters, discrete.unknowns, status, eigenvalues=eigenvalues)
 
 
 def too_singular(space: HpSpace, estimate: Estimate) -> str:

@@ -181,7 +181,7 @@ class Adaptation:
             history=list(state.history),
             constants=compiled.unknowns.arrays(fitted),
             reason=state.reason,
-            doubt=FAILED if state.failed else iterate.doubt,
+            warning=FAILED if state.failed else iterate.warning,
             singular_places=singular_places(iterate.function, survey),
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
@@ -197,7 +197,7 @@ class Adaptation:
         latest = state.latest.estimate
         unfinished = state.latest.is_unfinished
         if state.best.estimate.total <= self.options.tol and not unfinished:
-            return "stalled" if state.best.doubt else "converged"
+            return "stalled" if state.best.warning else "converged"
         limit = limit_reached(self.options, self.clock, len(state.history) - 1)
         if limit or unfinished:
             return limit

@@ -11,7 +11,7 @@ start: `LINEAR` stands for r¹, and each mark above it, an *octave*, halves the 
 import numpy as np
 
 from hybridfe.hp.estimators.estimate import Estimate
-from hybridfe.hp.spaces.space import CORNER, LINEAR, HpSpace, padded
+from hybridfe.hp.spaces.space import LINEAR, HpSpace, padded
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 from hybridfe.singular.survey import Survey
@@ -68,7 +68,7 @@ def next_marks(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray
     gradient is infinite.
     """
     mesh = space.mesh
-    present = space.marks % CORNER
+    present = space.marks
     exponents = exponents_in(space, survey)
     unexplained = (present > 0) | (exponents == SMOOTH)
     slow = _mostly(space, estimate, estimate.decays >= BISECTING_DECAY)
@@ -135,21 +135,24 @@ def is_telling(space: HpSpace, estimate: Estimate) -> np.ndarray:
     return (estimate.decays >= BISECTING_DECAY) & (space.degrees >= TELLING_DEGREE)
 
 
-def suspects(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
+def suspects(
+    space: HpSpace, estimate: Estimate, survey: Survey, following: np.ndarray
+) -> np.ndarray:
     """Tell which vertices seem to cause the errors round them. Collective.
 
-    A suspect needs powers, or lower powers if it is marked already.
+    A suspect needs powers, or lower powers if it is marked already. The marks `following` are
+    those that `next_marks` gives.
     """
     mesh = space.mesh
     marks = space.marks
     totals = mesh.at_vertices(estimate.shares, np.add)
     peaks = _peaks(space, estimate, totals)
     if mesh.dim == 3:  # there is no probe
-        too_high = peaks & (marks > CORNER) & _mostly(space, estimate, is_telling(space, estimate))
+        too_high = peaks & space.corners & _mostly(space, estimate, is_telling(space, estimate))
     else:
         in_probe = mesh.at_vertices(estimate.shares * estimate.probes, np.add)
         too_high = (in_probe > PROBE_SHARE * totals) & (marks < DEEPEST_MARK)
-    too_high &= next_marks(space, estimate, survey) > marks % CORNER
+    too_high &= following > marks
 
     exponents = exponents_in(space, survey)
     visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
@@ -157,7 +160,7 @@ def suspects(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarray:
     if mesh.dim == 3:  # slight bends are marked by their predicted errors alone
         likely &= (exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE)
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
-    curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | (space.leaf_kinds > 0)
+    curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | space.has_powers
     possible = padded(survey.candidates, len(mesh.x)) | (not survey.plain)
     likely |= peaks & possible & ~mesh.at_vertices(curable)
     return np.where(

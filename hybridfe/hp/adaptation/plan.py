@@ -16,7 +16,7 @@ from hybridfe.hp.adaptation import marking, ridges
 from hybridfe.hp.adaptation.marking import BISECTING_DECAY, TELLING_DEGREE
 from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
-from hybridfe.hp.spaces.space import DEGREES, HpSpace, padded, space_on
+from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import TINY, added, anywhere
@@ -86,8 +86,7 @@ class Plan:
     @cached_property
     def allowance(self) -> np.ndarray:
         """The multiple of the common target that each leaf may keep. Dear leaves keep more."""
-        marked = self.space.leaf_kinds > 0
-        return np.where(marked & (self.space.mesh.dim == 3), MARKED_ALLOWANCE, 1.0)
+        return np.where(self.space.has_powers & (self.space.mesh.dim == 3), MARKED_ALLOWANCE, 1.0)
 
     def norm(self, errors: np.ndarray) -> float:
         """Return the Euclidean norm of the leaves' errors on all ranks. Collective."""
@@ -136,7 +135,8 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
     mesh = space.mesh
     degrees = space.degrees
     decays = _believed_decays(estimate, degrees)
-    suspects = marking.suspects(space, estimate, survey)
+    marks = marking.next_marks(space, estimate, survey)
+    suspects = marking.suspects(space, estimate, survey, marks)
     edges = ridges.review(space, estimate, survey) if mesh.dim == 3 else None
     causes = suspects if edges is None else suspects | mesh.at_vertices_of_edges(edges.suspects)
     explained = causes[mesh.vertices].any(axis=1)
@@ -150,7 +150,6 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
 
     bends = marking.vertex_bends(space, estimate, survey)
     errors = np.sqrt(estimate.shares)
-    marks = marking.next_marks(space, estimate, survey)
     treatment = raises, bisect, gains
     return Plan(space, survey, errors, decays, *treatment, suspects, marks, bends, edges)
 
@@ -238,7 +237,7 @@ def _edges_to_split(space: HpSpace, bisect: np.ndarray) -> np.ndarray:
     splitting all would triple the dear leaves in vain.
     """
     longest = np.arange(len(space.mesh.pairs)) == space.mesh.longest()[:, None]
-    return bisect[:, None] & (longest | (space.leaf_kinds == 0)[:, None])
+    return bisect[:, None] & (longest | ~space.has_powers[:, None])
 
 
 def _layers(plan: Plan, target: float, exponents: np.ndarray) -> np.ndarray:
@@ -275,14 +274,17 @@ def _batched(space: HpSpace, components: int) -> np.ndarray:
     A degree is raised where that costs less than a batch of its own.
     """
     dim = space.mesh.dim
-    own = Counter(dict(zip(*np.unique(space.batch_names, return_counts=True), strict=True)))
-    counts = space.mesh.comm.allreduce(own)
-    raised = np.arange(max(counts) + 1)
-    for lower, higher in pairwise(sorted(counts)):
-        if lower // DEGREES == higher // DEGREES:
-            bases = [space.named_basis(lower), space.named_basis(higher)]
+    counts = space.mesh.comm.allreduce(Counter({k: len(own) for k, own in space.groups.items()}))
+    degrees = space.degrees.copy()
+    joined = dict(space.groups)
+    nothing = np.zeros(0, dtype=np.int64)
+    for (marks, lower), (next_marks, higher) in pairwise(sorted(counts)):
+        if marks == next_marks:
+            bases = [space.basis(dim, degree, marks) for degree in (lower, higher)]
             cheap, dear = (leaf_seconds(basis, components, False, dim < 3) for basis in bases)
-            if counts[lower] * (dear - cheap) < batch_seconds(bases[0], dim < 3):
-                counts[higher] += counts[lower]
-                raised[raised == lower] = higher
-    return raised[space.batch_names] % DEGREES
+            if counts[marks, lower] * (dear - cheap) < batch_seconds(bases[0], dim < 3):
+                counts[marks, higher] += counts[marks, lower]
+                raised = joined.get((marks, lower), nothing)
+                degrees[raised] = higher
+                joined[marks, higher] = np.append(joined.get((marks, higher), nothing), raised)
+    return degrees

@@ -4,18 +4,18 @@ A *ridge* is an edge of the user's cells that carries powers of the distance fro
 a vertex that carries powers of the distance from the vertex itself. `marking.py` explains marks.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from hybridfe.hp.adaptation import marking
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate
-from hybridfe.hp.spaces.space import CORNER, LINEAR, HpSpace, padded, space_on
+from hybridfe.hp.spaces.space import LINEAR, HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import anywhere
-from hybridfe.singular.hinges import corners_of
+from hybridfe.singular.apexes import corners_of
 from hybridfe.singular.lowest import SMOOTH
 from hybridfe.singular.survey import Survey
 
@@ -64,7 +64,7 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     exponents = np.zeros(len(mesh.ends))
     sharp = np.zeros(len(mesh.ends), dtype=bool)
     exponents[mesh.edges] = space.geometry.on_edges(survey.ridges, SMOOTH)
-    present = space.marks[mesh.ends].min(axis=1)
+    present = _edge_marks(space)
     exponents[present > 0] = SMOOTH
     sharp[mesh.edges] = space.geometry.on_edges(survey.creases)
     degrees = mesh.at_edges(space.degrees)
@@ -88,6 +88,12 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     return Review(exponents, suspects, bends)
 
 
+def _edge_marks(space: HpSpace) -> np.ndarray:
+    """Return the mark of each edge: the lower one of its ends, of which a corner does not count."""
+    marks = space.marks[space.mesh.ends]
+    return np.where(space.corners[space.mesh.ends], marks[:, ::-1], marks).min(axis=1)
+
+
 def first_marks(survey: Survey) -> np.ndarray:
     """Return the marks of the first space, for the edges too singular for polynomials."""
     return marking.marks_for(survey.ridges) * (survey.ridges < marking.EXTREME_EXPONENT)
@@ -109,18 +115,18 @@ def first_solid_space(survey: Survey, degree: int) -> HpSpace:
     degree += mesh.total > survey.geometry.cells.total or mesh.total < FEW_LEAVES
     singular = Singular(first_marks(survey), np.zeros(len(mesh.x), dtype=np.int64))
     space = space_for(survey, mesh, np.full(len(mesh), degree), singular)
-    degrees = np.maximum(space.degrees, 2 * (space.leaf_kinds > 0))
-    return space_on(space.geometry, degrees, space.marks, space.bounded)
+    degrees = np.maximum(space.degrees, 2 * space.has_powers)
+    return replace(space, degrees=degrees)
 
 
 def extended(space: HpSpace, survey: Survey, edges: np.ndarray, corners: np.ndarray) -> Singular:
     """Return the singular set of a space, with some more `edges`, and the marks of `corners`."""
     mesh = space.mesh
     geometry = space.geometry
-    marked = geometry.on_parent_edges(space.marks[mesh.ends].min(axis=1)[mesh.edges])
+    marked = geometry.on_parent_edges(_edge_marks(space)[mesh.edges])
     wanted = np.where(marked > 0, LINEAR, marking.marks_for(survey.ridges))
     added = geometry.on_parent_edges(edges[mesh.edges]) * wanted
-    return Singular(np.maximum(marked, added), np.maximum(space.marks - CORNER, corners))
+    return Singular(np.maximum(marked, added), np.maximum(space.marks * space.corners, corners))
 
 
 def space_for(
@@ -132,14 +138,14 @@ def space_for(
     """
     if not anywhere(mesh.comm, singular.ridges.any() or singular.corners.any()):
         marks = np.zeros(len(mesh.x), dtype=np.int64)
-        return space_on(survey.geometry.on(mesh), degrees, marks, survey.bounded)
+        return space_on(survey.geometry.on(mesh), degrees, marks, bounded=survey.bounded)
 
     def on_leaves(mesh: Subdivision) -> np.ndarray:
         return survey.geometry.on(mesh).on_edges(singular.ridges)
 
     ridges = mesh.at_edges(on_leaves(mesh))
     highest = mesh.at_vertices_of_edges(ridges)
-    lowest = CORNER - mesh.at_vertices_of_edges((CORNER - ridges) * (ridges > 0))
+    lowest = mesh.at_vertices_of_edges(np.where(ridges > 0, ridges, np.inf), np.minimum)
     needed = corners_of(survey.geometry.on(mesh), ridges > 0) | (highest > lowest)
     needed |= padded(survey.candidates, len(mesh.x)) & (highest > 0)
     own = marking.marks_for(padded(survey.exponents, len(mesh.x), SMOOTH))
@@ -149,5 +155,5 @@ def space_for(
     mesh, origins = isolate(mesh, np.flatnonzero(corners), lambda mesh: on_leaves(mesh) > 0)
     corners = padded(corners, len(mesh.x))
     along = mesh.at_vertices_of_edges(mesh.at_edges(on_leaves(mesh)))
-    marks = np.where(corners > 0, CORNER + corners, along)
-    return space_on(survey.geometry.on(mesh), degrees[origins], marks, survey.bounded)
+    marks = np.where(corners > 0, corners, along)
+    return space_on(survey.geometry.on(mesh), degrees[origins], marks, corners > 0, survey.bounded)

@@ -133,5 +133,7 @@ def cautious_task(latest: Iterate, budget: Budget) -> Task | Reason:
 
 def _same(first: HpSpace, second: HpSpace) -> bool:
     """Tell whether two spaces have the same degrees and marks on all ranks. Collective."""
-    pairs = (first.degrees, second.degrees), (first.marks, second.marks)
+    pairs = zip(
+        *((each.degrees, each.marks, each.corners) for each in (first, second)), strict=True
+    )
     return not anywhere(first.mesh.comm, not all(np.array_equal(*pair) for pair in pairs))

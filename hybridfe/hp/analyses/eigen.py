@@ -17,7 +17,7 @@ from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.forms.problem import EigenProblem
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
-from hybridfe.hp.adaptation.iterate import Iterate, Spectrum, without_estimate
+from hybridfe.hp.adaptation.iterate import Eigenvalues, Iterate, without_estimate
 from hybridfe.hp.adaptation.plan import bisected
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
@@ -138,8 +138,8 @@ class Eigensolver(Analysis):
 
     def finish(self, result: Result, iterate: Iterate) -> Result:
         """Return the result split into its modes, with their eigenvalues and errors."""
-        assert iterate.spectrum is not None
-        values, errors, shares, _ = iterate.spectrum
+        assert iterate.eigenvalues is not None
+        values, errors, shares, _ = iterate.eigenvalues
         squares = np.zeros((len(result.indicators), self.count))
         np.add.at(squares, iterate.space.mesh.parents, shares)
         return modes_result(result, values, errors, np.sqrt(squares))
@@ -165,7 +165,7 @@ class Eigensolver(Analysis):
         wanted = values[: self.count]
         if previous is None:
             even = np.full((len(task.space.mesh), self.count), 1 / task.space.mesh.total)
-            unchecked = Spectrum(wanted + shift, np.abs(wanted), even, margin)
+            unchecked = Eigenvalues(wanted + shift, np.abs(wanted), even, margin)
             watch.offer(without_estimate(discrete, stacked, np.zeros(0), unchecked))
         weighed = pencil.weighed(modes)
         richer = operator.distribution.collect(definite.enriched(modes, weighed, values))
@@ -188,8 +188,10 @@ class Eigensolver(Analysis):
             errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
         whole = combined(comm, estimates)
-        spectrum = Spectrum(wanted + shift, errors + rounding, shares, margin)
-        return replace(iterate_of(solved, whole, np.zeros(0)), function=stacked, spectrum=spectrum)
+        eigenvalues = Eigenvalues(wanted + shift, errors + rounding, shares, margin)
+        return replace(
+            iterate_of(solved, whole, np.zeros(0)), function=stacked, eigenvalues=eigenvalues
+        )
 
     def _search(
         self,
@@ -206,9 +208,9 @@ class Eigensolver(Analysis):
         masses = discrete.distribution(matrix_free=False).system(of_values)
         margin = gauge.usual
         lowest = gauge.origin
-        if previous is not None and previous.spectrum is not None:
-            margin = gauge.margin_for(previous.spectrum.values, previous.spectrum.margin)
-            lowest = previous.spectrum.values.min()
+        if previous is not None and previous.eigenvalues is not None:
+            margin = gauge.margin_for(previous.eigenvalues.values, previous.eigenvalues.margin)
+            lowest = previous.eigenvalues.values.min()
         while True:
             lowest = min(lowest, gauge.origin)
             operator, definite, shift = _definite(

@@ -56,7 +56,7 @@ def inherited_space(problem: HpProblem, own: HpSpace) -> HpSpace:
         kept = ridges.singular_in(theirs, survey)
         edges = np.maximum(kept.ridges, ridges.first_marks(survey))
         same = np.array_equal(edges, kept.ridges) and theirs.bounded == survey.bounded
-        degrees = np.maximum(degrees, 2 * (theirs.leaf_kinds > 0))
+        degrees = np.maximum(degrees, 2 * theirs.has_powers)
     else:
         marked = marking.first_marks(survey)
         marks = np.maximum(theirs.marks * ~survey.graded(len(mesh.x)), padded(marked, len(mesh.x)))

@@ -14,6 +14,7 @@ from torch import Tensor
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate, Status, without_estimate
+from hybridfe.hp.adaptation.loop import USUAL_SOLVES
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import own_space
@@ -99,7 +100,7 @@ class ConstantFit(Static):
         allowed = misfit.tolerated(iterate.function) * (UNLUCKY_NOISE if misfit.noise else 1)
         # Constants that have settled still leave what one more step would remove.
         allowed += OWN_ERROR * (own_error + float(fall) * (change <= accuracy))
-        if missed > allowed and estimate.total <= self.tol and not iterate.doubt:
+        if missed > allowed and estimate.total <= self.tol and not iterate.warning:
             return replace(iterate, status=Status.DATA_MISSED)
         return iterate
 
@@ -190,7 +191,8 @@ class FieldFit(Analysis):
             iterate = replace(iterate, status=Status.FIT_CUT_SHORT)
         elif is_last and norm > max(aim, misfit.tolerated(iterate.function)):
             iterate = replace(iterate, status=Status.DATA_MISSED)
-        return replace(iterate, solves=4 * forward.solves)
+        # The cost model prices a step by one solve, however many trials its fit has taken.
+        return replace(iterate, solves=USUAL_SOLVES * forward.solves)
 
     def _forward(self, task: Task, previous: Iterate | None) -> Forward:
         """Return the forward map on a task's space, if its Jacobian fits in memory."""

@@ -23,7 +23,7 @@ from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.results.report import Result
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.coefficients import has_plain_data, kinked_data, penalties
-from hybridfe.singular.regions import wall_labels
+from hybridfe.singular.regions import border_labels
 from hybridfe.singular.survey import Survey, survey_of
 
 # The direct solver may take this many times as long as the iterative one, since further time steps
@@ -125,5 +125,5 @@ def _facts(compiled: CompiledProblem, survey: Survey) -> list[np.ndarray]:
         kinked_data(compiled),
         np.array(has_plain_data(compiled)),
         penalties(compiled),
-        wall_labels(compiled, survey.geometry.mesh),
+        border_labels(compiled, survey.geometry.mesh),
     ]

@@ -49,7 +49,7 @@ class Distribution:
         direct = not self._matrix_free
         return Work(
             cells=self._space.mesh.parents[block.leaves],
-            basis=self._space.batch_names[block.leaves[0]],
+            basis=block.basis,
             leaf=leaf_seconds(block.basis, self._compiled.components, block.varies, direct),
             tables=0.0 if direct else batch_seconds(block.basis, direct),
         )

@@ -82,7 +82,7 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
     return Estimate(
         shares=shares,
         decays=decays,
-        probes=probes * (space.leaf_kinds > 0),
+        probes=probes * space.has_powers,
         energies=energies,
         misfit=misfit**0.5,
         floor=floor**0.5,

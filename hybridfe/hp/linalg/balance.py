@@ -9,6 +9,7 @@ Each basis also has tables, which a rank builds and reads however few of its lea
 leaves of such *rare* bases have a line of their own, basis by basis.
 """
 
+from collections.abc import Hashable
 from itertools import chain
 from typing import NamedTuple
 
@@ -36,12 +37,12 @@ class Work(NamedTuple):
 
     Attributes:
         cells: The user's cell in which each leaf lies.
-        basis: A number that stands for the batch's basis on all ranks.
+        basis: The batch's basis, or anything else that stands for it on all ranks.
         leaf, tables: The seconds for one leaf, and for the tables of the basis.
     """
 
     cells: np.ndarray
-    basis: int
+    basis: Hashable
     leaf: float
     tables: float
 
@@ -55,12 +56,12 @@ class Part(NamedTuple):
 
 def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None:
     """Return the rank that is to solve each leaf of each batch; None if all stay. Collective."""
-    listed = [[each.basis, each.leaf * len(each.cells), each.tables] for each in batches]
-    parts = comm.allgather(np.reshape(listed, (-1, 3)))
+    parts = comm.allgather([(b.basis, b.leaf * len(b.cells), b.tables) for b in batches])
     ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
-    names, costs, tables = np.vstack(parts).T
-    _, first, bases = np.unique(names, return_index=True, return_inverse=True)
-    tables = tables[first]
+    names, costs, of_tables = zip(*chain(*parts), strict=True)
+    by_name = dict(zip(names, of_tables, strict=True))
+    bases = np.array([list(by_name).index(name) for name in names])
+    tables = np.array(list(by_name.values()))
     totals = np.bincount(ranks, costs, comm.size)
     by_basis = np.bincount(bases, costs)
     rare = tables > DEAR_TABLES * by_basis / comm.size

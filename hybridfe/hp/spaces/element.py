@@ -85,8 +85,8 @@ class Element:
         """
         assert isinstance(self.basis, Join)
         tables, chain = self.basis.collapsed_tables(self.rule.angular[0])
-        twin = Element(self.basis, self.rule, self.device, self._top, tables)
-        return twin, to_tensor(np.tile(chain, self._radial.shape[1]), self.device)
+        other = Element(self.basis, self.rule, self.device, self._top, tables)
+        return other, to_tensor(np.tile(chain, self._radial.shape[1]), self.device)
 
     @property
     def table(self) -> Tensor:

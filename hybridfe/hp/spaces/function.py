@@ -14,7 +14,7 @@ from torch import Tensor
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
 from hybridfe.hp.spaces.rules import ProductRule
-from hybridfe.hp.spaces.space import CORNER, LINEAR, MARKS, HpSpace
+from hybridfe.hp.spaces.space import LINEAR, HpSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import NEAREST
 from hybridfe.models.powers import Logarithm
@@ -146,7 +146,7 @@ class HpFunction:
         """
         if self.space.mesh.dim == 3:
             return self._solid_jets(leaves, local)
-        marked = self.space.leaf_kinds[leaves] > 0
+        marked = self.space.has_powers[leaves]
         offsets = np.einsum("pe,ped->pd", local, self.space.mesh.frames[leaves])
         distances = np.where(marked, np.abs(offsets).max(axis=1), np.inf)
         jets = self.local_jets(leaves, local[:, None])[..., 0]
@@ -164,7 +164,7 @@ class HpFunction:
 
     def _solid_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
         """Return the `output_jets` in 3D, with gradients on a singularity read a little inside."""
-        first, second = np.divmod(self.space.leaf_kinds[leaves], MARKS)
+        first, second = self.space.marks[self.space.mesh.vertices[leaves, :2].T]
         radii = np.abs(local[:, 1:]).sum(axis=1) + np.abs(local[:, 0]) * (second == 0)
         near = np.flatnonzero((first > 0) & (radii < ON_SINGULARITY))
         # Rounding must not move a point off a singular edge: r^λ would magnify that.
@@ -172,7 +172,7 @@ class HpFunction:
         jets = self.local_jets(leaves, local[:, None])[..., 0]
         if len(near):
             # If the powers leave a gap above r¹, the gradient has a limit and can be read nearer.
-            has_limit = np.maximum(first % CORNER, second % CORNER)[near] < LINEAR
+            has_limit = np.maximum(first, second)[near] < LINEAR
             steps = np.where(has_limit, ON_SINGULARITY, BESIDE)[:, None, None]
             beside = (1 - 4 * steps) * local[near, None] + steps
             slopes = self.local_jets(leaves[near], beside)[:, 1:, :, 0]

@@ -10,7 +10,6 @@ import numpy as np
 
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.space import kinds_of
 from hybridfe.mesh.cells import BATCH_POINTS
 from hybridfe.results.function import Allowed, Integrand
 from hybridfe.runtime.hardware import tiles
@@ -25,6 +24,7 @@ MOST_POINTS = 2**20
 # The cost of a marked tetrahedron over that of a plain one: it has more points, and slower ones.
 RADIAL_COST = 20
 # The halves, quarters or eighths of a simplex. Corner "ij" is the midpoint of vertices i and j.
+# Within a part j never falls, so the corners stay sorted by their marks.
 PARTS = {
     dim: np.array([[list(map(int, pair)) for pair in part.split()] for part in text.split(",")])
     for dim, text in {
@@ -40,17 +40,17 @@ PARTS = {
 class Simplices:
     """Parts of leaves or of their `facets`, with `corners` in the reference simplex of either.
 
-    The corners of each part are sorted by descending `marks`.
+    Each corner has the mark of one of the space's `vertices`, and these are sorted as a leaf's are.
     """
 
     leaves: np.ndarray
     facets: np.ndarray | None
-    marks: np.ndarray
+    vertices: np.ndarray
     corners: np.ndarray | None = None  # None stands for the whole simplex
 
     def __getitem__(self, rows: np.ndarray) -> "Simplices":
         facets, corners = (None if a is None else a[rows] for a in (self.facets, self.corners))
-        return Simplices(self.leaves[rows], facets, self.marks[rows], corners)
+        return Simplices(self.leaves[rows], facets, self.vertices[rows], corners)
 
     def cut(self, dim: int) -> "Simplices":
         """Cut each simplex into 2^dim parts. A midpoint gets the lower mark of its two ends."""
@@ -58,12 +58,9 @@ class Simplices:
         parts = len(PARTS[dim])
         whole = np.broadcast_to(np.eye(dim + 1, dim, -1), (count, dim + 1, dim))
         corners = (whole if self.corners is None else self.corners)[:, PARTS[dim]].mean(axis=3)
-        marks = self.marks[:, PARTS[dim]].min(axis=3).reshape(-1, dim + 1)
-        order = np.arange(len(marks))[:, None], np.argsort(-marks, axis=1, kind="stable")
+        vertices = self.vertices[:, PARTS[dim][..., 1]].reshape(-1, dim + 1)
         repeated = self[np.arange(count).repeat(parts)]
-        return replace(
-            repeated, marks=marks[order], corners=corners.reshape(-1, dim + 1, dim)[order]
-        )
+        return replace(repeated, vertices=vertices, corners=corners.reshape(-1, dim + 1, dim))
 
 
 def integrals(
@@ -85,10 +82,10 @@ def integrals(
     if where is None or where.ndim == 1:
         mesh = space.mesh
         leaves = np.arange(len(mesh)) if where is None else np.flatnonzero(where[mesh.parents])
-        simplices = Simplices(leaves, None, space.marks[mesh.vertices[leaves]])
+        simplices = Simplices(leaves, None, mesh.vertices[leaves])
     else:
         leaves, facets = geometry.facets_in(where != 0)
-        simplices = Simplices(leaves, facets, space.marks[space.facet_vertices(leaves, facets)])
+        simplices = Simplices(leaves, facets, space.facet_vertices(leaves, facets))
         dim -= 1
     extras = EXTRA_POINTS[space.mesh.dim]
     total = np.zeros(width)
@@ -101,7 +98,8 @@ def integrals(
             bounds = np.broadcast_to(allowed(fine), fine.shape)
         unsettled = (np.abs(fine - rough) > bounds).any(axis=1)
         across = space.degrees[simplices.leaves[unsettled]] + extras[1]
-        dearer = np.where(simplices.marks[unsettled, 0] * (dim == 3), RADIAL_COST, 1)
+        marked = space.marks[simplices.vertices[unsettled, 0]] > 0
+        dearer = np.where(marked & (dim == 3), RADIAL_COST, 1)
         points = comm.allreduce(int((dearer * (2 * across) ** dim).sum()))
         if not 0 < points < MOST_POINTS or not dim or cuts == MOST_CUTS - 1:
             break
@@ -124,12 +122,10 @@ def _apply(
     geometry = function.space.geometry
     dim = space.mesh.dim - (simplices.facets is not None)
     result = np.zeros((len(simplices.leaves), width))
-    names = space.degrees[simplices.leaves] + 1j * kinds_of(simplices.marks)
-    for name in np.unique(names):
-        count = int(name.real) + extra
-        kind = int(name.imag)
-        rule = space.basis(dim, count - ENRICHMENT, kind).rule(count)
-        rows = np.flatnonzero(names == name)
+    groups = space.grouped(simplices.vertices, space.degrees[simplices.leaves])
+    for (marks, degree), rows in groups.items():
+        count = degree + extra
+        rule = space.basis(dim, count - ENRICHMENT, marks).rule(count)
         # Each tile makes its own element, so these are larger than other batches.
         for part in (rows[run] for run in tiles(len(rows), len(rule.points), 2 * BATCH_POINTS)):
             some = simplices[part]
@@ -139,7 +135,7 @@ def _apply(
                 edges = some.corners[:, 1:] - some.corners[:, :1]
                 points = some.corners[:, :1] + points @ edges
                 weights = weights * np.abs(np.linalg.det(edges))[:, None]
-            if pointwise and kind:
+            if pointwise and marks.first:
                 weights = weights * (rule.radii(points) >= geometry.nearest(some.leaves)[:, None])
             sample = geometry.sample(some.leaves, points, some.facets)
             whole = some.corners is None and some.facets is None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.space import CORNER, LINEAR, padded
+from hybridfe.hp.spaces.space import LINEAR, padded
 from hybridfe.runtime.parallel import gathered
 from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 from hybridfe.singular.survey import Survey
@@ -17,14 +17,14 @@ def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
     space = function.space
     mesh = space.mesh
     cells = space.geometry.cells
-    at_vertices = space.marks % CORNER > LINEAR
+    at_vertices = space.marks > LINEAR
     loaded = np.zeros(len(mesh.x), dtype=bool)
     if survey is not None:
         at_vertices |= _is_singular(padded(survey.exponents, len(mesh.x), SMOOTH))
         loaded = padded(survey.data.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
     places = [np.column_stack([mesh.x, loaded])[at_vertices | loaded]]
     if mesh.dim == 3:
-        along = (space.marks[mesh.ends] % CORNER > LINEAR).all(axis=1)[mesh.edges]
+        along = (space.marks[mesh.ends] > LINEAR).all(axis=1)[mesh.edges]
         if survey is not None:
             along |= _is_singular(space.geometry.on_edges(survey.ridges, SMOOTH))
         leaves, slots = np.nonzero(along)

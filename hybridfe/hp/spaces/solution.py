@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridfe.fe.space import Space
 from hybridfe.hp.spaces import integration
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.space import CORNER, HpSpace
+from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
 from hybridfe.results.function import Allowed, Integrand, Tiles
 from hybridfe.runtime.hardware import tiles
@@ -94,7 +94,7 @@ def _summary(space: HpSpace) -> str:
     low = int(smallest(comm, space.degrees))
     high = int(largest(comm, space.degrees))
     degrees = f"degree {low}" if low == high else f"degrees {low} to {high}"
-    points = (space.marks > (CORNER if mesh.dim == 3 else 0)) & mesh.shared_vertices.owned
+    points = (space.corners if mesh.dim == 3 else space.marks > 0) & mesh.shared_vertices.owned
     marked = f"marked vertices: {comm.allreduce(int(points.sum()))}"
     if mesh.dim == 3:
         edges = (space.marks[mesh.ends] > 0).all(axis=1) & mesh.shared_edges.owned

@@ -6,13 +6,14 @@ vertices, edges and faces get numbers, since those inside a leaf belong to it al
 face has the lowest degree of its leaves.
 
 A vertex's *mark* says how low its powers start: `LINEAR` for r¹, and one more for each halving
-of that exponent. A corner in 3D has `CORNER` added. An edge with two marked ends is singular.
-A simplex's *kind* holds the marks of its first two vertices.
+of that exponent. In 3D, an edge with two marked ends is singular, and a *corner* is a marked vertex
+with powers of the distance from the vertex itself. A simplex has one corner at most.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,11 +29,14 @@ from hybridfe.models.sigmoids import sigmoids_for
 
 # The mark of powers that start at r¹. Up to this mark, the gradient is bounded.
 LINEAR = 3
-# The offset that tells the mark of a corner in 3D from the marks along edges.
-CORNER = 16
-# Bounds above all marks and above all degrees, which serve to pack several into one integer.
-MARKS = 32
-DEGREES = 128
+
+
+class Marks(NamedTuple):
+    """The marks of the first two vertices of a simplex, and whether the first is a corner."""
+
+    at_corner: bool
+    first: int
+    second: int
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,14 @@ class HpSpace:
     Attributes:
         degrees: The degree of the coarse space on each leaf.
         marks: The mark of each vertex; zero where there are no powers.
+        corners: The mask of the vertices that are corners.
         bounded: Whether sigmoids take the place of the powers, in 3D.
     """
 
     geometry: Geometry
     degrees: np.ndarray
     marks: np.ndarray
+    corners: np.ndarray
     bounded: bool = False
 
     @property
@@ -57,62 +63,79 @@ class HpSpace:
         return self.geometry.mesh
 
     @cached_property
-    def leaf_kinds(self) -> np.ndarray:
-        return kinds_of(self.marks[self.mesh.vertices[:, :2]])
+    def has_powers(self) -> np.ndarray:
+        """The mask of the leaves that have a marked vertex."""
+        return self.marks[self.mesh.vertices[:, 0]] > 0
 
     def facet_vertices(self, leaves: np.ndarray, facets: np.ndarray) -> np.ndarray:
         """Return the vertices of one facet of each listed leaf."""
         return self.mesh.vertices[leaves[:, None], facet_slots(self.mesh.dim)[facets]]
 
-    def basis(self, dim: int, degree: int, kind: int) -> Basis:
+    def basis(self, dim: int, degree: int, marks: Marks) -> Basis:
         """Return the rich basis on a leaf or on a facet, for a degree of the coarse space."""
         rich = int(degree) + ENRICHMENT
-        first, second = divmod(int(kind), MARKS)
+        at_corner, first, second = marks
         if self.mesh.dim < 3:
             powers = powers_for(self.mesh.dim, first - LINEAR, rich) if first else None
             return basis_for(dim, rich, powers)
-        if second == first > 0:
-            return join_for(dim, rich, self._units(first, rich), None, True)
-        return join_for(dim, rich, self._units(first, rich), self._units(second, rich))
+        units = self._units(first, rich, at_corner)
+        if second == first > 0 and not at_corner:
+            return join_for(dim, rich, units, None, True)
+        return join_for(dim, rich, units, self._units(second, rich, at_corner=False))
 
-    def _units(self, mark: int, degree: int) -> Radial | None:
+    def _units(self, mark: int, degree: int, at_corner: bool) -> Radial | None:
         """Return the radial functions for a mark in 3D, or None for an unmarked vertex."""
         if not mark:
             return None
-        if self.bounded and mark % CORNER >= LINEAR:
+        if self.bounded and mark >= LINEAR:
             return sigmoids_for(degree)
-        return solid_powers_for(mark > CORNER, mark % CORNER - LINEAR, degree)
+        return solid_powers_for(at_corner, mark - LINEAR, degree)
+
+    def grouped(
+        self, vertices: np.ndarray, degrees: np.ndarray
+    ) -> dict[tuple[Marks, int], np.ndarray]:
+        """Return the rows of the simplices that share their marks and their degree.
+
+        The sorted `vertices` have the shape (simplices, vertices). A point has no powers.
+        """
+        columns = np.zeros((4, len(vertices)), dtype=np.int64)
+        if vertices.shape[1] > 1:
+            columns[:3] = self.corners[vertices[:, 0]], *self.marks[vertices[:, :2].T]
+        columns[3] = degrees
+        order = np.lexsort(columns[::-1])
+        starts = np.flatnonzero(np.diff(columns[:, order], prepend=-1).any(axis=0))
+        keys = columns[:, order[starts]].T.tolist()
+        return {
+            (Marks(bool(corner), first, second), degree): rows
+            for (corner, first, second, degree), rows in zip(
+                keys, np.split(order, starts)[1:], strict=True
+            )
+        }
 
     @cached_property
-    def batch_names(self) -> np.ndarray:
-        """Each leaf's kind and degree in one number."""
-        return DEGREES * self.leaf_kinds + self.degrees
-
-    def named_basis(self, name: int) -> Basis:
-        """Return the rich basis that one of the `batch_names` stands for."""
-        return self.basis(self.mesh.dim, name % DEGREES, name // DEGREES)
+    def groups(self) -> dict[tuple[Marks, int], np.ndarray]:
+        """This rank's leaves, by their marks and their degree."""
+        return self.grouped(self.mesh.vertices, self.degrees)
 
     @cached_property
     def batches(self) -> list[tuple[Basis, np.ndarray]]:
         """Each basis that some of this rank's leaves have, with those leaves."""
-        names = self.batch_names
         return [
-            (self.named_basis(name), np.flatnonzero(names == name))
-            for name in np.flatnonzero(np.bincount(names)).tolist()
+            (self.basis(self.mesh.dim, degree, marks), leaves)
+            for (marks, degree), leaves in self.groups.items()
         ]
 
     def facet_batches(
         self, leaves: np.ndarray, facets: np.ndarray
     ) -> Iterator[tuple[Basis, np.ndarray, np.ndarray]]:
-        """Group facets by their kind, and yield each group's basis, leaves and facets.
+        """Group facets by their marks, and yield each group's basis, leaves and facets.
 
         A group has the basis of its highest degree. Other facets leave some functions unused.
         """
-        kinds = kinds_of(self.marks[self.facet_vertices(leaves, facets)])
-        for kind in np.unique(kinds):
-            own = kinds == kind
+        groups = self.grouped(self.facet_vertices(leaves, facets), np.zeros_like(leaves))
+        for (marks, _), own in groups.items():
             degree = self.degrees[leaves[own]].max()
-            yield self.basis(self.mesh.dim - 1, degree, kind), leaves[own], facets[own]
+            yield self.basis(self.mesh.dim - 1, degree, marks), leaves[own], facets[own]
 
     @cached_property
     def _entities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -120,7 +143,7 @@ class HpSpace:
         mesh = self.mesh
         if mesh.dim == 1:
             return (np.zeros(0, dtype=np.int64),) * 3
-        degrees = DEGREES - mesh.at_entities(DEGREES - self.degrees)
+        degrees = mesh.at_entities(self.degrees, np.minimum)
         counts = np.zeros_like(degrees)
         slots = np.arange(mesh.entities.shape[1])
         for basis, leaves in self.batches:
@@ -198,34 +221,29 @@ class HpSpace:
         return np.hstack([vertices, np.where(used, starts[entities] + positions, -1)])
 
 
-def kinds_of(marks: np.ndarray) -> np.ndarray:
-    """Return the kinds of simplices, given the marks of their sorted vertices.
-
-    The marks have the shape (simplices, vertices). A point has the kind zero.
-    """
-    if marks.shape[1] == 1:
-        return np.zeros(len(marks), dtype=np.int64)
-    return MARKS * marks[:, 0] + marks[:, 1]
-
-
 def coarse_part(basis: Basis) -> np.ndarray:
     """Tell which functions of a rich basis are in the coarse space."""
     return basis.levels <= basis.coarse_degree
 
 
 def space_on(
-    geometry: Geometry, degrees: np.ndarray, marks: np.ndarray, bounded: bool = False
+    geometry: Geometry,
+    degrees: np.ndarray,
+    marks: np.ndarray,
+    corners: np.ndarray | None = None,
+    bounded: bool = False,
 ) -> HpSpace:
     """Return the space with these degrees and marks, on a subdivision that isolates the marks.
 
     Below 3D, all leaves at a marked vertex get the highest degree among them.
     """
     marks = padded(marks, len(geometry.mesh.x))
-    mesh = geometry.mesh.ordered(marks)
+    corners = np.zeros(len(marks), dtype=bool) if corners is None else corners
+    mesh = geometry.mesh.ordered(np.where(corners, np.inf, marks))
     if mesh.dim < 3:
         apexes = mesh.vertices[:, 0]
         degrees = np.where(marks[apexes] > 0, mesh.at_vertices(degrees)[apexes], degrees)
-    return HpSpace(geometry.on(mesh), degrees, marks, bounded)
+    return HpSpace(geometry.on(mesh), degrees, marks, corners, bounded)
 
 
 def padded(at_vertices: np.ndarray, count: int, fill: float = 0) -> np.ndarray:

@@ -21,9 +21,9 @@ LATER_ATTEMPTS = 2
 # The mesh size grows by this much for each unit of distance from a small feature, by dimension.
 # Without that, slivers fan out from a small hole.
 GRADING = {2: 1.0, 3: 1.5}
-# Right at a small feature, the mesh size is LEEWAY times the length of the feature's own edges, so
-# that they stay as they are.
-LEEWAY = 1.3
+# Right at a small feature, the mesh size is SIZE_FACTOR times the length of the feature's own
+# edges, so that they stay as they are.
+SIZE_FACTOR = 1.3
 # At a cone's tip the curvature is infinite, and gmsh would never end. So on a surface with a tip,
 # sizes are at least these shares of its diameter: at its points, on its curves, and inside it. The
 # last is the lowest, so that the first ring round the tip has vertices enough.
@@ -102,7 +102,7 @@ def first_sizes(dim: int) -> Sizes:
         # To grade from the long sides of a solid's fillets would take many cells, and gain little.
         if (1, tag) not in floors and (dim == 2 or model.getType(1, tag) != "Line"):
             nodes = model.mesh.getNodesByElementType(GMSH_SIMPLICES[1], tag)[1].reshape(-1, 2, 3)
-            lengths = LEEWAY * np.linalg.norm(nodes[:, 0] - nodes[:, 1], axis=1)
+            lengths = SIZE_FACTOR * np.linalg.norm(nodes[:, 0] - nodes[:, 1], axis=1)
             short = (lengths > 0) & (lengths < gmsh.option.getNumber("Mesh.MeshSizeMax") / 2)
             sizes.add(nodes[short].mean(axis=1), lengths[short])
     return sizes

@@ -6,6 +6,7 @@ f₁·n plus the facet terms on the others. The loss is the mean square of each 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -86,8 +87,8 @@ class Collocation(Tests):
         degree: The degree of the test space, which sets the error check. None chooses it.
 
     Raises:
-        InputError: From `solve`, without `hybrid=False`; with unknown constants, or line or point
-            sources; or if a coefficient jumps between regions.
+        InputError: If `points` is a count below 1. From `solve`, without `hybrid=False`; with
+            unknown constants, or line or point sources; or if a coefficient jumps between regions.
 
     Example:
         >>> import hybridfe as hf
@@ -102,6 +103,10 @@ class Collocation(Tests):
     boundary: Any = None
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if isinstance(self.points, Integral) and int(self.points) < 1:
+            raise InputError(f"Collocation needs at least one point, not {self.points}")
+
     def objective(self, space: TestSpace, model: Model, hybrid: Mode) -> Objective:
         """Place the points, and return the objective of the strong residuals there."""
         compiled = space.compiled
@@ -109,8 +114,8 @@ class Collocation(Tests):
         _require_strong_form(compiled)
         require_pure("Collocation", space, hybrid)
         inside, natural = self._kernels(compiled)
-        if isinstance(self.points, int):
-            x = uniform_points(cells, self.points, np.random.default_rng(self.seed))
+        if isinstance(self.points, Integral):
+            x = uniform_points(cells, int(self.points), np.random.default_rng(self.seed))
         else:
             x = as_points(cells, self.points)
         held = locate(cells, x)

@@ -41,7 +41,8 @@ class Features:
     """A fixed layer of plane waves and singular functions, of which only the weights are fitted.
 
     Pass it to `solve` as the `model`. With the default tests and no optimizer, a linear problem is
-    fitted by linear least squares, without training.
+    fitted by linear least squares, without training. That solve is exact, so `hybrid="lagged"` and
+    `"alternating"` change it only if an optimizer is given.
 
     Args:
         count: The number of plane waves in each region. An odd count is rounded down.

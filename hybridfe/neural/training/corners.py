@@ -1,6 +1,6 @@
-"""The points of a 2D problem at which walls meet, bend or change their kind.
+"""The points of a 2D problem at which borders meet, bend or change their kind.
 
-A *wall* is a facet on the boundary, between materials, or under a line source. The paper's hybrid
+A *border* is a facet on the boundary, between materials, or under a line source. The paper's hybrid
 needs every corner on every rank, with all its exponents to full accuracy.
 """
 
@@ -11,16 +11,16 @@ from itertools import chain
 import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.singular.apexes import border_sides, turns_of_borders
 from hybridfe.singular.exponents import Ends, singular_exponents
 from hybridfe.singular.fans import Fans, fans_at
 from hybridfe.singular.first import among, first_geometry
-from hybridfe.singular.hinges import turns_of_walls, wall_sides
 
 # A bend below MILD_BEND radians is slight. More than FEW_BENDS slight bends, as on a 15-gon, stand
 # for a curve.
 MILD_BEND = 0.42
 FEW_BENDS = 4
-# A wall that turns by less than these angles is straight. The angle is larger for curved cells,
+# A border that turns by less than these angles is straight. The angle is larger for curved cells,
 # which meet at angles that belong to the mesh alone.
 LEAST_BEND = 1e-7
 LEAST_CURVED_BEND = 2e-2
@@ -47,8 +47,8 @@ class Corner:
 
     Attributes:
         ends: The components that are fixed on its first and last side; None for a full circle.
-        bend: The angle by which the one wall through the vertex turns; infinite if there is no such
-            wall.
+        bend: The angle by which the one border through the vertex turns; infinite if there is no
+            such border.
         clash: Whether the Dirichlet data jump.
         mild: Whether it is one of many slight bends, which together stand for a curve.
     """
@@ -87,9 +87,9 @@ def _corner(fans: Fans, fan: int, x: np.ndarray, clash: bool) -> Corner:
         for row, tensor in zip(rows, tensors, strict=True)
     ]
     labels = np.append(table.labels[rows, 0], 0 if ends is None else table.labels[rows[-1], 1])
-    walls = np.flatnonzero(labels)
-    one_wall = len(walls) == 2 and labels[walls[0]] == labels[walls[1]]
-    bend = abs(np.ptp(angles[walls]) - np.pi) if one_wall else np.inf
+    borders = np.flatnonzero(labels)
+    one_border = len(borders) == 2 and labels[borders[0]] == labels[borders[1]]
+    bend = abs(np.ptp(angles[borders]) - np.pi) if one_border else np.inf
     return Corner(x, sectors, ends, bend, clash)
 
 
@@ -100,7 +100,7 @@ def find_corners(
 
     Args:
         regions: The region of each cell.
-        labels: The kind of wall of each (cell, facet) pair; zero off the walls.
+        labels: The kind of border of each (cell, facet) pair; zero off the borders.
     """
     cells = compiled.cells
     geometry, vertices, _ = first_geometry(compiled)
@@ -108,9 +108,9 @@ def find_corners(
     jumps = compiled.data.clashes[compiled.space.dofs[:, : vertices.shape[1] * compiled.components]]
     clashes = among(mesh, vertices.repeat(compiled.components, axis=1)[jumps])
     straight = LEAST_BEND if cells.element.degree == 1 else LEAST_CURVED_BEND
-    bent = turns_of_walls(geometry, wall_sides(mesh, labels)) > straight
+    bent = turns_of_borders(geometry, border_sides(mesh, labels)) > straight
     fans = fans_at(compiled, geometry, bent | clashes, labels, regions, JUST_INSIDE)
-    places = zip(fans.from_hinges(mesh.x), fans.from_hinges(clashes).tolist(), strict=True)
+    places = zip(fans.from_apexes(mesh.x), fans.from_apexes(clashes).tolist(), strict=True)
     own = [_corner(fans, fan, x, clash) for fan, (x, clash) in enumerate(places)]
     corners = [c for c in chain(*compiled.comm.allgather(own)) if c.bend > straight or c.clash]
     slight = [corner.bend < MILD_BEND and not corner.clash for corner in corners]

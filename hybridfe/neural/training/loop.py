@@ -66,7 +66,8 @@ type TrainingState = FitState[TrainingProgress]
 class Training:
     """The driver's `Method` that trains a model with an optimizer.
 
-    Its steps depend on nothing but the state, so a resumed fit repeats them.
+    Its steps depend on the state alone, so a resumed fit goes on as the first would have. Only
+    the last step before a limit adds a check of the error.
     """
 
     fitting: Fitting

@@ -93,8 +93,8 @@ class Outline:
         lengths, middles, normals, gaps = (a[narrow] for a in (lengths, middles, normals, gaps))
         # A line's depth adds up length over width, for all the gaps that it runs through.
         centres = middles + normals * gaps / 2
-        walls = middles, middles + normals * gaps
-        here, there = (((wall - centres[:, None]) / normals[:, None]).real for wall in walls)
+        borders = middles, middles + normals * gaps
+        here, there = (((border - centres[:, None]) / normals[:, None]).real for border in borders)
         depths = (here * there < 0) @ (lengths / gaps) / 2
         order = np.argsort(-depths.round(DEPTH_DIGITS), kind="stable")
         return [(centres[i], normals[i]) for i in order if depths[i] > SLOT_DEPTH]

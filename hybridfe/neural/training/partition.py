@@ -1,8 +1,9 @@
 """The regions in which a global model has weights of its own, since it is smooth in each.
 
 Material interfaces, and lines with sources or Dirichlet data, separate the regions. The code calls
-their facets *walls*. In 2D, cracks and narrow slots separate regions too, since one smooth function
-cannot serve both their sides. A checkpoint of such a model relies on finding the same regions.
+their facets *borders*. In 2D, cracks and narrow slots separate regions too, since one smooth
+function cannot serve both their sides. A checkpoint of such a model relies on finding the same
+regions.
 """
 
 from collections.abc import Iterator
@@ -40,15 +41,15 @@ def material_regions(compiled: CompiledProblem) -> tuple[np.ndarray, Regions]:
     plain = np.zeros(cells.count, dtype=np.int64)
     for with_data in (True, False):
         parts = ((each.where, each.kernel if with_data else None) for each in volume)
-        walls = lines | cells.differs_across(signature(cells, parts, plain))
-        regions = connected_regions(cells, walls)
+        borders = lines | cells.differs_across(signature(cells, parts, plain))
+        regions = connected_regions(cells, borders)
         if regions.total <= MAX_REGIONS:
-            return walls, regions
+            return borders, regions
     return np.zeros_like(lines), Regions(plain, 1)
 
 
 def split_at_tips(
-    cells: Cells, walls: np.ndarray, regions: Regions, corners: list[Corner]
+    cells: Cells, borders: np.ndarray, regions: Regions, corners: list[Corner]
 ) -> Regions:
     """Split the regions along cracks and lines that end inside, to make room for branch cuts."""
     tips = [(c.x, sector) for c in corners for sector in c.sectors if sector.opening > TIP_OPENING]
@@ -58,28 +59,28 @@ def split_at_tips(
     for x, sector in tips:
         normal = 1j * np.exp(1j * (sector.start + sector.opening / 2))
         sides = mix(sides, _ahead(cells, complex(*x), normal) & (regions.numbers == sector.region))
-    parted = connected_regions(cells, walls | cells.differs_across(sides))
+    parted = connected_regions(cells, borders | cells.differs_across(sides))
     return parted if parted.total <= MAX_REGIONS else regions
 
 
-def split_at_slots(cells: Cells, walls: np.ndarray, regions: Regions) -> Regions:
+def split_at_slots(cells: Cells, borders: np.ndarray, regions: Regions) -> Regions:
     """Split the regions so that the two sides of each slot are apart, the deepest slot first."""
     while regions.total < MAX_SLOT_REGIONS:
-        parted = next(_slot_splits(cells, walls, regions), None)
+        parted = next(_slot_splits(cells, borders, regions), None)
         if parted is None:
             break
         regions = parted
     return regions
 
 
-def _slot_splits(cells: Cells, walls: np.ndarray, regions: Regions) -> Iterator[Regions]:
+def _slot_splits(cells: Cells, borders: np.ndarray, regions: Regions) -> Iterator[Regions]:
     """Yield the partitions that result from cutting one region along one of its slots."""
     outline = outline_of(cells, regions.numbers)
     for region in range(regions.total):
         inside = regions.numbers == region
         for point, normal in outline.slots(region)[:SLOTS_TRIED]:
             labels = 2 * regions.numbers + (_ahead(cells, point, normal) & inside)
-            parted = connected_regions(cells, walls | cells.differs_across(labels))
+            parted = connected_regions(cells, borders | cells.differs_across(labels))
             own = np.bincount(parted.numbers[inside], minlength=parted.total)
             sizes = cells.comm.allreduce(own)
             roomy = sizes[sizes > 0].min() >= FEWEST_CELLS

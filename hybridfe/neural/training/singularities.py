@@ -50,13 +50,13 @@ class Singularities:
 def find_singularities(compiled: CompiledProblem) -> Singularities:
     """Find the regions, the corners and the other singular points of a problem. Collective."""
     cells = compiled.cells
-    walls, regions = material_regions(compiled)
+    borders, regions = material_regions(compiled)
     corners = []
     if cells.dim == 2:
         kinds = signature(cells, compiled.facet_data(), cells.exterior.astype(np.int64))
-        labels = np.where(walls | cells.exterior, 1 + kinds, 0)
+        labels = np.where(borders | cells.exterior, 1 + kinds, 0)
         corners = find_corners(compiled, regions.numbers, labels)
-        parted = split_at_slots(cells, walls, split_at_tips(cells, walls, regions, corners))
+        parted = split_at_slots(cells, borders, split_at_tips(cells, borders, regions, corners))
         if parted is not regions:
             regions = parted
             corners = find_corners(compiled, regions.numbers, labels)
