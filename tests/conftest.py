@@ -5,9 +5,16 @@ from helpers import WORLD, square
 from hypothesis import settings
 
 from hybridfe.gallery.case import poisson
+from hybridfe.runtime.limits import Clock
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=12, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def standing_clock(monkeypatch):
+    """No result depends on the machine's speed: a test that wants time to pass sets the clock."""
+    monkeypatch.setattr(Clock, "elapsed", lambda _: 1e-6)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,8 @@
 """What a space will cost, before it is built, and by which solver it costs least.
 
-The seconds are those of a nominal core, fitted to the gallery's steps within a factor of 1.5. Only
-their ratios matter: each step's measured time sets the scale for the next. Costs are arrays of
-seconds and bytes.
+A cost is a sum of a few terms, which `hp.linalg.work` counts and prices. Its seconds are those of a
+nominal core, so the choices are the same on any machine. Each step's measured time only tells how
+many nominal seconds are left.
 
 A *fair* problem is one that takes the iterative solver as many iterations as this model predicts.
 A problem's *hardness* is the factor by which it takes more. The iterative solver factorizes the
@@ -28,11 +28,8 @@ from hybridfe.mesh.simplex import inverted
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import added, largest
 
-# The fixed cost of a step, with the direct and with the iterative solver.
-STEP = np.array([2e-2, 5e7])
-ITERATED_STEP = np.array([8e-2, 5e7])
-# With this many entries in the Schur complements, fill doubles their time.
-FILL_ENTRIES = 3e6
+# A step may take this many times the memory that the fitted rates predict.
+MEMORY_MARGIN = 1.7
 # The direct solver is the more robust. So it is chosen if it takes at most `BRIEF` seconds, or at
 # most `DIRECT_BONUS` times as long as the iterative solver.
 BRIEF = 0.3
@@ -45,7 +42,7 @@ ITERATIONS = (1.7, 3.3)
 LOW_GAIN = 0.6
 # The bounds of the factor by which the iterations cut the residual, whatever a step aims at.
 REDUCTIONS = (1e-14, 1e-3)
-# The rich solve of a fair problem costs this many coarse iterations. `work.RICH` includes them.
+# The rich solve of a fair problem costs this many coarse iterations.
 RICH_ITERATIONS = 30
 # A search for eigenvalues costs this many coarse iterations, and one rich solve for each mode.
 SEARCH_ITERATIONS = 200
@@ -56,16 +53,12 @@ SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
 MODES_FOR_A_SEARCH = 20
 # A search keeps the factors of both spaces, which take this many times the memory of a solve.
 KEPT_FACTORS = 1.5
-# MUMPS's factor of n unknowns: c n^a seconds and d n^b bytes, as ((c, d), (a, b)), by dimension.
-FACTORS = {2: ((4e-7, 250), (1.25, 1.1)), 3: ((3e-9, 160), (2, 4 / 3))}
-# The rate at which an iteration reads the factors of the low level.
-FACTOR_BYTES_A_SECOND = 5e9
 # The highest low level. Higher ones are too dear to assemble without condensation.
 HIGHEST_LOW = 5
 # Leaves up to this many times as long as wide take no more iterations.
 FAIR_STRETCH = 2.5
 # The typical numbers of leaves that share a vertex, and an edge, by dimension.
-SHARING = {2: (6, 2), 3: (20, 5)}
+SHARING = {1: (2, 1), 2: (6, 2), 3: (20, 5)}
 
 
 @dataclass(frozen=True)
@@ -136,7 +129,7 @@ def cost_of(
         hardness: The factor by which iterations have been seen to exceed those of a fair problem.
         failed: Whether an iteration has failed. In the plane, the direct solver then takes over.
     """
-    cost = _quickest(_Model(problem, space, reduction, hardness), space, memory, failed, pricing)
+    cost = _quickest(CostModel(problem, space, reduction, hardness), space, memory, failed, pricing)
     if not pricing.modes:
         return cost
     effort = 1 + pricing.modes / MODES_FOR_A_SEARCH
@@ -147,7 +140,7 @@ def cost_of(
 
 
 def _quickest(
-    model: "_Model", space: HpSpace, memory: float, failed: bool, pricing: Pricing
+    model: "CostModel", space: HpSpace, memory: float, failed: bool, pricing: Pricing
 ) -> Cost:
     """Return the cost of one linear solve by the solver that should be chosen.
 
@@ -184,7 +177,7 @@ def _stretch(mesh: Subdivision) -> float:
     return max(float(typical) / FAIR_STRETCH, 1.0)
 
 
-class _Model:
+class CostModel:
     """The costs of both solvers on one space, if the ranks share the solver's work evenly."""
 
     def __init__(
@@ -212,59 +205,69 @@ class _Model:
     def _hardness(self) -> float:
         return max(self._seen_hardness, _stretch(self._mesh))
 
-    def _shared_out(self, total: np.ndarray, own: np.ndarray, low: int | None) -> Cost:
-        """Return the slowest rank's cost, given the `total` to share and each rank's `own`."""
-        seconds, memory = added(self._comm, total) / self._comm.size + own
-        return Cost(largest(self._comm, seconds), largest(self._comm, memory), low)
+    def _priced(self, counts: np.ndarray, low: int | None) -> Cost:
+        """Return the slowest rank's cost, given the counts of this rank."""
+        seconds, memory = counts @ work.RATES
+        return Cost(largest(self._comm, seconds), MEMORY_MARGIN * largest(self._comm, memory), low)
 
-    def direct(self) -> Cost:
-        """Return the cost of the direct solver."""
-        components = self._components
-        total = np.zeros(2)
-        entries = 0
-        for basis, varies, leaves in self._groups:
-            total += leaves * work.direct_leaf(basis, components, varies)
-            entries += leaves * (components * basis.outer) ** 2
-        total[0] += work.SCHUR[0] * entries * (self._comm.allreduce(entries) / FILL_ENTRIES) ** 0.5
-        own = STEP + work.BATCH * len(self._groups)
-        if self._dim == 3:
-            outer = sum(n * _unknowns(b.entities[: b.outer], 3) for b, _, n in self._groups)
-            own += self._factor(components * outer)
-            own += work.GRAM * sum(group.basis.size**2 for group in self._groups)
-        return self._shared_out(total, own, None)
+    def _shared_out(self, counts: np.ndarray) -> np.ndarray:
+        """Return a rank's even share of the counts of all ranks."""
+        return added(self._comm, counts) / self._comm.size
 
-    def _factor(self, unknowns: float) -> np.ndarray:
-        """Return the seconds and bytes on each rank of factorizing, given this rank's unknowns.
+    def _factorization(self, unknowns: float) -> np.ndarray:
+        """Count each rank's work in factorizing, given this rank's unknowns.
 
         The ranks share the memory. At the sizes that are chosen, MUMPS is no quicker on more ranks.
         """
-        factors, exponents = map(np.array, FACTORS[self._dim])
-        return factors * self._comm.allreduce(unknowns) ** exponents / [1, self._comm.size]
+        counts = work.factorization(self._comm.allreduce(unknowns), self._dim)
+        return np.where(work.counts(factors=1), counts / self._comm.size, counts)
+
+    def direct(self) -> Cost:
+        """Return the cost of the direct solver."""
+        return self._priced(self.direct_counts(), None)
+
+    def direct_counts(self) -> np.ndarray:
+        """Count this rank's work with the direct solver."""
+        own = work.counts(steps=1)
+        shared = work.counts()
+        unknowns = 0.0
+        for basis, varies, leaves in self._groups:
+            own += work.direct_batch(basis)
+            shared += leaves * work.direct_leaf(basis, self._components, varies)
+            outer = _unknowns(basis.entities[: basis.outer], self._dim)
+            unknowns += leaves * self._components * outer
+        return own + self._shared_out(shared) + self._factorization(unknowns)
 
     def iterative(self, low: int, modes: int = 0) -> Cost:
         """Return the cost of the iterative solver that factorizes up to the level `low`."""
+        degree = self.degree if self._dim == 3 else min(self.degree, SMOOTHED_DEGREE)
+        coarse = _iterations(degree, self._components, self._reduction) * (low < degree)
+        fair = coarse * low**-LOW_GAIN + RICH_ITERATIONS
+        iterations = self._hardness * (fair + modes * RICH_ITERATIONS)
+        iterations += SEARCH_ITERATIONS * bool(modes)
+        return replace(self._priced(self.iterative_counts(low, iterations), low), iterations=fair)
+
+    def iterative_counts(self, low: int, iterations: float) -> np.ndarray:
+        """Count this rank's work with the iterative solver, if it takes so many iterations."""
         components = self._components
         dim = self._dim
-        degree = self.degree if dim == 3 else min(self.degree, SMOOTHED_DEGREE)
-        fair = _iterations(degree, components, self._reduction) * low**-LOW_GAIN * (low < degree)
-        iterations = self._hardness * (fair + RICH_ITERATIONS) - RICH_ITERATIONS
-        if modes:
-            iterations += SEARCH_ITERATIONS + modes * self._hardness * RICH_ITERATIONS
-        total = np.zeros(2)
-        own = ITERATED_STEP.copy()
+        own = work.counts(steps=1)
+        shared = work.counts()
         unknowns = 0.0
         for basis, varies, leaves in self._groups:
+            data = leaves * varies * work.point_count(basis) * components * (1 + dim)
+            own += work.iterated_batch(basis, iterations) + work.counts(points=data)
             exact = varies and not self._averaged
-            total += leaves * work.iterated_leaf(basis, components, exact, iterations)
-            own += leaves * varies * work.POINT * work.point_count(basis) * components * (1 + dim)
-            own += work.iterated_batch(basis, iterations)
             top = basis.coarse_degree
             if not is_factorized(basis, dim):
                 top = min(low, top)
             entities = basis.entities[basis.levels <= top]
-            total += leaves * work.ASSEMBLED * (components * len(entities)) ** 2
+            assembled = work.counts(entries=(components * len(entities)) ** 2)
+            shared += leaves * (
+                work.iterated_leaf(basis, components, exact, iterations) + assembled
+            )
             unknowns += leaves * components * _unknowns(entities, dim)
-        factor = self._factor(unknowns)
-        factor[0] += iterations * self._comm.size * factor[1] / FACTOR_BYTES_A_SECOND
-        shared = self._shared_out(total, own + factor, low)
-        return replace(shared, iterations=fair + RICH_ITERATIONS)
+        factors = self._factorization(unknowns)
+        # Each iteration reads the factors.
+        read = iterations * self._comm.size * factors @ work.counts(factors=1)
+        return own + self._shared_out(shared) + factors + work.counts(values=read)

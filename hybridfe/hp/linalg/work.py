@@ -1,6 +1,6 @@
-"""What one leaf and one batch of leaves cost each solver.
+"""The work of the two solvers on one leaf and on one batch of leaves, as counts of a few terms.
 
-A cost is an array of two numbers: nominal seconds, and bytes.
+Counts are arrays over the `TERMS`. Their product with `RATES` is nominal seconds and bytes.
 """
 
 from functools import lru_cache
@@ -12,34 +12,28 @@ from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS
 from hybridfe.hp.spaces.space import coarse_part
 
-# The cost of one floating-point operation.
-FLOP = np.array([7e-11, 0])
-# The cost of each point, stream and component, where the data or the geometry vary.
-POINT = np.array([1.5e-7, 70])
-
-# The direct solver's costs for each batch, each leaf, and each entry of a leaf's matrix.
-BATCH = np.array([4e-3, 0])
-LEAF = np.array([9e-5, 1500])
-ENTRY = np.array([7.5e-9, 0])
-# Its costs for each entry of K_ii⁻¹ K_io, and of a Schur complement on the way through PETSc.
-ELIMINATED = np.array([0, 16])
-SCHUR = np.array([3.3e-7, 90])
+# The seconds and the bytes for one count of each term, as `benchmarks/cost_model.py` fits them.
+TERMS = {
+    "steps": (4.5e-3, 0),
+    "batches": (1.3e-2, 4.7e6),
+    "products": (8.6e-5, 0),  # one batch in one iteration
+    "coefficients": (6.2e-7, 76),  # of the rich functions on all leaves
+    "values": (1.2e-8, 0),  # numbers that pass through memory once
+    "flops": (3.9e-11, 0),  # of dense algebra
+    "points": (1.3e-7, 31),  # values of data or geometry that vary
+    "entries": (5.3e-8, 21),  # of matrices that are assembled or inverted
+    "tables": (3.5e-7, 83),  # entries of a basis's Gram matrices
+    "fill": (8.3e-10, 0),  # the operations of a sparse factorization, up to a factor
+    "factors": (6.7e-7, 310),  # the entries of its factors, up to a factor
+}
+RATES = np.array(list(TERMS.values()))
 # The number of iterations that is assumed until one has been observed.
 USUAL_ITERATIONS = 100
-# The iterative solver's setup costs for each leaf, rich coefficient, and entry of the smoother.
-ITERATED_LEAF = np.array([5e-6, 1500])
-RICH = np.array([1.3e-6, 110])
-BLOCK = np.array([2e-7, 25])
-# Its setup costs for each entry of a batch's Gram matrix, and of a matrix that is assembled.
-GRAM = np.array([3e-7, 150])
-ASSEMBLED = np.array([1e-7, 50])
-# The costs of one iteration for each batch, coarse coefficient, point, and Gram matrix entry.
-ITERATION_BATCH = np.array([5e-4, 0])
-ITERATION_COARSE = np.array([1.5e-8, 0])
-ITERATION_POINT = np.array([1.2e-8, 0])
-ITERATION_GRAM = np.array([1.2e-9, 0])
-# The cost of reading a Gram matrix entry from memory, once an iteration for all leaves.
-ITERATION_READ = np.array([2e-8, 0])
+
+
+def counts(**terms: float) -> np.ndarray:
+    """Return the array of the counts that are given by the names of their terms."""
+    return np.array([terms.get(name, 0.0) for name in TERMS])
 
 
 @lru_cache(maxsize=1024)
@@ -49,7 +43,7 @@ def point_count(basis: Basis) -> int:
 
 
 def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
-    """Return the cost of forming a leaf's matrix, condensing it, and passing the result on."""
+    """Count the work of forming a leaf's matrix, condensing it, and passing the result on."""
     size = components * basis.size
     outer = components * basis.outer
     inner = size - outer
@@ -58,36 +52,51 @@ def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
     # Sum factorization pays at the marked vertices of a plane mesh.
     factorized = basis.radial is not None and basis.dim < 3
     flops += 4 * points * (basis.degree if factorized else basis.size) ** 2
-    matrices = ENTRY * size**2 + ELIMINATED * inner * outer + SCHUR * outer**2
-    return LEAF + FLOP * flops + matrices + POINT * 2 * (1 + basis.dim) * points
+    data = 2 * (1 + basis.dim) * points
+    return counts(coefficients=size, values=size**2, flops=flops, points=data, entries=outer**2)
 
 
 def iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float) -> np.ndarray:
-    """Return the cost of setting up a leaf's smoother, and of its products in all iterations."""
+    """Count the work of setting up a leaf's smoother, and of its products in all iterations."""
     coarse = int(coarse_part(basis).sum())
     blocks = np.unique(basis.entities, return_counts=True)[1]
-    once = ITERATED_LEAF + RICH * components * basis.size + BLOCK * components * (blocks @ blocks)
-    each = ITERATION_COARSE * components * coarse
-    if varies:
-        each = each + ITERATION_POINT * point_count(basis) * components * (1 + basis.dim)
-    elif by_grams(basis, basis.coarse_degree):
-        each = each + ITERATION_GRAM * components * coarse**2
-    return once + iterations * each
+    values = coarse + varies * point_count(basis) * (1 + basis.dim)
+    grams = not varies and by_grams(basis, basis.coarse_degree)
+    return components * counts(
+        coefficients=basis.size,
+        entries=float(blocks @ blocks),
+        values=iterations * values,
+        flops=iterations * grams * 2 * basis.dim**2 * coarse**2,
+    )
+
+
+def iterated_batch(basis: Basis, iterations: float) -> np.ndarray:
+    """Count the iterative solver's work for a batch, apart from the work for its leaves."""
+    read = by_grams(basis, basis.coarse_degree) * int(coarse_part(basis).sum()) ** 2
+    return counts(batches=1, tables=basis.size**2, products=iterations, values=iterations * read)
+
+
+def direct_batch(basis: Basis) -> np.ndarray:
+    """Count the direct solver's work for a batch. In the plane its tables are small."""
+    return counts(batches=1, tables=basis.size**2 * (basis.dim == 3))
+
+
+def factorization(unknowns: float, dim: int) -> np.ndarray:
+    """Count the work of a sparse factorization, by the growth of nested dissection.
+
+    In the plane, a power stands in for the logarithm in the size of the factors.
+    """
+    return counts(fill=unknowns ** (3 - 3 / dim), factors=unknowns ** (1 + (dim - 1) / 6))
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:
     """Return the seconds that one leaf adds to the coarse and the rich solve."""
     if direct:
-        return float(direct_leaf(basis, components, varies)[0])
-    return float(iterated_leaf(basis, components, varies, USUAL_ITERATIONS)[0])
-
-
-def iterated_batch(basis: Basis, iterations: float) -> np.ndarray:
-    """Return the iterative solver's cost for a batch, apart from the cost of its leaves."""
-    entries = by_grams(basis, basis.coarse_degree) * int(coarse_part(basis).sum()) ** 2
-    return GRAM * basis.size**2 + iterations * (ITERATION_BATCH + ITERATION_READ * entries)
+        return float(direct_leaf(basis, components, varies) @ RATES[:, 0])
+    return float(iterated_leaf(basis, components, varies, USUAL_ITERATIONS) @ RATES[:, 0])
 
 
 def batch_seconds(basis: Basis, direct: bool) -> float:
     """Return the seconds that one more batch costs, however many leaves it has."""
-    return float((BATCH if direct else iterated_batch(basis, USUAL_ITERATIONS))[0])
+    work = direct_batch(basis) if direct else iterated_batch(basis, USUAL_ITERATIONS)
+    return float(work @ RATES[:, 0])
