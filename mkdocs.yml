@@ -63,6 +63,7 @@ plugins:
           options:
             allow_inspection: false  # The sources are parsed, so the build starts no MPI.
             docstring_section_style: list
+            show_overloads: false
             filters:
               - "!^_"
               - "^__call__$"

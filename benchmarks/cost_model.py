@@ -27,7 +27,7 @@ from hybridfe.hp.adaptation.tasks import Budget, Task, choose_task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.discrete.problem import hp_problem
-from hybridfe.hp.estimators.hierarchical import estimate
+from hybridfe.hp.estimators.hierarchical import EnergyEstimator
 from hybridfe.hp.linalg.work import RATES, TERMS
 from hybridfe.singular.survey import survey_of
 from scipy.optimize import nnls
@@ -76,7 +76,7 @@ def steps_of(name, direct):
     case = OWN[name]() if name in OWN else hf.gallery.get(name)
     tol = TOLERANCES[name]
     compiled = compile_problem(case.problem, torch.device("cpu"))
-    analysis = Static(hp_problem(compiled, survey_of(compiled)), estimate, tol)
+    analysis = Static(hp_problem(compiled, survey_of(compiled)), EnergyEstimator(), tol)
     budget = Budget(analysis.problem, analysis.pricing, inf, inf)
     task = budget.first_task(analysis.first_space(compiled.space.degree), tol)
     iterate = None
@@ -84,7 +84,7 @@ def steps_of(name, direct):
     while isinstance(task, Task):
         model = CostModel(analysis.problem, task.space, task.goal, hardness=1.0)
         low = task.cost.low or 1
-        cost = model.direct() if direct else model.iterative(low)
+        cost = model.direct() if direct else model.iterative(low, analysis.pricing)
         if cost.seconds > LONGEST:
             break
         iterate, seconds, memory = measured(analysis, replace(task, cost=cost), iterate)

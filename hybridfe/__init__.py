@@ -8,15 +8,10 @@ from hybridfe.runtime.errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from hybridfe import gallery
+    from hybridfe.forms.conditions import Dirichlet, Observations, PointLoad
     from hybridfe.forms.evaluated import Field
-    from hybridfe.forms.problem import (
-        Dirichlet,
-        EigenProblem,
-        NonlinearProblem,
-        Observations,
-        PointLoad,
-        Problem,
-    )
+    from hybridfe.forms.goals import Integral, Intensity, Peak, PointValue, Reaction
+    from hybridfe.forms.problem import EigenProblem, NonlinearProblem, Problem
     from hybridfe.mesh.domain import Domain
     from hybridfe.mesh.periodic import Periodic
     from hybridfe.mesh.readers.files import read_mesh
@@ -43,14 +38,9 @@ _HOMES = {
     "mesh.readers.files": ["read_mesh"],
     "mesh.periodic": ["Periodic"],
     "forms.evaluated": ["Field"],
-    "forms.problem": [
-        "Problem",
-        "NonlinearProblem",
-        "EigenProblem",
-        "Dirichlet",
-        "PointLoad",
-        "Observations",
-    ],
+    "forms.goals": ["Integral", "PointValue", "Peak", "Reaction", "Intensity"],
+    "forms.conditions": ["Dirichlet", "PointLoad", "Observations"],
+    "forms.problem": ["Problem", "NonlinearProblem", "EigenProblem"],
     "solver": ["solve"],
     "solution": ["Solution"],
     "modes": ["Modes", "load"],
@@ -70,9 +60,10 @@ _HOMES = {
 __all__ = [
     "AMStramGRAM", "Collocation", "ConvergenceWarning", "DSGNAR", "Dirichlet", "Domain", "DualNorm",
     "EigenGreen", "EigenProblem", "Energy", "Features", "Field", "GaussNewton", "GreenSections",
-    "H10Sections", "InputError", "LevenbergMarquardt", "Modes", "Network", "NeumannGreenSections",
-    "NonlinearProblem", "Observations", "Periodic", "PointLoad", "Problem", "RandomHats",
-    "Solution", "TestFunctions", "gallery", "load", "read_mesh", "solve",
+    "H10Sections", "InputError", "Integral", "Intensity", "LevenbergMarquardt", "Modes", "Network",
+    "NeumannGreenSections", "NonlinearProblem", "Observations", "Peak", "Periodic", "PointLoad",
+    "PointValue", "Problem", "RandomHats", "Reaction", "Solution", "TestFunctions", "gallery",
+    "load", "read_mesh", "solve",
 ]  # fmt: skip
 
 

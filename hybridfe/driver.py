@@ -14,6 +14,7 @@ from tqdm import tqdm
 from hybridfe.hp.adaptation.loop import AdaptiveState
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.neural.training.state import FitState
+from hybridfe.results.goals import in_brief
 from hybridfe.results.report import Result, Step
 from hybridfe.runtime.limits import Clock
 
@@ -90,6 +91,8 @@ class Driver:
         least = _least_estimate(state.history)
         first = len(state.history) == 1
         text = f"{step.stage}, {step.parameters} parameters, estimate {least:.1e}"
+        if isinstance(state, AdaptiveState) and (goals := state.best.estimate.goals):
+            text = f"{in_brief(goals)}; {text}"
         self.bar.set_postfix_str(text, refresh=first)
         self.bar.update(not first)
         if self.callback and step.estimate is not None and step.estimate < inf:

@@ -9,6 +9,7 @@ import torch
 from mpi4py import MPI
 
 from hybridfe.hp.analyses.modes import ModesResult
+from hybridfe.hp.analyses.superposition import CasesResult
 from hybridfe.io.solutions import load_result, save_result
 from hybridfe.models.network import Network
 from hybridfe.results.reactions import Equations
@@ -27,7 +28,8 @@ class Modes(Sequence[Solution]):
         values: The eigenvalues.
         estimates: The estimated absolute error of each eigenvalue. It is about the eigenvalue
             times the square of its mode's relative error.
-        estimate: A bound of the modes' estimated relative errors, to which `tol` applies.
+        estimate: A bound of the modes' estimated relative errors, to which `tol` applies. With
+            `goals="values"`, it is the largest relative error of an eigenvalue.
         tol: The tolerance that the solve was given.
         converged: Whether the estimate is at most `tol`, and can be trusted.
         reason: Why the solve stopped, as for a `Solution`.
@@ -93,8 +95,17 @@ class Modes(Sequence[Solution]):
 
 
 def wrapped(result: Result, equations: Equations | None = None) -> Any:
-    """Return a result as the user sees it: as `Modes`, or as a `Solution`."""
+    """Return a result as the user sees it: as `Modes`, a list of solutions, or a `Solution`."""
+    if isinstance(result, CasesResult):
+        return [Solution(case, equations) for case in result.cases]
     return Modes(result) if isinstance(result, ModesResult) else Solution(result, equations)
+
+
+def infinite_goals(result: Result) -> list[tuple[str, str]]:
+    """Return the name and the note of each goal that is infinite, in any load case."""
+    results = result.cases if isinstance(result, CasesResult) else [result]
+    goals = [item for each in results for item in each.report.goals.items()]
+    return list({name: goal.note for name, goal in goals if goal.note}.items())
 
 
 def load(

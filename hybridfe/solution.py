@@ -1,6 +1,7 @@
 """The result of a solve: a function that can be evaluated anywhere, with its error estimate."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -16,19 +17,20 @@ from torch import Tensor
 
 from hybridfe.fe.space import Space
 from hybridfe.forms.data import nodal_element
-from hybridfe.forms.evaluate import Reader, compile_with_gradient, jets_of, values_of
+from hybridfe.forms.evaluate import compile_with_gradient, jets_of
 from hybridfe.forms.evaluated import field_of
-from hybridfe.forms.integrals import Integral, integrals_of
 from hybridfe.hp.analyses.data import SolutionData
+from hybridfe.hp.analyses.superposition import Sum, combination
 from hybridfe.io.solutions import save_result
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
 from hybridfe.results.function import error_bounds, integral_of
+from hybridfe.results.functionals import integral_parts
 from hybridfe.results.reactions import Equations, reaction
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores
-from hybridfe.runtime.parallel import gathered, offset, to_tensor
+from hybridfe.runtime.parallel import gathered, offset
 
 # The relative accuracy of a user's integral, as a share of the solution's estimated error.
 INTEGRAL_SHARE = 0.1
@@ -46,13 +48,18 @@ class Errors(NamedTuple):
 class Solution:
     """The solution of a problem: a function to evaluate anywhere, with an estimate of its error.
 
-    `solve` and `load` return it, and its methods are collective. It is the sum of a finite element
-    part in the problem's own space, and a neural part. For the hp solver, the first is the
-    solution's interpolant in that space, and the second is all the rest.
+    `solve` and `load` return it, and its methods are collective. The solutions of one list of loads
+    can be added, and multiplied by numbers.
+
+    With the paper's hybrid, it is the sum of a finite element part in the problem's own space, and
+    a neural part. For the hp solver, those names stand for its interpolant in that space, and for
+    all the rest.
 
     Attributes:
         mesh: The DOLFINx mesh.
-        estimate: The estimated error in the energy norm, relative to the solution's norm.
+        goals: The `value`, the absolute `error` and the `point` of each goal, by its name.
+        estimate: The estimated error in the energy norm, relative to the solution's norm. With
+            goals, it is the largest of their relative errors.
         tol: The tolerance that the solve was given.
         converged: Whether the estimate is at most `tol`, and can be trusted.
         reason: Why the solve stopped: "converged", "time", "steps", "memory", "rounding",
@@ -93,11 +100,14 @@ class Solution:
         self._result = result
         self._function = function
         self._equations = equations
+        if isinstance(result, Sum) and equations is not None:
+            self._equations = replace(equations, compiled=result.whole.problem(result.weights))
         self._space = function.space
         self._cells = function.space.cells
         self._shape = function.space.shape
         self.mesh = self._cells.mesh
         self.history = report.history
+        self.goals = dict(report.goals)
         self.finite_energy = report.finite_energy
         self.estimate = report.estimate
         self.tol = report.tol
@@ -128,6 +138,12 @@ class Solution:
             f"  space     {self._function.summary}",
             f"  steps     {len(self.history) - 1} in {self.history[-1].seconds:.2f} s",
         ]
+        width = max(map(len, self.goals), default=0)
+        for number, (name, goal) in enumerate(self.goals.items()):
+            start = f"  {'' if number else 'goals':<9} {name:<{width}}  "
+            lines.append(
+                start + fill(str(goal), SUMMARY_WIDTH).replace("\n", "\n" + len(start) * " ")
+            )
         if self.constants:
             lines.append("  constants " + ", ".join(map(str, self.constants)))
         if note := self._result.report.stand_in:
@@ -137,6 +153,37 @@ class Solution:
         if warning := self._result.report.warning:
             lines.append(f"  doubt     {warning}")
         return "\n".join(lines)
+
+    # NumPy's numbers leave a product with a solution to the methods below.
+    __array_ufunc__ = None
+
+    def __add__(self, other: "Solution") -> "Solution":
+        """Return the sum of two solutions of one list of loads. `sum` may start it with 0."""
+        return self._combined(1.0, other) if other != 0 else self
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Solution") -> "Solution":
+        return self + -other
+
+    def __mul__(self, factor: float) -> "Solution":
+        """Return the solution of a load case times a number."""
+        return self._combined(factor, None)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Solution":
+        return -1 * self
+
+    def __truediv__(self, divisor: float) -> "Solution":
+        return self * (1 / divisor)
+
+    def _combined(self, factor: float, other: Any) -> "Solution":
+        results: list[Any] = [
+            self._result,
+            *([] if other is None else [getattr(other, "_result", 0)]),
+        ]
+        return Solution(combination(results, factor), self._equations)
 
     def _at(self, points: ArrayLike, jets: Callable[[CellBatch], Tensor]) -> np.ndarray:
         """Return values and gradients at points, (n, 1 + gdim, components), on every rank."""
@@ -195,7 +242,7 @@ class Solution:
 
     @cached_property
     def compensator(self) -> fem.Function:
-        """The finite element part w_n, as a function of the problem's space."""
+        """The finite element part, the paper's compensator, as a function of the user's space."""
         return self._space.function(self._function.part)
 
     @cached_property
@@ -258,35 +305,12 @@ class Solution:
             InputError: If the integrand is not a scalar, or holds a test function or a second
                 derivative.
         """
-        cells = self._cells
         unknown = self._equations and self._equations.compiled.problem.unknown
-        if not isinstance(functional, ufl.Form | ufl.core.expr.Expr):
-            unknown = ufl.Coefficient(self._space.function_space)
-            functional = unknown if functional is None else functional(unknown)
-        if not isinstance(functional, ufl.Form):
-            if ufl.as_ufl(functional).ufl_shape:
-                raise InputError(
-                    "integrate needs a scalar: take one component, as in lambda u: u[0]"
-                )
-            functional = functional * ufl.dx(domain=self.mesh)
-        with shared_cores(cells.comm):
-            return float(sum(map(self._integral, integrals_of(functional, cells, unknown))))
-
-    def _integral(self, integral: Integral) -> float:
-        """Evaluate one integral of a form, to an accuracy that follows the estimate."""
-        cells = self._cells
-        kernel = integral.kernel
-        if kernel.slots or any(len(entry.axes) > 1 for entry in kernel.inputs):
-            raise InputError(
-                "the integrand may hold u and ∇u, but no test function or second derivative"
-            )
-
-        def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
-            factors = to_tensor(batch.pick(integral.where)[:, None, None], cells.device)
-            return factors * values_of(kernel, Reader(batch, jets))
-
+        parts = integral_parts(functional, self._space, unknown)
         accuracy = INTEGRAL_SHARE * self.estimate
-        return float(integral_of(self._function, integrand, 1, integral.where, accuracy)[0])
+        with shared_cores(self._cells.comm):
+            totals = [integral_of(self._function, f, 1, where, accuracy) for f, where in parts]
+        return float(np.sum(totals))
 
     def reaction(self, facets: ArrayLike | None = None) -> Any:
         """Return the total flux ∫ k ∂u/∂n through Dirichlet facets, or the force ∫ σ n on them.
@@ -418,6 +442,7 @@ class Solution:
         field: str | Callable[[Any], Any] = "u",
         *,
         title: str | None = None,
+        label: str | None = None,
     ) -> None:
         """Draw a field along a straight line. The curve has gaps where the line leaves the domain.
 
@@ -427,13 +452,14 @@ class Solution:
             end: The last point of the line.
             field: "u", "gradient", "neural", "fe", or a function from u to an expression.
             title: The title of the picture.
+            label: The field's name on the axis; by default that of the function, if it has one.
 
         Raises:
             InputError: If the field is unknown, or the line has no length or misses the domain.
         """
         from hybridfe.io.curves import draw_line
 
-        draw_line(self._result, path, (start, end), field, title)
+        draw_line(self._result, path, (start, end), field, title, label)
 
     def plot_convergence(
         self, path: str | PathLike[str] | None = None, *, title: str | None = None

@@ -2,10 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Callable
-from dataclasses import fields, is_dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from math import inf
-from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
@@ -14,21 +13,26 @@ import numpy as np
 import torch
 from dolfinx import fem
 
+from hybridfe.arguments import check_choices, check_goals, check_numbers, named
 from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
+from hybridfe.forms.goals import Goal
 from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.loop import Adaptation
-from hybridfe.hp.analyses.eigen import eigensolver
+from hybridfe.hp.analyses.buckling import Buckling
+from hybridfe.hp.analyses.cases import load_cases
+from hybridfe.hp.analyses.eigen import Eigensolver, eigensolver
 from hybridfe.hp.analyses.fit import ConstantFit, FieldFit
+from hybridfe.hp.analyses.goals import for_products, with_goals
 from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.analyses.time_step import is_time_step, time_step
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators import hierarchical
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.models.network import Network
-from hybridfe.modes import Modes, wrapped
+from hybridfe.modes import Modes, infinite_goals, wrapped
 from hybridfe.neural.measurements.weak import DualNorm, Mode, Tests
 from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.neural.training.choice import Features, start_fit
@@ -36,7 +40,7 @@ from hybridfe.neural.training.state import prepare_fit
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.results.reactions import equations_of
 from hybridfe.results.report import Result
-from hybridfe.runtime.errors import ConvergenceWarning, InputError, place
+from hybridfe.runtime.errors import ConvergenceWarning, InputError, place, warn
 from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import anywhere, gathered
@@ -71,6 +75,7 @@ class _Keywords(TypedDict, total=False):
 def solve(
     problem: Problem | NonlinearProblem,
     *,
+    goals: Mapping[str, Goal] | None = None,
     callback: Callable[[Solution], object] | None = None,
     **keywords: Unpack[_Keywords],
 ) -> Solution: ...
@@ -80,6 +85,7 @@ def solve(
 def solve(
     problem: EigenProblem,
     *,
+    goals: Literal["values"] | None = None,
     callback: Callable[[Modes], object] | None = None,
     **keywords: Unpack[_Keywords],
 ) -> Modes: ...
@@ -89,6 +95,7 @@ def solve(
     problem: Problem | NonlinearProblem | EigenProblem,
     *,
     tol: float = 1e-9,
+    goals: Mapping[str, Goal] | Literal["values"] | None = None,
     model: Network | Features | torch.nn.Module | None = None,
     tests: Tests | None = None,
     optimizer: Optimizer | None = None,
@@ -116,6 +123,10 @@ def solve(
         problem: The problem to solve.
         tol: The target for the estimated error in the energy norm, relative to the solution.
             With 0 the solve runs to another limit, and gives no warning.
+        goals: The numbers that are wanted, by name: `Integral`, `PointValue`, `Peak`, `Reaction`
+            and `Intensity` objects. `tol` is then the relative error of each, and `Solution.goals`
+            has their values and errors. For an `EigenProblem`, "values" does so for its
+            eigenvalues.
         model: The global network. Without one, the paper's hybrid grows features by itself, and
             gives way to the hp solver if they stall.
         tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
@@ -137,6 +148,7 @@ def solve(
 
     Returns:
         The `Solution` of a `Problem` or a `NonlinearProblem`, or the `Modes` of an `EigenProblem`.
+        A `Problem` with a list of loads gives a list of solutions.
 
     Raises:
         InputError: If an argument is invalid, the problem is not elliptic or is singular, the
@@ -149,8 +161,9 @@ def solve(
         ('converged', True)
     """
     started = time.perf_counter()
-    _check_choices(problem, model, tests, optimizer, hybrid, keep)
-    _check_numbers(tol, seed, max_time=max_time, max_steps=max_steps, max_memory=max_memory)
+    check_choices(problem, model, tests, optimizer, hybrid, keep)
+    check_numbers(tol, seed, max_time=max_time, max_steps=max_steps, max_memory=max_memory)
+    wanted = check_goals(goals, problem)
     hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
     by_default = model is None and tests is None and optimizer is None
     tests = tests or DualNorm()
@@ -182,12 +195,21 @@ def solve(
         equations = equations_of(compiled)
         file = None
         if checkpoint is not None:
-            method = ", ".join(map(_named, (model, tests, optimizer, hybrid, keep)))
+            method = ", ".join(map(named, (model, tests, optimizer, hybrid, keep)))
+            method += f", goals {[*wanted]}" * bool(wanted)
             file = Checkpoint(Path(checkpoint), compiled, options, method, model)
         driver = Driver(clock, bar, file, None if callback is None else report)
-        if feature := _hp_feature(compiled):
+        if feature := "a solve with goals" if goals else _hp_feature(compiled):
             _require_hp(compiled, feature, by_default and hybrid is True, checkpoint)
-            result = _adapted(compiled, options, driver, None)
+            if not (wanted or _suits_hp_solver(compiled, None)):
+                raise InputError(
+                    f"{feature} can have no observations without unknowns, and in 3D no point "
+                    "loads or Dirichlet values that clash: spread such a load over a patch"
+                )
+            analysis = _analysis(compiled, options, driver)
+            if goals:
+                analysis = with_goals(analysis, wanted) if wanted else for_products(analysis)
+            result = _adapted(analysis, options, driver, None)
         elif model is None and hybrid is True and _suits_hp_solver(compiled, max_steps):
             result = _run_hp(compiled, options, driver, None if by_default else tests)
         else:
@@ -197,6 +219,8 @@ def solve(
         advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""
         text = result.report.complaint(time.perf_counter() - started, _narrow_support(compiled))
         warnings.warn(text + advice, ConvergenceWarning, stacklevel=2)
+    for name, note in infinite_goals(result):
+        warn(f"the goal {name!r} is {note}")
     return wrapped(result, equations)
 
 
@@ -217,6 +241,8 @@ def _hp_feature(compiled: CompiledProblem) -> str:
     """Return words for the feature of a problem that only the hp solver supports, or ""."""
     if isinstance(compiled.problem, EigenProblem):
         return "an EigenProblem"
+    if compiled.problem.cases is not None:
+        return "a problem with a list of loads"
     if compiled.unknowns.has_fields:
         return "a problem with an unknown Field"
     if compiled.unknowns.in_conditions:
@@ -225,18 +251,18 @@ def _hp_feature(compiled: CompiledProblem) -> str:
 
 
 def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
-    """Refuse the arguments and data that rule out the hp solver, which the feature `what` needs."""
+    """Refuse the arguments that rule out the hp solver, which the feature `what` needs."""
     if not by_default:
         raise InputError(
             f"{what} needs the default solver: drop model, tests, optimizer and hybrid"
         )
-    if not _suits_hp_solver(compiled, None):
+    problem = compiled.problem
+    if checkpoint is not None and isinstance(problem, EigenProblem):
         raise InputError(
-            f"{what} can have no observations without unknowns, and in 3D no point loads or "
-            "Dirichlet values that clash: spread such a load over a patch"
+            "an EigenProblem has no checkpoint: save its modes from a callback instead"
         )
-    if checkpoint is not None and isinstance(compiled.problem, EigenProblem):
-        raise InputError(f"{what} has no checkpoint: save its modes from a callback instead")
+    if checkpoint is not None and problem.cases is not None:
+        raise InputError("a list of loads has no checkpoint: save its solutions from a callback")
 
 
 def _run_hp(
@@ -246,22 +272,23 @@ def _run_hp(
     rival = _grown_features(compiled, options, driver, tests)
     if rival and (rival.report.converged or rival.report.reason in FINAL_REASONS):
         return rival
-    return _adapted(compiled, options, driver, rival)
+    return _adapted(_analysis(compiled, options, driver), options, driver, rival)
 
 
-def _adapted(
-    compiled: CompiledProblem, options: Options, driver: Driver, rival: Result | None
-) -> Result:
+def _adapted(analysis: Analysis, options: Options, driver: Driver, rival: Result | None) -> Result:
     """Run the hp solver's adaptive loop. The `rival` result is returned unless it is beaten."""
-    adaptation = Adaptation(_analysis(compiled, options, driver), options, driver.clock)
+    adaptation = Adaptation(analysis, options, driver.clock)
     return driver.run(adaptation, adaptation.start(), rival)
 
 
 def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> Analysis:
     """Return the analysis of the hp solver that suits a problem. Collective."""
-    estimator = hierarchical.estimate
+    estimator = hierarchical.EnergyEstimator()
     if isinstance(compiled.problem, EigenProblem):
-        return eigensolver(compiled, estimator, options.tol)
+        kind = Buckling if compiled.problem.buckles else Eigensolver
+        return eigensolver(kind, compiled, estimator, options.tol)
+    if compiled.problem.cases is not None:
+        return load_cases(hp_problem(compiled, survey_of(compiled)), estimator, options.tol)
     if not compiled.unknowns.size and is_time_step(compiled):
         return time_step(compiled, estimator, options.tol)
     problem = hp_problem(compiled, survey_of(compiled))
@@ -316,47 +343,3 @@ def _advice(problem: BaseProblem) -> str:
         ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
         "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
     )
-
-
-def _check_choices(
-    problem: Any, model: Any, tests: Any, optimizer: Any, hybrid: Any, keep: Any
-) -> None:
-    """Refuse arguments of `solve` that have the wrong type or are not among their choices."""
-    models = Network | Features | torch.nn.Module | None
-    for name, value, kind, wanted in (
-        ("problem", problem, BaseProblem, "an hf.Problem, NonlinearProblem or EigenProblem"),
-        ("model", model, models, "an hf.Network, hf.Features or torch.nn.Module"),
-        ("tests", tests, Tests | None, "an object such as hf.DualNorm()"),
-        ("optimizer", optimizer, Optimizer | None, "an object such as hf.LevenbergMarquardt()"),
-    ):
-        _require(isinstance(value, kind), name, value, wanted)
-    modes = True, False, "lagged", "alternating"
-    _require(hybrid in modes, "hybrid", hybrid, "True, False, 'lagged' or 'alternating'")
-    _require(keep in ("best", "last"), "keep", keep, "'best' or 'last'")
-    if tests is not None and tests.degree is not None:
-        degree = problem.space.ufl_element().degree
-        wanted = f"above {degree}, that of the space"
-        _require(tests.degree > degree, "the degree of the tests", tests.degree, wanted)
-
-
-def _check_numbers(tol: Any, seed: Any, **limits: Any) -> None:
-    """Refuse a tolerance, a seed or a limit that is negative or is not a number."""
-    _require(isinstance(tol, Real) and float(tol) >= 0, "tol", tol, "a number >= 0")
-    _require(isinstance(seed, Integral) and int(seed) >= 0, "seed", seed, "an integer >= 0")
-    for name, limit in limits.items():
-        holds = limit is None or (isinstance(limit, Real) and float(limit) >= 0)
-        _require(holds, name, limit, "a number >= 0, or None")
-
-
-def _require(holds: bool, name: str, value: object, wanted: str) -> None:
-    if not holds:
-        raise InputError(f"{name} must be {wanted}, not {value!r}")
-
-
-def _named(choice: Any) -> str:
-    """Describe an argument without memory addresses, so that a checkpoint can know its method."""
-    if is_dataclass(choice):
-        return f"{type(choice).__name__}{[_named(getattr(choice, f.name)) for f in fields(choice)]}"
-    if isinstance(choice, list | tuple):
-        return str([_named(item) for item in choice])
-    return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__

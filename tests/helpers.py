@@ -22,7 +22,7 @@ from hybridfe.hp.adaptation import cost
 from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.problem import hp_problem
-from hybridfe.hp.estimators.hierarchical import estimate
+from hybridfe.hp.estimators.hierarchical import EnergyEstimator
 from hybridfe.mesh.cells import cells_of
 from hybridfe.mesh.compat import partitioner
 from hybridfe.mesh.rules import cell_rule, facet_rule
@@ -123,7 +123,7 @@ def surveyed(mesh, k=1, facets=None):
 def static(problem, tol=1e-9):
     """Return the static analysis of a problem."""
     compiled = compile_problem(problem, CPU)
-    return Static(hp_problem(compiled, survey_of(compiled)), estimate, tol)
+    return Static(hp_problem(compiled, survey_of(compiled)), EnergyEstimator(), tol)
 
 
 def discretized(problem, degree=1):
@@ -153,8 +153,7 @@ def unfinished(problem, **options):
 
 
 def prefer(monkeypatch, bonus):
-    """The direct solver where it is at most `bonus` times slower, however brief both are."""
-    monkeypatch.setattr(cost, "BRIEF", 0)
+    """The direct solver where it is at most `bonus` times slower."""
     monkeypatch.setattr(cost, "DIRECT_BONUS", bonus)
 
 

@@ -27,7 +27,7 @@ LAYERS = [
     "neural.measurements",
     "neural.training",
     "io",
-    "driver solution modes solver",
+    "arguments driver solution modes solver",
     "gallery",
     "paper",
     "cli __main__",

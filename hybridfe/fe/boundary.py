@@ -7,12 +7,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from hybridfe.fe.dolfinx_bcs import held_by
+from hybridfe.fe.dolfinx_bcs import edges_of, held_by
 from hybridfe.fe.jumps import BlurredJumps, blurred_jumps
 from hybridfe.fe.space import Space
+from hybridfe.forms.conditions import Dirichlet
 from hybridfe.forms.evaluate import Constants, Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
-from hybridfe.forms.problem import Dirichlet
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, to_numpy, together
@@ -27,6 +27,7 @@ class Condition:
         columns: The entry of `value` that each component takes.
         sides: The (cell, facet) pairs on which the condition holds.
         pins: The (cell, vertex) pairs at which it holds apart from those facets.
+        lines: The (cell, edge) pairs of a solid on which it holds apart from those facets.
         jumps: The jumps of the data that lie just beside a vertex, and are moved onto it.
         trials: Values that stand in for those of some `fem.Constant`s during a fit.
     """
@@ -37,6 +38,7 @@ class Condition:
     width: int
     sides: np.ndarray
     pins: np.ndarray | None = None
+    lines: np.ndarray | None = None
     jumps: BlurredJumps | None = None
     trials: Constants | None = None
 
@@ -124,7 +126,7 @@ def _from_dolfinx(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) ->
     bc.set(data.x.array)
     kernel = compile_expression(data, space.cells)
     width = space.components
-    return [Condition(kernel, [own], [own], width, sides, pins) for own, sides, pins in held]
+    return [Condition(kernel, [h.component], [h.component], width, *h[1:]) for h in held]
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,15 @@ class Boundary:
     def held(self) -> np.ndarray:
         """The (cell, facet) pairs on which some component is given."""
         return np.asarray((self.ruling >= 0).any(axis=2))
+
+    @property
+    def lines(self) -> np.ndarray:
+        """The mask of the (cell, edge, component) that are held on a line of a solid."""
+        lines = np.zeros((self.cells.count, len(edges_of(self.cells)), self.ruling.shape[2]), bool)
+        for condition in self.conditions:
+            if condition.lines is not None:
+                lines[..., condition.components] |= condition.lines[..., None]
+        return lines
 
     def with_trials(self, trials: Constants) -> Self:
         """Return the conditions for other values of some constants."""

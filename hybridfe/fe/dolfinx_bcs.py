@@ -3,28 +3,43 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import basix
 import numpy as np
 from dolfinx import fem
+from scipy.spatial import KDTree
 
 from hybridfe.fe.space import Space
+from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.inspection import place
 from hybridfe.runtime.errors import InputError, warn
 from hybridfe.runtime.parallel import anywhere, gathered
 
+# The cosine of the largest angle by which a supported line of linear elements turns at a vertex.
+STRAIGHT_ON = np.cos(np.radians(40))
+
 
 class Held(NamedTuple):
-    """The places where one component is fixed: (cell, facet) `sides`, and (cell, vertex) `pins`."""
+    """The facets, vertices and edges on which one component is fixed, as masks for each cell."""
 
     component: int
     sides: np.ndarray
     pins: np.ndarray
+    lines: np.ndarray
+
+
+def edges_of(cells: Cells) -> np.ndarray:
+    """Return the two vertices of each edge of a cell. Only the edges of a solid count."""
+    return np.array(basix.topology(cells.type)[1] if cells.dim == 3 else [], dtype=int).reshape(
+        -1, 2
+    )
 
 
 def held_by(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> Iterator[Held]:
     """Yield the places where a condition holds, for each component that it fixes. Collective.
 
     It holds on every boundary facet all of whose nodes it fixes, and on such an interior facet if
-    the boundary facets do not account for those nodes. Any fixed vertex left over is a pin.
+    the boundary facets do not account for those nodes. Any fixed vertex left over is a pin, and
+    in a solid the edges between such vertices may make up a line.
 
     Args:
         terms: The (cell, facet) pairs of each facet integral of the problem.
@@ -47,14 +62,43 @@ def held_by(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> Itera
         sides = whole & cells.exterior
         sides |= whole & ~_covered(space, on_facets, sides)[on_facets].all(axis=2)
         loose = (fixed & ~_covered(space, on_facets, sides))[dofs]
+        lines = _lines(space, fixed[dofs], loose)
+        for edge, own in enumerate(lines.T):
+            loose[np.ix_(own, space.element.entity_dofs[1][edge])] = False
         if anywhere(cells.comm, loose[:, len(cells.corners) :].any()):
             raise InputError(
-                "a fem.dirichletbc fixes dofs that are neither facets nor vertices: locate them "
-                "by fem.locate_dofs_topological on facets"
+                "a fem.dirichletbc fixes dofs that are neither facets, whole edges nor vertices: "
+                "locate them by fem.locate_dofs_topological"
             )
         for term in terms:
             _warn_of_gaps(space, on_facets, sides, term)
-        yield Held(component, sides, loose[:, : len(cells.corners)])
+        yield Held(component, sides, loose[:, : len(cells.corners)], lines)
+
+
+def _lines(space: Space, fixed: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    """Return the (cell, edge) pairs whose nodes are all `fixed`, and some of them `loose`.
+
+    A linear element has no node between two vertices, which may be two separate pins. So there an
+    edge counts only if another goes on from it in about the same direction. Collective.
+    """
+    cells = space.cells
+    ends = edges_of(cells)
+    closures = np.array(space.element.entity_closure_dofs[1], dtype=int)[: len(ends)]
+    lines = fixed[:, closures].all(axis=2) & loose[:, closures].any(axis=2)
+    if space.degree > 1 or not anywhere(cells.comm, lines.any()):
+        return lines
+    owners, edges = np.nonzero(lines)
+    own = cells.vertex_x[owners[:, None], ends[edges]]
+    every = gathered(cells.comm, own)
+    every = np.unique(np.concatenate([every, every[:, ::-1]]), axis=0)
+    tree = KDTree(every[:, 0])
+    directions = every[:, 1] - every[:, 0]
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    for row, (start, end) in enumerate(own):
+        along = (end - start) / np.linalg.norm(end - start)
+        ahead, behind = (directions[tree.query_ball_point(x, 0)] @ along for x in (end, start))
+        lines[owners[row], edges[row]] = (np.append(ahead, -behind) > STRAIGHT_ON).any()
+    return lines
 
 
 def _covered(space: Space, on_facets: np.ndarray, sides: np.ndarray) -> np.ndarray:

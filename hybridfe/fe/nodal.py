@@ -69,6 +69,12 @@ def _samples(boundary: Boundary, space: Space) -> Iterator[tuple[np.ndarray, ...
             owners, vertices = np.nonzero(condition.pins)
             values = condition.evaluate(cells.scattered(owners, nodes[vertices])).ravel()
             yield dofs[owners, vertices][:, components].ravel(), values, values
+        for edge, on_line in enumerate(() if condition.lines is None else condition.lines.T):
+            inside = np.array(space.element.entity_dofs[1][edge], dtype=int)
+            owners = np.flatnonzero(on_line)
+            if len(owners) and len(inside):
+                values = condition.evaluate(cells.batch(owners, sample_rule(nodes[inside]))).ravel()
+                yield dofs[owners][:, inside][..., components].ravel(), values, values
 
 
 def _at_and_beside(

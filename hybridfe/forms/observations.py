@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridfe.forms.problem import Observations
+from hybridfe.forms.conditions import Observations
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import Located, as_points, locate
 from hybridfe.runtime.errors import InputError

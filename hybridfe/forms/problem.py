@@ -1,7 +1,6 @@
-"""The problems that a user states: forms, boundary conditions, point loads and observations."""
+"""The problems that a user states: linear, nonlinear and eigenvalue problems."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -9,111 +8,21 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from hybridfe.forms.conditions import Condition, Dirichlet, Observations, PointLoad
 from hybridfe.forms.evaluated import Field
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.runtime.errors import InputError
 
-type Condition = Dirichlet | fem.DirichletBC | Periodic
-
-
-@dataclass(frozen=True, eq=False)
-class Dirichlet:
-    """The condition u = value on some facets.
-
-    Args:
-        value: A number (or one for each component), a UFL expression, or a callable that maps
-            points of shape (3, n) to values of shape (n,) or (components, n).
-        facets: Facet indices as DOLFINx gives them; None is the whole boundary.
-        component: The one component of a vector unknown to fix; None fixes all.
-
-    Example:
-        Laplace's equation with u = x y on the whole boundary has the solution x y.
-
-        >>> import hybridfe as hf
-        >>> import ufl
-        >>> from dolfinx import fem, mesh
-        >>> from mpi4py import MPI
-        >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), ("Lagrange", 2))
-        >>> a = ufl.dot(ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))) * ufl.dx
-        >>> bc = hf.Dirichlet(lambda x: x[0] * x[1])
-        >>> hf.solve(hf.Problem(a, None, [bc]), tol=1e-3)([[0.3, 0.5]]).round(3).tolist()
-        [0.15]
-    """
-
-    value: Any
-    facets: ArrayLike | None = None
-    component: int | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class PointLoad:
-    """A concentrated load, which adds the term `value · v(point)` to the right-hand side.
-
-    Args:
-        point: The coordinates of the load. The point need not be a vertex.
-        value: The strength of the load, with one number for each component of the unknown.
-
-    Example:
-        A unit load at the middle of a taut string deflects it by 1/4.
-
-        >>> import hybridfe as hf
-        >>> import ufl
-        >>> from dolfinx import fem, mesh
-        >>> from mpi4py import MPI
-        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 1))
-        >>> a = ufl.TrialFunction(V).dx(0) * ufl.TestFunction(V).dx(0) * ufl.dx
-        >>> problem = hf.Problem(a, None, [hf.Dirichlet(0)], point_loads=[hf.PointLoad([0.5], 1)])
-        >>> hf.solve(problem, tol=1e-3)([[0.5]]).round(3).tolist()
-        [0.25]
-    """
-
-    point: ArrayLike
-    value: ArrayLike
-
-
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """Measured values of the solution, which are fitted beside the PDE.
-
-    Args:
-        points: The coordinates of the measurements, of shape (n, gdim).
-        values: The measured values, of shape (n,), or (n, components) for a vector solution.
-        weight: The weight of these data. The hp solver holds the PDE exactly, so there the weight
-            only ranks several sets of observations. In the paper's hybrid, a relative misfit with
-            weight 1 counts about as much as a relative energy error. Lower it there for noisy
-            data, so that the data only choose the constants.
-        noise: The standard deviation of all values, or of each. The fit of a `Field` stops once
-            it matches the values that well, and a fit that cannot do so is not `converged`.
-
-    Example:
-        Find the conductivity k in −k u'' = 1 from one value of u.
-
-        >>> import hybridfe as hf
-        >>> import ufl
-        >>> from dolfinx import fem, mesh
-        >>> from mpi4py import MPI
-        >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, 4), ("Lagrange", 2))
-        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        >>> k = fem.Constant(V.mesh, 1.0)
-        >>> a, L = k * u.dx(0) * v.dx(0) * ufl.dx, v * ufl.dx
-        >>> data = hf.Observations([[0.5]], [0.05])
-        >>> problem = hf.Problem(a, L, [hf.Dirichlet(0)], observations=data, unknowns=[k])
-        >>> round(hf.solve(problem, tol=1e-6).constants[0], 3)
-        2.5
-    """
-
-    points: ArrayLike
-    values: ArrayLike
-    _: KW_ONLY
-    weight: float = 1.0
-    noise: ArrayLike = 0.0
+# The survey sees the sum of all load cases. These steps between their weights keep the jumps of one
+# from cancelling those of another.
+CASE_WEIGHT = 0.618
 
 
 def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list[Any]:
@@ -185,16 +94,18 @@ class BaseProblem:
     """The part that all problems share: a residual, its derivative, and the conditions and data.
 
     Attributes:
-        forms: The terms of the residual, each as a sign and a form.
+        forms: The terms of the residual, each as a factor and a form.
         tangent: The derivative of the residual by the unknown.
         unknown: The terminal that stands for the solution: a trial function or a `fem.Function`.
         linear: Whether the problem is stated by bilinear and linear forms.
+        cases: The load of each case, or None for a problem without a list of loads.
     """
 
     forms: list[tuple[float, ufl.Form]]
     tangent: ufl.Form
     unknown: Any
     linear: bool
+    cases: list[ufl.Form | None] | None = None
 
     def __init__(
         self,
@@ -231,7 +142,8 @@ class Problem(BaseProblem):
 
     Args:
         a: The bilinear form.
-        L: The linear form; None or 0 if there is no load.
+        L: The linear form; None or 0 if there is no load. A list holds load cases, which share
+            all else. `solve` then returns a list, whose solutions can be added and scaled.
         bcs: `hf.Dirichlet`, `fem.dirichletbc` and `hf.Periodic` objects. On a shared facet the
             later Dirichlet condition holds.
         point_loads: Concentrated loads, added to L.
@@ -262,7 +174,7 @@ class Problem(BaseProblem):
     def __init__(
         self,
         a: ufl.Form,
-        L: ufl.Form | None,
+        L: ufl.Form | Sequence[ufl.Form | None] | None,
         bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
@@ -276,11 +188,23 @@ class Problem(BaseProblem):
         self.tangent = a
         self.linear = True
         self.unknown = a.arguments()[1]
-        unloaded = L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int) and L == 0)
-        if not unloaded and not (isinstance(L, ufl.Form) and L.empty()):
-            if _space_of(L, 1, "L") != space:
-                raise InputError("a and L must have their test functions in the same space")
-            self.forms.append((-1.0, L))
+        loads = [_load(each, space) for each in (L if isinstance(L, list | tuple) else [L])]
+        weighted = [(-1 - CASE_WEIGHT * number, load) for number, load in enumerate(loads)]
+        self.forms += [(weight, load) for weight, load in weighted if load is not None]
+        if isinstance(L, list | tuple):
+            self.cases = loads
+            if not loads or self.observations:
+                raise InputError("a list of loads must not be empty, and takes no observations")
+
+
+def _load(L: Any, space: fem.FunctionSpace) -> ufl.Form | None:
+    """Check a user's load, and return it; or None if it is zero."""
+    is_zero = L is None or isinstance(L, ufl.ZeroBaseForm) or (isinstance(L, int) and L == 0)
+    if is_zero or (isinstance(L, ufl.Form) and L.empty()):
+        return None
+    if _space_of(L, 1, "L") != space:
+        raise InputError("a and L must have their test functions in the same space")
+    return L
 
 
 class NonlinearProblem(BaseProblem):
@@ -345,7 +269,9 @@ class EigenProblem(BaseProblem):
 
     Args:
         a: A symmetric, elliptic form. It may have rigid modes, and negative reaction terms.
-        m: A symmetric, positive form without derivatives, in cells or on facets.
+        m: A symmetric, positive form without derivatives, in cells or on facets. For linear
+            buckling it has derivatives and any sign, and `a` must have no rigid modes. The
+            eigenvalues are then the lowest positive ones: the factors on the load.
         bcs: Periodic conditions, and Dirichlet conditions with the value zero.
         count: The number of eigenvalues to find. A multiple one counts as often as it repeats.
         near: The number to which the eigenvalues shall be nearest; None for the lowest ones.
@@ -373,6 +299,7 @@ class EigenProblem(BaseProblem):
 
     count: int
     near: float | None
+    buckles: bool
 
     def __init__(
         self,
@@ -394,8 +321,17 @@ class EigenProblem(BaseProblem):
         if not (near is None or (isinstance(near, Real) and np.isfinite(near))):
             raise InputError(f"near must be a number, or None, not {near!r}")
         self.forms = [(1.0, a), (1.0, m)]
-        self.tangent = a + m
+        self.buckles = _has_derivatives(m)
+        if self.buckles and near is not None:
+            raise InputError("a form m with derivatives gives the lowest eigenvalues: drop near")
+        self.tangent = a if self.buckles else a + m
         self.linear = True
         self.unknown = a.arguments()[1]
         self.count = int(count)
         self.near = None if near is None else float(near)
+
+
+def _has_derivatives(form: ufl.Form) -> bool:
+    """Tell whether a form holds a derivative of its trial or test function."""
+    gradients = extract_type(apply_derivatives(apply_algebra_lowering(form)), ufl.classes.Grad)
+    return any(extract_arguments(each) for each in gradients)

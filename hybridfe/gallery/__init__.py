@@ -17,7 +17,7 @@ Example:
 from collections.abc import Callable
 from functools import partial
 
-from hybridfe.gallery import everyday, paper, reference
+from hybridfe.gallery import everyday, paper, published, reference
 from hybridfe.gallery.case import Case
 from hybridfe.gallery.meshes import l_shape, split_square
 from hybridfe.runtime.errors import InputError
@@ -57,6 +57,13 @@ _CASES: dict[str, Callable[..., Case]] = {
     "beam": everyday.beam,
     "rubber-beam": everyday.rubber_beam,
     "bracket": everyday.bracket,
+    "LE1": published.elliptic_membrane,
+    "LE10": published.thick_plate,
+    "ISO10211-2": published.roof,
+    "ISO10211-4": published.iron_bar,
+    "SIAM10": published.long_rectangle,
+    "central-crack": partial(published.cracked_square, is_central=True),
+    "edge-crack": partial(published.cracked_square, is_central=False),
 }
 NAMES = tuple(_CASES)
 

@@ -1,14 +1,16 @@
 """A reference problem, and the pieces that many of them share."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
+from hybridfe.forms.conditions import Dirichlet
+from hybridfe.forms.goals import Goal
+from hybridfe.forms.problem import NonlinearProblem, Problem
 
 
 @dataclass(frozen=True)
@@ -19,11 +21,15 @@ class Case:
         problem: The problem, which is all that the solver sees.
         exact: The exact solution as a UFL expression, or None if it is not known.
         compliance: The load applied to the exact solution, L(u), or None if it is not given.
+        goals: The numbers that a benchmark asks for, as the `goals` of `solve`.
+        references: The reference value of each goal.
     """
 
     problem: Problem | NonlinearProblem
     exact: Any = None
     compliance: float | None = None
+    goals: Mapping[str, Goal] = field(default_factory=dict)
+    references: Mapping[str, Any] = field(default_factory=dict)
 
 
 def arguments(

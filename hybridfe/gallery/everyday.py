@@ -13,7 +13,8 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl import dx
 
-from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
+from hybridfe.forms.conditions import Dirichlet
+from hybridfe.forms.problem import NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace
 

@@ -4,7 +4,8 @@ import ufl
 from dolfinx import fem
 from ufl import conditional, cos, dx, lt, pi, sin
 
-from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
+from hybridfe.forms.conditions import Dirichlet
+from hybridfe.forms.problem import NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace, polar
 from hybridfe.mesh.domain import Domain

@@ -10,7 +10,8 @@ from mpi4py import MPI
 from scipy.optimize import brentq
 from ufl import conditional, cos, div, dx, exp, grad, gt, pi, sin, sqrt
 
-from hybridfe.forms.problem import Dirichlet, NonlinearProblem, Problem
+from hybridfe.forms.conditions import Dirichlet
+from hybridfe.forms.problem import NonlinearProblem, Problem
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import Case, arguments, laplace, poisson, polar
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridfe.forms.evaluate import Reader, values_of
-from hybridfe.io.sampling import DERIVED, kernel_of
+from hybridfe.io.sampling import DERIVED, field_at, kernel_of
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image, sheet
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.results.report import Result
@@ -92,7 +91,7 @@ def along_line(
             batch = cells.scattered(held.cells, held.reference)
             jets = (function.jets if kernel else parts.get(str(field), function.jets))(batch)
             own = jets[:, 1:, 0].mT if field == "gradient" else jets[:, 0]
-            own = values_of(kernel, Reader(batch, jets)) if kernel else own
+            own = field_at(kernel, function, batch, jets) if kernel else own
             values[held.rows] = np.pad(
                 to_numpy(own.flatten(1)), ((0, 0), (1, 0)), constant_values=1
             )
@@ -108,6 +107,7 @@ def draw_line(
     ends: tuple[ArrayLike, ArrayLike],
     field: str | Callable[[Any], Any],
     title: str | None,
+    label: str | None,
 ) -> None:
     """Draw a field along the line between two points. Collective."""
     on_root(result.function.space.cells.comm, lambda: require_image(path))
@@ -116,7 +116,7 @@ def draw_line(
     def draw() -> None:
         with _axes(path, title) as axes:
             _draw_components(axes, distances, values)
-            axes.set(xlabel="distance", ylabel=label_of(field))
+            axes.set(xlabel="distance", ylabel=label or label_of(field))
 
     on_root(result.function.space.cells.comm, draw)
 
@@ -130,15 +130,23 @@ def draw_convergence(result: Result, path: ImagePath, title: str | None) -> None
     def draw() -> None:
         with _axes(path, title) as axes:
             points = np.array([(step.seconds, step.estimate) for step in steps]).reshape(-1, 2)
-            axes.semilogy(*points.T, "o-", label="estimate")
+            curves = axes.semilogy(*points.T, "o-", color="black" if report.goals else None)
+            labels = ["largest" if report.goals else "estimate"]
+            for number, name in enumerate(report.goals):
+                known = [(s.seconds, s.errors[number]) for s in steps if any(s.errors[number:][:1])]
+                if known:
+                    curves += axes.semilogy(*np.transpose(known), ".:")
+                    labels.append(name)
             sizes = [report.fe_unknowns + step.parameters for step in steps]
             for point, size, before in zip(points, sizes, [None, *sizes], strict=False):
                 if size != before:
                     axes.annotate(f"{size:,}", point, xytext=(5, 5), textcoords="offset points")
             if report.tol:
-                axes.axhline(report.tol, color="grey", linestyle="--", label="tol")
-            axes.set(xlabel="seconds", ylabel="relative error in energy")
+                curves.append(axes.axhline(report.tol, color="grey", linestyle="--"))
+                labels.append("tol")
+            measure = "of the goals" if report.goals else "in energy"
+            axes.set(xlabel="seconds", ylabel=f"relative error {measure}")
             axes.margins(0.1)
-            axes.legend(title="labels: unknowns")
+            axes.legend(curves, labels, title="labels: unknowns")
 
     on_root(result.function.space.cells.comm, draw)

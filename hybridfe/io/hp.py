@@ -6,7 +6,7 @@ A *leaf* is a simplex of the subdivision, the *units* are a basis's radial funct
 *mark* says how low its powers of r start.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any
 
@@ -19,7 +19,7 @@ from hybridfe.hp.spaces.basis import Basis, basis_for
 from hybridfe.hp.spaces.function import HpFunction, Piece
 from hybridfe.hp.spaces.joins import Join, join_for
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.io import archive
+from hybridfe.io import archive, goals
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.geometry import Geometry
 from hybridfe.mesh.periodic import SHIFTS
@@ -237,6 +237,7 @@ def describe_iterate(iterate: Iterate) -> dict[str, Any]:
         "parameters": iterate.parameters,
         "unknowns": iterate.unknowns,
         "doubt": iterate.warning,
+        "goals": goals.describe(estimate.goals),
     }
 
 
@@ -247,6 +248,7 @@ def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components:
     own = _own_leaves(description["function"], geometry.numbers)
     arrays = {name: saved[name][own] for name in LEAFWISE}
     estimate = Estimate(**saved | arrays, total=float(np.sqrt(saved["shares"].sum())))
+    estimate = replace(estimate, goals=goals.rebuild(description.get("goals", [])))
     doubt = description["doubt"]
     status, singularity = (Status(doubt), "") if doubt in Status else (Status.COMPLETE, doubt)
     sizes = description["parameters"], description["unknowns"]

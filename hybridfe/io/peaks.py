@@ -9,10 +9,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from hybridfe.forms.kernel import Kernel
-from hybridfe.io.sampling import INWARD, limit_of
+from hybridfe.io.sampling import field_at
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import Patches
-from hybridfe.mesh.rules import sample_rule
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, gathered, offset, to_numpy, to_tensor, together
@@ -56,12 +55,7 @@ class Shown:
         """Return the field as one number at each point, (cells, points, 1)."""
         function = self.result.function
         if self.kernel is not None:
-            points = batch.rule.points
-            inward = INWARD * (batch.owner.reference_centre - points)
-            inner = [
-                batch.owner.batch(batch.cells, sample_rule(points + n * inward)) for n in (1, 2)
-            ]
-            values = limit_of(self.kernel, batch, jets, inner, map(function.jets, inner), True)
+            values = field_at(self.kernel, function, batch, jets, infinite=True)
         elif self.name == "gradient":
             return jets[:, 1:].norm(dim=(1, 3))[..., None]
         elif self.name in ("indicator", "region"):

@@ -18,7 +18,8 @@ from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, v
 from hybridfe.forms.kernel import Kernel
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import lattice, parts_for
-from hybridfe.results.function import Tiles
+from hybridfe.mesh.rules import sample_rule
+from hybridfe.results.function import HybridFunction, Tiles
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import require_room
@@ -102,17 +103,29 @@ def limit_of(
 ) -> Tensor:
     """Return a field's limit from two `inner` batches of points.
 
-    Where the field has no value, as u / r on an axis, u is taken at the inner points too. If the
-    field then grows without bound and `infinite` is set, the limit is infinite.
+    Where the field has no value, as u / r on an axis, or another one than that limit, u is taken at
+    the inner points too. If a field without a value then grows without bound and `infinite` is set,
+    the limit is infinite.
     """
     near, far = (values_of(kernel, Reader(own, jets)) for own in inner)
     limits = 2 * near - far
-    defined = values_of(kernel, Reader(batch, jets)).isfinite()
-    if defined.all():
+    exact = values_of(kernel, Reader(batch.on_axes(), jets))
+    agrees = (exact - limits).abs() <= INWARD * limits.nan_to_num(0, 0, 0).abs().amax(1, True)
+    if agrees.all():
         return limits
     near, far = (values_of(kernel, Reader(*own)) for own in zip(inner, inner_jets, strict=True))
-    unbounded = (near.abs() > BLOWING_UP * far.abs()) & (near * far > 0) & infinite
-    return limits.where(defined, (2 * near - far).where(~unbounded, near * np.inf))
+    unbounded = (near.abs() > BLOWING_UP * far.abs()) & (near * far > 0) & ~exact.isfinite()
+    return limits.where(agrees, (2 * near - far).where(~(unbounded & infinite), near * np.inf))
+
+
+def field_at(
+    kernel: Kernel, function: HybridFunction, batch: CellBatch, jets: Tensor, infinite: bool = False
+) -> Tensor:
+    """Return the `limit_of` a field from inside the cells of a batch, given the `jets` on it."""
+    points = batch.rule.points
+    inward = INWARD * (batch.owner.reference_centre - points)
+    inner = [batch.owner.batch(batch.cells, sample_rule(points + n * inward)) for n in (1, 2)]
+    return limit_of(kernel, batch, jets, inner, map(function.jets, inner), infinite)
 
 
 def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:

@@ -21,7 +21,7 @@ from hybridfe.hp.analyses.modes import ModesResult, modes_result
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.places import singular_places
 from hybridfe.hp.spaces.solution import HpSolution, hp_solution
-from hybridfe.io import archive, hp, legacy
+from hybridfe.io import archive, goals, hp, legacy
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS, Cells, cells_of
@@ -53,6 +53,7 @@ def save_result(result: Result, path: Path) -> None:
         "indicators": cells.gather(result.indicators),
         "element": [space.degree, space.element.lagrange_variant.name, space.shape],
         **{"doubt" if k == "warning" else k: v for k, v in asdict(result.report).items()},
+        "goals": goals.describe(result.report.goals),
         **_describe_mesh(cells),
     }
     content["fields"] = [
@@ -166,13 +167,14 @@ def _report(content: dict[str, Any]) -> Report:
         reason=content["reason"],
         warning=str(content["doubt"]),
         stand_in=str(content["stand_in"]),
+        goals=goals.rebuild(content.get("goals", [])),
     )
 
 
 def rebuild_step(step: dict[str, Any]) -> Step:
     estimate = None if step["estimate"] is None else float(step["estimate"])
     numbers = float(step["seconds"]), index(step["parameters"]), float(step["loss"])
-    return Step(str(step["stage"]), *numbers, estimate)
+    return Step(str(step["stage"]), *numbers, estimate, [float(e) for e in step.get("errors", ())])
 
 
 def _check_mesh(content: dict[str, Any]) -> None:

@@ -29,6 +29,8 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import HOST, anywhere, bounds, gathered, to_tensor
 
+# A coordinate below this share of the diameter is zero. Curved cells round far more than floats do.
+ON_AXIS = 1e-12
 # The most points in one batch, which bounds the memory of all pointwise evaluation.
 BATCH_POINTS = 2**15
 # The relative rounding error of the coordinates in a mesh file with 16 digits.
@@ -76,6 +78,13 @@ class CellBatch:
         """The points as a model takes them: with the region and the centre of each cell."""
         centres = to_tensor(self.owner.centres[self.cells], self.x.device)
         return Points(self.x, self.owner.regions[self.cells], centres)
+
+    def on_axes(self) -> Self:
+        """Return the batch with the coordinates that are zero but for rounding set to zero.
+
+        An expression such as u / r then has no value on an axis, and not a wild one.
+        """
+        return replace(self, x=self.x * (self.x.abs() > ON_AXIS * self.owner.diameter))
 
     def as_interior(self) -> Self:
         """Return the same points as a batch for cell terms rather than facet terms."""

@@ -31,6 +31,13 @@ ERROR_ACCURACY = 1e-2
 SQUARED_ROUNDING = 1e-26
 
 
+class Part(NamedTuple):
+    """An integrand, and the cells or (cell, facet) pairs `where` it is integrated."""
+
+    integrand: Integrand
+    where: np.ndarray
+
+
 class Tiles(NamedTuple):
     """Some tiles, sampled at the same reference points, with the function's jets there."""
 

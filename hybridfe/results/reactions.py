@@ -21,10 +21,24 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
 from hybridfe.mesh.cells import CellBatch
-from hybridfe.results.function import Integrand, integral_of
+from hybridfe.results.function import Integrand, Part, integral_of
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError, place
 from hybridfe.runtime.parallel import anywhere, gathered, summed, to_numpy, to_tensor
+
+
+class InfiniteReaction(InputError):
+    """This error refuses the reaction of facets at whose rim, at `x`, the Dirichlet values jump."""
+
+    CAUSE = (
+        "the Dirichlet values jump. Let them change over a distance, or leave a gap between them"
+    )
+
+    def __init__(self, x: np.ndarray) -> None:
+        super().__init__(
+            f"the reaction of these facets is infinite, since at {place(x)} {self.CAUSE}"
+        )
+        self.x = x
 
 
 @dataclass(frozen=True)
@@ -66,10 +80,7 @@ def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.nd
     jumps = compiled.data.clashes[compiled.space.dofs[:, : linear.dofs.shape[1]]]
     infinite = (jumps & (linear.extreme(beside)[linear.dofs] > 0)).reshape(chosen.shape) & chosen
     if cells.dim > 1 and len(found := gathered(cells.comm, cells.vertex_x[infinite.any(axis=2)])):
-        raise InputError(
-            f"the reaction of these facets is infinite, since the Dirichlet values jump at "
-            f"{place(found[0])}: let them change over a distance, or leave a gap between them"
-        )
+        raise InfiniteReaction(found[0])
 
 
 def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
@@ -79,6 +90,26 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
     changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]
     if anywhere(cells.comm, any(changed)):
         raise InputError("a fem.Function of the form has changed: take the reaction before that")
+    unknowns = [each.terminal for each in compiled.unknowns.constants]
+    scalars = [each for each in unknowns if isinstance(each, fem.Constant)]
+    networks = [each for each in unknowns if not isinstance(each, fem.Constant)]
+    fitted = zip(scalars, result.report.constants, strict=True)
+    constants = dict(equations.constants)
+    constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
+    constants |= {each: field.jets for each, field in zip(networks, result.fields, strict=True)}
+    parts, loads = reaction_parts(compiled, constants, facets, list(range(compiled.components)))
+    accuracy = result.report.estimate ** (1 if result.report.goals else 2)
+    total = np.zeros(compiled.components)
+    for part, where in parts:
+        total += integral_of(result.function, part, len(total), where, accuracy, abs(total).sum())
+    return np.asarray(total - loads)
+
+
+def reaction_parts(
+    compiled: CompiledProblem, constants: Constants, facets: Any, components: list[int]
+) -> tuple[list[Part], np.ndarray]:
+    """Return the integrals of some components' reaction, and the point loads to take off them."""
+    cells = compiled.cells
     held = compiled.boundary.ruling >= 0
     sides = compiled.boundary.held if facets is None else sides_of(facets, cells)
     if anywhere(cells.comm, (sides & ~compiled.boundary.held).any()):
@@ -93,19 +124,13 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
         for condition in compiled.boundary.conditions:
             if condition.pins is not None and not compiled.floating:
                 at_vertices[..., condition.components] |= condition.pins[..., None]
-    _require_finite(compiled, at_vertices, held & ~chosen)
+    asked = np.isin(np.arange(compiled.components), components)
+    _require_finite(compiled, at_vertices & asked, held & ~chosen)
     z = linear.extreme(at_vertices.reshape(linear.dofs.shape))[linear.dofs]
     if compiled.seams is not None:
         z = compiled.seams.largest(cells.comm, z.reshape(at_vertices.shape)).reshape(z.shape)
     near = z.any(axis=1)
-    hats = to_tensor(z, cells.device)
-    unknowns = [each.terminal for each in compiled.unknowns.constants]
-    scalars = [each for each in unknowns if isinstance(each, fem.Constant)]
-    networks = [each for each in unknowns if not isinstance(each, fem.Constant)]
-    fitted = zip(scalars, result.report.constants, strict=True)
-    constants = dict(equations.constants)
-    constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
-    constants |= {each: field.jets for each, field in zip(networks, result.fields, strict=True)}
+    hats = to_tensor(compiled.sign * z, cells.device)
 
     def flux(batch: CellBatch, jets: Tensor) -> Tensor:
         return co.flux_of(compiled.residual, Reader(batch, jets, constants), compiled.components)
@@ -124,17 +149,16 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
         normal = (conormal * batch.normals.mT[..., None]).sum(dim=1)
         return torch.where(others, -normal * linear.jets(hats, batch)[:, 0], 0)
 
-    parts: list[tuple[Integrand, np.ndarray]] = [
-        (inside, near),
-        (on_free_facets, compiled.facets_with_terms() & ~held.all(axis=2) & near[:, None]),
-        (on_other_supports, (held & ~chosen).any(axis=2) & near[:, None]),
+    def part(integrand: Integrand, where: np.ndarray) -> Part:
+        return Part(lambda batch, jets: integrand(batch, jets)[..., components], where)
+
+    parts = [
+        part(inside, near),
+        part(on_free_facets, compiled.facets_with_terms() & ~held.all(axis=2) & near[:, None]),
+        part(on_other_supports, (held & ~chosen).any(axis=2) & near[:, None]),
     ]
-    accuracy = result.report.estimate**2
-    total = np.zeros(compiled.components)
-    for part, where in parts:
-        total += integral_of(result.function, part, len(total), where, accuracy, abs(total).sum())
     _, loaded, forces = compiled.loads
     work = hats.new_zeros(compiled.components)
     if loaded is not None and forces is not None:
         work += (forces * linear.jets(hats, loaded)[:, 0, 0]).sum(dim=0)
-    return np.asarray(compiled.sign * (total - to_numpy(summed(cells.comm, work))))
+    return parts, to_numpy(summed(cells.comm, work))[components]

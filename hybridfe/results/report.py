@@ -1,12 +1,13 @@
 """The result of a solve: a function, its steps, its estimate, and the reason why it stopped."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hybridfe.forms.evaluated import NetworkFunction
 from hybridfe.results.function import HybridFunction
+from hybridfe.results.goals import GoalValue
 from hybridfe.runtime.limits import Reason
 from hybridfe.singular.stand_in import Flaws
 
@@ -30,7 +31,8 @@ class Step:
     """One entry in the history of a solve.
 
     With the default tests, `loss` is the relative error as they measure it; with other tests it is
-    their own loss. `estimate` is None for a step whose error was not estimated.
+    their own loss. `estimate` is None for a step whose error was not estimated. `errors` holds the
+    relative error of each goal, in their order.
     """
 
     stage: str
@@ -38,6 +40,7 @@ class Step:
     parameters: int
     loss: float
     estimate: float | None
+    errors: Sequence[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,7 @@ class Report:
     warning: str = ""
     stand_in: str = ""
     singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    goals: Mapping[str, GoalValue] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -81,10 +85,12 @@ class Report:
                 f"the estimated error {self.estimate:.1e} meets tol = {self.tol:.1e} after "
                 f"{seconds:.0f} s, but cannot be trusted: {self.warning}"
             )
+        missed = [repr(name) for name, goal in self.goals.items() if goal.relative > self.tol]
+        subject = f" of {', '.join(missed)}" if missed else ""
         relation = "is above" if self.estimate > self.tol else "may truly be above"
         text = (
-            f"the estimated error {self.estimate:.1e} {relation} tol = {self.tol:.1e} after "
-            f"{seconds:.0f} s; this is the best solution seen. "
+            f"the estimated error {self.estimate:.1e}{subject} {relation} tol = {self.tol:.1e} "
+            f"after {seconds:.0f} s; this is the best solution seen. "
             f"{cause or _CAUSES[self.reason]}"
         )
         return f"{text}. The estimate cannot be trusted: {self.warning}" if self.warning else text

@@ -4,6 +4,7 @@ Testing div(A ∇(r^λ φ)) = 0 with r^-λ ψ(θ) gives a quadratic eigenvalue p
 the point. Spectral elements solve it alike for scalar, anisotropic and elastic materials.
 """
 
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 
 import basix
@@ -30,6 +31,10 @@ SHIFT = -0.31830988
 SMALLEST = 1e-4
 # Exponents within this distance are the same: a double root splits by the root of the rounding.
 SAME_EXPONENT = 1e-6
+# The number of arcs on which `angular_modes` are found, and the relative singular value below which
+# a vector solves their equations.
+MODE_ARCS = 6
+NULL = 1e-10
 # The digits to which angles and materials are rounded, so that equal corners share one computation.
 KEY_DIGITS = 14
 
@@ -40,11 +45,16 @@ type Ends = tuple[tuple[bool, ...], ...] | None
 def _basis(degree: int) -> tuple[np.ndarray, ...]:
     """Return Gauss points, weights, and the values and slopes of the nodal basis, left to right."""
     points, weights = gauss(degree + EXTRA_POINTS)
+    return points, weights, _table(degree, points)
+
+
+def _table(degree: int, points: np.ndarray) -> np.ndarray:
+    """Return the values and slopes of the nodal basis, (2, points, functions)."""
     element = basix.create_element(
         basix.ElementFamily.P, basix.CellType.interval, degree, basix.LagrangeVariant.gll_warped
     )
     table = np.asarray(element.tabulate(1, points[:, None]))[..., 0]
-    return points, weights, table[..., [0, *range(2, degree + 1), 1]]
+    return table[..., [0, *range(2, degree + 1), 1]]
 
 
 def isotropic_frame(tensor: np.ndarray) -> np.ndarray:
@@ -163,3 +173,59 @@ def _distinct(found: np.ndarray) -> tuple[complex, ...]:
         if all(abs(value - known) > SAME_EXPONENT for known in exponents):
             exponents.append(value)
     return tuple(exponents)
+
+
+@dataclass(frozen=True)
+class AngularModes:
+    """Some solutions r^λ φ(θ) with one real `exponent`, between the two polar `angles`.
+
+    Attributes:
+        nodal: The values of each φ at the nodes of equal arcs, (nodes, components, modes).
+    """
+
+    angles: np.ndarray
+    exponent: float
+    nodal: np.ndarray
+
+    @property
+    def count(self) -> int:
+        return self.nodal.shape[2]
+
+    def combined(self, factors: np.ndarray) -> "AngularModes":
+        """Return the combinations of the modes that the columns of `factors` give."""
+        return replace(self, nodal=self.nodal @ factors)
+
+    def jets(self, theta: np.ndarray) -> np.ndarray:
+        """Return the values and gradients at r = 1, (3, angles, components, modes)."""
+        count = len(self.nodal) // DEGREE
+        width = (self.angles[1] - self.angles[0]) / count
+        places = (theta - self.angles[0]) / width
+        arcs = places.astype(int).clip(0, count - 1)
+        table = _table(DEGREE, places - arcs)
+        values, slopes = both = np.zeros((2, len(theta), *self.nodal.shape[1:]))
+        for arc in range(count):
+            own = self.nodal[DEGREE * arc : DEGREE * (arc + 1) + 1]
+            both[:, arcs == arc] = np.tensordot(table[:, arcs == arc], own, 1)
+        radial = self.exponent * values
+        c = np.cos(theta)[:, None, None]
+        s = np.sin(theta)[:, None, None]
+        return np.array([values, c * radial - s * slopes / width, s * radial + c * slopes / width])
+
+
+def angular_modes(
+    angles: np.ndarray, tensor: np.ndarray, ends: Ends, exponent: float
+) -> AngularModes:
+    """Return all solutions with an exponent in one sector, whose `ends` must be given."""
+    components = len(tensor)
+    # An anisotropic material bends its modes sharply, so the arcs are narrow.
+    bounds = np.linspace(angles[0], angles[1], MODE_ARCS + 1)
+    tensors = np.tile(tensor / np.abs(tensor).max(), (MODE_ARCS, 1, 1, 1, 1))
+    (radial, coupling), (transposed, angular) = _arc_matrices(bounds, tensors, False, DEGREE)
+    matrix = angular + exponent * (transposed - coupling) - exponent**2 * radial
+    free = np.ones(len(matrix), dtype=bool)
+    free[:components], free[-components:] = np.logical_not(ends or ())
+    _, sizes, rows = np.linalg.svd(matrix[np.ix_(free, free)])
+    kernel = rows[sizes < NULL * sizes[0]]
+    nodal = np.zeros((len(free), len(kernel)))
+    nodal[free] = kernel.T
+    return AngularModes(angles, exponent, nodal.reshape(len(free) // components, components, -1))

@@ -53,6 +53,7 @@ class Survey:
         powerless: The vertices that take no powers of r: those of facets with a very large Robin
             term, and those at which the conductivity vanishes, as on an axis, so that the energy
             does not bound small powers.
+        watched: The vertices at which a goal needs powers of r from the start.
     """
 
     geometry: Geometry
@@ -66,6 +67,7 @@ class Survey:
     powerless: np.ndarray
     plain: bool
     flaws: Flaws
+    watched: np.ndarray
 
     @cached_property
     def finite_energy(self) -> bool:
@@ -77,6 +79,11 @@ class Survey:
         return mesh.dim == 1 or not anywhere(
             mesh.comm, self.data.clashes.any() or self.data.loads.any()
         )
+
+    @cached_property
+    def has_zero_data(self) -> bool:
+        """Whether the Dirichlet values are zero at all vertices. Collective."""
+        return not anywhere(self.geometry.mesh.comm, self.data.values.any())
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -94,6 +101,14 @@ class Survey:
         """Return the survey of a problem that differs only in its Dirichlet values. Collective."""
         return replace(self, data=vertex_data(compiled, self.data.corners, self.data.loads))
 
+    def on_lines(self, geometry: Geometry) -> np.ndarray:
+        """Tell which vertices of a subdivision lie on a supported line of a solid. Collective."""
+        mesh = geometry.mesh
+        if not anywhere(mesh.comm, self.data.lines.any()):
+            return np.zeros(len(mesh.x), dtype=bool)
+        along = geometry.on_edges(self.data.lines.any(axis=2), False)
+        return mesh.at_vertices_of_edges(mesh.at_edges(along))
+
     def graded(self, count: int) -> np.ndarray:
         """Tell which of `count` vertices get graded leaves in place of powers. In 3D, none do."""
         graded = np.pad(self.powerless, (0, count - len(self.powerless))) | (not self.takes_powers)
@@ -101,12 +116,17 @@ class Survey:
 
     @property
     def unbounded(self) -> np.ndarray:
-        """The numbers of the vertices that carry a lift: a known function of infinite energy."""
+        """The numbers of the vertices round which the solution's energy is infinite."""
         if self.geometry.mesh.dim == 1 or not self.takes_powers:
             return np.zeros(0, dtype=np.int64)
         return np.union1d(
             np.flatnonzero(self.data.clashes), np.flatnonzero(self.data.loads.any(axis=1))
         )
+
+    @property
+    def lifted(self) -> np.ndarray:
+        """The numbers of the vertices that carry a lift: a known function of infinite energy."""
+        return self.unbounded[: None if self.geometry.mesh.dim == 2 else 0]
 
 
 class _Features(NamedTuple):
@@ -148,6 +168,7 @@ def survey_of(compiled: CompiledProblem) -> Survey:
         powerless=among(mesh, corners[penalized | degenerate(compiled)]),
         plain=has_plain_data(compiled),
         flaws=flaws_of(compiled, geometry, borders, turns),
+        watched=np.zeros(len(mesh.x), dtype=bool),
     )
 
 

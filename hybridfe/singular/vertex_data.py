@@ -18,6 +18,8 @@ class VertexData(NamedTuple):
         loads: The point load at each vertex, (vertices, components).
         fixed, values: The Dirichlet data at the user's vertices, (user's vertices, components).
         clashes: The user's vertices at which the Dirichlet data jump.
+        lines: The edges of each of the user's cells that a support holds though it holds no facet
+            there, (cells, edges, components). Only solids have any.
     """
 
     corners: np.ndarray
@@ -25,6 +27,7 @@ class VertexData(NamedTuple):
     fixed: np.ndarray
     values: np.ndarray
     clashes: np.ndarray
+    lines: np.ndarray
 
 
 def vertex_data(compiled: CompiledProblem, corners: np.ndarray, loads: np.ndarray) -> VertexData:
@@ -51,4 +54,5 @@ def vertex_data(compiled: CompiledProblem, corners: np.ndarray, loads: np.ndarra
         result[corners] = array
         return result
 
-    return VertexData(corners, loads, *map(at_vertices, (fixed, values, clashes)))
+    fixed, values, clashes = map(at_vertices, (fixed, values, clashes))
+    return VertexData(corners, loads, fixed, values, clashes, compiled.boundary.lines)

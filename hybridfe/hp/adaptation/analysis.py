@@ -1,7 +1,7 @@
 """What the adaptive loop needs of an analysis: a first space, and a way to solve on any space."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate
@@ -15,11 +15,17 @@ from hybridfe.results.report import Result
 
 @dataclass(frozen=True)
 class Analysis(ABC):
-    """An analysis solves one kind of problem to the tolerance `tol`. Its methods are collective."""
+    """An analysis solves one kind of problem to the tolerance `tol`. Its methods are collective.
+
+    Attributes:
+        power: The power of an estimate's `total` that the user gets as the error. It is 2 for goals
+            and for eigenvalues, whose errors are products of two errors in energy.
+    """
 
     problem: HpProblem
     estimator: Estimator
     tol: float
+    power: int = field(default=1, kw_only=True)
 
     @property
     @abstractmethod

@@ -19,6 +19,7 @@ import torch
 
 from hybridfe.hp.discrete.blocks import varying_leaves
 from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.estimators.estimate import Needs
 from hybridfe.hp.linalg import work
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
 from hybridfe.hp.spaces.basis import Basis
@@ -30,9 +31,8 @@ from hybridfe.runtime.parallel import added, largest
 
 # A step may take this many times the memory that the fitted rates predict.
 MEMORY_MARGIN = 1.7
-# The direct solver is the more robust. So it is chosen if it takes at most `BRIEF` seconds, or at
-# most `DIRECT_BONUS` times as long as the iterative solver.
-BRIEF = 0.3
+# The direct solver is the more robust. So it is chosen if it takes at most this many times as long
+# as the iterative solver.
 DIRECT_BONUS = 1.5
 
 # The iterations for each factor e in the residual and each degree above 1: for a scalar unknown,
@@ -42,7 +42,8 @@ ITERATIONS = (1.7, 3.3)
 LOW_GAIN = 0.6
 # The bounds of the factor by which the iterations cut the residual, whatever a step aims at.
 REDUCTIONS = (1e-14, 1e-3)
-# The rich solve of a fair problem costs this many coarse iterations.
+# The rich solve of a fair problem costs this many coarse iterations, or twice as many if it is
+# the result.
 RICH_ITERATIONS = 30
 # A search for eigenvalues costs this many coarse iterations, and one rich solve for each mode.
 SEARCH_ITERATIONS = 200
@@ -51,10 +52,9 @@ SEARCH_ITERATIONS = 200
 SEARCH_SECONDS = 0.3
 SEARCH_SOLVES = {1: 2.0, 2: 2.0, 3: 0.7}
 MODES_FOR_A_SEARCH = 20
-# A search keeps the factors of both spaces, which take this many times the memory of a solve.
+# A search, or a step with many loads, keeps both spaces' solvers. They take this many times the
+# memory of a solve.
 KEPT_FACTORS = 1.5
-# The highest low level. Higher ones are too dear to assemble without condensation.
-HIGHEST_LOW = 5
 # Leaves up to this many times as long as wide take no more iterations.
 FAIR_STRETCH = 2.5
 # The typical numbers of leaves that share a vertex, and an edge, by dimension.
@@ -84,13 +84,22 @@ class Pricing:
         direct_bonus: How many times slower than the iterative solver the direct one may be, and
             still be chosen. None stands for `DIRECT_BONUS`.
         modes: The number of eigenpairs that a step finds.
+        cases: The number of load cases.
+        needs: What the estimator asks of the solves.
         first_steps: The cost of the first step, counted in usual steps. If that cost overruns
             `max_time`, the first space gets a lower degree. With zero, it keeps its degree.
     """
 
     direct_bonus: float | None = None
     modes: int = 0
+    cases: int = 1
+    needs: Needs = Needs()
     first_steps: float = 0.0
+
+    @property
+    def loads(self) -> int:
+        """The number of loads that a step solves for, with the adjoints."""
+        return self.cases * (1 + self.needs.adjoints)
 
 
 class Group(NamedTuple):
@@ -130,6 +139,8 @@ def cost_of(
         failed: Whether an iteration has failed. In the plane, the direct solver then takes over.
     """
     cost = _quickest(CostModel(problem, space, reduction, hardness), space, memory, failed, pricing)
+    if pricing.loads > 1:
+        return replace(cost, memory=KEPT_FACTORS * cost.memory)
     if not pricing.modes:
         return cost
     effort = 1 + pricing.modes / MODES_FOR_A_SEARCH
@@ -150,12 +161,12 @@ def _quickest(
     modes = pricing.modes
     bonus = DIRECT_BONUS if pricing.direct_bonus is None else pricing.direct_bonus
     direct = model.direct()
-    preferred = direct.seconds <= BRIEF or (failed and space.mesh.dim == 2)
+    preferred = failed and space.mesh.dim == 2
     alone = space.mesh.dim < (3 if modes else 2) or bonus == inf
     if alone or (preferred and direct.memory <= memory):
         return direct
-    lows = [model.degree] if modes else range(1, min(model.degree, HIGHEST_LOW) + 1)
-    options = [model.iterative(low, modes) for low in lows]
+    lows = [model.degree] if modes else range(1, model.degree + 1)
+    options = [model.iterative(low, pricing) for low in lows]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
     quickest = min(options, key=lambda option: option.seconds)
     quick = direct.seconds <= bonus * quickest.seconds
@@ -238,13 +249,14 @@ class CostModel:
             unknowns += leaves * self._components * outer
         return own + self._shared_out(shared) + self._factorization(unknowns)
 
-    def iterative(self, low: int, modes: int = 0) -> Cost:
+    def iterative(self, low: int, pricing: Pricing) -> Cost:
         """Return the cost of the iterative solver that factorizes up to the level `low`."""
         degree = self.degree if self._dim == 3 else min(self.degree, SMOOTHED_DEGREE)
         coarse = _iterations(degree, self._components, self._reduction) * (low < degree)
-        fair = coarse * low**-LOW_GAIN + RICH_ITERATIONS
-        iterations = self._hardness * (fair + modes * RICH_ITERATIONS)
-        iterations += SEARCH_ITERATIONS * bool(modes)
+        rich = RICH_ITERATIONS * (2 if pricing.needs.rich_result else 1)
+        fair = coarse * low**-LOW_GAIN + rich
+        iterations = self._hardness * (fair * pricing.loads + pricing.modes * rich)
+        iterations += SEARCH_ITERATIONS * bool(pricing.modes)
         return replace(self._priced(self.iterative_counts(low, iterations), low), iterations=fair)
 
     def iterative_counts(self, low: int, iterations: float) -> np.ndarray:

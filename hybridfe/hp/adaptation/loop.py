@@ -110,7 +110,7 @@ class Adaptation:
         budget = self._budget(Pace(), inf)
         usual = self.problem.compiled.space.degree
         for degree in range(usual, 0, -1):
-            task = budget.first_task(self.analysis.first_space(degree), self.options.tol)
+            task = budget.first_task(self.analysis.first_space(degree), self.analysis.tol)
             seconds = self.analysis.pricing.first_steps * task.cost.seconds
             if seconds <= self.options.max_time + FIRST_GRACE_SECONDS:
                 break
@@ -135,10 +135,10 @@ class Adaptation:
         budget = self._budget(state.pace, self._time_left(PLAN_UNTIL))
         task: Task | Reason
         if state.latest.is_unfinished:  # it comes from a checkpoint
-            task = budget.task(state.latest.space, self.options.tol)
+            task = budget.task(state.latest.space, self.analysis.tol)
             task = replace(task, last_resort=True)
         else:
-            task = choose_task(state.latest, self.options.tol, budget)
+            task = choose_task(state.latest, self.analysis.tol, budget)
         watch = Watch(partial(self._is_over, GRACE_SECONDS), state.latest)
         while True:
             if not isinstance(task, Task):
@@ -174,7 +174,7 @@ class Adaptation:
             function = replace(function, local=function.local.shifted(-mean))
         fitted = to_tensor(iterate.parameters, compiled.device)
         report = Report(
-            estimate=iterate.estimate.total,
+            estimate=self._error(iterate),
             tol=self.options.tol,
             finite_energy=survey.finite_energy,
             fe_unknowns=compiled.free_dofs,
@@ -183,8 +183,10 @@ class Adaptation:
             reason=state.reason,
             warning=FAILED if state.failed else iterate.warning,
             singular_places=singular_places(iterate.function, survey),
+            goals=iterate.estimate.goals,
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
+        squares = squares * iterate.estimate.total ** (2 * self.analysis.power - 2)
         fields = compiled.unknowns.networks(fitted)
         result = Result(
             function, np.sqrt(squares.astype(float)), report.with_flaws(survey.flaws), fields
@@ -196,15 +198,17 @@ class Adaptation:
         estimates = state.estimates
         latest = state.latest.estimate
         unfinished = state.latest.is_unfinished
-        if state.best.estimate.total <= self.options.tol and not unfinished:
+        if state.best.estimate.total <= self.analysis.tol and not unfinished:
             return "stalled" if state.best.warning else "converged"
         limit = limit_reached(self.options, self.clock, len(state.history) - 1)
         if limit or unfinished:
             return limit
-        near_rounding = min(estimates) < NEAR_ROUNDING and has_stalled(estimates, 2, PROGRESS)
-        if near_rounding or latest.total <= PROGRESS * latest.floor:
-            return "geometry" if PROGRESS * latest.misfit > latest.floor else "rounding"
-        return "stalled" if has_stalled(estimates, STALLING_STEPS, PROGRESS) else None
+        root = 1 / self.analysis.power
+        progress = PROGRESS**root
+        near_rounding = min(estimates) < NEAR_ROUNDING**root and has_stalled(estimates, 2, progress)
+        if near_rounding or latest.total <= progress * latest.floor:
+            return "geometry" if progress * latest.misfit > latest.floor else "rounding"
+        return "stalled" if has_stalled(estimates, STALLING_STEPS, progress) else None
 
     def _solve(
         self, task: Task, previous: Iterate | None, pace: Pace, watch: Watch[Iterate]
@@ -246,5 +250,10 @@ class Adaptation:
     def _entry(self, stage: str, iterate: Iterate) -> Step:
         """Return an iterate's entry in the history."""
         parameters = iterate.unknowns - self.problem.compiled.free_dofs + len(iterate.parameters)
-        estimate = iterate.estimate.total
-        return Step(stage, self.clock.elapsed(), parameters, estimate, estimate)
+        error = self._error(iterate)
+        errors = [goal.relative for goal in iterate.estimate.goals.values()]
+        return Step(stage, self.clock.elapsed(), parameters, error, error, errors)
+
+    def _error(self, iterate: Iterate) -> float:
+        """Return an iterate's relative error, in the terms of the user's `tol`."""
+        return float(iterate.estimate.total**self.analysis.power)

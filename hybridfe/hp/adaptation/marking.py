@@ -31,8 +31,6 @@ EXTREME_EXPONENT = 0.24
 PREDICTED_EXPONENT = 1.7
 BEND_ERROR = 0.3
 SLIGHTEST_BEND = 1e-3
-# Above this exponent, only a long spectrum can tell a singularity from a strong one nearby.
-WEAK_EXPONENT = 2.5
 # An exponent may lie below the lowest power by this factor before another octave is spent on it.
 EXPONENT_SLACK = 1.05
 # The highest mark. Its exponents reach down to 2^−12, as a checkerboard with a contrast of 3·10⁷
@@ -48,8 +46,6 @@ PROBE_SHARE = 0.1
 # `SHRUNK` of the user's cells, and hold the share `CONCENTRATION` of the error nearby.
 SHRUNK = 0.3
 CONCENTRATION = 0.95
-# In 3D, the mean error round such a vertex must be this many times that round any neighbour.
-PEAK = 2.0
 
 
 def marks_for(exponents: np.ndarray) -> np.ndarray:
@@ -87,7 +83,8 @@ def exponents_in(space: HpSpace, survey: Survey) -> np.ndarray:
 
 def first_marks(survey: Survey) -> np.ndarray:
     """Return the marks of the first space, for the vertices too singular for polynomials."""
-    marked = (survey.exponents < EXTREME_EXPONENT) & ~survey.graded(len(survey.exponents))
+    marked = (survey.exponents < EXTREME_EXPONENT) | survey.watched
+    marked &= ~survey.graded(len(survey.exponents))
     marked[survey.unbounded] = True
     return marked * marks_for(survey.exponents).clip(min=UNBOUNDED)
 
@@ -155,8 +152,7 @@ def suspects(
     too_high &= following > marks
 
     exponents = exponents_in(space, survey)
-    visible = (exponents < WEAK_EXPONENT) | (mesh.at_vertices(space.degrees) > TELLING_DEGREE)
-    likely = (exponents < SMOOTH) & visible
+    likely = exponents < SMOOTH
     if mesh.dim == 3:  # slight bends are marked by their predicted errors alone
         likely &= (exponents == 1) | (np.abs(exponents - 1) > NEAR_ONE)
     sizes = np.abs(np.linalg.det(mesh.frames)) ** (1 / mesh.dim)
@@ -180,6 +176,4 @@ def _peaks(space: HpSpace, estimate: Estimate, totals: np.ndarray) -> np.ndarray
     concentrated = mesh.dim**2 * totals > CONCENTRATION * around
     means = totals / own_count
     highest = means >= mesh.at_vertices(means[mesh.vertices].max(axis=1))
-    if mesh.dim == 3:
-        concentrated = PEAK * mesh.at_vertices_of_edges(means[mesh.ends].min(axis=1)) < means
-    return concentrated & highest
+    return highest if mesh.dim == 3 else concentrated & highest

@@ -19,7 +19,7 @@ from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
 from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import grade, isolate, refine
 from hybridfe.mesh.subdivision import Subdivision
-from hybridfe.runtime.parallel import TINY, added, anywhere
+from hybridfe.runtime.parallel import TINY, added, anywhere, largest
 from hybridfe.singular.survey import KINK_EXPONENT, Survey
 
 # The highest degree, by dimension. Beyond it, smaller leaves are cheaper and round less.
@@ -30,8 +30,8 @@ LARGEST_RAISE = 6
 RAISE_WITH_BISECTION = 4
 # From this degree or below, one step raises a leaf no further than to `TELLING_DEGREE`.
 SHORT_SPECTRUM = 2
-# The bounds of the fastest decay that is believed of a leaf. Within them, its error so far decides.
-FASTEST_DECAYS = (0.02, 0.08)
+# A leaf is believed to decay this fast in any case, and faster if its error so far has.
+FAST_DECAY = 0.08
 # The decays that are expected of a leaf that has just been marked, or bisected.
 MARKED_DECAY = 0.27
 BISECTED_DECAY = 0.35
@@ -68,6 +68,7 @@ class Plan:
         suspects: The mask of the vertices that seem to cause the errors round them.
         marks: The mark that each vertex would get.
         bends: For each vertex, the error that its singularity should cause at degree 1.
+        for_goals: Whether the estimate is that of goals.
         edges: The suspects and bends among the edges in 3D; None below 3D.
     """
 
@@ -82,6 +83,7 @@ class Plan:
     marks: np.ndarray
     bends: np.ndarray
     edges: ridges.Review | None
+    for_goals: bool
 
     @cached_property
     def allowance(self) -> np.ndarray:
@@ -127,7 +129,7 @@ def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
     # At degree 1, the error so far is all there is to go by: the spectrum has one level below.
     decays = np.minimum(estimate.decays, np.where(degrees == 1, so_far, 1))
     slowest = np.where(degrees >= TELLING_DEGREE, 1, BISECTING_DECAY)
-    return decays.clip(so_far.clip(*FASTEST_DECAYS), slowest)
+    return decays.clip(so_far.clip(TINY, FAST_DECAY), slowest)
 
 
 def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
@@ -151,7 +153,18 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
     bends = marking.vertex_bends(space, estimate, survey)
     errors = np.sqrt(estimate.shares)
     treatment = raises, bisect, gains
-    return Plan(space, survey, errors, decays, *treatment, suspects, marks, bends, edges)
+    return Plan(
+        space,
+        survey,
+        errors,
+        decays,
+        *treatment,
+        suspects,
+        marks,
+        bends,
+        edges,
+        bool(estimate.goals),
+    )
 
 
 def _can_be_cut(mesh: Subdivision, parts: int = 2) -> np.ndarray:
@@ -202,6 +215,8 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
         touched = chosen | mesh.at_vertices_of_edges(edges)
     fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE
     degrees = np.maximum(degrees, fewest * touched[mesh.vertices].any(axis=1))
+    if plan.for_goals:
+        degrees = _evened(plan, degrees)
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)
 
@@ -212,6 +227,21 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
         singular = ridges.extended(space, plan.survey, edges, chosen * plan.marks)
         following = ridges.space_for(plan.survey, refined, degrees[origins], singular)
     return replace(following, degrees=_batched(following, components))
+
+
+def _evened(plan: Plan, degrees: np.ndarray) -> np.ndarray:
+    """Return degrees that change slowly from leaf to leaf, as goals need them. Collective.
+
+    Their weights leave most leaves alone. But linear leaves lock, and a sudden fall of the degree
+    disturbs the gradient beside it. Along a supported line, it would also shift the load.
+    """
+    mesh = plan.space.mesh
+    on_lines = plan.survey.on_lines(plan.space.geometry)[mesh.vertices].any(axis=1)
+    degrees = np.maximum(degrees, 2)
+    degrees = np.maximum(degrees, mesh.at_vertices(degrees)[mesh.vertices].max(axis=1) - 1)
+    if anywhere(mesh.comm, on_lines.any()):
+        degrees[on_lines] = largest(mesh.comm, degrees[on_lines])
+    return degrees
 
 
 def _with_vertices(

@@ -21,8 +21,6 @@ from hybridfe.singular.survey import Survey
 
 # Below this degree, a marked leaf has too few powers to gain by them.
 MARKED_DEGREE = 4
-# Below this exponent, an edge outweighs the others that meet it.
-STRONG_EXPONENT = 0.9
 # A sharp edge of the part causes this many times the error that `marking.bend_errors` predicts.
 SHARP_BEND = 5.0
 # With fewer tetrahedra than this number, even P3 may have no free function for the estimate to use.
@@ -69,17 +67,13 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     sharp[mesh.edges] = space.geometry.on_edges(survey.creases)
     degrees = mesh.at_edges(space.degrees)
 
-    # The errors beside a strong edge are its own, and no sign of the weak edges that end there.
-    strong = sharp & (exponents < STRONG_EXPONENT)
-    apart = ~mesh.at_vertices_of_edges(strong)[mesh.vertices].any(axis=1)
-    shares = estimate.shares[:, None] * (apart[:, None] | strong[mesh.edges])
+    shares = estimate.shares[:, None]
     totals = mesh.at_edges(shares, np.add)
     # The slowest decay of all is that of rough data.
     singular = marking.is_slow(space, estimate) & (estimate.decays < SLOWEST_DECAY)
     slow = mesh.at_edges(shares * singular[:, None], np.add)
-    visible = (exponents < marking.WEAK_EXPONENT) | (degrees > marking.TELLING_DEGREE)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
-    suspects = (2 * slow > totals) & visible & sharp & (exponents < SMOOTH)
+    suspects = (2 * slow > totals) & sharp & (exponents < SMOOTH)
     # If powers that start above r¹ leave the error as it is, the data are rougher than they seemed.
     telling = mesh.at_edges(shares * marking.is_telling(space, estimate)[:, None], np.add)
     suspects |= (2 * telling > totals) & (present > 0) & (present < LINEAR)

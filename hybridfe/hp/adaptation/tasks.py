@@ -22,6 +22,8 @@ AMBITION = 0.5
 WITHIN_SIGHT = 5.0
 # The iterative solver stops at this share of a step's goal.
 ITERATION_MARGIN = 0.3
+# For the gradient at a point, it stops at this share of the error that the gradient should reach.
+GRADIENT_MARGIN = 0.01
 # The lowest goal of a nonlinear problem's first step, of whose error nothing is known.
 FIRST_GOAL = 1e-3
 # The boldest goal that the budget allows is found to within this factor.
@@ -40,6 +42,7 @@ class Task:
 
     Attributes:
         goal: The estimate that is hoped for.
+        reduction: The factor by which an iterative solver should cut its error.
         cost: The predicted cost, whose `low` chooses the direct or the iterative solver.
         patient: Whether an iteration has failed, so that sturdier solvers are wanted.
         last_resort: Whether no easier space is left, should Newton's method fail on this one.
@@ -47,6 +50,7 @@ class Task:
 
     space: HpSpace
     goal: float
+    reduction: float
     cost: Cost
     patient: bool
     last_resort: bool = False
@@ -71,8 +75,11 @@ class Budget:
     def task(self, space: HpSpace, goal: float) -> Task:
         """Return the task of solving on a space by the quickest solver that fits. Collective."""
         limits = self.memory, self.hardness, self.patient
-        cost = cost_of(self.problem, space, ITERATION_MARGIN * goal, *limits, self.pricing)
-        return Task(space, goal, cost, self.patient)
+        reduction = ITERATION_MARGIN * goal
+        if self.pricing.needs.gradients:
+            reduction = GRADIENT_MARGIN * goal**2
+        cost = cost_of(self.problem, space, reduction, *limits, self.pricing)
+        return Task(space, goal, reduction, cost, self.patient)
 
     def first_task(self, space: HpSpace, tol: float) -> Task:
         """Return the task of solving on the first space, whose error nothing predicts."""

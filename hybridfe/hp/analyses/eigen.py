@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.forms.integrals import integrals_of
+from hybridfe.forms.integrals import check_elliptic, integrals_of
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.forms.problem import EigenProblem
 from hybridfe.hp.adaptation.analysis import Analysis
@@ -23,7 +23,7 @@ from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import own_space
 from hybridfe.hp.analyses.modes import modes_result
-from hybridfe.hp.analyses.shifts import Gauge, gauge_of
+from hybridfe.hp.analyses.shifts import RIGID, Gauge, gauge_of
 from hybridfe.hp.analyses.static import iterate_of
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.discretization import Discretization
@@ -37,7 +37,7 @@ from hybridfe.hp.estimators.eigenvalues import (
     mode_estimate,
     with_rough_data,
 )
-from hybridfe.hp.estimators.estimate import ROUNDING, Estimator
+from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, worst_of
 from hybridfe.hp.estimators.hidden import quadrature_errors
 from hybridfe.hp.linalg.direct import DirectSolver
 from hybridfe.hp.linalg.inverses import Factorized, Iterated
@@ -126,7 +126,9 @@ class Eigensolver(Analysis):
         covered = np.zeros(len(discrete.free) + 1, dtype=bool)
         massive = np.zeros(len(space.mesh), dtype=bool)
         inside = 0
-        for block, each in zip(discrete.blocks, _equations(discrete, self.mass), strict=True):
+        for block, each in zip(
+            discrete.blocks, symmetric_equations(discrete, self.mass), strict=True
+        ):
             rows = to_numpy(each.tangent.flatten(1).any(dim=1))
             massive[block.leaves[rows]] = True
             numbers = block.numbers[rows]
@@ -149,24 +151,24 @@ class Eigensolver(Analysis):
         problem = self.problem
         discrete = Discretization(problem, task.space)
         low = task.cost.low
-        tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True)
+        tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True, reusable=True)
         settings = SolverSettings(tuning, watch.check, reusable=True)
         comm = discrete.comm
         forms = self.stiffness, self.mass
-        stiffness, mass = (_equations(discrete, form) for form in forms)
+        stiffness, mass = (symmetric_equations(discrete, form) for form in forms)
         gauge = gauge_of(discrete, stiffness, mass)
-        found = self._search(discrete, settings, _accuracy(task), stiffness, mass, gauge, previous)
+        found = self._search(
+            discrete, settings, accuracy_of(task), stiffness, mass, gauge, previous
+        )
         operator, definite, pencil, shift, margin, values, modes = found
         coarse = operator.distribution.collect(modes)
         lift = HpFunction(task.space, problem.compiled.components, ())
         solved = Solved(discrete, coarse, lift, operator.equations, operator, 0.0)
-        stacked = solved.function([own[..., : self.count].mT.flatten(2) for own in coarse])
-        stacked = replace(stacked, components=self.count * lift.components)
         wanted = values[: self.count]
         if previous is None:
             even = np.full((len(task.space.mesh), self.count), 1 / task.space.mesh.total)
             unchecked = Eigenvalues(wanted + shift, np.abs(wanted), even, margin)
-            watch.offer(without_estimate(discrete, stacked, np.zeros(0), unchecked))
+            watch.offer(without_estimate(discrete, self._stacked(solved), np.zeros(0), unchecked))
         weighed = pencil.weighed(modes)
         richer = operator.distribution.collect(definite.enriched(modes, weighed, values))
 
@@ -187,11 +189,31 @@ class Eigensolver(Analysis):
         else:
             errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
-        whole = combined(comm, estimates)
         eigenvalues = Eigenvalues(wanted + shift, errors + rounding, shares, margin)
-        return replace(
-            iterate_of(solved, whole, np.zeros(0)), function=stacked, eigenvalues=eigenvalues
+        return self.iterate_of(solved, estimates, eigenvalues)
+
+    def _stacked(self, solved: Solved) -> HpFunction:
+        """Return one function with the components of all wanted modes in turn."""
+        stacked = solved.function(
+            [own[..., : self.count].mT.flatten(2) for own in solved.coefficients]
         )
+        return replace(stacked, components=self.count * solved.lift.components)
+
+    def iterate_of(self, solved: Solved, estimates: list[Estimate], found: Eigenvalues) -> Iterate:
+        """Return the iterate of the modes, judged by their errors or by those of their values."""
+        comm = solved.discrete.comm
+        if self.power == 1:
+            whole = combined(comm, estimates)
+        else:
+            # A rigid mode's value is zero, and is compared with the margin of the shift.
+            sizes = np.abs(found.values)
+            sizes = np.where(
+                sizes > RIGID * found.margin + found.errors, sizes, found.margin + sizes
+            )
+            pairs = zip(estimates, found.errors / sizes, strict=True)
+            whole = worst_of(comm, [each.scaled_to(error**0.5) for each, error in pairs])
+        iterate = iterate_of(solved, whole, np.zeros(0))
+        return replace(iterate, function=self._stacked(solved), eigenvalues=found)
 
     def _search(
         self,
@@ -245,13 +267,14 @@ class Eigensolver(Analysis):
         return values[chosen], [own[..., chosen.tolist()] for own in modes]
 
 
-def eigensolver(compiled: CompiledProblem, estimator: Estimator, tol: float) -> Eigensolver:
-    """Return the analysis of an `EigenProblem`, whose forms it checks first. Collective."""
+def eigensolver[E: Eigensolver](
+    kind: type[E], compiled: CompiledProblem, estimator: Estimator, tol: float
+) -> E:
+    """Return an analysis of an `EigenProblem`, whose forms it checks first. Collective."""
     problem = compiled.problem
     assert isinstance(problem, EigenProblem)
     a, m = (integrals_of(form, compiled.cells) for _, form in problem.forms)
-    if any(axes for each in m for _, _, axes in each.kernel.slots):
-        raise InputError("the form m of an EigenProblem must have no derivatives, as u * v * dx")
+    check_elliptic(m)
     if compiled.sign < 0:
         raise InputError("the gradient term of a must be positive: change the signs of a and λ")
     if anywhere(compiled.comm, compiled.data.values.any()):
@@ -259,11 +282,13 @@ def eigensolver(compiled: CompiledProblem, estimator: Estimator, tol: float) -> 
     vectors = krylov_dimension(problem.count + 1)
     require_room(f"{problem.count} modes", RANK_FACTOR * vectors**2, "lower their count")
     forms = [PointwiseForm(problem, compiled.cells, [], own, 1.0) for own in (a, m)]
-    surveyed = hp_problem(compiled, survey_of(compiled))
-    return Eigensolver(surveyed, estimator, tol, forms[0], forms[1], problem.count, problem.near)
+    # The quadrature must suit both forms, even if m is no part of the operator.
+    both = replace(compiled, jacobian=a + m) if problem.buckles else compiled
+    surveyed = hp_problem(both, survey_of(compiled))
+    return kind(surveyed, estimator, tol, forms[0], forms[1], problem.count, problem.near)
 
 
-def _equations(discrete: Discretization, form: PointwiseForm) -> list[BlockEquations]:
+def symmetric_equations(discrete: Discretization, form: PointwiseForm) -> list[BlockEquations]:
     """Return the equations of one of the two forms, which must be symmetric and finite."""
     equations = discrete.equations(form)
     is_fit = all(each.tangent.isfinite().all() and each.is_symmetric for each in equations)
@@ -272,7 +297,8 @@ def _equations(discrete: Discretization, form: PointwiseForm) -> list[BlockEquat
     return equations
 
 
-def _accuracy(task: Task) -> float:
+def accuracy_of(task: Task) -> float:
+    """Return the relative residual at which a search for eigenpairs ends."""
     return float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
 
 

@@ -29,11 +29,11 @@ def own_space(problem: HpProblem, degree: int) -> HpSpace:
     return first_space(problem.survey, degree)
 
 
-def inherited_space(problem: HpProblem, own: HpSpace) -> HpSpace:
+def inherited_space(problem: HpProblem, own: HpSpace, with_degrees: bool = True) -> HpSpace:
     """Return the space of a solution in the problem's data, joined with the problem's `own`.
 
     Such data are smooth on their own leaves only, so the solve starts from their subdivision. If
-    they have the shape of its unknown, it takes their degrees too. Collective.
+    they have the shape of its unknown, it takes their degrees too, if `with_degrees`. Collective.
     """
     compiled = problem.compiled
     survey = problem.survey
@@ -50,7 +50,7 @@ def inherited_space(problem: HpProblem, own: HpSpace) -> HpSpace:
     if anywhere(mesh.comm, not (alike and np.array_equal(mesh.x[:count], first.x))):
         return own
     least = int(smallest(mesh.comm, own.degrees))
-    same_shape = data.ufl_shape == compiled.space.shape
+    same_shape = with_degrees and data.ufl_shape == compiled.space.shape
     degrees = np.maximum(theirs.degrees * same_shape, least)
     if mesh.dim == 3:
         kept = ridges.singular_in(theirs, survey)

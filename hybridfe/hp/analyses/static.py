@@ -11,7 +11,7 @@ import numpy as np
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate, Status, too_singular, without_estimate
-from hybridfe.hp.adaptation.tasks import ITERATION_MARGIN, Task
+from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import inherited_space, own_space
 from hybridfe.hp.discrete import continuation
@@ -45,7 +45,8 @@ class Static(Analysis):
 
     @property
     def pricing(self) -> Pricing:
-        return Pricing(first_steps=0 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS)
+        first_steps = 0 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
+        return Pricing(first_steps=first_steps, needs=self.estimator.needs)
 
     def first_space(self, degree: int) -> HpSpace:
         return inherited_space(self.problem, own_space(self.problem, degree))
@@ -58,6 +59,8 @@ class Static(Analysis):
     ) -> tuple[Iterate, Solved]:
         """Solve a task with given solver settings. Return its iterate and the solved equations."""
         discrete = discretize(self.problem, task, previous)
+        if self.estimator.needs.rich_result:
+            settings = settings.for_many_loads(accurate=True)
 
         def offer(unfinished: Solved) -> None:
             if previous is None:
@@ -70,7 +73,11 @@ class Static(Analysis):
             last_resort=task.last_resort,
             observe=offer,
         )
-        estimate = self.estimator(solved, solved.operator.rich_solution())
+        rich = solved.operator.rich_solution()
+        estimate = self.estimator(solved, rich)
+        if self.estimator.needs.rich_result:
+            iterate = iterate_of(solved.with_coefficients(rich), estimate, np.zeros(0))
+            return replace(iterate, unknowns=discrete.rich_unknowns), solved
         if settings.tuning is not None:
             solved, estimate = self._polished(settings, solved, estimate)
         return iterate_of(solved, estimate, np.zeros(0)), solved
@@ -122,7 +129,7 @@ def accuracy_for(task: Task, tol: float) -> float:
     """Return the relative error that the solution of a task's equations may have."""
     if task.cost.low is None:
         return NEWTON_MARGIN * tol
-    return min(ITERATION_MARGIN * task.goal, ROUGHEST)  # for an iteration, digits are dear
+    return min(task.reduction, ROUGHEST)  # for an iteration, digits are dear
 
 
 def iterate_of(solved: Solved, estimate: Estimate, parameters: np.ndarray) -> Iterate:

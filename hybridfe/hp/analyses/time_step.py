@@ -58,7 +58,7 @@ class TimeStep(Static):
 
     @property
     def pricing(self) -> Pricing:
-        return Pricing(direct_bonus=REUSED_BONUS)
+        return Pricing(direct_bonus=REUSED_BONUS, needs=self.estimator.needs)
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
         # Only the first space can be the earlier one. After that, its factors would waste memory.

@@ -45,14 +45,18 @@ class Block:
         sample: The geometry at the element's points, or at just one point where data and geometry
             are constant.
         numbers: The numbers of the functions that are not interior, (leaves, functions).
-        on_facets: Whether the block holds facets, on which a jet is the value alone.
+        facets: The facet of each leaf, if the block holds facets. A jet is then the value alone.
     """
 
     element: Element
     sample: Sample
     numbers: np.ndarray
-    on_facets: bool
+    facets: np.ndarray | None
     geometry: Geometry
+
+    @property
+    def on_facets(self) -> bool:
+        return self.facets is not None
 
     @property
     def leaves(self) -> np.ndarray:
@@ -168,12 +172,14 @@ def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:
         for part in (rows[run] for run in tiles(len(rows), entries, CACHE_TILE)):
             sample = geometry.sample(leaves[part], points)
             sample.batch.element = element if needs_points else None
-            blocks.append(Block(element, sample, numbers[part], False, geometry))
+            blocks.append(Block(element, sample, numbers[part], None, geometry))
     covered = geometry.facets_in(compiled.facets_with_terms())
     for basis, leaves, facets in space.facet_batches(*covered):
         element = element_for(basis, max(basis.degree + POINT_STEP, fewest), compiled.device)
         sample = geometry.sample(leaves, element.points, facets)
-        blocks.append(Block(element, sample, space.numbers(basis, leaves, facets), True, geometry))
+        blocks.append(
+            Block(element, sample, space.numbers(basis, leaves, facets), facets, geometry)
+        )
     return blocks
 
 
@@ -184,7 +190,7 @@ def _centre(dim: int) -> np.ndarray:
 def varying_leaves(problem: HpProblem, space: HpSpace) -> np.ndarray:
     """Return the mask of the leaves on which the data, the geometry or a lift vary."""
     mesh = space.mesh
-    lifted = np.isin(mesh.vertices[:, 0], problem.survey.unbounded)
+    lifted = np.isin(mesh.vertices[:, 0], problem.survey.lifted)
     return lifted | ~problem.compiled.cells.straight[mesh.parents] | problem.form.varies
 
 

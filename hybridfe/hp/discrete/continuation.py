@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 from torch import Tensor
 
-from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States
+from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States, lift_on
 from hybridfe.hp.discrete.newton import Newton, start_states
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.runtime.errors import NewtonError, SingularError
@@ -118,7 +118,7 @@ class _Partway(Linearizer):
     @cached_property
     def lifts(self) -> list[Tensor | None]:
         rests = [(1 - self.share) * state for state in self.origin.states]
-        pairs = zip(rests, map(self.lift_on, self.discrete.blocks), strict=True)
+        pairs = zip(rests, (lift_on(self.lift, b) for b in self.discrete.blocks), strict=True)
         return [rest if own is None else rest + self.share * own for rest, own in pairs]
 
     def residual(self, states: States, averaged: bool = False) -> Residual:

@@ -14,7 +14,7 @@ from hybridfe.hp.discrete.traces import Trace, traces_of
 from hybridfe.hp.spaces.space import HpSpace, padded
 from hybridfe.mesh.geometry import FARTHEST_HOLD, NEAREST
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import together
+from hybridfe.runtime.parallel import anywhere, together
 from hybridfe.singular.survey import Survey
 
 # A facet's rule has this many more points across than its degree, by the mesh's dimension, so that
@@ -56,6 +56,8 @@ def dirichlet_data(compiled: CompiledProblem, survey: Survey, space: HpSpace) ->
     fit = _Fit(compiled, survey, space, *_at_vertices(compiled, survey, space, leaves, facets))
     for dim in range(1, space.mesh.dim):
         fit.add_entities(dim, leaves, facets)
+    if anywhere(compiled.comm, survey.data.lines.any()):
+        fit.add_lines()
     return fit.data()
 
 
@@ -112,6 +114,30 @@ class _Fit:
         counts, *totals = space.shared.combine(sums[:-1]).swapaxes(0, 1)
         self._fixed[:-1] |= counts > 0
         self._values[:, :-1] += totals / np.maximum(counts, 1)
+
+    def add_lines(self) -> None:
+        """Hold the edges along supported lines, with values that are linear on each. Collective."""
+        space = self._space
+        mesh = space.mesh
+        for condition in self._compiled.boundary.conditions:
+            if condition.lines is None:
+                continue
+            along = space.geometry.on_edges(condition.lines, False)
+            leaves, edges = np.nonzero(along)
+            slots = mesh.pairs[edges]
+            reference = mesh.reference[leaves[:, None], slots].reshape(-1, 3)
+            batch = self._compiled.cells.scattered(mesh.parents[leaves].repeat(2), reference)
+            # For each vertex: how often a line reaches it, and the sum of the values there.
+            sums = np.zeros((len(mesh.x), 2))
+            values = condition.evaluate(batch).ravel()
+            ends = mesh.vertices[leaves[:, None], slots].ravel()
+            np.add.at(sums, ends, np.column_stack([np.ones_like(values), values]))
+            counts, totals = mesh.shared_vertices.combine(sums).T
+            (component,) = condition.components
+            new = np.flatnonzero((counts > 0) & ~self._fixed[: len(mesh.x), component])
+            self._values[:, new, component] = totals[new] / counts[new]
+            self._fixed[new, component] = True
+            self._fixed[space.functions_on(mesh.at_edges(along)), component] = True
 
     def _fitted(
         self,

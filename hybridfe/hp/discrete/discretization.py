@@ -53,8 +53,17 @@ class Discretization:
     @property
     def unknowns(self) -> int:
         """The number of unknowns of the coarse space on all ranks."""
-        inside = self.problem.compiled.components * self.space.interior_size
-        return int(self.comm.allreduce(int(self.free[self.space.shared.owned].sum()) + inside))
+        return self._count(self.free, self.space.interior_size)
+
+    @property
+    def rich_unknowns(self) -> int:
+        """The number of unknowns of the rich space on all ranks."""
+        inside = sum(len(own) * (basis.size - basis.outer) for basis, own in self.space.batches)
+        return self._count(~self.data.fixed, inside)
+
+    def _count(self, free: np.ndarray, inside: int) -> int:
+        outer = int(free[self.space.shared.owned].sum())
+        return int(self.comm.allreduce(outer + self.problem.compiled.components * inside))
 
     def with_data(self, data: DirichletData, forces: np.ndarray | None = None) -> Self:
         """Return the same discretization with other Dirichlet values, and maybe point loads."""
@@ -62,6 +71,12 @@ class Discretization:
         other.data = data
         other.forces = self.forces if forces is None else forces
         other._distributions = {}
+        return other
+
+    def of(self, problem: HpProblem) -> Self:
+        """Return the same discretization for a problem that lacks some terms of the form."""
+        other = copy.copy(self)
+        other.problem = problem
         return other
 
     def equations(self, form: PointwiseForm) -> list[BlockEquations]:

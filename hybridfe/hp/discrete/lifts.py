@@ -51,7 +51,7 @@ def lift_of(
     compiled = problem.compiled
     mesh = space.mesh
     geometry = space.geometry
-    if problem.survey.finite_energy:
+    if problem.survey.finite_energy or mesh.dim == 3:
         return HpFunction(space, compiled.components, ())
     own = np.flatnonzero(np.isin(mesh.vertices[:, 0], problem.survey.unbounded))
     tensors = np.zeros((0, 2, 2, compiled.components, compiled.components))

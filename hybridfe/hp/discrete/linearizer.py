@@ -58,6 +58,9 @@ class Solved:
     def solver(self) -> Solver:
         return self.operator.solver
 
+    def with_coefficients(self, coefficients: list[Tensor]) -> "Solved":
+        return replace(self, coefficients=coefficients)
+
     def function(self, coefficients: list[Tensor] | None = None) -> HpFunction:
         """Return the function with the coarse or the given coefficients, plus the lift."""
         pairs = zip(self.discrete.blocks, coefficients or self.coefficients, strict=True)
@@ -98,14 +101,7 @@ class Linearizer:
     @cached_property
     def lifts(self) -> list[Tensor | None]:
         """The jets of the lift on each block; None for a block that the lift does not reach."""
-        return [self.lift_on(block) for block in self.discrete.blocks]
-
-    def lift_on(self, block: Block) -> Tensor | None:
-        if not any((piece.rows(block.leaves) >= 0).any() for piece in self.lift.pieces):
-            return None
-        rule = None if block.on_facets else block.element.rule
-        jets = self.lift.local_jets(block.leaves, block.sample.local, rule)
-        return block.sample.to_physical(jets[:, : block.streams])
+        return [lift_on(self.lift, block) for block in self.discrete.blocks]
 
     def states_of(self, coefficients: list[Tensor]) -> list[Tensor]:
         """Return the jets on each block of the function with these coefficients, plus the lift."""
@@ -171,17 +167,24 @@ class Linearizer:
         return Solved(self.discrete, coefficients, self.lift, equations, operator, imbalance)
 
     def equations(
-        self, residual: Residual, stiffening: float = 0.0
+        self, residual: Residual, stiffening: float = 0.0, tangents: list[Tensor] | None = None
     ) -> tuple[list[BlockEquations], float]:
-        """Return Newton's equations at a residual's states, and the `imbalance` of `Solved`."""
+        """Return Newton's equations at a residual's states, and the `imbalance` of `Solved`.
+
+        Args:
+            tangents: The tangent on each block, if it is known.
+        """
         discrete = self.discrete
         problem = self.discrete.problem
         offset = to_tensor(discrete.offset, problem.compiled.device)
         parts = zip(discrete.blocks, residual.states, residual.fluxes, self.lifts, strict=True)
         equations = []
         with together(discrete.comm):
-            for block, state, flux, lift in parts:
-                tangent = tangent_on(problem, block, state, self.constants, residual.averaged)
+            for number, (block, state, flux, lift) in enumerate(parts):
+                if tangents is None:
+                    tangent = tangent_on(problem, block, state, self.constants, residual.averaged)
+                else:
+                    tangent = tangents[number]
                 if stiffening:
                     tangent = tangent + stiffening * _screened_laplacian(
                         problem, block.sample.batch
@@ -190,6 +193,15 @@ class Linearizer:
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
         return _balanced(discrete, equations) if problem.compiled.floating else (equations, 0.0)
+
+
+def lift_on(lift: HpFunction, block: Block) -> Tensor | None:
+    """Return the jets of a lift on a block, or None if it does not reach the block."""
+    if not any((piece.rows(block.leaves) >= 0).any() for piece in lift.pieces):
+        return None
+    rule = None if block.on_facets else block.element.rule
+    jets = lift.local_jets(block.leaves, block.sample.local, rule)
+    return block.sample.to_physical(jets[:, : block.streams])
 
 
 def linearizer_on(
@@ -221,8 +233,8 @@ def _balanced(
     volume = sum(float(b.masses[:, 0].sum()) for b in discrete.blocks if not b.on_facets)
     net = compiled.floats * added(discrete.comm, net)
     density = to_tensor(net / discrete.comm.allreduce(volume), compiled.device)
-    balanced = [
+    found = [
         each if block.on_facets else replace(each, load=each.load - density * block.masses)
         for block, each in zip(discrete.blocks, equations, strict=True)
     ]
-    return balanced, float(net[np.abs(net).argmax()])
+    return found, float(net[np.abs(net).argmax()])

@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.distribution import Distribution
 from hybridfe.hp.linalg.direct import DirectSolver, direct_solver
-from hybridfe.hp.linalg.iterative import Tuning, iterative_solver
+from hybridfe.hp.linalg.iterative import RESULT_AIM, RICH_AIM, Tuning, iterative_solver
 from hybridfe.hp.linalg.system import Solver, same_matrices
 
 # The default factor by which the iterative solver cuts its residual in `Operator.solve`.
@@ -36,6 +36,17 @@ class SolverSettings:
     may_be_singular: bool = False
     reusable: bool = False
     earlier: DirectSolver | None = None
+
+    def for_many_loads(self, accurate: bool) -> "SolverSettings":
+        """Return the settings with which either solver keeps what further loads need.
+
+        Args:
+            accurate: Whether the rich solutions are results, and not only a measure of the error.
+        """
+        tuning = self.tuning and self.tuning._replace(
+            reusable=True, rich_aim=RESULT_AIM if accurate else RICH_AIM
+        )
+        return replace(self, tuning=tuning, reusable=True)
 
     @property
     def is_matrix_free(self) -> bool:
@@ -76,6 +87,10 @@ class Operator:
         if settings.may_be_singular:
             self.solver.require_conditioned()
 
+    @property
+    def is_direct(self) -> bool:
+        return self._settings.tuning is None
+
     def solution(self, reduction: float) -> list[Tensor]:
         """Solve for the equations' own load and Dirichlet values, in the coarse space.
 
@@ -103,6 +118,17 @@ class Operator:
         operator = self._transpose() if adjoint and not self.system.symmetric else self
         solved = operator.solver.apply(self.distribution.send(loads), reduction)
         return self.distribution.collect(solved)
+
+    def solve_both(
+        self, loads: list[Tensor], reduction: float, adjoint: bool = False
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Solve as `solve` does, in the coarse and then in the rich space."""
+        operator = self._transpose() if adjoint and not self.system.symmetric else self
+        sent = self.distribution.send(loads)
+        coarse = operator.solver.apply(sent, reduction)
+        rich = operator.solver.apply_rich(sent, coarse)
+        self.solver.settled &= operator.solver.settled
+        return self.distribution.collect(coarse), self.distribution.collect(rich)
 
     def _transpose(self) -> "Operator":
         if self._transposed is None:

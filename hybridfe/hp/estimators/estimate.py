@@ -1,13 +1,17 @@
 """What an estimator gives: the relative error of a solution, and each leaf's share in it."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from mpi4py import MPI
 from torch import Tensor
 
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.mesh.subdivision import Subdivision
+from hybridfe.results.goals import GoalValue
+from hybridfe.runtime.parallel import TINY, added
 
 # The slowest decay for each degree that is read from a leaf's spectrum. At this decay, the degrees
 # beyond the rich space double the leaf's error.
@@ -33,6 +37,8 @@ class Estimate:
         total: The relative error of the whole solution.
         least_norm: The `norm` without reaction and Robin terms, and with the least conductivity.
         misfit: The part of `floor` that the cells' distance from the true shape causes.
+        goals: The values of the goals, if there are any. A goal's error goes as the product of two
+            errors in energy, so the square of `total` is then the largest of their relative errors.
     """
 
     shares: np.ndarray
@@ -44,6 +50,19 @@ class Estimate:
     total: float
     least_norm: float = 0.0
     misfit: float = 0.0
+    goals: Mapping[str, GoalValue] = field(default_factory=dict)
+
+    def scaled_to(self, total: float) -> "Estimate":
+        """Return the estimate in another measure of the error, in which it has a given `total`."""
+        factor = total / max(self.total, TINY)
+        return replace(
+            self,
+            shares=factor**2 * self.shares,
+            energies=factor**2 * self.energies,
+            floor=factor * self.floor,
+            misfit=factor * self.misfit,
+            total=total,
+        )
 
 
 def unknown_error(mesh: Subdivision) -> Estimate:
@@ -53,8 +72,44 @@ def unknown_error(mesh: Subdivision) -> Estimate:
     return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
 
 
+def worst_of(comm: MPI.Comm, estimates: Sequence[Estimate]) -> Estimate:
+    """Return the largest of some estimates, with the worst of their leaves. Collective."""
+    largest = max(estimates, key=lambda each: each.total)
+    worst = np.argmax([each.shares for each in estimates], axis=0)
+
+    def chosen(name: str) -> np.ndarray:
+        return np.array([getattr(each, name) for each in estimates])[worst, np.arange(len(worst))]
+
+    scale = largest.total**2 / (added(comm, chosen("shares").sum()) + TINY)
+    return replace(
+        largest,
+        shares=scale * chosen("shares"),
+        decays=chosen("decays"),
+        probes=chosen("probes"),
+        energies=scale * chosen("energies"),
+    )
+
+
+class Needs(NamedTuple):
+    """What an estimator asks of the solves, beyond a rough rich solution.
+
+    Attributes:
+        adjoints: The number of adjoint problems that it solves.
+        rich_result: Whether it judges the rich solution, which is then the result.
+        gradients: Whether it reads the gradient at points, where an iteration errs the most.
+    """
+
+    adjoints: int = 0
+    rich_result: bool = False
+    gradients: bool = False
+
+
 class Estimator(Protocol):
     """An estimator compares the solution in the coarse space with one in the rich space."""
+
+    @property
+    def needs(self) -> Needs:
+        """What the estimator asks of the solves."""
 
     def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
         """Return the estimate, given the coefficients of the rich solution on each block.

@@ -22,7 +22,7 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of, require_balance
-from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate
+from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs
 from hybridfe.hp.estimators.gradient import guarded
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
@@ -44,6 +44,15 @@ class _Squares(NamedTuple):
     difference: np.ndarray
     solution: np.ndarray
     rough: np.ndarray
+
+
+class EnergyEstimator:
+    """The `Estimator` of the error in the energy norm."""
+
+    needs = Needs()
+
+    def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
+        return estimate(solved, rich, energy)
 
 
 def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
@@ -92,10 +101,37 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
     )
 
 
+class LeafErrors(NamedTuple):
+    """What the rich space shows of a function on each leaf. The squared norms are energies.
+
+    Attributes:
+        difference, solution, rough: The squared norms that `_Squares` explains.
+        decays, probes: The arrays that `Estimate` explains.
+    """
+
+    difference: np.ndarray
+    solution: np.ndarray
+    rough: np.ndarray
+    decays: np.ndarray
+    probes: np.ndarray
+
+
+def leaf_errors(solved: Solved, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
+    """Compare two solutions leaf by leaf. Only one that `has_data` can be rough. Collective."""
+    mean = mean_of(solved, rich)
+    squares = _squares(solved, rich, mean, _conductivities(solved) if has_data else None)
+    decays, probes = _spectra(solved, rich)
+    probes = probes * solved.discrete.space.has_powers
+    return LeafErrors(squares.difference[0], squares.solution[0], squares.rough[0], decays, probes)
+
+
 def _squares(
-    solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray
+    solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray | None
 ) -> _Squares:
-    """Return the squared norms on each leaf from which the estimate is made."""
+    """Return the squared norms on each leaf from which the estimate is made.
+
+    Without `conductivities`, the data are not examined.
+    """
     discrete = solved.discrete
     squares = np.zeros((3, 2, len(discrete.space.mesh)))
     blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
@@ -103,14 +139,16 @@ def _squares(
         centred = fine.clone()
         centred[:, 0] -= to_tensor(mean, fine.device)
         energies = _energies(block, equations.tangent, [fine - coarse, centred])
-        rough = _roughness(solved, block, equations, coarse, conductivities[block.leaves])
+        rough = np.zeros((2, len(block.leaves)))
+        if conductivities is not None:
+            rough = _roughness(solved, block, equations, coarse, conductivities[block.leaves])
         parts = np.concatenate([to_numpy(energies), [rough]])
         if block.on_facets:  # a leaf may have several
             np.add.at(squares.T, block.leaves, parts.T)
         else:
             squares[..., block.leaves] += parts
-    misfits = discrete.data.misfits
-    squares[2] += [misfits * conductivities, misfits]
+    if conductivities is not None:
+        squares[2] += [discrete.data.misfits * conductivities, discrete.data.misfits]
     return _Squares(*squares)
 
 

@@ -78,6 +78,10 @@ class DirectSolver:
         assert self.reusable
         return self.skeleton(rich=False).apply(loads)
 
+    def apply_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
+        assert self.reusable
+        return self.skeleton(rich=True).apply(loads)
+
     def _solve(self, rich: bool, given: np.ndarray) -> tuple[list[Tensor], float]:
         """Solve in one space for the Dirichlet values `given`, and free factors unless reusable."""
         found = self.skeleton(rich).solve(self.system, given)

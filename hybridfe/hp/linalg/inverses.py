@@ -13,9 +13,9 @@ import scipy.linalg
 from torch import Tensor
 
 from hybridfe.hp.linalg.direct import DirectSolver, Skeleton
-from hybridfe.hp.linalg.iterative import RICH_AIM, RICH_WEIGHT, IterativeSolver
+from hybridfe.hp.linalg.iterative import IterativeSolver
 from hybridfe.hp.linalg.lanczos import ROUGH, Pencil
-from hybridfe.hp.linalg.stage import Stage, stage_of
+from hybridfe.hp.linalg.stage import Stage
 from hybridfe.runtime.parallel import added
 
 # The solves of iterative refinement that make good the rounding of the assembled matrix.
@@ -74,38 +74,20 @@ class Assembled:
 class Iterated:
     """The inverses in both spaces, with iterations in place of the rich factors.
 
-    The low level of the `solver` must hold all coarse functions.
+    The low level of the `solver` must hold all coarse functions, and it must be reusable.
     """
 
     solver: IterativeSolver
 
-    def _stage(self, rich: bool) -> Stage:
-        self.solver.check_cancelled()
-        return stage_of(self.solver.system, self.solver.levels, self.solver.factors, rich)
-
     @cached_property
     def coarse(self) -> Assembled:
-        return Assembled(self._stage(rich=False))
-
-    @cached_property
-    def _rich(self) -> Stage:
-        return self._stage(rich=True)
+        return Assembled(self.solver.stage(rich=False))
 
     def enriched(
         self, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> list[Tensor]:
         """Solve K u = λ M v roughly in the rich space, starting from each mode v."""
-        stage = self._rich
-        loads = _loads(weighed, values)
-        richer = [own.clone() for own in modes]
-        for number in range(len(values)):
-            parts = zip(stage.exact, modes, loads, strict=True)
-            residual = [f[..., number] - k(u[..., number].contiguous()) for k, u, f in parts]
-            outcome = self.solver.iterate(stage, stage.assembled(residual), RICH_AIM)
-            self.solver.iterations = max(self.solver.iterations, RICH_WEIGHT * outcome.iterations)
-            for own, step in zip(richer, stage.on_leaves(outcome.step), strict=True):
-                own[..., number] += step
-        return richer
+        return self.solver.apply_rich(_loads(weighed, values), modes)
 
     def beside(
         self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
@@ -114,7 +96,7 @@ class Iterated:
 
         The method is Knyazev's locally optimal descent. SLEPc's version needs a definite mass.
         """
-        stage = self._rich
+        stage = self.solver.stage(rich=True)
         comm = stage.system.shared.comm
         mass = replace(stage, operators=pencil.masses).product
         duals = np.array(

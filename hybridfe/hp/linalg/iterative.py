@@ -7,7 +7,7 @@ only the few iterations that tell the size of their difference.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +23,13 @@ from hybridfe.runtime.parallel import added, to_tensor
 
 # Where the rich iteration stops. It has then found some 95% of the energy beyond the coarse space.
 RICH_AIM = Aim(reduction=0.3, gain=0.05)
+# The same if the rich solution is the result. A rougher one has wild gradients at single points.
+RESULT_AIM = Aim(reduction=0.03)
 # The reduction of the residual that is asked for if a mode may be near resonance. Such a mode
 # leaves a residual of its error times the relative gap, which may be tiny.
 RESONANT_REDUCTION = 1e-7
 # The rough cost of a rich iteration, in coarse iterations.
 RICH_WEIGHT = 2
-# A solve that takes at most this number of iterations was done by the low level alone.
-EXACT_ITERATIONS = 2
 # The most iterations for one digit: while a higher low level can still be tried, and when nothing
 # is left to try. On a fair mesh, a digit takes 10 to 50.
 PATIENCE = (100, 500)
@@ -47,12 +47,16 @@ class Tuning(NamedTuple):
         patient: Whether nothing is left to try if the iteration fails.
         norm: The norm against which errors in energy are measured; zero if it is not known.
         exact: Whether the factorized matrix is exact. Otherwise each leaf averages its data.
+        reusable: Whether both spaces keep their preconditioners for other loads.
+        rich_aim: Where an iteration in the rich space stops.
     """
 
     low: int
     patient: bool
     norm: float
     exact: bool = False
+    reusable: bool = False
+    rich_aim: Aim = RICH_AIM
 
 
 @dataclass
@@ -65,6 +69,7 @@ class IterativeSolver:
         smoother: The smoother of the coarse space, while it is needed.
         values: The coarse solution so far, (functions, components).
         left: The norm of that solution's preconditioned residual.
+        stages: The stages that are kept, under False for the coarse space and True for the rich.
     """
 
     system: System
@@ -79,15 +84,30 @@ class IterativeSolver:
     algebraic: float = 0.0
     iterations: int = 0
     settled: bool = True
+    stages: dict[bool, Stage] = field(default_factory=dict)
+
+    def stage(self, rich: bool) -> Stage:
+        """Return the stage of one space. Unless both are kept, the rich one frees the coarse."""
+        self.check_cancelled()
+        if rich in self.stages:
+            return self.stages[rich]
+        if rich and not self.tuning.reusable:
+            self.smoother = None
+        stage = stage_of(
+            self.system, self.levels, self.factors, rich, None if rich else self.smoother
+        )
+        if not rich:
+            self.smoother = stage.smoother
+        if self.tuning.reusable:
+            self.stages[rich] = stage
+        return stage
 
     def require_conditioned(self) -> None:
         self.factors.require_conditioned()
 
     def coarse(self, reduction: float) -> list[Tensor]:
         """Iterate in the coarse space, from the last solution or else from the low level's."""
-        self.check_cancelled()
-        stage = stage_of(self.system, self.levels, self.factors, False, self.smoother)
-        self.smoother = stage.smoother
+        stage = self.stage(rich=False)
         given = padded(self.system.functions.coarse, len(self.levels.fixed))
         load = stage.residual(given)
         start = stage.moved(given, stage.by_low_level(load)) if self.values is None else self.values
@@ -96,8 +116,7 @@ class IterativeSolver:
             reduction *= self._slack(stage, residual)
         outcome = self.iterate(stage, residual, self._aim(Aim(reduction)))
         self.values = stage.moved(start, outcome.step)
-        if outcome.iterations > EXACT_ITERATIONS:
-            self.values = _rescaled(stage, self.values, load)
+        self.values = _rescaled(stage, self.values, load)
         self.left = outcome.last
         self.iterations = self.iterations or outcome.iterations
         return self._coefficients(self.values)
@@ -115,28 +134,41 @@ class IterativeSolver:
     def rich(self) -> list[Tensor]:
         """Iterate in the rich space, from the coarse solution with the rich Dirichlet data."""
         assert self.values is not None
-        self.check_cancelled()
-        self.smoother = None  # frees its blocks
-        stage = stage_of(self.system, self.levels, self.factors, rich=True)
+        stage = self.stage(rich=True)
         given = padded(self.system.functions.rich, len(self.values))
         start = np.where(self.levels.fixed, given, self.values)
-        outcome = self.iterate(stage, stage.residual(start), self._aim(RICH_AIM))
+        outcome = self.iterate(stage, stage.residual(start), self._aim(self.tuning.rich_aim))
         self.iterations += RICH_WEIGHT * outcome.iterations
         self.algebraic = self.left / outcome.first if outcome.first else 0.0
         return self._coefficients(stage.moved(start, outcome.step))
 
     def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
-        stage = stage_of(self.system, self.levels, self.factors, False, self.smoother)
-        self.smoother = stage.smoother
+        stage = self.stage(rich=False)
         solutions = [own.new_zeros(own.shape) for own in loads]
-        # A rank may have no batches, and must still take part in each solve.
-        counts = self.system.shared.comm.allgather(len(loads) and loads[0].shape[3])
-        for column in range(max(counts)):
+        for column in self._columns(loads):
             load = stage.assembled([own[..., column] for own in loads])
             step = self.iterate(stage, load, self._aim(Aim(reduction))).step
             for solution, own in zip(solutions, stage.on_leaves(step), strict=True):
                 solution[..., column] = own
         return solutions
+
+    def apply_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
+        stage = self.stage(rich=True)
+        solutions = [own.clone() for own in coarse]
+        # A search for eigenvalues has checked that its exact low level is definite.
+        aim = self.tuning.rich_aim if self.tuning.exact else self._aim(self.tuning.rich_aim)
+        for column in self._columns(loads):
+            parts = zip(stage.exact, coarse, loads, strict=True)
+            residual = [f[..., column] - k(u[..., column].contiguous()) for k, u, f in parts]
+            outcome = self.iterate(stage, stage.assembled(residual), aim)
+            self.iterations = max(self.iterations, RICH_WEIGHT * outcome.iterations)
+            for solution, step in zip(solutions, stage.on_leaves(outcome.step), strict=True):
+                solution[..., column] += step
+        return solutions
+
+    def _columns(self, loads: list[Tensor]) -> range:
+        """Number the loads. A rank may have no batches, and must still take part in each solve."""
+        return range(max(self.system.shared.comm.allgather(len(loads) and loads[0].shape[3])))
 
     def _aim(self, usual: Aim) -> Aim:
         """Return an aim that also holds near a resonance, if the system may have one."""

@@ -147,6 +147,9 @@ class Solver(Protocol):
     def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
         """Return the coarse solutions for loads along a last axis, with all other data zero."""
 
+    def apply_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
+        """Return the rich solutions for such loads, given the `coarse` ones."""
+
 
 @dataclass(frozen=True)
 class Unknowns:

@@ -70,10 +70,13 @@ def integrals(
     allowed: Allowed,
     where: np.ndarray | None,
     pointwise: bool,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Integrate over the domain, or over some cells or facets, adaptively. Collective.
 
     The arguments are those of `HybridFunction.integrals`.
+
+    Returns:
+        The integrals, and the errors of the parts on which the rules still disagree.
     """
     space = function.space
     geometry = function.space.geometry
@@ -106,7 +109,8 @@ def integrals(
         total += fine[~unsettled].sum(axis=0)
         simplices = simplices[unsettled].cut(dim)
         bounds = bounds[unsettled].repeat(len(PARTS[dim]), axis=0)
-    return np.asarray(comm.allreduce(total + fine.sum(axis=0)))
+    squares = comm.allreduce(np.square(fine - rough)[unsettled].sum(axis=0))
+    return np.asarray(comm.allreduce(total + fine.sum(axis=0))), np.sqrt(squares)
 
 
 def _apply(

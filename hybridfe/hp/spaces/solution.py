@@ -75,7 +75,7 @@ class HpSolution:
         where: np.ndarray | None = None,
         pointwise: bool = False,
     ) -> np.ndarray:
-        return integration.integrals(self.local, integrand, width, allowed, where, pointwise)
+        return integration.integrals(self.local, integrand, width, allowed, where, pointwise)[0]
 
 
 def hp_solution(

@@ -193,6 +193,11 @@ class HpSpace:
         repeats = np.pad(counts, (len(mesh.x), 0), constant_values=1)
         return Shared(mesh.comm, self.names, on_seam.repeat(repeats), mesh.is_periodic)
 
+    def functions_on(self, edges: np.ndarray) -> np.ndarray:
+        """Return the numbers of the functions that belong to the edges in a mask."""
+        counts = self._entities[1]
+        return len(self.mesh.x) + np.flatnonzero(padded(edges, len(counts)).repeat(counts))
+
     @property
     def interior_size(self) -> int:
         """The number of coarse functions inside this rank's leaves."""

@@ -107,7 +107,8 @@ class Fitting:
     def first_state[Progress](self, start: Start, progress: Progress) -> FitState[Progress]:
         """Return the state before the first step, in which u_n is the best candidate."""
         first = start.candidate
-        step = Step("galerkin", self.clock.elapsed(), len(first.fitted), *[first.estimate] * 2)
+        error = first.estimate
+        step = Step("galerkin", self.clock.elapsed(), len(first.fitted), error, error)
         return FitState(first, first, (step,), progress)
 
     def after_step[Progress](

@@ -82,7 +82,10 @@ def _size_for(dim: int) -> float:
 
 
 def _drawn(path: Path) -> shapes.Shape:
-    """Run a script. Each facet outside its physical groups gets a tag of its own, to be picked."""
+    """Run a script. Each facet outside its physical groups gets a tag of its own, to be picked.
+
+    So does each body, if the script puts none into a group.
+    """
     gmsh.merge(str(path))
     dim = gmsh.model.getDimension()
     if dim < 2:
@@ -91,6 +94,7 @@ def _drawn(path: Path) -> shapes.Shape:
     last = max((tag for _, tag in gmsh.model.getPhysicalGroups(dim - 1)), default=0)
     grouped = {entity for members, _, _ in groups for entity in members}
     bodies = [entity for entity in grouped if entity[0] == dim] or gmsh.model.getEntities(dim)
+    groups += [([body], body[1], "") for body in bodies if body not in grouped]
     facets = set(gmsh.model.getBoundary(bodies, combined=False, oriented=False)) - grouped
     groups += [([facet], tag, "") for tag, facet in enumerate(sorted(facets), start=last + 1)]
     return shapes.Shape(dim, groups, [])

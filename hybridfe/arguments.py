@@ -1,0 +1,79 @@
+"""The checks of the arguments of `solve`, and their description for a checkpoint."""
+
+from dataclasses import fields, is_dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+
+from hybridfe.forms.goals import Goal, checked_goals
+from hybridfe.forms.problem import BaseProblem, EigenProblem
+from hybridfe.models.network import Network
+from hybridfe.neural.measurements.weak import Tests
+from hybridfe.neural.training.choice import Features
+from hybridfe.optimizers.base import Optimizer
+from hybridfe.runtime.errors import InputError
+
+
+def check_choices(
+    problem: Any, model: Any, tests: Any, optimizer: Any, hybrid: Any, keep: Any
+) -> None:
+    """Refuse arguments of `solve` that have the wrong type or are not among their choices."""
+    models = Network | Features | torch.nn.Module | None
+    for name, value, kind, wanted in (
+        ("problem", problem, BaseProblem, "an hf.Problem, NonlinearProblem or EigenProblem"),
+        ("model", model, models, "an hf.Network, hf.Features or torch.nn.Module"),
+        ("tests", tests, Tests | None, "an object such as hf.DualNorm()"),
+        ("optimizer", optimizer, Optimizer | None, "an object such as hf.LevenbergMarquardt()"),
+    ):
+        _require(isinstance(value, kind), name, value, wanted)
+    modes = True, False, "lagged", "alternating"
+    _require(hybrid in modes, "hybrid", hybrid, "True, False, 'lagged' or 'alternating'")
+    _require(keep in ("best", "last"), "keep", keep, "'best' or 'last'")
+    if tests is not None and tests.degree is not None:
+        degree = problem.space.ufl_element().degree
+        wanted = f"above {degree}, that of the space"
+        _require(tests.degree > degree, "the degree of the tests", tests.degree, wanted)
+
+
+def check_numbers(tol: Any, seed: Any, **limits: Any) -> None:
+    """Refuse a tolerance, a seed or a limit that is negative or is not a number."""
+    _require(isinstance(tol, Real) and float(tol) >= 0, "tol", tol, "a number >= 0")
+    _require(isinstance(seed, Integral) and int(seed) >= 0, "seed", seed, "an integer >= 0")
+    for name, limit in limits.items():
+        holds = limit is None or (isinstance(limit, Real) and float(limit) >= 0)
+        _require(holds, name, limit, "a number >= 0, or None")
+
+
+def _require(holds: bool, name: str, value: object, wanted: str) -> None:
+    if not holds:
+        raise InputError(f"{name} must be {wanted}, not {value!r}")
+
+
+def named(choice: Any) -> str:
+    """Describe an argument without memory addresses, so that a checkpoint can know its method."""
+    if is_dataclass(choice):
+        return f"{type(choice).__name__}{[named(getattr(choice, f.name)) for f in fields(choice)]}"
+    if isinstance(choice, list | tuple):
+        return str([named(item) for item in choice])
+    return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__
+
+
+def check_goals(goals: Any, problem: BaseProblem) -> dict[str, Goal]:
+    """Return the goals of a problem, and refuse those that its kind cannot have.
+
+    The "values" of an `EigenProblem` are no such goals, and give an empty dict.
+    """
+    if goals is None:
+        return {}
+    if isinstance(problem, EigenProblem):
+        is_values = isinstance(goals, str) and goals == "values"
+        _require(is_values, "the goals of an EigenProblem", goals, "'values', or None")
+        return {}
+    checked = checked_goals(goals)
+    if checked and problem.observations:
+        raise InputError(
+            "a problem with observations takes no goals: put the fitted values into a second "
+            "problem, and ask that one"
+        )
+    return checked

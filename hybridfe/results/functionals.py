@@ -1,0 +1,170 @@
+"""Goals as functionals of a solution, compiled for its problem but for no particular method.
+
+A *jet* stacks a function's values and gradients, in the shape (cells, 1 + dim, points, components).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral as Whole
+from typing import Any
+
+import numpy as np
+import ufl
+from torch import Tensor
+
+from hybridfe.fe.boundary import sides_of
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.fe.space import Space
+from hybridfe.forms import goals
+from hybridfe.forms.evaluate import Reader, compile_expression, values_of
+from hybridfe.forms.integrals import Integral, integrals_of
+from hybridfe.forms.kernel import UNKNOWN, Kernel
+from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.locate import Located, as_points, locate
+from hybridfe.results.function import Integrand, Part
+from hybridfe.results.goals import GoalValue, infinite_value
+from hybridfe.results.intensity import crack_at
+from hybridfe.results.reactions import InfiniteReaction, reaction_parts
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import to_tensor
+from hybridfe.singular.survey import Survey
+
+
+@dataclass(frozen=True)
+class Sum:
+    """A functional that is a `constant` plus some integrals.
+
+    Attributes:
+        parts: Gives the integrals for a solution, from the function that evaluates its jets.
+        constant: An array in the shape of the functional's value.
+        may_be_infinite: Whether the integrands are the user's, and must be examined for that.
+        tip: The point at which the integrands are singular, if there is one.
+    """
+
+    parts: Callable[[Callable[[CellBatch], Tensor]], list[Part]]
+    constant: np.ndarray
+    may_be_infinite: bool = False
+    tip: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
+
+@dataclass(frozen=True)
+class AtPoint:
+    """A functional that is the value of an expression of some `shape` at the point `x`."""
+
+    expression: Integrand
+    reads_gradient: bool
+    shape: tuple[int, ...]
+    x: np.ndarray
+    held: Located
+
+
+@dataclass(frozen=True)
+class Largest:
+    """A functional that is an expression's maximum on a mask of cells or of (cell, facet) pairs."""
+
+    expression: Integrand
+    reads_gradient: bool
+    where: np.ndarray
+    shape: tuple[int, ...] = ()
+
+
+# A goal whose value is known without a solve is its own functional.
+type Functional = Sum | AtPoint | Largest | GoalValue
+
+
+def functional_of(goal: goals.Goal, compiled: CompiledProblem, survey: Survey) -> Functional:
+    """Compile a goal for a problem. Collective."""
+    cells = compiled.cells
+    match goal:
+        case goals.Integral():
+            parts = integral_parts(goal.functional, compiled.space, compiled.problem.unknown)
+            return Sum(lambda _: parts, np.zeros(()), may_be_infinite=True)
+        case goals.PointValue():
+            x = _one_point(compiled, goal.point)
+            kernel = _kernel_of(goal.function, compiled)
+            held = locate(cells, x[None])
+            return AtPoint(_integrand(kernel), _reads_gradient(kernel), kernel.shape, x, held)
+        case goals.Peak():
+            kernel = _kernel_of(goal.function, compiled)
+            if kernel.shape:
+                raise InputError("a Peak needs a scalar: take one component, or a norm")
+            everywhere = np.ones(cells.count, dtype=bool)
+            where = everywhere if goal.facets is None else sides_of(goal.facets, cells, "Peak")
+            return Largest(_integrand(kernel), _reads_gradient(kernel), where)
+        case goals.Reaction():
+            return _reaction(goal, compiled)
+        case goals.Intensity():
+            crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
+            return Sum(crack.parts, np.zeros(compiled.space.shape), tip=crack.tip)
+
+
+def integral_parts(functional: Any, space: Space, unknown: Any) -> list[Part]:
+    """Compile a user's form in the `unknown`, or a function from u to a form. Collective."""
+    cells = space.cells
+    functional, unknown = _in_unknown(functional, space, unknown)
+    if not isinstance(functional, ufl.Form):
+        if ufl.as_ufl(functional).ufl_shape:
+            raise InputError("an integral needs a scalar: take one component, as in lambda u: u[0]")
+        functional = functional * ufl.dx(domain=cells.mesh)
+    return [_part(each) for each in integrals_of(functional, cells, unknown)]
+
+
+def _in_unknown(function: Any, space: Space, unknown: Any) -> tuple[Any, Any]:
+    """Return a user's UFL object, and the terminal that stands for the solution in it."""
+    if isinstance(function, ufl.Form | ufl.core.expr.Expr):
+        return function, unknown
+    if not (function is None or callable(function)):
+        raise InputError(f"expected a function of u, such as lambda u: u[0], not {function!r}")
+    u = ufl.Coefficient(space.function_space)
+    return u if function is None else function(u), u
+
+
+def _part(integral: Integral) -> Part:
+    values = _integrand(integral.kernel)
+
+    def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
+        factors = to_tensor(batch.pick(integral.where)[:, None, None], jets.device)
+        return factors * values(batch, jets)
+
+    return Part(integrand, integral.where)
+
+
+def _kernel_of(function: Any, compiled: CompiledProblem) -> Kernel:
+    expression, unknown = _in_unknown(function, compiled.space, compiled.problem.unknown)
+    return compile_expression(expression, compiled.cells, unknown)
+
+
+def _integrand(kernel: Kernel) -> Integrand:
+    if kernel.slots or any(len(entry.axes) > 1 for entry in kernel.inputs):
+        raise InputError(
+            "the integrand may hold u and ∇u, but no test function or second derivative"
+        )
+    return lambda batch, jets: values_of(kernel, Reader(batch, jets))
+
+
+def _reads_gradient(kernel: Kernel) -> bool:
+    return any(entry.terminal is UNKNOWN and entry.axes for entry in kernel.inputs)
+
+
+def _one_point(compiled: CompiledProblem, point: Any) -> np.ndarray:
+    points = as_points(compiled.cells, point)
+    if len(points) != 1:
+        raise InputError(f"it takes one point, not {len(points)}")
+    return np.asarray(points[0])
+
+
+def _reaction(goal: goals.Reaction, compiled: CompiledProblem) -> Functional:
+    chosen: Any = goal.component
+    if not (chosen is None or (isinstance(chosen, Whole) and chosen in range(compiled.components))):
+        raise InputError(f"component {chosen}: the unknown has {compiled.components} of them")
+    shape = compiled.space.shape if chosen is None else ()
+    columns = list(range(compiled.components)) if chosen is None else [int(chosen)]
+    try:
+        parts, loads = reaction_parts(compiled, {}, goal.facets, columns)
+    except InfiniteReaction as error:
+        return infinite_value(np.ones(shape), error.x, 0.0, InfiniteReaction.CAUSE)
+    return Sum(lambda _: parts, -loads.reshape(shape))

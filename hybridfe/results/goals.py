@@ -1,0 +1,77 @@
+"""What a solve has found of each goal, and the table that shows it."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import floor, isfinite, log10
+from typing import Any
+
+import numpy as np
+
+from hybridfe.runtime.errors import InputError, place
+
+# The most digits that are shown of a value.
+MOST_DIGITS = 15
+
+
+@dataclass(frozen=True, eq=False)
+class GoalValue:
+    """The value of a goal with its estimated error, as `Solution.goals` holds it.
+
+    Attributes:
+        value: A number, or an array for a goal with several components. It is ±inf if the exact
+            solution makes the goal infinite.
+        error: The estimated absolute error, in the shape of `value`.
+        relative: The error over the size of the value, which is what `tol` bounds. A value that
+            cannot be told from zero is compared with the terms that cancel in it.
+        point: Where a `Peak` lies, or where a goal is infinite; the point of a `PointValue` or an
+            `Intensity`. Otherwise None.
+        exponent: For an infinite goal, the λ with which the solution goes as r^λ at the `point`.
+            Otherwise None.
+        note: For an infinite goal, the cause and the remedy in words.
+    """
+
+    value: Any
+    error: Any
+    relative: float
+    point: np.ndarray | None = None
+    exponent: float | None = None
+    note: str = ""
+
+    def __str__(self) -> str:
+        if self.note:
+            return self.note
+        pairs = zip(np.ravel(self.value), np.ravel(self.error), strict=True)
+        text = ", ".join(_with_error(value, error) for value, error in pairs)
+        return text if self.point is None else f"{text} at {place(self.point)}"
+
+
+def _with_error(value: float, error: float) -> str:
+    """Write a value up to the second digit of its error."""
+    digits = MOST_DIGITS
+    if value and error and isfinite(value + error):
+        digits = int(np.clip(floor(log10(abs(value))) - floor(log10(error)) + 2, 1, MOST_DIGITS))
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.{MOST_DIGITS}g} ± {float(f'{error:.2g}'):g}"
+
+
+def infinite_value(sign: Any, x: np.ndarray, exponent: float, cause: str) -> GoalValue:
+    """Return the value of a goal that is infinite at `x`. The `cause` names the remedy too."""
+    value = np.copysign(np.inf, sign)
+    value = value if value.ndim else float(value)
+    return GoalValue(value, abs(value), 0.0, x, exponent, f"infinite at {place(x)}: {cause}")
+
+
+def in_brief(goals: Mapping[str, GoalValue]) -> str:
+    """Return the goals' values on one line, for a progress bar."""
+    values = {name: np.ravel(goal.value) for name, goal in goals.items()}
+    return ", ".join(f"{name} {' '.join(f'{v:.5g}' for v in own)}" for name, own in values.items())
+
+
+@contextmanager
+def naming(goal: str) -> Iterator[None]:
+    """Add the name of a goal to the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"the goal {goal!r}: {error}") from None
