@@ -16,6 +16,7 @@ nav:
   - Home: index.md
   - Installing: install.md
   - Tutorials:
+      - A bracket's peak stress: tutorials/bracket.md
       - A first heat problem: tutorials/heat.md
       - Porting a DOLFINx script: tutorials/porting.md
       - From a STEP file to a stress: tutorial.md
@@ -24,6 +25,7 @@ nav:
       - A run under MPI: tutorials/mpi.md
   - Using it:
       - User's guide: guide.md
+      - Goals, load cases and buckling: goals.md
       - Parallel and GPU runs: parallel.md
       - Older files: files.md
       - Reference: reference.md
@@ -31,6 +33,7 @@ nav:
   - Background:
       - The methods: method.md
       - Benchmarks: benchmarks.md
+      - Published benchmarks: references.md
       - The paper, reproduced: paper.md
       - Architecture: architecture.md
 

@@ -52,8 +52,8 @@ for path in paths:
 def outputs(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("demos")
     (folder / "meshes").symlink_to(ROOT / "meshes")
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    (folder / "readme.py").write_text(example.group(1))
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    (folder / "readme.py").write_text("".join(examples[:2]))
     paths = {name: ROOT / "demos" / f"{name}.py" for name in PINS} | {"readme": "readme.py"}
 
     def run(names):
@@ -81,5 +81,7 @@ def test_demo(outputs, name):
 def test_files_and_readme_example(outputs):
     folder, text = outputs
     assert "0.21407580" in text["readme"]
+    peak, error = map(float, re.search(r"(\S+) ± (\S+)", text["readme"]).groups())
+    assert abs(peak - 120.1) < error <= 0.01 * peak
     for name in ("output/reentrant_corner.vtu", "output/reentrant_corner.png", "l_shape.png"):
         assert (folder / name).stat().st_size > 10_000

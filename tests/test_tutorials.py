@@ -15,9 +15,17 @@ from hybridfe.mesh.compat import VERSION
 DOCS = ROOT / "docs"
 PAGES = {path.stem: path for path in (DOCS / "tutorials").glob("*.md")}
 PAGES["stress"] = DOCS / "tutorial.md"
+# The last digits of these solids depend on their meshes, so only their claims are checked.
+SOLIDS = {"stress", "bracket"}
 NUMBER = re.compile(r"\d+\.(\d+)")
 # Phrases of a page's prose, each with a condition on the script's variables that makes it true.
 CLAIMS = {
+    "bracket": {
+        "120 MPa": "abs(peak.value - 120.12) < peak.error < 1.2",
+        "0.405 mm": "abs(solution.goals['sag'].value - 0.4046) < 1e-3",
+        "90 MPa": "force * 75 / (50 * 10**2 / 6) == 90",
+        "factor of 1.3": "round(peak.value / 92, 1) == 1.3",
+    },
     "heat": {"ten digits": "abs(solution.reaction(flue) / exact - 1) < 1e-10"},
     "network": {
         "21 unknowns": "galerkin.fe_unknowns == 21",
@@ -37,7 +45,7 @@ import runpy, sys, warnings, hybridfe
 from mpi4py import MPI
 warnings.simplefilter("error", hybridfe.ConvergenceWarning)
 names, sys.argv[1:] = sys.argv[1:], []
-if names == ["stress"]:  # test_demos.py draws these slow pictures, in demos/cross_bore.py.
+if "stress" in names:  # test_demos.py draws these slow pictures, in demos/cross_bore.py.
     hybridfe.Solution.plot = hybridfe.Domain.plot = lambda *arguments, **options: None
 for name in names:
     runpy.run_path(f"{name}.py")
@@ -76,11 +84,11 @@ def outputs(workspace):
         return dict(zip(names, text.split("END OF TUTORIAL"), strict=False))
 
     with ThreadPoolExecutor() as pool:  # to keep two cores busy
-        plane, solid = pool.map(run, [sorted(set(PAGES) - {"stress", "mpi"}), ["stress"]])
+        plane, solid = pool.map(run, [sorted(set(PAGES) - SOLIDS - {"mpi"}), sorted(SOLIDS)])
     return plane | solid | run(["mpi"], ranks=2)
 
 
-@pytest.mark.parametrize("name", sorted(set(PAGES) - {"stress"}))
+@pytest.mark.parametrize("name", sorted(set(PAGES) - SOLIDS))
 def test_a_tutorial_prints_what_it_quotes(outputs, name):
     printed, quoted = outputs[name], blocks(name, "text")
     assert NUMBER.search(quoted)
@@ -96,7 +104,7 @@ def test_the_claims_that_a_script_asserted_are_on_its_page(outputs, name):
     assert not [phrase for phrase in CLAIMS[name] if phrase not in PAGES[name].read_text()]
 
 
-@pytest.mark.parametrize("name", sorted(set(PAGES) - {"stress"}))
+@pytest.mark.parametrize("name", sorted(set(PAGES) - SOLIDS))
 def test_a_tutorial_draws_the_picture_that_it_shows(workspace, outputs, name):
     (picture,) = re.findall(r'<img src="\.\./images/(.*?)"', PAGES[name].read_text())
     assert (workspace / picture).stat().st_size > 10_000

@@ -46,7 +46,10 @@ def nearest_tags(cells: Cells, tags: dmesh.MeshTags, points: np.ndarray) -> list
     """Return the tag of the tagged facet that is nearest to each point. Collective."""
     on_facets = _tags_on(cells, tags)
     if not anywhere(cells.comm, (on_facets != UNTAGGED).any()):
-        raise InputError("the mesh has no tagged facets to pick from")
+        raise InputError(
+            "the mesh has no tagged facets to pick from: read a CAD file, or a .geo file with "
+            "exact=True or with physical groups"
+        )
     patches = Patches.on(cells, on_facets != UNTAGGED).among(slice(None))
     reference = patches.lattice()[0]
     x = cells.map(patches.owners, reference)[0]

@@ -147,7 +147,7 @@ def read_mesh(
         ... Disk(1) = {0, 0, 0, 1};
         ... Physical Curve("rim", 5) = {1};
         ... ''')
-        >>> disk = hf.read_mesh("disk.geo")
+        >>> disk = hf.read_mesh("disk.geo", exact=True)
         >>> disk.mesh.topology.dim, disk.facet_names
         (2, {'rim': 5})
     """
