@@ -144,6 +144,11 @@ class Solution:
             lines.append(
                 start + fill(str(goal), SUMMARY_WIDTH).replace("\n", "\n" + len(start) * " ")
             )
+        if isinstance(self._result, Sum) and self._result.is_derived:
+            lines[:2] = (
+                "Solution: a sum of load cases",
+                f"  estimate  {self.estimate:.1e} in energy",
+            )
         if self.constants:
             lines.append("  constants " + ", ".join(map(str, self.constants)))
         if note := self._result.report.stand_in:

@@ -59,6 +59,8 @@ class Peak:
         function: A function from u to a UFL expression in u and its gradient, such as the von Mises
             stress. None is u itself.
         facets: The facets on which to search, as for `Dirichlet`. None is the whole domain.
+        cells: The indices of the cells in which to search, such as those of one material. With
+            `facets`, these choose the side of an interface.
 
     Example:
         >>> import hybridfe as hf
@@ -69,6 +71,7 @@ class Peak:
 
     function: Any = None
     facets: ArrayLike | None = None
+    cells: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False)

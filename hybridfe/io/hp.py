@@ -36,7 +36,7 @@ CORNER = 16
 DEGREES = 128
 # The saved fields of an `Estimate`: those with an entry for each leaf, and the single numbers.
 LEAFWISE = ("shares", "decays", "probes", "energies")
-NUMBERS = ("floor", "norm", "least_norm", "misfit")
+NUMBERS = ("floor", "norm", "least_norm", "misfit", "stuck", "stuck_misfit")
 
 
 def describe(function: HpFunction) -> dict[str, Any]:

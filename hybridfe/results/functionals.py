@@ -6,6 +6,7 @@ A *jet* stacks a function's values and gradients, in the shape (cells, 1 + dim, 
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral as Whole
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,29 +27,24 @@ from hybridfe.results.goals import GoalValue, infinite_value
 from hybridfe.results.intensity import crack_at
 from hybridfe.results.reactions import InfiniteReaction, reaction_parts
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import to_tensor
+from hybridfe.runtime.parallel import anywhere, to_tensor
 from hybridfe.singular.survey import Survey
 
 
 @dataclass(frozen=True)
 class Sum:
-    """A functional that is a `constant` plus some integrals.
+    """A functional of some `shape` that is some integrals plus a constant.
 
     Attributes:
-        parts: Gives the integrals for a solution, from the function that evaluates its jets.
-        constant: An array in the shape of the functional's value.
+        terms: Gives both for a solution, from the function that evaluates its jets. Collective.
         may_be_infinite: Whether the integrands are the user's, and must be examined for that.
         tip: The point at which the integrands are singular, if there is one.
     """
 
-    parts: Callable[[Callable[[CellBatch], Tensor]], list[Part]]
-    constant: np.ndarray
+    terms: Callable[[Callable[[CellBatch], Tensor]], tuple[list[Part], np.ndarray]]
+    shape: tuple[int, ...]
     may_be_infinite: bool = False
     tip: np.ndarray | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.constant.shape
 
 
 @dataclass(frozen=True)
@@ -82,7 +78,7 @@ def functional_of(goal: goals.Goal, compiled: CompiledProblem, survey: Survey) -
     match goal:
         case goals.Integral():
             parts = integral_parts(goal.functional, compiled.space, compiled.problem.unknown)
-            return Sum(lambda _: parts, np.zeros(()), may_be_infinite=True)
+            return Sum(lambda _: (parts, np.zeros(1)), (), may_be_infinite=True)
         case goals.PointValue():
             x = _one_point(compiled, goal.point)
             kernel = _kernel_of(goal.function, compiled)
@@ -92,14 +88,13 @@ def functional_of(goal: goals.Goal, compiled: CompiledProblem, survey: Survey) -
             kernel = _kernel_of(goal.function, compiled)
             if kernel.shape:
                 raise InputError("a Peak needs a scalar: take one component, or a norm")
-            everywhere = np.ones(cells.count, dtype=bool)
-            where = everywhere if goal.facets is None else sides_of(goal.facets, cells, "Peak")
+            where = _region(goal, compiled)
             return Largest(_integrand(kernel), _reads_gradient(kernel), where)
         case goals.Reaction():
             return _reaction(goal, compiled)
         case goals.Intensity():
             crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
-            return Sum(crack.parts, np.zeros(compiled.space.shape), tip=crack.tip)
+            return Sum(crack.terms, compiled.space.shape, tip=crack.tip)
 
 
 def integral_parts(functional: Any, space: Space, unknown: Any) -> list[Part]:
@@ -120,7 +115,10 @@ def _in_unknown(function: Any, space: Space, unknown: Any) -> tuple[Any, Any]:
     if not (function is None or callable(function)):
         raise InputError(f"expected a function of u, such as lambda u: u[0], not {function!r}")
     u = ufl.Coefficient(space.function_space)
-    return u if function is None else function(u), u
+    found = u if function is None else function(u)
+    if not isinstance(found, ufl.Form | ufl.core.expr.Expr | Real):
+        raise InputError(f"the function of u must return a UFL expression, not {found!r}")
+    return found, u
 
 
 def _part(integral: Integral) -> Part:
@@ -135,6 +133,8 @@ def _part(integral: Integral) -> Part:
 
 def _kernel_of(function: Any, compiled: CompiledProblem) -> Kernel:
     expression, unknown = _in_unknown(function, compiled.space, compiled.problem.unknown)
+    if isinstance(expression, ufl.Form):
+        raise InputError("it needs an expression without a measure: for a form, use hf.Integral")
     return compile_expression(expression, compiled.cells, unknown)
 
 
@@ -144,6 +144,20 @@ def _integrand(kernel: Kernel) -> Integrand:
             "the integrand may hold u and ∇u, but no test function or second derivative"
         )
     return lambda batch, jets: values_of(kernel, Reader(batch, jets))
+
+
+def _region(peak: goals.Peak, compiled: CompiledProblem) -> np.ndarray:
+    """Return the mask of the cells, or of the (cell, facet) pairs, on which a peak is sought."""
+    cells = compiled.cells
+    chosen = (
+        np.ones(cells.count, dtype=bool) if peak.cells is None else np.isin(cells.all, peak.cells)
+    )
+    where = (
+        chosen if peak.facets is None else sides_of(peak.facets, cells, "Peak") & chosen[:, None]
+    )
+    if not anywhere(cells.comm, where.any()):
+        raise InputError("it has no cells to search: give their indices, as domain.cells does")
+    return where
 
 
 def _reads_gradient(kernel: Kernel) -> bool:
@@ -167,4 +181,4 @@ def _reaction(goal: goals.Reaction, compiled: CompiledProblem) -> Functional:
         parts, loads = reaction_parts(compiled, {}, goal.facets, columns)
     except InfiniteReaction as error:
         return infinite_value(np.ones(shape), error.x, 0.0, InfiniteReaction.CAUSE)
-    return Sum(lambda _: parts, -loads.reshape(shape))
+    return Sum(lambda _: (parts, -loads), shape)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import floor, isfinite, log10
 from typing import Any
 
@@ -37,6 +37,11 @@ class GoalValue:
     point: np.ndarray | None = None
     exponent: float | None = None
     note: str = ""
+
+    def in_shape(self, shape: tuple[int, ...]) -> "GoalValue":
+        """Return an infinite value for a goal with a shape, of which some component is infinite."""
+        filled = np.full(shape, np.inf)
+        return replace(self, value=filled, error=filled) if shape else self
 
     def __str__(self) -> str:
         if self.note:

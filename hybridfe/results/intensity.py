@@ -21,10 +21,11 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.mesh.cells import CellBatch
+from hybridfe.mesh.geometry import LeafBatch
 from hybridfe.mesh.rules import gauss
 from hybridfe.results.function import Part
 from hybridfe.runtime.errors import InputError, place
-from hybridfe.runtime.parallel import anywhere, gathered, to_numpy, to_tensor
+from hybridfe.runtime.parallel import anywhere, gathered, summed, to_numpy, to_tensor
 from hybridfe.singular.exponents import AngularModes, Ends, angular_modes
 from hybridfe.singular.fans import fans_at
 from hybridfe.singular.regions import border_labels
@@ -36,8 +37,11 @@ AT_TIP = 1e-6
 SAME = 1e-6
 # The material is read this share of the way from the tip to the centre of each cell.
 INSIDE = 1e-10
-# The weight w is zero within this share of the diameter from the tip, where x has no digits left.
-NEAREST = 1e-13
+# Within this share of the diameter from the tip, a point's distance is taken from its leaf's
+# coordinates, which keep all digits. Otherwise a load there would cost the root of their rounding.
+CLOSE = 1e-7
+# The weight w is zero within this share of the diameter, where rounding would outgrow it.
+NEAREST = 1e-24
 # The Gauss points on the circle round the tip, which resolve an anisotropy of 100 to 1.
 CIRCLE_POINTS = 400
 
@@ -60,8 +64,8 @@ class Crack:
     ends: Ends
     ahead: float
 
-    def parts(self, solution: Callable[[CellBatch], Tensor]) -> list[Part]:
-        """Return the integrals that give the factors of a solution. Collective."""
+    def terms(self, solution: Callable[[CellBatch], Tensor]) -> tuple[list[Part], np.ndarray]:
+        """Return the integrals and the constant that give a solution's factors. Collective."""
         compiled = self.compiled
         cells = compiled.cells
         tensor, level = self._frozen(solution)
@@ -72,7 +76,8 @@ class Crack:
         stiffness = to_tensor(adjoint, cells.device)
 
         def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
-            w = self._jets(weights, batch)
+            z = self._offsets(batch)
+            w = self._jets(weights, batch, z)
             stress = torch.einsum("ikjl,clqjf->ckqif", stiffness, w[:, 1:])
             hat = linear.jets(hats, batch)[..., :1]
             flux = co.flux_of(compiled.residual, Reader(batch, jets), compiled.components)
@@ -81,13 +86,21 @@ class Crack:
             u = _product(hat, jets - jets.new_tensor(level)[:, None])
             if batch.normals is None:
                 return residual - (stress * u[:, 1:, ..., None]).sum(dim=(1, 3))
-            outer = to_tensor(batch.pick(cells.exterior)[:, None, None], cells.device)
+            # Only curved faces have this term, and it fades towards the tip.
+            counts = batch.pick(cells.exterior)[:, None] & (np.abs(z) > CLOSE**2 * cells.diameter)
+            outer = to_tensor(counts[..., None], cells.device)
             faces = torch.einsum("ckqif,cqk,cqi->cqf", stress, batch.normals, u[:, 0])
             return residual + outer * faces
 
         radial = self.at_tip @ cells.facet_incidence.T
         sides = radial & (cells.exterior | compiled.facets_with_terms())
-        return [Part(integrand, self.at_tip.any(axis=1)), Part(integrand, sides)]
+        _, loaded, forces = compiled.loads
+        work = hats.new_zeros(weights.count)
+        if loaded is not None and forces is not None:
+            w = self._jets(weights, loaded, self._offsets(loaded))[:, 0, 0]
+            work += torch.einsum("ci,cif->f", forces * linear.jets(hats, loaded)[:, 0, 0], w)
+        parts = [Part(integrand, self.at_tip.any(axis=1)), Part(integrand, sides)]
+        return parts, -compiled.sign * to_numpy(summed(cells.comm, work))
 
     def _frozen(self, solution: Callable[[CellBatch], Tensor]) -> tuple[np.ndarray, np.ndarray]:
         """Return the principal part at the tip, and a jet with the solution's value there."""
@@ -138,10 +151,21 @@ class Crack:
                 tractions[np.abs(tractions) < SAME * np.abs(tractions).max()] = 0
         return duals.combined(np.sqrt(2 * np.pi) * (tractions @ np.linalg.inv(pairing)).T)
 
-    def _jets(self, weights: AngularModes, batch: CellBatch) -> Tensor:
-        """Return the jets of the functions w, (cells, 1 + dim, points, components, factors)."""
+    def _offsets(self, batch: CellBatch) -> np.ndarray:
+        """Return a batch's points less the tip, as complex numbers of the shape (cells, points)."""
+        offsets = to_numpy(batch.x) - self.tip
+        if isinstance(batch, LeafBatch):
+            mesh = batch.mesh
+            from_tip = (mesh.x[mesh.vertices[batch.leaves, 0]] == self.tip).all(axis=1)
+            close = np.abs(offsets).max(axis=2) < CLOSE * self.compiled.cells.diameter
+            steps = (batch.local @ mesh.frames[batch.leaves])[..., None]
+            linear = (np.linalg.inv(to_numpy(batch.inverse)) @ steps)[..., 0]
+            offsets = np.where((close & from_tip[:, None])[..., None], linear, offsets)
+        return np.asarray(offsets @ [1, 1j])
+
+    def _jets(self, weights: AngularModes, batch: CellBatch, z: np.ndarray) -> Tensor:
+        """Return the jets of w at the offsets z, (cells, 1 + dim, points, components, factors)."""
         cells = self.compiled.cells
-        z = (to_numpy(batch.x) - self.tip) @ [1, 1j]
         # The two faces of the crack lie on each other, so its cell tells a point's side.
         centres = (cells.centres[batch.cells, None] - self.tip) @ [1, 1j]
         start = self.angles[0]

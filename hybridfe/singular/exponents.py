@@ -31,9 +31,10 @@ SHIFT = -0.31830988
 SMALLEST = 1e-4
 # Exponents within this distance are the same: a double root splits by the root of the rounding.
 SAME_EXPONENT = 1e-6
-# The number of arcs on which `angular_modes` are found, and the relative singular value below which
-# a vector solves their equations.
-MODE_ARCS = 6
+# The numbers of arcs that `angular_modes` tries, until the slopes jump by less than `KINK` of their
+# size. A vector solves the equations if its relative singular value is below `NULL`.
+MODE_ARCS = (5, 10, 20, 40)
+KINK = 1e-9
 NULL = 1e-10
 # The digits to which angles and materials are rounded, so that equal corners share one computation.
 KEY_DIGITS = 14
@@ -216,10 +217,31 @@ def angular_modes(
     angles: np.ndarray, tensor: np.ndarray, ends: Ends, exponent: float
 ) -> AngularModes:
     """Return all solutions with an exponent in one sector, whose `ends` must be given."""
-    components = len(tensor)
-    # An anisotropic material bends its modes sharply, so the arcs are narrow.
-    bounds = np.linspace(angles[0], angles[1], MODE_ARCS + 1)
-    tensors = np.tile(tensor / np.abs(tensor).max(), (MODE_ARCS, 1, 1, 1, 1))
+    scaled = (tensor / np.abs(tensor).max()).round(KEY_DIGITS)
+    # An anisotropic material bends its modes sharply, and needs narrower arcs.
+    for arcs in MODE_ARCS:
+        nodal = _kernel(tuple(angles), scaled.tobytes(), scaled.shape, ends, exponent, arcs)
+        modes = AngularModes(angles, exponent, nodal)
+        joints = np.linspace(angles[0], angles[1], arcs + 1)[1:-1]
+        before, after = (modes.jets(joints + side * KINK / 1e4) for side in (-1, 1))
+        if modes.count and np.abs(after - before).max() < KINK * np.abs(after).max():
+            break
+    return modes
+
+
+@lru_cache(maxsize=16)
+def _kernel(
+    angles: tuple[float, ...],
+    data: bytes,
+    shape: tuple[int, ...],
+    ends: Ends,
+    exponent: float,
+    arcs: int,
+) -> np.ndarray:
+    """Return the nodal values of `AngularModes`. The tensor comes as bytes, for the cache."""
+    components = shape[0]
+    bounds = np.linspace(angles[0], angles[1], arcs + 1)
+    tensors = np.tile(np.frombuffer(data).reshape(shape), (arcs, 1, 1, 1, 1))
     (radial, coupling), (transposed, angular) = _arc_matrices(bounds, tensors, False, DEGREE)
     matrix = angular + exponent * (transposed - coupling) - exponent**2 * radial
     free = np.ones(len(matrix), dtype=bool)
@@ -228,4 +250,4 @@ def angular_modes(
     kernel = rows[sizes < NULL * sizes[0]]
     nodal = np.zeros((len(free), len(kernel)))
     nodal[free] = kernel.T
-    return AngularModes(angles, exponent, nodal.reshape(len(free) // components, components, -1))
+    return nodal.reshape(len(free) // components, components, len(kernel))

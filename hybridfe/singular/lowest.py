@@ -142,3 +142,8 @@ def _keys(fans: Fans, rows: np.ndarray) -> np.ndarray:
     ]
     # Adding zero turns −0 into 0, whose bytes differ.
     return np.hstack([part.reshape(len(rows), -1) for part in parts]) + 0.0
+
+
+def is_singular(exponents: np.ndarray) -> np.ndarray:
+    """Tell where the gradient holds a logarithm, or a power that is markedly negative."""
+    return (exponents == 1) | (exponents < 1 - NEAR_ONE)

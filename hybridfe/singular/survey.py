@@ -54,6 +54,7 @@ class Survey:
             term, and those at which the conductivity vanishes, as on an axis, so that the energy
             does not bound small powers.
         watched: The vertices at which a goal needs powers of r from the start.
+        marks_weak_edges: Whether a solid may get powers where its gradient is finite.
     """
 
     geometry: Geometry
@@ -68,6 +69,7 @@ class Survey:
     plain: bool
     flaws: Flaws
     watched: np.ndarray
+    marks_weak_edges: bool = True
 
     @cached_property
     def finite_energy(self) -> bool:

@@ -1,5 +1,6 @@
 """Goals: their values against closed forms and published ones, and their stated errors."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -9,12 +10,14 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from drawn_goals import errors_of, von_mises
 from helpers import WORLD, box, drawn, periodic, prefer, side, square, unfinished
+from scipy.integrate import quad
 from ufl import dx, grad, inner
 
 import hybridfe as hf
 from hybridfe.gallery import meshes
-from hybridfe.gallery.case import arguments, laplace, poisson
+from hybridfe.gallery.case import arguments, laplace, poisson, polar
 from hybridfe.gallery.everyday import isotropic_stress
+from hybridfe.gallery.published import plane_stress
 from hybridfe.io.curves import along_line
 from hybridfe.mesh import compat
 
@@ -130,6 +133,18 @@ def test_a_goal_that_is_zero_by_symmetry_converges():
     assert solution.size < 10_000
 
 
+def test_a_load_that_jumps_inside_cells():
+    """By reciprocity, the mean of u is the unit load's solution integrated over the strip."""
+    u, v, x = arguments(square(3))
+    load = ufl.conditional(x[0] < 0.4, 1, 0) * v * dx
+    problem = hf.Problem(laplace(u, v) * dx, load, [hf.Dirichlet(0)])
+    odd = np.pi * np.arange(1, 4000, 2)
+    j, k = np.meshgrid(odd, odd)
+    exact = (32 * (1 - np.cos(0.4 * j)) / (j**2 * k**2 * (j**2 + k**2))).sum()
+    for tol in 1e-2, 1e-3, 1e-4:
+        assert_met(hf.solve(problem, goals={"mean": hf.Integral()}, tol=tol), {"mean": exact})
+
+
 def test_a_small_goal_is_not_taken_for_zero():
     case = hf.gallery.get("SIAM10")
     assert_met(solution := hf.solve(case.problem, goals=case.goals, tol=1e-2), case.references)
@@ -243,6 +258,110 @@ def test_a_deflection_on_a_loaded_point_support_is_infinite():
     assert_met(solution, {"side": expected}, 1e-9)
 
 
+@pytest.mark.ranks
+def test_a_beam_on_two_pins():
+    """A couple turns it without bound, though the pins' forces add up to zero."""
+    mesh = dmesh.create_rectangle(WORLD, [[0, 0], [4, 1]], [8, 2])
+    u, v, x = arguments(mesh, shape=(2,))
+    space = u.ufl_function_space()
+    ends = fem.locate_dofs_geometrical(space, lambda x: (x[1] == 0) & (abs(x[0] - 2) == 2))
+    bcs = [fem.dirichletbc(np.zeros(2), ends, space)]
+    problem = hf.Problem(inner(plane_stress(u), grad(v)) * dx, (x[0] - 2) * v[1] * dx, bcs)
+    goals = {
+        "peak": hf.Peak(lambda u: von_mises(plane_stress(u))),
+        "lift": hf.PointValue((3, 1), lambda u: u[1]),
+        "shear": hf.PointValue((2, 0.5), lambda u: plane_stress(u)[0, 1]),
+    }
+    with pytest.warns(UserWarning, match="infinite"):
+        solution = hf.solve(problem, goals=goals, tol=1e-2)
+    assert solution.goals["peak"].value == solution.goals["lift"].value == np.inf
+    assert_met(solution, {"shear": 1.5 * (2 - 4 / 3)}, 2e-2)  # by beam theory
+
+
+@pytest.mark.parametrize("shear", [0, 1])
+def test_the_rim_of_a_load_on_a_solid_is_infinite_only_for_a_shear(shear):
+    mesh = box(2, 1, 1)
+    u, v, _ = arguments(mesh, shape=(3,))
+    bcs = [hf.Dirichlet(0, side(mesh, axis, 0), component=axis) for axis in range(3)]
+    tags = dmesh.locate_entities_boundary(mesh, 2, lambda x: (x[2] == 1) & (x[0] <= 0.5))
+    loaded = ufl.ds(domain=mesh, subdomain_data=dmesh.meshtags(mesh, 2, tags, 1))(1)
+    a = inner(isotropic_stress(u, 1, 0.3), grad(v)) * dx
+    problem = hf.Problem(a, (shear * v[0] - v[2]) * loaded, bcs)
+    goals = {"rim": hf.PointValue((0.5, 0.4, 1), lambda u: von_mises(isotropic_stress(u, 1, 0.3)))}
+    with warnings.catch_warnings(action="ignore"):
+        solution = hf.solve(problem, goals=goals, tol=0.1, max_steps=0)
+    assert np.isinf(solution.goals["rim"].value) == shear
+
+
+def test_a_point_between_two_singular_vertices_is_finite():
+    mesh = box(1, 1, 1)
+    u, v, _ = arguments(mesh, shape=(3,))
+    a = inner(isotropic_stress(u, 1, 0.3), grad(v)) * dx
+    problem = hf.Problem(a, v[2] * dx, [hf.Dirichlet(0, side(mesh, 2, 0))])
+    goals = {"centre": hf.PointValue((0.5, 0.5, 0), lambda u: isotropic_stress(u, 1, 0.3)[2, 2])}
+    assert 0.7 < unfinished(problem, goals=goals, tol=1e-3, max_steps=1).goals["centre"].value < 1
+
+
+@pytest.mark.parametrize(("power", "measure"), [(4, dx), (2, ufl.ds)])
+def test_a_high_power_of_a_singular_gradient(power, measure):
+    """For u = r^⅔ sin ⅔θ, the slope is ⅔ r^−⅓ in each direction."""
+
+    def power_of_r(x):
+        r, theta = polar(x, 1.75 * np.pi)
+        return r ** (2 / 3) * ufl.sin(2 * theta / 3)
+
+    case = poisson(hf.gallery.l_shape().mesh, power_of_r)
+    goals = {"loss": hf.Integral(lambda u: inner(grad(u), grad(u)) ** (power // 2) * measure)}
+    if measure is dx:
+        along = quad(lambda t: np.cos(t) ** (-2 / 3), 0, np.pi / 4)[0]
+        exact = (2 / 3) ** 4 * 6 * 1.5 * along
+    else:
+        exact = (2 / 3) ** 2 * (2 * 3 + 6 * quad(lambda t: (1 + t * t) ** (-1 / 3), 0, 1)[0])
+    assert_met(hf.solve(case.problem, goals=goals, tol=1e-2), {"loss": exact})
+
+
+def test_loads_on_a_cracks_faces():
+    """A pressure on the faces equals a tension at the ends. A pull along the crack is nothing."""
+    outline = [(0, 0), (0.5, 0), (1, 0), (1, 1), (0, 1)]
+    lines = {
+        "face": outline[:2],
+        "ligament": outline[1:3],
+        "side": outline[2:4],
+        "end": outline[3:],
+    }
+    factors = []
+    for size in 0.6, 0.15:
+        domain = meshes.polygons({"plate": [outline]}, size, lines)
+        u, v, _ = arguments(domain.mesh, shape=(2,))
+        a = inner(plane_stress(u), grad(v)) * dx
+        bcs = [
+            hf.Dirichlet(0, domain.facets("ligament"), 1),
+            hf.Dirichlet(0, side(domain.mesh, 0, 0), 0),
+        ]
+        goals = {"K": hf.Intensity((0.5, 0))}
+        wedged = hf.Problem(a, None, bcs, point_loads=[hf.PointLoad((0.3, 0), (0, 1))])
+        factors.append(hf.solve(wedged, goals=goals, tol=1e-5).goals["K"].value[0])
+    assert np.isclose(*factors, rtol=2e-5)
+    loads = [v[1] * domain.ds("end"), v[1] * domain.ds("face"), v[0] * domain.ds("side")]
+    cases = hf.solve(hf.Problem(a, loads, bcs), goals=goals, tol=1e-7)
+    expected = hf.gallery.get("central-crack").references["K"]
+    for case, share in zip(cases, [1, 1, 0], strict=True):
+        assert_met(case, {"K": share * expected}, 1e-8)
+
+
+def test_a_peak_in_one_material():
+    domain = hf.gallery.split_square()
+    u, v, _ = arguments(domain.mesh)
+    a = laplace(u, v) * domain.dx("left") + 3 * laplace(u, v) * domain.dx("right")
+    bcs = [hf.Dirichlet(value, side(domain.mesh, 0, value)) for value in (0, 1)]
+    goals = {name: hf.Peak(steepness, cells=domain.cells(name)) for name in ("left", "right")}
+    assert_met(
+        hf.solve(hf.Problem(a, None, bcs), goals=goals, tol=1e-6),
+        {"left": 1.5, "right": 0.5},
+        1e-11,
+    )
+
+
 def slit_square(angle):
     """Return the square (−1, 1)², cut from its centre to its left side, and turned."""
     x = np.array([[0, 0], [-1, 0], [-1, -1], [1, -1], [1, 0], [1, 1], [-1, 1], [-1, 0]], float)
@@ -293,8 +412,8 @@ def test_the_factors_of_an_inclined_crack(orthotropic):
 
     bcs = [hf.Dirichlet(partial(field, s), own) for s, own in zip((1, -1), halves, strict=True)]
     problem = hf.Problem(a, thermal, bcs)
-    solution = hf.solve(problem, goals={"K": hf.Intensity((0, 0))}, tol=1e-5)
-    assert_met(solution, {"K": [2.0, 0.5]}, 1e-7)
+    solution = hf.solve(problem, goals={"K": hf.Intensity((0, 0))}, tol=1e-7)
+    assert_met(solution, {"K": [2.0, 0.5]}, 1e-8)
 
 
 def test_the_factor_of_a_scalar_crack():
@@ -404,6 +523,9 @@ def test_goals_are_shown_saved_and_resumed(folder, capsys):
         ({"a": hf.PointValue([(0.1, 0.1), (0.2, 0.2)])}, "one point"),
         ({"a": hf.Peak(grad)}, "needs a scalar"),
         ({"a": hf.Peak(np.array([1, 2]))}, "expected a function of u"),
+        ({"a": hf.Peak(lambda u: u * dx)}, "without a measure"),
+        ({"a": hf.Integral(lambda u: None)}, "must return a UFL"),
+        ({"a": hf.Peak(cells=[])}, "no cells"),
         ({"a": hf.Peak(None, [])}, "no facets"),
         ({"a": hf.Integral(grad)}, "needs a scalar"),
         ({"a": hf.Integral(lambda u: u.dx(0).dx(0))}, "second derivative"),

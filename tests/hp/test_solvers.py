@@ -19,7 +19,8 @@ from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.linalg import iterative
 from hybridfe.hp.linalg.products import LeafMatrices
-from hybridfe.hp.linalg.system import Batch, block_diagonal
+from hybridfe.hp.linalg.smoother import block_diagonal
+from hybridfe.hp.linalg.system import Batch
 from hybridfe.hp.spaces.basis import PROBE, basis_for
 from hybridfe.hp.spaces.element import element_for
 from hybridfe.mesh.geometry import Metric

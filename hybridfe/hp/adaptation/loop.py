@@ -199,6 +199,9 @@ class Adaptation:
         latest = state.latest.estimate
         unfinished = state.latest.is_unfinished
         if state.best.estimate.total <= self.analysis.tol and not unfinished:
+            best = state.best.estimate
+            if best.stuck > self.analysis.tol:
+                return "geometry" if PROGRESS * best.stuck_misfit > best.stuck else "rounding"
             return "stalled" if state.best.warning else "converged"
         limit = limit_reached(self.options, self.clock, len(state.history) - 1)
         if limit or unfinished:
@@ -256,4 +259,4 @@ class Adaptation:
 
     def _error(self, iterate: Iterate) -> float:
         """Return an iterate's relative error, in the terms of the user's `tol`."""
-        return float(iterate.estimate.total**self.analysis.power)
+        return float(max(iterate.estimate.total, iterate.estimate.stuck) ** self.analysis.power)

@@ -13,7 +13,7 @@ import numpy as np
 from hybridfe.hp.estimators.estimate import Estimate
 from hybridfe.hp.spaces.space import LINEAR, HpSpace, padded
 from hybridfe.runtime.parallel import anywhere
-from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
+from hybridfe.singular.lowest import NEAR_ONE, SMOOTH, is_singular
 from hybridfe.singular.survey import Survey
 
 # Below this degree, a spectrum is too short to reveal a singularity.
@@ -159,6 +159,8 @@ def suspects(
     curable = ~is_telling(space, estimate) | (sizes > SHRUNK) | space.has_powers
     possible = padded(survey.candidates, len(mesh.x)) | (not survey.plain)
     likely |= peaks & possible & ~mesh.at_vertices(curable)
+    if mesh.dim == 3 and not survey.marks_weak_edges:
+        likely &= is_singular(exponents)
     return np.where(
         marks > 0, too_high, _mostly(space, estimate, is_slow(space, estimate)) & likely
     )

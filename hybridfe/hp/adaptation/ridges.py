@@ -16,7 +16,7 @@ from hybridfe.mesh.refinement import isolate
 from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular.apexes import corners_of
-from hybridfe.singular.lowest import SMOOTH
+from hybridfe.singular.lowest import SMOOTH, is_singular
 from hybridfe.singular.survey import Survey
 
 # Below this degree, a marked leaf has too few powers to gain by them.
@@ -63,7 +63,7 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     sharp = np.zeros(len(mesh.ends), dtype=bool)
     exponents[mesh.edges] = space.geometry.on_edges(survey.ridges, SMOOTH)
     present = _edge_marks(space)
-    exponents[present > 0] = SMOOTH
+    exponents[(present > 0) | ~(survey.marks_weak_edges | is_singular(exponents))] = SMOOTH
     sharp[mesh.edges] = space.geometry.on_edges(survey.creases)
     degrees = mesh.at_edges(space.degrees)
 

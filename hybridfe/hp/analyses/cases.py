@@ -131,13 +131,14 @@ class LoadCases(Analysis):
             if compiled.floating:
                 mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
                 function = replace(function, local=local.shifted(-mean))
-            error = estimate.total**self.power
+            error = max(estimate.total, estimate.stuck) ** self.power
             report = replace(result.report, estimate=error, goals=estimate.goals)
             results.append(
                 Result(function, indicators(estimate) * estimate.total ** (self.power - 1), report)
             )
         norms = np.array([each.norm for each in iterate.in_energy])
         errors = np.array([each.norm * indicators(each) for each in iterate.in_energy])
+        # Each case's energy less its own work is that of the base. The least cancels the least.
         of_base = float(np.min(norms**2 - np.abs(iterate.works.diagonal())).clip(min=0))
         is_zero = not compiled.problem.point_loads and self.problem.survey.has_zero_data
         cases = [case.compiled for case in self.cases]

@@ -48,7 +48,7 @@ class Superposition:
         # The errors add up, though the solutions may cancel. No further step was refused.
         report = replace(first.report, estimate=estimate, goals={}, reason=None)
         function = replace(first.function, local=_sum_of(functions, weights))
-        return Sum(function, indicators, report, whole=self, weights=weights)
+        return Sum(function, indicators, report, whole=self, weights=weights, is_derived=True)
 
     def problem(self, weights: np.ndarray) -> CompiledProblem:
         """Return the problem whose residual belongs to the sum with some weights."""
@@ -71,10 +71,14 @@ def _sum_of(functions: list[HpFunction], weights: np.ndarray) -> HpFunction:
 
 @dataclass(frozen=True, kw_only=True)
 class Sum(Result):
-    """The result that is the sum of the cases of a `whole`, times some `weights`."""
+    """The result that is the sum of the cases of a `whole`, times some `weights`.
+
+    It `is_derived` unless it is one of the cases that were solved for.
+    """
 
     whole: Superposition
     weights: np.ndarray
+    is_derived: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,8 @@ SLOWEST_DECAY = 0.93
 ROUNDING = 1e-14
 # A solution that varies by less than this share of its level is a constant.
 FLAT = 1e-12
+# An estimate below this multiple of its floor can hardly fall any further.
+AT_FLOOR = 1.2
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Estimate:
         total: The relative error of the whole solution.
         least_norm: The `norm` without reaction and Robin terms, and with the least conductivity.
         misfit: The part of `floor` that the cells' distance from the true shape causes.
+        stuck: The `total` of another goal or load case that has reached its floor. It counts in
+            the error that is reported, but no longer steers the adaptation.
+        stuck_misfit: The `misfit` of that other estimate.
         goals: The values of the goals, if there are any. A goal's error goes as the product of two
             errors in energy, so the square of `total` is then the largest of their relative errors.
     """
@@ -50,6 +55,8 @@ class Estimate:
     total: float
     least_norm: float = 0.0
     misfit: float = 0.0
+    stuck: float = 0.0
+    stuck_misfit: float = 0.0
     goals: Mapping[str, GoalValue] = field(default_factory=dict)
 
     def scaled_to(self, total: float) -> "Estimate":
@@ -72,8 +79,17 @@ def unknown_error(mesh: Subdivision) -> Estimate:
     return Estimate(even, decays, 0 * even, even, floor=0.0, norm=1.0, total=1.0)
 
 
-def worst_of(comm: MPI.Comm, estimates: Sequence[Estimate]) -> Estimate:
-    """Return the largest of some estimates, with the worst of their leaves. Collective."""
+def worst_of(comm: MPI.Comm, estimates: Sequence[Estimate], spares_stuck: bool = True) -> Estimate:
+    """Return the largest of some estimates, with the worst of their leaves. Collective.
+
+    Args:
+        spares_stuck: Whether those at their floor are set aside, as long as others are not.
+    """
+    stuck = [(each.stuck, each.stuck_misfit) for each in estimates]
+    falling = [each for each in estimates if each.total > AT_FLOOR * each.floor]
+    if spares_stuck and falling:
+        stuck += [(e.total, e.misfit) for e in estimates if e.total <= AT_FLOOR * e.floor]
+        estimates = falling
     largest = max(estimates, key=lambda each: each.total)
     worst = np.argmax([each.shares for each in estimates], axis=0)
 
@@ -83,6 +99,8 @@ def worst_of(comm: MPI.Comm, estimates: Sequence[Estimate]) -> Estimate:
     scale = largest.total**2 / (added(comm, chosen("shares").sum()) + TINY)
     return replace(
         largest,
+        stuck=max(stuck)[0],
+        stuck_misfit=max(stuck)[1],
         shares=scale * chosen("shares"),
         decays=chosen("decays"),
         probes=chosen("probes"),

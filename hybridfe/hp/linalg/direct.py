@@ -16,7 +16,6 @@ from hybridfe.hp.linalg.system import (
     Factors,
     System,
     Unknowns,
-    block_diagonal,
     factors_of,
     on_leaves,
 )
@@ -107,10 +106,10 @@ def direct_solver(
 def _skeleton(system: System, parts: list[Condensed], free: np.ndarray) -> "Skeleton":
     """Assemble and factorize the Schur complements for the coefficients that are `free`."""
     unknowns = Unknowns.of(system.shared, free)
-    differences = unknowns.differences([p.numbers for p in parts], [p.dim for p in parts])
-    schur = block_diagonal([part.schur[..., :-1] for part in parts])
-    factors = factors_of(system, unknowns, differences, schur)
-    return Skeleton(parts, unknowns, differences, schur, factors)
+    numbers = [part.numbers for part in parts]
+    dims = [part.dim for part in parts]
+    factors = factors_of(system, unknowns, [part.schur[..., :-1] for part in parts], numbers, dims)
+    return Skeleton(parts, unknowns, unknowns.differences(numbers, dims), factors)
 
 
 @dataclass(frozen=True)
@@ -119,14 +118,12 @@ class Skeleton:
 
     Attributes:
         differences: P, from the unknowns to the outer coefficients of all leaves.
-        schur: The leaves' Schur complements S, as one block diagonal matrix.
-        factors: The factorization of Pᵀ S P.
+        factors: The factorization of Pᵀ S P, for the leaves' Schur complements S.
     """
 
     parts: list[Condensed]
     unknowns: Unknowns
     differences: csr_array
-    schur: csr_array
     factors: Factors
 
     def solve(self, system: System, given: np.ndarray) -> tuple[list[Tensor], float]:
@@ -144,11 +141,22 @@ class Skeleton:
         """Return solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
         columns = max(self.unknowns.halo.comm.allgather(loads[0].shape[3] if loads else 0))
         reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
-        return self._refined(reduced, np.zeros((self.schur.shape[0], columns)), 0.0, solves)[0]
+        return self._refined(reduced, np.zeros((self.differences.shape[0], columns)), 0.0, solves)[
+            0
+        ]
 
     @cached_property
     def _transposed(self) -> csr_array:
         return self.differences.T.tocsr()
+
+    def _images(self, local: np.ndarray) -> np.ndarray:
+        """Return S times the leaves' outer coefficients, (their dofs, loads)."""
+        images = []
+        for part in self.parts:
+            leaves, dofs = part.schur.shape[:2]
+            own, local = np.split(local, [leaves * dofs])
+            images.append(part.schur[..., :-1] @ own.reshape(leaves, dofs, local.shape[1]))
+        return _joined(images, local.shape[1])
 
     def is_definite(self) -> bool:
         indefinite = anywhere(self.unknowns.halo.comm, not all(p.definite for p in self.parts))
@@ -166,7 +174,7 @@ class Skeleton:
         loads = _joined([outer for outer, _ in reduced], columns)
         energy = left = np.inf
         for _ in range(solves):
-            shares = self._transposed @ (loads - self.schur @ local if local.any() else loads)
+            shares = self._transposed @ (loads - self._images(local) if local.any() else loads)
             residual = forces + unknowns.collect(shares)
             correction = self.factors.solve(residual)
             local += self.differences @ unknowns.spread(correction)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridfe.hp.linalg.system import Factors, System, Unknowns, block_diagonal, factors_of
+from hybridfe.hp.linalg.system import Factors, System, Unknowns, factors_of
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.hardware import tiles
@@ -86,10 +86,9 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
             if rows.any():
                 element = batch.element.up_to(top)
                 tangent = tangents[to_tensor(rows, element.device)]
+                functions = own[:, element.functions][rows]
                 for some in tiles(len(tangent), tangent[0].numel() * len(element.functions)):
                     matrices.append(to_numpy(element.matrices(tangent[some], batch.pairs)))
-                numbers.append(own[:, element.functions][rows])
-                dims.append(basis.dim)
-    return factors_of(
-        system, unknowns, unknowns.differences(numbers, dims), block_diagonal(matrices)
-    )
+                    numbers.append(functions[some])
+                    dims.append(basis.dim)
+    return factors_of(system, unknowns, matrices, numbers, dims)

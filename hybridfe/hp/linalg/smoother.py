@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import by_lu, require_regular
-from hybridfe.hp.linalg.system import Batch, System, Unknowns, block_diagonal
+from hybridfe.hp.linalg.system import Batch, System, Unknowns
 from hybridfe.hp.spaces.element import Element
 from hybridfe.mesh.sharing import Shared
 from hybridfe.mesh.simplex import inverted
@@ -179,3 +179,20 @@ def _patterns(
     for pattern in np.unique(patterns[patterns > 0]):
         leaves = np.flatnonzero(patterns == pattern)
         yield leaves, columns[used[leaves[0]]]
+
+
+def block_diagonal(matrices: list[np.ndarray]) -> csr_array:
+    """Return the sparse block diagonal matrix of arrays of shape (leaves, dofs, dofs)."""
+    widths = np.array([part.shape[1] for part in matrices], dtype=np.int64)
+    heights = widths * np.array([len(part) for part in matrices], dtype=np.int64)
+    starts = np.append(0, widths.repeat(heights).cumsum())
+    kind = np.int32 if starts[-1] < np.iinfo(np.int32).max else np.int64
+    data = np.empty(starts[-1])
+    columns = np.empty(starts[-1], dtype=kind)
+    for part, first, height in zip(matrices, heights.cumsum() - heights, heights, strict=True):
+        own = slice(starts[first], starts[first + height])
+        data[own].reshape(part.shape)[:] = part
+        columns[own].reshape(part.shape)[:] = (
+            first + np.arange(height).reshape(part.shape[:2])[:, None]
+        )
+    return csr_array((data, columns, starts.astype(kind)), shape=(heights.sum(),) * 2)

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
+from hybridfe.hp.linalg.assembly import assembled
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
 from hybridfe.mesh.geometry import Metric
@@ -215,23 +216,6 @@ def on_leaves(values: np.ndarray, numbers: np.ndarray, dim: int) -> np.ndarray:
     return local
 
 
-def block_diagonal(matrices: list[np.ndarray]) -> csr_array:
-    """Return the sparse block diagonal matrix of arrays of shape (leaves, dofs, dofs)."""
-    widths = np.array([part.shape[1] for part in matrices], dtype=np.int64)
-    heights = widths * np.array([len(part) for part in matrices], dtype=np.int64)
-    starts = np.append(0, widths.repeat(heights).cumsum())
-    kind = np.int32 if starts[-1] < np.iinfo(np.int32).max else np.int64
-    data = np.empty(starts[-1])
-    columns = np.empty(starts[-1], dtype=kind)
-    for part, first, height in zip(matrices, heights.cumsum() - heights, heights, strict=True):
-        own = slice(starts[first], starts[first + height])
-        data[own].reshape(part.shape)[:] = part
-        columns[own].reshape(part.shape)[:] = (
-            first + np.arange(height).reshape(part.shape[:2])[:, None]
-        )
-    return csr_array((data, columns, starts.astype(kind)), shape=(heights.sum(),) * 2)
-
-
 @dataclass(frozen=True)
 class Factors:
     """A factorized matrix, and the `scale` that gave it a unit diagonal. Methods are collective."""
@@ -252,11 +236,18 @@ class Factors:
 
 
 def factors_of(
-    system: System, unknowns: Unknowns, differences: csr_array, matrices: csr_array
+    system: System,
+    unknowns: Unknowns,
+    matrices: list[np.ndarray],
+    numbers: list[np.ndarray],
+    dims: list[int],
 ) -> Factors:
-    """Assemble Pᵀ K P, scale it to a unit diagonal, and factorize it with PETSc. Collective."""
+    """Assemble Pᵀ K P, scale it to a unit diagonal, and factorize it with PETSc. Collective.
+
+    Each batch has its leaves' `matrices`, the `numbers` of their functions, and their dimension.
+    """
     halo = unknowns.halo
-    matrix = differences.T.tocsr() @ (matrices @ differences)
+    matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
     diagonal = np.abs(halo.sum(matrix.diagonal()))
     require_regular(halo.comm, np.isfinite(diagonal).all() and diagonal.all())
     scale = diagonal**-0.5

@@ -81,12 +81,16 @@ def direct_batch(basis: Basis) -> np.ndarray:
     return counts(batches=1, tables=basis.size**2 * (basis.dim == 3))
 
 
-def factorization(unknowns: float, dim: int) -> np.ndarray:
+def factorization(unknowns: float, dim: int, bulk: float) -> np.ndarray:
     """Count the work of a sparse factorization, by the growth of nested dissection.
 
     In the plane, a power stands in for the logarithm in the size of the factors.
+
+    Args:
+        bulk: The cube of the mesh's cross-section, over that of a compact mesh of as many leaves.
     """
-    return counts(fill=unknowns ** (3 - 3 / dim), factors=unknowns ** (1 + (dim - 1) / 6))
+    factors = bulk ** (2 / 3) * unknowns ** (1 + (dim - 1) / 6)
+    return counts(fill=bulk * unknowns ** (3 - 3 / dim), factors=factors)
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import LINEAR, padded
 from hybridfe.runtime.parallel import gathered
-from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
+from hybridfe.singular.lowest import SMOOTH, is_singular
 from hybridfe.singular.survey import Survey
 
 # The largest distance between the points that stand for an edge, over the domain's diameter.
@@ -20,13 +20,13 @@ def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
     at_vertices = space.marks > LINEAR
     loaded = np.zeros(len(mesh.x), dtype=bool)
     if survey is not None:
-        at_vertices |= _is_singular(padded(survey.exponents, len(mesh.x), SMOOTH))
+        at_vertices |= is_singular(padded(survey.exponents, len(mesh.x), SMOOTH))
         loaded = padded(survey.data.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
     places = [np.column_stack([mesh.x, loaded])[at_vertices | loaded]]
     if mesh.dim == 3:
         along = (space.marks[mesh.ends] > LINEAR).all(axis=1)[mesh.edges]
         if survey is not None:
-            along |= _is_singular(space.geometry.on_edges(survey.ridges, SMOOTH))
+            along |= is_singular(space.geometry.on_edges(survey.ridges, SMOOTH))
         leaves, slots = np.nonzero(along)
         once = np.unique(mesh.edges[leaves, slots], return_index=True)[1]
         leaves, slots = leaves[once], slots[once]
@@ -38,8 +38,3 @@ def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
             x = cells.map(mesh.parents[own], reference)[0].reshape(-1, 3)
             places.append(np.pad(x, ((0, 0), (0, 1))))
     return gathered(mesh.comm, np.vstack(places))
-
-
-def _is_singular(exponents: np.ndarray) -> np.ndarray:
-    """Tell where the gradient holds a logarithm, or a power that is markedly negative."""
-    return (exponents == 1) | (exponents < 1 - NEAR_ONE)

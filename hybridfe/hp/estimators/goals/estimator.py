@@ -26,6 +26,8 @@ ROUGHEST_ADJOINT = 1e-3
 # share `ZERO_SHARE` of the terms that cancel in it.
 INDISTINCT = 2.0
 ZERO_SHARE = 0.01
+# A value below this share of those terms is their rounding.
+LOST = 1e-10
 # The share of the correction for unfinished solves that is taken as its own error.
 CORRECTION_ERROR = 0.1
 # The quadrature is checked on leaves whose rough data have this share of their squared error.
@@ -66,11 +68,14 @@ class GoalEstimator:
                 values[name] = reading
                 continue
             values[name], estimate = self._judged(primal, reading)
-            estimates.append(replace(estimate, norm=norm))
+            estimates += [] if estimate is None else [replace(estimate, norm=norm)]
         return replace(worst_of(discrete.comm, estimates), goals=values)
 
-    def _judged(self, primal: Primal, reading: Reading) -> tuple[GoalValue, Estimate]:
-        """Solve a goal's adjoint problems, and return its value and its estimate. Collective."""
+    def _judged(self, primal: Primal, reading: Reading) -> tuple[GoalValue, Estimate | None]:
+        """Solve a goal's adjoint problems, and return its value and its estimate. Collective.
+
+        The square of an estimate's `total` is the goal's error. An infinite goal has no estimate.
+        """
         solved = primal.solved
         comm = solved.discrete.comm
         goal = reading.linearization
@@ -82,20 +87,34 @@ class GoalEstimator:
             corrections = residuals.corrections(solved, primal.rich, rich, width)
         rough = primal.errors.rough > ROUGH_SHARE * primal.errors.difference
         by_rule = residuals.quadrature_errors(solved, primal.rich, rich, width, rough)
+        # The first coefficient of each leaf carries the solution's level, and so its rounding.
+        pairs = zip(goal.loads, primal.rich, strict=True)
+        level = comm.allreduce(
+            sum(float((f[:, 0] * u[:, 0, :, None]).abs().sum()) for f, u in pairs)
+        )
         parts = []
         for n in range(width):
             adjoint = [z[..., n] for z in coarse], [z[..., n] for z in rich]
+            loads = [own[..., n] for own in goal.loads]
+            if primal.pins and (sinking := primal.pins.sinking(loads, adjoint[0])):
+                return sinking.in_shape(reading.shape), None
             terms = terms_of(primal, goal, reading.x, n, *adjoint)
-            floor = ROUNDING * abs(goal.values[n]) + goal.quadrature[n]
+            floor = ROUNDING * (abs(goal.values[n]) + level) + goal.quadrature[n]
             unfinished = CORRECTION_ERROR * abs(corrections[n])
             parts.append(_absolute(primal, reading, terms, by_rule[:, n], floor, unfinished))
         values = goal.values + corrections
         errors = np.array([part.total**2 for part in parts])
         size = float(np.linalg.norm(values))
+        cancelling = max(part.norm for part in parts) ** 2
+        if size <= LOST * cancelling:
+            errors = np.maximum(errors, np.abs(values))
         if size <= INDISTINCT * np.linalg.norm(errors):
-            size = max(size, ZERO_SHARE * max(part.norm for part in parts) ** 2)
-        estimate = worst_of(comm, parts).scaled_to((errors.max() / max(size, TINY)) ** 0.5)
+            size = max(size, ZERO_SHARE * cancelling, level * (errors.max() <= LOST * level))
+        estimate = worst_of(comm, parts, spares_stuck=False).scaled_to(
+            (errors.max() / max(size, TINY)) ** 0.5
+        )
         if count := added(comm, reading.undecided.sum()):
+            # A goal that may yet prove infinite has an error of 100%, on the leaves in question.
             shares = estimate.shares + reading.undecided / count
             estimate = replace(estimate, shares=shares, total=float(np.hypot(estimate.total, 1)))
         value = _shaped(values, reading.shape)
@@ -138,7 +157,14 @@ def _absolute(
     shares += (floor + unfinished) / mesh.total
     total = float(np.sqrt(added(comm, shares.sum())))
     return Estimate(
-        shares, decays, terms.probes, energies, floor**0.5, size**0.5, total, 0.0, misfit**0.5
+        shares=shares,
+        decays=decays,
+        probes=terms.probes,
+        energies=energies,
+        floor=floor**0.5,
+        norm=size**0.5,
+        total=total,
+        misfit=misfit**0.5,
     )
 
 

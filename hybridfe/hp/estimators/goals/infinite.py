@@ -11,34 +11,28 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.hp.discrete.linearizer import Solved
-from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.estimators.goals.linearization import Linearization, Solutions
+from hybridfe.hp.estimators.goals.linearization import Solutions
+from hybridfe.hp.estimators.goals.places import Places
 from hybridfe.hp.estimators.goals.simplices import Simplices
-from hybridfe.hp.spaces.space import HpSpace, padded
+from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.results.function import Integrand
 from hybridfe.results.goals import GoalValue, infinite_value
 from hybridfe.runtime.parallel import (
     TINY,
-    added,
-    anywhere,
     gathered,
     largest,
-    to_numpy,
     together,
 )
-from hybridfe.singular.lowest import NEAR_ONE, SMOOTH
 
 # The shares of a simplex from its vertex at which an expression is read.
 RADII = np.array([1e-2, 1e-3, 1e-4])
 # An expression is unbounded if it gains at least this share as much from the second radius to the
 # third, as from the first to the second. A logarithm gains as much.
 KEEPS_GROWING = 0.7
-# A gain below this share of the expression's size does not count, nor does such a net load.
+# A gain below this share of the expression's size does not count.
 SLIGHT_GAIN = 1e-4
 # A solution whose relative error is below this size beside a place has no singularity there.
 RESOLVED = 1e-5
@@ -48,43 +42,10 @@ ON_PLACE = 1e-7
 MAGNIFICATIONS = (1e4, 1e6)
 # An expression whose power of the jet is below this size stays bounded, and its uncertainty.
 LEAST_POWER = 0.05
-
-
-class Places(NamedTuple):
-    """The lowest λ at each vertex of a space.
-
-    Attributes:
-        loaded: Whether a point load makes the solution itself infinite at the vertex.
-        abrupt: Whether the Dirichlet data jump there, or hold only a point or a line.
-    """
-
-    exponents: np.ndarray
-    loaded: np.ndarray
-    abrupt: np.ndarray
-
-    @property
-    def singular(self) -> np.ndarray:
-        """The mask of the vertices whose gradient is infinite, if only as a logarithm is."""
-        return (self.exponents == 1) | (self.exponents < 1 - NEAR_ONE)
-
-
-def places_in(problem: HpProblem, space: HpSpace) -> Places:
-    """Return what the survey knows of each vertex of a space. Collective."""
-    survey = problem.survey
-    mesh = space.mesh
-    count = len(mesh.x)
-    exponents = padded(survey.exponents, count, SMOOTH)
-    loaded = padded(survey.data.loads.any(axis=1), count) & (mesh.dim > 1)
-    abrupt = padded(survey.data.clashes, count) & (mesh.dim > 1)
-    if mesh.dim == 3:
-        ridges = space.geometry.on_edges(survey.ridges, SMOOTH)
-        # An exponent just below 1 is a slight bend, which must not hide the logarithm of another.
-        ridges[(ridges != 1) & (ridges > 1 - NEAR_ONE)] = SMOOTH
-        lowest = mesh.at_vertices_of_edges(mesh.at_edges(ridges, np.minimum), np.minimum)
-        abrupt |= survey.on_lines(space.geometry)
-        exponents = lowest
-    exponents = np.select([loaded, abrupt], [2.0 - mesh.dim, 0.0], exponents)
-    return Places(exponents, loaded, abrupt)
+# The number of simplices on which the growth of an integrand is tried.
+TRIED = 200
+# The gradient of a rotation about an axis that is none of the coordinates.
+ROTATION = np.cross(np.eye(3), [0.3, 0.5, 0.8])
 
 
 class Verdict(NamedTuple):
@@ -109,52 +70,75 @@ class Question(NamedTuple):
     is_signed: bool = False
     at: np.ndarray | None = None
 
-    def among(self, chosen: np.ndarray) -> np.ndarray:
-        """Tell which vertices of the simplices bear on the question, of those that are `chosen`."""
+    def among(self, chosen: np.ndarray, edges: np.ndarray) -> np.ndarray:
+        """Tell which vertices of the simplices bear on the question, of those that are `chosen`.
+
+        A point must lie on such a vertex, or on one of the leaves' `edges` in a mask.
+        """
         own = chosen[self.simplices.vertices]
         if self.at is None:
             return own
-        # The point must lie on such a vertex, or in a solid on an edge between two of them.
         spanning = self.at > ON_PLACE
-        return spanning & ((own | ~spanning).all() and spanning.sum() < max(self.simplices.dim, 2))
+        count = spanning.sum(axis=1, keepdims=True)
+        on_edges = (
+            spanning[:, self.simplices.space.mesh.pairs].all(axis=2) & edges[self.simplices.leaves]
+        )
+        return (
+            own & spanning & ((count == 1) | ((count == 2) & on_edges.any(axis=1, keepdims=True)))
+        )
+
+
+class _Rays(NamedTuple):
+    """The rays from the singular vertices that bear on a question, into their simplices.
+
+    Attributes:
+        points: The points at the `RADII`, (rays, radii, dim).
+    """
+
+    simplices: Simplices
+    apexes: np.ndarray
+    points: np.ndarray
+
+
+def _rays(question: Question, places: Places) -> _Rays:
+    rows, slots = np.nonzero(question.among(places.singular, places.edges))
+    dim = question.simplices.dim
+    corners = np.eye(dim + 1, dim, -1)
+    points = corners[slots, None] + RADII[:, None] * (corners.mean(axis=0) - corners[slots, None])
+    return _Rays(question.simplices[rows], question.simplices.vertices[rows, slots], points)
 
 
 def verdict_on(
     question: Question, places: Places, solutions: Solutions, errors: np.ndarray
 ) -> Verdict:
     """Answer a question, given the solution's relative error on each leaf. Collective."""
-    simplices = question.simplices
-    space = simplices.space
-    comm = space.mesh.comm
-    vertices = simplices.vertices
-    rows, slots = np.nonzero(question.among(places.singular))
-    own = simplices[rows]
-    apexes = vertices[rows, slots]
+    space = question.simplices.space
+    mesh = space.mesh
+    rays = _rays(question, places)
+    own, apexes, points = rays
     exponents = places.exponents[apexes]
-    corners = np.eye(own.dim + 1, own.dim, -1)
-    points = corners[slots, None] + RADII[:, None] * (corners.mean(axis=0) - corners[slots, None])
-    with together(comm):
-        functions = [solutions.coarse, solutions.rich]
-        coarse, rich = own.values(question.expression, functions, points)
-        powers, signs = _growth(question, own, solutions, points[:, -1:], places.loaded[apexes])
-    possible = powers > LEAST_POWER
+    with together(mesh.comm):
+        coarse, rich = own.values(question.expression, [solutions.coarse, solutions.rich], points)
+        powers, signs = _growth(question, rays, places, solutions.rich)
+    may_grow = powers > LEAST_POWER
     if question.is_integrated:
-        across = own.dim - (space.mesh.dim == 3) * ~places.loaded[apexes]
-        possible &= (powers + LEAST_POWER) * (1 - exponents) >= across
-    gains = np.diff(rich, axis=1)
-    seen = (space.mesh.dim == 2) & (space.marks[apexes] > 0)
-    signs = np.where(seen, np.sign(gains[:, 1]), signs)
-    gains *= 1 if question.is_signed else signs[:, None]
-    slight = SLIGHT_GAIN * largest(comm, np.abs(rich))
-    margin = gains[:, 1] - np.maximum(KEEPS_GROWING * gains[:, 0], slight)
-    doubt = 2 * np.abs(np.diff(rich - coarse, axis=1)[:, 1])
-    presumed = (errors[own.leaves] > RESOLVED) & ((signs > 0) | (not question.is_signed))
-    infinite = possible & np.where(seen, margin > doubt, presumed)
-    undecided = np.zeros(len(space.mesh), dtype=bool)
-    undecided[own.leaves[possible & seen & (margin > -doubt)]] = True
+        may_grow &= (powers + LEAST_POWER) * (1 - exponents) >= _across(rays, places)
+
+    # Without powers of r, nothing can be seen so near, and any error there means a singularity.
+    grows = (errors[own.leaves] > RESOLVED) & ((signs > 0) | (not question.is_signed))
+    has_powers = (mesh.dim == 2) & (space.marks[apexes] > 0)
+    seen_signs = np.sign(rich[:, 2] - rich[:, 1])
+    direction = 1 if question.is_signed else seen_signs[:, None]
+    slight = SLIGHT_GAIN * largest(mesh.comm, np.abs(rich))
+    surely, maybe = _seen_to_grow(direction * coarse, direction * rich, slight)
+    infinite = may_grow & np.where(has_powers, surely, grows)
+    undecided = np.zeros(len(mesh), dtype=bool)
+    undecided[own.leaves[may_grow & has_powers & maybe]] = True
+
+    signs = np.where(has_powers, seen_signs, signs)
     kinds = places.loaded[apexes], places.abrupt[apexes]
-    table = np.column_stack([np.abs(rich[:, -1]), signs, exponents, *kinds, space.mesh.x[apexes]])
-    found = gathered(comm, table[infinite])
+    table = np.column_stack([np.abs(rich[:, -1]), signs, exponents, *kinds, mesh.x[apexes]])
+    found = gathered(mesh.comm, table[infinite])
     if not len(found):
         return Verdict(None, undecided)
     _, sign, exponent, loaded, abrupt, *x = found[np.nan_to_num(found[:, 0]).argmax()]
@@ -162,73 +146,70 @@ def verdict_on(
     return Verdict(infinite_value(sign, np.array(x), float(exponent), cause), undecided)
 
 
-def _growth(
-    question: Question,
-    simplices: Simplices,
-    solutions: Solutions,
-    points: np.ndarray,
-    loaded: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the power of the jet with which the expression grows at each point, and its sign.
+def _seen_to_grow(coarse: np.ndarray, rich: np.ndarray, slight: float) -> tuple[np.ndarray, ...]:
+    """Tell on which rays the values at the `RADII` surely keep growing, and on which they may."""
+    first, second = np.diff(rich, axis=1).T
+    excess = second - np.maximum(KEEPS_GROWING * first, slight)
+    uncertainty = 2 * np.abs(second - np.diff(coarse, axis=1)[:, 1])
+    return excess > uncertainty, excess > -uncertainty
 
-    The value in the jet grows too where a point load acts: as 1 / r in a solid, which is the root
-    of the gradient's growth. In the plane it is a logarithm, which makes no integral infinite.
+
+def _across(rays: _Rays, places: Places) -> np.ndarray:
+    """Return the dimension of each ray's simplex across its singular vertex or edge."""
+    is_edge = (rays.simplices.space.mesh.dim == 3) & ~places.loaded[rays.apexes]
+    return np.asarray(rays.simplices.dim - is_edge)
+
+
+def outgrows(question: Question, places: Places, zero: HpFunction) -> bool:
+    """Tell whether an integrand on this rank grows faster with the gradient than an energy does.
+
+    The powers of r in a space start below the true λ. Such an integrand would make the least trace
+    of them infinite.
     """
-    of_value = (simplices.space.mesh.dim - 2) / 2 if question.is_integrated else 1
-    values = np.zeros((len(MAGNIFICATIONS), len(simplices)))
+    simplices = question.simplices
+    some = simplices[np.arange(0, len(simplices), 1 + len(simplices) // TRIED)]
+    rays = _Rays(some, some.vertices[:, 0], np.full((len(some), 1, some.dim), 1 / (some.dim + 1)))
+    powers = _growth(question, rays, places, zero, generic=True)[0]
+    return bool((powers > _across(rays, places) + LEAST_POWER).any())
+
+
+def _growth(
+    question: Question, rays: _Rays, places: Places, function: HpFunction, generic: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the power of the gradient with which the expression grows on each ray, and its sign.
+
+    The value grows too where a point load acts: as 1 / r in a solid, which is the root of the
+    gradient's growth. In the plane it is a logarithm, which makes no integral infinite.
+
+    Args:
+        generic: Whether some jet without a pattern stands in for that of the function.
+    """
+    of_value = (function.space.mesh.dim - 2) / 2 if question.is_integrated else 1
+    loaded = places.loaded[rays.apexes]
+    turning = places.turning[rays.apexes]
+
+    def magnified(
+        factor: float, power: float, turns: bool, batch: CellBatch, jets: Tensor
+    ) -> Tensor:
+        if generic:
+            jets = jets + 2 + torch.arange(jets[0, :, 0].numel()).sin().view(-1, 1, jets.shape[3])
+        gradient = factor * jets[:, 1:]
+        if turns:
+            size = gradient.norm(dim=(1, 3), keepdim=True)
+            gradient = jets[:, 1:] + size * jets.new_tensor(ROTATION)[:, None]
+        return question.expression(batch, torch.cat([factor**power * jets[:, :1], gradient], dim=1))
+
+    values = np.zeros((len(MAGNIFICATIONS), len(rays.apexes)))
+    kinds = (loaded, of_value, False), (turning, 0, True), (~loaded & ~turning, 0, False)
     for own, factor in zip(values, MAGNIFICATIONS, strict=True):
-        for rows, power in (loaded, of_value), (~loaded, 0):
-            magnified = partial(_magnified, question.expression, factor**power, factor)
-            own[rows] = simplices[rows].values(magnified, [solutions.rich], points[rows])[0, :, 0]
+        for rows, power, turns in kinds:
+            expression = partial(magnified, factor, power, turns)
+            own[rows] = rays.simplices[rows].values(expression, [function], rays.points[rows, -1:])[
+                0, :, 0
+            ]
     logarithms = np.log(np.abs(np.nan_to_num(values)) + TINY)
     powers = np.diff(logarithms, axis=0)[0] / np.diff(np.log(MAGNIFICATIONS))
     return powers, np.sign(values[-1])
-
-
-def _magnified(
-    expression: Integrand, of_value: float, of_gradient: float, batch: CellBatch, jets: Tensor
-) -> Tensor:
-    return expression(batch, torch.cat([of_value * jets[:, :1], of_gradient * jets[:, 1:]], dim=1))
-
-
-def sinking_of(solved: Solved, goal: Linearization) -> GoalValue | None:
-    """Return the infinite value of a goal that follows a body which sinks on its supports.
-
-    A point or a line has no stiffness. If nothing else holds a component, and its loads do not
-    balance, that component is infinite everywhere. Its gradient is not. Collective.
-    """
-    discrete = solved.discrete
-    compiled = discrete.problem.compiled
-    comm = compiled.comm
-    cells = compiled.cells
-    for component in range(compiled.components) if cells.dim > 1 else ():
-        is_held = (compiled.boundary.ruling[..., component] >= 0).any()
-        is_held |= any(
-            bool(e.tangent[:, 0, 0, component, component].any()) for e in solved.equations
-        )
-        if anywhere(comm, is_held):
-            continue
-        # The first function of each leaf is the constant.
-        loads = [to_numpy(each.load[:, 0, component]) for each in solved.equations]
-        loads.append(discrete.forces[discrete.space.shared.owned, component])
-        force = _net(comm, np.concatenate(loads)[:, None])
-        parts = [to_numpy(own[:, 0, component]) for own in goal.loads]
-        slopes = _net(comm, np.vstack([np.zeros((0, len(goal.values))), *parts]))
-        if force.any() and slopes.any():
-            fixed = discrete.data.fixed[: len(discrete.space.mesh.x), component]
-            x = gathered(comm, discrete.space.mesh.x[fixed])[0]
-            cause = (
-                "only points or lines carry the load, and they give way without bound. Hold a "
-                "patch of facets, or ask for a stress or a difference of two displacements"
-            )
-            return infinite_value(force[0] * slopes[np.abs(slopes).argmax()], x, 0.0, cause)
-    return None
-
-
-def _net(comm: MPI.Comm, terms: np.ndarray) -> np.ndarray:
-    """Return the sum of each column on all ranks; zero where its terms cancel."""
-    net, size = added(comm, np.array([terms.sum(axis=0), np.abs(terms).sum(axis=0)]))
-    return np.asarray(net * (np.abs(net) > SLIGHT_GAIN * size))
 
 
 def _cause(exponent: float, loaded: bool, abrupt: bool) -> str:
@@ -237,8 +218,8 @@ def _cause(exponent: float, loaded: bool, abrupt: bool) -> str:
         return "a point load acts there. Spread it over its true area, or ask further off"
     if abrupt:
         return (
-            "the Dirichlet values jump there, or hold only a line, so the gradient goes as 1 / r. "
-            "Give them their true width, or ask further off"
+            "the Dirichlet values jump there, or only a point or a line carries a load. Give them "
+            "their true width, or ask further off"
         )
     growth = "log r" if exponent == 1 else f"r^{exponent - 1:.2g}"
     return (

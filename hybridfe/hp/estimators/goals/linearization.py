@@ -150,11 +150,13 @@ def linearized_sum(functional: Sum, solutions: Solutions, tol: float) -> Lineari
     """Return the linearization of a sum of integrals. Collective."""
     rich = solutions.rich
     comm = rich.space.mesh.comm
-    values = functional.constant.ravel().astype(float)
-    found = Linearization(solutions, values, np.zeros_like(values))
-    for part in functional.parts(rich.jets):
-        value, error = _integral(rich, part, found.values, tol)
-        found.values = found.values + value
+    parts, constant = functional.terms(rich.jets)
+    found = Linearization(solutions, constant, np.zeros_like(constant))
+    sums = np.append(constant, 0.0)
+    for part in parts:
+        own, error = _integral(rich, part, sums, tol)
+        sums += own
+        found.values = sums[:-1]
         found.quadrature += error
         with together(comm):
             found.add_integral(part)
@@ -164,22 +166,25 @@ def linearized_sum(functional: Sum, solutions: Solutions, tol: float) -> Lineari
 def _integral(
     function: HpFunction, part: Part, so_far: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return an integral and its error, for a sum that stands at `so_far`. Collective."""
+    """Return an integral and its error, for a sum that stands at `so_far`. Collective.
+
+    The sum and the integral have a last entry for the integral of the integrand's magnitude.
+    """
     comm = function.space.mesh.comm
-    width = len(so_far)
+    width = len(so_far) - 1
 
     def with_size(batch: CellBatch, jets: Tensor) -> Tensor:
         values = part.integrand(batch, jets)
         return torch.cat([values, values.abs().sum(dim=2, keepdim=True)], dim=2)
 
     def allowed(first: np.ndarray) -> np.ndarray:
-        totals = added(comm, first.sum(axis=0))
-        size = max(np.abs(totals[:-1]).max(), np.abs(so_far).max(), CANCELLED * totals[-1])
+        totals = so_far + added(comm, first.sum(axis=0))
+        size = max(np.abs(totals[:-1]).max(), CANCELLED * totals[-1])
         error = max(QUADRATURE_SHARE * tol * size, BEST_ACCURACY * totals[-1])
         return np.append([error / max(comm.allreduce(len(first)), 1) ** 0.5] * width, np.inf)
 
     values, errors = integrals(function, with_size, width + 1, allowed, part.where, False)
-    return values[:-1], errors[:-1] + BEST_ACCURACY * values[-1]
+    return values, errors[:-1] + BEST_ACCURACY * values[-1]
 
 
 def linearized_point(

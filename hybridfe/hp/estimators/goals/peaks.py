@@ -10,6 +10,7 @@ from hybridfe.hp.estimators.goals.linearization import Solutions
 from hybridfe.hp.estimators.goals.simplices import Simplices
 from hybridfe.mesh.geometry import Sample
 from hybridfe.results.functionals import Largest
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import largest, smallest, together
 
 # The most parts into which the lattice cuts an edge, by the dimension of the simplices.
@@ -48,9 +49,13 @@ def summit_of(functional: Largest, solutions: Solutions, gains: np.ndarray, tol:
     with together(comm):
         functions = [solutions.coarse, solutions.rich]
         coarse, rich = simplices.values(functional.expression, functions, lattice / parts)
+        # A single point may have no value, as on an axis.
+        if not np.isfinite(rich).any(axis=1).all():
+            raise InputError("its expression is NaN or infinite in a whole cell")
         values = np.where(np.isfinite(rich), rich, -np.inf)
         tops = values.max(axis=1)
-        errors = gains[simplices.leaves, None] * np.nan_to_num(np.abs(rich - coarse), posinf=0)
+        differences = np.subtract(*np.nan_to_num([rich, coarse], posinf=0, neginf=0))
+        errors = gains[simplices.leaves, None] * np.abs(differences)
         highest = (values + errors).max(axis=1)
         rows = np.argsort(-tops, kind="stable")[:STARTS]
         points = lattice[values[rows].argmax(axis=1)] / parts
@@ -61,7 +66,7 @@ def summit_of(functional: Largest, solutions: Solutions, gains: np.ndarray, tol:
     heights = np.full(len(space.mesh), -np.inf)
     np.maximum.at(heights, simplices.leaves, highest)
     is_highest = tops[rows] == largest(comm, tops)
-    if smallest(comm, [comm.rank][: int(is_highest.any())]) != comm.rank:
+    if smallest(comm, comm.rank if is_highest.any() else comm.size) != comm.rank:
         return Summit(None, heights)
     best = np.flatnonzero(is_highest)[:1]
     return Summit(simplices[rows[best]].sample(points[best, None]), heights)

@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY
-from hybridfe.hp.estimators.goals.infinite import Question, places_in, sinking_of, verdict_on
+from hybridfe.hp.estimators.goals.infinite import Question, outgrows, verdict_on
 from hybridfe.hp.estimators.goals.linearization import (
     BEST_ACCURACY,
     Linearization,
@@ -19,6 +19,7 @@ from hybridfe.hp.estimators.goals.linearization import (
     linearized_sum,
 )
 from hybridfe.hp.estimators.goals.peaks import summit_of
+from hybridfe.hp.estimators.goals.places import places_in
 from hybridfe.hp.estimators.goals.simplices import Simplices
 from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.spaces.function import HpFunction
@@ -29,7 +30,15 @@ from hybridfe.results.function import Integrand
 from hybridfe.results.functionals import AtPoint, Functional, Largest, Sum
 from hybridfe.results.goals import GoalValue
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import TINY, added, anywhere, gathered, largest, to_numpy, to_tensor
+from hybridfe.runtime.parallel import (
+    TINY,
+    added,
+    gathered,
+    largest,
+    to_numpy,
+    to_tensor,
+    together,
+)
 from hybridfe.singular.lowest import NEAR_ONE
 from hybridfe.singular.survey import Survey
 
@@ -94,7 +103,7 @@ def questions_of(functional: Functional, solution: HpFunction) -> list[Question]
         )
         return [Question(expression, simplices, at=at)]
     if isinstance(functional, Sum) and functional.may_be_infinite:
-        parts = functional.parts(solution.jets)
+        parts = functional.terms(solution.jets)[0]
         return [Question(f, Simplices.tiling(space, w), is_integrated=True) for f, w in parts]
     return []
 
@@ -117,7 +126,7 @@ def read(
     for question in questions_of(functional, solutions.rich):
         infinite, unclear = verdict_on(question, primal.places, solutions, errors)
         if infinite is not None:
-            return _filled(infinite, shape)
+            return infinite.in_shape(shape)
         undecided |= unclear
     rivals: np.ndarray | float = 0.0
     x: np.ndarray | None
@@ -133,15 +142,7 @@ def read(
         raise InputError("its expression is NaN or infinite")
     if discrete.problem.compiled.floating:
         _keep_mean(found, discrete.problem)
-    elif (sinking := sinking_of(primal.solved, found)) is not None:
-        return _filled(sinking, shape)
     return Reading(found, shape, x, rivals, undecided)
-
-
-def _filled(infinite: GoalValue, shape: tuple[int, ...]) -> GoalValue:
-    """Return an infinite value in the shape of its goal."""
-    filled = np.full(shape, np.inf)
-    return replace(infinite, value=filled, error=filled) if shape else infinite
 
 
 def _at_point(functional: AtPoint, solutions: Solutions) -> Linearization:
@@ -170,8 +171,6 @@ def _at_peak(
     comm = space.mesh.comm
     gains = primal.gains(primal.errors.decays * SLOWEST_DECAY)
     sample, heights = summit_of(functional, solutions, gains, tol)
-    if not anywhere(comm, np.isfinite(heights).any()):
-        raise InputError("its expression is NaN or infinite")
     found = linearized_point(functional.expression, 1, solutions, sample)
     own = np.zeros((0, space.mesh.dim)) if sample is None else to_numpy(sample.batch.x[0])
     excess = (heights - found.values[0]).clip(min=0)
@@ -197,23 +196,31 @@ def _keep_mean(found: Linearization, problem: HpProblem) -> None:
 def surveyed_for(functional: Functional, problem: HpProblem) -> Survey:
     """Return a problem's survey with the vertices that a goal wants with powers, or without.
 
-    Powers show whether a singular vertex makes the goal infinite. At any other vertex they would
-    spoil the gradient that the goal may read there, so leaves are graded instead. Collective.
+    In the plane, powers show whether a singular vertex makes the goal infinite. At any other place
+    they would spoil a gradient that the goal reads there, so its leaves are cut instead.
+    Collective.
     """
     survey = problem.survey
     mesh = survey.geometry.mesh
-    if mesh.dim != 2:
-        return survey
     unmarked = np.zeros(len(mesh.x), dtype=np.int64)
     space = HpSpace(survey.geometry, np.ones(len(mesh), dtype=np.int64), unmarked, unmarked > 0)
+    zero = HpFunction(space, problem.compiled.components, ())
+    reads_gradient = isinstance(functional, AtPoint | Largest) and functional.reads_gradient
+    if mesh.dim == 1 or (mesh.dim == 3 and reads_gradient):
+        return replace(survey, marks_weak_edges=False)
     places = places_in(problem, space)
     watched, powerless = np.zeros((2, len(mesh.x)), dtype=bool)
     if isinstance(functional, Sum) and functional.tip is not None:
         watched |= (mesh.x == functional.tip).all(axis=1)
-    if isinstance(functional, AtPoint | Largest) and functional.reads_gradient:
-        (question,) = questions_of(functional, HpFunction(space, problem.compiled.components, ()))
-        vertices = question.simplices.vertices
-        watched[vertices[question.among(places.singular)]] = True
-        powerless[vertices[question.among(places.exponents > 1 + NEAR_ONE)]] = True
+    with together(mesh.comm):
+        for question in questions_of(functional, zero):
+            vertices = question.simplices.vertices
+            if reads_gradient:
+                watched[vertices[question.among(places.singular, places.edges)]] = True
+                powerless[
+                    vertices[question.among(places.exponents > 1 + NEAR_ONE, places.edges)]
+                ] = True
+            elif question.is_integrated and outgrows(question, places, zero):
+                powerless[vertices] = True
     watched, powerless = (mesh.shared_vertices.combine(a, np.maximum) for a in (watched, powerless))
     return replace(survey, watched=survey.watched | watched, powerless=survey.powerless | powerless)

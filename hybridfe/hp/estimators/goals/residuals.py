@@ -37,7 +37,7 @@ def corrections(
     with together(discrete.comm):
         parts = discrete.blocks, solved.equations, solved.coefficients, rich, adjoints
         for block, equations, coarse, fine, own in zip(*parts, strict=True):
-            state = _state(solved, block, fine)
+            state = state_of(solved, block, fine)
             if discrete.problem.compiled.linear:
                 flux = equations.flux + applied(equations.tangent, state)
             else:
@@ -54,7 +54,8 @@ def corrections(
     return added(discrete.comm, total + np.tensordot(forces, at_vertices))
 
 
-def _state(solved: Solved, block: Block, coefficients: Tensor) -> Tensor:
+def state_of(solved: Solved, block: Block, coefficients: Tensor) -> Tensor:
+    """Return the jets on a block of the function with some coefficients, plus the lift."""
     lift = lift_on(solved.lift, block)
     return block.jets(coefficients) + (0 if lift is None else lift)
 
@@ -86,7 +87,7 @@ def quadrature_errors(
 def _flux(solved: Solved, block: Block, coefficients: Tensor) -> Tensor:
     problem = solved.discrete.problem
     batch = block.sample.batch
-    state = _state(solved, block, coefficients)
+    state = state_of(solved, block, coefficients)
     if not problem.compiled.linear:
         return problem.form.flux(batch, state, {})
     return problem.form.flux(batch, None, {}) + applied(

@@ -18,14 +18,16 @@ from torch import Tensor
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY
-from hybridfe.hp.estimators.goals.infinite import ON_PLACE, Places, places_in
+from hybridfe.hp.estimators.goals.infinite import ON_PLACE
 from hybridfe.hp.estimators.goals.linearization import Linearization
+from hybridfe.hp.estimators.goals.places import Places, places_in
 from hybridfe.hp.estimators.goals.residuals import paired
+from hybridfe.hp.estimators.goals.supports import Pins, pins_of
 from hybridfe.hp.estimators.hierarchical import LeafErrors, leaf_errors
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, to_tensor
-from hybridfe.singular.lowest import RARELY_SINGULAR
+from hybridfe.singular.lowest import NEAR_ONE, RARELY_SINGULAR
 
 # The next six constants are fitted to the drawn problems of `benchmarks/goals.py`. The first is
 # the factor on the whole error.
@@ -58,8 +60,15 @@ class Primal:
         return leaf_errors(self.solved, self.rich)
 
     @cached_property
+    def pins(self) -> Pins | None:
+        return pins_of(self.solved)
+
+    @cached_property
     def places(self) -> Places:
-        return places_in(self.solved.discrete.problem, self.solved.discrete.space)
+        discrete = self.solved.discrete
+        return places_in(
+            discrete.problem, discrete.space, self.pins is not None and self.pins.loaded
+        )
 
     @cached_property
     def exponents(self) -> np.ndarray:
@@ -130,7 +139,7 @@ class Terms(NamedTuple):
         changes: The leaf's term in the change of the goal from the coarse to the rich solution.
         chances: The size that the term would have if e and ζ were unrelated.
         gains: The share of the term that is left in the rich space.
-        rough: The product of the norms of ζ and of the error that too rough data cause.
+        rough: The rich adjoint's error times the error that too rough data cause.
         sizes: The product of the norms of u and z.
         decays: The geometric mean of the two decays.
         probes: The larger of the two probes' parts.
@@ -185,6 +194,9 @@ def terms_of(
     at_point = z.decays == SLOWEST_DECAY
     chances = np.sqrt(u.difference * z.difference / added_functions)
     least = GAIN_AT_A_POINT * at_point
+    # If such a spike sits on a singularity, the terms hardly fall at all.
+    on_singularity = (primal.exponents > 0) & (primal.exponents < 1 - NEAR_ONE) & ~space.has_powers
+    least[at_point & on_singularity & (x is None)] = SLOWEST_RATIO / (1 - SLOWEST_RATIO)
     if x is not None:
         distances = np.linalg.norm(space.mesh.x[space.mesh.vertices[:, 0]] - x, axis=1)
         least[space.has_powers & (distances < ON_PLACE * space.mesh.lengths[:, 0])] = GAIN_AT_A_MARK
@@ -192,7 +204,7 @@ def terms_of(
         changes=changes,
         chances=np.where(at_point, CHANCE_AT_A_POINT, 1) * chances,
         gains=np.maximum(primal.gains(u.decays * z.decays), least),
-        rough=np.sqrt(u.rough * z.difference),
+        rough=np.sqrt(u.rough * z.difference) * z.decays**ENRICHMENT,
         sizes=np.sqrt(u.solution * z.solution),
         decays=np.sqrt(u.decays * z.decays),
         probes=np.maximum(u.probes, z.probes),

@@ -1,0 +1,68 @@
+"""The sparse matrix Pᵀ K P of the leaves' dense matrices K. `system.py` explains P.
+
+All components of a function couple with the same others. So the pattern is found for the functions
+alone, and the values are added into it as small blocks.
+"""
+
+import numpy as np
+import torch
+from scipy.sparse import bsr_array, csr_array
+
+from hybridfe.runtime.hardware import tiles
+
+
+def assembled(
+    index: np.ndarray,
+    size: int,
+    matrices: list[np.ndarray],
+    numbers: list[np.ndarray],
+    dims: list[int],
+) -> csr_array:
+    """Return the sum of the leaves' matrices, for `size` unknowns.
+
+    Args:
+        index: The unknown of each coefficient, or −1: (functions + 1, components).
+        matrices: For each batch, an array of the shape (leaves, dofs, dofs).
+        numbers: For each batch, the numbers of the leaves' functions.
+        dims: The dimension of each batch's simplices.
+    """
+    components = index.shape[1]
+    used = np.flatnonzero((index >= 0).any(axis=1))
+    # One more row and column take the functions that have no unknown.
+    count = len(used) + 1
+    places = np.full(len(index), count - 1)
+    places[used] = np.arange(len(used))
+    rows = [places[own] for own in numbers]
+    pattern = _pattern(rows, count)
+    blocks = torch.zeros((pattern.nnz, components, components), dtype=torch.float64)
+    for own, leaves, dim in zip(rows, matrices, dims, strict=True):
+        width = own.shape[1]
+        for some in tiles(len(own), (width * components) ** 2):
+            pairs = own[some].repeat(width, axis=1).ravel(), np.tile(own[some], width).ravel()
+            values = torch.from_numpy(leaves[some]).reshape(
+                -1, width, components, width, components
+            )
+            values = values.transpose(2, 3).clone(memory_format=torch.contiguous_format)
+            values[:, 0] -= values[:, 1 : 1 + dim].sum(dim=1)
+            values[:, :, 0] -= values[:, :, 1 : 1 + dim].sum(dim=2)
+            blocks.index_add_(0, torch.from_numpy(np.ravel(pattern[pairs])), values.flatten(0, 2))
+    shape = (count * components,) * 2
+    whole = bsr_array((blocks.numpy(), pattern.indices, pattern.indptr), shape=shape).tocsr()
+    del blocks
+    unknowns = index[used].ravel()
+    order = np.zeros(size, dtype=np.int64)
+    order[unknowns[unknowns >= 0]] = np.flatnonzero(unknowns >= 0)
+    return whole[order][:, order]
+
+
+def _pattern(rows: list[np.ndarray], count: int) -> csr_array:
+    """Return the matrix that numbers the pairs of functions which share a leaf, row by row."""
+    widths = np.concatenate([[0], *(np.full(len(own), own.shape[1]) for own in rows)])
+    columns = np.concatenate([np.zeros(0, dtype=np.int64), *(own.ravel() for own in rows)])
+    entries = np.ones(len(columns), dtype=bool), columns, widths.cumsum()
+    incidence = csr_array(entries, shape=(len(widths) - 1, count))
+    pattern = (incidence.T.tocsr() @ incidence).tocsc()
+    # The pattern is symmetric, and the conversion has sorted it.
+    return csr_array(
+        (np.arange(pattern.nnz), pattern.indices, pattern.indptr), shape=(count, count)
+    )
