@@ -19,11 +19,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import hybridfe as hf
 import numpy as np
 import torch
-import ufl
-from dolfinx.mesh import create_box, locate_entities_boundary
-from hybridfe.gallery.case import Case, arguments
-from mpi4py import MPI
-from common import ROOT, row, store
+from common import row, store
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery import everyday
 from hybridfe.hp.adaptation.cost import CostModel
@@ -33,37 +29,14 @@ from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.hierarchical import EnergyEstimator
 from hybridfe.hp.linalg.work import RATES, TERMS
-from hybridfe.runtime.heap import keeping_memory
 from hybridfe.singular.survey import survey_of
 from scipy.optimize import nnls
 
-
-def slab():
-    """Return a clamped plate under its weight, a hundredth as thick as it is wide."""
-    mesh = create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, 0.01]], [16, 16, 1])
-    return weighed(mesh, locate_entities_boundary(mesh, 2, lambda x: x[0] < 1e-9))
-
-
-def wall_bracket():
-    part = hf.read_mesh(ROOT / "meshes/wall_bracket.step")
-    return weighed(part.mesh, part.facets(part.pick((5, 12.5, 59.5), (5, 37.5, 59.5))))
-
-
-def weighed(mesh, clamp):
-    u, v, _ = arguments(mesh, 2, shape=(3,))
-    a = ufl.inner(everyday.isotropic_stress(u, 1, 0.3), ufl.grad(v)) * ufl.dx
-    return Case(hf.Problem(a, v[2] * ufl.dx, [hf.Dirichlet(0, clamp)]))
-
-
 OWN = {
-    "slab": slab,
-    "wall bracket": wall_bracket,
     "fine L": lambda: everyday.l_shape(0.015),
     "fine cube": lambda: everyday.unit_cube(14),
 }
 TOLERANCES = {
-    "slab": 5e-2,
-    "wall bracket": 3e-2,
     "snowflake": 1e-9,
     "checker8": 1e-8,
     "cook": 1e-9,
@@ -80,7 +53,7 @@ TOLERANCES = {
 # The terms that take memory.
 STORED = "batches", "coefficients", "points", "entries", "tables", "factors"
 # A step is left out if the present model gives it more seconds than these.
-LONGEST = 15
+LONGEST = 12
 
 
 def resident(field):
@@ -93,8 +66,7 @@ def measured(analysis, task, previous):
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
     started = time.perf_counter()
-    with keeping_memory():
-        iterate = analysis.solve(task, previous, Watch(bool))
+    iterate = analysis.solve(task, previous, Watch(bool))
     return iterate, time.perf_counter() - started, resident("VmHWM") - before
 
 

@@ -42,7 +42,6 @@ from hybridfe.results.reactions import equations_of
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import ConvergenceWarning, InputError, place, warn
 from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
-from hybridfe.runtime.heap import keeping_memory
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import anywhere, gathered
 from hybridfe.singular.survey import survey_of
@@ -188,7 +187,6 @@ def solve(
 
     with (
         shared_cores(comm),
-        keeping_memory(),
         torch.enable_grad(),
         running_clock(comm, started, saves=checkpoint is not None) as clock,
         progress_bar(comm, progress, max_steps) as bar,

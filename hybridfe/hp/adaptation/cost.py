@@ -33,7 +33,7 @@ from hybridfe.runtime.parallel import added, largest
 MEMORY_MARGIN = 1.7
 # The direct solver is the more robust. So it is chosen if it takes at most this many times as long
 # as the iterative solver.
-DIRECT_BONUS = 1.5
+DIRECT_BONUS = 1.1
 # With the direct solver, each further load with its estimate adds this share of a step.
 FURTHER_LOAD = 0.12
 
@@ -190,21 +190,6 @@ def _stretch(mesh: Subdivision) -> float:
     return max(float(typical) / FAIR_STRETCH, 1.0)
 
 
-def _bulk(space: HpSpace) -> float:
-    """Return 1 for a compact solid, and less for a thin one, which fills in less. Collective.
-
-    The mesh is taken as a square slab of boxes with six leaves each, whose thickness follows from
-    its number of boundary facets. Its cross-section cubed is the squared count of boxes, times its
-    thickness over its width. A cube of n³ boxes counts as a slab of thickness n / 3.
-    """
-    mesh = space.mesh
-    if mesh.dim < 3:
-        return 1.0
-    facets = added(mesh.comm, mesh.on_facets(space.geometry.cells.exterior).sum())
-    thickness = 2 * mesh.total / (3 * facets)
-    return float(min((3 * thickness) ** 1.5 / (mesh.total / 6) ** 0.5, 1))
-
-
 class CostModel:
     """The costs of both solvers on one space, if the ranks share the solver's work evenly."""
 
@@ -213,7 +198,6 @@ class CostModel:
     ) -> None:
         self._mesh = space.mesh
         self._seen_hardness = hardness
-        self._bulk = _bulk(space)
         self._comm = space.mesh.comm
         self._dim = space.mesh.dim
         self._components = problem.compiled.components
@@ -248,7 +232,7 @@ class CostModel:
 
         The ranks share the memory. At the sizes that are chosen, MUMPS is no quicker on more ranks.
         """
-        counts = work.factorization(self._comm.allreduce(unknowns), self._dim, self._bulk)
+        counts = work.factorization(self._comm.allreduce(unknowns), self._dim)
         return np.where(work.counts(factors=1), counts / self._comm.size, counts)
 
     def direct(self, loads: int = 1) -> Cost:

@@ -30,22 +30,19 @@ def assembled(
     used = np.flatnonzero((index >= 0).any(axis=1))
     # One more row and column take the functions that have no unknown.
     count = len(used) + 1
-    places = np.full(len(index), count - 1)
+    places = np.full(len(index), count - 1, dtype=np.int32)
     places[used] = np.arange(len(used))
     rows = [places[own] for own in numbers]
     pattern = _pattern(rows, count)
     blocks = torch.zeros((pattern.nnz, components, components), dtype=torch.float64)
-    for own, leaves, dim in zip(rows, matrices, dims, strict=True):
+    for own, leaves, dim in zip(_entries(pattern, rows), matrices, dims, strict=True):
         width = own.shape[1]
         for some in tiles(len(own), (width * components) ** 2):
-            pairs = own[some].repeat(width, axis=1).ravel(), np.tile(own[some], width).ravel()
-            values = torch.from_numpy(leaves[some]).reshape(
-                -1, width, components, width, components
-            )
+            values = torch.from_numpy(leaves[some]).reshape(-1, *(width, components) * 2)
             values = values.transpose(2, 3).clone(memory_format=torch.contiguous_format)
             values[:, 0] -= values[:, 1 : 1 + dim].sum(dim=1)
             values[:, :, 0] -= values[:, :, 1 : 1 + dim].sum(dim=2)
-            blocks.index_add_(0, torch.from_numpy(np.ravel(pattern[pairs])), values.flatten(0, 2))
+            blocks.index_add_(0, torch.from_numpy(own[some].ravel()), values.flatten(0, 2))
     shape = (count * components,) * 2
     whole = bsr_array((blocks.numpy(), pattern.indices, pattern.indptr), shape=shape).tocsr()
     del blocks
@@ -66,3 +63,18 @@ def _pattern(rows: list[np.ndarray], count: int) -> csr_array:
     return csr_array(
         (np.arange(pattern.nnz), pattern.indices, pattern.indptr), shape=(count, count)
     )
+
+
+def _entries(pattern: csr_array, rows: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the pattern's numbers for the pairs of each batch, (leaves, functions, functions)."""
+    if not rows:
+        return []
+    # SciPy bisects its rows only if it is asked for many entries at once. Otherwise it scans them.
+    first = np.concatenate([own.repeat(own.shape[1]) for own in rows])
+    second = np.concatenate([np.tile(own, own.shape[1]).ravel() for own in rows])
+    found = pattern[first, second] if len(first) else first
+    ends = np.cumsum([own.size * own.shape[1] for own in rows])
+    return [
+        part.reshape(*own.shape, own.shape[1])
+        for own, part in zip(rows, np.split(found, ends[:-1]), strict=True)
+    ]

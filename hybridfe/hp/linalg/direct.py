@@ -141,9 +141,8 @@ class Skeleton:
         """Return solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
         columns = max(self.unknowns.halo.comm.allgather(loads[0].shape[3] if loads else 0))
         reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
-        return self._refined(reduced, np.zeros((self.differences.shape[0], columns)), 0.0, solves)[
-            0
-        ]
+        start = np.zeros((self.differences.shape[0], columns))
+        return self._refined(reduced, start, 0.0, solves)[0]
 
     @cached_property
     def _transposed(self) -> csr_array:

@@ -29,6 +29,8 @@ TERMS = {
 RATES = np.array(list(TERMS.values()))
 # The number of iterations that is assumed until one has been observed.
 USUAL_ITERATIONS = 100
+# The rate of "batches" includes building the basis, which later steps reuse. This share recurs.
+WARM_SHARE = 0.3
 
 
 def counts(**terms: float) -> np.ndarray:
@@ -81,16 +83,12 @@ def direct_batch(basis: Basis) -> np.ndarray:
     return counts(batches=1, tables=basis.size**2 * (basis.dim == 3))
 
 
-def factorization(unknowns: float, dim: int, bulk: float) -> np.ndarray:
+def factorization(unknowns: float, dim: int) -> np.ndarray:
     """Count the work of a sparse factorization, by the growth of nested dissection.
 
     In the plane, a power stands in for the logarithm in the size of the factors.
-
-    Args:
-        bulk: The cube of the mesh's cross-section, over that of a compact mesh of as many leaves.
     """
-    factors = bulk ** (2 / 3) * unknowns ** (1 + (dim - 1) / 6)
-    return counts(fill=bulk * unknowns ** (3 - 3 / dim), factors=factors)
+    return counts(fill=unknowns ** (3 - 3 / dim), factors=unknowns ** (1 + (dim - 1) / 6))
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:
@@ -103,4 +101,4 @@ def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> f
 def batch_seconds(basis: Basis, direct: bool) -> float:
     """Return the seconds that one more batch costs, however many leaves it has."""
     work = direct_batch(basis) if direct else iterated_batch(basis, USUAL_ITERATIONS)
-    return float(work @ RATES[:, 0])
+    return float((work - counts(batches=1 - WARM_SHARE)) @ RATES[:, 0])
