@@ -44,8 +44,8 @@ GAIN_AT_A_MARK = 0.5
 CHANGE_SHARE = 0.5
 # The highest ratio between the terms of successive pairs of degrees that is believed.
 SLOWEST_RATIO = 0.75
-# The decay that is stated along a supported line, which is low enough for its leaves not to be cut.
-LINE_DECAY = 0.5
+# A decay that is low enough for a leaf not to be cut.
+UNCUT_DECAY = 0.5
 
 
 @dataclass(frozen=True)
@@ -200,13 +200,18 @@ def terms_of(
     if x is not None:
         distances = np.linalg.norm(space.mesh.x[space.mesh.vertices[:, 0]] - x, axis=1)
         least[space.has_powers & (distances < ON_PLACE * space.mesh.lengths[:, 0])] = GAIN_AT_A_MARK
+    decays = np.sqrt(u.decays * z.decays)
+    # A spike is as sharp on smaller leaves. So the solution alone says whether to cut them.
+    if x is not None:
+        smooth = (u.decays < UNCUT_DECAY) & (space.degrees > ENRICHMENT)
+        decays = np.where(smooth, decays.clip(max=UNCUT_DECAY), decays)
     terms = Terms(
         changes=changes,
         chances=np.where(at_point, CHANCE_AT_A_POINT, 1) * chances,
         gains=np.maximum(primal.gains(u.decays * z.decays), least),
         rough=np.sqrt(u.rough * z.difference) * z.decays**ENRICHMENT,
         sizes=np.sqrt(u.solution * z.solution),
-        decays=np.sqrt(u.decays * z.decays),
+        decays=decays,
         probes=np.maximum(u.probes, z.probes),
     )
     return _beside_lines(solved.discrete.comm, terms, primal.on_lines)
@@ -225,5 +230,5 @@ def _beside_lines(comm: MPI.Comm, terms: Terms, on_lines: np.ndarray) -> Terms:
         changes=np.where(on_lines, total / count, terms.changes),
         chances=terms.chances * ~on_lines,
         gains=np.where(on_lines, 1, terms.gains),
-        decays=np.where(on_lines, terms.decays.clip(max=LINE_DECAY), terms.decays),
+        decays=np.where(on_lines, terms.decays.clip(max=UNCUT_DECAY), terms.decays),
     )
