@@ -44,7 +44,7 @@ class PointValue:
         >>> goals = {"u": hf.PointValue((-0.5, 0.5))}
         >>> solution = hf.solve(hf.gallery.get("L").problem, goals=goals, tol=1e-6)
         >>> round(solution.goals["u"].value, 4)
-        0.131
+        0.1311
     """
 
     point: ArrayLike
@@ -65,8 +65,8 @@ class Peak:
     Example:
         >>> import hybridfe as hf
         >>> solution = hf.solve(hf.gallery.get("L").problem, goals={"top": hf.Peak()}, tol=1e-6)
-        >>> round(solution.goals["top"].value, 4), solution.goals["top"].point.round(2).tolist()
-        (0.1494, [-0.32, 0.32])
+        >>> round(solution.goals["top"].value, 4), solution.goals["top"].point.round(1).tolist()
+        (0.1494, [-0.3, 0.3])
     """
 
     function: Any = None

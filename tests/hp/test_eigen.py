@@ -274,7 +274,7 @@ def test_refusals(folder):
         ((a, -m), {}, {}, "must be positive"),
         ((-a, m), {}, {}, "change the signs"),
         ((a, u * v * ds, CLAMPED), {}, {}, "where u is held"),
-        ((a, a), {}, {}, "no derivatives"),
+        ((a, a), {}, {}, "singular"),
         ((a, v * dx), {}, {}, "bilinear"),
         ((a, m, hf.Dirichlet(1)), {}, {}, "must be zero"),
         ((a, m), {"count": 0}, {}, "count"),

@@ -221,7 +221,7 @@ def test_piecewise_polynomial_data():
     [
         ("steps", {"max_steps": 1}),
         ("time", {"max_time": 0}),
-        ("memory", {"max_memory": 5.5e7}),
+        ("memory", {"max_memory": 2e7}),
         ("rounding", {"tol": 1e-17}),
     ],
 )

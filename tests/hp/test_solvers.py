@@ -59,7 +59,8 @@ def helmholtz():
 def test_both_solvers_agree_on_one_space(make):
     analysis, budget, task = first_task(make())
     task = choose_task(solve_with(analysis, task, task.cost.low), 1e-9, budget)
-    direct, iterated = (solve_with(analysis, replace(task, goal=1e-7), low) for low in (None, 1))
+    task = budget.task(task.space, goal=1e-7)
+    direct, iterated = (solve_with(analysis, task, low) for low in (None, 1))
     assert iterated.iterations > 10 and not direct.iterations
     assert iterated.estimate.total == pytest.approx(direct.estimate.total, rel=0.2)
     for near, exact in zip(iterated.function.pieces, direct.function.pieces, strict=True):

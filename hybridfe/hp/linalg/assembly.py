@@ -34,7 +34,7 @@ def assembled(
     places[used] = np.arange(len(used))
     rows = [places[own] for own in numbers]
     pattern = _pattern(rows, count)
-    blocks = torch.zeros((pattern.nnz, components, components), dtype=torch.float64)
+    blocks = torch.from_numpy(np.zeros((pattern.nnz, components, components)))
     for own, leaves, dim in zip(_entries(pattern, rows), matrices, dims, strict=True):
         width = own.shape[1]
         for some in tiles(len(own), (width * components) ** 2):
