@@ -10,7 +10,7 @@ import torch
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import side, square
+from helpers import side, square, unfinished
 from ufl import div, dS, dx, grad, inner, jump
 
 import hybridfe as hf
@@ -109,6 +109,23 @@ def test_problems(cause):
 def test_options(cause, options):
     with pytest.raises(hf.InputError, match=cause):
         hf.solve(GOOD, **options)
+
+
+def test_the_optimizers_check_their_settings():
+    with pytest.raises(hf.InputError, match="damping"):
+        hf.LevenbergMarquardt(damping=-1)
+    with pytest.raises(hf.InputError, match="tolerance"):
+        hf.AMStramGRAM(tolerance=np.nan)
+
+
+def test_collocation_counts_its_points():
+    with pytest.raises(hf.InputError, match="at least one point"):
+        hf.Collocation(np.int64(0))
+    found = [
+        unfinished(GOOD, tests=hf.Collocation(count), hybrid=False, max_steps=1).history[-1].loss
+        for count in (10, np.int64(10))
+    ]
+    assert found[0] == found[1]
 
 
 def test_points():
