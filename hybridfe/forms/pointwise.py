@@ -55,6 +55,11 @@ class PointwiseForm:
         """Whether the integrand of some cell integral varies within a cell."""
         return any(not each.on_facets for each in self._fluxes.varying + self._tangents.varying)
 
+    @property
+    def tangent_varies(self) -> bool:
+        """Whether the tangent of some cell integral varies within a cell."""
+        return not self.problem.linear or any(not each.on_facets for each in self._tangents.varying)
+
     @cached_property
     def _fluxes(self) -> _Parts:
         if not self.problem.linear:

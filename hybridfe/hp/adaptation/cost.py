@@ -213,6 +213,7 @@ class CostModel:
         # Newton's method in 3D has constant tangents on straight cells, but residuals at points.
         self._averaged = self._dim == 3 and not problem.compiled.linear
         self._averaged &= problem.compiled.cells.affine
+        self._uniform = problem.compiled.cells.affine and not problem.form.tangent_varies
 
     @cached_property
     def _hardness(self) -> float:
@@ -237,17 +238,18 @@ class CostModel:
 
     def direct(self, loads: int = 1) -> Cost:
         """Return the cost of the direct solver, for some number of loads."""
-        cost = self._priced(self.direct_counts(), None)
+        # The rates are fitted to single loads, with quadrature wherever a load varies.
+        cost = self._priced(self.direct_counts(self._uniform and loads > 1), None)
         return replace(cost, seconds=cost.seconds * (1 + FURTHER_LOAD * (loads - 1)))
 
-    def direct_counts(self) -> np.ndarray:
+    def direct_counts(self, uniform: bool = False) -> np.ndarray:
         """Count this rank's work with the direct solver."""
         own = work.counts(steps=1)
         shared = work.counts()
         unknowns = 0.0
         for basis, varies, leaves in self._groups:
             own += work.direct_batch(basis)
-            shared += leaves * work.direct_leaf(basis, self._components, varies)
+            shared += leaves * work.direct_leaf(basis, self._components, varies, uniform)
             outer = _unknowns(basis.entities[: basis.outer], self._dim)
             unknowns += leaves * self._components * outer
         return own + self._shared_out(shared) + self._factorization(unknowns)

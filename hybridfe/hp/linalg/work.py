@@ -44,8 +44,11 @@ def point_count(basis: Basis) -> int:
     return len(basis.rule(basis.degree + EXTRA_POINTS[max(basis.dim, 1)]).weights)
 
 
-def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
-    """Count the work of forming a leaf's matrix, condensing it, and passing the result on."""
+def direct_leaf(basis: Basis, components: int, varies: bool, uniform: bool = False) -> np.ndarray:
+    """Count the work of forming a leaf's matrix, condensing it, and passing the result on.
+
+    The matrix needs no quadrature if the operator is `uniform`, even if the load `varies`.
+    """
     size = components * basis.size
     outer = components * basis.outer
     inner = size - outer
@@ -53,7 +56,7 @@ def direct_leaf(basis: Basis, components: int, varies: bool) -> np.ndarray:
     points = varies * point_count(basis) * components**2
     # Sum factorization pays at the marked vertices of a plane mesh.
     factorized = basis.radial is not None and basis.dim < 3
-    flops += 4 * points * (basis.degree if factorized else basis.size) ** 2
+    flops += (not uniform) * 4 * points * (basis.degree if factorized else basis.size) ** 2
     data = 2 * (1 + basis.dim) * points
     return counts(coefficients=size, values=size**2, flops=flops, points=data, entries=outer**2)
 
