@@ -1,7 +1,7 @@
 """goals.py [SEEDS]: the stated errors of drawn goals, against their true errors.
 
 `tests/drawn_goals.py` draws the problems. Each seed gives two goals in each family. The estimate's
-constants were fitted to the seeds below 100, which are left out here.
+constants were fitted to the seeds below 110, which are left out here.
 """
 
 import sys
@@ -12,7 +12,7 @@ from common import ROOT, row, store
 sys.path.insert(0, str(ROOT / "tests"))
 from drawn_goals import FAMILIES, errors_of
 
-FIRST_SEED = 100
+FIRST_SEED = 110
 
 
 def summary(name, found):

@@ -31,13 +31,13 @@ from hybridfe.singular.lowest import NEAR_ONE, RARELY_SINGULAR
 
 # The next six constants are fitted to the drawn problems of `benchmarks/goals.py`. The first is
 # the factor on the whole error.
-CAUTION = 1.6
+CAUTION = 1.3
 # The least gain on a leaf with powers of r, by dimension. Its spectrum falls unevenly.
 LEAST_GAIN = {1: 0.02, 2: 0.02, 3: 0.5}
-# At a goal's point, the adjoint's spectrum does not fall at all. Such a leaf has this least gain,
-# and a term of this share of its chance size, since ζ is a spike and e is not.
+# At a goal's point, the adjoint's spectrum does not fall at all. Such a leaf has this least gain.
 GAIN_AT_A_POINT = 0.15
-CHANCE_AT_A_POINT = 0.5
+# The share that counts of the size which a term would have by chance.
+CHANCE_SHARE = 0.5
 # The least gain round a vertex with powers of r, if the goal's point is within `ON_PLACE` of it.
 GAIN_AT_A_MARK = 0.5
 # The share of the whole change that always counts.
@@ -207,7 +207,7 @@ def terms_of(
         decays = np.where(smooth, decays.clip(max=UNCUT_DECAY), decays)
     terms = Terms(
         changes=changes,
-        chances=np.where(at_point, CHANCE_AT_A_POINT, 1) * chances,
+        chances=CHANCE_SHARE * chances,
         gains=np.maximum(primal.gains(u.decays * z.decays), least),
         rough=np.sqrt(u.rough * z.difference) * z.decays**ENRICHMENT,
         sizes=np.sqrt(u.solution * z.solution),
