@@ -24,8 +24,8 @@ REMARKS = {
     "LE10": "The line gives way with each finer space, which takes up half of the stated error. So "
     "`tol=5e-3` needs a second step, and some four times as long.",
     "ISO10211-4": "The standard gives three decimals.",
-    "edge-crack": "The reference is 3.00877 √(π/2). Our factor is 3.0087585, and so is the one from "
-    "the derivative of our compliance by the crack's depth.",
+    "edge-crack": "The reference is 3.00877 √(π/2). Our factor is 3.0087585, and so is the one "
+    "from the derivative of our compliance by the crack's depth.",
 }
 INTRODUCTION = f"""# Published benchmarks
 
