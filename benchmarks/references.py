@@ -13,7 +13,7 @@ RUNS = 5
 # The name in the gallery, the tolerance, the unit and its size, and the problem.
 PROBLEMS = [
     ("LE1", 1e-6, "MPa", 1e6, "NAFEMS LE1: an elliptic membrane. NAFEMS gives 92.7 MPa.†"),
-    ("LE10", 1e-2, "MPa", 1e6, "NAFEMS LE10: a thick plate on a line support."),
+    ("LE10", 5e-3, "MPa", 1e6, "NAFEMS LE10: a thick plate on a line support."),
     ("ISO10211-2", 1e-3, "W/m, °C", 1, "ISO 10211, case 2: a roof. The standard allows ±0.1."),
     ("ISO10211-4", 1e-3, "W, °C", 1, "ISO 10211, case 4: an iron bar through insulation."),
     ("SIAM10", 1e-8, "", 1, "Problem 10 of SIAM's 100-digit challenge: a long rectangle."),
@@ -21,8 +21,8 @@ PROBLEMS = [
     ("edge-crack", 1e-6, "", 1, "A unit square with an edge crack of depth 1/2.†"),
 ]
 REMARKS = {
-    "LE10": "The line gives way with each finer space, which takes up half of the stated error. So "
-    "`tol=5e-3` needs a second step, and some four times as long.",
+    "LE10": "The line gives way with each finer space, which makes up about half of the stated "
+    "error. So a much smaller `tol` is out of reach.",
     "ISO10211-4": "The standard gives three decimals.",
     "edge-crack": "The reference is 3.00877 √(π/2). Our factor is 3.0087585, and so is the one "
     "from the derivative of our compliance by the crack's depth.",

@@ -232,7 +232,7 @@ FAMILIES = {
 def errors_of(family, seed, max_time=None):
     """Yield two drawn goals of a drawn problem, each with its true and its stated error.
 
-    The true error is that against the exact value, or against a finer solve within `max_time`.
+    The true error is that against the exact value, or against a finer solve. Each has `max_time`.
     """
     make, least, largest, finest = FAMILIES[family]
     random = np.random.default_rng([list(FAMILIES).index(family), seed])
@@ -240,7 +240,7 @@ def errors_of(family, seed, max_time=None):
     for name in random.choice(list(goals), 2, replace=False).tolist():
         tol = 10 ** random.uniform(least, largest)
         own = {name: goals[name]}
-        solution = hf.solve(problem, goals=own, tol=tol, max_time=None)
+        solution = hf.solve(problem, goals=own, tol=tol, max_time=max_time)
         found = solution.goals[name]
         if name in known:
             reference = known[name]
