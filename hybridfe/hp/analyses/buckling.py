@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -24,7 +23,7 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.estimators.eigenvalues import as_the_lowest, mode_estimate
 from hybridfe.hp.estimators.estimate import ROUNDING
-from hybridfe.hp.linalg.inverses import DEPENDENT
+from hybridfe.hp.linalg.inverses import ritz_pairs
 from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace
@@ -97,7 +96,7 @@ class _Search:
         noise = np.random.default_rng(comm.rank).normal(size=(size, count + 1))
         basis = self._with_images(self._solved(self._with_images(self._solved(noise))[2]))
         for step in range(MOST_STEPS):
-            inverses, mixing = comm.bcast(_ritz(*added(comm, basis[0].T @ basis[1:])))
+            inverses, mixing = comm.bcast(ritz_pairs(*added(comm, basis[0].T @ basis[1:])))
             best = basis @ mixing[:, : 2 * count]
             wanted = inverses[:count]
             positive = len(wanted) == count and wanted[-1] > NEGLIGIBLE * np.abs(inverses).max()
@@ -146,14 +145,3 @@ class _Search:
 
 def _columns(blocks: list[Tensor], count: int) -> np.ndarray:
     return np.vstack([np.zeros((0, count)), *(to_numpy(own.flatten(0, 2)) for own in blocks)])
-
-
-def _ritz(stiffness: np.ndarray, geometric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the falling μ of a small pencil, whose directions may be dependent, with vectors."""
-    lengths = np.sqrt(stiffness.diagonal().clip(min=0))
-    scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    sizes, axes = scipy.linalg.eigh(scales[:, None] * stiffness * scales)
-    kept = sizes > DEPENDENT
-    axes = scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
-    inverses, vectors = np.linalg.eigh(axes.T @ geometric @ axes)
-    return inverses[::-1], axes @ vectors[:, ::-1]

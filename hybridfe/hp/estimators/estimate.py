@@ -40,7 +40,7 @@ class Estimate:
         least_norm: The `norm` without reaction and Robin terms, and with the least conductivity.
         misfit: The part of `floor` that the cells' distance from the true shape causes.
         stuck: The `total` of another goal or load case that has reached its floor. It counts in
-            the error that is reported, but no longer steers the adaptation.
+            the error that is reported, but does not steer the adaptation.
         stuck_misfit: The `misfit` of that other estimate.
         goals: The values of the goals, if there are any. A goal's error goes as the product of two
             errors in energy, so the square of `total` is then the largest of their relative errors.

@@ -133,11 +133,17 @@ def _loads(weighed: list[Tensor], values: np.ndarray) -> list[Tensor]:
 
 
 def _least(stiffness: np.ndarray, mass: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the least eigenpair of a small pencil, whose directions may be dependent or zero."""
+    """Return the least eigenpair of a small pencil."""
+    inverses, vectors = ritz_pairs(stiffness, mass)
+    return 1 / inverses[0], vectors[:, 0]
+
+
+def ritz_pairs(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the falling 1 / λ of a small pencil, with vectors. Its directions may be dependent."""
     lengths = np.sqrt(stiffness.diagonal().clip(min=0))
     scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     sizes, axes = scipy.linalg.eigh(scales[:, None] * stiffness * scales)
     kept = sizes > DEPENDENT
     axes = scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
     inverses, vectors = scipy.linalg.eigh(axes.T @ mass @ axes)
-    return 1 / inverses[-1], axes @ vectors[:, -1]
+    return inverses[::-1], axes @ vectors[:, ::-1]
