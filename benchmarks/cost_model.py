@@ -30,11 +30,15 @@ from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.hierarchical import EnergyEstimator
 from hybridfe.hp.linalg.work import RATES, TERMS
 from hybridfe.singular.survey import survey_of
+from part_problems import Part
 from scipy.optimize import nnls
 
 OWN = {
-    "fine L": lambda: everyday.l_shape(0.015),
-    "fine cube": lambda: everyday.unit_cube(14),
+    "fine L": lambda: everyday.l_shape(0.015).problem,
+    "fine cube": lambda: everyday.unit_cube(14).problem,
+    "axle": lambda: Part("axle", degree=2).static(),
+    "lid": lambda: Part("lid", degree=3).static(),
+    "rail": lambda: Part("rail", degree=2).static(),
 }
 TOLERANCES = {
     "snowflake": 1e-9,
@@ -49,11 +53,14 @@ TOLERANCES = {
     "beam": 3e-3,
     "bracket": 1e-2,
     "fine cube": 1e-3,
+    "axle": 3e-2,
+    "lid": 5e-2,
+    "rail": 0.1,
 }
 # The terms that take memory.
-STORED = "batches", "coefficients", "points", "entries", "tables", "factors"
+STORED = "batches", "coefficients", "points", "entries", "tables", "factors", "schur", "panels"
 # A step is left out if the present model gives it more seconds than these.
-LONGEST = 12
+LONGEST = 8
 
 
 def resident(field):
@@ -73,9 +80,9 @@ def measured(analysis, task, previous):
 def steps_of(name, direct):
     """Return the counts, the seconds and the bytes of each step of a problem by one solver."""
     hf.solve(hf.gallery.get("L").problem, tol=0.1)  # loads the libraries
-    case = OWN[name]() if name in OWN else hf.gallery.get(name)
+    problem = OWN[name]() if name in OWN else hf.gallery.get(name).problem
     tol = TOLERANCES[name]
-    compiled = compile_problem(case.problem, torch.device("cpu"))
+    compiled = compile_problem(problem, torch.device("cpu"))
     analysis = Static(hp_problem(compiled, survey_of(compiled)), EnergyEstimator(), tol)
     budget = Budget(analysis.problem, analysis.pricing, inf, inf)
     task = budget.first_task(analysis.first_space(compiled.space.degree), tol)
@@ -83,7 +90,7 @@ def steps_of(name, direct):
     steps = []
     while isinstance(task, Task):
         model = CostModel(analysis.problem, task.space, task.goal, hardness=1.0)
-        low = task.cost.low or 1
+        low = task.cost.low or (model.degree if compiled.cells.dim == 3 else 1)
         cost = model.direct() if direct else model.iterative(low, analysis.pricing)
         if cost.seconds > LONGEST:
             break

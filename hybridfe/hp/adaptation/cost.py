@@ -5,8 +5,8 @@ nominal core, so the choices are the same on any machine. Each step's measured t
 many nominal seconds are left.
 
 A *fair* problem is one that takes the iterative solver as many iterations as this model predicts.
-A problem's *hardness* is the factor by which it takes more. The iterative solver factorizes the
-functions up to some degree, its *low level*.
+`hardness.py` says which take more. The iterative solver factorizes the functions up to some degree,
+its *low level*.
 """
 
 from dataclasses import dataclass, replace
@@ -15,18 +15,17 @@ from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
+from hybridfe.hp.adaptation.hardness import Hardness, hardness_of
 from hybridfe.hp.discrete.blocks import varying_leaves
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import Needs
 from hybridfe.hp.linalg import work
+from hybridfe.hp.linalg.factors import is_frontal
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.mesh.simplex import inverted
-from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import added, largest
 
 # A step may take this many times the memory that the fitted rates predict.
@@ -57,10 +56,10 @@ MODES_FOR_A_SEARCH = 20
 # A search, or a step with many loads, keeps both spaces' solvers. They take this many times the
 # memory of a solve.
 KEPT_FACTORS = 1.5
-# Leaves up to this many times as long as wide take no more iterations.
-FAIR_STRETCH = 2.5
-# The typical numbers of leaves that share a vertex, and an edge, by dimension.
-SHARING = {1: (2, 1), 2: (6, 2), 3: (20, 5)}
+# The fill of a solid is found for this many unknowns for each vertex, as in P4, and then scaled.
+TYPICAL_WEIGHT = 48
+# The typical numbers of leaves that share a vertex, and an edge, below 3D.
+SHARING = {1: (2, 1), 2: (6, 2)}
 
 
 @dataclass(frozen=True)
@@ -120,8 +119,8 @@ def _iterations(degree: float, components: int, reduction: float) -> float:
 def _unknowns(entities: np.ndarray, dim: int) -> float:
     """Return a leaf's share in the global number of the functions on these entities."""
     at_vertex, at_edge = SHARING[dim]
-    kinds = entities == VERTEX, entities == INTERIOR, entities < 3 * (dim - 1)
-    return float((1 / np.select(kinds, [at_vertex, 1, at_edge], 2)).sum())
+    kinds = entities == VERTEX, entities == INTERIOR
+    return float((1 / np.select(kinds, [at_vertex, 1], at_edge)).sum())
 
 
 def cost_of(
@@ -175,27 +174,13 @@ def _quickest(
     return direct if quick and direct.memory <= max(memory, quickest.memory) else quickest
 
 
-def _stretch(mesh: Subdivision) -> float:
-    """Return the factor by which stretched leaves raise the iterations. Collective.
-
-    Iterations grow in proportion to the leaves' lengths over their heights, in the material's
-    metric.
-    """
-    corners = mesh.x[mesh.vertices]
-    edges = (corners[:, 1:] - corners[:, :1]) @ mesh.stretches[mesh.parents]
-    slopes = inverted(torch.from_numpy(edges))[0].numpy()
-    ratios = np.einsum("cij,cij->c", edges, edges) * np.einsum("cij,cij->c", slopes, slopes)
-    # The ratios are squared. Their root mean square lets the worst leaves count most.
-    typical = np.sqrt(added(mesh.comm, ratios @ ratios) / mesh.total) ** 0.5 / mesh.dim
-    return max(float(typical) / FAIR_STRETCH, 1.0)
-
-
 class CostModel:
     """The costs of both solvers on one space, if the ranks share the solver's work evenly."""
 
     def __init__(
         self, problem: HpProblem, space: HpSpace, reduction: float, hardness: float
     ) -> None:
+        self._problem = problem
         self._mesh = space.mesh
         self._seen_hardness = hardness
         self._comm = space.mesh.comm
@@ -213,11 +198,10 @@ class CostModel:
         # Newton's method in 3D has constant tangents on straight cells, but residuals at points.
         self._averaged = self._dim == 3 and not problem.compiled.linear
         self._averaged &= problem.compiled.cells.affine
-        self._uniform = problem.compiled.cells.affine and not problem.form.tangent_varies
 
     @cached_property
-    def _hardness(self) -> float:
-        return max(self._seen_hardness, _stretch(self._mesh))
+    def _hardness(self) -> Hardness:
+        return hardness_of(self._problem, self._mesh)
 
     def _priced(self, counts: np.ndarray, low: int | None) -> Cost:
         """Return the slowest rank's cost, given the counts of this rank."""
@@ -228,31 +212,53 @@ class CostModel:
         """Return a rank's even share of the counts of all ranks."""
         return added(self._comm, counts) / self._comm.size
 
-    def _factorization(self, unknowns: float) -> np.ndarray:
-        """Count each rank's work in factorizing, given this rank's unknowns.
+    @cached_property
+    def _fill(self) -> np.ndarray:
+        """The counts of a solid's factorization with `TYPICAL_WEIGHT` unknowns for each vertex."""
+        return self._shared_out(work.solid_factorization(self._mesh, TYPICAL_WEIGHT))
+
+    def _factorization(self, entities: list[np.ndarray]) -> np.ndarray:
+        """Count each rank's work in factorizing the functions on some `entities` of each group.
 
         The ranks share the memory. At the sizes that are chosen, MUMPS is no quicker on more ranks.
         """
-        counts = work.factorization(self._comm.allreduce(unknowns), self._dim)
-        return np.where(work.counts(factors=1), counts / self._comm.size, counts)
+        leaves = np.array([group.leaves for group in self._groups])
+        dofs = self._components * np.array([len(own) for own in entities])
+        entries = float(self._shared_out(leaves @ dofs**2))
+        if self._dim < 3:
+            unknowns = self._components * leaves @ [_unknowns(own, self._dim) for own in entities]
+            counts = work.factorization(self._comm.allreduce(unknowns), self._dim)
+            counts = np.where(work.counts(factors=1), counts / self._comm.size, counts)
+            return counts + work.counts(entries=entries)
+        # At degree p, a leaf has 2 p² + 2 outer functions, and a cut has p² for each vertex.
+        weight = np.sqrt(entries * self._comm.size / self._mesh.total) / 2 / TYPICAL_WEIGHT
+        counts = self._fill * work.counts(fronts=weight**3, panels=weight**2)
+        options = bool(self._problem.compiled.problem.petsc_options)
+        if is_frontal(self._dim, self._problem.material.is_symmetric, options):
+            return counts + work.counts(schur=entries)
+        return work.GENERAL_SOLVER * counts + work.counts(entries=entries)
 
     def direct(self, loads: int = 1) -> Cost:
         """Return the cost of the direct solver, for some number of loads."""
-        # The rates are fitted to single loads, with quadrature wherever a load varies.
-        cost = self._priced(self.direct_counts(self._uniform and loads > 1), None)
+        cost = self._priced(self.direct_counts(), None)
         return replace(cost, seconds=cost.seconds * (1 + FURTHER_LOAD * (loads - 1)))
 
-    def direct_counts(self, uniform: bool = False) -> np.ndarray:
+    def direct_counts(self) -> np.ndarray:
         """Count this rank's work with the direct solver."""
+        problem = self._problem
+        pairs = self._components**2
+        quadrature = min(pairs, work.SHARED_GRAMS) if self._dim == 3 else pairs
+        quadrature *= not problem.compiled.cells.affine
+        quadrature = pairs if problem.form.tangent_varies else quadrature
         own = work.counts(steps=1)
         shared = work.counts()
-        unknowns = 0.0
         for basis, varies, leaves in self._groups:
             own += work.direct_batch(basis)
-            shared += leaves * work.direct_leaf(basis, self._components, varies, uniform)
-            outer = _unknowns(basis.entities[: basis.outer], self._dim)
-            unknowns += leaves * self._components * outer
-        return own + self._shared_out(shared) + self._factorization(unknowns)
+            shared += leaves * work.direct_leaf(
+                basis, self._components, varies, varies * quadrature
+            )
+        outer = [basis.entities[: basis.outer] for basis, _, _ in self._groups]
+        return own + self._shared_out(shared) + self._factorization(outer)
 
     def iterative(self, low: int, pricing: Pricing) -> Cost:
         """Return the cost of the iterative solver that factorizes up to the level `low`."""
@@ -260,7 +266,8 @@ class CostModel:
         coarse = _iterations(degree, self._components, self._reduction) * (low < degree)
         rich = RICH_ITERATIONS * (2 if pricing.needs.rich_result else 1)
         fair = coarse * low**-LOW_GAIN + rich
-        iterations = self._hardness * (fair * pricing.loads + pricing.modes * rich)
+        hardness = max(self._seen_hardness, self._hardness.with_low(low))
+        iterations = hardness * (fair * pricing.loads + pricing.modes * rich)
         iterations += SEARCH_ITERATIONS * bool(pricing.modes)
         return replace(self._priced(self.iterative_counts(low, iterations), low), iterations=fair)
 
@@ -270,7 +277,7 @@ class CostModel:
         dim = self._dim
         own = work.counts(steps=1)
         shared = work.counts()
-        unknowns = 0.0
+        factorized = []
         for basis, varies, leaves in self._groups:
             data = leaves * varies * work.point_count(basis) * components * (1 + dim)
             own += work.iterated_batch(basis, iterations) + work.counts(points=data)
@@ -278,13 +285,9 @@ class CostModel:
             top = basis.coarse_degree
             if not is_factorized(basis, dim):
                 top = min(low, top)
-            entities = basis.entities[basis.levels <= top]
-            assembled = work.counts(entries=(components * len(entities)) ** 2)
-            shared += leaves * (
-                work.iterated_leaf(basis, components, exact, iterations) + assembled
-            )
-            unknowns += leaves * components * _unknowns(entities, dim)
-        factors = self._factorization(unknowns)
+            factorized.append(basis.entities[basis.levels <= top])
+            shared += leaves * work.iterated_leaf(basis, components, exact, iterations)
+        factors = self._factorization(factorized)
         # Each iteration reads the factors.
-        read = iterations * self._comm.size * factors @ work.counts(factors=1)
+        read = iterations * factors @ work.counts(factors=self._comm.size, panels=work.PANEL_READ)
         return own + self._shared_out(shared) + factors + work.counts(values=read)

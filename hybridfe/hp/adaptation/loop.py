@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from hybridfe.hp.adaptation.analysis import Analysis
+from hybridfe.hp.adaptation.hardness import locks
 from hybridfe.hp.adaptation.iterate import Iterate, Status
 from hybridfe.hp.adaptation.tasks import Budget, Task, cautious_task, choose_task
 from hybridfe.hp.adaptation.watch import Cancelled, Watch
@@ -105,15 +106,9 @@ class Adaptation:
         return self.analysis.problem
 
     def start(self) -> AdaptiveState:
-        """Solve in the first space: the user's, or one of a lower degree if time is short."""
+        """Solve in the first space, and return the state after it."""
         memory = self.options.max_memory
-        budget = self._budget(Pace(), inf)
-        usual = self.problem.compiled.space.degree
-        for degree in range(usual, 0, -1):
-            task = budget.first_task(self.analysis.first_space(degree), self.analysis.tol)
-            seconds = self.analysis.pricing.first_steps * task.cost.seconds
-            if seconds <= self.options.max_time + FIRST_GRACE_SECONDS:
-                break
+        task, is_lowered = self._first_task()
         if task.cost.memory > memory:
             cells = self.problem.compiled.cells.total
             raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
@@ -125,8 +120,31 @@ class Adaptation:
             first = watch.fallback
             pace = Pace()
         history = (self._entry("galerkin", first),)
-        hurried = degree < usual or first.status is Status.NO_ESTIMATE
+        hurried = is_lowered or first.status is Status.NO_ESTIMATE
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
+
+    def _first_task(self) -> tuple[Task, bool]:
+        """Return the first task, and whether lack of time has lowered its degree.
+
+        Its space is the user's. But linear cells that lock are skipped if the limits allow.
+        """
+        budget = self._budget(Pace(), self.options.max_time)
+        first_steps = self.analysis.pricing.first_steps
+        usual = self.problem.compiled.space.degree
+
+        def task_of(degree: int) -> Task:
+            return budget.first_task(self.analysis.first_space(degree), self.analysis.tol)
+
+        is_simple = usual == 1 and self.problem.compiled.linear
+        if is_simple and self.problem.compiled.cells.are_simplices and locks(self.problem):
+            task = task_of(2)
+            if budget.allows(task):
+                return task, False
+        for degree in range(usual, 0, -1):
+            task = task_of(degree)
+            if first_steps * task.cost.seconds <= self.options.max_time + FIRST_GRACE_SECONDS:
+                break
+        return task, degree < usual
 
     def step(self, state: AdaptiveState) -> AdaptiveState:
         """Choose the next space and solve on it; or return the state with a `reason` to stop."""

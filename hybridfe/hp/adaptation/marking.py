@@ -116,9 +116,12 @@ def vertex_bends(space: HpSpace, estimate: Estimate, survey: Survey) -> np.ndarr
     return errors * (space.marks == 0) * (mesh.dim < 3)
 
 
-def is_slow(space: HpSpace, estimate: Estimate) -> np.ndarray:
-    """Tell which leaves have spectra that fall as slowly as they would at a singularity."""
-    return estimate.decays > np.interp(space.degrees, *MARKING_DECAYS)
+def is_slow(space: HpSpace, estimate: Estimate, lead: np.ndarray | int = 0) -> np.ndarray:
+    """Tell which leaves have spectra that fall as slowly as they would at a singularity.
+
+    A leaf is judged as if its degree were higher by `lead`.
+    """
+    return estimate.decays > np.interp(space.degrees + lead, *MARKING_DECAYS)
 
 
 def _mostly(space: HpSpace, estimate: Estimate, parts: np.ndarray) -> np.ndarray:

@@ -213,7 +213,7 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
     if plan.edges is not None:
         edges = plan.edges.chosen(mesh, treated, degrees, target)
         touched = chosen | mesh.at_vertices_of_edges(edges)
-    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE
+    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE - plan.for_goals
     degrees = np.maximum(degrees, fewest * touched[mesh.vertices].any(axis=1))
     if plan.for_goals:
         degrees = _evened(plan, degrees)

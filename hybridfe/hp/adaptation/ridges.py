@@ -23,6 +23,9 @@ from hybridfe.singular.survey import Survey
 MARKED_DEGREE = 4
 # A sharp edge of the part causes this many times the error that `marking.bend_errors` predicts.
 SHARP_BEND = 5.0
+# An edge with a lower exponent is strongly singular, as a bonded edge of rubber (0.59) or an inner
+# edge of a part (0.54) is. A clamped edge of steel (0.71) is not.
+STRONG_EXPONENT = 0.65
 # With fewer tetrahedra than this number, even P3 may have no free function for the estimate to use.
 FEW_LEAVES = 8
 
@@ -69,8 +72,10 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
 
     shares = estimate.shares[:, None]
     totals = mesh.at_edges(shares, np.add)
-    # The slowest decay of all is that of rough data.
-    singular = marking.is_slow(space, estimate) & (estimate.decays < SLOWEST_DECAY)
+    # Goals get the rich solution, whose powers pay a degree earlier at a strong singularity.
+    is_strong = (exponents[mesh.edges] < STRONG_EXPONENT).any(axis=1)
+    singular = marking.is_slow(space, estimate, lead=is_strong & bool(estimate.goals))
+    singular &= estimate.decays < SLOWEST_DECAY  # that is the decay of rough data
     slow = mesh.at_edges(shares * singular[:, None], np.add)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.
     suspects = (2 * slow > totals) & sharp & (exponents < SMOOTH)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybridfe.forms.evaluate import Constants, require_finite
 from hybridfe.forms.pointwise import applied
-from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.discrete.problem import ASYMMETRY, HpProblem
 from hybridfe.hp.linalg.system import Batch, light_count
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS, Element, element_for
@@ -33,8 +33,6 @@ FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
 # elements recur, and to `MOST_POINTS` at most.
 POINT_STEP = 4
 MOST_POINTS = 32
-# Coefficients that differ from their transposes by less than this share are symmetric.
-ASYMMETRY = 1e-14
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,7 @@ class Block:
 
     def tested(self, flux: Tensor) -> Tensor:
         """Return the integrals of a physical flux against each basis function."""
-        return self.element.integrate(self.sample.to_local(flux))
+        return self.element.integrate(self.sample.to_local(without_zero_streams(flux)))
 
     def integral(self, values: Tensor) -> Tensor:
         """Return each leaf's integral of `values`, which are (leaves, ..., 1 or points)."""
@@ -145,6 +143,12 @@ class BlockEquations:
             load=self.load,
             light=block.light if iterated and curved and block.basis.dim == 3 else None,
         )
+
+
+def without_zero_streams(flux: Tensor) -> Tensor:
+    """Return a flux as its first stream alone if the others vanish, as those of most loads do."""
+    is_load = not (flux[:1, 1:].any() or flux[:, 1:].any())  # the first leaf usually tells
+    return flux[:, :1] if is_load else flux
 
 
 def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:

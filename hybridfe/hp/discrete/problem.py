@@ -1,13 +1,33 @@
 """All that the hp solver knows of a problem before it chooses a space."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.geometry import Sample
+from hybridfe.runtime.parallel import anywhere, largest, to_numpy
+from hybridfe.singular.first import centres_of
 from hybridfe.singular.survey import Survey
+
+# Coefficients that differ from their transposes by less than this share are symmetric.
+ASYMMETRY = 1e-14
+
+
+class Material(NamedTuple):
+    """What the coefficients at the cells' centres say of the cost of a solid's equations.
+
+    Attributes:
+        stiffness_ratio: The largest ratio of the stiffnesses against compression and shear along
+            an axis, (λ + 2 μ) / μ. It is 1 unless the unknown is a displacement in space.
+    """
+
+    is_symmetric: bool
+    stiffness_ratio: float
 
 
 @dataclass(frozen=True)
@@ -17,6 +37,25 @@ class HpProblem:
     compiled: CompiledProblem
     form: PointwiseForm
     survey: Survey
+
+    @cached_property
+    def material(self) -> Material:
+        """The material at the user's guess. Collective."""
+        compiled = self.compiled
+        symmetric = True
+        ratios = np.ones(1)
+        for batch in centres_of(compiled) if compiled.cells.dim == 3 else ():
+            state = None if compiled.linear else compiled.space.jets(compiled.guess, batch).mT
+            tangent = np.nan_to_num(to_numpy(self.form.tangent(batch, state, {}))[..., 0])
+            rounding = ASYMMETRY * np.abs(tangent).max(axis=(3, 4), keepdims=True)
+            symmetric = (np.abs(tangent - tangent.transpose(0, 2, 1, 4, 3)) <= rounding).all()
+            if compiled.components == 3:
+                along = np.einsum("ckkii->cki", tangent[:, 1:, 1:])
+                normal = np.einsum("ckk->c", along)
+                shear = (along.sum(axis=(1, 2)) - normal) / 2
+                ratios = np.append(ratios, normal[shear > 0] / shear[shear > 0])
+        comm = compiled.comm
+        return Material(not anywhere(comm, not symmetric), float(largest(comm, ratios)))
 
     def guess(self, sample: Sample) -> Tensor | None:
         """Return the jets of the user's guess, shaped like a flux; None for a linear problem."""

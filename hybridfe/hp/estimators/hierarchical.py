@@ -19,7 +19,7 @@ from mpi4py import MPI
 from torch import Tensor
 
 from hybridfe.forms.pointwise import applied
-from hybridfe.hp.discrete.blocks import Block, BlockEquations
+from hybridfe.hp.discrete.blocks import Block, BlockEquations, without_zero_streams
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of, require_balance
 from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs
@@ -255,7 +255,7 @@ def _roughness(
         flux = flux + applied(tangent, block.jets(coarse))
     if flux.shape[-1] == 1:
         return np.zeros((2, len(block.leaves)))
-    squares = block.element.roughness(flux).square().sum(dim=2)
+    squares = block.element.roughness(without_zero_streams(flux)).square().sum(dim=2)
     k = to_tensor(conductivity[:, None], flux.device)
     # The rough part varies over these lengths at most, and so do the errors that it causes.
     lengths = solved.discrete.space.mesh.lengths[block.leaves].max(axis=1)[:, None]

@@ -52,6 +52,21 @@ def assembled(
     return whole[order][:, order]
 
 
+def diagonal_of(
+    size: int, matrices: list[np.ndarray], unknowns: list[np.ndarray], dims: list[int]
+) -> np.ndarray:
+    """Return the sum of the leaves' diagonals. `unknowns` are (leaves, functions, components)."""
+    diagonal = np.zeros(size + 1)
+    for own, rows, dim in zip(matrices, unknowns, dims, strict=True):
+        components = rows.shape[2]
+        entries = own.diagonal(axis1=1, axis2=2).copy()
+        hat = np.kron(np.append(1.0, -np.ones(dim)), np.eye(components))
+        corner = own[:, : hat.shape[1], : hat.shape[1]]
+        entries[:, :components] = (hat @ corner * hat).sum(axis=2)
+        np.add.at(diagonal, rows.ravel(), entries.ravel())
+    return diagonal[:-1]
+
+
 def _pattern(rows: list[np.ndarray], count: int) -> csr_array:
     """Return the matrix that numbers the pairs of functions which share a leaf, row by row."""
     widths = np.concatenate([[0], *(np.full(len(own), own.shape[1]) for own in rows)])

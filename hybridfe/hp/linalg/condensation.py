@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.fe.factorization import SINGULAR, by_lu
-from hybridfe.hp.linalg.system import Batch
+from hybridfe.hp.linalg.system import MATRIX_TILE, Batch
 from hybridfe.hp.spaces.space import coarse_part
 from hybridfe.runtime.errors import SingularError
 from hybridfe.runtime.hardware import tiles
@@ -114,21 +114,28 @@ def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Con
     outer = count * components
     columns = to_tensor(np.append(dofs, outer), batch.element.device)
     inner = int(coarse[count:].sum()) * components
-    tangent = batch.metric.local_tangent(batch.tangent)
-    pairs = batch.pairs
-    entries = (basis.size * components) ** 2 + tangent[0].numel() * (basis.degree + 1)
-    parts = []
-    for some in tiles(len(tangent), entries):
-        matrices = batch.element.matrices(tangent[some], pairs)
+    size = basis.size * components
+    leaves = len(batch.load)
+    spaces = [
+        _room(batch, kept, len(dofs), inner),
+        _room(batch, np.arange(count), outer, size - outer),
+    ]
+    for some in tiles(leaves, size**2 + batch.data_size, MATRIX_TILE):
+        matrices = batch.matrices(batch.element, some)
         both = _eliminate(matrices, batch.load[some], outer, inner, columns, symmetric)
-        parts.append([(schur, inside, [factors] * reusable) for schur, inside, factors in both])
+        for space, (schur, interior, factors) in zip(spaces, both, strict=True):
+            torch.from_numpy(space.schur)[some] = schur
+            space.interior[some] = interior
+            space.factors.extend([factors] * reusable)
+    return spaces[0], spaces[1]
 
-    def joined(rich: bool, functions: np.ndarray) -> Condensed:
-        schur, inside, factors = zip(*(part[rich] for part in parts), strict=True)
-        arrays = to_numpy(torch.cat(schur)), torch.cat(inside)
-        return Condensed(batch, functions, *arrays, sum(factors, []))
 
-    return joined(False, kept), joined(True, np.arange(count))
+def _room(batch: Batch, kept: np.ndarray, outer: int, inner: int) -> Condensed:
+    """Return condensed equations that are still to be filled in, column by column."""
+    leaves = len(batch.load)
+    # NumPy asks for huge pages, which spares a large array most of its page faults.
+    schur, interior = (np.empty((leaves, outer + 1, rows)) for rows in (outer, inner))
+    return Condensed(batch, kept, schur.mT, to_tensor(interior, batch.load.device).mT, [])
 
 
 type _Eliminated = tuple[Tensor, Tensor, Interiors]

@@ -12,13 +12,8 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense
-from hybridfe.hp.linalg.system import (
-    Factors,
-    System,
-    Unknowns,
-    factors_of,
-    on_leaves,
-)
+from hybridfe.hp.linalg.factors import Factors, factors_of
+from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
 
 # The most steps of iterative refinement. At a contrast of 10¹², each gains two or three digits.
@@ -159,7 +154,7 @@ class Skeleton:
 
     def is_definite(self) -> bool:
         indefinite = anywhere(self.unknowns.halo.comm, not all(p.definite for p in self.parts))
-        return not indefinite and not self.factors.factorization.negative_pivots()
+        return not indefinite and not self.factors.negative_pivots()
 
     def _refined(
         self, reduced: list[Reduced], local: np.ndarray, forces: np.ndarray | float, solves: int

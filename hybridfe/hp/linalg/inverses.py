@@ -59,7 +59,7 @@ class Assembled:
     stage: Stage
 
     def is_definite(self) -> bool:
-        return not self.stage.factors.factorization.negative_pivots()
+        return not self.stage.factors.negative_pivots()
 
     def apply(self, loads: list[Tensor], solves: int = REFINED_SOLVES) -> list[Tensor]:
         """Return the solution for a single load and zero Dirichlet data, as `Skeleton.apply`."""

@@ -11,15 +11,17 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from hybridfe.hp.linalg.factors import Factors
 from hybridfe.hp.linalg.krylov import Aim, Krylov, Outcome
 from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors
 from hybridfe.hp.linalg.smoother import Smoother
 from hybridfe.hp.linalg.stage import Stage, stage_of
-from hybridfe.hp.linalg.system import Factors, Solver, System, on_leaves
+from hybridfe.hp.linalg.system import Solver, System, on_leaves
 from hybridfe.hp.spaces.space import padded
-from hybridfe.runtime.parallel import added, to_tensor
+from hybridfe.runtime.parallel import added, anywhere, to_tensor
 
 # Where the rich iteration stops. It has then found some 95% of the energy beyond the coarse space.
 RICH_AIM = Aim(reduction=0.3, gain=0.05)
@@ -35,6 +37,8 @@ RICH_WEIGHT = 2
 PATIENCE = (100, 500)
 # The usual ratio of the error to the preconditioned residual.
 LAG = 3.0
+# A load is a multiple of another if they differ by less than this share, as by their quadrature.
+PARALLEL = 1e-8
 # The bounds of the factor by which a known norm of the solution changes the wanted reduction.
 SLACK = (0.5, 10.0)
 
@@ -70,6 +74,7 @@ class IterativeSolver:
         values: The coarse solution so far, (functions, components).
         left: The norm of that solution's preconditioned residual.
         stages: The stages that are kept, under False for the coarse space and True for the rich.
+        solved: The entries of the system's own load and of its solution, under the same keys.
     """
 
     system: System
@@ -85,6 +90,7 @@ class IterativeSolver:
     iterations: int = 0
     settled: bool = True
     stages: dict[bool, Stage] = field(default_factory=dict)
+    solved: dict[bool, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     def stage(self, rich: bool) -> Stage:
         """Return the stage of one space. Unless both are kept, the rich one frees the coarse."""
@@ -117,6 +123,7 @@ class IterativeSolver:
         outcome = self.iterate(stage, residual, self._aim(Aim(reduction)))
         self.values = stage.moved(start, outcome.step)
         self.values = _rescaled(stage, self.values, load)
+        self._remember(False, stage, self.values)
         self.left = outcome.last
         self.iterations = self.iterations or outcome.iterations
         return self._coefficients(self.values)
@@ -140,35 +147,73 @@ class IterativeSolver:
         outcome = self.iterate(stage, stage.residual(start), self._aim(self.tuning.rich_aim))
         self.iterations += RICH_WEIGHT * outcome.iterations
         self.algebraic = self.left / outcome.first if outcome.first else 0.0
-        return self._coefficients(stage.moved(start, outcome.step))
+        values = stage.moved(start, outcome.step)
+        self._remember(True, stage, values)
+        return self._coefficients(values)
 
     def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
-        stage = self.stage(rich=False)
-        solutions = [own.new_zeros(own.shape) for own in loads]
-        for column in self._columns(loads):
-            load = stage.assembled([own[..., column] for own in loads])
-            step = self.iterate(stage, load, self._aim(Aim(reduction))).step
-            for solution, own in zip(solutions, stage.on_leaves(step), strict=True):
-                solution[..., column] = own
-        return solutions
+        return self._steps(False, loads, self._aim(Aim(reduction)))
 
     def apply_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
-        stage = self.stage(rich=True)
-        solutions = [own.clone() for own in coarse]
         # A search for eigenvalues has checked that its exact low level is definite.
         aim = self.tuning.rich_aim if self.tuning.exact else self._aim(self.tuning.rich_aim)
-        for column in self._columns(loads):
-            parts = zip(stage.exact, coarse, loads, strict=True)
-            residual = [f[..., column] - k(u[..., column].contiguous()) for k, u, f in parts]
-            outcome = self.iterate(stage, stage.assembled(residual), aim)
-            self.iterations = max(self.iterations, RICH_WEIGHT * outcome.iterations)
-            for solution, step in zip(solutions, stage.on_leaves(outcome.step), strict=True):
-                solution[..., column] += step
+        return self._steps(True, loads, aim, coarse)
+
+    def _steps(
+        self, rich: bool, loads: list[Tensor], aim: Aim, starts: list[Tensor] | None = None
+    ) -> list[Tensor]:
+        """Solve for some loads in one space, from zero or from some `starts`."""
+        stage = self.stage(rich)
+        comm = self.system.shared.comm
+        # A rank may have no batches, and must still take part in each solve.
+        count = max(comm.allgather(len(loads) and loads[0].shape[3]))
+        solutions = [own.clone() for own in starts or map(torch.zeros_like, loads)]
+        residuals = {}
+        for column in range(count):
+            own = [each[..., column] for each in loads]
+            load = stage.assembled(own)
+            if (known := self._known(rich, load)) is not None:
+                for solution, values in zip(solutions, stage.on_leaves(known), strict=True):
+                    solution[..., column] = values
+            elif starts is None:
+                residuals[column] = load
+            else:
+                parts = zip(stage.exact, starts, strict=True)
+                images = [k(u[..., column].contiguous()) for k, u in parts]
+                residuals[column] = load - stage.assembled(images)
+        if not residuals:
+            return solutions
+        block = np.column_stack(list(residuals.values()))
+        sizes = np.ones(1)
+        if len(residuals) > 1:
+            sizes = np.abs(added(comm, (block * stage.preconditioned(block)).sum(axis=0))) ** 0.5
+        outcome = self.iterate(stage, block / np.where(sizes > 0, sizes, 1), aim)
+        self.iterations = max(self.iterations, rich * RICH_WEIGHT * outcome.iterations)
+        for column, step in zip(residuals, (outcome.step * sizes).T, strict=True):
+            for solution, values in zip(solutions, stage.on_leaves(step), strict=True):
+                solution[..., column] += values
         return solutions
 
-    def _columns(self, loads: list[Tensor]) -> range:
-        """Number the loads. A rank may have no batches, and must still take part in each solve."""
-        return range(max(self.system.shared.comm.allgather(len(loads) and loads[0].shape[3])))
+    def _known(self, rich: bool, load: np.ndarray) -> np.ndarray | None:
+        """Return the entries of the solution for a multiple of the system's own load; else None.
+
+        The adjoint load of a mean deflection under a uniform traction is such a multiple.
+        """
+        if rich not in self.solved:
+            return None
+        own, solution = self.solved[rich]
+        comm = self.system.shared.comm
+        along, square = added(comm, np.array([load @ own, own @ own]))
+        factor = along / square if square else 0.0
+        rest = load - factor * own
+        is_multiple = added(comm, rest @ rest) <= PARALLEL**2 * factor**2 * square
+        return factor * solution if is_multiple else None
+
+    def _remember(self, rich: bool, stage: Stage, values: np.ndarray) -> None:
+        """Keep the system's own load and solution for `_known`, if its Dirichlet data vanish."""
+        has_data = anywhere(self.system.shared.comm, self.system.functions.rich.any())
+        if self.tuning.reusable and not has_data:
+            self.solved[rich] = stage.residual(0 * values), stage.unknowns.entries(values)
 
     def _aim(self, usual: Aim) -> Aim:
         """Return an aim that also holds near a resonance, if the system may have one."""

@@ -6,6 +6,7 @@ step, and so tells how much of the error is left.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,11 @@ class Krylov:
     check_cancelled: Callable[[], None]
 
     def solve(self, residual: np.ndarray, aim: Aim) -> Outcome:
-        """Find the step that removes a residual, by conjugate gradients or else by GMRES."""
+        """Find the step that removes a residual, by conjugate gradients or else by GMRES.
+
+        Several residuals, as columns, are solved for as one system, so that each iteration reads
+        the preconditioner only once. They should be of like size.
+        """
         if not self.halo.total:
             return Outcome(residual, True, 0.0, 0.0, 0)
         # Conjugate gradients break down on an indefinite form.
@@ -86,9 +91,10 @@ class _Run:
     def __init__(self, krylov: Krylov, method: str, residual: np.ndarray, aim: Aim) -> None:
         self._krylov = krylov
         self._method = method
-        self._residual = residual
+        self._shape = residual.shape
+        self._residual = residual.ravel()
         self._aim = aim
-        self._step = np.zeros_like(residual)
+        self._step = np.zeros(residual.size)
         self.norms: list[float] = []
         self._energies: list[float] = []
         self._error: BaseException | None = None
@@ -101,11 +107,14 @@ class _Run:
             self._error = error
             return 0
 
+    def _mapped(self, work: Map, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._guarded(lambda: work(x.array_r.reshape(self._shape)).ravel())
+
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._guarded(lambda: self._krylov.matrix(x.array_r))
+        self._mapped(self._krylov.matrix, x, y)
 
     def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._guarded(lambda: self._krylov.preconditioner(x.array_r))
+        self._mapped(self._krylov.preconditioner, x, y)
 
     def _verdict(self, _: Any, iteration: int, norm: float) -> int:
         """Tell PETSc whether to stop, given the norm of the preconditioned residual."""
@@ -130,7 +139,7 @@ class _Run:
     def finish(self) -> tuple[np.ndarray, int]:
         """Run the solve, and return the step and PETSc's reason for stopping."""
         halo = self._krylov.halo
-        sizes = (halo.owned, halo.total)
+        sizes = (self._step.size, halo.total * prod(self._shape[1:]))
         matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=halo.comm)
         solver = PETSc.KSP().create(halo.comm)
         vectors = [
@@ -154,4 +163,4 @@ class _Run:
             each.destroy()
         if self._error:
             raise self._error
-        return self._step, reason
+        return self._step.reshape(self._shape), reason

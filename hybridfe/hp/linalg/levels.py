@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridfe.hp.linalg.system import Factors, System, Unknowns, factors_of
+from hybridfe.hp.linalg.factors import Factors, factors_of
+from hybridfe.hp.linalg.system import MATRIX_TILE, Batch, System, Unknowns
 from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.element import Element
 from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import to_numpy, to_tensor
@@ -79,16 +81,25 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
     for batch, own in zip(system.batches, levels.numbers, strict=True):
         basis = batch.element.basis
         coarse = basis.coarse_degree
-        tangents = batch.metric.local_tangent(batch.tangent) if exact else batch.mean_tangent
         # Only the leaves at a factorized one have low functions of a higher level.
         deep = is_low[own[:, basis.levels > low]].any(axis=1)
         for top, rows in (min(low, coarse), ~deep), (coarse, deep):
             if rows.any():
                 element = batch.element.up_to(top)
-                tangent = tangents[to_tensor(rows, element.device)]
-                functions = own[:, element.functions][rows]
-                for some in tiles(len(tangent), tangent[0].numel() * len(element.functions)):
-                    matrices.append(to_numpy(element.matrices(tangent[some], batch.pairs)))
-                    numbers.append(functions[some])
-                    dims.append(basis.dim)
+                matrices.append(_matrices(batch, element, np.flatnonzero(rows), exact))
+                numbers.append(own[:, element.functions][rows])
+                dims.append(basis.dim)
     return factors_of(system, unknowns, matrices, numbers, dims)
+
+
+def _matrices(batch: Batch, element: Element, rows: np.ndarray, exact: bool) -> np.ndarray:
+    """Return the matrices of some leaves on the host. Unless `exact`, each averages its data."""
+    size = len(element.functions) * batch.load.shape[2]
+    matrices = np.empty((len(rows), size, size))
+    for run in tiles(len(rows), size**2 + exact * batch.data_size, MATRIX_TILE):
+        some = to_tensor(rows[run], element.device)
+        if exact:
+            matrices[run] = to_numpy(batch.matrices(element, some))
+        else:
+            matrices[run] = to_numpy(element.matrices(batch.mean_tangent[some], batch.pairs))
+    return matrices

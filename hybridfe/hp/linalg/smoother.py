@@ -7,6 +7,7 @@ sums of the leaves' Gram matrices, with data that are averaged on each leaf.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 import torch
@@ -42,14 +43,15 @@ class Smoother:
     large: list[tuple[np.ndarray, Tensor]]
 
     def __call__(self, residual: np.ndarray) -> np.ndarray:
-        """Return each block's solution for its part of a residual."""
-        padded = np.append(residual, 0)
+        """Return each block's solution for its part of a residual, or of several as columns."""
+        padded = np.zeros((len(residual) + 1, prod(residual.shape[1:])))
+        padded[:-1] = residual.reshape(padded[:-1].shape)
         result = np.zeros_like(padded)
         result[self.entries] = self.sparse @ padded[self.entries]
         for entries, inverses in self.large:
             own = to_tensor(padded[entries], inverses.device)
-            result[entries] = to_numpy(own[:, None] @ inverses.mT)[:, 0]
-        return result[:-1]
+            result[entries] = to_numpy((own.mT @ inverses.mT).mT)
+        return result[:-1].reshape(residual.shape)
 
 
 def block_jacobi(

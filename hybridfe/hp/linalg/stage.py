@@ -1,7 +1,7 @@
 """The equations of the coarse or of the rich space, as maps that a Krylov method can use.
 
 *Values* are all coefficients, (functions, components). *Entries* are those that are free and that
-this rank owns, as a flat vector.
+this rank owns, as a flat vector. The matrix and the preconditioner also take several, as columns.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from hybridfe.hp.linalg.factors import Factors
 from hybridfe.hp.linalg.levels import Levels
 from hybridfe.hp.linalg.products import LeafMatrices
 from hybridfe.hp.linalg.smoother import Smoother, block_jacobi
-from hybridfe.hp.linalg.system import Factors, System, Unknowns, on_leaves
+from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
 from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
@@ -95,6 +96,8 @@ class Stage:
 
     def product(self, entries: np.ndarray) -> np.ndarray:
         """Return the iteration's matrix times some entries."""
+        if entries.ndim > 1:  # one column at a time stays in the cache
+            return np.column_stack([self.product(column) for column in entries.T])
         local = self._spread(entries)
         for operator, view in zip(self.operators, self._views(local), strict=True):
             view[:] = operator(view)

@@ -16,16 +16,15 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
-from hybridfe.hp.linalg.assembly import assembled
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
 from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
 from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor
 
-# MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
-ORDERINGS = {1: 2, 2: 2, 3: 5}
+# The numbers in a tile of leaves whose matrices are formed together. It stays in the last cache,
+# and is still large enough to hide the overhead of torch.
+MATRIX_TILE = 2**20
 
 
 class Functions(NamedTuple):
@@ -72,10 +71,26 @@ class Batch:
         """Whether the tangent or the geometry varies within the leaves."""
         return max(self.tangent.shape[-1], self.metric.measure.shape[-1]) > 1
 
+    @property
+    def data_size(self) -> int:
+        """The count of the numbers that hold one leaf's data while its matrix is formed."""
+        points = max(self.tangent.shape[-1], self.metric.measure.shape[-1])
+        return self.tangent.shape[1:-1].numel() * points * (self.element.basis.degree + 1)
+
     @cached_property
     def mean_tangent(self) -> Tensor:
         """Each leaf's mean tangent in ξ. Where the data vary, it serves a preconditioner."""
         return self.metric.mean_tangent(self.tangent, self.element.weights)
+
+    def matrices(self, element: Element, rows: slice | Tensor) -> Tensor:
+        """Return the matrices of some leaves, for the batch's element or for a part of it."""
+        tangent = self.tangent[rows]
+        metric = Metric(self.metric.slopes[rows], self.metric.measure[rows])
+        # In the plane and at a corner, sum factorization beats products of whole tables.
+        dense = element.basis.dim == 3 and element.rule.far is None
+        if dense and self.varies and tangent.shape[-1] == 1:
+            return element.curved_matrices(tangent, self.pairs, metric)
+        return element.matrices(metric.local_tangent(tangent), self.pairs)
 
 
 def light_count(basis: Basis) -> int:
@@ -214,47 +229,3 @@ def on_leaves(values: np.ndarray, numbers: np.ndarray, dim: int) -> np.ndarray:
     local = values[numbers] * (numbers >= 0)[..., None]
     local[:, 1 : 1 + dim] -= local[:, :1]
     return local
-
-
-@dataclass(frozen=True)
-class Factors:
-    """A factorized matrix, and the `scale` that gave it a unit diagonal. Methods are collective."""
-
-    factorization: Factorization
-    scale: np.ndarray
-
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """Solve for a load, or for loads as columns. Both sides are given by owned entries."""
-        scale = self.scale[:, None]
-        columns = load if load.ndim > 1 else load[:, None]
-        scaled = self.factorization.solve(to_tensor(scale * columns, HOST))
-        return np.asarray(scale * to_numpy(scaled)).reshape(load.shape)
-
-    def require_conditioned(self) -> None:
-        halo = self.factorization.halo
-        require_conditioned(halo.comm, self.factorization.solve, halo.owned, HOST)
-
-
-def factors_of(
-    system: System,
-    unknowns: Unknowns,
-    matrices: list[np.ndarray],
-    numbers: list[np.ndarray],
-    dims: list[int],
-) -> Factors:
-    """Assemble Pᵀ K P, scale it to a unit diagonal, and factorize it with PETSc. Collective.
-
-    Each batch has its leaves' `matrices`, the `numbers` of their functions, and their dimension.
-    """
-    halo = unknowns.halo
-    matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
-    diagonal = np.abs(halo.sum(matrix.diagonal()))
-    require_regular(halo.comm, np.isfinite(diagonal).all() and diagonal.all())
-    scale = diagonal**-0.5
-    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
-    hints = {
-        "pc_type": "cholesky" if system.symmetric else "lu",
-        "mat_mumps_icntl_7": ORDERINGS[system.dim],
-        "mat_mumps_icntl_8": 0,  # its own scaling would only repeat ours
-    }
-    return Factors(factorize(halo, matrix, system.options, hints), scale[: halo.owned])

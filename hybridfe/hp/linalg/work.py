@@ -7,28 +7,40 @@ from functools import lru_cache
 
 import numpy as np
 
+from hybridfe.hp.linalg.fronts import fill_of
 from hybridfe.hp.linalg.products import by_grams
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS
 from hybridfe.hp.spaces.space import coarse_part
+from hybridfe.mesh.subdivision import Subdivision
 
 # The seconds and the bytes for one count of each term, as `benchmarks/cost_model.py` fits them.
+# The bytes of a point are counted instead: few of the fitted steps have many points.
 TERMS = {
-    "steps": (4.5e-3, 0),
-    "batches": (1.3e-2, 4.7e6),
-    "products": (8.6e-5, 0),  # one batch in one iteration
-    "coefficients": (6.2e-7, 76),  # of the rich functions on all leaves
-    "values": (1.2e-8, 0),  # numbers that pass through memory once
-    "flops": (3.9e-11, 0),  # of dense algebra
-    "points": (1.3e-7, 31),  # values of data or geometry that vary
-    "entries": (5.3e-8, 21),  # of matrices that are assembled or inverted
-    "tables": (3.5e-7, 83),  # entries of a basis's Gram matrices
-    "fill": (8.3e-10, 0),  # the operations of a sparse factorization, up to a factor
-    "factors": (6.7e-7, 310),  # the entries of its factors, up to a factor
+    "steps": (1.9e-2, 0),
+    "batches": (1.3e-2, 6.0e6),
+    "products": (2.6e-4, 0),  # one batch in one iteration
+    "coefficients": (8.3e-7, 35),  # of the rich functions on all leaves
+    "values": (3.8e-9, 0),  # numbers that pass through memory once
+    "flops": (1.1e-10, 0),  # of dense algebra
+    "points": (4.4e-7, 24),  # values of data or geometry that vary
+    "entries": (1.0e-7, 27),  # of matrices that are assembled or inverted
+    "tables": (1.8e-7, 17),  # entries of a basis's Gram matrices
+    "fill": (8.7e-9, 0),  # the operations of a sparse factorization, up to a factor
+    "factors": (9.3e-7, 270),  # the entries of its factors, up to a factor
+    "schur": (0, 10),  # entries of the leaves' matrices that go into fronts
+    "fronts": (1.6e-11, 0),  # the operations of a factorization by fronts
+    "panels": (6.5e-8, 11),  # the entries of its factor
 }
 RATES = np.array(list(TERMS.values()))
 # The number of iterations that is assumed until one has been observed.
 USUAL_ITERATIONS = 100
+# The Gram matrices of a curved leaf cost as much as the quadrature of this many scalar matrices.
+SHARED_GRAMS = 2
+# A solve takes this share of the time of a value for each entry of a panel.
+PANEL_READ = 0.45
+# A general sparse solver takes this many times the work of the fronts for a matrix of a solid.
+GENERAL_SOLVER = 3.0
 # The rate of "batches" includes building the basis, which later steps reuse. This share recurs.
 WARM_SHARE = 0.3
 
@@ -44,28 +56,33 @@ def point_count(basis: Basis) -> int:
     return len(basis.rule(basis.degree + EXTRA_POINTS[max(basis.dim, 1)]).weights)
 
 
-def direct_leaf(basis: Basis, components: int, varies: bool, uniform: bool = False) -> np.ndarray:
-    """Count the work of forming a leaf's matrix, condensing it, and passing the result on.
+def direct_leaf(basis: Basis, components: int, varies: bool, quadrature: int) -> np.ndarray:
+    """Count the work of forming a leaf's matrix and condensing it.
 
-    The matrix needs no quadrature if the operator is `uniform`, even if the load `varies`.
+    Args:
+        varies: Whether any data are read at points.
+        quadrature: How many matrices need quadrature: none for a constant operator on a straight
+            leaf, one for each pair of components if it varies, and else `SHARED_GRAMS`.
     """
     size = components * basis.size
     outer = components * basis.outer
     inner = size - outer
     flops = inner**3 / 3 + 3 * inner**2 * outer + 3 * inner * outer**2
-    points = varies * point_count(basis) * components**2
+    points = point_count(basis)
     # Sum factorization pays at the marked vertices of a plane mesh.
     factorized = basis.radial is not None and basis.dim < 3
-    flops += (not uniform) * 4 * points * (basis.degree if factorized else basis.size) ** 2
-    data = 2 * (1 + basis.dim) * points
-    return counts(coefficients=size, values=size**2, flops=flops, points=data, entries=outer**2)
+    flops += 6 * quadrature * points * (basis.degree if factorized else basis.size) ** 2
+    data = (1 + basis.dim) * points * (varies * components + quadrature)
+    return counts(coefficients=size, values=size**2, flops=flops, points=data)
 
 
 def iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float) -> np.ndarray:
     """Count the work of setting up a leaf's smoother, and of its products in all iterations."""
     coarse = int(coarse_part(basis).sum())
     blocks = np.unique(basis.entities, return_counts=True)[1]
-    values = coarse + varies * point_count(basis) * (1 + basis.dim)
+    # In space the rich iterations prevail, and the rich basis is much the larger.
+    values = basis.size / 2 if basis.dim == 3 else coarse
+    values += varies * point_count(basis) * (1 + basis.dim)
     grams = not varies and by_grams(basis, basis.coarse_degree)
     return components * counts(
         coefficients=basis.size,
@@ -87,17 +104,33 @@ def direct_batch(basis: Basis) -> np.ndarray:
 
 
 def factorization(unknowns: float, dim: int) -> np.ndarray:
-    """Count the work of a sparse factorization, by the growth of nested dissection.
+    """Count the work of PETSc's factorization below 3D, by the growth of nested dissection.
 
     In the plane, a power stands in for the logarithm in the size of the factors.
     """
     return counts(fill=unknowns ** (3 - 3 / dim), factors=unknowns ** (1 + (dim - 1) / 6))
 
 
+def solid_factorization(mesh: Subdivision, weight: float) -> np.ndarray:
+    """Count this rank's work in factorizing by fronts, with `weight` unknowns for each vertex.
+
+    The fill follows that of the vertices' graph to within a third. It is far lower in a thin wall
+    than in a compact body.
+    """
+    shared = np.zeros(len(mesh.x), dtype=bool)
+    shared[mesh.shared_vertices.rows] = mesh.comm.size > 1
+    entries, flops = fill_of(mesh.vertices, shared, max(round(weight), 1))
+    interface = weight * shared.sum()
+    entries += GENERAL_SOLVER * interface**2 / 2
+    flops += GENERAL_SOLVER * interface**3 / 3 / mesh.comm.size
+    return counts(fronts=flops, panels=entries)
+
+
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:
     """Return the seconds that one leaf adds to the coarse and the rich solve."""
     if direct:
-        return float(direct_leaf(basis, components, varies) @ RATES[:, 0])
+        work = direct_leaf(basis, components, varies, varies * components**2)
+        return float((work + counts(entries=(components * basis.outer) ** 2)) @ RATES[:, 0])
     return float(iterated_leaf(basis, components, varies, USUAL_ITERATIONS) @ RATES[:, 0])
 
 

@@ -22,6 +22,7 @@ from torch import Tensor
 from hybridfe.hp.spaces.basis import PROBE, Basis
 from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.rules import ProductRule
+from hybridfe.mesh.geometry import Metric
 from hybridfe.runtime.parallel import to_tensor
 
 # Quadrature points beyond the degree, by dimension, which reveal how rough the data are.
@@ -155,13 +156,31 @@ class Element:
         Only the listed `pairs` of test and trial streams are non-zero in the tangent.
         """
         if tangent.shape[-1] > 1:
-            blocks = self._matrices(tangent, pairs)
-        else:
-            tests, trials = zip(*pairs, strict=True)
-            factors = tangent[:, tests, trials, :, :, 0]
-            blocks = factors.permute(0, 2, 3, 1) @ self.grams(pairs).flatten(1)
-            blocks = blocks.unflatten(3, (len(self.functions), -1))
-        return blocks.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
+            return _interleaved(self._matrices(tangent, pairs))
+        return _combined(tangent, pairs, self.grams(pairs))
+
+    def curved_matrices(
+        self, tangent: Tensor, pairs: list[tuple[int, int]], metric: Metric
+    ) -> Tensor:
+        """Return the `matrices` of curved leaves for a constant tangent in physical coordinates.
+
+        Each leaf gets its own Gram matrices, which all pairs of components share.
+        """
+        jets = self.table if self.basis.radial is None else self.jets
+        roots = (metric.measure * self.weights).sqrt()
+        slopes = metric.slopes * roots[:, None, None]
+        streams = {0: roots[..., None] * jets[0]} if min(map(min, pairs)) == 0 else {}
+        for stream, (first, *others) in enumerate(slopes.permute(2, 1, 0, 3)[..., None], start=1):
+            streams[stream] = first * jets[1]
+            for slope, table in zip(others, jets[2:], strict=True):
+                streams[stream].addcmul_(slope, table)
+        grams = jets.new_empty((len(pairs), len(roots), *[len(self.functions)] * 2))
+        for gram, (s, t) in zip(grams, pairs, strict=True):
+            if t < s and (t, s) in pairs:
+                gram[:] = grams[pairs.index((t, s))].mT
+            else:
+                torch.bmm(streams[s].mT, streams[t], out=gram)
+        return _combined(tangent, pairs, grams.transpose(0, 1))
 
     def _matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:
         """Return the matrices for a tangent that varies within the leaves.
@@ -261,6 +280,19 @@ class Element:
         factor[rows] = torch.linalg.cholesky_ex(_gathered(laplace, rows))[0]
         sums = np.eye(basis.degree + 2)[basis.levels[order].clip(max=basis.degree + 1)]
         return factor, to_tensor(sums, self.device)
+
+
+def _combined(tangent: Tensor, pairs: list[tuple[int, int]], grams: Tensor) -> Tensor:
+    """Return the matrices of a constant tangent, given `grams` for all leaves or for each."""
+    tests, trials = zip(*pairs, strict=True)
+    factors = tangent[:, tests, trials, :, :, 0].flatten(2).mT
+    shape = len(tangent), *tangent.shape[3:5], *grams.shape[-2:]
+    return _interleaved((factors @ grams.flatten(-2)).view(shape))
+
+
+def _interleaved(blocks: Tensor) -> Tensor:
+    """Turn (leaves, components, components, functions, functions) into (leaves, dofs, dofs)."""
+    return blocks.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
 
 
 def _gathered(matrix: Tensor, index: Tensor) -> Tensor:

@@ -1,0 +1,200 @@
+"""Cholesky's factorization A = Rᵀ R of the sum of the leaves' matrices, front by front.
+
+No sparse matrix is assembled, and nearly all the work is in products of dense matrices. For solids
+of a high degree that is several times quicker than a general sparse solver. `fronts.py` explains
+the terms. A *panel* is a run of a front's pivots, with their rows of R.
+"""
+
+import ctypes
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import prod
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg import lapack
+
+from hybridfe.hp.linalg.fronts import Front, Tree, tree_of
+from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.native import library
+
+# The most pivots in a panel, and the most rows in one product of an update. Products of that size
+# run at full speed, and waste little on the lower triangle.
+PANEL = 96
+STRIP = 128
+
+
+class Panel(NamedTuple):
+    """The rows of R from `start` on: the `inverse` of their triangle, and their other `rows`."""
+
+    start: int
+    columns: np.ndarray
+    inverse: np.ndarray
+    rows: np.ndarray
+
+
+@dataclass(frozen=True)
+class Cholesky:
+    """The factor of all unknowns that are not kept. Loads are a vector, or columns.
+
+    Attributes:
+        order: The unknowns in the order of elimination. The kept ones come last.
+    """
+
+    order: np.ndarray
+    panels: list[Panel]
+
+    def forward(self, loads: np.ndarray) -> np.ndarray:
+        """Return R⁻ᵀ times loads, in the `order`. The last rows are the condensed loads."""
+        return self._swept("forward", loads[self.order])
+
+    def backward(self, x: np.ndarray) -> np.ndarray:
+        """Return the solutions, given the result of `forward` with the kept unknowns solved for."""
+        solutions = np.empty_like(x)
+        solutions[self.order] = self._swept("backward", x)
+        return solutions
+
+    def _swept(self, kernel: str, x: np.ndarray) -> np.ndarray:
+        x = np.ascontiguousarray(x, dtype=float)
+        table = self._table
+        loads = prod(x.shape[1:])
+        work = np.empty(2 * loads * table[:, -2:].sum(axis=1).max(initial=0))
+        sweep = getattr(kernels(), kernel)
+        sweep(table.ctypes.data, len(table), x.ctypes.data, loads, work.ctypes.data)
+        return x
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        """The structures `Panel` of the kernels, which point into the `panels`."""
+        rows = [
+            [*(own.ctypes.data for own in (p.inverse, p.rows, p.columns)), p.start, *p.rows.shape]
+            for p in self.panels
+        ]
+        return np.array(rows, dtype=np.int64).reshape(-1, 6)
+
+
+@cache
+def kernels() -> ctypes.CDLL | None:
+    """Return the functions of `cholesky.c`, or None if they cannot be compiled here."""
+    found = library(Path(__file__).with_suffix(".c"))
+    counts = {"add_child": 6, "add_leaves": 6, "forward": 5, "backward": 5}
+    for name, count in counts.items() if found else ():
+        function = getattr(found, name)
+        function.argtypes = ([ctypes.c_void_p, ctypes.c_int64] * 3)[:count]
+        function.restype = None
+    return found
+
+
+def cholesky(
+    matrices: list[np.ndarray],
+    unknowns: list[np.ndarray],
+    dims: list[int],
+    kept: np.ndarray,
+) -> tuple[Cholesky, np.ndarray] | None:
+    """Factorize Pᵀ K P, apart from the unknowns in the mask `kept`.
+
+    Args:
+        matrices: For each batch, the leaves' symmetric matrices K, (leaves, dofs, dofs).
+        unknowns: For each batch, (leaves, functions, components), with −1 for a fixed coefficient.
+        dims: The dimension of each batch's simplices.
+
+    Returns:
+        The factor, and the Schur complement of the kept unknowns. None if a pivot is not positive,
+        or if there are no `kernels`.
+    """
+    native = kernels()
+    if native is None:
+        return None
+    components = unknowns[0].shape[2] if unknowns else 1
+    tree = tree_of([own.reshape(len(own), -1) for own in unknowns], kept)
+    size = len(kept)
+    ranks = np.append(tree.order.argsort(), size)
+    ranked = [np.ascontiguousarray(ranks[own].reshape(len(own), -1)) for own in unknowns]
+    matrices = [_by_rows(own) for own in matrices]
+    tables = _leaf_tables(tree, matrices, ranked, [components * dim for dim in dims])
+    # One array for the whole factor gets huge pages, and so far fewer page faults.
+    storage = np.empty(sum(map(_stored, tree.fronts)))
+    where = np.zeros(size + 1, dtype=np.int64)
+    panels: list[Panel] = []
+    waiting: list[tuple[np.ndarray, np.ndarray]] = []
+    for front, leaves in zip(tree.fronts, tables, strict=True):
+        own = np.append(np.arange(front.start, front.end), front.border)
+        # One more row and column take the coefficients that are fixed.
+        stride = len(own) + 1
+        dense = np.zeros((stride, stride))
+        where[own] = np.arange(len(own))
+        where[size] = len(own)
+        target = dense.ctypes.data, stride
+        native.add_leaves(*target, leaves.ctypes.data, len(leaves), where.ctypes.data, components)
+        for _ in range(front.children):
+            child, border = waiting.pop()
+            places = where[border]
+            source = child.ctypes.data, child.strides[0] // child.itemsize
+            native.add_child(*target, *source, places.ctypes.data, len(places))
+        dense = dense[:-1, :-1]
+        for run in tiles(front.end - front.start, 1, PANEL):
+            count = run.stop - run.start
+            block, storage = np.split(storage, [count * len(dense)])
+            inverse = block[: count**2].reshape(count, count)
+            rows = block[count**2 :].reshape(count, -1)
+            if not _eliminate(dense, inverse, rows):
+                return None
+            panels.append(Panel(front.start + run.start, own[run.stop :], inverse, rows))
+            dense = dense[count:, count:]
+        waiting.append((dense, front.border))
+    upper = waiting[0][0]
+    return Cholesky(tree.order, panels), np.triu(upper) + np.triu(upper, 1).T
+
+
+def _stored(front: Front) -> int:
+    """Return the number of entries in the panels of a front."""
+    pivots = front.end - front.start
+    size = pivots + len(front.border)
+    return sum((run.stop - run.start) * (size - run.start) for run in tiles(pivots, 1, PANEL))
+
+
+def _by_rows(matrices: np.ndarray) -> np.ndarray:
+    """Return symmetric matrices with contiguous rows; as a view, if their columns are."""
+    for own in matrices, matrices.mT:
+        if own.strides[2] == own.itemsize:
+            return own
+    return np.ascontiguousarray(matrices)
+
+
+def _leaf_tables(
+    tree: Tree, matrices: list[np.ndarray], ranked: list[np.ndarray], differences: list[int]
+) -> list[np.ndarray]:
+    """Return for each front its leaves, as the structures `Leaf` that point into the arrays.
+
+    A leaf belongs to the front that eliminates the first of its unknowns.
+    """
+    rows = [np.zeros((0, 6), dtype=np.int64)]
+    for matrix, unknowns, count in zip(matrices, ranked, differences, strict=True):
+        leaves = np.arange(len(matrix))
+        addresses = (own.ctypes.data + own.strides[0] * leaves for own in (matrix, unknowns))
+        shape = matrix.strides[1] // matrix.itemsize, matrix.shape[1], count
+        rows.append(np.column_stack(np.broadcast_arrays(unknowns.min(axis=1), *addresses, *shape)))
+    table = np.vstack(rows)
+    table = table[table[:, 0].argsort(kind="stable")]
+    ends = table[:, 0].searchsorted([front.end for front in tree.fronts[:-1]])
+    return np.split(np.ascontiguousarray(table[:, 1:]), ends)
+
+
+def _eliminate(front: np.ndarray, inverse: np.ndarray, rows: np.ndarray) -> bool:
+    """Eliminate a front's first pivots, and fill in their panel. Tell whether they were positive.
+
+    Only the general product is quick in every BLAS, so it also does the triangular work.
+    """
+    count = len(inverse)
+    factor, failed = lapack.dpotrf(front[:count, :count].T, lower=True)
+    if failed or not np.isfinite(factor.diagonal()).all():
+        return False
+    inverse[:] = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0].T
+    dense, right = torch.from_numpy(front), torch.from_numpy(rows)
+    torch.mm(torch.from_numpy(inverse).T, dense[:count, count:], out=right)
+    for strip in tiles(rows.shape[1], 1, STRIP):
+        target = dense[count + strip.start : count + strip.stop, count + strip.start :]
+        target.addmm_(right[:, strip].T, right[:, strip.start :], alpha=-1)
+    return True

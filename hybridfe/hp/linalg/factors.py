@@ -1,0 +1,142 @@
+"""The factorization of the sum of the leaves' matrices, on all ranks.
+
+In a solid with a positive definite matrix, each rank eliminates the unknowns that it holds alone,
+by `cholesky.py`. PETSc then factorizes only what is left on the *interface* between the ranks. Any
+other matrix goes to PETSc whole, as does every matrix for which the user has given it options.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
+from hybridfe.hp.linalg.assembly import assembled, diagonal_of
+from hybridfe.hp.linalg.cholesky import Cholesky, cholesky
+from hybridfe.hp.linalg.system import System, Unknowns
+from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor, together
+
+# MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
+ORDERINGS = {1: 2, 2: 2, 3: 5}
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A factorized matrix. Its methods are collective.
+
+    Attributes:
+        scale: The factor for each owned unknown that gives the matrix a unit diagonal.
+        interior: The factor of the unknowns that no other rank holds, if they are eliminated first.
+        rest: The factorization of the other unknowns, scaled so.
+    """
+
+    halo: Halo
+    scale: np.ndarray
+    interior: Cholesky | None
+    rest: Factorization
+
+    def solve(self, load: np.ndarray) -> np.ndarray:
+        """Solve for a load, or for loads as columns. Both sides are given by owned entries."""
+        if self.interior is None:
+            return self._by_petsc(load, self.scale)
+        halo = self.halo
+        local = np.zeros((halo.size, *load.shape[1:]))
+        local[: halo.owned] = load
+        x = self.interior.forward(local)
+        interface = self.rest.halo
+        if interface.total:
+            kept = self.interior.order[halo.size - interface.size :]
+            rows = halo.size - interface.size + kept.argsort()
+            condensed = to_numpy(interface.collect(to_tensor(x[rows], HOST)))
+            solved = self._by_petsc(condensed, self.scale[np.sort(kept)[: interface.owned]])
+            x[rows] = to_numpy(interface.spread(to_tensor(solved, HOST)))
+        return self.interior.backward(x)[: halo.owned]
+
+    def _by_petsc(self, load: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        columns = load if load.ndim > 1 else load[:, None]
+        scaled = self.rest.solve(to_tensor(scale[:, None] * columns, HOST))
+        return np.asarray(scale[:, None] * to_numpy(scaled)).reshape(load.shape)
+
+    def negative_pivots(self) -> int:
+        """Return the number of negative eigenvalues of a symmetric matrix."""
+        return self.rest.negative_pivots()
+
+    def require_conditioned(self) -> None:
+        """Refuse a matrix that is singular but for rounding."""
+        scale = self.scale[:, None]
+
+        def scaled_solve(loads: Tensor) -> Tensor:
+            return to_tensor(self.solve(to_numpy(loads) / scale) / scale, HOST)
+
+        require_conditioned(self.halo.comm, scaled_solve, self.halo.owned, HOST)
+
+
+def is_frontal(dim: int, symmetric: bool, has_options: bool) -> bool:
+    """Tell whether a matrix is tried front by front. In the plane, fronts are too small to pay."""
+    return dim == 3 and symmetric and not has_options
+
+
+def factors_of(
+    system: System,
+    unknowns: Unknowns,
+    matrices: list[np.ndarray],
+    numbers: list[np.ndarray],
+    dims: list[int],
+) -> Factors:
+    """Factorize Pᵀ K P. Collective.
+
+    Each batch has its leaves' `matrices`, the `numbers` of their functions, and their dimension.
+    """
+    halo = unknowns.halo
+    if is_frontal(system.dim, system.symmetric, bool(system.options)):
+        on_leaves = [unknowns.index[own] for own in numbers]
+        if factors := _by_fronts(system, halo, matrices, on_leaves, dims):
+            return factors
+    matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
+    scale = _scale(halo, matrix.diagonal())
+    return Factors(halo, scale[: halo.owned], None, _factorized(system, halo, matrix, scale))
+
+
+def _by_fronts(
+    system: System,
+    halo: Halo,
+    matrices: list[np.ndarray],
+    on_leaves: list[np.ndarray],
+    dims: list[int],
+) -> Factors | None:
+    """Return the factors with each rank's interior eliminated first; None if that fails on any."""
+    comm = halo.comm
+    shared = halo.sum(np.ones(halo.size)) > 1
+    with together(comm):
+        found = cholesky(matrices, on_leaves, dims, shared)
+    if anywhere(comm, found is None):
+        return None
+    assert found is not None
+    interior, schur = found
+    scale = _scale(halo, diagonal_of(halo.size, matrices, on_leaves, dims))
+    owned = np.flatnonzero(shared[: halo.owned])
+    names = np.zeros(halo.size, dtype=np.int64)
+    names[owned] = offset(comm, len(owned)) + np.arange(len(owned))
+    interface = Halo(comm, len(owned), halo.sum(names)[halo.owned :])
+    rows = interior.order[halo.size - interface.size :].argsort()
+    rest = _factorized(system, interface, csr_array(schur[np.ix_(rows, rows)]), scale[shared])
+    return Factors(halo, scale[: halo.owned], interior, rest)
+
+
+def _scale(halo: Halo, diagonal: np.ndarray) -> np.ndarray:
+    """Return the factors that give a matrix a unit diagonal, given this rank's share of that."""
+    diagonal = np.abs(halo.sum(diagonal))
+    require_regular(halo.comm, np.isfinite(diagonal).all() and diagonal.all())
+    return np.asarray(diagonal**-0.5)
+
+
+def _factorized(system: System, halo: Halo, matrix: csr_array, scale: np.ndarray) -> Factorization:
+    """Scale a matrix in place, and factorize it with PETSc."""
+    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+    hints = {
+        "pc_type": "cholesky" if system.symmetric else "lu",
+        "mat_mumps_icntl_7": ORDERINGS[system.dim],
+        "mat_mumps_icntl_8": 0,  # its own scaling would only repeat ours
+    }
+    return factorize(halo, matrix, system.options, hints)
