@@ -68,7 +68,7 @@ class Plan:
         suspects: The mask of the vertices that seem to cause the errors round them.
         marks: The mark that each vertex would get.
         bends: For each vertex, the error that its singularity should cause at degree 1.
-        for_goals: Whether the estimate is that of goals.
+        of_rich: Whether the estimate is that of the rich solution, as for goals.
         edges: The suspects and bends among the edges in 3D; None below 3D.
     """
 
@@ -83,7 +83,7 @@ class Plan:
     marks: np.ndarray
     bends: np.ndarray
     edges: ridges.Review | None
-    for_goals: bool
+    of_rich: bool
 
     @cached_property
     def allowance(self) -> np.ndarray:
@@ -163,7 +163,7 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
         marks,
         bends,
         edges,
-        bool(estimate.goals),
+        estimate.of_rich,
     )
 
 
@@ -213,9 +213,9 @@ def next_space(plan: Plan, goal: float, components: int) -> HpSpace:
     if plan.edges is not None:
         edges = plan.edges.chosen(mesh, treated, degrees, target)
         touched = chosen | mesh.at_vertices_of_edges(edges)
-    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE - plan.for_goals
+    fewest = TELLING_DEGREE if mesh.dim < 3 else ridges.MARKED_DEGREE - plan.of_rich
     degrees = np.maximum(degrees, fewest * touched[mesh.vertices].any(axis=1))
-    if plan.for_goals:
+    if plan.of_rich:
         degrees = _evened(plan, degrees)
     # A leaf's edges have its neighbours' degrees at most, so those must follow.
     degrees = np.maximum(degrees, _neighbouring(mesh, degrees) - 1)

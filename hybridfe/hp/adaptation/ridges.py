@@ -72,9 +72,9 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
 
     shares = estimate.shares[:, None]
     totals = mesh.at_edges(shares, np.add)
-    # Goals get the rich solution, whose powers pay a degree earlier at a strong singularity.
+    # If the rich solution is the result, powers pay a degree earlier at a strong singularity.
     is_strong = (exponents[mesh.edges] < STRONG_EXPONENT).any(axis=1)
-    singular = marking.is_slow(space, estimate, lead=is_strong & bool(estimate.goals))
+    singular = marking.is_slow(space, estimate, lead=is_strong & estimate.of_rich)
     singular &= estimate.decays < SLOWEST_DECAY  # that is the decay of rough data
     slow = mesh.at_edges(shares * singular[:, None], np.add)
     # The edges of a faceted surface are many, and are marked by their predicted errors alone.

@@ -47,6 +47,10 @@ REDUCTION = 1e-6
 class Buckling(Eigensolver):
     """This analysis finds the lowest positive eigenvalues of a form m that has derivatives."""
 
+    @property
+    def gives_rich_modes(self) -> bool:
+        return False
+
     def first_space(self, degree: int) -> HpSpace:
         """Return the user's mesh, subdivided as a solution in m is, but with a low degree."""
         own = own_space(self.problem, max(degree, FIRST_DEGREE))

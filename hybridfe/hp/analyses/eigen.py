@@ -35,9 +35,11 @@ from hybridfe.hp.estimators.eigenvalues import (
     combined,
     errors_of,
     mode_estimate,
+    of_rich_mode,
     with_rough_data,
 )
-from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, worst_of
+from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, Needs, worst_of
+from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.estimators.hidden import quadrature_errors
 from hybridfe.hp.linalg.direct import DirectSolver
 from hybridfe.hp.linalg.inverses import Factorized, Iterated
@@ -98,8 +100,17 @@ class Eigensolver(Analysis):
     near: float | None
 
     @property
+    def gives_rich_modes(self) -> bool:
+        """Whether the result is the rich modes, as for the lowest values of a solid.
+
+        The two degrees that this saves would cost a solid five times as much.
+        """
+        return self.power == 2 and self.near is None and self.problem.compiled.cells.dim == 3
+
+    @property
     def pricing(self) -> Pricing:
-        return Pricing(modes=self.count, first_steps=1)
+        needs = Needs(rich_result=self.gives_rich_modes)
+        return Pricing(modes=self.count, needs=needs, first_steps=1)
 
     def first_space(self, degree: int) -> HpSpace:
         """Return a space in which M has a rank well above the dimension of the Krylov space."""
@@ -151,8 +162,10 @@ class Eigensolver(Analysis):
         problem = self.problem
         discrete = Discretization(problem, task.space)
         low = task.cost.low
-        tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True, reusable=True)
-        settings = SolverSettings(tuning, watch.check, reusable=True)
+        tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True)
+        settings = SolverSettings(tuning, watch.check).for_many_loads(
+            accurate=self.gives_rich_modes
+        )
         comm = discrete.comm
         forms = self.stiffness, self.mass
         stiffness, mass = (symmetric_equations(discrete, form) for form in forms)
@@ -170,7 +183,14 @@ class Eigensolver(Analysis):
             unchecked = Eigenvalues(wanted + shift, np.abs(wanted), even, margin)
             watch.offer(without_estimate(discrete, self._stacked(solved), np.zeros(0), unchecked))
         weighed = pencil.weighed(modes)
-        richer = operator.distribution.collect(definite.enriched(modes, weighed, values))
+        richer = definite.enriched(modes, weighed, values)
+        further = definite.beside(pencil, modes, weighed, values) if self.near is None else None
+        if self.gives_rich_modes:
+            values, mixing = pencil.ritz(pencil.flattened(richer, len(values)))
+            wanted = values[: self.count]
+            coarse, richer = ([u @ u.new_tensor(mixing) for u in own] for own in (coarse, richer))
+            solved = solved.with_coefficients(coarse)
+        richer = operator.distribution.collect(richer)
 
         # Where a stiff part turns, its strain cancels only to rounding.
         turning = gauge.mean * (lift.components > 1)
@@ -178,13 +198,16 @@ class Eigensolver(Analysis):
         tangents = [(a.tangent, m.tangent) for a, m in zip(stiffness, mass, strict=True)]
         by_rule = quadrature_errors(discrete, forms, tangents, coarse, values + shift, rounding)
         estimates = [
-            with_rough_data(
-                comm, mode_estimate(self.estimator, solved, mass, richer, n, value), by_rule[:, n]
-            )
-            for n, value in enumerate(values)
+            mode_estimate(self.estimator, solved, mass, richer, *pair) for pair in enumerate(values)
         ]
-        if self.near is None:
-            further = definite.beside(pencil, modes, weighed, values)
+        if self.gives_rich_modes:
+            primal = Primal(solved, richer)
+            estimates = [of_rich_mode(primal, each) for each in estimates]
+            solved = solved.with_coefficients(richer)
+        estimates = [
+            with_rough_data(comm, *pair) for pair in zip(estimates, by_rule.T, strict=True)
+        ]
+        if further is not None:
             estimates, errors = as_the_lowest(solved, mass, estimates, values, further)
         else:
             errors = errors_of(estimates)
@@ -213,7 +236,10 @@ class Eigensolver(Analysis):
             pairs = zip(estimates, found.errors / sizes, strict=True)
             whole = worst_of(comm, [each.scaled_to(error**0.5) for each, error in pairs])
         iterate = iterate_of(solved, whole, np.zeros(0))
-        return replace(iterate, function=self._stacked(solved), eigenvalues=found)
+        unknowns = solved.discrete.rich_unknowns if whole.of_rich else iterate.unknowns
+        return replace(
+            iterate, function=self._stacked(solved), unknowns=unknowns, eigenvalues=found
+        )
 
     def _search(
         self,

@@ -15,9 +15,11 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate, Estimator
+from hybridfe.hp.estimators.goals.weighted import CAUTION, Primal
 from hybridfe.hp.estimators.hidden import narrow_wells
 from hybridfe.hp.linalg.lanczos import ROUGH
-from hybridfe.runtime.parallel import added
+from hybridfe.hp.spaces.basis import ENRICHMENT
+from hybridfe.runtime.parallel import TINY, added
 
 # The factor by which an estimate of an eigenvalue's error may fall short of the true error.
 RELIABILITY = 3.0
@@ -43,6 +45,21 @@ def mode_estimate(
             equations[place] = replace(equations[place], flux=flux)
     one = replace(solved, coefficients=mode, equations=equations)
     return estimator(one, [own[..., number] for own in rich], energy=value)
+
+
+def of_rich_mode(primal: Primal, coarse: Estimate) -> Estimate:
+    """Return the estimate of a mode in the rich space, given its `coarse` one. Collective.
+
+    An eigenvalue is a goal whose adjoint is its mode, so each leaf keeps the same share of its
+    error as for a goal. The rich mode's load came from the coarse one, which adds a second order.
+    """
+    discrete = primal.solved.discrete
+    floor = coarse.floor**2 / discrete.space.mesh.total
+    changes = (coarse.shares - floor).clip(min=0) * (1 - coarse.decays ** (2 * ENRICHMENT))
+    kept = CAUTION * primal.gains(coarse.decays**2) + added(discrete.comm, changes.sum())
+    shares = kept * changes + floor
+    energies = coarse.energies * shares / (coarse.shares + TINY)
+    return _with_shares(discrete.comm, replace(coarse, energies=energies, of_rich=True), shares)
 
 
 def errors_of(estimates: list[Estimate]) -> np.ndarray:

@@ -42,6 +42,7 @@ class Estimate:
         stuck: The `total` of another goal or load case that has reached its floor. It counts in
             the error that is reported, but does not steer the adaptation.
         stuck_misfit: The `misfit` of that other estimate.
+        of_rich: Whether the estimate is that of the rich solution, which is then the result.
         goals: The values of the goals, if there are any. A goal's error goes as the product of two
             errors in energy, so the square of `total` is then the largest of their relative errors.
     """
@@ -57,6 +58,7 @@ class Estimate:
     misfit: float = 0.0
     stuck: float = 0.0
     stuck_misfit: float = 0.0
+    of_rich: bool = False
     goals: Mapping[str, GoalValue] = field(default_factory=dict)
 
     def scaled_to(self, total: float) -> "Estimate":

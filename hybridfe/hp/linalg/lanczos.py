@@ -98,7 +98,12 @@ class Pencil:
                 return vectors[:, np.argsort(distances)[: count + 1]]
 
     def refined(self, vectors: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
-        """Return the Ritz values and the M-orthonormal functions in the span of some vectors.
+        """Return the Ritz values and the M-orthonormal functions in the span of some vectors."""
+        values, mixing = self.ritz(vectors)
+        return values, self.unflattened(vectors @ mixing)
+
+    def ritz(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Ritz values in the span of some vectors, and the matrix that mixes these.
 
         Their energies come from the differences on each leaf, and so keep all digits.
         """
@@ -111,12 +116,12 @@ class Pencil:
             for operators in (stiffnesses, self.masses)
         ]
         values, mixing = scipy.linalg.eigh(*((each + each.T) / 2 for each in matrices))
-        vectors = vectors @ comm.bcast(mixing)
+        mixing = comm.bcast(mixing)
         # The sign is that of the largest coefficient of a first vertex.
-        firsts = self.flattened([own[:, 0] for own in self.unflattened(vectors)], count)
+        firsts = self.flattened([own[:, 0] for own in functions], count) @ mixing
         lowest, highest = bounds(comm, firsts)
         signs = np.where(highest < -lowest, -1, 1)
-        return comm.bcast(values), self.unflattened(vectors * signs)
+        return comm.bcast(values), mixing * signs
 
 
 def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tensor]:

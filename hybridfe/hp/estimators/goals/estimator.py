@@ -69,7 +69,7 @@ class GoalEstimator:
                 continue
             values[name], estimate = self._judged(primal, reading)
             estimates += [] if estimate is None else [replace(estimate, norm=norm)]
-        return replace(worst_of(discrete.comm, estimates), goals=values)
+        return replace(worst_of(discrete.comm, estimates), of_rich=True, goals=values)
 
     def _judged(self, primal: Primal, reading: Reading) -> tuple[GoalValue, Estimate | None]:
         """Solve a goal's adjoint problems, and return its value and its estimate. Collective.
