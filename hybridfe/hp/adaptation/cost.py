@@ -21,8 +21,8 @@ from hybridfe.hp.discrete.blocks import varying_leaves
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import Needs
 from hybridfe.hp.linalg import work
-from hybridfe.hp.linalg.factors import is_frontal
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
+from hybridfe.hp.linalg.sparse.factors import is_frontal
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
 from hybridfe.hp.spaces.space import HpSpace

@@ -42,7 +42,7 @@ from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, Needs
 from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.estimators.hidden import quadrature_errors
 from hybridfe.hp.linalg.direct import DirectSolver
-from hybridfe.hp.linalg.inverses import Factorized, Iterated
+from hybridfe.hp.linalg.inverses import Factorized, Iterated, settled_modes
 from hybridfe.hp.linalg.iterative import IterativeSolver, Tuning
 from hybridfe.hp.linalg.lanczos import Pencil, krylov_dimension
 from hybridfe.hp.spaces.function import HpFunction
@@ -186,9 +186,10 @@ class Eigensolver(Analysis):
         richer = definite.enriched(modes, weighed, values)
         further = definite.beside(pencil, modes, weighed, values) if self.near is None else None
         if self.gives_rich_modes:
-            values, mixing = pencil.ritz(pencil.flattened(richer, len(values)))
+            values, richer, unsettled = settled_modes(definite, pencil, richer, values, self.tol**2)
             wanted = values[: self.count]
-            coarse, richer = ([u @ u.new_tensor(mixing) for u in own] for own in (coarse, richer))
+            projected = operator.solver.apply(pencil.stiffened(richer), accuracy_of(task))
+            coarse = operator.distribution.collect(projected)
             solved = solved.with_coefficients(coarse)
         richer = operator.distribution.collect(richer)
 
@@ -202,7 +203,9 @@ class Eigensolver(Analysis):
         ]
         if self.gives_rich_modes:
             primal = Primal(solved, richer)
-            estimates = [of_rich_mode(primal, each) for each in estimates]
+            estimates = [
+                of_rich_mode(primal, *pair) for pair in zip(estimates, unsettled, strict=True)
+            ]
             solved = solved.with_coefficients(richer)
         estimates = [
             with_rough_data(comm, *pair) for pair in zip(estimates, by_rule.T, strict=True)

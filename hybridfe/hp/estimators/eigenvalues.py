@@ -47,16 +47,18 @@ def mode_estimate(
     return estimator(one, [own[..., number] for own in rich], energy=value)
 
 
-def of_rich_mode(primal: Primal, coarse: Estimate) -> Estimate:
+def of_rich_mode(primal: Primal, coarse: Estimate, unsettled: float) -> Estimate:
     """Return the estimate of a mode in the rich space, given its `coarse` one. Collective.
 
     An eigenvalue is a goal whose adjoint is its mode, so each leaf keeps the same share of its
-    error as for a goal. The rich mode's load came from the coarse one, which adds a second order.
+    error as for a goal. `unsettled` is the relative error that inverse iteration has left.
     """
     discrete = primal.solved.discrete
     floor = coarse.floor**2 / discrete.space.mesh.total
     changes = (coarse.shares - floor).clip(min=0) * (1 - coarse.decays ** (2 * ENRICHMENT))
-    kept = CAUTION * primal.gains(coarse.decays**2) + added(discrete.comm, changes.sum())
+    kept = CAUTION * primal.gains(coarse.decays**2) + unsettled / (
+        added(discrete.comm, changes.sum()) + TINY
+    )
     shares = kept * changes + floor
     energies = coarse.energies * shares / (coarse.shares + TINY)
     return _with_shares(discrete.comm, replace(coarse, energies=energies, of_rich=True), shares)

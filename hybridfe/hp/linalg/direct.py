@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense
-from hybridfe.hp.linalg.factors import Factors, factors_of
+from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
 from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
 

@@ -25,6 +25,9 @@ DESCENT_STEPS = (15, 300)
 # A descent ends once the last third of its steps has covered less than this share of the way that
 # is left to the last wanted eigenvalue.
 DESCENT_SHARE = 0.1
+# Inverse iteration in the rich space ends at this share of the tolerance, or after so many steps.
+SETTLED = 0.3
+RICH_STEPS = 4
 # Directions whose Gram matrix has a smaller eigenvalue than this are taken as dependent.
 DEPENDENT = 1e-12
 
@@ -125,6 +128,30 @@ class Iterated:
             best = mixing[0] * basis[0] + change
             basis = np.array([best, direction(best[1] - value * best[2]), change])
         return found[-1]
+
+
+def settled_modes(
+    inverse: Factorized | Iterated,
+    pencil: Pencil,
+    enriched: list[Tensor],
+    values: np.ndarray,
+    tol: float,
+) -> tuple[np.ndarray, list[Tensor], np.ndarray]:
+    """Turn `enriched` coarse modes into modes of the rich space, by inverse iteration. Collective.
+
+    Returns:
+        The eigenvalues, the modes, and the relative errors that the iteration leaves in the values.
+    """
+    for step in range(RICH_STEPS):
+        before = values
+        values, modes = pencil.refined(pencil.flattened(enriched, len(values)))
+        change = np.abs(before / values - 1)
+        # The coarse error lies in high modes, of which the first step leaves the second order.
+        left = change if step else change**2
+        if left[:-1].max() <= SETTLED * tol or step == RICH_STEPS - 1:
+            break
+        enriched = inverse.enriched(modes, pencil.weighed(modes), values)
+    return values, modes, left
 
 
 def _loads(weighed: list[Tensor], values: np.ndarray) -> list[Tensor]:

@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hp.linalg.factors import Factors
 from hybridfe.hp.linalg.krylov import Aim, Krylov, Outcome
 from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors
 from hybridfe.hp.linalg.smoother import Smoother
+from hybridfe.hp.linalg.sparse.factors import Factors
 from hybridfe.hp.linalg.stage import Stage, stage_of
 from hybridfe.hp.linalg.system import Solver, System, on_leaves
 from hybridfe.hp.spaces.space import padded

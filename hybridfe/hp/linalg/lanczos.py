@@ -5,7 +5,7 @@ makes them continuous. Several functions have the shape (leaves, functions, comp
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -45,28 +45,55 @@ class Inverse(Protocol):
 class Pencil:
     """The eigenproblem K u = λ M u, with a positive definite K. Methods are collective.
 
-    The `stiffness` K and the `mass` M have the same batches.
+    The `stiffness` K and the `mass` M have the same batches. Unless the pencil `is_rich`, its
+    functions leave out the coefficients that only the rich space has.
     """
 
     stiffness: System
     mass: System
     check_cancelled: Callable[[], None]
+    is_rich: bool = True
+
+    def _matrices(self, system: System) -> list[LeafMatrices]:
+        tops = (PROBE if self.is_rich else b.element.basis.coarse_degree for b in system.batches)
+        return [LeafMatrices(*pair, exact=True) for pair in zip(system.batches, tops, strict=True)]
 
     @cached_property
     def masses(self) -> list[LeafMatrices]:
-        return [LeafMatrices(batch, PROBE, exact=True) for batch in self.mass.batches]
+        return self._matrices(self.mass)
+
+    @cached_property
+    def shapes(self) -> list[torch.Size]:
+        """The shape of one function's coefficients on each batch."""
+        pairs = zip(self.mass.batches, self.masses, strict=True)
+        return [batch.load[:, : len(own.element.functions)].shape for batch, own in pairs]
 
     def weighed(self, functions: list[Tensor]) -> list[Tensor]:
         """Return M times some functions."""
         return _times(self.masses, functions)
 
+    def stiffened(self, functions: list[Tensor]) -> list[Tensor]:
+        """Return K times some functions."""
+        return _times(self._matrices(self.stiffness), functions)
+
+    def padded(self, functions: list[Tensor]) -> list[Tensor]:
+        """Return functions with all the coefficients of the rich space."""
+        whole = []
+        for batch, mass, own in zip(self.mass.batches, self.masses, functions, strict=True):
+            whole.append(own.new_zeros((*batch.load.shape, own.shape[3])))
+            whole[-1][:, mass.element.functions] = own
+        return whole
+
+    def solved(self, inverse: Inverse, loads: list[Tensor], **options: int) -> list[Tensor]:
+        """Return an inverse's solutions for some loads, with this pencil's coefficients."""
+        pairs = zip(self.masses, inverse.apply(self.padded(loads), **options), strict=True)
+        return [own[:, mass.element.functions] for mass, own in pairs]
+
     def unflattened(self, vectors: np.ndarray) -> list[Tensor]:
         """Split column vectors into the coefficients of each batch."""
-        shapes = [batch.load.shape for batch in self.mass.batches]
-        parts = to_tensor(vectors, self.mass.device).split(
-            [shape.numel() for shape in shapes] or [0]
-        )
-        return [part.view(*shape, -1) for part, shape in zip(parts, shapes, strict=False)]
+        sizes = [shape.numel() for shape in self.shapes]
+        parts = to_tensor(vectors, self.mass.device).split(sizes or [0])
+        return [part.view(*shape, -1) for part, shape in zip(parts, self.shapes, strict=False)]
 
     def flattened(self, functions: list[Tensor], columns: int = 1) -> np.ndarray:
         """Join the coefficients of all batches into column vectors."""
@@ -85,7 +112,8 @@ class Pencil:
         goes on, M-orthogonal to all vectors so far, until it finds none that is wanted. After the
         `count` wanted columns, a last one holds the next eigenvector, maybe only roughly.
         """
-        run = _Run(self, inverse, accuracy)
+        coarse = replace(self, is_rich=False)
+        run = _Run(coarse, inverse, accuracy)
         distances, vectors = run.pairs(count, accuracy, None)
         while True:
             last = np.sort(distances)[count - 1]
@@ -95,33 +123,28 @@ class Pencil:
             distances = np.append(distances, found)
             vectors = np.hstack([vectors, further])
             if found.min() > last * (1 - accuracy):
-                return vectors[:, np.argsort(distances)[: count + 1]]
+                wanted = coarse.unflattened(vectors[:, np.argsort(distances)[: count + 1]])
+                return self.flattened(coarse.padded(wanted), count + 1)
 
     def refined(self, vectors: np.ndarray) -> tuple[np.ndarray, list[Tensor]]:
-        """Return the Ritz values and the M-orthonormal functions in the span of some vectors."""
-        values, mixing = self.ritz(vectors)
-        return values, self.unflattened(vectors @ mixing)
-
-    def ritz(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Ritz values in the span of some vectors, and the matrix that mixes these.
+        """Return the Ritz values and the M-orthonormal functions in the span of some vectors.
 
         Their energies come from the differences on each leaf, and so keep all digits.
         """
         comm = self.mass.shared.comm
         count = vectors.shape[1]
         functions = self.unflattened(vectors)
-        stiffnesses = [LeafMatrices(batch, PROBE, exact=True) for batch in self.stiffness.batches]
         matrices = [
-            added(comm, vectors.T @ self.flattened(_times(operators, functions), count))
-            for operators in (stiffnesses, self.masses)
+            added(comm, vectors.T @ self.flattened(times(functions), count))
+            for times in (self.stiffened, self.weighed)
         ]
         values, mixing = scipy.linalg.eigh(*((each + each.T) / 2 for each in matrices))
-        mixing = comm.bcast(mixing)
+        vectors = vectors @ comm.bcast(mixing)
         # The sign is that of the largest coefficient of a first vertex.
-        firsts = self.flattened([own[:, 0] for own in functions], count) @ mixing
+        firsts = self.flattened([own[:, 0] for own in self.unflattened(vectors)], count)
         lowest, highest = bounds(comm, firsts)
         signs = np.where(highest < -lowest, -1, 1)
-        return comm.bcast(values), mixing * signs
+        return comm.bcast(values), self.unflattened(vectors * signs)
 
 
 def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tensor]:
@@ -138,16 +161,17 @@ class _Run:
     def __init__(self, pencil: Pencil, inverse: Inverse, accuracy: float) -> None:
         self._pencil = pencil
         self._comm = pencil.mass.shared.comm
-        self._size = sum(batch.load.numel() for batch in pencil.mass.batches)
+        self._size = sum(shape.numel() for shape in pencil.shapes)
         self._random = np.random.default_rng(self._comm.rank)
         self._error: BaseException | None = None
         # Refinement doubles the work, and is only needed where a plain solve falls short.
         load = self._mapped(pencil.weighed, self._random.normal(size=self._size))
-        plain = partial(inverse.apply, solves=1)
-        refined = self._mapped(inverse.apply, load)
+        careful = partial(pencil.solved, inverse)
+        plain = partial(careful, solves=1)
+        refined = self._mapped(careful, load)
         change = self._mapped(plain, load) - refined
         squares = added(self._comm, np.array([change @ change, refined @ refined]))
-        self._solve = plain if squares[0] < accuracy**2 * squares[1] else inverse.apply
+        self._solve = plain if squares[0] < accuracy**2 * squares[1] else careful
 
     def _mapped(self, work: Callable[[list[Tensor]], list[Tensor]], x: np.ndarray) -> np.ndarray:
         """Apply a map of the batches' coefficients to one flat vector."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridfe.hp.linalg.factors import Factors, factors_of
+from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
 from hybridfe.hp.linalg.system import MATRIX_TILE, Batch, System, Unknowns
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element

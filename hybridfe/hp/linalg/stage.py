@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.hp.linalg.factors import Factors
 from hybridfe.hp.linalg.levels import Levels
 from hybridfe.hp.linalg.products import LeafMatrices
 from hybridfe.hp.linalg.smoother import Smoother, block_jacobi
+from hybridfe.hp.linalg.sparse.factors import Factors
 from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
 from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.parallel import to_numpy, to_tensor

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from hybridfe.hp.linalg.fronts import fill_of
 from hybridfe.hp.linalg.products import by_grams
+from hybridfe.hp.linalg.sparse.fronts import fill_of
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS
 from hybridfe.hp.spaces.space import coarse_part

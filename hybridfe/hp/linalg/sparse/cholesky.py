@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
-from hybridfe.hp.linalg.fronts import Front, Tree, tree_of
+from hybridfe.hp.linalg.sparse.fronts import Front, Tree, tree_of
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.native import library
 

@@ -12,8 +12,8 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
-from hybridfe.hp.linalg.assembly import assembled, diagonal_of
-from hybridfe.hp.linalg.cholesky import Cholesky, cholesky
+from hybridfe.hp.linalg.sparse.assembly import assembled, diagonal_of
+from hybridfe.hp.linalg.sparse.cholesky import Cholesky, cholesky
 from hybridfe.hp.linalg.system import System, Unknowns
 from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor, together
 

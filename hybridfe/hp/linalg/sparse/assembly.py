@@ -1,4 +1,4 @@
-"""The sparse matrix Pᵀ K P of the leaves' dense matrices K. `system.py` explains P.
+"""The sparse matrix Pᵀ K P of the leaves' dense matrices K. `linalg/system.py` explains P.
 
 All components of a function couple with the same others. So the pattern is found for the functions
 alone, and the values are added into it as small blocks.
