@@ -3,7 +3,8 @@
 A face is named by a point on it. The `fixed` faces are clamped, and the `loaded` one carries the
 constant `traction`. The `static` numbers are the mean deflection of that face along the traction,
 and any peak of the von Mises stress on the `watched` face. The `modes` are the six lowest
-frequencies in Hz. Their values are those of `parts.py --references`.
+frequencies in Hz. Their values are those of `parts.py --references`, whose stated errors are below
+an eighth of the tolerances.
 """
 
 from pathlib import Path
@@ -22,7 +23,7 @@ PARTS = {
         "traction": (0, 0, -4),
         "watched": (35.732, 0, 11.732),
         "tol": 1e-2,
-        "static": [1.01],
+        "static": [0.099107, 148.34],
     },
     "bracket": {
         **STEEL,
@@ -31,7 +32,7 @@ PARTS = {
         "traction": (0, 0, -2),
         "watched": (11.757, 25, 11.757),
         "tol": 1e-2,
-        "static": [1.02],
+        "static": [0.40464, 120.19],
     },
     "lid": {
         **STEEL,
@@ -39,8 +40,8 @@ PARTS = {
         "loaded": (60, 40, 1.2),
         "traction": (0, 0, -0.02),
         "tol": 5e-3,
-        "static": [1.03],
-        "modes": [1.04],
+        "static": [0.017381],
+        "modes": [1259.6, 1943.6, 3078.0, 3096.6, 3711.8, 4685.5],
     },
     "rail": {
         **STEEL,
@@ -49,8 +50,8 @@ PARTS = {
         "traction": (0, 0, -1),
         "curvature": 1,
         "tol": 2e-3,
-        "static": [1.05],
-        "modes": [1.06],
+        "static": [0.151288],
+        "modes": [463.93, 694.84, 1069.31, 1645.9, 2172.3, 2202.3],
     },
     "mount": {
         **RUBBER,
@@ -58,7 +59,7 @@ PARTS = {
         "loaded": (0, 0, 14),
         "traction": (0, 0, -0.15),
         "tol": 5e-3,
-        "static": [1.07],
+        "static": [0.38029],
     },
 }
 

@@ -46,7 +46,7 @@ def unit_load(mesh):
         ("edge-crack", 1e-6, 5e-6),
         ("ISO10211-2", 1e-3, 0.1),
         ("ISO10211-4", 1e-2, 2e-3),
-        ("LE10", 2e-2, 1e-3),
+        ("LE10", 1e-2, 1e-3),
     ],
 )
 def test_a_published_value_is_met(name, tol, digits):

@@ -33,6 +33,9 @@ MEMORY_MARGIN = 1.7
 # The direct solver is the more robust. So it is chosen if it takes at most this many times as long
 # as the iterative solver.
 DIRECT_BONUS = 1.1
+# Unless the whole coarse space is factorized, the rich iteration spreads its error over the domain,
+# and spoils the gradient at a point. Such a solver must be this many times quicker to be chosen.
+GRADIENT_PENALTY = 3.0
 # With the direct solver, each further load with its estimate adds this share of a step.
 FURTHER_LOAD = 0.12
 
@@ -169,8 +172,13 @@ def _quickest(
     lows = [model.degree] if modes else range(1, model.degree + 1)
     options = [model.iterative(low, pricing) for low in lows]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
-    quickest = min(options, key=lambda option: option.seconds)
-    quick = direct.seconds <= bonus * quickest.seconds
+
+    def price(option: Cost) -> float:
+        is_noisy = pricing.needs.gradients and option.low != model.degree
+        return option.seconds * (GRADIENT_PENALTY if is_noisy else 1)
+
+    quickest = min(options, key=price)
+    quick = direct.seconds <= bonus * price(quickest)
     return direct if quick and direct.memory <= max(memory, quickest.memory) else quickest
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hybridfe.hp.adaptation import marking, ridges
 from hybridfe.hp.adaptation.marking import BISECTING_DECAY, TELLING_DEGREE
-from hybridfe.hp.estimators.estimate import Estimate
+from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate
 from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
 from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import grade, isolate, refine
@@ -30,6 +30,9 @@ LARGEST_RAISE = 6
 RAISE_WITH_BISECTION = 4
 # From this degree or below, one step raises a leaf no further than to `TELLING_DEGREE`.
 SHORT_SPECTRUM = 2
+# For a goal, a tetrahedron with smooth data is not bisected below this degree. One cut spreads over
+# dozens of its neighbours, whose new shapes disturb the goal more than the cut helps.
+CUTTING_DEGREE = 7
 # A leaf is believed to decay this fast in any case, and faster if its error so far has.
 FAST_DECAY = 0.08
 # The decays that are expected of a leaf that has just been marked, or bisected.
@@ -121,14 +124,16 @@ def bisected(space: HpSpace, survey: Survey, leaves: np.ndarray) -> HpSpace:
     return space_on(space.geometry.on(mesh), degrees[origins], space.marks)
 
 
-def _believed_decays(estimate: Estimate, degrees: np.ndarray) -> np.ndarray:
+def _believed_decays(estimate: Estimate, degrees: np.ndarray, dim: int) -> np.ndarray:
     """Return the factor by which each further degree should cut each leaf's error."""
     # On a fine mesh, the error itself shows that each degree has gained more than is believed.
     squares = estimate.shares / (estimate.energies + estimate.shares + TINY)
     so_far = CAUTION * squares ** (0.5 / degrees)
     # At degree 1, the error so far is all there is to go by: the spectrum has one level below.
     decays = np.minimum(estimate.decays, np.where(degrees == 1, so_far, 1))
-    slowest = np.where(degrees >= TELLING_DEGREE, 1, BISECTING_DECAY)
+    is_patient = (dim == 3 and estimate.of_rich) & (estimate.decays < SLOWEST_DECAY)
+    telling = np.where(is_patient, CUTTING_DEGREE, TELLING_DEGREE)
+    slowest = np.where(degrees >= telling, 1, BISECTING_DECAY)
     return decays.clip(so_far.clip(TINY, FAST_DECAY), slowest)
 
 
@@ -136,7 +141,7 @@ def plan_for(space: HpSpace, estimate: Estimate, survey: Survey) -> Plan:
     """Return the plan for improving a space, given the estimate on it. Collective."""
     mesh = space.mesh
     degrees = space.degrees
-    decays = _believed_decays(estimate, degrees)
+    decays = _believed_decays(estimate, degrees, mesh.dim)
     marks = marking.next_marks(space, estimate, survey)
     suspects = marking.suspects(space, estimate, survey, marks)
     edges = ridges.review(space, estimate, survey) if mesh.dim == 3 else None
