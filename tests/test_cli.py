@@ -1,12 +1,14 @@
 """The command line, and the import."""
 
 import json
+from itertools import count
 
 import pytest
 from helpers import python
 
 import hybridfe as hf
 from hybridfe.cli import main
+from hybridfe.runtime.limits import Clock
 
 
 def test_torch_is_loaded_before_a_timed_solve():
@@ -83,7 +85,9 @@ def test_paper_preset_and_its_flags(tmp_path, capsys):
     assert "hats, eigen, shifted" in capsys.readouterr().err
 
 
-def test_reproduce_stores_and_resumes(tmp_path):
+def test_reproduce_stores_and_resumes(tmp_path, monkeypatch):
+    ticks = count(0, 0.1)  # seconds for each look at the clock
+    monkeypatch.setattr(Clock, "elapsed", lambda _: next(ticks))
     arguments = [
         "reproduce",
         "--output",

@@ -40,7 +40,7 @@ class Identity(NamedTuple):
 
     Attributes:
         iterated: Whether the iterative solver found that solution.
-        hurried: Whether lack of time has changed that solution, so that it identifies nothing.
+        hurried: Whether that solution depends on the time there was, so that it identifies nothing.
     """
 
     numbers: list[float]

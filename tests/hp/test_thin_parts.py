@@ -4,16 +4,20 @@ import numpy as np
 import pytest
 import torch
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import WORLD, box, discretized, drawn, prefer, side, static, unfinished
 
 import hybridfe as hf
+from hybridfe.fe.factorization import DIRECT
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.everyday import isotropic_stress
 from hybridfe.hp.adaptation import ridges
 from hybridfe.hp.adaptation.hardness import hardness_of, locks
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.linalg.iterative import IterativeSolver
+from hybridfe.mesh import compat
+from hybridfe.runtime.limits import Clock
 
 YOUNG, POISSON, DENSITY = 210e9, 0.3, 7850.0
 
@@ -114,3 +118,19 @@ def test_a_goal_that_is_the_work_of_the_load_takes_no_iterations_of_its_own(monk
     assert len(runs) == 2 + 4
     assert found[0].value == pytest.approx(found[1].value, rel=1e-3)
     assert found[0].error == pytest.approx(found[1].error, rel=0.05)
+
+
+def test_with_little_time_a_wall_gets_plain_p2(monkeypatch):
+    mesh = dmesh.create_box(WORLD, [[0, 0, 0], [1, 1, 0.05]], [8, 8, 1])
+    u, v, a = elastic(mesh)
+    held = side(mesh, 0, 0)
+    monkeypatch.setattr(Clock, "elapsed", lambda _: 10.0)
+    solution = unfinished(hf.Problem(a, v[2] * ufl.dx, [hf.Dirichlet(0.0, held)]), max_time=0.2)
+    assert solution.estimate == 1 and solution.reason == "time"
+    u, v, _ = arguments(mesh, 2, shape=(3,))
+    space = u.ufl_function_space()
+    a = ufl.inner(isotropic_stress(u, YOUNG, POISSON), ufl.grad(v)) * ufl.dx
+    bc = fem.dirichletbc(np.zeros(3), fem.locate_dofs_topological(space, 2, held), space)
+    plain = compat.linear_problem(a, v[2] * ufl.dx, [bc], DIRECT).solve()
+    compliance = fem.assemble_scalar(fem.form(plain[2] * ufl.dx))
+    assert solution.integrate(lambda u: u[2] * ufl.dx) == pytest.approx(compliance, rel=1e-6)

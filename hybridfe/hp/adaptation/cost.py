@@ -92,6 +92,7 @@ class Pricing:
         needs: What the estimator asks of the solves.
         first_steps: The cost of the first step, counted in usual steps. If that cost overruns
             `max_time`, the first space gets a lower degree. With zero, it keeps its degree.
+        plain_share: The share of a first step after which there is a solution to return.
     """
 
     direct_bonus: float | None = None
@@ -99,6 +100,7 @@ class Pricing:
     cases: int = 1
     needs: Needs = Needs()
     first_steps: float = 0.0
+    plain_share: float = 1.0
 
     @property
     def loads(self) -> int:

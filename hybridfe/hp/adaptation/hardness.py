@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.mesh.simplex import inverted
 from hybridfe.mesh.subdivision import Subdivision
@@ -61,12 +62,16 @@ def _stretch(mesh: Subdivision) -> float:
     return max(float(typical) / FAIR_STRETCH, 1.0)
 
 
+def is_elastic_solid(compiled: CompiledProblem) -> bool:
+    """Tell whether a problem is linear, and seeks a displacement on tetrahedra."""
+    cells = compiled.cells
+    return compiled.linear and cells.are_simplices and compiled.components == cells.dim == 3
+
+
 def locks(problem: HpProblem) -> bool:
-    """Tell whether linear cells are too stiff to tell anything of a solid's error. Collective."""
+    """Tell whether linear cells are too stiff to tell anything of an elastic solid. Collective."""
     compiled = problem.compiled
     mesh = problem.survey.geometry.mesh
-    if not compiled.components == mesh.dim == 3:
-        return False
     facets = mesh.on_facets(compiled.cells.exterior)
     # A leaf's facet has the number of the vertex opposite it.
     on_surface = mesh.at_vertices(facets.sum(axis=1, keepdims=True) > facets)

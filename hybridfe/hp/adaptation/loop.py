@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from hybridfe.hp.adaptation.analysis import Analysis
-from hybridfe.hp.adaptation.hardness import locks
+from hybridfe.hp.adaptation.hardness import is_elastic_solid, locks
 from hybridfe.hp.adaptation.iterate import Iterate, Status
 from hybridfe.hp.adaptation.tasks import Budget, Task, cautious_task, choose_task
 from hybridfe.hp.adaptation.watch import Cancelled, Watch
@@ -28,6 +28,8 @@ ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
 # The first step gets more grace, since it has no estimate until it ends.
 FIRST_GRACE_SECONDS = 1.5
+# Linear cells leave a solid at least this error in energy, however many it has in practice.
+LINEAR_ERROR = 0.1
 # The most linear solves that Newton's method usually takes from the solution on the space before.
 USUAL_SOLVES = 4
 # A step that takes much less than these seconds is no proof of a fast machine.
@@ -80,7 +82,7 @@ class AdaptiveState:
         estimates: The estimate of each hp step. The `history` may begin with another method's.
         failed: Whether the equations of the next space could not be solved.
         reason: Why there is no next step; None while there may be one.
-        hurried: For the first state, whether lack of time has changed its solution.
+        hurried: For the first state, whether its solution depends on the time that there was.
     """
 
     best: Iterate
@@ -108,7 +110,7 @@ class Adaptation:
     def start(self) -> AdaptiveState:
         """Solve in the first space, and return the state after it."""
         memory = self.options.max_memory
-        task, is_lowered = self._first_task()
+        task, degree = self._first_task()
         if task.cost.memory > memory:
             cells = self.problem.compiled.cells.total
             raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
@@ -120,31 +122,39 @@ class Adaptation:
             first = watch.fallback
             pace = Pace()
         history = (self._entry("galerkin", first),)
-        hurried = is_lowered or first.status is Status.NO_ESTIMATE
+        is_own = degree == self.problem.compiled.space.degree
+        hurried = not is_own or first.status is Status.NO_ESTIMATE
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
 
-    def _first_task(self) -> tuple[Task, bool]:
-        """Return the first task, and whether lack of time has lowered its degree.
+    def _first_task(self) -> tuple[Task, int]:
+        """Return the first task, and the degree of its space.
 
-        Its space is the user's. But linear cells that lock are skipped if the limits allow.
+        That is the user's degree, or a lower one if time is short. A linear elastic solid skips
+        linear cells that cannot meet the tolerance, if there is time for a plain solve in P2.
         """
-        budget = self._budget(Pace(), self.options.max_time)
-        first_steps = self.analysis.pricing.first_steps
-        usual = self.problem.compiled.space.degree
+        compiled = self.problem.compiled
+        seconds = self.options.max_time
+        budget = self._budget(Pace(), seconds)
+        usual = compiled.space.degree
 
-        def task_of(degree: int) -> Task:
+        def task_of(degree: int, budget: Budget) -> Task:
             return budget.first_task(self.analysis.first_space(degree), self.analysis.tol)
 
-        is_simple = usual == 1 and self.problem.compiled.linear
-        if is_simple and self.problem.compiled.cells.are_simplices and locks(self.problem):
-            task = task_of(2)
-            if budget.allows(task):
-                return task, False
+        # A rich result is cubic even in the first step.
+        is_fine = not budget.pricing.needs.rich_result and self.analysis.tol < LINEAR_ERROR
+        if usual == 1 and is_elastic_solid(compiled) and (is_fine or locks(self.problem)):
+            task = task_of(2, budget)
+            is_plain_in_time = budget.pricing.plain_share * task.cost.seconds <= seconds
+            if is_plain_in_time and task.cost.seconds > seconds:
+                # An iteration gives the coarse solution first, and can be cut short after that.
+                task = task_of(2, replace(budget, pricing=replace(budget.pricing, direct_bonus=0)))
+            if is_plain_in_time and task.cost.memory <= budget.memory:
+                return replace(task, may_be_cut=True), 2
         for degree in range(usual, 0, -1):
-            task = task_of(degree)
-            if first_steps * task.cost.seconds <= self.options.max_time + FIRST_GRACE_SECONDS:
+            task = task_of(degree, budget)
+            if budget.pricing.first_steps * task.cost.seconds <= seconds + FIRST_GRACE_SECONDS:
                 break
-        return task, degree < usual
+        return task, degree
 
     def step(self, state: AdaptiveState) -> AdaptiveState:
         """Choose the next space and solve on it; or return the state with a `reason` to stop."""
@@ -244,7 +254,7 @@ class Adaptation:
         if learnt.patient and not pace.patient:
             sturdier = self._budget(learnt, inf).task(task.space, task.goal)
             if previous is None or sturdier.cost.seconds <= self._time_left():
-                sturdier = replace(sturdier, last_resort=task.last_resort)
+                sturdier = replace(task, cost=sturdier.cost, patient=True)
                 return self._solve(sturdier, previous, learnt, watch)
         return iterate, learnt
 

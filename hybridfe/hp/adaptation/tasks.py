@@ -46,6 +46,7 @@ class Task:
         cost: The predicted cost, whose `low` chooses the direct or the iterative solver.
         patient: Whether an iteration has failed, so that sturdier solvers are wanted.
         last_resort: Whether no easier space is left, should Newton's method fail on this one.
+        may_be_cut: Whether a linear first step may end without its estimate, once time is over.
     """
 
     space: HpSpace
@@ -54,6 +55,7 @@ class Task:
     cost: Cost
     patient: bool
     last_resort: bool = False
+    may_be_cut: bool = False
 
 
 @dataclass(frozen=True)

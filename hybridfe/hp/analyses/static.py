@@ -27,6 +27,8 @@ from hybridfe.hp.spaces.space import HpSpace
 NEWTON_MARGIN = 0.03
 # From the user's guess, Newton's method takes about as long as this many steps of the cost model.
 SOLVES_FROM_A_GUESS = 20
+# The coarse solution alone takes about this share of a solid's step in P2.
+PLAIN_SHARE = 0.1
 # The iterative solver reaches at least this accuracy, whatever a step aims at.
 ROUGHEST = 1e-3
 # If an iteration's own error makes up `ALGEBRAIC_SHARE` of the estimate, the iteration goes on to
@@ -46,7 +48,9 @@ class Static(Analysis):
     @property
     def pricing(self) -> Pricing:
         first_steps = 0 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
-        return Pricing(first_steps=first_steps, needs=self.estimator.needs)
+        needs = self.estimator.needs
+        plain_share = 1.0 if needs.rich_result else PLAIN_SHARE
+        return Pricing(needs=needs, first_steps=first_steps, plain_share=plain_share)
 
     def first_space(self, degree: int) -> HpSpace:
         return inherited_space(self.problem, own_space(self.problem, degree))
@@ -73,6 +77,8 @@ class Static(Analysis):
             last_resort=task.last_resort,
             observe=offer,
         )
+        if task.may_be_cut and not self.estimator.needs.rich_result:
+            offer(solved)
         rich = solved.operator.rich_solution()
         estimate = self.estimator(solved, rich)
         if self.estimator.needs.rich_result:

@@ -167,19 +167,22 @@ class Element:
         Each leaf gets its own Gram matrices, which all pairs of components share.
         """
         jets = self.table if self.basis.radial is None else self.jets
-        roots = (metric.measure * self.weights).sqrt()
+        roots = (metric.measure * self.weights.abs()).sqrt()
         slopes = metric.slopes * roots[:, None, None]
         streams = {0: roots[..., None] * jets[0]} if min(map(min, pairs)) == 0 else {}
         for stream, (first, *others) in enumerate(slopes.permute(2, 1, 0, 3)[..., None], start=1):
             streams[stream] = first * jets[1]
             for slope, table in zip(others, jets[2:], strict=True):
                 streams[stream].addcmul_(slope, table)
+        tests = streams
+        if (self.rule.weights < 0).any():  # one of Basix's rules has such a weight
+            tests = {s: stream * self.weights.sign()[:, None] for s, stream in streams.items()}
         grams = jets.new_empty((len(pairs), len(roots), *[len(self.functions)] * 2))
         for gram, (s, t) in zip(grams, pairs, strict=True):
             if t < s and (t, s) in pairs:
                 gram[:] = grams[pairs.index((t, s))].mT
             else:
-                torch.bmm(streams[s].mT, streams[t], out=gram)
+                torch.bmm(tests[s].mT, streams[t], out=gram)
         return _combined(tangent, pairs, grams.transpose(0, 1))
 
     def _matrices(self, tangent: Tensor, pairs: list[tuple[int, int]]) -> Tensor:

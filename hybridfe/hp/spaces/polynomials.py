@@ -18,7 +18,7 @@ from hybridfe.mesh.simplex import entities_of
 
 SIMPLICES = [basix.CellType[name] for name in ("point", "interval", "triangle", "tetrahedron")]
 # The highest degree of Xiao and Gimbutas' rules on a tetrahedron. They have a third of the points
-# of a product rule, and unlike Basix's default rules they have no negative weight.
+# of a product rule.
 COMPACT_RULES = 15
 # The entity codes of functions that belong to no edge or face. Edges and faces count from zero.
 VERTEX = -1
@@ -36,8 +36,8 @@ def gauss_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     if dim == 1:
         points, weights = gauss(count)
         return points[:, None], weights
-    compact = dim == 3 and 0 < 2 * count - 2 <= COMPACT_RULES
-    kind = basix.QuadratureType["xiao_gimbutas" if compact else "gauss_jacobi"]
+    compact = dim == 3 and 2 * count - 2 <= COMPACT_RULES
+    kind = basix.QuadratureType.default if compact else basix.QuadratureType.gauss_jacobi
     rule = basix.make_quadrature(SIMPLICES[dim], 2 * count - 2, kind)
     return np.asarray(rule[0]), np.asarray(rule[1])
 
