@@ -1,7 +1,7 @@
 """goals.py [SEEDS]: the stated errors of drawn goals, against their true errors.
 
 `tests/drawn_goals.py` draws the problems. Each seed gives two goals in each family. The estimate's
-constants were fitted to the seeds below 110, which are left out here.
+constants were fitted to the seeds below 120, which are left out here.
 """
 
 import sys
@@ -12,13 +12,13 @@ from common import ROOT, row, store
 sys.path.insert(0, str(ROOT / "tests"))
 from drawn_goals import FAMILIES, errors_of
 
-FIRST_SEED = 110
+FIRST_SEED = 120
 
 
 def summary(name, found):
     ratios = np.array([true / stated for _, _, _, true, stated in found])
     within = f"{np.mean(ratios < 1):.0%}"
-    row(name, len(ratios), within, f"{ratios.max():.2g}", f"{1 / np.median(ratios):.2g}")
+    row(name, len(ratios), within, f"{ratios.max():.2g}", f"{1 / np.median(ratios):.1f}")
 
 
 results = []

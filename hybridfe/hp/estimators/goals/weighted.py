@@ -29,15 +29,18 @@ from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, to_tensor
 from hybridfe.singular.lowest import NEAR_ONE, RARELY_SINGULAR
 
-# The next six constants are fitted to the drawn problems of `benchmarks/goals.py`. The first is
+# The next eight constants are fitted to the drawn problems of `benchmarks/goals.py`. The first is
 # the factor on the whole error.
-CAUTION = 1.3
+CAUTION = 1.5
 # The least gain on a leaf with powers of r, by dimension. Its spectrum falls unevenly.
 LEAST_GAIN = {1: 0.02, 2: 0.02, 3: 0.5}
-# At a goal's point, the adjoint's spectrum does not fall at all. Such a leaf has this least gain.
-GAIN_AT_A_POINT = 0.15
+# At a goal's point the adjoint is a spike, whose decay exceeds `SPIKE_DECAY`. The gain there is at
+# least `SPIKE_GAIN` times the solution's decay, up to `GAIN_AT_A_POINT`.
+SPIKE_DECAY = 0.6
+SPIKE_GAIN = 0.5
+GAIN_AT_A_POINT = 0.12
 # The share that counts of the size which a term would have by chance.
-CHANCE_SHARE = 0.5
+CHANCE_SHARE = 0.3
 # The least gain round a vertex with powers of r, if the goal's point is within `ON_PLACE` of it.
 GAIN_AT_A_MARK = 0.5
 # The share of the whole change that always counts.
@@ -193,7 +196,8 @@ def terms_of(
     added_functions = ENRICHMENT * (space.degrees + 3.0) ** (space.mesh.dim - 1)
     at_point = z.decays == SLOWEST_DECAY
     chances = np.sqrt(u.difference * z.difference / added_functions)
-    least = GAIN_AT_A_POINT * at_point
+    is_spike = at_point | (z.decays > SPIKE_DECAY) & (x is not None)
+    least = is_spike * np.minimum(SPIKE_GAIN * u.decays, GAIN_AT_A_POINT)
     # If such a spike sits on a singularity, the terms hardly fall at all.
     on_singularity = (primal.exponents > 0) & (primal.exponents < 1 - NEAR_ONE) & ~space.has_powers
     least[at_point & on_singularity & (x is None)] = SLOWEST_RATIO / (1 - SLOWEST_RATIO)

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, triu
 
 # The orderings that PETSc may have, best first, with the packages that they need.
-ORDERINGS = ("metis", "metisnd"), ("amd", "amd")
+ORDERINGS = ("metis", "metisnd"), ("amd", "amd"), ("suitesparse", "amd")
 # A front joins its parent if that saves time. These are the costs, in floating-point operations,
 # of a front as such, of an entry that it passes on, and of an entry of the factor.
 FRONT_COST = 4e6
