@@ -12,6 +12,7 @@ import resource
 import subprocess
 import sys
 import time
+from functools import partial
 from itertools import product
 from math import inf
 
@@ -27,9 +28,9 @@ from hybridfe.mesh import compat
 from machine_parts import FREQUENCY_TOL, PARTS, drawing_of
 from part_problems import Part
 
-SIZES = 30, 20, 14, 10, 7, 5, 3.5, 2.5
+SIZES = 30, 20, 14, 10, 7, 5, 3.5
 # A peer's search gives up on a degree once a solve takes more seconds than these.
-LONGEST = 20
+LONGEST = 10
 
 
 def by_hybridfe(name, kind, tol, runs):
@@ -103,18 +104,18 @@ def error_of(run, right):
     return np.abs(np.divide(run["values"], right) - 1)
 
 
-def best_setting(solve, choices, right, tol):
+def best_setting(solve, choices, sizes, right, tol):
     """Return the quickest run that meets `tol`, with its setting; or None if there is none."""
     best = None
     for choice in choices:
-        for size in SIZES:
+        for size in sizes:
             run = solve(size, *choice) | {"setting": ":".join(map(str, (size, *choice)))}
             run["error"] = error_of(run, right).max()
             if run["seconds"] > (best["seconds"] if best else inf):
                 break
             if run["error"] <= tol:
                 best = run
-            if run["error"] <= tol or run["seconds"] > LONGEST / 2:
+            if run["error"] <= tol or run["seconds"] > LONGEST:
                 break
     return best
 
@@ -124,12 +125,12 @@ def race(name, kind, python):
     tol = FREQUENCY_TOL if kind == "modes" else PARTS[name]["tol"]
     ours = job(by_hybridfe, name, kind, tol, 2)
     peer = python, ROOT / "benchmarks/ngsolve_parts.py", name, step_file(name), kind
-    choices = list(product((4, 3, 5), (0, 2)))
-    peers = [best_setting(lambda *setting: in_process(*peer, *setting), choices, right, tol)]
+    # Grading towards the clamped edges pays only in rubber.
+    choices = product((4, 3, 5), (0, 2) if PARTS[name]["poisson"] > 0.45 else (0,))
+    peers = [best_setting(partial(in_process, *peer), choices, SIZES, right, tol)]
     if kind == "static":
-        peers.append(
-            best_setting(lambda *own: job(by_dolfinx, name, *own), [(3,), (2,)], right, tol)
-        )
+        solve = partial(job, by_dolfinx, name)
+        peers.append(best_setting(solve, [(4,), (3,)], SIZES[1::2], right, tol))
     store(f"parts-{name}-{kind}", [ours, *peers])
     first, warm = ours["seconds"]
     worst = error_of(ours, right).argmax()

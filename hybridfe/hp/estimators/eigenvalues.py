@@ -48,7 +48,7 @@ def mode_estimate(
 
 
 def of_rich_mode(primal: Primal, coarse: Estimate, unsettled: float) -> Estimate:
-    """Return the estimate of a mode in the rich space, given its `coarse` one. Collective.
+    """Return the estimate of a solid's mode in the rich space, given its `coarse` one. Collective.
 
     An eigenvalue is a goal whose adjoint is its mode, so each leaf keeps the same share of its
     error as for a goal. `unsettled` is the relative error that inverse iteration has left.
@@ -56,7 +56,7 @@ def of_rich_mode(primal: Primal, coarse: Estimate, unsettled: float) -> Estimate
     discrete = primal.solved.discrete
     floor = coarse.floor**2 / discrete.space.mesh.total
     changes = (coarse.shares - floor).clip(min=0) * (1 - coarse.decays ** (2 * ENRICHMENT))
-    kept = CAUTION * primal.gains(coarse.decays**2) + unsettled / (
+    kept = CAUTION[3] * primal.gains(coarse.decays**2) + unsettled / (
         added(discrete.comm, changes.sum()) + TINY
     )
     shares = kept * changes + floor

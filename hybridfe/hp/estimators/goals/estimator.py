@@ -143,7 +143,7 @@ def _absolute(
     comm = discrete.comm
     mesh = discrete.space.mesh
     ruled = _spread(comm, by_rule)
-    shares = terms.errors(comm) + ruled
+    shares = terms.errors(mesh) + ruled
     # The peak's own error and that of a rival are not both made.
     own, rivals = (added(comm, np.sum(each)) for each in (shares, reading.rivals))
     shares = (shares + reading.rivals) * max(own, rivals) / (own + rivals + TINY)

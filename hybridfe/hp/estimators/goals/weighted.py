@@ -26,12 +26,13 @@ from hybridfe.hp.estimators.goals.supports import Pins, pins_of
 from hybridfe.hp.estimators.hierarchical import LeafErrors, leaf_errors
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.basis import ENRICHMENT
+from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import TINY, added, to_tensor
 from hybridfe.singular.lowest import NEAR_ONE, RARELY_SINGULAR
 
 # The next eight constants are fitted to the drawn problems of `benchmarks/goals.py`. The first is
-# the factor on the whole error.
-CAUTION = 1.5
+# the factor on the whole error, by dimension.
+CAUTION = {1: 1.5, 2: 1.5, 3: 1.3}
 # The least gain on a leaf with powers of r, by dimension. Its spectrum falls unevenly.
 LEAST_GAIN = {1: 0.02, 2: 0.02, 3: 0.5}
 # At a goal's point the adjoint is a spike, whose decay exceeds `SPIKE_DECAY`. The gain there is at
@@ -156,18 +157,18 @@ class Terms(NamedTuple):
     decays: np.ndarray
     probes: np.ndarray
 
-    def errors(self, comm: MPI.Comm) -> np.ndarray:
+    def errors(self, mesh: Subdivision) -> np.ndarray:
         """Return the error of the rich value, shared out among the leaves. Collective."""
         sizes = np.abs(self.changes)
         random = np.hypot(self.gains * self.chances, self.rough)
         weights = self.gains * sizes + random
         sums = [self.gains @ self.changes, self.changes.sum(), self.gains @ sizes, sizes.sum()]
         net, change, left, size, squares, total = added(
-            comm, np.array([*sums, random @ random, weights.sum()])
+            mesh.comm, np.array([*sums, random @ random, weights.sum()])
         )
         # Leaves with different gains may cancel in the net error by luck, and not in the change.
         typical = CHANGE_SHARE * change * left / (size + TINY)
-        return CAUTION * weights * np.sqrt(net**2 + typical**2 + squares) / (total + TINY)
+        return CAUTION[mesh.dim] * weights * np.sqrt(net**2 + typical**2 + squares) / (total + TINY)
 
 
 def terms_of(
