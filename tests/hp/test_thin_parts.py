@@ -134,3 +134,14 @@ def test_with_little_time_a_wall_gets_plain_p2(monkeypatch):
     plain = compat.linear_problem(a, v[2] * ufl.dx, [bc], DIRECT).solve()
     compliance = fem.assemble_scalar(fem.form(plain[2] * ufl.dx))
     assert solution.integrate(lambda u: u[2] * ufl.dx) == pytest.approx(compliance, rel=1e-6)
+
+
+@pytest.mark.parametrize("free", [False, True])
+def test_the_rich_values_of_a_box_lie_within_their_stated_errors(free):
+    u, v, _ = arguments(box(2, 2, 2))
+    bcs = [] if free else [hf.Dirichlet(0.0)]
+    problem = hf.EigenProblem(laplace(u, v) * ufl.dx, u * v * ufl.dx, bcs, count=4)
+    modes = hf.solve(problem, goals="values", tol=1e-3)
+    errors = np.abs(modes.values - np.pi**2 * np.array([0, 1, 1, 1] if free else [3, 6, 6, 6]))
+    assert (errors <= modes.estimates + 1e-10).all()
+    assert errors.max() > 1e-3 * modes.estimates.max()

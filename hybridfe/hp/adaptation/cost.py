@@ -264,9 +264,8 @@ class CostModel:
         shared = work.counts()
         for basis, varies, leaves in self._groups:
             own += work.direct_batch(basis)
-            shared += leaves * work.direct_leaf(
-                basis, self._components, varies, varies * quadrature
-            )
+            matrices = varies * quadrature
+            shared += leaves * work.direct_leaf(basis, self._components, varies, matrices)
         outer = [basis.entities[: basis.outer] for basis, _, _ in self._groups]
         return own + self._shared_out(shared) + self._factorization(outer)
 

@@ -28,7 +28,7 @@ ABANDON_AT = 1.15
 GRACE_SECONDS = 0.5
 # The first step gets more grace, since it has no estimate until it ends.
 FIRST_GRACE_SECONDS = 1.5
-# Linear cells leave a solid at least this error in energy, however many it has in practice.
+# In practice, linear cells leave a solid at least this error in energy.
 LINEAR_ERROR = 0.1
 # The most linear solves that Newton's method usually takes from the solution on the space before.
 USUAL_SOLVES = 4

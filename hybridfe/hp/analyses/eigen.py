@@ -163,9 +163,7 @@ class Eigensolver(Analysis):
         discrete = Discretization(problem, task.space)
         low = task.cost.low
         tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True)
-        settings = SolverSettings(tuning, watch.check).for_many_loads(
-            accurate=self.gives_rich_modes
-        )
+        settings = SolverSettings(tuning, watch.check).for_many_loads(self.gives_rich_modes)
         comm = discrete.comm
         forms = self.stiffness, self.mass
         stiffness, mass = (symmetric_equations(discrete, form) for form in forms)
