@@ -39,10 +39,10 @@ def library(source: Path) -> ctypes.CDLL | None:
 def _built(source: Path, flags: list[str], target: Path) -> ctypes.CDLL:
     """Compile and load a library. It appears all at once, since other ranks may look for it."""
     for compiler in filter(None, (os.environ.get("CC"), "cc", sysconfig.get_config_var("CC"))):
-        with TemporaryDirectory(dir=target.parent) as folder:
+        failures = OSError, ValueError, subprocess.SubprocessError
+        with TemporaryDirectory(dir=target.parent) as folder, suppress(*failures):
             draft = Path(folder, target.name)
             command = [*shlex.split(compiler), *flags, str(source), "-o", str(draft)]
-            with suppress(OSError, subprocess.CalledProcessError):
-                subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)
-                return ctypes.CDLL(str(draft.replace(target)))
+            subprocess.run(command, check=True, capture_output=True, stdin=subprocess.DEVNULL)
+            return ctypes.CDLL(str(draft.replace(target)))
     raise OSError(f"no compiler builds {source}")

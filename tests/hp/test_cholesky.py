@@ -1,5 +1,7 @@
 """The factorization by fronts, against dense algebra and against MUMPS."""
 
+import copy
+
 import numpy as np
 import pytest
 import ufl
@@ -40,6 +42,7 @@ def test_the_factor_solves_and_leaves_the_schur_complement(seed, functions, comp
     random = np.random.default_rng(seed)
     kept = random.random(size) < share
     factor, schur = frontal.cholesky(matrices, [index[own] for own in numbers], dims, kept)
+    factor = copy.deepcopy(factor)
     assert set(factor.order[size - len(schur) :]) == set(np.flatnonzero(kept))
     for shape in (size,), (size, 5):
         loads = random.normal(size=shape)

@@ -22,11 +22,12 @@ from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import Needs
 from hybridfe.hp.linalg import work
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
+from hybridfe.hp.linalg.sparse.cholesky import kernels
 from hybridfe.hp.linalg.sparse.factors import is_frontal
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.runtime.parallel import added, largest
+from hybridfe.runtime.parallel import added, anywhere, largest
 
 # A step may take this many times the memory that the fitted rates predict.
 MEMORY_MARGIN = 1.7
@@ -244,7 +245,8 @@ class CostModel:
         weight = np.sqrt(entries * self._comm.size / self._mesh.total) / 2 / TYPICAL_WEIGHT
         counts = self._fill * work.counts(fronts=weight**3, panels=weight**2)
         options = bool(self._problem.compiled.problem.petsc_options)
-        if is_frontal(self._dim, self._problem.material.is_symmetric, options):
+        symmetric = self._problem.material.is_symmetric
+        if is_frontal(self._dim, symmetric, options) and not anywhere(self._comm, not kernels()):
             return counts + work.counts(schur=entries)
         return work.GENERAL_SOLVER * counts + work.counts(entries=entries)
 

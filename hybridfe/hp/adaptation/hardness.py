@@ -58,7 +58,7 @@ def _stretch(mesh: Subdivision) -> float:
     slopes = inverted(torch.from_numpy(edges))[0].numpy()
     ratios = np.einsum("cij,cij->c", edges, edges) * np.einsum("cij,cij->c", slopes, slopes)
     # The ratios are squared. Their root mean square lets the worst leaves count most.
-    typical = np.sqrt(added(mesh.comm, ratios @ ratios) / mesh.total) ** 0.5 / mesh.dim
+    typical = (added(mesh.comm, ratios @ ratios) / mesh.total) ** 0.25 / mesh.dim
     return max(float(typical) / FAIR_STRETCH, 1.0)
 
 

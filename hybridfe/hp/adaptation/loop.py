@@ -141,12 +141,12 @@ class Adaptation:
             return budget.first_task(self.analysis.first_space(degree), self.analysis.tol)
 
         # A rich result is cubic even in the first step.
-        is_fine = not budget.pricing.needs.rich_result and self.analysis.tol < LINEAR_ERROR
-        if usual == 1 and is_elastic_solid(compiled) and (is_fine or locks(self.problem)):
+        is_demanding = not budget.pricing.needs.rich_result and self.analysis.tol < LINEAR_ERROR
+        if usual == 1 and is_elastic_solid(compiled) and (is_demanding or locks(self.problem)):
             task = task_of(2, budget)
             is_plain_in_time = budget.pricing.plain_share * task.cost.seconds <= seconds
             if is_plain_in_time and task.cost.seconds > seconds:
-                # An iteration gives the coarse solution first, and can be cut short after that.
+                # Rule the direct solver out: only an iteration can be cut short at any time.
                 task = task_of(2, replace(budget, pricing=replace(budget.pricing, direct_bonus=0)))
             if is_plain_in_time and task.cost.memory <= budget.memory:
                 return replace(task, may_be_cut=True), 2

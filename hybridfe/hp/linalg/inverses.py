@@ -139,6 +139,9 @@ def settled_modes(
 ) -> tuple[np.ndarray, list[Tensor], np.ndarray]:
     """Turn `enriched` coarse modes into modes of the rich space, by inverse iteration. Collective.
 
+    `tol` is the relative error that the values may have. The last mode is only a guard, and need
+    not settle.
+
     Returns:
         The eigenvalues, the modes, and the relative errors that the iteration leaves in the values.
     """

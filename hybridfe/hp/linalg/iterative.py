@@ -152,21 +152,21 @@ class IterativeSolver:
         return self._coefficients(values)
 
     def apply(self, loads: list[Tensor], reduction: float) -> list[Tensor]:
-        return self._steps(False, loads, self._aim(Aim(reduction)))
+        return self._solutions(False, loads, self._aim(Aim(reduction)))
 
     def apply_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
         # A search for eigenvalues has checked that its exact low level is definite.
         aim = self.tuning.rich_aim if self.tuning.exact else self._aim(self.tuning.rich_aim)
-        return self._steps(True, loads, aim, coarse)
+        return self._solutions(True, loads, aim, coarse)
 
-    def _steps(
+    def _solutions(
         self, rich: bool, loads: list[Tensor], aim: Aim, starts: list[Tensor] | None = None
     ) -> list[Tensor]:
         """Solve for some loads in one space, from zero or from some `starts`."""
         stage = self.stage(rich)
         comm = self.system.shared.comm
         # A rank may have no batches, and must still take part in each solve.
-        count = max(comm.allgather(len(loads) and loads[0].shape[3]))
+        count = max(comm.allgather(loads[0].shape[3] if loads else 0))
         solutions = [own.clone() for own in starts or map(torch.zeros_like, loads)]
         residuals = {}
         for column in range(count):
@@ -184,6 +184,7 @@ class IterativeSolver:
         if not residuals:
             return solutions
         block = np.column_stack(list(residuals.values()))
+        # The columns share one stopping test, so each is scaled to an energy near 1.
         sizes = np.ones(1)
         if len(residuals) > 1:
             sizes = np.abs(added(comm, (block * stage.preconditioned(block)).sum(axis=0))) ** 0.5

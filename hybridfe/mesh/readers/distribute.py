@@ -175,8 +175,8 @@ def require_manifold(cell: str, x: np.ndarray, cells: np.ndarray) -> None:
     repeats = (np.diff(np.sort(cells, axis=1), axis=1) == 0).any(axis=1)
     if repeats.any():
         raise InputError(
-            f"the cell at {place(x[cells[repeats][0, 0]])} has a node twice: mesh the part with "
-            "one type of cell, and none collapsed"
+            f"the cell at {place(x[cells[repeats][0, 0]])} has a node twice: write collapsed "
+            "cells as the wedges, pyramids or simplices that they are"
         )
     if np.isin(cells[:, corners:], cells[:, :corners]).any():
         raise InputError("a vertex of one cell is a further node of another: the mesh is damaged")

@@ -32,7 +32,7 @@ void add_child(double *front, int64_t stride, const double *child, int64_t child
     }
 }
 
-/* Add `sign` times row i of K P to a row of the front. system.py explains P. */
+/* Add `sign` times row i of K P to a row of the front. linalg/system.py explains P. */
 static void add_row(double *restrict target, const Leaf *leaf, int64_t i, double sign,
                     const int64_t *places, int64_t components) {
     const double *restrict source = leaf->matrix + i * leaf->stride;
@@ -60,10 +60,11 @@ static void add_rows(double *y, const double *A, int64_t height, int64_t width, 
                      int64_t loads) {
     for (int64_t i = 0; i < height; i += i + 4 <= height ? 4 : 1)
         for (int64_t load = 0; load < loads; load++) {
-            const double *a = A + i * width, *b = a + width, *c = b + width, *d = c + width;
+            const double *a = A + i * width;
             const double *f = x + load * height + i;
             double *sums = y + load * width;
             if (i + 4 <= height) {
+                const double *b = a + width, *c = b + width, *d = c + width;
                 const double fa = f[0], fb = f[1], fc = f[2], fd = f[3];
 #pragma omp simd
                 for (int64_t j = 0; j < width; j++)
@@ -80,11 +81,12 @@ static void add_dots(double *y, const double *A, int64_t height, int64_t width, 
                      int64_t loads) {
     for (int64_t i = 0; i < height; i += i + 4 <= height ? 4 : 1)
         for (int64_t load = 0; load < loads; load++) {
-            const double *a = A + i * width, *b = a + width, *c = b + width, *d = c + width;
+            const double *a = A + i * width;
             const double *f = x + load * width;
             double *sums = y + load * height + i;
             double sa = 0, sb = 0, sc = 0, sd = 0;
             if (i + 4 <= height) {
+                const double *b = a + width, *c = b + width, *d = c + width;
 #pragma omp simd reduction(+ : sa, sb, sc, sd)
                 for (int64_t j = 0; j < width; j++) {
                     sa += a[j] * f[j];
@@ -116,7 +118,8 @@ void forward(const Panel *panels, int64_t count, double *x, int64_t loads, doubl
         for (int64_t i = 0; i < p->count; i++)
             for (int64_t n = 0; n < loads; n++) own[i * loads + n] = solved[n * p->count + i];
         for (int64_t j = 0; j < p->width; j++)
-            for (int64_t n = 0; n < loads; n++) x[p->columns[j] * loads + n] -= rest[n * p->width + j];
+            for (int64_t n = 0; n < loads; n++)
+                x[p->columns[j] * loads + n] -= rest[n * p->width + j];
     }
 }
 
@@ -129,7 +132,8 @@ void backward(const Panel *panels, int64_t count, double *x, int64_t loads, doub
         for (int64_t i = 0; i < p->count; i++)
             for (int64_t n = 0; n < loads; n++) given[n * p->count + i] = own[i * loads + n];
         for (int64_t j = 0; j < p->width; j++)
-            for (int64_t n = 0; n < loads; n++) rest[n * p->width + j] = -x[p->columns[j] * loads + n];
+            for (int64_t n = 0; n < loads; n++)
+                rest[n * p->width + j] = -x[p->columns[j] * loads + n];
         memset(solved, 0, p->count * loads * sizeof(double));
         add_dots(given, p->rows, p->count, p->width, rest, loads);
         add_dots(solved, p->inverse, p->count, p->count, given, loads);

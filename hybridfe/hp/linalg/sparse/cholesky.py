@@ -6,8 +6,7 @@ the terms. A *panel* is a run of a front's pivots, with their rows of R.
 """
 
 import ctypes
-from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from math import prod
 from pathlib import Path
 from typing import NamedTuple
@@ -35,7 +34,6 @@ class Panel(NamedTuple):
     rows: np.ndarray
 
 
-@dataclass(frozen=True)
 class Cholesky:
     """The factor of all unknowns that are not kept. Loads are a vector, or columns.
 
@@ -43,8 +41,20 @@ class Cholesky:
         order: The unknowns in the order of elimination. The kept ones come last.
     """
 
-    order: np.ndarray
-    panels: list[Panel]
+    def __init__(self, order: np.ndarray, panels: list[Panel]) -> None:
+        self.order = order
+        self._panels = panels
+        rows = [
+            [*(own.ctypes.data for own in (p.inverse, p.rows, p.columns)), p.start, *p.rows.shape]
+            for p in panels
+        ]
+        # These are the kernels' structures `Panel`, which point into the arrays of the panels.
+        self._table = np.array(rows, dtype=np.int64).reshape(-1, 6)
+        self._widest = max((sum(panel.rows.shape) for panel in panels), default=0)
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, list[Panel]]]:
+        """Let a copy point into its own panels."""
+        return Cholesky, (self.order, self._panels)
 
     def forward(self, loads: np.ndarray) -> np.ndarray:
         """Return R⁻ᵀ times loads, in the `order`. The last rows are the condensed loads."""
@@ -57,33 +67,24 @@ class Cholesky:
         return solutions
 
     def _swept(self, kernel: str, x: np.ndarray) -> np.ndarray:
-        x = np.ascontiguousarray(x, dtype=float)
-        table = self._table
+        """Return a copy of `x` that one of the two sweeps has worked on."""
+        assert len(x) == len(self.order)
+        x = np.array(x, dtype=float, order="C")
         loads = prod(x.shape[1:])
-        work = np.empty(2 * loads * table[:, -2:].sum(axis=1).max(initial=0))
+        work = np.empty(2 * loads * self._widest)
         sweep = getattr(kernels(), kernel)
-        sweep(table.ctypes.data, len(table), x.ctypes.data, loads, work.ctypes.data)
+        sweep(self._table.ctypes.data, len(self._table), x.ctypes.data, loads, work.ctypes.data)
         return x
-
-    @cached_property
-    def _table(self) -> np.ndarray:
-        """The structures `Panel` of the kernels, which point into the `panels`."""
-        rows = [
-            [*(own.ctypes.data for own in (p.inverse, p.rows, p.columns)), p.start, *p.rows.shape]
-            for p in self.panels
-        ]
-        return np.array(rows, dtype=np.int64).reshape(-1, 6)
 
 
 @cache
 def kernels() -> ctypes.CDLL | None:
     """Return the functions of `cholesky.c`, or None if they cannot be compiled here."""
     found = library(Path(__file__).with_suffix(".c"))
-    counts = {"add_child": 6, "add_leaves": 6, "forward": 5, "backward": 5}
-    for name, count in counts.items() if found else ():
-        function = getattr(found, name)
-        function.argtypes = ([ctypes.c_void_p, ctypes.c_int64] * 3)[:count]
-        function.restype = None
+    if found is not None:
+        array, count = ctypes.c_void_p, ctypes.c_int64
+        found.add_child.argtypes = found.add_leaves.argtypes = [array, count] * 3
+        found.forward.argtypes = found.backward.argtypes = [array, count, array, count, array]
     return found
 
 
@@ -108,10 +109,11 @@ def cholesky(
     if native is None:
         return None
     components = unknowns[0].shape[2] if unknowns else 1
-    tree = tree_of([own.reshape(len(own), -1) for own in unknowns], kept)
+    unknowns = [own.reshape(len(own), own.shape[1] * components) for own in unknowns]
+    tree = tree_of(unknowns, kept)
     size = len(kept)
     ranks = np.append(tree.order.argsort(), size)
-    ranked = [np.ascontiguousarray(ranks[own].reshape(len(own), -1)) for own in unknowns]
+    ranked = [np.ascontiguousarray(ranks[own], dtype=np.int64) for own in unknowns]
     matrices = [_by_rows(own) for own in matrices]
     tables = _leaf_tables(tree, matrices, ranked, [components * dim for dim in dims])
     # One array for the whole factor gets huge pages, and so far fewer page faults.
@@ -158,9 +160,9 @@ def _stored(front: Front) -> int:
 def _by_rows(matrices: np.ndarray) -> np.ndarray:
     """Return symmetric matrices with contiguous rows; as a view, if their columns are."""
     for own in matrices, matrices.mT:
-        if own.strides[2] == own.itemsize:
+        if own.dtype == float and own.strides[2] == own.itemsize:
             return own
-    return np.ascontiguousarray(matrices)
+    return np.ascontiguousarray(matrices, dtype=float)
 
 
 def _leaf_tables(

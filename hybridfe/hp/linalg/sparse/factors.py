@@ -108,19 +108,21 @@ def _by_fronts(
     """Return the factors with each rank's interior eliminated first; None if that fails on any."""
     comm = halo.comm
     shared = halo.sum(np.ones(halo.size)) > 1
+    interior = None
     with together(comm):
-        found = cholesky(matrices, on_leaves, dims, shared)
-    if anywhere(comm, found is None):
+        if found := cholesky(matrices, on_leaves, dims, shared):
+            interior, schur = found
+            rows = interior.order[halo.size - len(schur) :].argsort()
+            on_interface = csr_array(schur[np.ix_(rows, rows)])
+            del found, schur
+    if anywhere(comm, interior is None):
         return None
-    assert found is not None
-    interior, schur = found
     scale = _scale(halo, diagonal_of(halo.size, matrices, on_leaves, dims))
     owned = np.flatnonzero(shared[: halo.owned])
     names = np.zeros(halo.size, dtype=np.int64)
     names[owned] = offset(comm, len(owned)) + np.arange(len(owned))
     interface = Halo(comm, len(owned), halo.sum(names)[halo.owned :])
-    rows = interior.order[halo.size - interface.size :].argsort()
-    rest = _factorized(system, interface, csr_array(schur[np.ix_(rows, rows)]), scale[shared])
+    rest = _factorized(system, interface, on_interface, scale[shared])
     return Factors(halo, scale[: halo.owned], interior, rest)
 
 

@@ -170,6 +170,7 @@ def _grouped(upper: csr_array, sizes: list[int], count: int) -> _Group:
                 group.children.append(child)
         reach |= new
         reach.remove(node)
+        # The parent is the first node of the border. Inside a separator, that is the next one.
         parent = node + 1 if node + 1 in reach else min(reach, default=count)
         waiting[min(parent, count)].append(group)
     for child in waiting[count]:
