@@ -30,6 +30,7 @@ def test_each_case_is_the_solution_of_its_own_problem(monkeypatch, iterated, opt
     prefer(monkeypatch, 0 if iterated else 1e9)
     problem_for, loads = heated(**options)
     cases = hf.solve(problem_for([*loads, None]), tol=1e-6)
+    prefer(monkeypatch, 1e9)
     assert len(cases) == 4 and len({case.size for case in cases}) == 1
     for case, load in zip(cases, [*loads, None], strict=True):
         alone = hf.solve(problem_for(load), tol=1e-8)

@@ -545,3 +545,15 @@ def test_a_bad_goal_is_refused(goals, message):
 def test_goals_need_the_default_solver():
     with pytest.raises(hf.InputError, match="goals needs the default solver"):
         hf.solve(unit_load(square(2)), goals={"a": hf.Peak()}, model=hf.Network())
+
+
+def test_a_spike_at_a_negative_weight_of_the_rule_adds_to_the_error():
+    """In P2, a tetrahedron's rule has a negative weight at its centroid."""
+    mesh = box(3, 3, 3)
+    u, v, x = arguments(mesh, 2)
+    (centre,) = dmesh.compute_midpoints(mesh, 3, np.array([80], dtype=np.int32))
+    spike = ufl.exp(-1e4 * sum((x[i] - centre[i]) ** 2 for i in range(3)))
+    problem = hf.Problem(laplace(u, v) * dx, (1 + 1e3 * spike) * v * dx, [hf.Dirichlet(0)])
+    heat = unfinished(problem, goals={"heat": hf.Integral()}, max_time=0).goals["heat"]
+    # The spike adds its integral times the solution for a unit load, which is below 0.06.
+    assert abs(heat.value - 0.0201685) < 3 * heat.error + 0.06 * 1e3 * (np.pi / 1e4) ** 1.5

@@ -145,3 +145,19 @@ def test_the_rich_values_of_a_box_lie_within_their_stated_errors(free):
     errors = np.abs(modes.values - np.pi**2 * np.array([0, 1, 1, 1] if free else [3, 6, 6, 6]))
     assert (errors <= modes.estimates + 1e-10).all()
     assert errors.max() > 1e-3 * modes.estimates.max()
+
+
+def test_the_deflection_of_a_hyperelastic_strip_of_hexahedra_is_the_elasticas():
+    cell = dmesh.CellType.hexahedron
+    mesh = dmesh.create_box(WORLD, [[0, 0, 0], [20, 1, 1]], [20, 2, 2], cell)
+    _, v, x = arguments(mesh, shape=(3,))
+    u = fem.Function(v.ufl_function_space())
+    F = ufl.Identity(3) + ufl.grad(u)
+    stress = 5e3 * (F - ufl.inv(F).T)
+    load = ufl.conditional(x[0] > 20 - 1e-9, 1.5, 0) * v[2] * ufl.ds
+    residual = ufl.inner(stress, ufl.grad(v)) * ufl.dx - load
+    problem = hf.NonlinearProblem(residual, u, [hf.Dirichlet(0.0, side(mesh, 0, 0))])
+    goals = {"tip": hf.PointValue((20, 0.5, 0.5), lambda u: u[2])}
+    tip = hf.solve(problem, goals=goals, tol=1e-2).goals["tip"]
+    # The elastica for P L² / (E I) = 0.72. Shear adds 0.15%.
+    assert tip.value == pytest.approx(4.5434, rel=3e-3)

@@ -272,4 +272,5 @@ def _roughness(
     by_load = squares[:, 0] / (diffusion + reaction)
     by_flux = squares[:, 1:].sum(dim=1) / k
     seminorm = (by_load * diffusion / (diffusion + reaction) + by_flux) / k
-    return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1))).T
+    # One of Basix's rules has a negative weight, so even the integral of a square may be negative.
+    return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1)).abs()).T
