@@ -109,7 +109,7 @@ def test_a_solid_with_a_huge_contrast_keeps_its_digits(monkeypatch):
 
 def test_a_thin_wall_fills_in_far_less_than_a_compact_body():
     flops = []
-    for divisions in (36, 20, 1), (10, 9, 8):
+    for divisions in (60, 12, 1), (10, 9, 8):
         cells = box(*divisions).topology.connectivity(3, 0).array.reshape(-1, 4)
         flops.append(fill_of(cells, np.zeros(cells.max() + 1, dtype=bool), 48)[1])
     assert flops[0] < flops[1] / 2

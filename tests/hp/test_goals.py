@@ -264,7 +264,7 @@ def test_a_beam_on_two_pins():
     mesh = dmesh.create_rectangle(WORLD, [[0, 0], [4, 1]], [8, 2])
     u, v, x = arguments(mesh, shape=(2,))
     space = u.ufl_function_space()
-    ends = fem.locate_dofs_geometrical(space, lambda x: (x[1] == 0) & (abs(x[0] - 2) == 2))
+    ends = fem.locate_dofs_geometrical(space, lambda x: np.hypot(abs(x[0] - 2) - 2, x[1]) < 1e-9)
     bcs = [fem.dirichletbc(np.zeros(2), ends, space)]
     problem = hf.Problem(inner(plane_stress(u), grad(v)) * dx, (x[0] - 2) * v[1] * dx, bcs)
     goals = {
