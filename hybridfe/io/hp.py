@@ -248,7 +248,8 @@ def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components:
     own = _own_leaves(description["function"], geometry.numbers)
     arrays = {name: saved[name][own] for name in LEAFWISE}
     estimate = Estimate(**saved | arrays, total=float(np.sqrt(saved["shares"].sum())))
-    estimate = replace(estimate, goals=goals.rebuild(description.get("goals", [])))
+    values = goals.rebuild(description.get("goals", []))
+    estimate = replace(estimate, goals=values, of_rich=bool(values))
     doubt = description["doubt"]
     status, singularity = (Status(doubt), "") if doubt in Status else (Status.COMPLETE, doubt)
     sizes = description["parameters"], description["unknowns"]

@@ -18,6 +18,7 @@ from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace, poisson, polar
 from hybridfe.gallery.everyday import isotropic_stress
 from hybridfe.gallery.published import plane_stress
+from hybridfe.hp.adaptation import tasks
 from hybridfe.io.curves import along_line
 from hybridfe.mesh import compat
 
@@ -557,3 +558,14 @@ def test_a_spike_at_a_negative_weight_of_the_rule_adds_to_the_error():
     heat = unfinished(problem, goals={"heat": hf.Integral()}, max_time=0).goals["heat"]
     # The spike adds its integral times the solution for a unit load, which is below 0.06.
     assert abs(heat.value - 0.0201685) < 3 * heat.error + 0.06 * 1e3 * (np.pi / 1e4) ** 1.5
+
+
+def test_a_resumed_solve_plans_for_its_goals(tmp_path, monkeypatch):
+    problem = hf.gallery.get("L").problem
+    options = {"goals": {"value": hf.PointValue((-0.5, 0.5))}, "checkpoint": tmp_path / "state"}
+    unfinished(problem, tol=1e-3, max_time=0, **options)
+    plans = []
+    plan_for = tasks.plan_for
+    monkeypatch.setattr(tasks, "plan_for", lambda *own: plans.append(plan_for(*own)) or plans[-1])
+    hf.solve(problem, tol=1e-3, **options)
+    assert plans and all(plan.of_rich for plan in plans)

@@ -111,7 +111,7 @@ def factorization(unknowns: float, dim: int) -> np.ndarray:
     return counts(fill=unknowns ** (3 - 3 / dim), factors=unknowns ** (1 + (dim - 1) / 6))
 
 
-def solid_factorization(mesh: Subdivision, weight: float) -> np.ndarray:
+def solid_factorization(mesh: Subdivision, weight: int) -> np.ndarray:
     """Count this rank's work in factorizing by fronts, with `weight` unknowns for each vertex.
 
     The fill follows that of the vertices' graph to within a third. It is far lower in a thin wall
@@ -119,7 +119,7 @@ def solid_factorization(mesh: Subdivision, weight: float) -> np.ndarray:
     """
     shared = np.zeros(len(mesh.x), dtype=bool)
     shared[mesh.shared_vertices.rows] = mesh.comm.size > 1
-    entries, flops = fill_of(mesh.vertices, shared, max(round(weight), 1))
+    entries, flops = fill_of(mesh.vertices, shared, weight)
     interface = weight * shared.sum()
     entries += GENERAL_SOLVER * interface**2 / 2
     flops += GENERAL_SOLVER * interface**3 / 3 / mesh.comm.size
