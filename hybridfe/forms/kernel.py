@@ -122,6 +122,16 @@ class Kernel:
         """The slots that occur in the outputs, each as (argument, component, axes)."""
         return {slot for output in self.outputs for slots in output for slot in slots}
 
+    @cached_property
+    def _spent(self) -> list[list[int]]:
+        """For each instruction, the nodes that nothing reads after it."""
+        last = {n: at for at, (_, nodes) in enumerate(self.code) for n in nodes if type(n) is int}
+        results = [*self.switches, *(node for output in self.outputs for node in output.values())]
+        spent: list[list[int]] = [[] for _ in self.code]
+        for node in last.keys() - {node for node in results if type(node) is int}:
+            spent[last[node]].append(node)
+        return spent
+
     def reads(self, terminal: Any) -> bool:
         """Tell whether a terminal is among the inputs."""
         return any(each.terminal is terminal for each in self.inputs)
@@ -140,18 +150,20 @@ class Kernel:
 
     def _execute(self, read: Callable[[Input], Tensor], like: Tensor) -> Callable[[Node], Tensor]:
         """Run all instructions, and return a function that looks up a node's value."""
-        values: list[Tensor] = []
+        values: list[Any] = []
 
         def value(node: Node) -> Tensor:
             return like.new_full((), node) if isinstance(node, float) else values[node]
 
-        for step, operands in self.code:
+        for (step, operands), spent in zip(self.code, self._spent, strict=True):
             if isinstance(step, Input):
                 values.append(read(step))
             elif step in _ARITHMETIC:
                 values.append(step(*(n if isinstance(n, float) else values[n] for n in operands)))
             else:
                 values.append(step(*map(value, operands)))
+            for node in spent:  # a hyperelastic tangent has thousands, which would fill gigabytes
+                values[node] = None
         return value
 
 

@@ -104,7 +104,7 @@ class PointwiseForm:
     def tangent(self, batch: CellBatch, state: Tensor | None, constants: Constants) -> Tensor:
         """Return the tangent at the unknown's jets `state`, which are shaped like a flux."""
         tangent = self._tangent(self._tangents.varying, _reader(batch, state, constants))
-        if batch.rule.facet is not None:
+        if batch.rule.facet is not None or not self._tangents.constant:
             return tangent
         return tangent + self._cell_tangents[batch.index]
 

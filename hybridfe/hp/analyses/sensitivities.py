@@ -25,7 +25,6 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
 from hybridfe.forms.evaluated import Evaluated
 from hybridfe.forms.integrals import Integral
-from hybridfe.forms.pointwise import applied
 from hybridfe.hp.analyses.misfit import Misfit
 from hybridfe.hp.discrete import continuation
 from hybridfe.hp.discrete.blocks import Block
@@ -214,7 +213,7 @@ class Forward(Objective):
         for block, each, own in zip(discrete.blocks, equations, coefficients, strict=True):
             unknown = own.clone()
             unknown[:, 0] -= to_tensor(discrete.offset, own.device)
-            defect.append(each.load - block.tested(applied(each.tangent, block.jets(unknown))))
+            defect.append(each.load - block.images(each.tangent, unknown))
         function = replace(solved, lift=linearizer.lift).function(coefficients)
         return _Frozen(defect, coefficients, self.misfit(function))
 

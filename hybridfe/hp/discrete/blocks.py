@@ -16,10 +16,11 @@ from torch import Tensor
 
 from hybridfe.forms.evaluate import Constants, require_finite
 from hybridfe.forms.pointwise import applied
-from hybridfe.hp.discrete.problem import ASYMMETRY, HpProblem
+from hybridfe.hp.discrete.problem import HpProblem, is_symmetric
 from hybridfe.hp.linalg.system import Batch, light_count
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import EXTRA_POINTS, Element, element_for
+from hybridfe.hp.spaces.fluxes import images
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import Geometry, Metric, Sample
@@ -81,6 +82,10 @@ class Block:
         """Return the integrals of a physical flux against each basis function."""
         return self.element.integrate(self.sample.to_local(without_zero_streams(flux)))
 
+    def images(self, tangent: Tensor, coefficients: Tensor) -> Tensor:
+        """Return the leaves' matrices for a tangent, times some coefficients."""
+        return images(self.element, self.sample, tangent, coefficients)
+
     def integral(self, values: Tensor) -> Tensor:
         """Return each leaf's integral of `values`, which are (leaves, ..., 1 or points)."""
         weights = self.element.weights * self.sample.measure
@@ -123,13 +128,7 @@ class BlockEquations:
 
     @cached_property
     def is_symmetric(self) -> bool:
-        tangent = self.tangent
-        if torch.equal(tangent, tangent.permute(0, 2, 1, 4, 3, 5)):
-            return True
-        differences = (tangent - tangent.permute(0, 2, 1, 4, 3, 5)).abs()
-        sizes = tangent.abs().amax(dim=(3, 4), keepdim=True)
-        sizes[:, 1:, 1:] = sizes[:, 1:, 1:].sum(dim=(1, 2), keepdim=True)
-        return bool((differences <= ASYMMETRY * sizes).all())
+        return is_symmetric(self.tangent)
 
     def on(self, block: Block, iterated: bool) -> Batch:
         """Return the equations as a solver's batch. `iterated` means a matrix-free solver."""
@@ -239,8 +238,9 @@ def active_pairs(tangent: Tensor) -> list[tuple[int, int]]:
     All pairs of derivatives are listed. If a value couples with one derivative, it is listed with
     every derivative.
     """
-    active = to_numpy(torch.any(tangent != 0, dim=(0, 3, 4, 5)))
-    active[1:, 1:] = True
+    active = np.ones(tangent.shape[1:3], dtype=bool)
+    active[0] = to_numpy(tangent[:, 0].any(dim=(0, 2, 3, 4)))
+    active[:, 0] = to_numpy(tangent[:, :, 0].any(dim=(0, 2, 3, 4)))
     active[0, 1:] = active[0, 1:].any()
     active[1:, 0] = active[1:, 0].any()
     active[0, 0] |= len(active) == 1

@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.geometry import Sample
-from hybridfe.runtime.parallel import anywhere, largest, to_numpy
+from hybridfe.runtime.parallel import anywhere, largest, to_numpy, to_tensor
 from hybridfe.singular.first import centres_of
 from hybridfe.singular.survey import Survey
 
@@ -46,11 +47,10 @@ class HpProblem:
         ratios = np.ones(1)
         for batch in centres_of(compiled) if compiled.cells.dim == 3 else ():
             state = None if compiled.linear else compiled.space.jets(compiled.guess, batch).mT
-            tangent = np.nan_to_num(to_numpy(self.form.tangent(batch, state, {}))[..., 0])
-            rounding = ASYMMETRY * np.abs(tangent).max(axis=(3, 4), keepdims=True)
-            symmetric = (np.abs(tangent - tangent.transpose(0, 2, 1, 4, 3)) <= rounding).all()
+            tangent = self.form.tangent(batch, state, {}).nan_to_num_()
+            symmetric = is_symmetric(tangent)
             if compiled.components == 3:
-                along = np.einsum("ckkii->cki", tangent[:, 1:, 1:])
+                along = np.einsum("ckkii->cki", to_numpy(tangent)[:, 1:, 1:, :, :, 0])
                 normal = np.einsum("ckk->c", along)
                 shear = (along.sum(axis=(1, 2)) - normal) / 2
                 ratios = np.append(ratios, normal[shear > 0] / shear[shear > 0])
@@ -63,6 +63,20 @@ class HpProblem:
         if compiled.linear:
             return None
         return compiled.space.jets(compiled.guess, sample.batch).mT
+
+
+def is_symmetric(tangent: Tensor) -> bool:
+    """Tell whether a dense tangent equals its transpose, but for rounding."""
+    if tangent.shape[-1] > 1:
+        # One sum over the points stands for all of them. Its weights follow no pattern of a rule.
+        weights = 2 + to_tensor(np.cos(np.arange(tangent.shape[-1])), tangent.device)
+        tangent = (tangent.transpose(2, 3) @ weights).transpose(2, 3)[..., None]
+    transposed = tangent.permute(0, 2, 1, 4, 3, 5)
+    if torch.equal(tangent, transposed):
+        return True
+    sizes = tangent.abs().amax(dim=(3, 4), keepdim=True)
+    sizes[:, 1:, 1:] = sizes[:, 1:, 1:].sum(dim=(1, 2), keepdim=True)
+    return bool(((tangent - transposed).abs() <= ASYMMETRY * sizes).all())
 
 
 def hp_problem(compiled: CompiledProblem, survey: Survey) -> HpProblem:

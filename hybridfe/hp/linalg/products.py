@@ -9,13 +9,13 @@ from functools import cached_property
 
 from torch import Tensor
 
-from hybridfe.forms.pointwise import applied
 from hybridfe.hp.linalg.system import Batch, light_count
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
+from hybridfe.hp.spaces.fluxes import images
 from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.polynomials import COMPACT_RULES
-from hybridfe.mesh.geometry import Metric, multiplied
+from hybridfe.mesh.geometry import Metric
 
 
 def by_grams(basis: Basis, top: int) -> bool:
@@ -57,25 +57,12 @@ class LeafMatrices:
     def __call__(self, coefficients: Tensor) -> Tensor:
         """Return the matrices times coefficients, both (leaves, functions, components)."""
         if self._varies:
-            return self._at_points(coefficients)
+            return images(*self._quickest, self._batch.tangent, coefficients, self._first)
         if self._uses_grams:
             return self._by_grams(coefficients)
         if coefficients.shape[2] == 1:
             return self._on_scalars(coefficients)
         return self._on_polynomials(coefficients)
-
-    def _at_points(self, coefficients: Tensor) -> Tensor:
-        """Apply varying data: evaluate at the points, multiply by the tangent, and integrate."""
-        element, metric = self._quickest
-        if not self._first or self._batch.tangent.shape[-1] > 1:
-            tangent = self._batch.tangent
-            jets = metric.to_physical(element.evaluate(coefficients, tangent.shape[1]))
-            return element.integrate(metric.to_local(applied(tangent, jets)))
-        # On curved cells with a constant principal part, this is where a solve spends its time.
-        slopes = self._weighted_slopes
-        local = element.evaluate(coefficients, 1 + slopes.shape[1], first=1)
-        flux = applied(self._batch.tangent[:, 1:, 1:], multiplied(slopes.transpose(1, 2), local))
-        return element.integrate(multiplied(slopes, flux), first=1)
 
     @cached_property
     def _quickest(self) -> tuple[Element, Metric]:
@@ -86,12 +73,6 @@ class LeafMatrices:
         element, chain = self.element.collapsed
         slopes = (chain[:, :, None] * metric.slopes[:, :, None]).sum(dim=1)
         return element, Metric(slopes, metric.measure)
-
-    @cached_property
-    def _weighted_slopes(self) -> Tensor:
-        """The metric's slopes times the root of its measure, for the test and the trial side."""
-        metric = self._quickest[1]
-        return metric.slopes * metric.measure.sqrt()[:, None, None]
 
     @cached_property
     def _tables(self) -> tuple[Tensor, Tensor]:
@@ -129,5 +110,5 @@ class LeafMatrices:
         """Apply constant data by the Gram matrices."""
         leaves, functions, _ = coefficients.shape
         grams = self.element.grams(self._batch.pairs).flatten(0, 1)
-        images = coefficients.mT.flatten(0, 1) @ grams.T
-        return (self._factors @ images.view(leaves, -1, functions)).mT
+        products = coefficients.mT.flatten(0, 1) @ grams.T
+        return (self._factors @ products.view(leaves, -1, functions)).mT

@@ -55,8 +55,7 @@ class Pins:
         mesh = discrete.space.mesh
         parts = zip(discrete.blocks, self.solved.equations, adjoint, strict=True)
         images = [
-            block.tested(applied(each.tangent.permute(0, 2, 1, 4, 3, 5), block.jets(own)))
-            for block, each, own in parts
+            block.images(each.tangent.permute(0, 2, 1, 4, 3, 5), own) for block, each, own in parts
         ]
         weights = _shares(discrete, _at_vertices(discrete, images), _at_vertices(discrete, loads))
         owned = mesh.shared_vertices.owned[:, None]

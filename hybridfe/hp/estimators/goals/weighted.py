@@ -15,7 +15,6 @@ import torch
 from mpi4py import MPI
 from torch import Tensor
 
-from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY
 from hybridfe.hp.estimators.goals.infinite import ON_PLACE
@@ -108,10 +107,7 @@ class Primal:
     def _images(self, coefficients: list[Tensor]) -> list[Tensor]:
         """Return the leaves' matrices times some coefficients."""
         parts = zip(self.solved.discrete.blocks, self.solved.equations, coefficients, strict=True)
-        return [
-            block.tested(applied(each.tangent, block.jets(own))) if own.any() else own
-            for block, each, own in parts
-        ]
+        return [block.images(each.tangent, own) if own.any() else own for block, each, own in parts]
 
     @cached_property
     def of_difference(self) -> list[Tensor]:
