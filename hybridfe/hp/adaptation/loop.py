@@ -12,9 +12,9 @@ from hybridfe.hp.adaptation.iterate import Iterate, Status
 from hybridfe.hp.adaptation.tasks import Budget, Task, cautious_task, choose_task
 from hybridfe.hp.adaptation.watch import Cancelled, Watch
 from hybridfe.hp.discrete.problem import HpProblem
+from hybridfe.hp.spaces.integration import centred
 from hybridfe.hp.spaces.places import singular_places
 from hybridfe.hp.spaces.solution import hp_solution
-from hybridfe.results.function import mean_value
 from hybridfe.results.report import NEAR_ROUNDING, Report, Result, Step
 from hybridfe.runtime.errors import NewtonError, SingularError, too_large
 from hybridfe.runtime.limits import Clock, Options, Reason, has_stalled, limit_reached
@@ -196,10 +196,10 @@ class Adaptation:
         survey = self.problem.survey
         iterate = state.latest if latest else state.best
         parameters = iterate.unknowns - compiled.free_dofs
-        function = hp_solution(compiled.space, iterate.function, parameters, survey.regions)
+        local = iterate.function
         if compiled.floating and not compiled.keeps_mean:
-            mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
-            function = replace(function, local=function.local.shifted(-mean))
+            local = centred(local, compiled.floats, self._error(iterate))
+        function = hp_solution(compiled.space, local, parameters, survey.regions)
         fitted = to_tensor(iterate.parameters, compiled.device)
         report = Report(
             estimate=self._error(iterate),

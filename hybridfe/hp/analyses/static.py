@@ -4,6 +4,7 @@ The equations are solved in the coarse space, and their last linearization in th
 estimator compares the two solutions.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate, Status, too_singular, without_estimate
 from hybridfe.hp.adaptation.tasks import Task
-from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.adaptation.watch import Cancelled, Watch
 from hybridfe.hp.analyses.first_spaces import inherited_space, own_space
 from hybridfe.hp.discrete import continuation
 from hybridfe.hp.discrete.discretization import Discretization, offset_of
@@ -101,21 +102,21 @@ class Static(Analysis):
             if finished or not solved.solver.settled:
                 break
             accuracy = max(POLISH * estimate.total, NEWTON_MARGIN * self.tol)
-            solved = _iterated_on(settings, solved, POLISH, accuracy)
+            solved = _iterated_on(settings, solved, accuracy)
             estimate = self.estimator(solved, solved.operator.rich_solution())
         is_last = estimate.total <= self.tol and solved.solver.settled
         if is_last and self.problem.survey.is_smooth:
-            further = _iterated_on(settings, solved, LAST_POLISH, LAST_POLISH * estimate.total)
-            solved = further if further.solver.settled else solved
+            with suppress(Cancelled):  # the step has met the tolerance, and must not be lost
+                further = solved.operator.solution(LAST_POLISH)
+                if solved.solver.settled:
+                    solved = solved.with_coefficients(further)
         return solved, estimate
 
 
-def _iterated_on(
-    settings: SolverSettings, solved: Solved, factor: float, accuracy: float
-) -> Solved:
-    """Return a better solution: with its error cut by `factor` if linear, else to `accuracy`."""
+def _iterated_on(settings: SolverSettings, solved: Solved, accuracy: float) -> Solved:
+    """Return a better solution: with its error cut by `POLISH` if linear, else to `accuracy`."""
     if solved.discrete.problem.compiled.linear:
-        return replace(solved, coefficients=solved.operator.solution(factor))
+        return solved.with_coefficients(solved.operator.solution(POLISH))
     return continuation.solve(linearizer_on(solved.discrete, settings), solved.function(), accuracy)
 
 

@@ -31,6 +31,9 @@ ON_SINGULARITY = 1e-9
 # of `PLATEAU_RADII`. Within the smallest of these radii, the limit stands for the gradient.
 PLATEAU = 0.03
 PLATEAU_RADII = 0.5 ** np.arange(2, 24)
+# A table of its own pays for this many points. Points this near in ξ differ only by rounding.
+SHARED_POINTS = 1000
+SAME_POINT = 1e-14
 
 
 @dataclass(frozen=True)
@@ -134,10 +137,34 @@ class HpFunction:
         reference = np.broadcast_to(batch.rule.points, batch.x.shape).reshape(-1, mesh.dim)
         parents = batch.cells.repeat(batch.x.shape[1])
         leaves, local = mesh.locate(parents, reference)
-        jets = self.output_jets(leaves, local)
+        jets = self._row_jets(leaves.reshape(batch.x.shape[:2]), local.reshape(batch.x.shape))
         frames = to_tensor(mesh.inverse_frames[leaves], jets.device)
         jets[:, 1:] = torch.einsum("pde,pem->pdm", frames, jets[:, 1:])
         return batch.to_physical(jets.unflatten(0, batch.x.shape[:2]).transpose(1, 2))
+
+    def _row_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
+        """Return the `output_jets` of rows of points, (rows, points), as one list.
+
+        Rows that have the same points in their plain leaves share one table, as most rows of a
+        quadrature rule on a finer space do.
+        """
+        rows, points, dim = local.shape
+        device = self.space.geometry.cells.device
+        jets = to_tensor(np.empty((rows, points, 1 + dim, self.components)), device)
+        is_plain = (leaves == leaves[:, :1]).all(axis=1) & ~self.space.has_powers[leaves[:, 0]]
+        keys = (local.reshape(rows, points * dim) @ np.cos(np.arange(points * dim))).round(8)
+        _, kinds, counts = np.unique(keys * is_plain, return_inverse=True, return_counts=True)
+        left = np.ones(rows, dtype=bool)
+        for kind in np.flatnonzero((counts > 1) & (counts * points >= SHARED_POINTS)):
+            own = np.flatnonzero((kinds == kind) & is_plain)
+            own = own[(np.abs(local[own] - local[own[:1]]) < SAME_POINT).all(axis=(1, 2))]
+            if len(own):
+                shared = self.local_jets(leaves[own, 0], local[own[:1]])
+                jets[to_tensor(own, device)] = shared.permute(0, 3, 1, 2)
+                left[own] = False
+        others = self.output_jets(leaves[left].ravel(), local[left].reshape(-1, dim))
+        jets[to_tensor(left, device)] = others.view(-1, *jets.shape[1:])
+        return jets.flatten(0, 1)
 
     def output_jets(self, leaves: np.ndarray, local: np.ndarray) -> Tensor:
         """Return jets in ξ at one point in each listed leaf, (points, 1 + dim, components).

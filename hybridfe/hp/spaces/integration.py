@@ -7,13 +7,15 @@ The parts at a marked vertex or edge keep a radial rule.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.mesh.cells import BATCH_POINTS
+from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
 from hybridfe.results.function import Allowed, Integrand
 from hybridfe.runtime.hardware import tiles
-from hybridfe.runtime.parallel import to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import added, to_numpy, to_tensor, together
 
 # The points of the rough and of the fine rule beyond the solution's degree, by dimension.
 EXTRA_POINTS = {1: (2, 5), 2: (2, 5), 3: (2, 3)}
@@ -23,6 +25,9 @@ MOST_CUTS = 40
 MOST_POINTS = 2**20
 # The cost of a marked tetrahedron over that of a plain one: it has more points, and slower ones.
 RADIAL_COST = 20
+# The quadrature of a mean gets this share of a function's error, within these bounds.
+MEAN_SHARE = 1e-3
+MEAN_ACCURACIES = (1e-13, 1e-5)
 # The halves, quarters or eighths of a simplex. Corner "ij" is the midpoint of vertices i and j.
 # Within a part j never falls, so the corners stay sorted by their marks.
 PARTS = {
@@ -111,6 +116,25 @@ def integrals(
         bounds = bounds[unsettled].repeat(len(PARTS[dim]), axis=0)
     squares = comm.allreduce(np.square(fine - rough)[unsettled].sum(axis=0))
     return np.asarray(comm.allreduce(total + fine.sum(axis=0))), np.sqrt(squares)
+
+
+def centred(function: HpFunction, components: np.ndarray, error: float) -> HpFunction:
+    """Return a function less the mean of the components in a mask. Collective.
+
+    The mean is found well within the function's own relative `error`.
+    """
+    comm = function.space.mesh.comm
+    accuracy = np.clip(MEAN_SHARE * error, *MEAN_ACCURACIES)
+
+    def integrand(_: CellBatch, jets: Tensor) -> Tensor:
+        return torch.nn.functional.pad(jets[:, 0], (1, 0), value=1.0)
+
+    def allowed(first: np.ndarray) -> np.ndarray:
+        return accuracy * added(comm, np.abs(first).sum(axis=0)) / function.space.mesh.total**0.5
+
+    totals, _ = integrals(function, integrand, 1 + len(components), allowed, None, False)
+    mean = components * totals[1:] / totals[0]
+    return function.shifted(-to_tensor(mean, function.space.geometry.cells.device))
 
 
 def _apply(

@@ -55,7 +55,7 @@ class GoalEstimator:
         if discrete.problem.compiled.floating:
             require_balance(solved)
         primal = Primal(solved, rich)
-        solutions = solutions_of(solved, rich)
+        solutions = solutions_of(solved, rich, self.tol)
         u = primal.errors
         norm = max(float(added(discrete.comm, u.solution.sum())), TINY) ** 0.5
         zero = np.zeros_like(u.decays)

@@ -16,7 +16,7 @@ from hybridfe.hp.spaces.element import EXTRA_POINTS
 from hybridfe.hp.spaces.function import AT_VERTEX, BESIDE, HpFunction
 from hybridfe.hp.spaces.integration import integrals
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
-from hybridfe.mesh.geometry import Sample
+from hybridfe.mesh.geometry import LeafBatch, Sample
 from hybridfe.results.function import Integrand, Part
 from hybridfe.results.functionals import Sum
 from hybridfe.runtime.hardware import tiles
@@ -28,6 +28,8 @@ QUADRATURE_SHARE = 0.01
 CANCELLED = 1e-3
 # No quadrature is asked for a better relative accuracy than this.
 BEST_ACCURACY = 1e-14
+# Points where an integrand has no value count as an error of this many times its mean size.
+LOST_SIZE = 10.0
 
 
 @dataclass(frozen=True)
@@ -174,17 +176,25 @@ def _integral(
     width = len(so_far) - 1
 
     def with_size(batch: CellBatch, jets: Tensor) -> Tensor:
+        assert isinstance(batch, LeafBatch)
         values = part.integrand(batch, jets)
-        return torch.cat([values, values.abs().sum(dim=2, keepdim=True)], dim=2)
+        # Right at a singularity the strain has no bound, and a material's law may have no value.
+        is_marked = to_tensor(function.space.has_powers[batch.leaves], values.device)
+        lost = values.isnan().any(dim=2, keepdim=True) & is_marked[:, None, None]
+        values = torch.where(lost, 0, values)
+        size = values.abs().sum(dim=2, keepdim=True)
+        return torch.cat([values, size, lost.to(size), torch.ones_like(size)], dim=2)
 
     def allowed(first: np.ndarray) -> np.ndarray:
-        totals = so_far + added(comm, first.sum(axis=0))
+        totals = so_far + added(comm, first[:, :-2].sum(axis=0))
         size = max(np.abs(totals[:-1]).max(), CANCELLED * totals[-1])
         error = max(QUADRATURE_SHARE * tol * size, BEST_ACCURACY * totals[-1])
-        return np.append([error / max(comm.allreduce(len(first)), 1) ** 0.5] * width, np.inf)
+        return np.array([error / max(comm.allreduce(len(first)), 1) ** 0.5] * width + [np.inf] * 3)
 
-    values, errors = integrals(function, with_size, width + 1, allowed, part.where, False)
-    return values, errors[:-1] + BEST_ACCURACY * values[-1]
+    sums, errors = integrals(function, with_size, width + 3, allowed, part.where, False)
+    size, lost, measure = sums[width:]
+    share = BEST_ACCURACY + (LOST_SIZE * lost / measure if lost else 0.0)
+    return sums[:-2], errors[:width] + share * size
 
 
 def linearized_point(

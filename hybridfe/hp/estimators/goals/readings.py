@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hybridfe.hp.discrete.linearizer import Solved
@@ -12,7 +11,6 @@ from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY
 from hybridfe.hp.estimators.goals.infinite import Question, outgrows, verdict_on
 from hybridfe.hp.estimators.goals.linearization import (
-    BEST_ACCURACY,
     Linearization,
     Solutions,
     linearized_point,
@@ -23,9 +21,8 @@ from hybridfe.hp.estimators.goals.places import places_in
 from hybridfe.hp.estimators.goals.simplices import Simplices
 from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.integration import integrals
+from hybridfe.hp.spaces.integration import centred
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.mesh.cells import CellBatch
 from hybridfe.results.function import Integrand
 from hybridfe.results.functionals import AtPoint, Functional, Largest, Sum
 from hybridfe.results.goals import GoalValue
@@ -65,27 +62,13 @@ class Reading:
     undecided: np.ndarray
 
 
-def solutions_of(solved: Solved, rich: list[Tensor]) -> Solutions:
+def solutions_of(solved: Solved, rich: list[Tensor], tol: float) -> Solutions:
     """Return both solutions, at the level that the user will get. Collective."""
     compiled = solved.discrete.problem.compiled
     functions = [solved.function(), solved.function(rich)]
     if compiled.floating and not compiled.keeps_mean:
-        functions = [each.shifted(-_mean(each, compiled.floats)) for each in functions]
+        functions = [centred(each, compiled.floats, tol) for each in functions]
     return Solutions(solved.discrete.blocks, *functions)
-
-
-def _mean(function: HpFunction, components: np.ndarray) -> Tensor:
-    """Return the mean of the components in a mask, and zero for the others. Collective."""
-    mesh = function.space.mesh
-
-    def integrand(_: CellBatch, jets: Tensor) -> Tensor:
-        return torch.nn.functional.pad(jets[:, 0], (1, 0), value=1.0)
-
-    def allowed(first: np.ndarray) -> np.ndarray:
-        return BEST_ACCURACY * added(mesh.comm, np.abs(first).sum(axis=0))
-
-    totals, _ = integrals(function, integrand, 1 + len(components), allowed, None, False)
-    return to_tensor(components * totals[1:] / totals[0], function.space.geometry.cells.device)
 
 
 def questions_of(functional: Functional, solution: HpFunction) -> list[Question]:
