@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from mpi4py import MPI
 
-from hybridfe.hp.analyses.modes import ModesResult
+from hybridfe.hp.analyses.eigen.modes import ModesResult
 from hybridfe.hp.analyses.superposition import CasesResult
 from hybridfe.io.solutions import load_result, save_result
 from hybridfe.models.network import Network

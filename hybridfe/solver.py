@@ -21,9 +21,9 @@ from hybridfe.forms.goals import Goal
 from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.loop import Adaptation
-from hybridfe.hp.analyses.buckling import Buckling
 from hybridfe.hp.analyses.cases import load_cases
-from hybridfe.hp.analyses.eigen import Eigensolver, eigensolver
+from hybridfe.hp.analyses.eigen.buckling import Buckling
+from hybridfe.hp.analyses.eigen.vibration import Eigensolver, eigensolver
 from hybridfe.hp.analyses.fit import ConstantFit, FieldFit
 from hybridfe.hp.analyses.goals import for_products, with_goals
 from hybridfe.hp.analyses.static import Static

@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluated import NetworkFunction
-from hybridfe.hp.analyses.modes import ModesResult, modes_result
+from hybridfe.hp.analyses.eigen.modes import ModesResult, modes_result
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.places import singular_places
 from hybridfe.hp.spaces.solution import HpSolution, hp_solution

@@ -12,7 +12,7 @@ from ufl import ds, dx
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.analyses import eigen
+from hybridfe.hp.analyses.eigen import search
 from hybridfe.hp.estimators import eigenvalues as values
 from hybridfe.hp.linalg import iterative
 
@@ -159,7 +159,7 @@ def test_a_solid_needs_no_factors_of_the_rich_space(make, monkeypatch):
     prefer(monkeypatch, np.inf)
     direct = unfinished(make(), max_steps=0)
     prefer(monkeypatch, 0)
-    monkeypatch.setattr(eigen, "Factorized", None)
+    monkeypatch.setattr(search, "Factorized", None)
     iterated = unfinished(make(), max_steps=0)
     np.testing.assert_allclose(iterated.values, direct.values, rtol=1e-9, atol=1e-9)
     np.testing.assert_allclose(iterated.estimates, direct.estimates, rtol=0.2, atol=1e-9)

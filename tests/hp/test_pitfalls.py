@@ -14,7 +14,7 @@ from ufl import dx, grad, inner, pi, sin
 import hybridfe as hf
 from hybridfe.fe.factorization import factorize
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.linalg import lanczos
+from hybridfe.hp.linalg.eigen import lanczos
 from hybridfe.runtime.parallel import Halo
 
 

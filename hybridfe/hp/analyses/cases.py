@@ -27,11 +27,11 @@ from hybridfe.hp.discrete.problem import HpProblem, hp_problem
 from hybridfe.hp.estimators import hierarchical
 from hybridfe.hp.estimators.estimate import Estimate, Estimator, worst_of
 from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.integration import centred
 from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.results.function import mean_value
 from hybridfe.results.report import Result
-from hybridfe.runtime.parallel import added, to_numpy, to_tensor
+from hybridfe.runtime.parallel import added, to_numpy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -127,11 +127,9 @@ class LoadCases(Analysis):
 
         results = []
         for local, estimate in zip(iterate.functions, iterate.estimates, strict=True):
-            function = replace(result.function, local=local)
-            if compiled.floating:
-                mean = mean_value(function) * to_tensor(compiled.floats, compiled.device)
-                function = replace(function, local=local.shifted(-mean))
             error = max(estimate.total, estimate.stuck) ** self.power
+            shown = centred(local, compiled.floats, error) if compiled.floating else local
+            function = replace(result.function, local=shown)
             report = replace(result.report, estimate=error, goals=estimate.goals)
             results.append(
                 Result(function, indicators(estimate) * estimate.total ** (self.power - 1), report)

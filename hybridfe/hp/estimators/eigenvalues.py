@@ -17,7 +17,7 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.estimators.estimate import SLOWEST_DECAY, Estimate, Estimator
 from hybridfe.hp.estimators.goals.weighted import CAUTION, Primal
 from hybridfe.hp.estimators.hidden import narrow_wells
-from hybridfe.hp.linalg.lanczos import ROUGH
+from hybridfe.hp.linalg.eigen.lanczos import ROUGH
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense
 from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
-from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
+from hybridfe.hp.linalg.system import System, Unknowns, column_count, on_leaves
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
 
 # The most steps of iterative refinement. At a contrast of 10¹², each gains two or three digits.
@@ -134,7 +134,7 @@ class Skeleton:
 
     def apply(self, loads: list[Tensor], solves: int = MOST_REFINEMENTS) -> list[Tensor]:
         """Return solutions for zero Dirichlet data, (leaves, functions, components, loads)."""
-        columns = max(self.unknowns.halo.comm.allgather(loads[0].shape[3] if loads else 0))
+        columns = column_count(self.unknowns.halo.comm, loads)
         reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
         start = np.zeros((self.differences.shape[0], columns))
         return self._refined(reduced, start, 0.0, solves)[0]

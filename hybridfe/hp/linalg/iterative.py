@@ -19,7 +19,7 @@ from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors
 from hybridfe.hp.linalg.smoother import Smoother
 from hybridfe.hp.linalg.sparse.factors import Factors
 from hybridfe.hp.linalg.stage import Stage, stage_of
-from hybridfe.hp.linalg.system import Solver, System, on_leaves
+from hybridfe.hp.linalg.system import Solver, System, column_count, on_leaves
 from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.parallel import added, anywhere, to_tensor
 
@@ -164,9 +164,7 @@ class IterativeSolver:
     ) -> list[Tensor]:
         """Solve for some loads in one space, from zero or from some `starts`."""
         stage = self.stage(rich)
-        comm = self.system.shared.comm
-        # A rank may have no batches, and must still take part in each solve.
-        count = max(comm.allgather(loads[0].shape[3] if loads else 0))
+        count = column_count(self.system.shared.comm, loads)
         solutions = [own.clone() for own in starts or map(torch.zeros_like, loads)]
         residuals = {}
         for column in range(count):
@@ -183,17 +181,22 @@ class IterativeSolver:
                 residuals[column] = load - stage.assembled(images)
         if not residuals:
             return solutions
-        block = np.column_stack(list(residuals.values()))
-        # The columns share one stopping test, so each is scaled to an energy near 1.
-        sizes = np.ones(1)
-        if len(residuals) > 1:
-            sizes = np.abs(added(comm, (block * stage.preconditioned(block)).sum(axis=0))) ** 0.5
-        outcome = self.iterate(stage, block / np.where(sizes > 0, sizes, 1), aim)
-        self.iterations = max(self.iterations, rich * RICH_WEIGHT * outcome.iterations)
-        for column, step in zip(residuals, (outcome.step * sizes).T, strict=True):
+        steps = self.steps(stage, np.column_stack(list(residuals.values())), aim, rich)
+        for column, step in zip(residuals, steps.T, strict=True):
             for solution, values in zip(solutions, stage.on_leaves(step), strict=True):
                 solution[..., column] += values
         return solutions
+
+    def steps(self, stage: Stage, residuals: np.ndarray, aim: Aim, rich: bool) -> np.ndarray:
+        """Return the steps that remove some residuals, which are the columns of an array."""
+        # The columns share one stopping test, so each is scaled to an energy near 1.
+        sizes = np.ones(1)
+        if residuals.shape[1] > 1:
+            energies = (residuals * stage.preconditioned(residuals)).sum(axis=0)
+            sizes = np.abs(added(self.system.shared.comm, energies)) ** 0.5
+        outcome = self.iterate(stage, residuals / np.where(sizes > 0, sizes, 1), aim)
+        self.iterations = max(self.iterations, rich * RICH_WEIGHT * outcome.iterations)
+        return np.asarray(outcome.step * sizes)
 
     def _known(self, rich: bool, load: np.ndarray) -> np.ndarray | None:
         """Return the entries of the solution for a multiple of the system's own load; else None.

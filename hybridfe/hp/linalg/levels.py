@@ -6,7 +6,7 @@ import numpy as np
 
 from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
 from hybridfe.hp.linalg.system import MATRIX_TILE, Batch, System, Unknowns
-from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.spaces.basis import PROBE, Basis
 from hybridfe.hp.spaces.element import Element
 from hybridfe.hp.spaces.space import padded
 from hybridfe.runtime.hardware import tiles
@@ -32,7 +32,7 @@ class Levels:
     Attributes:
         numbers: The numbers of each batch's functions, (leaves, functions).
         is_coarse: Whether each function is in the coarse space.
-        is_low: Whether each function is in the factorized level. Low functions are coarse too.
+        is_low: Whether each function is in the factorized level.
         fixed: Which coefficients are given, (functions, components).
     """
 
@@ -45,7 +45,8 @@ class Levels:
 def levels_of(system: System, low: int) -> Levels:
     """Number a system's functions, and choose the low ones. Collective.
 
-    A coarse function is low if its level is at most `low`, or if it lies on a factorized leaf.
+    A coarse function is low if its level is at most `low`, or if it lies on a factorized leaf. With
+    `low` = `PROBE`, all functions of the rich space are low.
     """
     functions = system.functions
     numbers = []
@@ -64,7 +65,7 @@ def levels_of(system: System, low: int) -> Levels:
     for batch, own in zip(system.batches, numbers, strict=True):
         if is_factorized(batch.element.basis, system.dim):
             is_low[own] = True
-    is_low = coarse & system.shared.combine(is_low[:-1], np.maximum)
+    is_low = (coarse | (low == PROBE)) & system.shared.combine(is_low[:-1], np.maximum)
     return Levels(numbers, coarse, is_low, padded(functions.fixed, len(coarse)))
 
 
@@ -80,7 +81,7 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
     dims = []
     for batch, own in zip(system.batches, levels.numbers, strict=True):
         basis = batch.element.basis
-        coarse = basis.coarse_degree
+        coarse = PROBE if low == PROBE else basis.coarse_degree
         # Only the leaves at a factorized one have low functions of a higher level.
         deep = is_low[own[:, basis.levels > low]].any(axis=1)
         for top, rows in (min(low, coarse), ~deep), (coarse, deep):

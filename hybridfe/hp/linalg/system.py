@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from mpi4py import MPI
 from scipy.sparse import csr_array
 from torch import Tensor
 
@@ -222,6 +223,11 @@ class Unknowns:
         np.cumsum(np.bincount(used >> 1, minlength=len(starts) - 1), out=starts[1:])
         entries = 1.0 - 2 * (used & 1), columns[used], starts
         return csr_array(entries, shape=(len(starts) - 1, self.halo.size))
+
+
+def column_count(comm: MPI.Comm, loads: list[Tensor]) -> int:
+    """Return the number of loads along the last axis, even on a rank with no batch. Collective."""
+    return int(max(comm.allgather(loads[0].shape[3] if loads else 0)))
 
 
 def on_leaves(values: np.ndarray, numbers: np.ndarray, dim: int) -> np.ndarray:

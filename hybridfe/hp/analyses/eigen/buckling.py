@@ -5,17 +5,18 @@ and finds the largest eigenvalues μ = 1 / λ of K⁻¹ M by Davidson's method.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 from math import inf
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.forms.pointwise import applied
 from hybridfe.hp.adaptation.iterate import Eigenvalues, Iterate, Status
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
-from hybridfe.hp.analyses.eigen import Eigensolver, accuracy_of, symmetric_equations
+from hybridfe.hp.analyses.eigen.vibration import Eigensolver, accuracy_of, symmetric_equations
 from hybridfe.hp.analyses.first_spaces import inherited_space, own_space
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.discretization import Discretization
@@ -23,12 +24,12 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.estimators.eigenvalues import as_the_lowest, mode_estimate
 from hybridfe.hp.estimators.estimate import ROUNDING
-from hybridfe.hp.linalg.inverses import ritz_pairs
+from hybridfe.hp.linalg.eigen.davidson import Davidson
 from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import added, to_numpy, to_tensor
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # The least degree of the first space. A slender part on linear cells does not bend.
 FIRST_DEGREE = 2
@@ -84,10 +85,7 @@ class Buckling(Eigensolver):
 
 @dataclass(frozen=True)
 class _Search:
-    """Davidson's method, whose vectors are columns that hold the coefficients of all blocks.
-
-    A *basis* stacks some vectors with their images under K and under M. Methods are collective.
-    """
+    """A search whose vectors hold the coefficients of all blocks. Its methods are collective."""
 
     discrete: Discretization
     operator: Operator
@@ -98,30 +96,25 @@ class _Search:
         comm = self.discrete.comm
         size = sum(each.load.numel() for each in self.geometric)
         noise = np.random.default_rng(comm.rank).normal(size=(size, count + 1))
-        basis = self._with_images(self._solved(self._with_images(self._solved(noise))[2]))
-        for step in range(MOST_STEPS):
-            inverses, mixing = comm.bcast(ritz_pairs(*added(comm, basis[0].T @ basis[1:])))
-            best = basis @ mixing[:, : 2 * count]
-            wanted = inverses[:count]
-            positive = len(wanted) == count and wanted[-1] > NEGLIGIBLE * np.abs(inverses).max()
-            if not positive and (step >= TELLING_STEPS or not len(wanted)):
+        stiffened, weighed = (
+            partial(self._images, own) for own in (self.operator.equations, self.geometric)
+        )
+        search = Davidson(comm, stiffened, weighed, self._solved, VECTORS_FOR_A_MODE)
+        start = self._solved(weighed(self._solved(noise)))
+        for step, ritz in enumerate(islice(search.steps(start, count, accuracy), MOST_STEPS)):
+            wanted = ritz.inverses[:count]
+            least = NEGLIGIBLE * np.abs(ritz.inverses).max(initial=0)
+            positive = len(wanted) == count and wanted[-1] > least
+            if not positive and step >= TELLING_STEPS:
                 break
-            residuals = best[2, :, :count] - wanted * best[1, :, :count]
-            directions = self._solved(residuals)
-            open_ = added(comm, (residuals * directions).sum(axis=0)) > (accuracy * wanted) ** 2
-            if not open_.any():
-                break
-            kept = best if basis.shape[2] >= VECTORS_FOR_A_MODE * count else basis @ mixing
-            directions = directions[:, open_]
-            directions -= kept[0] @ added(comm, kept[1].T @ directions)
-            basis = np.concatenate([kept, self._with_images(directions)], axis=2)
         if not positive:
             raise InputError(
                 "the form m has too few positive eigenvalues, so these loads buckle nothing. For a "
                 "compressive stress σ, m is −∫ σ : (∇uᵀ ∇v). Change its sign, or lower count"
             )
+        is_settled = bool(ritz.residuals.max() <= accuracy**2)
         # Modes have m(u, u) = 1.
-        return 1 / wanted, self._on_blocks(best[2, :, :count] / wanted**1.5), not open_.any()
+        return 1 / wanted, self._on_blocks(ritz.modes[2] / wanted**1.5), is_settled
 
     def _on_blocks(self, columns: np.ndarray) -> list[Tensor]:
         loads = [each.load for each in self.geometric]
@@ -135,16 +128,14 @@ class _Search:
         solved = self.operator.solve(self._on_blocks(loads), reduction=REDUCTION)
         return _columns(solved, loads.shape[1])
 
-    def _with_images(self, vectors: np.ndarray) -> np.ndarray:
-        """Return the basis of some vectors, (3, coefficients, vectors)."""
-        images: list[list[Tensor]] = [[], []]
-        forms = self.operator.equations, self.geometric
-        parts = zip(self.discrete.blocks, self._on_blocks(vectors), *forms, strict=True)
-        for block, own, *equations in parts:
-            jets = [block.jets(vector) for vector in own.unbind(3)]
-            for image, each in zip(images, equations, strict=True):
-                image.append(torch.stack([block.tested(applied(each.tangent, j)) for j in jets], 3))
-        return np.array([vectors, *(_columns(image, vectors.shape[1]) for image in images)])
+    def _images(self, equations: list[BlockEquations], vectors: np.ndarray) -> np.ndarray:
+        """Return the matrix of some equations times some vectors."""
+        parts = zip(self.discrete.blocks, equations, self._on_blocks(vectors), strict=True)
+        images = [
+            torch.stack([block.images(each.tangent, vector) for vector in own.unbind(3)], dim=3)
+            for block, each, own in parts
+        ]
+        return _columns(images, vectors.shape[1])
 
 
 def _columns(blocks: list[Tensor], count: int) -> np.ndarray:

@@ -63,6 +63,10 @@ class Pencil:
         return self._matrices(self.mass)
 
     @cached_property
+    def _stiffnesses(self) -> list[LeafMatrices]:
+        return self._matrices(self.stiffness)
+
+    @cached_property
     def shapes(self) -> list[torch.Size]:
         """The shape of one function's coefficients on each batch."""
         pairs = zip(self.mass.batches, self.masses, strict=True)
@@ -74,10 +78,12 @@ class Pencil:
 
     def stiffened(self, functions: list[Tensor]) -> list[Tensor]:
         """Return K times some functions."""
-        return _times(self._matrices(self.stiffness), functions)
+        return _times(self._stiffnesses, functions)
 
     def padded(self, functions: list[Tensor]) -> list[Tensor]:
         """Return functions with all the coefficients of the rich space."""
+        if self.is_rich:
+            return functions
         whole = []
         for batch, mass, own in zip(self.mass.batches, self.masses, functions, strict=True):
             whole.append(own.new_zeros((*batch.load.shape, own.shape[3])))
@@ -100,6 +106,12 @@ class Pencil:
         parts = [to_numpy(own).reshape(-1, columns) for own in functions]
         return np.vstack([np.zeros((0, columns)), *parts])
 
+    def mapped(
+        self, work: Callable[[list[Tensor]], list[Tensor]], vectors: np.ndarray
+    ) -> np.ndarray:
+        """Apply a map of the batches' coefficients to column vectors."""
+        return self.flattened(work(self.unflattened(vectors)), vectors.shape[1])
+
     def beside(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
         """Estimate the least eigenvalue in an inverse's space, M-orthogonal to `known` modes."""
         vectors = self.flattened(known, count)
@@ -117,8 +129,8 @@ class Pencil:
         distances, vectors = run.pairs(count, accuracy, None)
         while True:
             last = np.sort(distances)[count - 1]
-            found, further = run.pairs(1, ROUGH, None, vectors)
-            if found.min() <= last * (1 + ROUGH):
+            found, further = run.pairs(1, max(accuracy, ROUGH), None, vectors)
+            if accuracy < ROUGH and found.min() <= last * (1 + ROUGH):
                 found, further = run.pairs(1, accuracy, further[:, found.argmin()], vectors)
             distances = np.append(distances, found)
             vectors = np.hstack([vectors, further])
@@ -131,20 +143,19 @@ class Pencil:
 
         Their energies come from the differences on each leaf, and so keep all digits.
         """
+        images = (self.mapped(times, vectors) for times in (self.stiffened, self.weighed))
         comm = self.mass.shared.comm
-        count = vectors.shape[1]
-        functions = self.unflattened(vectors)
-        matrices = [
-            added(comm, vectors.T @ self.flattened(times(functions), count))
-            for times in (self.stiffened, self.weighed)
-        ]
+        matrices = [added(comm, vectors.T @ each) for each in images]
         values, mixing = scipy.linalg.eigh(*((each + each.T) / 2 for each in matrices))
         vectors = vectors @ comm.bcast(mixing)
-        # The sign is that of the largest coefficient of a first vertex.
-        firsts = self.flattened([own[:, 0] for own in self.unflattened(vectors)], count)
-        lowest, highest = bounds(comm, firsts)
-        signs = np.where(highest < -lowest, -1, 1)
+        signs = self.signs(self.unflattened(vectors), len(values))
         return comm.bcast(values), self.unflattened(vectors * signs)
+
+    def signs(self, modes: list[Tensor], count: int) -> np.ndarray:
+        """Return the sign of each mode's largest coefficient of a first vertex."""
+        firsts = self.flattened([own[:, 0] for own in modes], count)
+        lowest, highest = bounds(self.mass.shared.comm, firsts)
+        return np.where(highest < -lowest, -1.0, 1.0)
 
 
 def _times(operators: list[LeafMatrices], functions: list[Tensor]) -> list[Tensor]:
@@ -175,7 +186,7 @@ class _Run:
 
     def _mapped(self, work: Callable[[list[Tensor]], list[Tensor]], x: np.ndarray) -> np.ndarray:
         """Apply a map of the batches' coefficients to one flat vector."""
-        return self._pencil.flattened(work(self._pencil.unflattened(x[:, None])))[:, 0]
+        return self._pencil.mapped(work, x[:, None])[:, 0]
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._guarded(self._pencil.weighed, x, y)

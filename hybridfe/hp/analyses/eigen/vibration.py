@@ -1,15 +1,12 @@
 """Eigenpairs a(u, v) = λ m(u, v) on one space, with their estimates.
 
-SLEPc finds the largest eigenvalues 1 / (λ − σ) of (K − σ M)⁻¹ M, with the coarse space's factors.
-K and M are the matrices of a and m. The shift σ lies a margin below the spectrum, as `shifts.py`
-explains. With `near`, the search uses a second shift beside that value.
+`search.py` finds them in the coarse space. One solve in the rich space shows the error of each.
+For the values of a solid, the modes are then settled in the rich space, and are the result.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.integrals import check_elliptic, integrals_of
@@ -21,14 +18,15 @@ from hybridfe.hp.adaptation.iterate import Eigenvalues, Iterate, without_estimat
 from hybridfe.hp.adaptation.plan import bisected
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
+from hybridfe.hp.analyses.eigen.modes import modes_result
+from hybridfe.hp.analyses.eigen.search import Search
+from hybridfe.hp.analyses.eigen.shifts import RIGID, gauge_of
 from hybridfe.hp.analyses.first_spaces import own_space
-from hybridfe.hp.analyses.modes import modes_result
-from hybridfe.hp.analyses.shifts import RIGID, Gauge, gauge_of
 from hybridfe.hp.analyses.static import iterate_of
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Solved
-from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.eigenvalues import (
     as_the_lowest,
@@ -41,50 +39,29 @@ from hybridfe.hp.estimators.eigenvalues import (
 from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, Needs, worst_of
 from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.estimators.hidden import quadrature_errors
-from hybridfe.hp.linalg.direct import DirectSolver
-from hybridfe.hp.linalg.inverses import Factorized, Iterated, settled_modes
-from hybridfe.hp.linalg.iterative import IterativeSolver, Tuning
-from hybridfe.hp.linalg.lanczos import Pencil, krylov_dimension
+from hybridfe.hp.linalg.eigen.inverses import Iterated
+from hybridfe.hp.linalg.eigen.lanczos import krylov_dimension
+from hybridfe.hp.linalg.eigen.rich import rich_space
+from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace, coarse_part
 from hybridfe.results.report import Result
-from hybridfe.runtime.errors import InputError, SingularError
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import require_room
-from hybridfe.runtime.parallel import anywhere, to_numpy
+from hybridfe.runtime.parallel import anywhere, largest, to_numpy
 from hybridfe.singular.survey import survey_of
 
 # In the first space, M has a rank of at least this many times the dimension of the Krylov space.
 RANK_FACTOR = 3
 # The highest degree to which leaves are raised for that rank. Beyond it they are bisected.
 FIRST_DEGREE = 5
-# A search is repeated if the margin between σ and the eigenvalues proves too wide by this factor.
-WIDEST_MARGIN = 30.0
-# While K − σ M is indefinite, the margin grows by `SHIFT_GROWTH`, for `MOST_SHIFTS` tries at most.
-SHIFT_GROWTH = 4.0
-MOST_SHIFTS = 40
-# `near` may be an eigenvalue itself, so its shift lies beside it by this relative distance.
-BESIDE = 1e-6
 # SLEPc's tolerance is this share of a step's goal, within the bounds `ACCURACIES`.
 RESIDUAL_SHARE = 0.003
 ACCURACIES = (1e-13, 1e-5)
-
-
-class _Found(NamedTuple):
-    """The eigenpairs that a search has found, with the operators that it used.
-
-    Attributes:
-        operator: K − σ M, for the `shift` σ.
-        definite: The inverses of that operator in the coarse and in the rich space.
-        values: The eigenvalues less σ. Without `near`, there is one more than is wanted.
-    """
-
-    operator: Operator
-    definite: Factorized | Iterated
-    pencil: Pencil
-    shift: float
-    margin: float
-    values: np.ndarray
-    modes: list[Tensor]
+# Coarse modes that only start the search for rich ones are found to this tolerance. That search
+# takes so many spare modes along, whose distance sets its speed.
+STARTING_ACCURACY = 1e-3
+SPARE_MODES = 2
 
 
 @dataclass(frozen=True)
@@ -162,15 +139,18 @@ class Eigensolver(Analysis):
         problem = self.problem
         discrete = Discretization(problem, task.space)
         low = task.cost.low
+        if low is None and self.gives_rich_modes:  # `rich_space` factorizes it, in less memory
+            low = int(largest(discrete.comm, task.space.degrees))
         tuning = None if low is None else Tuning(low, task.patient, 0.0, exact=True)
         settings = SolverSettings(tuning, watch.check).for_many_loads(self.gives_rich_modes)
         comm = discrete.comm
         forms = self.stiffness, self.mass
         stiffness, mass = (symmetric_equations(discrete, form) for form in forms)
         gauge = gauge_of(discrete, stiffness, mass)
-        found = self._search(
-            discrete, settings, accuracy_of(task), stiffness, mass, gauge, previous
-        )
+        accuracy = STARTING_ACCURACY if self.gives_rich_modes else accuracy_of(task)
+        search = Search(discrete, settings, stiffness, mass, gauge, accuracy)
+        count = self.count + SPARE_MODES * self.gives_rich_modes
+        found = search.run(count, self.near, previous.eigenvalues if previous else None)
         operator, definite, pencil, shift, margin, values, modes = found
         coarse = operator.distribution.collect(modes)
         lift = HpFunction(task.space, problem.compiled.components, ())
@@ -181,14 +161,21 @@ class Eigensolver(Analysis):
             unchecked = Eigenvalues(wanted + shift, np.abs(wanted), even, margin)
             watch.offer(without_estimate(discrete, self._stacked(solved), np.zeros(0), unchecked))
         weighed = pencil.weighed(modes)
-        richer = definite.enriched(modes, weighed, values)
-        further = definite.beside(pencil, modes, weighed, values) if self.near is None else None
+        further: float | None
         if self.gives_rich_modes:
-            values, richer, unsettled = settled_modes(definite, pencil, richer, values, self.tol**2)
+            assert isinstance(definite, Iterated)
+            space = rich_space(definite.solver, pencil, is_factorized=task.cost.low is None)
+            further = space.beside(weighed, values, self.tol**2)
+            values, richer, projected, unsettled = space.settled(
+                weighed, values, self.count + 1, self.tol**2
+            )
+            del space, weighed, modes
             wanted = values[: self.count]
-            projected = operator.solver.apply(pencil.stiffened(richer), accuracy_of(task))
             coarse = operator.distribution.collect(projected)
             solved = solved.with_coefficients(coarse)
+        else:
+            richer = definite.enriched(modes, weighed, values)
+            further = definite.beside(pencil, modes, weighed, values) if self.near is None else None
         richer = operator.distribution.collect(richer)
 
         # Where a stiff part turns, its strain cancels only to rounding.
@@ -242,57 +229,6 @@ class Eigensolver(Analysis):
             iterate, function=self._stacked(solved), unknowns=unknowns, eigenvalues=found
         )
 
-    def _search(
-        self,
-        discrete: Discretization,
-        settings: SolverSettings,
-        accuracy: float,
-        stiffness: list[BlockEquations],
-        mass: list[BlockEquations],
-        gauge: Gauge,
-        previous: Iterate | None,
-    ) -> _Found:
-        """Find the eigenpairs, and search again while the shift lies too far below them."""
-        of_values = [replace(each, tangent=each.tangent[:, :1, :1]) for each in mass]
-        masses = discrete.distribution(matrix_free=False).system(of_values)
-        margin = gauge.usual
-        lowest = gauge.origin
-        if previous is not None and previous.eigenvalues is not None:
-            margin = gauge.margin_for(previous.eigenvalues.values, previous.eigenvalues.margin)
-            lowest = previous.eigenvalues.values.min()
-        while True:
-            lowest = min(lowest, gauge.origin)
-            operator, definite, shift = _definite(
-                discrete, settings, stiffness, mass, lowest, margin
-            )
-            pencil = Pencil(operator.system, masses, settings.check_cancelled)
-            if self.near is None:
-                vectors = pencil.nearest(definite.coarse, self.count, accuracy)
-                values, modes = pencil.refined(vectors)
-            else:
-                target = self.near + BESIDE * max(abs(self.near - gauge.origin), margin)
-                equations = _shifted(stiffness, mass, target)
-                shifted = discrete.operator(equations, settings)
-                values, modes = self._near(shifted, accuracy, pencil, self.near - shift)
-                del shifted  # frees its factors
-            fitting = gauge.margin_for(values[: self.count] + shift, margin)
-            if margin <= WIDEST_MARGIN * fitting:
-                return _Found(operator, definite, pencil, shift, margin, values, modes)
-            margin = fitting
-            lowest = values.min() + shift
-            del operator, definite  # frees their factors
-
-    def _near(
-        self, shifted: Operator, accuracy: float, pencil: Pencil, near: float
-    ) -> tuple[np.ndarray, list[Tensor]]:
-        """Return the pairs that are nearest to a value, by an operator `shifted` to beside it."""
-        inverse = _inverses(shifted).coarse
-        # The shift lies beside `near`, so one more pair may be among the nearest.
-        vectors = pencil.nearest(inverse, self.count + 1, accuracy)
-        values, modes = pencil.refined(vectors[:, :-1])
-        chosen = np.sort(np.argsort(np.abs(values - near))[: self.count])
-        return values[chosen], [own[..., chosen.tolist()] for own in modes]
-
 
 def eigensolver[E: Eigensolver](
     kind: type[E], compiled: CompiledProblem, estimator: Estimator, tol: float
@@ -327,42 +263,3 @@ def symmetric_equations(discrete: Discretization, form: PointwiseForm) -> list[B
 def accuracy_of(task: Task) -> float:
     """Return the relative residual at which a search for eigenpairs ends."""
     return float(np.clip(RESIDUAL_SHARE * task.goal, *ACCURACIES))
-
-
-def _shifted(
-    stiffness: list[BlockEquations], mass: list[BlockEquations], shift: float
-) -> list[BlockEquations]:
-    """Return the equations of K − σ M on each block, for the `shift` σ."""
-    pairs = zip(stiffness, mass, strict=True)
-    return [replace(k, tangent=k.tangent - shift * m.tangent) for k, m in pairs]
-
-
-def _inverses(operator: Operator) -> Factorized | Iterated:
-    """Return an operator's inverses in the coarse and in the rich space."""
-    if isinstance(operator.solver, DirectSolver):
-        return Factorized(operator.solver)
-    assert isinstance(operator.solver, IterativeSolver)
-    return Iterated(operator.solver)
-
-
-def _definite(
-    discrete: Discretization,
-    settings: SolverSettings,
-    stiffness: list[BlockEquations],
-    mass: list[BlockEquations],
-    lowest: float,
-    margin: float,
-) -> tuple[Operator, Factorized | Iterated, float]:
-    """Return K − σ M, its inverses, and a σ that makes it definite, a margin below `lowest`."""
-    for growth in SHIFT_GROWTH ** np.arange(MOST_SHIFTS):
-        shift = float(lowest - growth * margin)
-        try:
-            operator = discrete.operator(_shifted(stiffness, mass, shift), settings)
-            inverses = _inverses(operator)
-            if inverses.coarse.is_definite():
-                return operator, inverses, shift
-        except SingularError:
-            pass
-    raise InputError(
-        "no a + c m is positive definite: is a elliptic, and has each free part some mass?"
-    )

@@ -14,7 +14,7 @@ import torch
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import added, bounds, to_numpy
+from hybridfe.runtime.parallel import added, anywhere, bounds, to_numpy
 
 # The margin is this share of the least eigenvalue's size. Before any eigenvalue is known, k / (ρ
 # diameter²) stands for that size.
@@ -22,6 +22,9 @@ MARGIN = 0.1
 # The first margin uses the least k, but no less than this share of the mean k, whose rounding it
 # must cover.
 SOFTEST = 1e-6
+# The bending modes of a slender solid lie far below those of a compact one. So a solid that is held
+# starts with this share of the usual margin.
+BENDING = 1e-3
 # An eigenvalue below this share of the margin is that of a rigid mode.
 RIGID = 1e-6
 
@@ -32,12 +35,14 @@ class Gauge:
 
     Attributes:
         origin: The part of every eigenvalue that a reaction term adds. Sizes count from there.
-        usual: The margin for a compact body, which serves until eigenvalues are known.
+        usual: The margin for a compact body, whose lowest eigenvalue is not known.
+        first: The margin of the first search.
         mean: k / (ρ diameter²), for the mean k.
     """
 
     origin: float
     usual: float
+    first: float
     mean: float
 
     def margin_for(self, values: np.ndarray, margin: float) -> float:
@@ -68,4 +73,7 @@ def gauge_of(
     origin = np.clip(0, *bounds(comm, np.concatenate(ratios)[:, None])).item()
     inertia = total * compiled.cells.diameter**2 / compiled.components
     softest = max(compiled.least_conductivity * compiled.volume, SOFTEST * whole)
-    return Gauge(origin, float(MARGIN * softest / inertia), float(whole / inertia))
+    usual = float(MARGIN * softest / inertia)
+    may_bend = compiled.components == compiled.cells.dim == 3
+    is_held = may_bend and anywhere(comm, discrete.data.fixed.any())
+    return Gauge(origin, usual, usual * (BENDING if is_held else 1), float(whole / inertia))

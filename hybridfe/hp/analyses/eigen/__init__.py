@@ -1,0 +1,1 @@
+"""The analyses of an eigenvalue problem: vibration and buckling."""

@@ -1,0 +1,1 @@
+"""The searches for eigenpairs of matrices that are known leaf by leaf."""
