@@ -66,6 +66,11 @@ class Factorization:
     halo: Halo
     solver: PETSc.KSP | None
 
+    def __post_init__(self) -> None:
+        # In parallel, PETSc defers destruction to a collective clean-up.
+        if self.solver is not None and self.halo.comm.size == 1:
+            weakref.finalize(self, self.solver.destroy).atexit = False
+
     def solve(self, loads: Tensor) -> Tensor:
         """Solve for right-hand sides of shape (this rank's owned rows, loads). Collective.
 
@@ -112,7 +117,7 @@ def factorize(
     """
     if not halo.total:
         return Factorization(halo, None)
-    matrix = _assemble(halo, local)
+    matrix = assemble(halo, local)
     # We read the reason for stopping ourselves: Newton's method must survive a singular matrix.
     options = {name: value for name, value in options.items() if "error_if_not" not in name}
     only_tunes = all(name.startswith("mat_mumps_") for name in options)
@@ -125,8 +130,6 @@ def factorize(
     except PETSc.Error as error:
         raise InputError(f"PETSc rejects the options {dict(options)}: {error}") from None
     factorization = Factorization(halo, solver)
-    if halo.comm.size == 1:  # in parallel, PETSc defers destruction to a collective clean-up
-        weakref.finalize(factorization, solver.destroy).atexit = False
     require_regular(halo.comm, not solver.getPC().getFailedReason())
     if not only_tunes and (residual := _trial_residual(solver, matrix, halo)) > LOOSEST:
         raise InputError(
@@ -143,7 +146,7 @@ def _with_workspace(matrix: PETSc.Mat, settings: dict[str, Any]) -> PETSc.KSP:
     for more in ({}, *({"mat_mumps_icntl_14": percent} for percent in WORKSPACES)):
         solver = PETSc.KSP().create(matrix.comm)
         solver.setOperators(matrix)
-        _set_up(solver, settings | more)
+        set_up(solver, settings | more)
         pc = solver.getPC()
         by_mumps = settings.get("pc_factor_mat_solver_type") == "mumps" and pc.getFailedReason()
         status = pc.getFactorMatrix().getMumpsInfog(STATUS) if by_mumps else 0
@@ -153,7 +156,7 @@ def _with_workspace(matrix: PETSc.Mat, settings: dict[str, Any]) -> PETSc.KSP:
     raise InputError(f"MUMPS has run out of memory (INFOG(1) = {status}): use more ranks")
 
 
-def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
+def assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
     """Return PETSc's distributed matrix from one in this rank's numbering, ghosts included."""
     integers = PETSc.IntType
     sizes = (halo.owned, halo.total)
@@ -175,7 +178,7 @@ def _assemble(halo: Halo, local: csr_array) -> PETSc.Mat:
     return matrix
 
 
-def _set_up(solver: PETSc.KSP, options: Mapping[str, Any]) -> None:
+def set_up(solver: PETSc.KSP, options: Mapping[str, Any]) -> None:
     """Set a solver up. Its options pass through PETSc's global database, under a unique prefix."""
     prefix = next(_prefixes)
     database = PETSc.Options()

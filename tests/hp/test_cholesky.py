@@ -1,11 +1,12 @@
 """The factorization by fronts, against dense algebra and against MUMPS."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import pytest
 import ufl
-from helpers import box, discretized, prefer, side, unfinished
+from helpers import box, prefer, side, unfinished
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,7 +15,7 @@ from hybridfe.gallery.case import arguments, laplace
 from hybridfe.gallery.everyday import isotropic_stress
 from hybridfe.hp.linalg.sparse import cholesky as frontal
 from hybridfe.hp.linalg.sparse import factors
-from hybridfe.hp.linalg.sparse.assembly import assembled, diagonal_of
+from hybridfe.hp.linalg.sparse.assembly import assembled
 from hybridfe.hp.linalg.sparse.fronts import fill_of
 from hybridfe.runtime.native import library
 
@@ -41,7 +42,10 @@ def test_the_factor_solves_and_leaves_the_schur_complement(seed, functions, comp
     dense = assembled(index, size, matrices, numbers, dims).toarray()
     random = np.random.default_rng(seed)
     kept = random.random(size) < share
-    factor, schur = frontal.cholesky(matrices, [index[own] for own in numbers], dims, kept)
+    given = [matrices[0].__getitem__, matrices[1]]  # the first are formed when they are needed
+    with mock.patch.object(frontal, "FORMED_AT_ONCE", 5000):
+        factor, schur, diagonal = frontal.cholesky(given, [index[n] for n in numbers], dims, kept)
+    np.testing.assert_allclose(diagonal, dense.diagonal(), rtol=1e-12)
     factor = copy.deepcopy(factor)
     assert set(factor.order[size - len(schur) :]) == set(np.flatnonzero(kept))
     for shape in (size,), (size, 5):
@@ -63,16 +67,6 @@ def bent(*divisions, degree=2, **options):
     u, v, x = arguments(mesh, degree, shape=(3,))
     a = ufl.inner((1 + x[0]) * isotropic_stress(u, 1.0, 0.3), ufl.grad(v)) * ufl.dx
     return hf.Problem(a, v[2] * ufl.dx, [hf.Dirichlet(0.0, side(mesh, 0, 0))], **options)
-
-
-def test_the_diagonal_is_that_of_the_assembled_matrix():
-    (block,) = discretized(bent(1, 1, 1)).blocks
-    roots = np.random.default_rng(0).normal(size=(6, *[3 * block.numbers.shape[1]] * 2))
-    size = 3 * (block.numbers.max() + 1)
-    index = np.append(np.arange(size), [-1] * 3).reshape(-1, 3)
-    matrix = assembled(index, size, [roots @ roots.mT], [block.numbers], [3])
-    diagonal = diagonal_of(size, [roots @ roots.mT], [index[block.numbers]], [3])
-    np.testing.assert_allclose(diagonal, matrix.diagonal(), rtol=1e-12)
 
 
 @pytest.mark.ranks

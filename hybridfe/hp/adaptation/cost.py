@@ -45,6 +45,10 @@ FURTHER_LOAD = 0.12
 ITERATIONS = (1.7, 3.3)
 # The iterations fall as this power of the low level.
 LOW_GAIN = 0.6
+# Multigrid in the place of the low level's factors takes this many times the iterations of a fair
+# problem. It is less robust, so it is chosen only if it saves this factor in time, or the memory.
+MULTIGRID_ITERATIONS = 1.4
+MULTIGRID_PENALTY = 1.2
 # The bounds of the factor by which the iterations cut the residual, whatever a step aims at.
 REDUCTIONS = (1e-14, 1e-3)
 # The rich solve of a fair problem costs this many coarse iterations, or twice as many if it is
@@ -73,12 +77,14 @@ class Cost:
     Attributes:
         low: The highest level that the iterative solver factorizes; None for the direct solver.
         iterations: The number of iterations that a fair problem would take.
+        multigrid: Whether multigrid stands for the factors of the low level.
     """
 
     seconds: float
     memory: float
     low: int | None
     iterations: float = 0.0
+    multigrid: bool = False
 
 
 @dataclass(frozen=True)
@@ -175,10 +181,15 @@ def _quickest(
     lows = [model.degree] if modes else range(1, model.degree + 1)
     options = [model.iterative(low, pricing) for low in lows]
     options = options[:1] + [option for option in options[1:] if option.memory <= memory]
+    if model.is_usual_solid and not (modes or failed and options[0].memory <= memory):
+        cycled = model.iterative(1, pricing, multigrid=True)
+        is_only_way = cycled.memory < options[0].memory > memory
+        options = [cycled, *options[is_only_way:]]
 
     def price(option: Cost) -> float:
         is_noisy = pricing.needs.gradients and option.low != model.degree
-        return option.seconds * (GRADIENT_PENALTY if is_noisy else 1)
+        penalty = MULTIGRID_PENALTY if option.multigrid else 1
+        return option.seconds * penalty * (GRADIENT_PENALTY if is_noisy else 1)
 
     quickest = min(options, key=price)
     quick = direct.seconds <= bonus * price(quickest)
@@ -214,6 +225,13 @@ class CostModel:
     def _hardness(self) -> Hardness:
         return hardness_of(self._problem, self._mesh)
 
+    @property
+    def is_usual_solid(self) -> bool:
+        """Whether the equations are a solid's, symmetric, and without options for their factors."""
+        problem = self._problem
+        has_options = bool(problem.compiled.problem.petsc_options)
+        return is_frontal(self._dim, problem.material.is_symmetric, has_options)
+
     def _priced(self, counts: np.ndarray, low: int | None) -> Cost:
         """Return the slowest rank's cost, given the counts of this rank."""
         seconds, memory = counts @ work.RATES
@@ -242,11 +260,10 @@ class CostModel:
             counts = np.where(work.counts(factors=1), counts / self._comm.size, counts)
             return counts + work.counts(entries=entries)
         # At degree p, a leaf has 2 p² + 2 outer functions, and a cut has p² for each vertex.
-        weight = np.sqrt(entries * self._comm.size / self._mesh.total) / 2 / TYPICAL_WEIGHT
+        outer = np.sqrt(entries * self._comm.size / self._mesh.total)
+        weight = (outer / 2 - self._components) / TYPICAL_WEIGHT
         counts = self._fill * work.counts(fronts=weight**3, panels=weight**2)
-        options = bool(self._problem.compiled.problem.petsc_options)
-        symmetric = self._problem.material.is_symmetric
-        if is_frontal(self._dim, symmetric, options) and not anywhere(self._comm, not kernels()):
+        if self.is_usual_solid and not anywhere(self._comm, not kernels()):
             return counts + work.counts(schur=entries)
         return work.GENERAL_SOLVER * counts + work.counts(entries=entries)
 
@@ -271,18 +288,22 @@ class CostModel:
         outer = [basis.entities[: basis.outer] for basis, _, _ in self._groups]
         return own + self._shared_out(shared) + self._factorization(outer)
 
-    def iterative(self, low: int, pricing: Pricing) -> Cost:
+    def iterative(self, low: int, pricing: Pricing, multigrid: bool = False) -> Cost:
         """Return the cost of the iterative solver that factorizes up to the level `low`."""
         degree = self.degree if self._dim == 3 else min(self.degree, SMOOTHED_DEGREE)
         coarse = _iterations(degree, self._components, self._reduction) * (low < degree)
         rich = RICH_ITERATIONS * (2 if pricing.needs.rich_result else 1)
         fair = coarse * low**-LOW_GAIN + rich
         hardness = max(self._seen_hardness, self._hardness.with_low(low))
+        if multigrid:  # what slows the smoother slows the cycle too
+            fair *= MULTIGRID_ITERATIONS
+            hardness *= self._hardness.with_low(low) ** 0.5
         iterations = hardness * (fair * pricing.loads + pricing.modes * rich)
         iterations += SEARCH_ITERATIONS * bool(pricing.modes)
-        return replace(self._priced(self.iterative_counts(low, iterations), low), iterations=fair)
+        cost = self._priced(self.iterative_counts(low, iterations, multigrid), low)
+        return replace(cost, iterations=fair, multigrid=multigrid)
 
-    def iterative_counts(self, low: int, iterations: float) -> np.ndarray:
+    def iterative_counts(self, low: int, iterations: float, multigrid: bool = False) -> np.ndarray:
         """Count this rank's work with the iterative solver, if it takes so many iterations."""
         components = self._components
         dim = self._dim
@@ -298,6 +319,9 @@ class CostModel:
                 top = min(low, top)
             factorized.append(basis.entities[basis.levels <= top])
             shared += leaves * work.iterated_leaf(basis, components, exact, iterations)
+        if multigrid:
+            entries = (components * (1 + dim)) ** 2 * self._mesh.total / self._comm.size
+            return own + self._shared_out(shared) + work.multigrid(entries, iterations)
         factors = self._factorization(factorized)
         # Each iteration reads the factors.
         read = iterations * factors @ work.counts(factors=self._comm.size, panels=work.PANEL_READ)

@@ -128,7 +128,8 @@ def discretize(problem: HpProblem, task: Task, previous: Iterate | None) -> Disc
 def settings_for(task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> SolverSettings:
     """Return the settings of the solver that the cost model has chosen for a task."""
     norm = 0.0 if previous is None else previous.estimate.least_norm
-    tuning = None if task.cost.low is None else Tuning(task.cost.low, task.patient, norm)
+    low, multigrid = task.cost.low, task.cost.multigrid
+    tuning = None if low is None else Tuning(low, task.patient, norm, multigrid=multigrid)
     return SolverSettings(tuning, watch.check, may_be_singular=previous is None)
 
 

@@ -115,6 +115,7 @@ class Discretization:
                 coarse=data.coarse - offsets,
                 rich=data.rich - offsets,
                 forces=self.forces,
+                x=padded(space.mesh.x, len(self.forces), np.nan),
             )
             self._distributions[matrix_free] = Distribution(
                 self.problem, space, self.blocks, functions, self.offset, matrix_free

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from hybridfe.hp.linalg.krylov import Aim, Krylov, Outcome
-from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors
+from hybridfe.hp.linalg.levels import Levels, levels_of, low_factors, low_multigrid
 from hybridfe.hp.linalg.smoother import Smoother
 from hybridfe.hp.linalg.sparse.factors import Factors
+from hybridfe.hp.linalg.sparse.multigrid import Multigrid
 from hybridfe.hp.linalg.stage import Stage, stage_of
 from hybridfe.hp.linalg.system import Solver, System, column_count, on_leaves
 from hybridfe.hp.spaces.space import padded
@@ -53,6 +54,7 @@ class Tuning(NamedTuple):
         exact: Whether the factorized matrix is exact. Otherwise each leaf averages its data.
         reusable: Whether both spaces keep their preconditioners for other loads.
         rich_aim: Where an iteration in the rich space stops.
+        multigrid: Whether a low level of 1 gets a multigrid cycle in the place of factors.
     """
 
     low: int
@@ -61,6 +63,7 @@ class Tuning(NamedTuple):
     exact: bool = False
     reusable: bool = False
     rich_aim: Aim = RICH_AIM
+    multigrid: bool = False
 
 
 @dataclass
@@ -68,7 +71,7 @@ class IterativeSolver:
     """The `Solver` that uses a two-level Krylov method, which `iterative_solver` builds.
 
     Attributes:
-        factors: The factorized matrix of the low level.
+        factors: The factorized matrix of the low level, or the cycle that stands for it.
         check_cancelled: A callback in each iteration, which may raise to end the work.
         smoother: The smoother of the coarse space, while it is needed.
         values: The coarse solution so far, (functions, components).
@@ -80,7 +83,7 @@ class IterativeSolver:
     system: System
     tuning: Tuning
     levels: Levels
-    factors: Factors
+    factors: Factors | Multigrid
     check_cancelled: Callable[[], None]
     smoother: Smoother | None
     values: np.ndarray | None
@@ -274,7 +277,11 @@ def iterative_solver(
         return IterativeSolver(
             system, tuning, levels, last.factors, check_cancelled, last.smoother, last.values
         )
-    factors = low_factors(system, levels, tuning.low, tuning.exact)
+    factors: Factors | Multigrid
+    if tuning.multigrid:
+        factors = low_multigrid(system, levels)
+    else:
+        factors = low_factors(system, levels, tuning.low, tuning.exact)
     return IterativeSolver(
         system, tuning, levels, factors, check_cancelled, None, last.values if last else None
     )

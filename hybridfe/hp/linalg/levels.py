@@ -1,10 +1,13 @@
 """The two levels of the iterative solver: which functions are low, and their factorized matrix."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from hybridfe.hp.linalg.sparse.assembly import Matrices
 from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
+from hybridfe.hp.linalg.sparse.multigrid import Multigrid, multigrid_of
 from hybridfe.hp.linalg.system import MATRIX_TILE, Batch, System, Unknowns
 from hybridfe.hp.spaces.basis import PROBE, Basis
 from hybridfe.hp.spaces.element import Element
@@ -41,6 +44,11 @@ class Levels:
     is_low: np.ndarray
     fixed: np.ndarray
 
+    @property
+    def low_unknowns(self) -> np.ndarray:
+        """The mask of the low functions' free coefficients, (functions, components)."""
+        return np.asarray(~self.fixed & self.is_low[:, None])
+
 
 def levels_of(system: System, low: int) -> Levels:
     """Number a system's functions, and choose the low ones. Collective.
@@ -74,9 +82,21 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
 
     Unless `exact`, each leaf averages its data.
     """
-    unknowns = Unknowns.of(system.shared, ~levels.fixed & levels.is_low[:, None])
+    unknowns = Unknowns.of(system.shared, levels.low_unknowns)
+    return factors_of(system, unknowns, *_low_matrices(system, levels, low, exact))
+
+
+def low_multigrid(system: System, levels: Levels) -> Multigrid:
+    """Return a multigrid cycle for a low level of linear functions. Collective."""
+    return multigrid_of(system, levels.low_unknowns, *_low_matrices(system, levels, 1, False))
+
+
+def _low_matrices(
+    system: System, levels: Levels, low: int, exact: bool
+) -> tuple[list[Matrices], list[np.ndarray], list[int]]:
+    """Return the matrices of the low functions, their numbers and the dimensions, by batch."""
     is_low = np.append(levels.is_low, False)
-    matrices = []
+    matrices: list[Matrices] = []
     numbers = []
     dims = []
     for batch, own in zip(system.batches, levels.numbers, strict=True):
@@ -87,14 +107,17 @@ def low_factors(system: System, levels: Levels, low: int, exact: bool = False) -
         for top, rows in (min(low, coarse), ~deep), (coarse, deep):
             if rows.any():
                 element = batch.element.up_to(top)
-                matrices.append(_matrices(batch, element, np.flatnonzero(rows), exact))
+                matrices.append(partial(_matrices, batch, element, exact, np.flatnonzero(rows)))
                 numbers.append(own[:, element.functions][rows])
                 dims.append(basis.dim)
-    return factors_of(system, unknowns, matrices, numbers, dims)
+    return matrices, numbers, dims
 
 
-def _matrices(batch: Batch, element: Element, rows: np.ndarray, exact: bool) -> np.ndarray:
-    """Return the matrices of some leaves on the host. Unless `exact`, each averages its data."""
+def _matrices(
+    batch: Batch, element: Element, exact: bool, leaves: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
+    """Return the matrices of the `chosen` among some leaves, on the host."""
+    rows = leaves[chosen]
     size = len(element.functions) * batch.load.shape[2]
     matrices = np.empty((len(rows), size, size))
     for run in tiles(len(rows), size**2 + exact * batch.data_size, MATRIX_TILE):

@@ -14,6 +14,7 @@ from hybridfe.hp.linalg.levels import Levels
 from hybridfe.hp.linalg.products import LeafMatrices
 from hybridfe.hp.linalg.smoother import Smoother, block_jacobi
 from hybridfe.hp.linalg.sparse.factors import Factors
+from hybridfe.hp.linalg.sparse.multigrid import Multigrid
 from hybridfe.hp.linalg.system import System, Unknowns, on_leaves
 from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.parallel import to_numpy, to_tensor
@@ -38,7 +39,7 @@ class Stage:
     numbers: list[np.ndarray]
     differences: csr_array
     low: np.ndarray
-    factors: Factors
+    factors: Factors | Multigrid
     smoother: Smoother
 
     def _views(self, local: Tensor) -> list[Tensor]:
@@ -117,7 +118,11 @@ class Stage:
 
 
 def stage_of(
-    system: System, levels: Levels, factors: Factors, rich: bool, smoother: Smoother | None = None
+    system: System,
+    levels: Levels,
+    factors: Factors | Multigrid,
+    rich: bool,
+    smoother: Smoother | None = None,
 ) -> Stage:
     """Build the stage of the coarse or the rich space, given the `factors` of the low level.
 
@@ -144,7 +149,7 @@ def stage_of(
         operators=operators,
         numbers=numbers,
         differences=unknowns.differences(numbers, [element.basis.dim for element in elements]),
-        low=np.flatnonzero(unknowns.entries(levels.is_low[:, None] & free)),
+        low=np.flatnonzero(unknowns.entries(levels.low_unknowns)),
         factors=factors,
         smoother=smoother or block_jacobi(system, elements, numbers, smoothed, unknowns),
     )

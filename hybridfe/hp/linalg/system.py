@@ -36,6 +36,7 @@ class Functions(NamedTuple):
         fixed: Which coefficients are given, (functions, components), like the arrays after it.
         coarse, rich: The Dirichlet values of the fixed coefficients, in the two spaces.
         forces: The point loads.
+        x: The position of each vertex's function, and NaN for the others.
     """
 
     names: np.ndarray
@@ -45,6 +46,7 @@ class Functions(NamedTuple):
     coarse: np.ndarray
     rich: np.ndarray
     forces: np.ndarray
+    x: np.ndarray
 
 
 @dataclass(frozen=True)

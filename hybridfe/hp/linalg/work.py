@@ -29,8 +29,8 @@ TERMS = {
     "fill": (8.7e-9, 0),  # the operations of a sparse factorization, up to a factor
     "factors": (9.3e-7, 270),  # the entries of its factors, up to a factor
     "schur": (0, 10),  # entries of the leaves' matrices that go into fronts
-    "fronts": (1.6e-11, 0),  # the operations of a factorization by fronts
-    "panels": (6.5e-8, 11),  # the entries of its factor
+    "fronts": (1.9e-11, 0),  # the operations of a factorization by fronts
+    "panels": (7.3e-8, 12),  # the entries of its factor
 }
 RATES = np.array(list(TERMS.values()))
 # The number of iterations that is assumed until one has been observed.
@@ -38,9 +38,13 @@ USUAL_ITERATIONS = 100
 # The Gram matrices of a curved leaf cost as much as the quadrature of this many scalar matrices.
 SHARED_GRAMS = 2
 # A solve takes this share of the time of a value for each entry of a panel.
-PANEL_READ = 0.45
+PANEL_READ = 0.5
 # A general sparse solver takes this many times the work of the fronts for a matrix of a solid.
 GENERAL_SOLVER = 3.0
+# Multigrid takes this many times as long to set up as its matrix takes to assemble. A cycle takes
+# this share of the time of a value for each entry of the leaves' matrices.
+MULTIGRID_SETUP = 1.7
+MULTIGRID_CYCLE = 0.3
 # The rate of "batches" includes building the basis, which later steps reuse. This share recurs.
 WARM_SHARE = 0.3
 
@@ -124,6 +128,11 @@ def solid_factorization(mesh: Subdivision, weight: int) -> np.ndarray:
     entries += GENERAL_SOLVER * interface**2 / 2
     flops += GENERAL_SOLVER * interface**3 / 3 / mesh.comm.size
     return counts(fronts=flops, panels=entries)
+
+
+def multigrid(entries: float, cycles: float) -> np.ndarray:
+    """Count the work of PETSc's multigrid for leaves' matrices with so many entries in all."""
+    return counts(entries=MULTIGRID_SETUP * entries, values=MULTIGRID_CYCLE * entries * cycles)
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:

@@ -55,9 +55,6 @@ class Davidson:
         while True:
             grams = np.block([[left[0].T @ right[1:] for right in parts] for left in parts])
             inverses, mixing = self.comm.bcast(ritz_pairs(*added(self.comm, grams)))
-            if len(mixing) >= self.room * count:
-                parts = [_mixed(parts, mixing[:, : 2 * count])]
-                mixing = np.eye(parts[0].shape[2])
             wanted = inverses[:count]
             modes = _mixed(parts, mixing[:, :count])
             residuals = modes[2] - wanted * modes[1]
@@ -68,9 +65,12 @@ class Davidson:
             yield Ritz(inverses, modes, relative)
             if not (unsettled := relative > accuracy**2).any():
                 return
+            if len(mixing) >= self.room * count:
+                parts = [_mixed(parts, mixing[:, : 2 * count])]
+                mixing = np.eye(parts[0].shape[2])
             directions = directions[:, unsettled]
             overlaps = added(self.comm, np.vstack([part[1].T @ directions for part in parts]))
-            directions -= _mixed([part[0] for part in parts], mixing @ (mixing.T @ overlaps))
+            directions -= _mixed([part[:1] for part in parts], mixing @ (mixing.T @ overlaps))[0]
             parts.append(self._with_images(directions))
 
     def _with_images(self, vectors: np.ndarray) -> np.ndarray:
@@ -82,7 +82,8 @@ def _mixed(parts: list[np.ndarray], mixing: np.ndarray) -> np.ndarray:
     rows = np.split(mixing, np.cumsum([part.shape[-1] for part in parts]))
     mixed = parts[0] @ rows[0]
     for part, own in zip(parts[1:], rows[1:], strict=False):
-        mixed += part @ own
+        for total, vectors in zip(mixed, part, strict=True):  # in turn, to save room
+            total += vectors @ own
     return np.asarray(mixed)
 
 

@@ -75,10 +75,7 @@ class RichSpace:
 
     def _projected(self, loads: np.ndarray) -> np.ndarray:
         """Return the solutions in the coarse space for some loads, as rich entries."""
-        free = ~self.solver.levels.fixed
-        rows = np.flatnonzero(
-            self.stage.unknowns.entries(self.solver.levels.is_low[:, None] & free)
-        )
+        rows = np.flatnonzero(self.stage.unknowns.entries(self.solver.levels.low_unknowns))
         solutions = np.zeros_like(loads)
         solutions[rows] = self.solver.factors.solve(loads[rows])
         return solutions

@@ -4,17 +4,23 @@ All components of a function couple with the same others. So the pattern is foun
 alone, and the values are added into it as small blocks.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from scipy.sparse import bsr_array, csr_array
 
 from hybridfe.runtime.hardware import tiles
 
+# The matrices of a batch's leaves, (leaves, dofs, dofs); or a function that forms some rows of that
+# array, which then never has to be whole.
+type Matrices = np.ndarray | Callable[[np.ndarray], np.ndarray]
+
 
 def assembled(
     index: np.ndarray,
     size: int,
-    matrices: list[np.ndarray],
+    matrices: list[Matrices],
     numbers: list[np.ndarray],
     dims: list[int],
 ) -> csr_array:
@@ -22,7 +28,7 @@ def assembled(
 
     Args:
         index: The unknown of each coefficient, or −1: (functions + 1, components).
-        matrices: For each batch, an array of the shape (leaves, dofs, dofs).
+        matrices: Those of each batch.
         numbers: For each batch, the numbers of the leaves' functions.
         dims: The dimension of each batch's simplices.
     """
@@ -38,7 +44,8 @@ def assembled(
     for own, leaves, dim in zip(_entries(pattern, rows), matrices, dims, strict=True):
         width = own.shape[1]
         for some in tiles(len(own), (width * components) ** 2):
-            values = torch.from_numpy(leaves[some]).reshape(-1, *(width, components) * 2)
+            dense = leaves(np.arange(len(own))[some]) if callable(leaves) else leaves[some]
+            values = torch.from_numpy(dense).reshape(-1, *(width, components) * 2)
             values = values.transpose(2, 3).clone(memory_format=torch.contiguous_format)
             values[:, 0] -= values[:, 1 : 1 + dim].sum(dim=1)
             values[:, :, 0] -= values[:, :, 1 : 1 + dim].sum(dim=2)
@@ -50,21 +57,6 @@ def assembled(
     order = np.zeros(size, dtype=np.int64)
     order[unknowns[unknowns >= 0]] = np.flatnonzero(unknowns >= 0)
     return whole[order][:, order]
-
-
-def diagonal_of(
-    size: int, matrices: list[np.ndarray], unknowns: list[np.ndarray], dims: list[int]
-) -> np.ndarray:
-    """Return the sum of the leaves' diagonals. `unknowns` are (leaves, functions, components)."""
-    diagonal = np.zeros(size + 1)
-    for own, rows, dim in zip(matrices, unknowns, dims, strict=True):
-        components = rows.shape[2]
-        entries = own.diagonal(axis1=1, axis2=2).copy()
-        hat = np.kron(np.append(1.0, -np.ones(dim)), np.eye(components))
-        corner = own[:, : hat.shape[1], : hat.shape[1]]
-        entries[:, :components] = (hat @ corner * hat).sum(axis=2)
-        np.add.at(diagonal, rows.ravel(), entries.ravel())
-    return diagonal[:-1]
 
 
 def _pattern(rows: list[np.ndarray], count: int) -> csr_array:

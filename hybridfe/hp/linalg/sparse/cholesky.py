@@ -6,7 +6,9 @@ the terms. A *panel* is a run of a front's pivots, with their rows of R.
 """
 
 import ctypes
+from collections.abc import Iterator
 from functools import cache
+from itertools import pairwise
 from math import prod
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +17,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
+from hybridfe.hp.linalg.sparse.assembly import Matrices
 from hybridfe.hp.linalg.sparse.fronts import Front, Tree, tree_of
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.native import library
@@ -23,6 +26,9 @@ from hybridfe.runtime.native import library
 # run at full speed, and waste little on the lower triangle.
 PANEL = 96
 STRIP = 128
+# The entries of the leaves' matrices that are formed together. All of them would take as much room
+# as the factor, and fewer would make too many small batches.
+FORMED_AT_ONCE = 2**22
 
 
 class Panel(NamedTuple):
@@ -89,21 +95,21 @@ def kernels() -> ctypes.CDLL | None:
 
 
 def cholesky(
-    matrices: list[np.ndarray],
+    matrices: list[Matrices],
     unknowns: list[np.ndarray],
     dims: list[int],
     kept: np.ndarray,
-) -> tuple[Cholesky, np.ndarray] | None:
+) -> tuple[Cholesky, np.ndarray, np.ndarray] | None:
     """Factorize Pᵀ K P, apart from the unknowns in the mask `kept`.
 
     Args:
-        matrices: For each batch, the leaves' symmetric matrices K, (leaves, dofs, dofs).
+        matrices: For each batch, the leaves' symmetric matrices K.
         unknowns: For each batch, (leaves, functions, components), with −1 for a fixed coefficient.
         dims: The dimension of each batch's simplices.
 
     Returns:
-        The factor, and the Schur complement of the kept unknowns. None if a pivot is not positive,
-        or if there are no `kernels`.
+        The factor, the Schur complement of the kept unknowns, and the diagonal of the whole matrix.
+        None if a pivot is not positive, or if there are no `kernels`.
     """
     native = kernels()
     if native is None:
@@ -114,11 +120,12 @@ def cholesky(
     size = len(kept)
     ranks = np.append(tree.order.argsort(), size)
     ranked = [np.ascontiguousarray(ranks[own], dtype=np.int64) for own in unknowns]
-    matrices = [_by_rows(own) for own in matrices]
+    matrices = [own if callable(own) else _by_rows(own) for own in matrices]
     tables = _leaf_tables(tree, matrices, ranked, [components * dim for dim in dims])
     # One array for the whole factor gets huge pages, and so far fewer page faults.
     storage = np.empty(sum(map(_stored, tree.fronts)))
     where = np.zeros(size + 1, dtype=np.int64)
+    diagonal = np.zeros(size)
     panels: list[Panel] = []
     waiting: list[tuple[np.ndarray, np.ndarray]] = []
     for front, leaves in zip(tree.fronts, tables, strict=True):
@@ -130,6 +137,7 @@ def cholesky(
         where[size] = len(own)
         target = dense.ctypes.data, stride
         native.add_leaves(*target, leaves.ctypes.data, len(leaves), where.ctypes.data, components)
+        diagonal[own] += dense.diagonal()[:-1]
         for _ in range(front.children):
             child, border = waiting.pop()
             places = where[border]
@@ -147,7 +155,7 @@ def cholesky(
             dense = dense[count:, count:]
         waiting.append((dense, front.border))
     upper = waiting[0][0]
-    return Cholesky(tree.order, panels), np.triu(upper) + np.triu(upper, 1).T
+    return Cholesky(tree.order, panels), np.triu(upper) + np.triu(upper, 1).T, diagonal[ranks[:-1]]
 
 
 def _stored(front: Front) -> int:
@@ -166,22 +174,38 @@ def _by_rows(matrices: np.ndarray) -> np.ndarray:
 
 
 def _leaf_tables(
-    tree: Tree, matrices: list[np.ndarray], ranked: list[np.ndarray], differences: list[int]
-) -> list[np.ndarray]:
-    """Return for each front its leaves, as the structures `Leaf` that point into the arrays.
+    tree: Tree, matrices: list[Matrices], ranked: list[np.ndarray], differences: list[int]
+) -> Iterator[np.ndarray]:
+    """Yield for each front its leaves, as the structures `Leaf` that point into the arrays.
 
-    A leaf belongs to the front that eliminates the first of its unknowns.
+    A leaf belongs to the front that eliminates the first of its unknowns. Matrices are formed for a
+    run of fronts at a time, so a table is valid only until the next is asked for.
     """
-    rows = [np.zeros((0, 6), dtype=np.int64)]
-    for matrix, unknowns, count in zip(matrices, ranked, differences, strict=True):
-        leaves = np.arange(len(matrix))
-        addresses = (own.ctypes.data + own.strides[0] * leaves for own in (matrix, unknowns))
-        shape = matrix.strides[1] // matrix.itemsize, matrix.shape[1], count
-        rows.append(np.column_stack(np.broadcast_arrays(unknowns.min(axis=1), *addresses, *shape)))
-    table = np.vstack(rows)
-    table = table[table[:, 0].argsort(kind="stable")]
-    ends = table[:, 0].searchsorted([front.end for front in tree.fronts[:-1]])
-    return np.split(np.ascontiguousarray(table[:, 1:]), ends)
+    ends = np.array([front.end for front in tree.fronts[:-1]], dtype=np.int64)
+    owners = [ends.searchsorted(own.min(axis=1), side="right") for own in ranked]
+    entries = np.zeros(len(tree.fronts))
+    for own, unknowns in zip(owners, ranked, strict=True):
+        entries += np.bincount(own, minlength=len(entries)) * unknowns.shape[1] ** 2
+    starts = np.flatnonzero(np.diff(entries.cumsum() // FORMED_AT_ONCE, prepend=-1))
+    for start, stop in pairwise([*starts, len(entries)]):
+        formed = []
+        rows = [np.zeros((0, 6), dtype=np.int64)]
+        for matrix, unknowns, own, count in zip(matrices, ranked, owners, differences, strict=True):
+            leaves = places = np.flatnonzero((own >= start) & (own < stop))
+            if callable(matrix):
+                matrix, places = _by_rows(matrix(leaves)), np.arange(len(leaves))
+            formed.append(matrix)  # keeps it alive
+            addresses = _addresses(matrix, places), _addresses(unknowns, leaves)
+            shape = matrix.strides[1] // matrix.itemsize, matrix.shape[1], count
+            rows.append(np.column_stack(np.broadcast_arrays(own[leaves], *addresses, *shape)))
+        table = np.vstack(rows)
+        table = table[table[:, 0].argsort(kind="stable")]
+        cuts = table[:, 0].searchsorted(np.arange(start + 1, stop))
+        yield from np.split(np.ascontiguousarray(table[:, 1:]), cuts)
+
+
+def _addresses(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(array.ctypes.data + array.strides[0] * rows)
 
 
 def _eliminate(front: np.ndarray, inverse: np.ndarray, rows: np.ndarray) -> bool:

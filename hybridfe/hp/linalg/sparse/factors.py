@@ -8,17 +8,20 @@ other matrix goes to PETSc whole, as does every matrix for which the user has gi
 from dataclasses import dataclass
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
-from hybridfe.hp.linalg.sparse.assembly import assembled, diagonal_of
+from hybridfe.hp.linalg.sparse.assembly import Matrices, assembled
 from hybridfe.hp.linalg.sparse.cholesky import Cholesky, cholesky
 from hybridfe.hp.linalg.system import System, Unknowns
 from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor, together
 
 # MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
 ORDERINGS = {1: 2, 2: 2, 3: 5}
+# A matrix with more rows is ordered on all ranks, by ParMETIS.
+LARGEST_SERIAL = 100_000
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ def is_frontal(dim: int, symmetric: bool, has_options: bool) -> bool:
 def factors_of(
     system: System,
     unknowns: Unknowns,
-    matrices: list[np.ndarray],
+    matrices: list[Matrices],
     numbers: list[np.ndarray],
     dims: list[int],
 ) -> Factors:
@@ -94,14 +97,14 @@ def factors_of(
         if factors := _by_fronts(system, halo, matrices, on_leaves, dims):
             return factors
     matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
-    scale = _scale(halo, matrix.diagonal())
+    scale = unit_scale(halo, matrix.diagonal())
     return Factors(halo, scale[: halo.owned], None, _factorized(system, halo, matrix, scale))
 
 
 def _by_fronts(
     system: System,
     halo: Halo,
-    matrices: list[np.ndarray],
+    matrices: list[Matrices],
     on_leaves: list[np.ndarray],
     dims: list[int],
 ) -> Factors | None:
@@ -111,13 +114,13 @@ def _by_fronts(
     interior = None
     with together(comm):
         if found := cholesky(matrices, on_leaves, dims, shared):
-            interior, schur = found
+            interior, schur, diagonal = found
             rows = interior.order[halo.size - len(schur) :].argsort()
             on_interface = csr_array(schur[np.ix_(rows, rows)])
             del found, schur
     if anywhere(comm, interior is None):
         return None
-    scale = _scale(halo, diagonal_of(halo.size, matrices, on_leaves, dims))
+    scale = unit_scale(halo, diagonal)
     owned = np.flatnonzero(shared[: halo.owned])
     names = np.zeros(halo.size, dtype=np.int64)
     names[owned] = offset(comm, len(owned)) + np.arange(len(owned))
@@ -126,19 +129,30 @@ def _by_fronts(
     return Factors(halo, scale[: halo.owned], interior, rest)
 
 
-def _scale(halo: Halo, diagonal: np.ndarray) -> np.ndarray:
+def unit_scale(halo: Halo, diagonal: np.ndarray) -> np.ndarray:
     """Return the factors that give a matrix a unit diagonal, given this rank's share of that."""
     diagonal = np.abs(halo.sum(diagonal))
     require_regular(halo.comm, np.isfinite(diagonal).all() and diagonal.all())
     return np.asarray(diagonal**-0.5)
 
 
+def scaled(matrix: csr_array, scale: np.ndarray) -> csr_array:
+    """Scale the rows and the columns of a matrix in place, and return it."""
+    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+    return matrix
+
+
 def _factorized(system: System, halo: Halo, matrix: csr_array, scale: np.ndarray) -> Factorization:
     """Scale a matrix in place, and factorize it with PETSc."""
-    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
     hints = {
         "pc_type": "cholesky" if system.symmetric else "lu",
         "mat_mumps_icntl_7": ORDERINGS[system.dim],
         "mat_mumps_icntl_8": 0,  # its own scaling would only repeat ours
     }
-    return factorize(halo, matrix, system.options, hints)
+    if (
+        halo.comm.size > 1
+        and halo.total > LARGEST_SERIAL
+        and PETSc.Sys.hasExternalPackage("parmetis")
+    ):
+        hints |= {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 2}
+    return factorize(halo, scaled(matrix, scale), system.options, hints)
