@@ -1,18 +1,26 @@
-"""One hp solve by NGSolve, on one thread, for the drawing that comes as JSON on standard input.
+"""Single hp solves by NGSolve, on one thread, for the drawing that comes as JSON on standard input.
 
 It runs as a process of its own, since NGSolve and gmsh each bring their own OpenCASCADE. The mesh
-is graded by 1/4 a layer towards every corner and edge of the drawing. The time covers that
-grading, assembly with static condensation, and one sparse Cholesky solve. There is no estimate.
+is graded towards every corner and edge of the drawing. The time covers that grading, assembly with
+static condensation, and one sparse Cholesky solve. There is no estimate. For a drawing with a `tol`
+and a known `compliance`, the quickest setting that meets the tolerance is searched for.
 """
 
 import json
 import sys
 import time
-from itertools import pairwise
+from itertools import count, pairwise, product
+from math import inf
 
 import ngsolve as ng
 from netgen import occ
 from netgen.geom2d import SplineGeometry
+
+GRADINGS = 0.25, 0.17, 0.35, 0.1
+DEGREES = range(8, 15)
+SIZE_FACTORS = 1, 3
+# Layers are added in steps of two, until they cut the error by less than this factor.
+LEAST_GAIN = 1.1
 
 
 def geometry_of(drawing):
@@ -47,7 +55,7 @@ def solve(drawing):
     geometry = solid_of(drawing) if "cubes" in drawing else geometry_of(drawing)
     mesh = ng.Mesh(geometry.GenerateMesh(maxh=drawing["size"]))
     started = time.perf_counter()
-    mesh.RefineHP(drawing["layers"], 0.25)
+    mesh.RefineHP(drawing["layers"], drawing["grading"])
     cooled = drawing["cooling"] > 0
     space = ng.H1(mesh, order=drawing["degree"], dirichlet="" if cooled else "base|rest")
     u, v = space.TnT()
@@ -64,7 +72,30 @@ def solve(drawing):
     return {"compliance": ng.InnerProduct(load, solution), "size": space.ndof, "seconds": seconds}
 
 
+def quickest(drawing):
+    """The drawing with the quickest setting that meets its tolerance in energy."""
+    best = None
+    for grading, degree, factor in product(GRADINGS, DEGREES, SIZE_FACTORS):
+        before = inf
+        for layers in count(8, 2):
+            given = {"grading": grading, "degree": degree, "layers": layers}
+            given = drawing | given | {"size": factor * drawing["size"]}
+            run = solve(given)
+            error = abs(1 - run["compliance"] / drawing["compliance"]) ** 0.5
+            if best and run["seconds"] > best[0]:
+                break
+            if error <= drawing["tol"]:
+                best = run["seconds"], given
+            if not drawing["tol"] < error < before / LEAST_GAIN:
+                break
+            before = error
+    return best[1]
+
+
 ng.SetNumThreads(1)
 ng.SetHeapSize(10**9)
 drawing = json.load(sys.stdin)
-print(json.dumps([solve(drawing) for _ in range(drawing["repeats"])]))
+if "layers" not in drawing:
+    drawing = quickest(drawing)
+setting = {name: drawing[name] for name in ("size", "grading", "layers", "degree")}
+print(json.dumps([solve(drawing) | {"setting": setting} for _ in range(drawing["repeats"])]))

@@ -104,7 +104,7 @@ def peer(options):
     for name, tol, cubes, layers in races:
         ours = measure(name, tol, repeats=options.repeats)
         # NGSolve's grading fails on a coarser mesh.
-        given = {"cubes": cubes, "size": 0.8, "layers": layers, "degree": 6}
+        given = {"cubes": cubes, "size": 0.8, "grading": 0.25, "layers": layers, "degree": 6}
         given |= {"conductivities": 1.0, "cooling": 0, "repeats": 1}
         command = [options.python, ROOT / "benchmarks/ngsolve_peer.py"]
         output = subprocess.check_output(command, input=json.dumps(given), text=True)

@@ -13,17 +13,23 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-FLAGS = ["-O2", "-fopenmp-simd", "-shared", "-fPIC"]
+FLAGS = ["-O2", "-fopenmp-simd", "-fno-math-errno", "-shared", "-fPIC"]
 
 
-def library(source: Path) -> ctypes.CDLL | None:
+def library(source: Path, *headers: Path) -> ctypes.CDLL | None:
     """Return the compiled library of a source file, or None if this machine cannot build it.
 
-    It is kept in the user's cache, under a name that holds all that it depends on.
+    It is kept in the user's cache, under a name that holds all that it depends on. So the
+    `headers` must list those of our own that it includes.
     """
     is_wide = torch.backends.cpu.get_cpu_capability().startswith("AVX")
     flags = FLAGS + ["-mavx2", "-mfma"] * is_wide
-    facts = source.read_text(), flags, platform.system(), platform.machine()
+    facts = (
+        [path.read_text() for path in (source, *headers)],
+        flags,
+        platform.system(),
+        platform.machine(),
+    )
     name = f"{source.stem}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:16]}.so"
     with suppress(OSError, RuntimeError):  # the cache may be read-only, or there may be no home
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hybridfe")

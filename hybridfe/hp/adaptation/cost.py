@@ -23,7 +23,6 @@ from hybridfe.hp.estimators.estimate import Needs
 from hybridfe.hp.linalg import work
 from hybridfe.hp.linalg.levels import SMOOTHED_DEGREE, is_factorized
 from hybridfe.hp.linalg.sparse.cholesky import kernels
-from hybridfe.hp.linalg.sparse.factors import is_frontal
 from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.polynomials import INTERIOR, VERTEX
 from hybridfe.hp.spaces.space import HpSpace
@@ -34,6 +33,8 @@ MEMORY_MARGIN = 1.7
 # The direct solver is the more robust. So it is chosen if it takes at most this many times as long
 # as the iterative solver.
 DIRECT_BONUS = 1.1
+# Below these seconds it is chosen at once, since pricing the other takes a good part of them.
+QUICK_SECONDS = 0.3
 # Unless the whole coarse space is factorized, the rich iteration spreads its error over the domain,
 # and spoils the gradient at a point. Such a solver must be this many times quicker to be chosen.
 GRADIENT_PENALTY = 3.0
@@ -176,6 +177,7 @@ def _quickest(
     direct = model.direct(pricing.loads)
     preferred = failed and space.mesh.dim == 2
     alone = space.mesh.dim < (3 if modes else 2) or bonus == inf
+    preferred |= direct.seconds <= bonus * QUICK_SECONDS
     if alone or (preferred and direct.memory <= memory):
         return direct
     lows = [model.degree] if modes else range(1, model.degree + 1)
@@ -229,8 +231,8 @@ class CostModel:
     def is_usual_solid(self) -> bool:
         """Whether the equations are a solid's, symmetric, and without options for their factors."""
         problem = self._problem
-        has_options = bool(problem.compiled.problem.petsc_options)
-        return is_frontal(self._dim, problem.material.is_symmetric, has_options)
+        has_options = problem.compiled.problem.petsc_options
+        return self._dim == 3 and problem.material.is_symmetric and not has_options
 
     def _priced(self, counts: np.ndarray, low: int | None) -> Cost:
         """Return the slowest rank's cost, given the counts of this rank."""

@@ -5,7 +5,10 @@ coarse interior comes first in the rich one, so its Cholesky factor is the corne
 The load rides along as a last column.
 """
 
+import ctypes
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +20,11 @@ from hybridfe.hp.linalg.system import MATRIX_TILE, Batch
 from hybridfe.hp.spaces.space import coarse_part
 from hybridfe.runtime.errors import SingularError
 from hybridfe.runtime.hardware import tiles
+from hybridfe.runtime.native import library
 from hybridfe.runtime.parallel import to_numpy, to_tensor
+
+# The most rows of a leaf for which the compiled kernel is quicker than LAPACK.
+LARGEST_COMPILED = 900
 
 
 class Reduced(NamedTuple):
@@ -122,12 +129,55 @@ def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Con
     ]
     for some in tiles(leaves, size**2 + batch.data_size, MATRIX_TILE):
         matrices = batch.matrices(batch.element, some)
+        if symmetric and _by_kernel(spaces, some, matrices, to_numpy(columns), reusable):
+            continue
         both = _eliminate(matrices, batch.load[some], outer, inner, columns, symmetric)
         for space, (schur, interior, factors) in zip(spaces, both, strict=True):
             torch.from_numpy(space.schur)[some] = schur
             space.interior[some] = interior
             space.factors.extend([factors] * reusable)
     return spaces[0], spaces[1]
+
+
+@cache
+def kernel() -> ctypes.CDLL | None:
+    """Return the compiled `condensation.c`, or None if it cannot be compiled here."""
+    found = library(Path(__file__).with_suffix(".c"), Path(__file__).with_name("dense.h"))
+    if found is not None:
+        found.condense.argtypes = [*[ctypes.c_void_p] * 2, ctypes.c_int64, ctypes.c_void_p]
+    return found
+
+
+def _by_kernel(
+    spaces: list[Condensed], some: slice, matrices: Tensor, columns: np.ndarray, reusable: bool
+) -> bool:
+    """Condense some symmetric leaves by the compiled kernel, and tell whether that was possible.
+
+    `columns` are the coarse space's outer dofs, and then the load's column.
+    """
+    native = kernel() if matrices.is_cpu and matrices.shape[1] <= LARGEST_COMPILED else None
+    if native is None:
+        return False
+    matrices = matrices.contiguous()
+    loads = spaces[1].batch.load[some].contiguous()
+    chosen = [np.array(own, dtype=np.int64) for own in (columns, range(columns[-1] + 1))]
+    factors = []
+    table = []
+    for space, own in zip(spaces, chosen, strict=True):
+        inner = space.interior.shape[1]
+        factors.append(matrices.new_zeros((len(matrices) * reusable, inner, inner)))
+        results = space.schur[some].ctypes.data, space.interior[some].data_ptr()
+        table.append(
+            [*results, reusable * factors[-1].data_ptr(), own.ctypes.data, len(own) - 1, inner]
+        )
+    structures = np.array(table, dtype=np.int64)
+    if not native.condense(
+        matrices.data_ptr(), loads.data_ptr(), len(loads), structures.ctypes.data
+    ):
+        return False
+    for space, factor in zip(spaces, factors, strict=True):
+        space.factors.extend([Interiors(factor.mT)] * reusable)
+    return True
 
 
 def _room(batch: Batch, kept: np.ndarray, outer: int, inner: int) -> Condensed:

@@ -8,6 +8,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "../dense.h"
+
 typedef struct {
     const double *matrix;    /* symmetric, with rows that are `stride` apart */
     const int64_t *unknowns; /* one for each row */
@@ -53,6 +55,23 @@ void add_leaves(double *front, int64_t stride, const Leaf *leaves, int64_t count
             add_row(front + places[i % components] * stride, leaf, components + i, -1, places,
                     components);
     }
+}
+
+/* Eliminate the first `count` pivots of a small front, and fill in their panel. Tell whether they
+ * were positive. */
+int eliminate(double *front, int64_t stride, int64_t size, int64_t count, double *inverse,
+              double *rows) {
+    if (!factorize(front, stride, count, size, size)) return 0;
+    const int64_t narrow = count + COLUMNS, width = size - count;
+    double X[rounded(count) * narrow];
+    memset(X, 0, sizeof X);
+    for (int64_t i = 0; i < count; i++) X[i * narrow + i] = 1;
+    substitute(X, narrow, front, stride, count, count);
+    for (int64_t i = 0; i < count; i++) {
+        memcpy(inverse + i * count, X + i * narrow, count * sizeof(double));
+        memcpy(rows + i * width, front + i * stride + count, width * sizeof(double));
+    }
+    return 1;
 }
 
 /* For each load, y += A^T x. Four of A's rows at a time stay in the cache for all loads. */

@@ -26,6 +26,10 @@ from hybridfe.runtime.native import library
 # run at full speed, and waste little on the lower triangle.
 PANEL = 96
 STRIP = 128
+# The most rows of a front for which `dense.h` is quicker than BLAS, and the room that it needs
+# beyond the last row and column.
+SMALL_FRONT = 600
+SLACK = 12
 # The entries of the leaves' matrices that are formed together. All of them would take as much room
 # as the factor, and fewer would make too many small batches.
 FORMED_AT_ONCE = 2**22
@@ -86,11 +90,12 @@ class Cholesky:
 @cache
 def kernels() -> ctypes.CDLL | None:
     """Return the functions of `cholesky.c`, or None if they cannot be compiled here."""
-    found = library(Path(__file__).with_suffix(".c"))
+    found = library(Path(__file__).with_suffix(".c"), Path(__file__).parent.with_name("dense.h"))
     if found is not None:
         array, count = ctypes.c_void_p, ctypes.c_int64
         found.add_child.argtypes = found.add_leaves.argtypes = [array, count] * 3
         found.forward.argtypes = found.backward.argtypes = [array, count, array, count, array]
+        found.eliminate.argtypes = [array, count, count, count, array, array]
     return found
 
 
@@ -131,25 +136,26 @@ def cholesky(
     for front, leaves in zip(tree.fronts, tables, strict=True):
         own = np.append(np.arange(front.start, front.end), front.border)
         # One more row and column take the coefficients that are fixed.
-        stride = len(own) + 1
+        stride = len(own) + 1 + SLACK
         dense = np.zeros((stride, stride))
         where[own] = np.arange(len(own))
         where[size] = len(own)
         target = dense.ctypes.data, stride
         native.add_leaves(*target, leaves.ctypes.data, len(leaves), where.ctypes.data, components)
-        diagonal[own] += dense.diagonal()[:-1]
+        dense = dense[: len(own), : len(own)]
+        diagonal[own] += dense.diagonal()
         for _ in range(front.children):
             child, border = waiting.pop()
             places = where[border]
             source = child.ctypes.data, child.strides[0] // child.itemsize
             native.add_child(*target, *source, places.ctypes.data, len(places))
-        dense = dense[:-1, :-1]
         for run in tiles(front.end - front.start, 1, PANEL):
             count = run.stop - run.start
-            block, storage = np.split(storage, [count * len(dense)])
+            block = storage[: count * len(dense)]
+            storage = storage[len(block) :]
             inverse = block[: count**2].reshape(count, count)
             rows = block[count**2 :].reshape(count, -1)
-            if not _eliminate(dense, inverse, rows):
+            if not _eliminate(native, dense, inverse, rows):
                 return None
             panels.append(Panel(front.start + run.start, own[run.stop :], inverse, rows))
             dense = dense[count:, count:]
@@ -208,12 +214,17 @@ def _addresses(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.asarray(array.ctypes.data + array.strides[0] * rows)
 
 
-def _eliminate(front: np.ndarray, inverse: np.ndarray, rows: np.ndarray) -> bool:
+def _eliminate(
+    native: ctypes.CDLL, front: np.ndarray, inverse: np.ndarray, rows: np.ndarray
+) -> bool:
     """Eliminate a front's first pivots, and fill in their panel. Tell whether they were positive.
 
     Only the general product is quick in every BLAS, so it also does the triangular work.
     """
     count = len(inverse)
+    if len(front) <= SMALL_FRONT:
+        given = front.ctypes.data, front.strides[0] // front.itemsize, len(front), count
+        return bool(native.eliminate(*given, inverse.ctypes.data, rows.ctypes.data))
     factor, failed = lapack.dpotrf(front[:count, :count].T, lower=True)
     if failed or not np.isfinite(factor.diagonal()).all():
         return False

@@ -16,10 +16,23 @@ from hybridfe.fe.factorization import Factorization, factorize, require_conditio
 from hybridfe.hp.linalg.sparse.assembly import Matrices, assembled
 from hybridfe.hp.linalg.sparse.cholesky import Cholesky, cholesky
 from hybridfe.hp.linalg.system import System, Unknowns
-from hybridfe.runtime.parallel import HOST, Halo, anywhere, offset, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import (
+    HOST,
+    Halo,
+    added,
+    anywhere,
+    offset,
+    to_numpy,
+    to_tensor,
+    together,
+)
 
 # MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
 ORDERINGS = {1: 2, 2: 2, 3: 5}
+# In the plane, planning the fronts takes longer than assembling the leaves' matrices, unless those
+# have this many rows on average, or are so few.
+LARGE_LEAF = 18
+FEW_LEAVES = 100
 # A matrix with more rows is ordered on all ranks, by ParMETIS.
 LARGEST_SERIAL = 100_000
 
@@ -75,9 +88,14 @@ class Factors:
         require_conditioned(self.halo.comm, scaled_solve, self.halo.owned, HOST)
 
 
-def is_frontal(dim: int, symmetric: bool, has_options: bool) -> bool:
-    """Tell whether a matrix is tried front by front. In the plane, fronts are too small to pay."""
-    return dim == 3 and symmetric and not has_options
+def _is_frontal(system: System, unknowns: Unknowns, numbers: list[np.ndarray]) -> bool:
+    """Tell whether a matrix is tried front by front. Collective."""
+    if not system.symmetric or system.options:
+        return False
+    components = unknowns.index.shape[1]
+    sizes = np.array([[len(own), own.size * components] for own in numbers]).reshape(-1, 2)
+    leaves, dofs = added(unknowns.halo.comm, sizes.sum(axis=0))
+    return bool(system.dim == 3 or leaves <= FEW_LEAVES or dofs >= LARGE_LEAF * leaves)
 
 
 def factors_of(
@@ -92,7 +110,7 @@ def factors_of(
     Each batch has its leaves' `matrices`, the `numbers` of their functions, and their dimension.
     """
     halo = unknowns.halo
-    if is_frontal(system.dim, system.symmetric, bool(system.options)):
+    if _is_frontal(system, unknowns, numbers):
         on_leaves = [unknowns.index[own] for own in numbers]
         if factors := _by_fronts(system, halo, matrices, on_leaves, dims):
             return factors

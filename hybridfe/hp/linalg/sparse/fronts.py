@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, triu
 ORDERINGS = ("metis", "metisnd"), ("amd", "amd"), ("suitesparse", "amd")
 # A front joins its parent if that saves time. These are the costs, in floating-point operations,
 # of a front as such, of an entry that it passes on, and of an entry of the factor.
-FRONT_COST = 4e6
+FRONT_COST = 1e6
 PASSING_COST = 40
 STORING_COST = 150
 
