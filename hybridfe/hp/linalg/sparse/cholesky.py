@@ -18,7 +18,7 @@ import torch
 from scipy.linalg import lapack
 
 from hybridfe.hp.linalg.sparse.assembly import Matrices
-from hybridfe.hp.linalg.sparse.fronts import Front, Tree, tree_of
+from hybridfe.hp.linalg.sparse.fronts import Front, Tree, planner, tree_of
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.native import library
 
@@ -91,6 +91,8 @@ class Cholesky:
 def kernels() -> ctypes.CDLL | None:
     """Return the functions of `cholesky.c`, or None if they cannot be compiled here."""
     found = library(Path(__file__).with_suffix(".c"), Path(__file__).parent.with_name("dense.h"))
+    if planner() is None:
+        return None
     if found is not None:
         array, count = ctypes.c_void_p, ctypes.c_int64
         found.add_child.argtypes = found.add_leaves.argtypes = [array, count] * 3
@@ -121,7 +123,7 @@ def cholesky(
         return None
     components = unknowns[0].shape[2] if unknowns else 1
     unknowns = [own.reshape(len(own), own.shape[1] * components) for own in unknowns]
-    tree = tree_of(unknowns, kept)
+    tree = tree_of(unknowns, kept, is_solid=3 in dims)
     size = len(kept)
     ranks = np.append(tree.order.argsort(), size)
     ranked = [np.ascontiguousarray(ranks[own], dtype=np.int64) for own in unknowns]

@@ -29,10 +29,10 @@ from hybridfe.runtime.parallel import (
 
 # MUMPS's ordering by dimension: approximate minimum fill is quickest in the plane, METIS in space.
 ORDERINGS = {1: 2, 2: 2, 3: 5}
-# In the plane, planning the fronts takes longer than assembling the leaves' matrices, unless those
+# In the plane, fronts take longer than assembling the leaves' matrices for PETSc, unless those
 # have this many rows on average, or are so few.
-LARGE_LEAF = 18
-FEW_LEAVES = 100
+LARGE_LEAF = 9
+FEW_LEAVES = 500
 # A matrix with more rows is ordered on all ranks, by ParMETIS.
 LARGEST_SERIAL = 100_000
 

@@ -5,20 +5,32 @@ eliminates its *pivots*, and leaves a Schur complement on its *border* (Duff and
 that lie on the same leaves form one *node*, so the planning costs no more at a high degree.
 """
 
-from dataclasses import dataclass, field
+import ctypes
+from collections import defaultdict
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array, triu
+from scipy.sparse import csr_array
 
-# The orderings that PETSc may have, best first, with the packages that they need.
+from hybridfe.runtime.native import library
+
+# The orderings that PETSc may have, best first, with the packages that they need. In the plane, the
+# first takes longer than it saves.
 ORDERINGS = ("metis", "metisnd"), ("amd", "amd"), ("suitesparse", "amd")
 # A front joins its parent if that saves time. These are the costs, in floating-point operations,
 # of a front as such, of an entry that it passes on, and of an entry of the factor.
 FRONT_COST = 1e6
 PASSING_COST = 40
 STORING_COST = 150
+# The entries and the operations for a cube of n³ vertices, over n⁴ and over n⁶.
+CUBE_ENTRIES = 8.0
+CUBE_OPERATIONS = 6.0
+NODE = np.dtype(
+    [(name, np.int64) for name in ["size", "parent", "joins", "pivots", "width", "start", "length"]]
+)
 
 
 class Front(NamedTuple):
@@ -43,52 +55,109 @@ class Tree(NamedTuple):
     fronts: list[Front]
 
 
+class _Plan(NamedTuple):
+    """The symbolic elimination, whose nodes are counted in its order.
+
+    Attributes:
+        of_unknowns: The node of each unknown.
+        nodes: The structures `Node` of `fronts.c`. Those from `inner` on are kept.
+        borders: The nodes on the borders of all fronts, if they were asked for.
+    """
+
+    of_unknowns: np.ndarray
+    nodes: np.ndarray
+    inner: int
+    borders: np.ndarray
+
+    @property
+    def lasts(self) -> np.ndarray:
+        """The last node of each front."""
+        return np.flatnonzero(self.nodes["joins"][: self.inner] == 0)
+
+
+@cache
+def planner() -> ctypes.CDLL | None:
+    """Return the compiled `fronts.c`, or None if it cannot be compiled here."""
+    found = library(Path(__file__).with_suffix(".c"))
+    if found is not None:
+        found.plan.argtypes = [ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 4]
+        found.plan.restype = ctypes.c_int64
+    return found
+
+
 def fill_of(leaves: np.ndarray, kept: np.ndarray, weight: int) -> tuple[float, float]:
     """Return the entries of a factor and the operations for it, if each unknown is `weight` many.
 
-    The arguments are those of `tree_of`, for a single batch.
+    The arguments are those of `tree_of`, for a single batch of a solid.
     """
-    groups = _groups([leaves], kept, weight)[-1]
-    pivots, widths = np.array([(group.pivots, group.width) for group in groups], dtype=float).T
-    return float(pivots @ (pivots / 2 + widths)), float(
-        ((pivots + widths) ** 3 - widths**3).sum() / 3
-    )
+    if planner() is None:  # nested dissection of a cube
+        side = len(kept) ** (1 / 3)
+        return CUBE_ENTRIES * weight**2 * side**4, CUBE_OPERATIONS * weight**3 * side**6
+    plan = _planned([leaves], kept, weight, is_solid=True, with_borders=False)
+    pivots, widths = (plan.nodes[name][plan.lasts].astype(float) for name in ("pivots", "width"))
+    operations = ((pivots + widths) ** 3 - widths**3).sum() / 3
+    return float(pivots @ (pivots / 2 + widths)), float(operations)
 
 
-def tree_of(leaves: list[np.ndarray], kept: np.ndarray) -> Tree:
+def tree_of(leaves: list[np.ndarray], kept: np.ndarray, is_solid: bool) -> Tree:
     """Plan the elimination of all unknowns that are not in the mask `kept`.
 
     Args:
         leaves: For each batch, the unknowns of its leaves, (leaves, dofs), with −1 for none.
     """
-    nodes, sizes, groups = _groups(leaves, kept, 1)
-    final = np.array([n for group in groups for n in group.nodes] + groups[-1].border, dtype=int)
+    plan = _planned(leaves, kept, 1, is_solid, with_borders=True)
+    nodes, count = plan.nodes, plan.inner
+    # Each node's front is known by its last node, and that of the kept ones by `count`.
+    owners = np.arange(len(nodes) + 1).clip(max=count)
+    owners[:count] = np.where(nodes["joins"][:count], nodes["parent"][:count], owners[:count])
+    while (owners != owners[owners]).any():
+        owners = owners[owners]
+    children = defaultdict(list)
+    for last, parent in zip(
+        plan.lasts.tolist(), owners[nodes["parent"][plan.lasts]].tolist(), strict=True
+    ):
+        children[parent].append(last)
+    lasts = _postorder(children, count)
+    places = np.zeros(count + 1, dtype=np.int64)
+    places[lasts] = np.arange(len(lasts))
+    final = places[owners[:-1]].argsort(kind="stable")
     ranks = final.argsort()
-    starts = np.append(0, sizes[final].cumsum())
-    fronts = []
-    start = 0
-    for group in groups:
-        own = np.sort(ranks[group.border])
-        border = _ranges(starts[own], starts[own + 1])
-        fronts.append(Front(start, start + group.pivots, border, len(group.children)))
-        start += group.pivots
-    return Tree(ranks[nodes].argsort(kind="stable"), fronts)
+    starts = np.append(0, nodes["size"][final].cumsum())
+    own = nodes[lasts[:-1]]
+    reached = ranks[plan.borders[_ranges(own["start"], own["start"] + own["length"])]]
+    reached = reached[np.lexsort([reached, np.arange(len(own)).repeat(own["length"])])]
+    borders = np.split(_ranges(starts[reached], starts[reached + 1]), own["width"].cumsum())
+    borders[-1] = np.arange(starts[count], len(kept))
+    ends = np.cumsum([0, *own["pivots"], 0]).tolist()
+    fronts = map(Front, ends, ends[1:], borders, (len(children[last]) for last in lasts))
+    return Tree(ranks[plan.of_unknowns].argsort(kind="stable"), list(fronts))
 
 
-def _groups(
-    leaves: list[np.ndarray], kept: np.ndarray, weight: int
-) -> tuple[np.ndarray, np.ndarray, list["_Group"]]:
-    """Return each unknown's node, the nodes' sizes, and their groups in postorder."""
-    nodes, incidence = _nodes(leaves, kept)
+def _planned(
+    leaves: list[np.ndarray], kept: np.ndarray, weight: int, is_solid: bool, with_borders: bool
+) -> _Plan:
+    """Order the nodes, and eliminate them symbolically."""
+    native = planner()
+    assert native is not None
+    of_unknowns, incidence = _nodes(leaves, kept)
     graph = (incidence.T @ incidence).tocsr()
     inner = np.ones(incidence.shape[1], dtype=bool)
-    inner[nodes[kept]] = False
+    inner[of_unknowns[kept]] = False
     free = np.flatnonzero(inner)
-    sequence = np.append(free[_ordering(graph[free][:, free])], np.flatnonzero(~inner))
-    sizes = weight * np.bincount(nodes, minlength=len(inner))[sequence]
-    upper = triu(graph[sequence][:, sequence], k=1, format="csr")
-    groups = _postorder(_grouped(upper, sizes.tolist(), len(free)))
-    return sequence.argsort()[nodes], sizes, groups
+    order = _ordering(graph if inner.all() else graph[free][:, free], is_solid)
+    sequence = np.append(free[order], np.flatnonzero(~inner))
+    ranks = sequence.argsort()
+    graph = graph[sequence]
+    nodes = np.zeros(len(sequence), dtype=NODE)
+    nodes["size"] = weight * np.bincount(of_unknowns, minlength=len(inner))[sequence]
+    costs = np.array([FRONT_COST, PASSING_COST, STORING_COST], dtype=float)
+    arrays = graph.indptr.astype(np.int64), ranks[graph.indices].astype(np.int64), costs
+    given = nodes.ctypes.data, len(free), len(nodes), *(each.ctypes.data for each in arrays)
+    listed = native.plan(*given, None)
+    borders = np.zeros(max(listed, 0) * with_borders, dtype=np.int64)
+    if listed < 0 or (with_borders and native.plan(*given, borders.ctypes.data) < 0):
+        raise MemoryError
+    return _Plan(ranks[of_unknowns], nodes, len(free), borders)
 
 
 def _nodes(leaves: list[np.ndarray], kept: np.ndarray) -> tuple[np.ndarray, csr_array]:
@@ -108,14 +177,16 @@ def _nodes(leaves: list[np.ndarray], kept: np.ndarray) -> tuple[np.ndarray, csr_
     return nodes, csr_array(entries, shape=(len(widths), len(first)))
 
 
-def _ordering(graph: csr_array) -> np.ndarray:
+def _ordering(graph: csr_array, is_solid: bool) -> np.ndarray:
     """Return an order of a graph's nodes in which their elimination makes little fill."""
     if not graph.nnz:
         return np.arange(graph.shape[0])
     graph.sort_indices()
     arrays = (each.astype(PETSc.IntType) for each in (graph.indptr, graph.indices))
     matrix = PETSc.Mat().createAIJ(graph.shape, csr=tuple(arrays), comm=PETSc.COMM_SELF)
-    names = (name for package, name in ORDERINGS if PETSc.Sys.hasExternalPackage(package))
+    names = (
+        name for package, name in ORDERINGS[not is_solid :] if PETSc.Sys.hasExternalPackage(package)
+    )
     rows, columns = matrix.getOrdering(next(names, "nd"))
     order = np.array(rows.getIndices())
     for each in rows, columns, matrix:
@@ -123,69 +194,14 @@ def _ordering(graph: csr_array) -> np.ndarray:
     return order
 
 
-@dataclass(slots=True)
-class _Group:
-    """The `nodes` of a front. The counts `pivots` and `width` are of unknowns.
-
-    While the group may still grow, its border is the set `reach`.
-    """
-
-    nodes: list[int]
-    pivots: int
-    reach: set[int]
-    width: int
-    border: list[int] = field(default_factory=list)
-    children: list["_Group"] = field(default_factory=list)
-
-    def is_cheaper_in(self, size: int) -> bool:
-        """Tell whether this group should join a front of a given size, padded with zeros."""
-        zeros = self.pivots * (size - self.width)
-        padding = zeros * (self.pivots + self.width + size + STORING_COST)
-        return padding < FRONT_COST + PASSING_COST * self.width**2 / 2
-
-
-def _grouped(upper: csr_array, sizes: list[int], count: int) -> _Group:
-    """Eliminate the first `count` nodes of a graph in turn, and return the root of their groups."""
-    starts = upper.indptr.tolist()
-    neighbours = upper.indices.tolist()
-    waiting: list[list[_Group]] = [[] for _ in range(count + 1)]
-    for node in range(count):
-        children = sorted(waiting[node], key=lambda child: -child.width)
-        waiting[node] = []
-        # The widest child hands on its set, so that a long separator is never copied.
-        reach, width = (children[0].reach, children[0].width) if children else (set(), 0)
-        others = (child.reach for child in children[1:])
-        new = {node}.union(neighbours[starts[node] : starts[node + 1]], *others) - reach
-        width += sum(map(sizes.__getitem__, new)) - sizes[node]
-        group = _Group([node], sizes[node], reach, width)
-        for child in children:
-            if child.is_cheaper_in(group.pivots + width):
-                child.nodes += group.nodes
-                group.nodes = child.nodes
-                group.pivots += child.pivots
-                group.children += child.children
-            else:
-                child.border = list(child.reach)
-                child.reach = set()
-                group.children.append(child)
-        reach |= new
-        reach.remove(node)
-        # The parent is the first node of the border. Inside a separator, that is the next one.
-        parent = node + 1 if node + 1 in reach else min(reach, default=count)
-        waiting[min(parent, count)].append(group)
-    for child in waiting[count]:
-        child.border = list(child.reach)
-    return _Group([], 0, set(), 0, list(range(count, len(sizes))), waiting[count])
-
-
-def _postorder(root: _Group) -> list[_Group]:
-    """List the groups of a tree, each right after all its descendants."""
-    groups = []
+def _postorder(children: dict[int, list[int]], root: int) -> list[int]:
+    """List the members of a tree, each right after all its descendants."""
+    members = []
     stack = [root]
     while stack:
-        groups.append(stack.pop())
-        stack += groups[-1].children
-    return groups[::-1]
+        members.append(stack.pop())
+        stack += children[members[-1]]
+    return members[::-1]
 
 
 def _ranges(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
