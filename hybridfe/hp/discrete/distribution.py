@@ -6,7 +6,7 @@ from torch import Tensor
 
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.linalg.balance import Balance, Work, even_targets
+from hybridfe.hp.linalg.balance import Balance, Work, even_targets, line_order
 from hybridfe.hp.linalg.system import Functions, System
 from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
 from hybridfe.hp.spaces.space import HpSpace
@@ -38,17 +38,18 @@ class Distribution:
         comm = compiled.comm
         targets = None
         if comm.size > 1:
-            targets = even_targets(comm, [self._work(block) for block in blocks])
+            order = line_order(space.mesh.shared_vertices, space.mesh.vertices)
+            targets = even_targets(comm, [self._work(block, order) for block in blocks])
         numbers = [block.numbers for block in blocks]
         if targets is None and space.mesh.is_periodic:  # the move also joins periodic images
             targets = [np.full(len(own), comm.rank) for own in numbers]
         self._balance = Balance(functions, space.shared, numbers, targets, compiled.device)
 
-    def _work(self, block: Block) -> Work:
+    def _work(self, block: Block, order: np.ndarray) -> Work:
         """Return the predicted work of solving on a block, by which the ranks are balanced."""
         direct = not self._matrix_free
         return Work(
-            cells=self._space.mesh.parents[block.leaves],
+            order=order[block.leaves],
             basis=block.basis,
             leaf=leaf_seconds(block.basis, self._compiled.components, block.varies, direct),
             tables=0.0 if direct else batch_seconds(block.basis, direct),

@@ -2,20 +2,22 @@
 
 The user's data lie where DOLFINx has put the cells, so each rank states the equations of its own
 leaves. But one leaf of high degree costs as much as a thousand of the lowest degree. So all leaves
-are lined up, rank by rank and cell by cell, and each rank solves a run of equal cost. Most leaves
-stay where they are.
+are lined up rank by rank, and each rank solves a run of equal cost. Most leaves stay where they
+are, and those that move are the nearest to their new rank, which keeps the interfaces small.
 
 Each basis also has tables, which a rank builds and reads however few of its leaves use them. The
 leaves of such *rare* bases have a line of their own, basis by basis.
 """
 
 from collections.abc import Hashable
-from itertools import chain
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from mpi4py import MPI
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from hybridfe.hp.linalg.system import Batch, Functions
@@ -36,12 +38,12 @@ class Work(NamedTuple):
     """The cost of one batch of leaves.
 
     Attributes:
-        cells: The user's cell in which each leaf lies.
+        order: The place of each leaf in its rank's part of the line.
         basis: The batch's basis, or anything else that stands for it on all ranks.
         leaf, tables: The seconds for one leaf, and for the tables of the basis.
     """
 
-    cells: np.ndarray
+    order: np.ndarray
     basis: Hashable
     leaf: float
     tables: float
@@ -54,9 +56,27 @@ class Part(NamedTuple):
     rows: np.ndarray
 
 
+def line_order(shared: Shared, vertices: np.ndarray) -> np.ndarray:
+    """Return a key that rises from the leaves next to lower ranks to those next to higher ones.
+
+    It is the difference of a leaf's distances from the two, along the edges of its `vertices`.
+    Collective.
+    """
+    rank = np.full(shared.size, shared.comm.rank)
+    others = shared.combine(rank, np.minimum), shared.combine(rank, np.maximum)
+    starts, ends = vertices[:, list(combinations(range(vertices.shape[1]), 2))].reshape(-1, 2).T
+    graph = csr_array((np.ones(len(starts), dtype=bool), (starts, ends)), shape=(shared.size,) * 2)
+    key = np.zeros(shared.size)
+    for sign, other in zip((1, -1), others, strict=True):
+        if len(seam := np.flatnonzero(other != rank)):
+            steps = dijkstra(graph, directed=False, indices=seam, unweighted=True, min_only=True)
+            key += sign * steps.clip(max=shared.size)
+    return np.asarray(key[vertices].sum(axis=1))
+
+
 def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None:
     """Return the rank that is to solve each leaf of each batch; None if all stay. Collective."""
-    parts = comm.allgather([(b.basis, b.leaf * len(b.cells), b.tables) for b in batches])
+    parts = comm.allgather([(b.basis, b.leaf * len(b.order), b.tables) for b in batches])
     ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
     names, costs, of_tables = zip(*chain(*parts), strict=True)
     by_name = dict(zip(names, of_tables, strict=True))
@@ -68,29 +88,29 @@ def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None
     rare &= tables[rare].sum() > DEAR_TABLES * totals.mean()
     if not rare.any() and totals.max() <= IMBALANCE * totals.mean():
         return None
-    sizes = [len(each.cells) for each in batches]
+    sizes = [len(each.order) for each in batches]
     own = bases[ranks == comm.rank].repeat(sizes)
-    cells = np.concatenate([np.zeros(0), *(each.cells for each in batches)])
+    order = np.concatenate([np.zeros(0), *(each.order for each in batches)])
     weights = np.repeat([each.leaf for each in batches], sizes)
     weights = weights * (1 + rare * tables / by_basis)[own]
-    targets = np.zeros(len(cells), dtype=np.int64)
+    targets = np.zeros(len(order), dtype=np.int64)
     for line, runs in (rare[own], own), (~rare[own], np.zeros_like(own)):
-        places = _places(comm, runs[line], len(rare), cells[line], weights[line])
+        places = _places(comm, runs[line], len(rare), order[line], weights[line])
         targets[line] = (comm.size * places).clip(max=comm.size - 1)
     return np.split(targets, np.cumsum(sizes))[:-1]
 
 
 def _places(
-    comm: MPI.Comm, runs: np.ndarray, count: int, cells: np.ndarray, weights: np.ndarray
+    comm: MPI.Comm, runs: np.ndarray, count: int, within: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Return each leaf's place from 0 to 1 along a line that is measured by the `weights`.
 
-    The line is sorted by `runs`, of which there are `count`, then by rank, and then by cell.
+    The line is sorted by `runs`, of which there are `count`, then by rank, and then `within` each.
     """
     totals = np.array(comm.allgather(np.bincount(runs, weights, count)))
     others = totals.sum(axis=0) - totals[comm.rank]
     before = others.cumsum() - others + totals[: comm.rank].sum(axis=0)
-    order = np.lexsort([cells, runs])
+    order = np.lexsort([within, runs])
     middles = before[runs] - weights / 2
     middles[order] += np.cumsum(weights[order])
     return np.asarray(middles / totals.sum())

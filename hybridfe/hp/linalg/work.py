@@ -37,6 +37,10 @@ RATES = np.array(list(TERMS.values()))
 USUAL_ITERATIONS = 100
 # The Gram matrices of a curved leaf cost as much as the quadrature of this many scalar matrices.
 SHARED_GRAMS = 2
+# In a product, a point of a marked tetrahedron costs as much as this many of a plain one. An entry
+# of a tetrahedron's Gram matrices counts as this many operations, which run at full speed.
+JOIN_POINT = 2.5
+GRAM_PRODUCT = 0.8
 # A solve takes this share of the time of a value for each entry of a panel.
 PANEL_READ = 0.5
 # A general sparse solver takes this many times the work of the fronts for a matrix of a solid.
@@ -86,13 +90,18 @@ def iterated_leaf(basis: Basis, components: int, varies: bool, iterations: float
     blocks = np.unique(basis.entities, return_counts=True)[1]
     # In space the rich iterations prevail, and the rich basis is much the larger.
     values = basis.size / 2 if basis.dim == 3 else coarse
-    values += varies * point_count(basis) * (1 + basis.dim)
+    is_join = basis.dim == 3 and basis.radial is not None
+    values += varies * point_count(basis) * (1 + basis.dim) * (JOIN_POINT if is_join else 1)
     grams = not varies and by_grams(basis, basis.coarse_degree)
     return components * counts(
         coefficients=basis.size,
         entries=float(blocks @ blocks),
         values=iterations * values,
-        flops=iterations * grams * 2 * basis.dim**2 * coarse**2,
+        flops=iterations
+        * grams
+        * basis.dim**2
+        * coarse**2
+        * (2 if basis.dim < 3 else GRAM_PRODUCT),
     )
 
 

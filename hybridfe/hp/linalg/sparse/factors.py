@@ -1,13 +1,15 @@
 """The factorization of the sum of the leaves' matrices, on all ranks.
 
-In a solid with a positive definite matrix, each rank eliminates the unknowns that it holds alone,
-by `cholesky.py`. PETSc then factorizes only what is left on the *interface* between the ranks. Any
-other matrix goes to PETSc whole, as does every matrix for which the user has given it options.
+If the matrix is positive definite, each rank eliminates the unknowns that it holds alone, by
+`cholesky.py`. That leaves a matrix on the *interface* between the ranks. If that is small, each
+rank factorizes a dense copy of it, and otherwise PETSc takes it. Any other matrix goes to PETSc
+whole, as does every matrix for which the user has given it options.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 from torch import Tensor
@@ -33,8 +35,29 @@ ORDERINGS = {1: 2, 2: 2, 3: 5}
 # have this many rows on average, or are so few.
 LARGE_LEAF = 9
 FEW_LEAVES = 500
+# The most unknowns of an interface that each rank factorizes whole, in about a second.
+LARGEST_REPLICATED = 4000
 # A matrix with more rows is ordered on all ranks, by ParMETIS.
 LARGEST_SERIAL = 100_000
+
+
+@dataclass(frozen=True)
+class Replicated:
+    """A factor that each rank holds whole, with the methods of PETSc's `Factorization`."""
+
+    halo: Halo
+    factor: Cholesky
+
+    def solve(self, loads: Tensor) -> Tensor:
+        """Solve for loads of the shape (owned rows, loads). Collective."""
+        own = slice(self.halo.start, self.halo.start + self.halo.owned)
+        whole = np.zeros((self.halo.total, loads.shape[1]))
+        whole[own] = to_numpy(loads)
+        solved = self.factor.backward(self.factor.forward(added(self.halo.comm, whole)))
+        return to_tensor(solved[own], HOST)
+
+    def negative_pivots(self) -> int:
+        return 0
 
 
 @dataclass(frozen=True)
@@ -50,12 +73,12 @@ class Factors:
     halo: Halo
     scale: np.ndarray
     interior: Cholesky | None
-    rest: Factorization
+    rest: Factorization | Replicated
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load, or for loads as columns. Both sides are given by owned entries."""
         if self.interior is None:
-            return self._by_petsc(load, self.scale)
+            return self._by_rest(load, self.scale)
         halo = self.halo
         local = np.zeros((halo.size, *load.shape[1:]))
         local[: halo.owned] = load
@@ -65,11 +88,11 @@ class Factors:
             kept = self.interior.order[halo.size - interface.size :]
             rows = halo.size - interface.size + kept.argsort()
             condensed = to_numpy(interface.collect(to_tensor(x[rows], HOST)))
-            solved = self._by_petsc(condensed, self.scale[np.sort(kept)[: interface.owned]])
+            solved = self._by_rest(condensed, self.scale[np.sort(kept)[: interface.owned]])
             x[rows] = to_numpy(interface.spread(to_tensor(solved, HOST)))
         return self.interior.backward(x)[: halo.owned]
 
-    def _by_petsc(self, load: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def _by_rest(self, load: np.ndarray, scale: np.ndarray) -> np.ndarray:
         columns = load if load.ndim > 1 else load[:, None]
         scaled = self.rest.solve(to_tensor(scale[:, None] * columns, HOST))
         return np.asarray(scale[:, None] * to_numpy(scaled)).reshape(load.shape)
@@ -134,7 +157,7 @@ def _by_fronts(
         if found := cholesky(matrices, on_leaves, dims, shared):
             interior, schur, diagonal = found
             rows = interior.order[halo.size - len(schur) :].argsort()
-            on_interface = csr_array(schur[np.ix_(rows, rows)])
+            on_interface = schur[np.ix_(rows, rows)]
             del found, schur
     if anywhere(comm, interior is None):
         return None
@@ -143,8 +166,26 @@ def _by_fronts(
     names = np.zeros(halo.size, dtype=np.int64)
     names[owned] = offset(comm, len(owned)) + np.arange(len(owned))
     interface = Halo(comm, len(owned), halo.sum(names)[halo.owned :])
-    rest = _factorized(system, interface, on_interface, scale[shared])
-    return Factors(halo, scale[: halo.owned], interior, rest)
+    rest: Factorization | Replicated | None
+    if 0 < interface.total <= LARGEST_REPLICATED:
+        rest = _replicated(interface, on_interface * scale[shared] * scale[shared, None])
+    else:
+        rest = _factorized(system, interface, csr_array(on_interface), scale[shared])
+    return None if rest is None else Factors(halo, scale[: halo.owned], interior, rest)
+
+
+def _replicated(halo: Halo, local: np.ndarray) -> Replicated | None:
+    """Factorize the sum of the ranks' dense matrices on each; None if it is not definite."""
+    whole = np.zeros((1, halo.total, halo.total))
+    whole[0][np.ix_(halo.indices, halo.indices)] = local
+    halo.comm.Allreduce(MPI.IN_PLACE, whole)
+    unknowns = np.arange(halo.total).reshape(1, -1, 1)
+    with together(halo.comm):
+        found = cholesky([whole], [unknowns], [0], np.zeros(halo.total, dtype=bool))
+    if anywhere(halo.comm, found is None):
+        return None
+    assert found is not None
+    return Replicated(halo, found[0])
 
 
 def unit_scale(halo: Halo, diagonal: np.ndarray) -> np.ndarray:

@@ -56,6 +56,7 @@ class Multigrid:
 
     def require_conditioned(self) -> None:
         """Refuse a matrix for which repeated cycles find a motion without energy."""
+        assert isinstance(self.cycle.rest, Factorization)
         solver = self.cycle.rest.solver
         assert solver is not None
         matrix = solver.getOperators()[0]
