@@ -1,8 +1,9 @@
 """Everyday drawings on one core: hybridfe beside NGSolve's hp method, and on to the default tol.
 
-Our time is a whole warm solve with its estimate, and NGSolve's a single solve with given layers
-and degree. Both are medians. NGSolve comes with the extra "peers"; `--python` may name another
-interpreter that has it. Arguments choose among the studies: peer, digits, comb, parts.
+Our time is a whole warm solve with its estimate, and NGSolve's a single solve at the quickest
+setting that a search finds for the same `tol`. Both are medians. NGSolve comes with the extra
+"peers"; `--python` may name another interpreter that has it. Arguments choose among the studies:
+peer, digits, comb, parts.
 """
 
 import argparse
@@ -27,39 +28,50 @@ from hybridfe.gallery.case import arguments
 from hybridfe.gallery.case import laplace
 
 REPEATS = 5
+ROUNDS = 3
 
 
-def drawing(tiles, size, layers, degree, cooling=0.0):
+def drawing(tiles, size, cooling=0.0):
     outlines, conductivities = zip(*tiles, strict=True)
     return {
         "outlines": outlines,
         "conductivities": conductivities,
         "size": size,
-        "layers": layers,
-        "degree": degree,
         "cooling": cooling,
         "repeats": REPEATS,
     }
 
 
 RACES = {
-    "L": (1e-6, drawing([(meshes.L_SHAPE, 1.0)], 0.5, 16, 10)),
-    "fins": (1e-6, drawing([(everyday.comb_outline(6), 1.0)], 1.5, 16, 10, cooling=0.01)),
-    "snowflake": (1e-6, drawing([(everyday.snowflake_outline(), 1.0)], 0.3, 16, 10)),
-    "checker4": (1e-5, drawing(everyday.checker_tiles(4), 0.25, 24, 9)),
-    "checker8": (1e-5, drawing(everyday.checker_tiles(8), 0.25, 24, 9)),
+    "L": (1e-6, drawing([(meshes.L_SHAPE, 1.0)], 0.5)),
+    "fins": (1e-6, drawing([(everyday.comb_outline(6), 1.0)], 1.5, cooling=0.01)),
+    "snowflake": (1e-6, drawing([(everyday.snowflake_outline(), 1.0)], 0.3)),
+    "checker4": (1e-5, drawing(everyday.checker_tiles(4), 0.25)),
+    "checker8": (1e-5, drawing(everyday.checker_tiles(8), 0.25)),
 }
 
 
 def timed(case, repeats, **options):
-    """The solution, and the median and the worst time after a first solve."""
+    """The solution, the median and the worst time after a first solve, and that solve's time."""
     torch.set_num_threads(1)
     times = []
     for _ in range(1 + repeats):
         started = time.perf_counter()
         solution = hf.solve(case.problem, **options)
         times.append(time.perf_counter() - started)
-    return solution, float(np.median(times[1:])), max(times[1:])
+    return solution, float(np.median(times[1:])), max(times[1:]), times[0]
+
+
+def by_hybridfe(name, tol):
+    case = hf.gallery.get(name)
+    solution, *times = timed(case, REPEATS, tol=tol)
+    return energy_error(case, solution), solution.size, *times
+
+
+def by_ngsolve(python, given):
+    command = [python, ROOT / "benchmarks/ngsolve_peer.py"]
+    output = subprocess.check_output(command, input=json.dumps(given), text=True)
+    return json.loads(output.splitlines()[-1])
 
 
 def peer(python):
@@ -68,7 +80,7 @@ def peer(python):
         "tol",
         "error",
         "unknowns",
-        "seconds (worst)",
+        "seconds (worst; first)",
         "NGSolve",
         "error",
         "unknowns",
@@ -77,28 +89,33 @@ def peer(python):
     )
     for name, (tol, given) in RACES.items():
         case = hf.gallery.get(name)
-        solution, seconds, worst = timed(case, REPEATS, tol=tol)
-        command = [python, ROOT / "benchmarks/ngsolve_peer.py"]
-        output = subprocess.check_output(command, input=json.dumps(given), text=True)
-        runs = json.loads(output.splitlines()[-1])
+        given = given | {"tol": tol, "compliance": case.compliance}
+        given |= by_ngsolve(python, given | {"repeats": 1})[0]["setting"]
+        # The two take turns, so that a slow spell of the machine strikes both.
+        ours, runs = [], []
+        for _ in range(ROUNDS):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                ours.append(pool.submit(by_hybridfe, name, tol).result())
+            runs += by_ngsolve(python, given)
+        error, size, seconds, _, first = np.median(ours, axis=0)
         theirs = float(np.median([run["seconds"] for run in runs]))
-        store(f"everyday-{name}", {"seconds": seconds, "size": solution.size, "peer": runs})
+        store(f"everyday-{name}", {"ours": ours, "peer": runs})
         row(
             name,
             f"{tol:.0e}",
-            f"{energy_error(case, solution):.1e}",
-            solution.size,
-            f"{seconds:.2f} ({worst:.2f})",
-            f"{given['layers']}:{given['degree']}",
+            f"{error:.1e}",
+            int(size),
+            f"{seconds:.3f} ({max(run[3] for run in ours):.2f}; {first:.2f})",
+            ":".join(f"{given[key]:g}" for key in ("size", "grading", "layers", "degree")),
             f"{abs(1 - runs[0]['compliance'] / case.compliance) ** 0.5:.1e}",
             runs[0]["size"],
-            f"{theirs:.2f}",
+            f"{theirs:.3f}",
             f"{seconds / theirs:.2f}",
         )
 
 
 def to_default_tol(name):
-    solution, seconds, _ = timed(hf.gallery.get(name), 1)
+    solution, seconds, *_ = timed(hf.gallery.get(name), 1)
     # getrusage would report the parent's peak too.
     status = Path("/proc/self/status").read_text()
     gigabytes = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
@@ -173,7 +190,7 @@ def parts(_):
     row("Problem", "cells", "reason", "estimate", "unknowns", "seconds (worst)")
     for make in (cantilever, magnet):
         problem = make()
-        solution, seconds, worst = timed(hf.gallery.Case(problem), 3, tol=1e-6, max_time=20)
+        solution, seconds, worst, _ = timed(hf.gallery.Case(problem), 3, tol=1e-6, max_time=20)
         cells = problem.space.mesh.topology.index_map(2).size_global
         result = solution.reason, f"{solution.estimate:.1e}", solution.size
         store(f"everyday-{make.__name__}", [*result, seconds])

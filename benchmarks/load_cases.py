@@ -8,18 +8,9 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import hybridfe as hf
 import numpy as np
 import ufl
-from common import ROOT, row, store
+from common import row, store
 from dolfinx import fem
-from hybridfe.gallery.case import arguments
-from hybridfe.gallery.everyday import isotropic_stress
-
-
-def bracket():
-    part = hf.read_mesh(ROOT / "meshes/wall_bracket.step")
-    u, v, _ = arguments(part.mesh, shape=(3,))
-    a = ufl.inner(isotropic_stress(u, 210e3, 0.3), ufl.grad(v)) * ufl.dx
-    bcs = [hf.Dirichlet(0.0, part.facets(part.pick((5, 12.5, 59.5), (5, 37.5, 59.5))))]
-    return hf.Problem(a, None, bcs)
+from part_problems import Part
 
 
 def seconds_of(problem, tol, runs):
@@ -34,7 +25,7 @@ def seconds_of(problem, tol, runs):
 results = {}
 row("Problem", "tol", "One case: unknowns, seconds", "Ten cases: unknowns, seconds", "Ratio")
 for name, tol in ("cook", 1e-6), ("snowflake", 1e-6), ("Fichera-corner", 5e-3), ("bracket", 3e-2):
-    given = bracket() if name == "bracket" else hf.gallery.get(name).problem
+    given = Part(name).static() if name == "bracket" else hf.gallery.get(name).problem
     v = given.tangent.arguments()[0]
     mesh = given.space.mesh
     x = ufl.SpatialCoordinate(mesh) / np.ptp(mesh.geometry.x, axis=0).max()

@@ -9,16 +9,17 @@ and a known `compliance`, the quickest setting that meets the tolerance is searc
 import json
 import sys
 import time
-from itertools import count, pairwise, product
+from itertools import pairwise, product
 from math import inf
 
 import ngsolve as ng
 from netgen import occ
 from netgen.geom2d import SplineGeometry
 
-GRADINGS = 0.25, 0.17, 0.35, 0.1
+GRADINGS = 0.25, 0.17, 0.35, 0.45
 DEGREES = range(8, 15)
 SIZE_FACTORS = 1, 3
+FEWEST_LAYERS = 8
 # Layers are added in steps of two, until they cut the error by less than this factor.
 LEAST_GAIN = 1.1
 
@@ -75,20 +76,25 @@ def solve(drawing):
 def quickest(drawing):
     """The drawing with the quickest setting that meets its tolerance in energy."""
     best = None
-    for grading, degree, factor in product(GRADINGS, DEGREES, SIZE_FACTORS):
-        before = inf
-        for layers in count(8, 2):
-            given = {"grading": grading, "degree": degree, "layers": layers}
-            given = drawing | given | {"size": factor * drawing["size"]}
-            run = solve(given)
-            error = abs(1 - run["compliance"] / drawing["compliance"]) ** 0.5
-            if best and run["seconds"] > best[0]:
+    for grading, factor in product(GRADINGS, SIZE_FACTORS):
+        layers = FEWEST_LAYERS
+        for degree in DEGREES:
+            before = inf
+            while True:
+                given = {"grading": grading, "degree": degree, "layers": layers}
+                given = drawing | given | {"size": factor * drawing["size"]}
+                run = solve(given)
+                error = abs(1 - run["compliance"] / drawing["compliance"]) ** 0.5
+                is_slower = run["seconds"] > (best[0] if best else inf)
+                if error <= drawing["tol"] and not is_slower:
+                    best = run["seconds"], given
+                if is_slower or not drawing["tol"] < error < before / LEAST_GAIN:
+                    break
+                before = error
+                layers += 2
+            if is_slower:
                 break
-            if error <= drawing["tol"]:
-                best = run["seconds"], given
-            if not drawing["tol"] < error < before / LEAST_GAIN:
-                break
-            before = error
+            layers = max(layers - 4, FEWEST_LAYERS)
     return best[1]
 
 

@@ -10,11 +10,11 @@ from machine_parts import PARTS, drawing_of
 
 
 class Part:
-    """A meshed part with its forms. `options` are those of `read_mesh`."""
+    """A meshed part with its forms. Without a `domain`, `read_mesh` makes one with `options`."""
 
-    def __init__(self, name, degree=1, **options):
+    def __init__(self, name, degree=1, domain=None, **options):
         self.data = data = PARTS[name]
-        self.domain = domain = hf.read_mesh(drawing_of(name), exact=True, **options)
+        self.domain = domain = domain or hf.read_mesh(drawing_of(name), exact=True, **options)
         self.u, self.v, _ = arguments(domain.mesh, degree, shape=(3,))
         self.a = ufl.inner(self.stress(self.u), ufl.grad(self.v)) * ufl.dx
         self.fixed = domain.facets(domain.pick(*data["fixed"]))

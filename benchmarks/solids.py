@@ -1,8 +1,8 @@
-"""Solids and fine meshes: beside NGSolve's hp method, beside DOLFINx, and on one rank and on two.
+"""Solids and fine meshes: beside NGSolve's hp method, and beside DOLFINx.
 
 Each solve runs in a fresh process, so that its peak of memory is its own. The process has one
 thread unless the study says otherwise, and has solved a small problem before. Arguments choose
-among the studies: peer, parts, fine, ranks.
+among the studies: peer, parts, fine.
 """
 
 import argparse
@@ -27,7 +27,6 @@ from hybridfe.gallery import everyday
 from hybridfe.gallery.errors import energy_error
 from hybridfe.gallery.case import arguments
 from hybridfe.gallery.case import laplace
-from mpi4py import MPI
 
 CASES = {
     "cube": everyday.unit_cube,
@@ -39,7 +38,6 @@ CASES = {
     "L 49k": partial(everyday.l_shape, 0.012),
     "L 490k": partial(everyday.l_shape, 0.0038),
     "cube 25k": partial(everyday.unit_cube, 16),
-    "cube 83k": partial(everyday.unit_cube, 24),
 }
 
 
@@ -63,14 +61,13 @@ def measure_here(name, tol, degree):
         return {"seconds": seconds, "error": abs(1 - compliance / case.compliance) ** 0.5}
     warnings.simplefilter("ignore", hf.ConvergenceWarning)
     hf.solve((everyday.l_shape() if dim == 2 else everyday.unit_cube()).problem, tol=0.1)
-    mesh.comm.barrier()
     started = time.perf_counter()
     solution = hf.solve(case.problem, tol=tol, max_time=None if name == "L 490k" else 60)
     seconds = time.perf_counter() - started
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return {
         "seconds": seconds,
-        "GB": mesh.comm.allreduce(peak, MPI.MAX) * 1024 / 1e9,
+        "GB": peak * 1024 / 1e9,
         "reason": solution.reason,
         "estimate": solution.estimate,
         "error": energy_error(case, solution) if case.compliance else np.nan,
@@ -78,14 +75,13 @@ def measure_here(name, tol, degree):
     }
 
 
-def measure(name, tol=0.0, degree=0, threads=1, ranks=1, repeats=1):
+def measure(name, tol=0.0, degree=0, threads=1, repeats=1):
     """The run of median time, with the worst time."""
-    launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
-    command = [*launcher, sys.executable, __file__, "--job", json.dumps([name, tol, degree])]
+    command = [sys.executable, __file__, "--job", json.dumps([name, tol, degree])]
     environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
     outputs = [subprocess.check_output(command, env=environment) for _ in range(repeats)]
     runs = sorted((json.loads(o.splitlines()[-1]) for o in outputs), key=lambda run: run["seconds"])
-    store(f"solids-{name}-{tol}-{degree}-{threads}-{ranks}", runs)
+    store(f"solids-{name}-{tol}-{degree}-{threads}", runs)
     return runs[len(runs) // 2] | {"worst": runs[-1]["seconds"]}
 
 
@@ -137,17 +133,8 @@ def fine(options):
         report(name, 1e-4, measure(name, 1e-4))
 
 
-def ranks(options):
-    row(*HEAD, "ranks", "speed-up")
-    tol = 1e-3
-    for name in "cube 83k", "beam":
-        runs = [measure(name, tol, ranks=count, repeats=options.repeats) for count in (1, 2)]
-        for count, run in enumerate(runs, start=1):
-            report(name, tol, run, count, f"{runs[0]['seconds'] / run['seconds']:.2f}")
-
-
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (peer, parts, fine, ranks)}
+    studies = {study.__name__: study for study in (peer, parts, fine)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=list(studies))
     parser.add_argument("--python", default=sys.executable, help="an interpreter with NGSolve")
@@ -155,9 +142,7 @@ if __name__ == "__main__":
     parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     chosen = parser.parse_args()
     if chosen.job:
-        result = measure_here(*chosen.job)
-        if MPI.COMM_WORLD.rank == 0:
-            print(json.dumps(result))
+        print(json.dumps(measure_here(*chosen.job)))
     else:
         for study in chosen.studies:
             studies[study](chosen)

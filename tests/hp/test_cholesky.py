@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import ufl
-from helpers import box, prefer, side, unfinished
+from helpers import WORLD, box, prefer, side, unfinished
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -81,7 +81,7 @@ def test_fronts_agree_with_mumps_which_serves_options_and_machines_without_a_com
         return unfinished(bent(3, 2, 2, **options), max_time=0)([[1, 0.3, 0.6]])
 
     by_fronts = tip()
-    assert len(found) == 2 and all(found)
+    assert len(found) == (2 if WORLD.size == 1 else 4) and all(found)  # the interfaces too
     assert tip(petsc_options={"mat_mumps_icntl_14": 50}) == pytest.approx(by_fronts, rel=1e-10)
     assert not found
     monkeypatch.setattr(frontal, "kernels", lambda: None)
@@ -122,3 +122,15 @@ def test_a_library_is_cached_and_survives_a_useless_cache(tmp_path, monkeypatch)
     assert library(source).answer() == 43
     source.write_text("this is no C")
     assert library(source) is None
+
+
+@pytest.mark.ranks
+def test_a_large_interface_goes_to_mumps_and_a_large_matrix_is_ordered_on_all_ranks(monkeypatch):
+    prefer(monkeypatch, np.inf)
+    tips = [unfinished(bent(4, 3, 3), max_time=0)([[1, 0.3, 0.6]])]
+    monkeypatch.setattr(factors, "LARGEST_REPLICATED", 0)
+    tips.append(unfinished(bent(4, 3, 3), max_time=0)([[1, 0.3, 0.6]]))
+    monkeypatch.setattr(factors, "LARGEST_SERIAL", 0)
+    monkeypatch.setattr(frontal, "kernels", lambda: None)
+    tips.append(unfinished(bent(4, 3, 3), max_time=0)([[1, 0.3, 0.6]]))
+    np.testing.assert_allclose(tips[1:], [tips[0]] * 2, rtol=1e-10)

@@ -569,3 +569,15 @@ def test_a_resumed_solve_plans_for_its_goals(tmp_path, monkeypatch):
     monkeypatch.setattr(tasks, "plan_for", lambda *own: plans.append(plan_for(*own)) or plans[-1])
     hf.solve(problem, tol=1e-3, **options)
     assert plans and all(plan.of_rich for plan in plans)
+
+
+def test_an_integrand_that_has_no_value_right_at_a_singularity_still_has_its_integral():
+    """So it is with the stress of rubber, whose law fails where the strain has no bound."""
+    problem = hf.gallery.get("L").problem
+
+    def energy(u):
+        square = ufl.inner(ufl.grad(u), ufl.grad(u))
+        return (square + 1e-30 * ufl.ln(1e4 - square)) * ufl.dx
+
+    found = hf.solve(problem, goals={"energy": hf.Integral(energy)}, tol=1e-7).goals["energy"]
+    assert abs(found.value - hf.gallery.get("L").compliance) < found.error < 1e-7

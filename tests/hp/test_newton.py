@@ -1,20 +1,28 @@
 """Newton's method far from the solution, and first steps for which time is short."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
+import torch
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import POINTS, WORLD, box, discretized, side, square, unfinished
+from helpers import POINTS, WORLD, box, discretized, prefer, side, square, static, unfinished
 from ufl import dx, grad, inner
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.hp.adaptation import loop
+from hybridfe.hp.adaptation.plan import bisected
+from hybridfe.hp.adaptation.watch import Cancelled
+from hybridfe.hp.analyses.static import LAST_POLISH
 from hybridfe.hp.discrete import continuation
+from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import linearizer_on
 from hybridfe.hp.discrete.newton import start_states
-from hybridfe.hp.discrete.operator import SolverSettings
+from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.spaces import function as functions
 from hybridfe.runtime.errors import NewtonError
 
 
@@ -121,3 +129,34 @@ def test_a_first_search_for_modes_is_cut_short_of_its_estimate(monkeypatch, fold
     assert (np.abs(modes.values - np.pi**2 * np.array([3, 6])) < modes.estimates).all()
     modes.save(folder / "modes.hfe")
     assert hf.load(folder / "modes.hfe").values == pytest.approx(modes.values)
+
+
+def test_a_start_on_a_finer_space_has_the_jets_of_single_points():
+    u, v, x = arguments(box(4, 4, 4), 3)
+    problem = hf.Problem(laplace(u, v) * ufl.dx, ufl.exp(x[0]) * v * ufl.dx, [hf.Dirichlet(0.0)])
+    function = unfinished(problem, max_time=0)._function.local
+    analysis = static(problem)
+    space = analysis.first_space(4)
+    space = bisected(space, analysis.problem.survey, np.arange(len(space.mesh)) % 3 == 0)
+    discrete = Discretization(analysis.problem, space)
+    shared = start_states(discrete, function)
+    with mock.patch.object(functions, "SHARED_POINTS", np.inf):
+        single = start_states(discrete, function)
+    torch.testing.assert_close(shared, single, rtol=0, atol=1e-12)
+    assert not all(map(torch.equal, shared, single))
+
+
+def test_a_step_that_has_met_the_tolerance_survives_the_end_of_its_last_polish(monkeypatch):
+    prefer(monkeypatch, 0)
+    solution = Operator.solution
+
+    def cancelled(operator, reduction):
+        if reduction == LAST_POLISH:
+            polishes.append(reduction)
+            raise Cancelled
+        return solution(operator, reduction)
+
+    polishes = []
+    monkeypatch.setattr(Operator, "solution", cancelled)
+    case = hf.gallery.get("cube")
+    assert hf.solve(case.problem, tol=1e-2).errors(case.exact).h1 < 1e-2 and polishes

@@ -120,12 +120,15 @@ def test_a_goal_that_is_the_work_of_the_load_takes_no_iterations_of_its_own(monk
     assert found[0].error == pytest.approx(found[1].error, rel=0.05)
 
 
-def test_with_little_time_a_wall_gets_plain_p2(monkeypatch):
+@pytest.mark.parametrize("cases", [False, True])
+def test_with_little_time_a_wall_gets_plain_p2(cases, monkeypatch):
     mesh = dmesh.create_box(WORLD, [[0, 0, 0], [1, 1, 0.05]], [8, 8, 1])
     u, v, a = elastic(mesh)
     held = side(mesh, 0, 0)
     monkeypatch.setattr(Clock, "elapsed", lambda _: 10.0)
-    solution = unfinished(hf.Problem(a, v[2] * ufl.dx, [hf.Dirichlet(0.0, held)]), max_time=0.2)
+    load = [v[0] * ufl.dx, v[2] * ufl.dx] if cases else v[2] * ufl.dx
+    solution = unfinished(hf.Problem(a, load, [hf.Dirichlet(0.0, held)]), max_time=0.2)
+    solution = solution[1] if cases else solution
     assert solution.estimate == 1 and solution.reason == "time"
     u, v, _ = arguments(mesh, 2, shape=(3,))
     space = u.ufl_function_space()
@@ -161,3 +164,16 @@ def test_the_deflection_of_a_hyperelastic_strip_of_hexahedra_is_the_elasticas():
     tip = hf.solve(problem, goals=goals, tol=1e-2).goals["tip"]
     # The elastica for P L² / (E I) = 0.72. Shear adds 0.15%.
     assert tip.value == pytest.approx(4.5434, rel=3e-3)
+
+
+@pytest.mark.ranks
+def test_a_rod_that_can_slide_has_a_rigid_mode_and_then_its_axial_one():
+    """Rollers on its sides leave it plane waves, whose speed is √((λ + 2μ) / ρ)."""
+    mesh = dmesh.create_box(WORLD, [[0, 0, 0], [1, 0.2, 0.2]], [4, 1, 1])
+    u, v, a = elastic(mesh)
+    bcs = [hf.Dirichlet(0.0, side(mesh, k, at), component=k) for k in (1, 2) for at in (0, 0.2)]
+    problem = hf.EigenProblem(a, DENSITY * ufl.inner(u, v) * ufl.dx, bcs, count=2)
+    modes = hf.solve(problem, goals="values", tol=1e-3)
+    right = np.pi**2 * YOUNG * (1 - POISSON) / (1 + POISSON) / (1 - 2 * POISSON) / DENSITY
+    assert (np.abs(modes.values - [0, right]) <= modes.estimates + 1e-9 * right).all()
+    assert modes.converged

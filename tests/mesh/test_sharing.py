@@ -6,7 +6,7 @@ from helpers import WORLD
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hybridfe.hp.linalg.balance import Work, even_targets
+from hybridfe.hp.linalg.balance import Work, even_targets, line_order
 from hybridfe.mesh.sharing import Shared, places_among_all
 
 
@@ -27,3 +27,12 @@ def test_plain_leaves_and_rare_bases_are_shared_out_evenly():
     if WORLD.rank == 0:
         assert np.bincount(targets[0]).tolist() == [1000 // WORLD.size] * WORLD.size
         assert [set(own) for own in targets[1:]] == [{n * WORLD.size // 4} for n in range(4)]
+
+
+@pytest.mark.ranks
+def test_the_line_of_leaves_runs_from_the_lower_ranks_to_the_higher_ones():
+    """Each rank has five intervals of a rod, in a shuffled order."""
+    starts = np.array([3, 0, 4, 1, 2])
+    shared = Shared(WORLD, 5 * WORLD.rank + np.arange(6))
+    order = line_order(shared, np.column_stack([starts, starts + 1]))
+    assert np.array_equal(order.argsort(), starts.argsort()) if WORLD.size > 1 else not order.any()

@@ -45,7 +45,7 @@ FURTHER_LOAD = 0.12
 # and for a system.
 ITERATIONS = (1.7, 3.3)
 # The iterations fall as this power of the low level.
-LOW_GAIN = 0.6
+LOW_GAIN = 0.8
 # Multigrid in the place of the low level's factors takes this many times the iterations of a fair
 # problem. It is less robust, so it is chosen only if it saves this factor in time, or the memory.
 MULTIGRID_ITERATIONS = 1.4

@@ -15,11 +15,11 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.integrals import Integral, integrals_of
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
-from hybridfe.hp.adaptation.iterate import Iterate
+from hybridfe.hp.adaptation.iterate import Iterate, without_estimate
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import inherited_space, own_space
-from hybridfe.hp.analyses.static import accuracy_for, iterate_of, settings_for
+from hybridfe.hp.analyses.static import accuracy_for, iterate_of, plain_share, settings_for
 from hybridfe.hp.analyses.superposition import CasesResult, Superposition
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Linearizer, Solved, linearizer_on
@@ -64,7 +64,8 @@ class LoadCases(Analysis):
 
     @property
     def pricing(self) -> Pricing:
-        return Pricing(cases=len(self.cases), needs=self.estimator.needs)
+        needs = self.estimator.needs
+        return Pricing(cases=len(self.cases), needs=needs, plain_share=plain_share(needs))
 
     def first_space(self, degree: int) -> HpSpace:
         return inherited_space(self.problem, own_space(self.problem, degree))
@@ -78,25 +79,44 @@ class LoadCases(Analysis):
         linearizer = linearizer_on(discrete.of(self.base), settings.for_many_loads(for_goals))
         accuracy = accuracy_for(task, self.tol)
         base = linearizer.solve(linearizer.residual([None] * len(discrete.blocks)), accuracy)
-        rich_base = base.operator.rich_solution()
         cases = [self._loaded(linearizer, base, case) for case in self.cases]
         loads = [
             torch.stack([case.equations[n].load - each.load for case in cases], dim=3)
             for n, each in enumerate(base.equations)
         ]
-        coarse, rich = base.operator.solve_both(loads, accuracy)
-
-        functions, estimates, in_energy = [], [], []
-        for number, (case, estimator) in enumerate(zip(cases, self.estimators, strict=True)):
-            watch.check()
-            solved = case.with_coefficients(_plus(base.coefficients, coarse, number))
-            own = _plus(rich_base, rich, number)
-            estimates.append(estimator(solved, own))
-            in_energy.append(hierarchical.estimate(solved, own) if for_goals else estimates[-1])
-            functions.append(solved.function(own if for_goals else None))
+        coarse = base.operator.solve(loads, reduction=accuracy)
         works = np.zeros((len(cases), len(cases)))
         for load, response in zip(loads, coarse, strict=True):
             works += to_numpy(load.flatten(0, 2).T @ response.flatten(0, 2))
+        works = added(discrete.comm, works)
+        solved = [
+            case.with_coefficients(_plus(base.coefficients, coarse, number))
+            for number, case in enumerate(cases)
+        ]
+        functions = [each.function() for each in solved]
+        if task.may_be_cut and not for_goals:
+            plain = without_estimate(discrete, functions[0], np.zeros(0))
+            unknown = [plain.estimate] * len(cases)
+            watch.offer(
+                CasesIterate(
+                    **vars(plain),
+                    functions=functions,
+                    estimates=unknown,
+                    in_energy=unknown,
+                    works=works,
+                )
+            )
+
+        rich_base = base.operator.rich_solution()
+        rich = base.operator.solve_rich(loads, coarse)
+        estimates, in_energy = [], []
+        for number, (case, estimator) in enumerate(zip(solved, self.estimators, strict=True)):
+            watch.check()
+            own = _plus(rich_base, rich, number)
+            estimates.append(estimator(case, own))
+            in_energy.append(hierarchical.estimate(case, own) if for_goals else estimates[-1])
+            if for_goals:
+                functions[number] = case.function(own)
         whole = iterate_of(base, worst_of(discrete.comm, estimates), np.zeros(0))
         unknowns = discrete.rich_unknowns if for_goals else whole.unknowns
         return CasesIterate(
@@ -104,7 +124,7 @@ class LoadCases(Analysis):
             functions=functions,
             estimates=estimates,
             in_energy=in_energy,
-            works=added(discrete.comm, works),
+            works=works,
         )
 
     def _loaded(self, linearizer: Linearizer, base: Solved, case: HpProblem) -> Solved:

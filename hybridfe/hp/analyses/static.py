@@ -20,7 +20,7 @@ from hybridfe.hp.discrete.discretization import Discretization, offset_of
 from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.estimators.estimate import Estimate
+from hybridfe.hp.estimators.estimate import Estimate, Needs
 from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.space import HpSpace
 
@@ -50,8 +50,7 @@ class Static(Analysis):
     def pricing(self) -> Pricing:
         first_steps = 0 if self.problem.compiled.linear else SOLVES_FROM_A_GUESS
         needs = self.estimator.needs
-        plain_share = 1.0 if needs.rich_result else PLAIN_SHARE
-        return Pricing(needs=needs, first_steps=first_steps, plain_share=plain_share)
+        return Pricing(needs=needs, first_steps=first_steps, plain_share=plain_share(needs))
 
     def first_space(self, degree: int) -> HpSpace:
         return inherited_space(self.problem, own_space(self.problem, degree))
@@ -118,6 +117,11 @@ def _iterated_on(settings: SolverSettings, solved: Solved, accuracy: float) -> S
     if solved.discrete.problem.compiled.linear:
         return solved.with_coefficients(solved.operator.solution(POLISH))
     return continuation.solve(linearizer_on(solved.discrete, settings), solved.function(), accuracy)
+
+
+def plain_share(needs: Needs) -> float:
+    """Return the share of a linear first step after which there is a solution to return."""
+    return 1.0 if needs.rich_result else PLAIN_SHARE
 
 
 def discretize(problem: HpProblem, task: Task, previous: Iterate | None) -> Discretization:

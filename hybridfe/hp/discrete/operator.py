@@ -119,16 +119,20 @@ class Operator:
         solved = operator.solver.apply(self.distribution.send(loads), reduction)
         return self.distribution.collect(solved)
 
+    def solve_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:
+        """Solve as `solve` does, but in the rich space, given the `coarse` solutions."""
+        sent = (self.distribution.send(each) for each in (loads, coarse))
+        return self.distribution.collect(self.solver.apply_rich(*sent))
+
     def solve_both(
         self, loads: list[Tensor], reduction: float, adjoint: bool = False
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Solve as `solve` does, in the coarse and then in the rich space."""
         operator = self._transpose() if adjoint and not self.system.symmetric else self
-        sent = self.distribution.send(loads)
-        coarse = operator.solver.apply(sent, reduction)
-        rich = operator.solver.apply_rich(sent, coarse)
+        coarse = operator.solve(loads, reduction=reduction)
+        rich = operator.solve_rich(loads, coarse)
         self.solver.settled &= operator.solver.settled
-        return self.distribution.collect(coarse), self.distribution.collect(rich)
+        return coarse, rich
 
     def _transpose(self) -> "Operator":
         if self._transposed is None:

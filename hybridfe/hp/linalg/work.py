@@ -45,9 +45,9 @@ GRAM_PRODUCT = 0.8
 PANEL_READ = 0.5
 # A general sparse solver takes this many times the work of the fronts for a matrix of a solid.
 GENERAL_SOLVER = 3.0
-# Multigrid takes this many times as long to set up as its matrix takes to assemble. A cycle takes
-# this share of the time of a value for each entry of the leaves' matrices.
-MULTIGRID_SETUP = 1.7
+# For each entry of the leaves' matrices, multigrid's set-up takes the time of this many values, and
+# a cycle that of this many. It takes as much memory as the entries themselves.
+MULTIGRID_SETUP = 45
 MULTIGRID_CYCLE = 0.3
 # The rate of "batches" includes building the basis, which later steps reuse. This share recurs.
 WARM_SHARE = 0.3
@@ -141,7 +141,7 @@ def solid_factorization(mesh: Subdivision, weight: int) -> np.ndarray:
 
 def multigrid(entries: float, cycles: float) -> np.ndarray:
     """Count the work of PETSc's multigrid for leaves' matrices with so many entries in all."""
-    return counts(entries=MULTIGRID_SETUP * entries, values=MULTIGRID_CYCLE * entries * cycles)
+    return counts(schur=entries, values=entries * (MULTIGRID_SETUP + MULTIGRID_CYCLE * cycles))
 
 
 def leaf_seconds(basis: Basis, components: int, varies: bool, direct: bool) -> float:

@@ -28,8 +28,8 @@ QUADRATURE_SHARE = 0.01
 CANCELLED = 1e-3
 # No quadrature is asked for a better relative accuracy than this.
 BEST_ACCURACY = 1e-14
-# Points where an integrand has no value count as an error of this many times its mean size.
-LOST_SIZE = 10.0
+# A point where an integrand has no value counts as an error of this many times its largest nearby.
+LOST_SIZE = 3.0
 
 
 @dataclass(frozen=True)
@@ -183,18 +183,17 @@ def _integral(
         lost = values.isnan().any(dim=2, keepdim=True) & is_marked[:, None, None]
         values = torch.where(lost, 0, values)
         size = values.abs().sum(dim=2, keepdim=True)
-        return torch.cat([values, size, lost.to(size), torch.ones_like(size)], dim=2)
+        return torch.cat([values, size, LOST_SIZE * lost * size.amax(dim=1, keepdim=True)], dim=2)
 
     def allowed(first: np.ndarray) -> np.ndarray:
-        totals = so_far + added(comm, first[:, :-2].sum(axis=0))
+        totals = so_far + added(comm, first[:, :-1].sum(axis=0))
         size = max(np.abs(totals[:-1]).max(), CANCELLED * totals[-1])
         error = max(QUADRATURE_SHARE * tol * size, BEST_ACCURACY * totals[-1])
-        return np.array([error / max(comm.allreduce(len(first)), 1) ** 0.5] * width + [np.inf] * 3)
+        return np.array([error / max(comm.allreduce(len(first)), 1) ** 0.5] * width + [np.inf] * 2)
 
-    sums, errors = integrals(function, with_size, width + 3, allowed, part.where, False)
-    size, lost, measure = sums[width:]
-    share = BEST_ACCURACY + (LOST_SIZE * lost / measure if lost else 0.0)
-    return sums[:-2], errors[:width] + share * size
+    sums, errors = integrals(function, with_size, width + 2, allowed, part.where, False)
+    size, lost = sums[width:]
+    return sums[:-1], errors[:width] + BEST_ACCURACY * size + lost
 
 
 def linearized_point(
