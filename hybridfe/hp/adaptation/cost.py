@@ -191,6 +191,7 @@ def _quickest(
     def price(option: Cost) -> float:
         is_noisy = pricing.needs.gradients and option.low != model.degree
         penalty = MULTIGRID_PENALTY if option.multigrid else 1
+        penalty *= model.locking if option.low == 1 < model.degree else 1
         return option.seconds * penalty * (GRADIENT_PENALTY if is_noisy else 1)
 
     quickest = min(options, key=price)
@@ -233,6 +234,12 @@ class CostModel:
         problem = self._problem
         has_options = problem.compiled.problem.petsc_options
         return self._dim == 3 and problem.material.is_symmetric and not has_options
+
+    @property
+    def locking(self) -> float:
+        """The factor by which a low level of 1 slows Newton's method, as flat leaves turn far."""
+        may_turn = self._hardness.bends and not self._problem.compiled.linear
+        return self._hardness.shapes if may_turn else 1.0
 
     def _priced(self, counts: np.ndarray, low: int | None) -> Cost:
         """Return the slowest rank's cost, given the counts of this rank."""

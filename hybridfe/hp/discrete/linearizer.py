@@ -137,13 +137,9 @@ class Linearizer:
         central = form.flux(block.centres, mean, self.constants)
         tangent = form.tangent(block.centres, mean, self.constants)
         predicted = central + applied(tangent, state - mean)
-
-        def squared(jets: Tensor) -> Tensor:
-            return jets[:, 1:].square().sum(dim=(1, 2))
-
-        overshoot = ~(squared(flux - predicted) <= squared(predicted) + squared(central))
-        seminorm = float(block.integral(overshoot * squared(state - mean)).sum())
-        return torch.where(overshoot[:, None, None], predicted, flux), seminorm
+        overshoot = overshoots(flux, predicted, central)
+        seminorm = float(block.integral((overshoot * _squared(state - mean))[:, 0, 0]).sum())
+        return torch.where(overshoot, predicted, flux), seminorm
 
     def solve(
         self,
@@ -193,6 +189,17 @@ class Linearizer:
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
         return _balanced(discrete, equations) if problem.compiled.floating else (equations, 0.0)
+
+
+def overshoots(flux: Tensor, predicted: Tensor, origin: Tensor) -> Tensor:
+    """Tell at which points a flux is NaN, or far from what its tangent at an `origin` predicts."""
+    is_near = _squared(flux - predicted) <= _squared(predicted) + _squared(origin)
+    return ~(is_near & flux[:, :1].isfinite().all(dim=2, keepdim=True))
+
+
+def _squared(jets: Tensor) -> Tensor:
+    """Return the squared norm of the streams beyond the first, (leaves, 1, 1, points)."""
+    return jets[:, 1:].square().sum(dim=(1, 2), keepdim=True)
 
 
 def lift_on(lift: HpFunction, block: Block) -> Tensor | None:

@@ -273,7 +273,8 @@ def iterative_solver(
     """Return a solver that goes on from an `earlier` one, with its preconditioner if `alike`."""
     levels = levels_of(system, tuning.low)
     last = earlier if isinstance(earlier, IterativeSolver) else None
-    if last and alike:
+    # A step that overshoots may leave indefinite factors, which would slow all later ones.
+    if last and alike and not last.factors.negative_pivots():
         return IterativeSolver(
             system, tuning, levels, last.factors, check_cancelled, last.smoother, last.values
         )

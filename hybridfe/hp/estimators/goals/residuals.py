@@ -14,7 +14,7 @@ from torch import Tensor
 
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import Block
-from hybridfe.hp.discrete.linearizer import Solved, lift_on
+from hybridfe.hp.discrete.linearizer import Solved, lift_on, overshoots
 from hybridfe.hp.estimators.hidden import FINER, REMOVED
 from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.hardware import CACHE_TILE, tiles
@@ -42,9 +42,10 @@ def corrections(
                 flux = equations.flux + applied(equations.tangent, state)
             else:
                 flux = discrete.problem.form.flux(block.sample.batch, state, {})
-                if not flux.sum().isfinite():  # the rich solution has turned a cell over
+                if block.basis.radial is not None or not flux.sum().isfinite():
+                    # The rich solution may turn a cell over, or nearly so, as at a singular edge.
                     linear = equations.flux + applied(equations.tangent, block.jets(fine - coarse))
-                    flux = torch.where(flux.isfinite().all(dim=(1, 2), keepdim=True), flux, linear)
+                    flux = torch.where(overshoots(flux, linear, equations.flux), linear, flux)
             total -= paired(block.tested(flux), own).sum(axis=0)
             if not block.on_facets:
                 values = to_numpy(own[:, : mesh.dim + 1]).copy()

@@ -15,7 +15,6 @@ from hybridfe.hp.linalg.direct import DirectSolver, Skeleton
 from hybridfe.hp.linalg.eigen.lanczos import Pencil
 from hybridfe.hp.linalg.eigen.rich import rich_space
 from hybridfe.hp.linalg.iterative import IterativeSolver
-from hybridfe.hp.linalg.sparse.factors import Factors
 from hybridfe.hp.linalg.stage import Stage
 
 # The solves of iterative refinement that make good the rounding of the assembled matrix.
@@ -52,9 +51,7 @@ class Assembled:
     stage: Stage
 
     def is_definite(self) -> bool:
-        factors = self.stage.factors
-        assert isinstance(factors, Factors)
-        return not factors.negative_pivots()
+        return not self.stage.factors.negative_pivots()
 
     def apply(self, loads: list[Tensor], solves: int = REFINED_SOLVES) -> list[Tensor]:
         """Return the solution for a single load and zero Dirichlet data, as `Skeleton.apply`."""

@@ -54,6 +54,10 @@ class Multigrid:
             return self.cycle.solve(whole)[self.free]
         return np.column_stack([self.cycle.solve(column) for column in whole.T])[self.free]
 
+    def negative_pivots(self) -> int:
+        """Return zero, since multigrid takes its matrix as definite."""
+        return 0
+
     def require_conditioned(self) -> None:
         """Refuse a matrix for which repeated cycles find a motion without energy."""
         assert isinstance(self.cycle.rest, Factorization)
