@@ -15,12 +15,13 @@ from math import inf
 import ngsolve as ng
 from netgen import occ
 from netgen.geom2d import SplineGeometry
+from netgen.meshing import NgException
 
 GRADINGS = 0.25, 0.17, 0.35, 0.45
 DEGREES = range(8, 15)
 SIZE_FACTORS = 1, 3
 FEWEST_LAYERS = 8
-# Layers are added in steps of two, until they cut the error by less than this factor.
+# Layers are added two by two, and degrees one by one, until they cut the error by less than this factor.
 LEAST_GAIN = 1.1
 
 
@@ -73,27 +74,38 @@ def solve(drawing):
     return {"compliance": ng.InnerProduct(load, solution), "size": space.ndof, "seconds": seconds}
 
 
+def tried(drawing):
+    """The error and the seconds of a solve. It fails once its cells shrink to rounding."""
+    try:
+        run = solve(drawing)
+    except NgException:
+        return inf, 0.0
+    return abs(1 - run["compliance"] / drawing["compliance"]) ** 0.5, run["seconds"]
+
+
 def quickest(drawing):
-    """The drawing with the quickest setting that meets its tolerance in energy."""
-    best = None
+    """The drawing with the quickest setting that meets its tolerance; else the most accurate."""
+    tol = drawing["tol"]
+    best = (inf, inf), None
     for grading, factor in product(GRADINGS, SIZE_FACTORS):
         layers = FEWEST_LAYERS
+        least = inf
         for degree in DEGREES:
             before = inf
             while True:
                 given = {"grading": grading, "degree": degree, "layers": layers}
                 given = drawing | given | {"size": factor * drawing["size"]}
-                run = solve(given)
-                error = abs(1 - run["compliance"] / drawing["compliance"]) ** 0.5
-                is_slower = run["seconds"] > (best[0] if best else inf)
-                if error <= drawing["tol"] and not is_slower:
-                    best = run["seconds"], given
-                if is_slower or not drawing["tol"] < error < before / LEAST_GAIN:
+                error, seconds = tried(given)
+                if (max(error, tol), seconds) < best[0]:
+                    best = (max(error, tol), seconds), given
+                is_slower = best[0] < (tol, seconds)
+                if is_slower or not tol < error < before / LEAST_GAIN:
                     break
                 before = error
                 layers += 2
-            if is_slower:
+            if is_slower or min(error, before) > least / LEAST_GAIN:
                 break
+            least = min(error, before)
             layers = max(layers - 4, FEWEST_LAYERS)
     return best[1]
 
