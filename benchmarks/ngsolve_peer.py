@@ -21,7 +21,7 @@ GRADINGS = 0.25, 0.17, 0.35, 0.45
 DEGREES = range(8, 15)
 SIZE_FACTORS = 1, 3
 FEWEST_LAYERS = 8
-# Layers are added two by two, and degrees one by one, until they cut the error by less than this factor.
+# Layers are added two by two, and degrees one by one, until they gain less than this factor.
 LEAST_GAIN = 1.1
 
 

@@ -12,6 +12,7 @@ from hybridfe.hp.analyses.eigen.modes import ModesResult
 from hybridfe.hp.analyses.superposition import CasesResult
 from hybridfe.io.solutions import load_result, save_result
 from hybridfe.models.network import Network
+from hybridfe.results.goals import with_error
 from hybridfe.results.reactions import Equations
 from hybridfe.results.report import Result
 from hybridfe.runtime.hardware import choose_device
@@ -82,7 +83,7 @@ class Modes(Sequence[Solution]):
 
     def __str__(self) -> str:
         pairs = enumerate(zip(self.values, self.estimates, strict=True))
-        lines = [f"  {number:<9} {value:.15g} ± {error:.0e}" for number, (value, error) in pairs]
+        lines = [f"  {number:<9} {with_error(value, error)}" for number, (value, error) in pairs]
         return "\n".join([self._summary, *lines])
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -47,11 +47,11 @@ class GoalValue:
         if self.note:
             return self.note
         pairs = zip(np.ravel(self.value), np.ravel(self.error), strict=True)
-        text = ", ".join(_with_error(value, error) for value, error in pairs)
+        text = ", ".join(with_error(value, error) for value, error in pairs)
         return text if self.point is None else f"{text} at {place(self.point)}"
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     """Write a value up to the second digit of its error."""
     digits = MOST_DIGITS
     if value and error and isfinite(value + error):

@@ -21,6 +21,6 @@ def test_the_largest_values_are_found_with_a_rough_inverse(seed, count, room, de
     start = rough @ random.normal(size=(60, count + 1))
     *steps, last = Davidson(MPI.COMM_SELF, *maps, room).steps(start, count, 1e-6)
     right = scipy.linalg.eigh(mass, stiffness)[0][::-1][:count]
-    np.testing.assert_allclose(last.inverses[:count], right, rtol=1e-9)
+    np.testing.assert_allclose(last.reciprocals[:count], right, rtol=1e-9)
     np.testing.assert_allclose(last.modes[0].T @ last.modes[1], np.eye(count), atol=1e-9)
     assert len(steps) < 100

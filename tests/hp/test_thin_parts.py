@@ -177,3 +177,21 @@ def test_a_rod_that_can_slide_has_a_rigid_mode_and_then_its_axial_one():
     right = np.pi**2 * YOUNG * (1 - POISSON) / (1 + POISSON) / (1 - 2 * POISSON) / DENSITY
     assert (np.abs(modes.values - [0, right]) <= modes.estimates + 1e-9 * right).all()
     assert modes.converged
+
+
+@pytest.mark.ranks
+def test_a_foil_states_the_digits_that_rounding_takes_from_it():
+    thickness = 3e-4
+    u, v, a, bcs, rigidity = quarter_plate(thickness)
+    options = {"tol": 1e-7, "max_steps": 3}
+    mass = DENSITY * ufl.inner(u, v) * ufl.dx
+    modes = unfinished(hf.EigenProblem(a, mass, bcs, count=1), goals="values", **options)
+    right = 4 * np.pi**4 * rigidity / (DENSITY * thickness)
+    assert abs(modes.values[0] - right) < modes.estimates[0] < 0.03 * right
+    x = ufl.SpatialCoordinate(u.ufl_function_space().mesh)
+    load = ufl.sin(np.pi * x[0]) * ufl.sin(np.pi * x[1]) / thickness * v[2] * ufl.dx
+    goals = {"sag": hf.PointValue((0.5, 0.5, thickness / 2), lambda u: u[2])}
+    solution = unfinished(hf.Problem(a, load, bcs), goals=goals, **options)
+    sag = solution.goals["sag"]
+    assert abs(sag.value - 1 / (4 * np.pi**4 * rigidity)) < sag.error < 0.03 * sag.value
+    assert modes.reason == solution.reason == "rounding"

@@ -24,6 +24,7 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of, require_balance
 from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs
 from hybridfe.hp.estimators.gradient import guarded
+from hybridfe.hp.estimators.rounding import lost_energies
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
@@ -81,6 +82,7 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
     floor = ROUNDING**2 * (not is_zero) + solved.solver.noise / norms[0]
+    floor += (added(compiled.comm, lost_energies(solved, rich).sum()) / norms[0]) ** 2
     energies = _relative(squares.solution, norms)
     misfit = added(compiled.comm, energies @ compiled.cells.misfit_shares[space.mesh.parents])
     floor += misfit
@@ -107,6 +109,7 @@ class LeafErrors(NamedTuple):
     Attributes:
         difference, solution, rough: The squared norms that `_Squares` explains.
         decays, probes: The arrays that `Estimate` explains.
+        lost: The error that rounding may cause in the energy.
     """
 
     difference: np.ndarray
@@ -114,6 +117,7 @@ class LeafErrors(NamedTuple):
     rough: np.ndarray
     decays: np.ndarray
     probes: np.ndarray
+    lost: np.ndarray
 
 
 def leaf_errors(solved: Solved, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
@@ -122,7 +126,8 @@ def leaf_errors(solved: Solved, rich: list[Tensor], has_data: bool = True) -> Le
     squares = _squares(solved, rich, mean, _conductivities(solved) if has_data else None)
     decays, probes = _spectra(solved, rich)
     probes = probes * solved.discrete.space.has_powers
-    return LeafErrors(squares.difference[0], squares.solution[0], squares.rough[0], decays, probes)
+    in_energy = squares.difference[0], squares.solution[0], squares.rough[0]
+    return LeafErrors(*in_energy, decays, probes, lost_energies(solved, rich))
 
 
 def _squares(

@@ -94,24 +94,24 @@ def even_targets(comm: MPI.Comm, batches: list[Work]) -> list[np.ndarray] | None
     weights = np.repeat([each.leaf for each in batches], sizes)
     weights = weights * (1 + rare * tables / by_basis)[own]
     targets = np.zeros(len(order), dtype=np.int64)
-    for line, runs in (rare[own], own), (~rare[own], np.zeros_like(own)):
-        places = _places(comm, runs[line], len(rare), order[line], weights[line])
-        targets[line] = (comm.size * places).clip(max=comm.size - 1)
+    for chosen, groups in (rare[own], own), (~rare[own], np.zeros_like(own)):
+        places = _places(comm, groups[chosen], len(rare), order[chosen], weights[chosen])
+        targets[chosen] = (comm.size * places).clip(max=comm.size - 1)
     return np.split(targets, np.cumsum(sizes))[:-1]
 
 
 def _places(
-    comm: MPI.Comm, runs: np.ndarray, count: int, within: np.ndarray, weights: np.ndarray
+    comm: MPI.Comm, groups: np.ndarray, count: int, within: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Return each leaf's place from 0 to 1 along a line that is measured by the `weights`.
 
-    The line is sorted by `runs`, of which there are `count`, then by rank, and then `within` each.
+    The line is sorted by `groups`, of which there are `count`, then by rank, and `within` each.
     """
-    totals = np.array(comm.allgather(np.bincount(runs, weights, count)))
+    totals = np.array(comm.allgather(np.bincount(groups, weights, count)))
     others = totals.sum(axis=0) - totals[comm.rank]
     before = others.cumsum() - others + totals[: comm.rank].sum(axis=0)
-    order = np.lexsort([within, runs])
-    middles = before[runs] - weights / 2
+    order = np.lexsort([within, groups])
+    middles = before[groups] - weights / 2
     middles[order] += np.cumsum(weights[order])
     return np.asarray(middles / totals.sum())
 

@@ -23,7 +23,8 @@ int condense(const double *matrices, const double *loads, int64_t leaves, const 
     const int64_t room = rounded(inner) * (stride + narrow) + rounded(outer) * narrow;
     double *W = calloc(room, sizeof(double));
     if (!W) return 0;
-    double *S = W + rounded(inner) * stride, *X = S + rounded(outer) * narrow, *half = W + inner;
+    double *S = W + rounded(inner) * stride, *X = S + rounded(outer) * narrow;
+    double *half = W + inner; /* [K_io, f_i], which becomes L^-1 times that */
     int64_t leaf = 0;
     for (; leaf < leaves; leaf++) {
         const double *K = matrices + leaf * size * size, *f = loads + leaf * size;
@@ -35,8 +36,9 @@ int condense(const double *matrices, const double *loads, int64_t leaves, const 
         }
         memset(W + inner * stride, 0, (rounded(inner) - inner) * stride * sizeof(double));
         if (!factorize(W, stride, inner, inner, size + 1)) break;
-        int64_t done = 0;
-        for (const Space *space = spaces; space < spaces + 2; done = space++->inner) {
+        for (const Space *space = spaces; space < spaces + 2; space++) {
+            /* The rich Schur complement goes on from the coarse one, with the other rows. */
+            const int64_t done = space == spaces ? 0 : spaces->inner;
             const int64_t *columns = space->columns, o = space->outer, n = space->inner;
             const double *added = half + done * stride;
             for (int64_t top = 0; top < outer; top += ROWS)

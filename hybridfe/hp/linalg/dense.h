@@ -11,7 +11,7 @@ typedef double Pack __attribute__((vector_size(8 * LANES), aligned(8), may_alias
 
 static int64_t rounded(int64_t count) { return (count + ROWS - 1) / ROWS * ROWS; }
 
-/* C -= A B for ROWS rows of C. A's entry (i, k) is at i down + k along. */
+/* C -= A B for ROWS rows of C. A's entry (i, k) is A[i * down + k * along]. */
 static void subtract(double *C, int64_t C_stride, const double *A, int64_t down, int64_t along,
                      const double *B, int64_t B_stride, int64_t depth, int64_t width) {
     for (int64_t j = 0; j < width; j += COLUMNS) {

@@ -24,6 +24,7 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.estimators.eigenvalues import as_the_lowest, mode_estimate
 from hybridfe.hp.estimators.estimate import ROUNDING
+from hybridfe.hp.estimators.rounding import lost_in_modes
 from hybridfe.hp.linalg.eigen.davidson import Davidson
 from hybridfe.hp.linalg.iterative import Tuning
 from hybridfe.hp.spaces.function import HpFunction
@@ -78,8 +79,9 @@ class Buckling(Eigensolver):
         estimates, errors = as_the_lowest(solved, geometric, estimates, values, inf)
         wanted = values[: self.count]
         shares = np.column_stack([each.shares for each in estimates])
-        found = Eigenvalues(wanted, errors + ROUNDING * wanted, shares, margin=0.0)
-        iterate = self.iterate_of(solved, estimates, found)
+        rounding = ROUNDING * wanted + lost_in_modes(solved, rich, self.count)
+        found = Eigenvalues(wanted, errors + rounding, shares, margin=0.0)
+        iterate = self.iterate_of(solved, estimates, found, rounding)
         return iterate if is_settled else replace(iterate, status=Status.ITERATION_FAILED)
 
 
@@ -102,8 +104,8 @@ class _Search:
         search = Davidson(comm, stiffened, weighed, self._solved, VECTORS_FOR_A_MODE)
         start = self._solved(weighed(self._solved(noise)))
         for step, ritz in enumerate(islice(search.steps(start, count, accuracy), MOST_STEPS)):
-            wanted = ritz.inverses[:count]
-            least = NEGLIGIBLE * np.abs(ritz.inverses).max(initial=0)
+            wanted = ritz.reciprocals[:count]
+            least = NEGLIGIBLE * np.abs(ritz.reciprocals).max(initial=0)
             positive = len(wanted) == count and wanted[-1] > least
             if not positive and step >= TELLING_STEPS:
                 break

@@ -28,7 +28,7 @@ WIDEST_MARGIN = 30.0
 SHIFT_GROWTH = 4.0
 MOST_SHIFTS = 40
 # `near` may be an eigenvalue itself, so its shift lies beside it by this relative distance.
-BESIDE = 1e-6
+NEAR_OFFSET = 1e-6
 
 
 class Found(NamedTuple):
@@ -78,25 +78,27 @@ class Search:
                     pencil.nearest(definite.coarse, count, self.accuracy)
                 )
             else:
-                target = near + BESIDE * max(abs(near - gauge.origin), margin)
+                target = near + NEAR_OFFSET * max(abs(near - gauge.origin), margin)
                 values, modes = self._near(pencil, count, target, near - shift)
             fitting = gauge.margin_for(values[:count] + shift, margin)
-            is_narrow = WIDEST_MARGIN * margin < fitting and values.min() < 2 * margin
-            if margin <= WIDEST_MARGIN * fitting and not (is_narrow and margin == gauge.first):
+            # The first margin suits a solid that is held. It is too narrow if a mode is rigid.
+            has_rigid = margin == gauge.first and values.min() < 2 * margin
+            is_narrow = has_rigid and WIDEST_MARGIN * margin < fitting
+            if margin <= WIDEST_MARGIN * fitting and not is_narrow:
                 return Found(operator, definite, pencil, shift, margin, values, modes)
             margin = fitting
             lowest = values.min() + shift
             del operator, definite  # frees their factors
 
     def _near(
-        self, pencil: Pencil, count: int, target: float, near: float
+        self, pencil: Pencil, count: int, target: float, shifted: float
     ) -> tuple[np.ndarray, list[Tensor]]:
-        """Return the pairs that are nearest to a value, by a shift to a `target` beside it."""
+        """Return the pairs nearest to a value, which is `shifted` by σ and beside `target`."""
         inverse = _inverses(self._shifted(target)).coarse
         # The shift lies beside `near`, so one more pair may be among the nearest.
         vectors = pencil.nearest(inverse, count + 1, self.accuracy)
         values, modes = pencil.refined(vectors[:, :-1])
-        chosen = np.sort(np.argsort(np.abs(values - near))[:count])
+        chosen = np.sort(np.argsort(np.abs(values - shifted))[:count])
         return values[chosen], [own[..., chosen.tolist()] for own in modes]
 
     def _shifted(self, shift: float) -> Operator:

@@ -37,13 +37,11 @@ class Gauge:
         origin: The part of every eigenvalue that a reaction term adds. Sizes count from there.
         usual: The margin for a compact body, whose lowest eigenvalue is not known.
         first: The margin of the first search.
-        mean: k / (ρ diameter²), for the mean k.
     """
 
     origin: float
     usual: float
     first: float
-    mean: float
 
     def margin_for(self, values: np.ndarray, margin: float) -> float:
         """Return the margin that fits some eigenvalues, which were found with another `margin`."""
@@ -76,4 +74,4 @@ def gauge_of(
     usual = float(MARGIN * softest / inertia)
     may_bend = compiled.components == compiled.cells.dim == 3
     is_held = may_bend and anywhere(comm, discrete.data.fixed.any())
-    return Gauge(origin, usual, usual * (BENDING if is_held else 1), float(whole / inertia))
+    return Gauge(origin, usual, usual * (BENDING if is_held else 1))

@@ -39,6 +39,7 @@ from hybridfe.hp.estimators.eigenvalues import (
 from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, Needs, worst_of
 from hybridfe.hp.estimators.goals.weighted import Primal
 from hybridfe.hp.estimators.hidden import quadrature_errors
+from hybridfe.hp.estimators.rounding import lost_in_modes
 from hybridfe.hp.linalg.eigen.inverses import Iterated
 from hybridfe.hp.linalg.eigen.lanczos import krylov_dimension
 from hybridfe.hp.linalg.eigen.rich import rich_space
@@ -77,12 +78,17 @@ class Eigensolver(Analysis):
     near: float | None
 
     @property
+    def judges_values(self) -> bool:
+        """Whether `tol` bounds the errors of the eigenvalues, and not those of the modes."""
+        return self.power == 2
+
+    @property
     def gives_rich_modes(self) -> bool:
         """Whether the result is the rich modes, as for the lowest values of a solid.
 
         The two degrees that this saves would cost a solid five times as much.
         """
-        return self.power == 2 and self.near is None and self.problem.compiled.cells.dim == 3
+        return self.judges_values and self.near is None and self.problem.compiled.cells.dim == 3
 
     @property
     def pricing(self) -> Pricing:
@@ -165,8 +171,8 @@ class Eigensolver(Analysis):
         if self.gives_rich_modes:
             assert isinstance(definite, Iterated)
             space = rich_space(definite.solver, pencil, is_factorized=task.cost.low is None)
-            further = space.beside(weighed, values, self.tol**2)
-            values, richer, projected, unsettled = space.settled(
+            further = space.next_value(weighed, values, self.tol**2)
+            values, richer, projected, unsettled = space.lowest_pairs(
                 weighed, values, self.count + 1, self.tol**2
             )
             del space, weighed, modes
@@ -175,14 +181,17 @@ class Eigensolver(Analysis):
             solved = solved.with_coefficients(coarse)
         else:
             richer = definite.enriched(modes, weighed, values)
-            further = definite.beside(pencil, modes, weighed, values) if self.near is None else None
+            further = (
+                definite.next_value(pencil, modes, weighed, values) if self.near is None else None
+            )
         richer = operator.distribution.collect(richer)
 
-        # Where a stiff part turns, its strain cancels only to rounding.
-        turning = gauge.mean * (lift.components > 1)
-        rounding = ROUNDING * (values[self.count - 1] + abs(shift) + turning)
+        rounding = lost_in_modes(solved, richer, self.count)
+        rounding += ROUNDING * (values[self.count - 1] + abs(shift))
         tangents = [(a.tangent, m.tangent) for a, m in zip(stiffness, mass, strict=True)]
-        by_rule = quadrature_errors(discrete, forms, tangents, coarse, values + shift, rounding)
+        of_quadrature = quadrature_errors(
+            discrete, forms, tangents, coarse, values + shift, rounding.max()
+        )
         estimates = [
             mode_estimate(self.estimator, solved, mass, richer, *pair) for pair in enumerate(values)
         ]
@@ -193,7 +202,7 @@ class Eigensolver(Analysis):
             ]
             solved = solved.with_coefficients(richer)
         estimates = [
-            with_rough_data(comm, *pair) for pair in zip(estimates, by_rule.T, strict=True)
+            with_rough_data(comm, *pair) for pair in zip(estimates, of_quadrature.T, strict=True)
         ]
         if further is not None:
             estimates, errors = as_the_lowest(solved, mass, estimates, values, further)
@@ -201,7 +210,7 @@ class Eigensolver(Analysis):
             errors = errors_of(estimates)
         shares = np.column_stack([each.shares for each in estimates])
         eigenvalues = Eigenvalues(wanted + shift, errors + rounding, shares, margin)
-        return self.iterate_of(solved, estimates, eigenvalues)
+        return self.iterate_of(solved, estimates, eigenvalues, rounding)
 
     def _stacked(self, solved: Solved) -> HpFunction:
         """Return one function with the components of all wanted modes in turn."""
@@ -210,10 +219,15 @@ class Eigensolver(Analysis):
         )
         return replace(stacked, components=self.count * solved.lift.components)
 
-    def iterate_of(self, solved: Solved, estimates: list[Estimate], found: Eigenvalues) -> Iterate:
-        """Return the iterate of the modes, judged by their errors or by those of their values."""
+    def iterate_of(
+        self, solved: Solved, estimates: list[Estimate], found: Eigenvalues, rounding: np.ndarray
+    ) -> Iterate:
+        """Return the iterate of the modes, judged by their errors or by those of their values.
+
+        `rounding` is the part of each value's error that no better space removes.
+        """
         comm = solved.discrete.comm
-        if self.power == 1:
+        if not self.judges_values:
             whole = combined(comm, estimates)
         else:
             # A rigid mode's value is zero, and is compared with the margin of the shift.
@@ -221,8 +235,12 @@ class Eigensolver(Analysis):
             sizes = np.where(
                 sizes > RIGID * found.margin + found.errors, sizes, found.margin + sizes
             )
-            pairs = zip(estimates, found.errors / sizes, strict=True)
-            whole = worst_of(comm, [each.scaled_to(error**0.5) for each, error in pairs])
+            relative = np.sqrt([found.errors / sizes, rounding / sizes]).T
+            scaled = []
+            for each, (total, floor) in zip(estimates, relative, strict=True):
+                own = each.scaled_to(total)
+                scaled.append(replace(own, floor=max(own.floor, floor)))
+            whole = worst_of(comm, scaled)
         iterate = iterate_of(solved, whole, np.zeros(0))
         unknowns = solved.discrete.rich_unknowns if whole.of_rich else iterate.unknowns
         return replace(

@@ -153,7 +153,7 @@ def _absolute(
     size = float(added(comm, terms.sizes.sum()))
     misfits = discrete.problem.compiled.cells.misfit_shares[mesh.parents]
     misfit = float(np.sqrt(added(comm, terms.sizes**2 @ misfits)))
-    floor += ROUNDING * size + misfit
+    floor += max(ROUNDING * size, float(added(comm, terms.lost.sum()))) + misfit
     shares += (floor + unfinished) / mesh.total
     total = float(np.sqrt(added(comm, shares.sum())))
     return Estimate(

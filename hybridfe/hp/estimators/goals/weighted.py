@@ -143,6 +143,7 @@ class Terms(NamedTuple):
         sizes: The product of the norms of u and z.
         decays: The geometric mean of the two decays.
         probes: The larger of the two probes' parts.
+        lost: The error that the rounding of the leaf's matrix may cause.
     """
 
     changes: np.ndarray
@@ -152,6 +153,7 @@ class Terms(NamedTuple):
     sizes: np.ndarray
     decays: np.ndarray
     probes: np.ndarray
+    lost: np.ndarray
 
     def errors(self, mesh: Subdivision) -> np.ndarray:
         """Return the error of the rich value, shared out among the leaves. Collective."""
@@ -214,6 +216,7 @@ def terms_of(
         sizes=np.sqrt(u.solution * z.solution),
         decays=decays,
         probes=np.maximum(u.probes, z.probes),
+        lost=np.sqrt(u.lost * z.lost),
     )
     return _beside_lines(solved.discrete.comm, terms, primal.on_lines)
 

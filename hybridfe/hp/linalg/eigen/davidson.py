@@ -24,12 +24,12 @@ class Ritz(NamedTuple):
     """The best modes so far. Each has the energy 1.
 
     Attributes:
-        inverses: All values μ that the space gives, in falling order.
+        reciprocals: All values μ that the space gives, in falling order.
         modes: The wanted modes and their images under K and under M, (3, entries, modes).
         residuals: The energy of each wanted mode's correction, relative to its own.
     """
 
-    inverses: np.ndarray
+    reciprocals: np.ndarray
     modes: np.ndarray
     residuals: np.ndarray
 
@@ -43,9 +43,9 @@ class Davidson:
     """
 
     comm: MPI.Comm
-    stiffened: Map
-    weighed: Map
-    solved: Map
+    stiffness: Map
+    mass: Map
+    inverse: Map
     room: int
 
     def steps(self, start: np.ndarray, count: int, accuracy: float) -> Iterator[Ritz]:
@@ -54,15 +54,15 @@ class Davidson:
         parts = [self._with_images(start)]
         while True:
             grams = np.block([[left[0].T @ right[1:] for right in parts] for left in parts])
-            inverses, mixing = self.comm.bcast(ritz_pairs(*added(self.comm, grams)))
-            wanted = inverses[:count]
+            reciprocals, mixing = self.comm.bcast(ritz_pairs(*added(self.comm, grams)))
+            wanted = reciprocals[:count]
             modes = _mixed(parts, mixing[:, :count])
             residuals = modes[2] - wanted * modes[1]
-            directions = self.solved(residuals) if len(wanted) else residuals
+            directions = self.inverse(residuals) if len(wanted) else residuals
             energies = added(self.comm, np.einsum("em,em->m", residuals, directions))
             with np.errstate(divide="ignore", invalid="ignore"):
                 relative = np.abs(energies) / wanted**2
-            yield Ritz(inverses, modes, relative)
+            yield Ritz(reciprocals, modes, relative)
             if not (unsettled := relative > accuracy**2).any():
                 return
             if len(mixing) >= self.room * count:
@@ -74,7 +74,7 @@ class Davidson:
             parts.append(self._with_images(directions))
 
     def _with_images(self, vectors: np.ndarray) -> np.ndarray:
-        return np.array([vectors, self.stiffened(vectors), self.weighed(vectors)])
+        return np.array([vectors, self.stiffness(vectors), self.mass(vectors)])
 
 
 def _mixed(parts: list[np.ndarray], mixing: np.ndarray) -> np.ndarray:
@@ -94,5 +94,5 @@ def ritz_pairs(stiffness: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, np.
     sizes, axes = scipy.linalg.eigh(scales[:, None] * stiffness * scales)
     kept = sizes > DEPENDENT
     axes = scales[:, None] * axes[:, kept] / np.sqrt(sizes[kept])
-    inverses, vectors = scipy.linalg.eigh(axes.T @ mass @ axes)
-    return inverses[::-1], axes @ vectors[:, ::-1]
+    reciprocals, vectors = scipy.linalg.eigh(axes.T @ mass @ axes)
+    return reciprocals[::-1], axes @ vectors[:, ::-1]

@@ -37,11 +37,11 @@ class Factorized:
         """Solve K u = λ M v in the rich space for each mode v. `weighed` is M times the modes."""
         return self.solver.skeleton(rich=True).apply(_loads(weighed, values))
 
-    def beside(
+    def next_value(
         self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> float:
         """Estimate the least eigenvalue in the rich space, M-orthogonal to some modes."""
-        return pencil.beside(self.solver.skeleton(rich=True), modes, len(values))
+        return pencil.next_value(self.solver.skeleton(rich=True), modes, len(values))
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ class Iterated:
         """Solve K u = λ M v roughly in the rich space, starting from each mode v."""
         return self.solver.apply_rich(_loads(weighed, values), modes)
 
-    def beside(
+    def next_value(
         self, pencil: Pencil, modes: list[Tensor], weighed: list[Tensor], values: np.ndarray
     ) -> float:
         """Estimate the least eigenvalue in the rich space, M-orthogonal to some modes."""
-        return rich_space(self.solver, pencil, is_factorized=False).beside(weighed, values)
+        return rich_space(self.solver, pencil, is_factorized=False).next_value(weighed, values)
 
 
 def _loads(weighed: list[Tensor], values: np.ndarray) -> list[Tensor]:

@@ -112,7 +112,7 @@ class Pencil:
         """Apply a map of the batches' coefficients to column vectors."""
         return self.flattened(work(self.unflattened(vectors)), vectors.shape[1])
 
-    def beside(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
+    def next_value(self, inverse: Inverse, known: list[Tensor], count: int) -> float:
         """Estimate the least eigenvalue in an inverse's space, M-orthogonal to `known` modes."""
         vectors = self.flattened(known, count)
         return float(_Run(self, inverse, ROUGH).pairs(1, ROUGH, None, vectors)[0].min())

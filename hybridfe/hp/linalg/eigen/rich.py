@@ -21,7 +21,8 @@ from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.parallel import added
 
 # The least steps of a descent to the next eigenvalue: with a preconditioner, and with factors.
-LEAST_STEPS = (15, 6)
+LEAST_STEPS = 15
+LEAST_FACTORIZED_STEPS = 6
 MOST_STEPS = 300
 # A descent ends once the last third of its steps has covered less than this share of the way that
 # is left to the last known eigenvalue.
@@ -68,7 +69,7 @@ class RichSpace:
     def _mass(self) -> Stage:
         return replace(self.stage, operators=self.pencil.masses)
 
-    def _duals(self, weighed: list[Tensor], count: int) -> np.ndarray:
+    def _mass_images(self, weighed: list[Tensor], count: int) -> np.ndarray:
         """Return M times each mode, as columns of entries."""
         columns = ([own[..., n] for own in weighed] for n in range(count))
         return np.column_stack([self.stage.assembled(column) for column in columns])
@@ -89,7 +90,7 @@ class RichSpace:
             return self.stage.by_low_level(residuals)
         return self.solver.steps(self.stage, residuals, self.solver.tuning.rich_aim, rich=True)
 
-    def beside(self, weighed: list[Tensor], values: np.ndarray, tol: float = 0.0) -> float:
+    def next_value(self, weighed: list[Tensor], values: np.ndarray, tol: float = 0.0) -> float:
         """Estimate the least eigenvalue that is M-orthogonal to the modes, at best to `tol`.
 
         The method is Knyazev's locally optimal descent. SLEPc's version needs a definite mass.
@@ -97,33 +98,36 @@ class RichSpace:
         stage = self.stage
         comm = stage.system.shared.comm
         mass = self._mass.product
-        duals = self._duals(weighed, len(values))
-        primals = self._projected(duals * values)
+        images = self._mass_images(weighed, len(values))
+        modes = self._projected(images * values)
 
         def direction(residual: np.ndarray) -> np.ndarray:
             """Return a search direction M-orthogonal to the modes, and K and M times it."""
-            step = stage.preconditioned(residual - duals @ added(comm, residual @ primals))
-            step -= primals @ added(comm, step @ duals)
+            step = stage.preconditioned(residual - images @ added(comm, residual @ modes))
+            step -= modes @ added(comm, step @ images)
             return np.array([step, stage.product(step), mass(step)])
 
         noise = np.random.default_rng(comm.rank).normal(size=stage.unknowns.halo.owned)
         basis = np.array([direction(mass(noise))])
+        least = LEAST_FACTORIZED_STEPS if self.is_factorized else LEAST_STEPS
         found: list[float] = []
         for count in range(MOST_STEPS):
             self.solver.check_cancelled()
             grams = [added(comm, basis[:, 0] @ basis[:, side].T) for side in (1, 2)]
-            inverses, mixing = comm.bcast(ritz_pairs(*grams))
-            value = 1 / inverses[0]
+            reciprocals, mixing = comm.bcast(ritz_pairs(*grams))
+            value = 1 / reciprocals[0]
             found.append(value)
             enough = max(max(tol, ROUGH) * value, DESCENT_SHARE * abs(value - values.max()))
-            if count >= LEAST_STEPS[self.is_factorized] and found[2 * count // 3] - value <= enough:
+            if count >= least and found[2 * count // 3] - value <= enough:
                 break
             change = np.tensordot(mixing[1:, 0], basis[1:], 1)
             best = mixing[0, 0] * basis[0] + change
             basis = np.array([best, direction(best[1] - value * best[2]), change])
         return found[-1]
 
-    def settled(self, weighed: list[Tensor], values: np.ndarray, count: int, tol: float) -> Settled:
+    def lowest_pairs(
+        self, weighed: list[Tensor], values: np.ndarray, count: int, tol: float
+    ) -> Settled:
         """Find the `count` lowest eigenpairs, of which the last is a guard that need not settle.
 
         `tol` is the relative error that the values may have. Further modes speed up the search.
@@ -131,23 +135,26 @@ class RichSpace:
         comm = self.stage.system.shared.comm
         stiffness = replace(self.stage, operators=self.stage.exact)
         maps = stiffness.product, self._mass.product, self._solved
-        start = self._projected(self._duals(weighed, len(values)))
+        start = self._projected(self._mass_images(weighed, len(values)))
         steps = Davidson(comm, *maps, VECTORS_FOR_A_MODE).steps(start, len(values), 0.0)
         for ritz in islice(steps, SETTLING_STEPS):
             self.solver.check_cancelled()
-            inverses = ritz.inverses[:count]
+            reciprocals = ritz.reciprocals[:count]
             # The nearer the modes beyond the search are, the less of an error shows in a residual.
-            gaps = 1 - ritz.inverses[len(values) - 1] / inverses
+            gaps = 1 - ritz.reciprocals[len(values) - 1] / reciprocals
             errors = ritz.residuals[:count] / gaps.clip(min=LEAST_GAP)
             if errors[:-1].max() <= SETTLED * tol:
                 break
         del steps
-        modes, loads = ritz.modes[:2, :, :count] / inverses**0.5
+        modes, loads = ritz.modes[:2, :, :count] / reciprocals**0.5
         on_leaves = self._on_leaves(modes)
         signs = self.pencil.signs(on_leaves, count)
         projected = self._on_leaves(self._projected(loads * signs))
         return Settled(
-            1 / inverses, [own.mul_(own.new_tensor(signs)) for own in on_leaves], projected, errors
+            1 / reciprocals,
+            [own.mul_(own.new_tensor(signs)) for own in on_leaves],
+            projected,
+            errors,
         )
 
 

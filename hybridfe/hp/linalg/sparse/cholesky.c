@@ -10,6 +10,9 @@
 
 #include "../dense.h"
 
+/* The rows and columns that the array of a front needs beyond the last, for `dense.h`. */
+const int64_t slack = COLUMNS > ROWS ? COLUMNS : ROWS;
+
 typedef struct {
     const double *matrix;    /* symmetric, with rows that are `stride` apart */
     const int64_t *unknowns; /* one for each row */

@@ -26,10 +26,8 @@ from hybridfe.runtime.native import library
 # run at full speed, and waste little on the lower triangle.
 PANEL = 96
 STRIP = 128
-# The most rows of a front for which `dense.h` is quicker than BLAS, and the room that it needs
-# beyond the last row and column.
+# The most rows of a front for which `dense.h` is quicker than BLAS.
 SMALL_FRONT = 600
-SLACK = 12
 # The entries of the leaves' matrices that are formed together. All of them would take as much room
 # as the factor, and fewer would make too many small batches.
 FORMED_AT_ONCE = 2**22
@@ -133,12 +131,13 @@ def cholesky(
     storage = np.empty(sum(map(_stored, tree.fronts)))
     where = np.zeros(size + 1, dtype=np.int64)
     diagonal = np.zeros(size)
+    slack = ctypes.c_int64.in_dll(native, "slack").value
     panels: list[Panel] = []
     waiting: list[tuple[np.ndarray, np.ndarray]] = []
     for front, leaves in zip(tree.fronts, tables, strict=True):
         own = np.append(np.arange(front.start, front.end), front.border)
         # One more row and column take the coefficients that are fixed.
-        stride = len(own) + 1 + SLACK
+        stride = len(own) + 1 + slack
         dense = np.zeros((stride, stride))
         where[own] = np.arange(len(own))
         where[size] = len(own)

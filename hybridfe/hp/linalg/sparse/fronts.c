@@ -20,11 +20,14 @@ typedef struct Border {
     int64_t nodes[];
 } Border;
 
+/* The costs that fronts.py explains. */
+enum { FRONT, PASSING, STORING };
+
 /* Tell whether a front should join one of a given size, padded with zeros. */
 static int is_cheaper_in(const Node *child, double size, const double *costs) {
     const double pivots = child->pivots, width = child->width;
-    const double padding = pivots * (size - width) * (pivots + width + size + costs[2]);
-    return padding < costs[0] + costs[1] * width * width / 2;
+    const double padding = pivots * (size - width) * (pivots + width + size + costs[STORING]);
+    return padding < costs[FRONT] + costs[PASSING] * width * width / 2;
 }
 
 /* Eliminate the first `count` of a graph's `total` nodes. Return the number of nodes on the borders

@@ -31,7 +31,7 @@ OPTIONS = {
     "pc_gamg_coarse_eq_limit": 1000,
 }
 # The cycles of inverse iteration that bring out a motion which nothing holds.
-TELLING_CYCLES = 3
+SINGULARITY_CYCLES = 3
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Multigrid:
         matrix = solver.getOperators()[0]
         motion, image = matrix.createVecs()
         image.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=len(self.free))
-        for _ in range(TELLING_CYCLES):
+        for _ in range(SINGULARITY_CYCLES):
             solver.solve(image, motion)
             motion.normalize()
             motion.copy(image)
@@ -119,7 +119,7 @@ def _span(matrix: PETSc.Mat, columns: np.ndarray) -> PETSc.NullSpace:
     comm = matrix.comm.tompi4py()
     vectors: list[np.ndarray] = []
     for column in columns.T:
-        for other in vectors * 2:  # twice, since a part may lie far from the origin
+        for other in [*vectors, *vectors]:  # twice, since a part may lie far from the origin
             column = column - added(comm, other @ column) * other
         if square := added(comm, column @ column):
             vectors.append(column / np.sqrt(square))
