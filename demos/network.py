@@ -1,7 +1,7 @@
 """The paper's hybrid on the L-shape: −Δu = 1, with u = 0 on the boundary.
 
 The solution is u_n + (I − P) v: the Galerkin solution in P1, and what a network v adds to it.
-Gauss–Newton fits the network to the weak residual.
+Gauss–Newton fits the network, which sees the corners' singular functions, to the weak residual.
 """
 
 import hybridfe as hf
@@ -16,7 +16,7 @@ v = ufl.TestFunction(V)
 problem = hf.Problem(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0.0)])
 
 iterates: list[hf.Solution] = []
-solution = hf.solve(problem, model=hf.Network((12, 12)), tol=0.1, callback=iterates.append)
+solution = hf.solve(problem, model=hf.Network(), tol=2e-3, callback=iterates.append)
 galerkin = iterates[0]  # Before the first step, there is only u_n.
 u_n = galerkin.compensator
 

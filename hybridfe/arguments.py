@@ -53,7 +53,10 @@ def _require(holds: bool, name: str, value: object, wanted: str) -> None:
 def named(choice: Any) -> str:
     """Describe an argument without memory addresses, so that a checkpoint can know its method."""
     if is_dataclass(choice):
-        return f"{type(choice).__name__}{[named(getattr(choice, f.name)) for f in fields(choice)]}"
+        names = [field.name for field in fields(choice)]
+        if isinstance(choice, Network) and not choice.corners:  # as up to format version 7
+            names.remove("corners")
+        return f"{type(choice).__name__}{[named(getattr(choice, name)) for name in names]}"
     if isinstance(choice, list | tuple):
         return str([named(item) for item in choice])
     return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__

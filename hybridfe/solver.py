@@ -127,8 +127,8 @@ def solve(
             and `Intensity` objects. `tol` is then the relative error of each, and `Solution.goals`
             has their values and errors. For an `EigenProblem`, "values" does so for its
             eigenvalues.
-        model: The global network. Without one, the paper's hybrid grows features by itself, and
-            gives way to the hp solver if they stall.
+        model: The global network. Without one, the paper's hybrid trains `Network()` if it has an
+            `optimizer`. Otherwise it grows features, and gives way to the hp solver if they stall.
         tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
         optimizer: The optimizer that trains the model; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
@@ -167,7 +167,11 @@ def solve(
     hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
     by_default = model is None and tests is None and optimizer is None
     tests = tests or DualNorm()
-    if model is None and (not isinstance(tests, DualNorm) or isinstance(hybrid, str)):
+    needs_network = not isinstance(tests, DualNorm) or isinstance(hybrid, str)
+    # A checkpoint of format version 7 or lower goes on with the model that it was written for.
+    earlier = Network() if model is None and needs_network else model
+    earlier = replace(earlier, corners=False) if isinstance(earlier, Network) else earlier
+    if model is None and (needs_network or optimizer is not None):
         model = Network()
     comm = problem.space.mesh.comm
     device = choose_device(device, comm)
@@ -195,9 +199,14 @@ def solve(
         equations = equations_of(compiled)
         file = None
         if checkpoint is not None:
-            method = ", ".join(map(named, (model, tests, optimizer, hybrid, keep)))
-            method += f", goals {[*wanted]}" * bool(wanted)
-            file = Checkpoint(Path(checkpoint), compiled, options, method, model)
+            others = ", ".join(map(named, (tests, optimizer, hybrid, keep)))
+            others += f", goals {[*wanted]}" * bool(wanted)
+            file = Checkpoint(
+                Path(checkpoint), compiled, options, f"{named(model)}, {others}", model
+            )
+            if file.content.get("method") == f"{named(earlier)}, {others}" != file.method:
+                model = earlier
+                file = replace(file, method=file.content["method"], model=model)
         driver = Driver(clock, bar, file, None if callback is None else report)
         if feature := "a solve with goals" if goals else _hp_feature(compiled):
             _require_hp(compiled, feature, by_default and hybrid is True, checkpoint)

@@ -21,7 +21,7 @@ PINS = {
     "cross_bore": ([264.1], 1.5),  # DOLFINx alone: benchmarks/geometry.py
     "advection": ([np.expm1(19) / np.expm1(20)], 1e-7),
     "nonlinear": ([0.0736713533], 1e-8),
-    "network": ([0.2140758], 3e-3),  # u_n alone is off by ten times as much
+    "network": ([0.2140758], 3e-5),  # u_n alone is off by a thousand times as much
     "pure_neumann": ([1 / 12], 1e-9),
     "infinite_energy": ([66.0819904], 1e-5),
     "inverse": ([1.38, 12], 1e-6),

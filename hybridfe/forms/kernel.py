@@ -10,14 +10,13 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import ufl.classes as uc
 from torch import Tensor
-from torch.autograd import forward_ad
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
@@ -76,22 +75,38 @@ _TRANSPARENT = (uc.Restricted, uc.Variable, uc.Conj, uc.Real)
 _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal, uc.CellDiameter)
 
 
+class _Bessel(torch.autograd.Function):
+    """The n-th derivative of a Bessel function, by SciPy, for all of torch's differentiation."""
+
+    @staticmethod
+    def forward(x: Tensor, derivative: Callable[..., Any], n: int) -> Tensor:
+        return torch.as_tensor(derivative(x.detach().cpu().numpy(), n), device=x.device)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        x, ctx.derivative, ctx.n = inputs
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
+        return tangent * _Bessel.apply(*ctx.saved_tensors, ctx.derivative, ctx.n + 1)
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
+        return _Bessel.jvp(ctx, cotangent), None, None
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int | None]:
+        return _Bessel.apply(*inputs), axes[0]
+
+
 def _bessel(kind: type) -> Callable[[Tensor, Tensor], Tensor]:
-    """Return a Bessel function by SciPy, with the derivative that the fit of constants needs."""
+    """Return one kind of Bessel function, as a function of its order and its argument."""
     from scipy import special
 
     name = {uc.BesselJ: "jvp", uc.BesselY: "yvp", uc.BesselI: "ivp", uc.BesselK: "kvp"}[kind]
-
-    def function(order: Tensor, argument: Tensor) -> Tensor:
-        x, tangent = forward_ad.unpack_dual(argument)
-
-        def derivative(n: int) -> Tensor:
-            return x.new_tensor(getattr(special, name)(float(order), x.cpu().numpy(), n))
-
-        value = derivative(0)
-        return value if tangent is None else forward_ad.make_dual(value, derivative(1) * tangent)
-
-    return function
+    return lambda order, x: _Bessel.apply(x, partial(getattr(special, name), float(order)), 0)
 
 
 type Instruction = tuple[Any, tuple[Node, ...]]  # an input or an operation, and its operands

@@ -90,7 +90,7 @@ class Checkpoint:
         options = self.options
         given = [compiled.cells.total, compiled.space.halo.total, options.seed, options.tol]
         if isinstance(first, FitState):
-            found = first.best.norm, first.best.estimate + ESTIMATE_OFFSET, method.start.peak
+            found = first.best.norm, first.best.within + ESTIMATE_OFFSET, method.start.peak
             return Identity([*given, *found])
         if compiled.unknowns.has_fields:  # how far their first fit gets depends on the clock
             guess = to_numpy(torch.cat([each.guess for each in compiled.unknowns.constants]))

@@ -6,7 +6,7 @@ import torch
 
 from hybridfe.io.legacy import Bumps, Sum
 from hybridfe.models.base import Model
-from hybridfe.models.blocks import CornerFunctions, RadialFunctions, Waves
+from hybridfe.models.blocks import CornerFunctions, FeatureBlock, RadialFunctions, Waves
 from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import ModuleModel, wrap_module
 from hybridfe.models.network import Network
@@ -26,7 +26,7 @@ def rebuild_model(description: dict[str, Any], dim: int, device: torch.device, o
     values = _without_kind(description)
     match description["kind"]:
         case "features":
-            blocks = [_BLOCKS[block["kind"]](**_without_kind(block)) for block in values["blocks"]]
+            blocks = list(_blocks(values["blocks"]))
             return OutputLayer(blocks, values["components"], values["amplitude"], device)
         case "perceptron":
             return _perceptron(values, own)
@@ -43,14 +43,20 @@ def _without_kind(description: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in description.items() if name != "kind"}
 
 
+def _blocks(descriptions: list[dict[str, Any]]) -> tuple[FeatureBlock, ...]:
+    return tuple(_BLOCKS[block["kind"]](**_without_kind(block)) for block in descriptions)
+
+
 def _perceptron(values: dict[str, Any], own: Any) -> Perceptron:
     factor = own.boundary_factor if isinstance(own, Network) and values["factor"] else None
     if values["factor"] and factor is None:
         raise InputError(
             "this solution has a boundary factor of yours: pass its hf.Network as model="
         )
-    others = {name: value for name, value in values.items() if name not in ("factor", "widths")}
-    return Perceptron(**others, widths=tuple(values["widths"]), factor=factor)
+    # Up to version 7, a network has no fixed functions.
+    blocks = {name: _blocks(values.get(name, [])) for name in ("inputs", "bypass")}
+    values = values | blocks | {"widths": tuple(values["widths"]), "factor": factor}
+    return Perceptron(**values)
 
 
 def _module(values: dict[str, Any], dim: int, device: torch.device, own: Any) -> ModuleModel:

@@ -5,8 +5,8 @@ imaginary parts of ζ^λ, in a complex coordinate ζ that makes the material iso
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Self
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -54,6 +54,10 @@ class FeatureBlock(ABC):
     def _place(self, device: torch.device) -> None:
         """Make the tensors that evaluation on a device needs."""
         self._origin = to_tensor(self.origin, device)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the block as the plain data of a saved file."""
+        return {"kind": self.kind, **asdict(self)}
 
     def joined(self, other: "FeatureBlock") -> "FeatureBlock | None":
         """Return one block with the functions of both, or None if they differ in anything else."""

@@ -1,6 +1,5 @@
 """A network whose output layer alone is fitted: a linear combination of blocks of functions."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -69,7 +68,7 @@ class OutputLayer(Model):
     def describe(self) -> dict[str, Any]:
         return {
             "kind": "features",
-            "blocks": [{"kind": block.kind, **asdict(block)} for block in self.blocks],
+            "blocks": [block.describe() for block in self.blocks],
             "components": self.components,
             "amplitude": self.amplitude,
         }

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from hybridfe.models.base import Scales
+from hybridfe.models.blocks import FeatureBlock
 from hybridfe.models.perceptron import ACTIVATIONS, Perceptron
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_tensor
@@ -16,6 +17,9 @@ from hybridfe.runtime.parallel import to_tensor
 @dataclass(frozen=True)
 class Network:
     """A multilayer perceptron, all of whose layers are trained. Pick it for fronts and peaks.
+
+    If its training stalls above `tol`, it gets wider layers and Fourier features of higher
+    frequencies. A solve with `max_steps`, other `tests` or `normalize=False` keeps it as it is.
 
     Args:
         widths: The number of units in each hidden layer.
@@ -29,6 +33,8 @@ class Network:
             region its own output weights. False gives the plain network, in the user's units.
         weight_scale: The standard deviation of the first weights and biases. None is Glorot's rule.
         output_bias: Whether the last layer has a bias.
+        corners: Whether the singular functions of the problem's corners, junctions, cracks and
+            point loads are further inputs. That needs `normalize`.
 
     Raises:
         InputError: If the activation is unknown, a width is not positive, or `fourier` is negative.
@@ -52,6 +58,7 @@ class Network:
     normalize: bool = True
     weight_scale: float | None = None
     output_bias: bool = True
+    corners: bool = True
 
     def __post_init__(self) -> None:
         if self.activation not in ACTIVATIONS:
@@ -67,18 +74,27 @@ class Network:
             outputs: The solution's components, times the number of regions if `normalize` is set.
 
         Returns:
-            The number of weights and biases, with those of the Fourier features.
+            The number of weights and biases, with those of the Fourier features, but without those
+            of the singular functions of a problem.
         """
         sizes = [dim + self.fourier, *self.widths, outputs]
         dense = sum((inputs + 1) * width for inputs, width in pairwise(sizes))
         return dense + self.fourier * (dim + 1) - outputs * (not self.output_bias)
 
-    def build(self, scales: Scales, seed: int) -> tuple[Perceptron, Tensor]:
+    def build(
+        self,
+        scales: Scales,
+        seed: int,
+        inputs: Sequence[FeatureBlock] = (),
+        bypass: Sequence[FeatureBlock] = (),
+    ) -> tuple[Perceptron, Tensor]:
         """Build the model for one problem, and draw its first parameters. `solve` calls this.
 
         Args:
             scales: The domain's box and regions, and the solution's shape and size.
             seed: The seed of the random parameters.
+            inputs: Fixed functions that join the coordinates as inputs.
+            bypass: Fixed functions that go straight to the output layer.
 
         Returns:
             The model, and its parameters as one vector.
@@ -95,6 +111,8 @@ class Network:
             amplitude=scales.amplitude if scaled else 1.0,
             output_bias=self.output_bias,
             factor=self.boundary_factor,
+            inputs=tuple(inputs),
+            bypass=tuple(bypass),
         )
         random = np.random.default_rng(seed)
         layers = [random.normal(size=shape) for shape in model.shapes]
@@ -111,4 +129,5 @@ class Network:
                 # Without biases tanh is odd about the centre, and symmetric data stall the start.
                 if biased and not scaled:
                     layer[:, -1] = 0
+        layers[-1][:, : model.bypassing] = 0
         return model, to_tensor(np.concatenate([layer.ravel() for layer in layers]), scales.device)

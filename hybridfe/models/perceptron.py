@@ -19,6 +19,7 @@ from torch import Tensor
 
 from hybridfe.models import jets
 from hybridfe.models.base import Functionals, Model, Points
+from hybridfe.models.blocks import FeatureBlock
 from hybridfe.runtime.hardware import cache_tile, tiles
 from hybridfe.runtime.parallel import to_tensor
 
@@ -52,11 +53,21 @@ def _sum_of_products(pairs: Iterable[tuple[Tensor, Tensor]], out: Tensor | None 
     return total
 
 
+def _joined(*parts: Tensor, axis: int = -1) -> Tensor:
+    """Join arrays along an axis, without a copy if only one of them has entries there."""
+    first, *others = [part for part in parts if part.shape[axis]]
+    return torch.cat([first, *others], dim=axis) if others else first
+
+
 @dataclass(eq=False)
 class Perceptron(Model):
-    """The function amplitude · factor(x) · MLP(y, sin(ω·y + b)), with y = (x − origin) / length.
+    """The function amplitude · factor(x) · MLP(y, s(x), sin(ω·y + b)), y = (x − origin) / length.
 
     Each region has its own output weights. A layer's parameters are the rows of [W | b].
+
+    Attributes:
+        inputs: The fixed functions s, such as those of corners. Each is zero outside its region.
+        bypass: Fixed functions that only the output layer sees, since they have no bound.
     """
 
     origin: np.ndarray
@@ -69,47 +80,74 @@ class Perceptron(Model):
     amplitude: float
     output_bias: bool
     factor: Callable[[Tensor], Tensor] | None = field(default=None, repr=False)
+    inputs: tuple[FeatureBlock, ...] = ()
+    bypass: tuple[FeatureBlock, ...] = ()
 
     def __post_init__(self) -> None:
         self.dim = dim = len(self.origin)
-        sizes = [dim + self.fourier, *self.widths, self.components * self.regions]
+        self.singular, self.bypassing = (
+            sum(b.count for b in own) for own in (self.inputs, self.bypass)
+        )
+        sizes = [dim + self.singular + self.fourier, *self.widths, self.components * self.regions]
         self.shapes = [(self.fourier, dim + 1)] * bool(self.fourier)
         self.shapes += [(outputs, inputs + 1) for inputs, outputs in pairwise(sizes)]
-        self.shapes[-1] = (sizes[-1], sizes[-2] + self.output_bias)
+        self.shapes[-1] = (sizes[-1], self.bypassing + sizes[-2] + self.output_bias)
         self._sizes = [rows * columns for rows, columns in self.shapes]
         self.size = sum(self._sizes)
         # A copy to a GPU waits for all its work, so the origin is copied only once.
         self._origin = cache(partial(to_tensor, self.origin))
+        self._placed = cache(
+            lambda device: [own.on(device) for own in (*self.inputs, *self.bypass)]
+        )
 
-    def _layers(self, parameters: Tensor) -> list[Tensor]:
+    def layers(self, parameters: Tensor) -> list[Tensor]:
         """Split the parameters into the matrices [W | b], each (..., outputs, inputs + 1)."""
         parts = parameters.split(self._sizes, dim=-1)
         return [part.unflatten(-1, shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
+    def _fixed(self, points: Points, order: int) -> Tensor:
+        """Return the jets of `inputs` and `bypass`, (streams, groups, points, functions)."""
+        key = self.inputs, self.bypass, order
+        if key not in points.cache:
+            shape = len(jets.axes_of(order, self.dim)), *points.x.shape[:2]
+            values = points.x.new_zeros((*shape, self.singular + self.bypassing))
+            blocks = self._placed(points.x.device)
+            for block, own in zip(
+                blocks, values.split([b.count for b in blocks] or [0], 3), strict=False
+            ):
+                for run, part, tile in points.tiles(cache_tile(own) // block.count, block.region):
+                    own[:, run, part] = torch.stack(block.jets(tile, order))
+            points.cache[key] = values
+        return points.cache[key]
+
     def _forward(
-        self, layers: list[Tensor], x: Tensor, order: int, tangents: bool
+        self, layers: list[Tensor], x: Tensor, fixed: Tensor, order: int, tangents: bool
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Return the jets of each layer's input, (streams, points, width), and those of σ'.
 
-        The list for the activations' slopes σ' is empty unless `tangents` is set.
+        The list for the activations' slopes σ' is empty unless `tangents` is set. In each input,
+        the activations come last.
         """
         dim = self.dim
-        a = x.new_zeros((len(jets.axes_of(order, dim)), *layers[0].shape[:-2], len(x), dim))
-        a[0] = (x - self._origin(x.device)) / self.length
+        batch = layers[0].shape[:-2]
+        y = x.new_zeros((len(fixed), *batch, len(x), dim))
+        y[0] = (x - self._origin(x.device)) / self.length
         for axis in range(dim if order else 0):
-            a[1 + axis, ..., axis] = 1 / self.length
-        inputs = [a]
+            y[1 + axis, ..., axis] = 1 / self.length
+        fixed = fixed.reshape(len(fixed), *[1] * len(batch), len(x), fixed.shape[-1])
+        singular, bypassing = fixed.expand(*y.shape[:-1], -1).tensor_split([self.singular], dim=-1)
+        inputs = [y if self.fourier else _joined(y, singular)]
         slopes = []
         for number, layer in enumerate(layers[:-1]):
-            z = self._affine(layer, a)
+            z = self._affine(layer, inputs[-1])
             is_fourier = number == 0 and self.fourier
             activation = ACTIVATIONS["sin" if is_fourier else self.activation]
             derivatives = activation(z[0], order + 1 + tangents)
             if tangents:
                 slopes.append(jets.compose(derivatives[1:], z, dim))
             activated = jets.compose(derivatives, z, dim)
-            a = torch.cat([a, activated], dim=-1) if is_fourier else activated
-            inputs.append(a)
+            inputs.append(_joined(y, singular, activated) if is_fourier else activated)
+        inputs[-1] = _joined(bypassing, inputs[-1])
         return inputs, slopes
 
     @staticmethod
@@ -140,48 +178,60 @@ class Perceptron(Model):
             return outputs.expand(len(points.x), -1, -1)
         return outputs[to_tensor(points.regions, points.x.device)]
 
-    def _outputs(self, layers: list[Tensor], tile: Points, order: int) -> Tensor:
+    def _outputs(self, layers: list[Tensor], tile: Points, fixed: Tensor, order: int) -> Tensor:
         """Return the jets of the MLP, (streams, ..., groups, points, components)."""
-        last = self._forward(layers, tile.x.flatten(0, 1), order, tangents=False)[0][-1]
+        last = self._forward(layers, tile.x.flatten(0, 1), fixed, order, tangents=False)[0][-1]
         outputs = self._affine(layers[-1], last).unflatten(-2, tile.x.shape[:2])
         return outputs @ self._selection(tile).mT if self.regions > 1 else outputs
 
-    def _scalar_outputs(self, layers: list[Tensor], tile: Points, order: int) -> Tensor:
+    def _scalar_outputs(
+        self, layers: list[Tensor], tile: Points, fixed: Tensor, order: int
+    ) -> Tensor:
         """Return the jets of an MLP with one output, up to order 1.
 
         Only values go forward, and one adjoint goes back for the gradient.
         """
         dim = self.dim
-        y = (tile.x.flatten(0, 1) - self._origin(tile.x.device)) / self.length
-        a = y.T  # With the points along rows, narrow layers still fill the vector registers.
+        # With the points along rows, narrow layers still fill the vector registers.
+        y = ((tile.x.flatten(0, 1) - self._origin(tile.x.device)) / self.length).T
+        singular, bypassing = fixed.flatten(1, 2).mT.tensor_split([self.singular], dim=1)
+        a = y if self.fourier else _joined(y, singular[0], axis=0)
         slopes = []
         for number, layer in enumerate(layers[:-1]):
             is_fourier = number == 0 and self.fourier
             activation = ACTIVATIONS["sin" if is_fourier else self.activation]
             value, *slope = activation(torch.addmm(layer[:, -1:], layer[:, :-1], a), 1 + order)
-            a = torch.cat([a, value]) if is_fourier else value
+            a = _joined(y, singular[0], value, axis=0) if is_fourier else value
             slopes += slope
-        value = self._affine(layers[-1], a.T[None])[0].T
-        if not order:
-            return value.view(1, *tile.x.shape[:2], 1)
-        delta = layers[-1][:, : len(a)].T
-        for layer in reversed(layers[bool(self.fourier) : -1]):
-            delta = layer[:, :-1].T @ slopes.pop().mul_(delta)
-        if self.fourier:
-            delta = delta[:dim].addmm(layers[0][:, :-1].T, slopes.pop().mul_(delta[dim:]))
-        return torch.cat([value, delta / self.length]).view(1 + dim, *tile.x.shape[:2], 1)
+        direct, last = layers[-1].tensor_split([self.bypassing], dim=1)
+        total = self._affine(last, a.T[None])[0].T
+        if order:
+            delta = last[:, : len(a)].T
+            for layer in reversed(layers[bool(self.fourier) : -1]):
+                delta = layer[:, :-1].T @ slopes.pop().mul_(delta)
+            by_y, by_singular, by_fourier = delta.tensor_split([dim, dim + self.singular])
+            if self.fourier:
+                by_y = by_y.addmm(layers[0][:, :-1].T, slopes.pop().mul_(by_fourier))
+            gradient = by_y / self.length
+            if self.singular:
+                gradient += (singular[1:] * by_singular).sum(dim=1)
+            total = torch.cat([total, gradient])
+        if self.bypassing:
+            total = total + (direct @ bypassing)[:, 0]
+        return total.view(len(fixed), *tile.x.shape[:2], 1)
 
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
         """Return the derivatives up to an order, with any leading axes of the parameters."""
         factor = self._multiplier(points, order)
+        fixed = self._fixed(points, order)
         batch = parameters.shape[:-1]
-        layers = self._layers(parameters)
+        layers = self.layers(parameters)
         scalar = order <= self.components == self.regions == 1 and not batch
         outputs = self._scalar_outputs if scalar else self._outputs
         size = cache_tile(factor) // (2 * len(factor) * max(self.widths) * batch.numel())
         total = points.x.new_empty((len(factor), *batch, *factor.shape[1:], self.components))
         for run, part, tile in points.tiles(size):
-            total[..., run, part, :] = outputs(layers, tile, order)
+            total[..., run, part, :] = outputs(layers, tile, fixed[:, run, part], order)
         if self.factor is None:
             return (total * self.amplitude).movedim(0, -3)
         return jets.multiply(total, factor[..., None], self.dim).movedim(0, -3)
@@ -195,13 +245,13 @@ class Perceptron(Model):
         return torch.cat([self.jets(some, points, order) for some in candidates.split(together)])
 
     def _adjoints(
-        self, layers: list[Tensor], tile: Points, factor: Tensor, order: int
+        self, layers: list[Tensor], tile: Points, factor: Tensor, fixed: Tensor, order: int
     ) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Yield each layer's number, its adjoint δ and its input [a | 1], from the last layer back.
 
         δ has the shape (streams, groups, points, components, outputs).
         """
-        inputs, slopes = self._forward(layers, tile.x.flatten(0, 1), order, tangents=True)
+        inputs, slopes = self._forward(layers, tile.x.flatten(0, 1), fixed, order, tangents=True)
         delta = factor[..., None, None] * self._selection(tile)[:, None]
         for number in reversed(range(len(layers))):
             a = inputs[number]
@@ -242,14 +292,16 @@ class Perceptron(Model):
         A term is (groups, tests, parameters), and follows the slices of its groups and parameters.
         """
         order = jets.order_of(max(functionals), self.dim)
-        layers = self._layers(parameters)
+        layers = self.layers(parameters)
         factor = self._multiplier(points, order)
+        fixed = self._fixed(points, order)
         columns = [slice(*ends) for ends in pairwise([0, *accumulate(self._sizes)])]
         tests = next(iter(functionals.values())).shape[-1]
         size = cache_tile(factor) // (2 * len(factor) * max(self.widths))
         for run, part, tile in points.tiles(size):
             weights = {s: w[run, part] for s, w in functionals.items()}
-            for number, delta, a in self._adjoints(layers, tile, factor[:, run, part], order):
+            on_tile = factor[:, run, part], fixed[:, run, part]
+            for number, delta, a in self._adjoints(layers, tile, *on_tile, order):
                 outputs = delta.shape[-1]
                 inputs = a.shape[-1]
                 # Each kernel is bound by the numbers that it writes for a point.
@@ -317,4 +369,5 @@ class Perceptron(Model):
 
     def describe(self) -> dict[str, Any]:
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return {"kind": "perceptron", **values, "factor": self.factor is not None}
+        blocks = {name: [own.describe() for own in values[name]] for name in ("inputs", "bypass")}
+        return {"kind": "perceptron", **values, **blocks, "factor": self.factor is not None}

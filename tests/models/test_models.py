@@ -14,7 +14,9 @@ from hybridfe.models.base import Points, Scales
 from hybridfe.models.blocks import CornerFunctions, RadialFunctions, Waves
 from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import state_of, wrap_module
+from hybridfe.neural.training.inputs import Inputs
 from hybridfe.neural.training.ladders import corner_ladders, plane_load_ladder, unknown_power_ladder
+from hybridfe.neural.training.widening import Stages
 
 
 def sample(random, dim, groups=4, count=3):
@@ -135,3 +137,38 @@ def test_corner_function_is_the_textbook_one():
     np.testing.assert_allclose(
         values.ravel(), [np.sin(2 * np.pi / 3), -np.sin(2 * np.pi / 3), 0], atol=1e-15
     )
+
+
+def with_corners(spec, components, regions=2):
+    """A network on the plane with a corner's functions as inputs, and a logarithm beside them."""
+    origin, frame = np.array([-0.1, 0.0]), np.eye(2)
+    terms = np.array(corner_ladders((0.6 + 0.2j,), False, False, False)[0][0])
+    inputs = [CornerFunctions(n, origin, frame, terms, cut=True) for n in range(regions)]
+    load = CornerFunctions(0, origin, frame, np.array(plane_load_ladder(False)[0]), cut=False)
+    scales = Scales(np.zeros(2), np.full(2, 3.0), components, regions, 1.7, CPU)
+    return Stages(spec, scales, Inputs(tuple(inputs), (load,)), seed=0)
+
+
+@given(st.integers(1, 2), st.integers(1, 2), st.integers(0, 2), st.integers(0, 2), st.booleans())
+def test_a_perceptron_with_singular_inputs(components, regions, fourier, order, few):
+    random = np.random.default_rng(order)
+    model, _ = with_corners(hf.Network((4, 3), fourier=fourier), components, regions).at(0)
+    parameters = torch.from_numpy(random.normal(size=model.size))
+    points = sample(random, 2)
+    points.regions %= regions
+    assert_derivatives(model, parameters, points, order, 1 if few else 9, random)
+    both = model.jets_of_each(torch.stack([parameters, 2 * parameters]), points, order)
+    torch.testing.assert_close(both[1], model.jets(2 * parameters, points, order))
+
+
+@given(st.integers(1, 2), st.integers(0, 2), st.sampled_from([(3,), (4, 3)]), st.booleans())
+def test_a_widened_network_is_the_same_function(components, fourier, widths, output_bias):
+    random = np.random.default_rng(fourier)
+    stages = with_corners(hf.Network(widths, fourier=fourier, output_bias=output_bias), components)
+    parameters = torch.from_numpy(random.normal(size=stages.at(0)[0].size))
+    points = sample(random, 2)
+    narrow = stages.at(0)[0].jets(parameters, points, 1)
+    for stage in 0, 1:
+        parameters = stages.widened(stage, parameters)
+        torch.testing.assert_close(stages.at(stage + 1)[0].jets(parameters, points, 1), narrow)
+    assert stages.at(2)[0].size > 2 * stages.at(0)[0].size

@@ -138,6 +138,12 @@ class Quadrature:
         return replace(self, orders=orders), values
 
 
+def least_order(cells: Cells, degree: int) -> int:
+    """Return the order that tests of a degree have where the data are smooth."""
+    order = degree + (2 if degree < 6 or cells.dim == 3 else 3) + (not cells.affine)
+    return order + (ceil(degree / 4) if cells.dim == 1 else 0)
+
+
 def quadrature_for(
     compiled: CompiledProblem,
     space: Space,
@@ -177,8 +183,7 @@ def quadrature_for(
         bounds = accuracy * scales * shares + INTEGRAL_ROUNDING * sizes
         return np.hstack([bounds, np.full_like(bounds, np.inf)])
 
-    order = space.degree + (2 if space.degree < 6 or cells.dim == 3 else 3) + (not cells.affine)
-    order += ceil(space.degree / 4) if cells.dim == 1 else 0
+    order = least_order(cells, space.degree)
     return Quadrature.graded(cells, order, singular).refined(integrand, 6, allowed)[0]
 
 

@@ -5,7 +5,7 @@ of the solution, however wrong u is. Where the energy is infinite, u_n stands in
 """
 
 from dataclasses import dataclass, replace
-from math import inf, isfinite
+from math import hypot, inf, isfinite
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from hybridfe.forms import coefficients as co
 from hybridfe.models.base import Model
 from hybridfe.neural.measurements.extra import VertexRows
+from hybridfe.neural.projection.bubbles import BubbleTests
 from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.neural.projection.trial import Trial, TrialState
 from hybridfe.neural.training.spaces import Spaces
@@ -35,6 +36,7 @@ class Candidate:
             `estimate`.
         norm: The energy norm of the solution, to which the indicators and the estimate are
             relative.
+        within: The estimate from the check's space alone, by which a checkpoint knows its problem.
     """
 
     function: ModelFunction
@@ -42,6 +44,7 @@ class Candidate:
     estimate: float
     indicators: np.ndarray
     norm: float
+    within: float = 0.0
 
 
 def check(
@@ -70,12 +73,32 @@ def check(
         return failed
     error = trial.tests.error(state.moments, state.mismatch)
     squares = _squares(trial, state, error)
+    unseen = _beyond(spaces.bubbles, trial, state, error[..., 0])
+    within, beyond = (
+        summed(compiled.comm, torch.stack([squares.sum(), unseen.sum()])).sqrt().tolist()
+    )
     norm = _norm(trial, state, error[..., 0] if finite_energy else None)
-    estimate = float(summed(compiled.comm, squares.sum())) ** 0.5 / norm
+    # What only the bubbles see is missing from the norm too.
+    whole = hypot(norm, beyond)
+    estimate = hypot(within, beyond) / whole
     if not isfinite(estimate):
         return failed
-    indicators = to_numpy(squares.sqrt()) / norm
-    return Candidate(replace(function, part=state.part), fitted, estimate, indicators, norm)
+    indicators = to_numpy((squares + unseen).sqrt()) / whole
+    function = replace(function, part=state.part)
+    return Candidate(function, fitted, estimate, indicators, norm, within / norm)
+
+
+def _beyond(bubbles: BubbleTests, trial: Trial, state: TrialState, error: Tensor) -> Tensor:
+    """Return each cell's squared error that the bubbles find in u less its `error` function."""
+    compiled = trial.compiled
+    weights, fitted = compiled.unknowns.split(state.parameters)
+    states = [
+        trial.model.jets(weights, batch.points, 1)
+        + compiled.space.jets(state.part, batch)
+        - trial.tests.space.jets(error, batch)
+        for batch in bubbles.form.batches
+    ]
+    return bubbles.squares(states, compiled.unknowns.values(fitted))
 
 
 def _squares(trial: Trial, state: TrialState, error: Tensor) -> Tensor:

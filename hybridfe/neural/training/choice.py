@@ -12,6 +12,7 @@ from hybridfe.models.module import state_of, wrap_module
 from hybridfe.models.network import Network
 from hybridfe.neural.measurements.weak import DualNorm, Tests, WeakTests
 from hybridfe.neural.training.growth import Growth, GrowthProgress, GrowthState, degree_for
+from hybridfe.neural.training.inputs import Inputs, singular_inputs
 from hybridfe.neural.training.loop import Training, TrainingProgress, TrainingState
 from hybridfe.neural.training.series import (
     Cutoffs,
@@ -22,6 +23,7 @@ from hybridfe.neural.training.series import (
     next_levels,
 )
 from hybridfe.neural.training.state import FitState, Fitting, Start
+from hybridfe.neural.training.widening import Stages
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
 from hybridfe.runtime.errors import InputError
@@ -84,13 +86,7 @@ def start_fit(
         return _start_features(fitting, model, tests, optimizer)
     compiled = fitting.compiled
     if isinstance(model, Network):
-        size = model.count(compiled.cells.dim, compiled.components)
-        degree = tests.degree or fitting.resolution.degree_for(size)
-        start = fitting.start(degree, size)
-        # Only weak tests have rows that join the regions.
-        scales = start.scales if isinstance(tests, WeakTests) else replace(start.scales, regions=1)
-        network, weights = model.build(scales, fitting.options.seed)
-        return _training(fitting, start, network, weights, tests, optimizer, degree)
+        return _start_network(fitting, model, tests, optimizer)
     # Each rank may have drawn its own weights, so all take those of rank 0.
     state = compiled.comm.bcast(on_root(compiled.comm, lambda: state_of(model)))
     with together(compiled.comm):
@@ -98,6 +94,27 @@ def start_fit(
     degree = tests.degree or fitting.resolution.degree_for(module.size)
     start = fitting.start(degree, module.size)
     return _training(fitting, start, module, module.initial, tests, optimizer, degree)
+
+
+def _start_network(
+    fitting: Fitting, network: Network, tests: Tests, optimizer: Optimizer | None
+) -> tuple[Training, TrainingState]:
+    """Start the training of a network, with the singular functions that it may have as inputs."""
+    compiled = fitting.compiled
+    # Only weak tests have rows that join the regions.
+    is_weak = isinstance(tests, WeakTests)
+    inputs = Inputs()
+    if is_weak and network.normalize and network.corners:
+        inputs = singular_inputs(compiled, fitting.singularities)
+    size = network.count(compiled.cells.dim, compiled.components)
+    size += network.widths[0] * sum(block.count for block in inputs.of_corners)
+    degree = tests.degree or fitting.resolution.degree_for(size)
+    start = fitting.start(degree, size)
+    scales = start.scales if is_weak else replace(start.scales, regions=1)
+    stages = Stages(network, scales, inputs, fitting.options.seed)
+    training, state = _training(fitting, start, *stages.at(0), tests, optimizer, degree)
+    may_widen = network.normalize and tests == DualNorm()
+    return replace(training, stages=stages if may_widen else None), state
 
 
 def start_growth(fitting: Fitting, tests: DualNorm) -> tuple[Growth, GrowthState]:

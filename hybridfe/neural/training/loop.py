@@ -14,8 +14,9 @@ from hybridfe.models.base import Model
 from hybridfe.neural.measurements.weak import DualNorm, Tests
 from hybridfe.neural.projection.testspace import TestSpace
 from hybridfe.neural.training.state import FitState, Fitting, Start
+from hybridfe.neural.training.widening import MOST_PARAMETERS, Stages
 from hybridfe.optimizers.base import Memory, Objective, Optimizer
-from hybridfe.results.report import Result
+from hybridfe.results.report import NEAR_ROUNDING, Result
 from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.limits import has_stalled, limit_reached
 from hybridfe.runtime.parallel import agreed
@@ -30,6 +31,10 @@ CHECK_FALL = 100
 # than the factor LEAST_GAIN.
 PATIENT_CHECKS = 10
 LEAST_GAIN = 1.05
+# A network that may widen does so once SLOW_STEPS steps have lowered the error that its tests see
+# by less than the factor SLOW_GAIN.
+SLOW_STEPS = 40
+SLOW_GAIN = 1.6
 # The model has learnt to hide its error from the tests if a check sees HIDDEN_ERROR times the error
 # that they do, and more than ESTIMATE_ROUNDING. Their degree then rises by the share DEGREE_RISE.
 HIDDEN_ERROR = 2.0
@@ -46,6 +51,7 @@ class TrainingProgress:
         estimates: The error estimates of all checks so far.
         checked: The loss at the last check.
         done: Whether the optimizer can do no more on these tests.
+        stage: How often the network has been widened, which it was last before the step `widened`.
         objective: The last step's objective, if it can be reused. A checkpoint leaves it out.
     """
 
@@ -56,6 +62,8 @@ class TrainingProgress:
     estimates: tuple[float, ...] = ()
     checked: float = inf
     done: bool = False
+    stage: int = 0
+    widened: int = 0
     objective: Objective | None = None
 
 
@@ -68,6 +76,9 @@ class Training:
 
     Its steps depend on the state alone, so a resumed fit goes on as the first would have. Only
     the last step before a limit adds a check of the error.
+
+    Attributes:
+        stages: The wider networks that take over from the `model` if it stalls; None if none may.
     """
 
     fitting: Fitting
@@ -75,11 +86,12 @@ class Training:
     model: Model
     tests: Tests
     optimizer: Optimizer
+    stages: Stages | None = None
 
     def step(self, state: TrainingState) -> TrainingState:
         """Take one step of the optimizer, and check the model if a check is due."""
         fitting = self.fitting
-        progress = state.progress
+        progress = self._widened(state)
         if reason := fitting.reason_to_stop(state, self._aim, self._is_stalled(progress)):
             return replace(state, reason=reason)
         spaces = fitting.spaces.at(progress.degree)
@@ -88,7 +100,7 @@ class Training:
         seen = abs(loss) ** 0.5 / state.best.norm if isinstance(self.tests, DualNorm) else loss
         candidate = None
         if self._check_is_due(progress, len(state.history), loss, seen):
-            candidate = fitting.check(spaces, self.model, progress.parameters)
+            candidate = fitting.check(spaces, self._model(progress), progress.parameters)
             estimates = (*progress.estimates, candidate.estimate)
             progress = replace(progress, estimates=estimates, checked=loss)
             progress = self._enriched(progress, candidate.estimate, seen)
@@ -101,6 +113,31 @@ class Training:
     @property
     def _aim(self) -> float:
         return TRAINING_AIM * self.fitting.options.tol
+
+    def _model(self, progress: TrainingProgress) -> Model:
+        return self.stages.at(progress.stage)[0] if self.stages else self.model
+
+    def _widened(self, state: TrainingState) -> TrainingProgress:
+        """Return a state's progress, with a wider network if this one gains too slowly."""
+        progress = state.progress
+        steps = progress.step - progress.widened
+        is_fixed = self.fitting.options.max_steps is not None
+        if self.stages is None or is_fixed or not steps or state.best.estimate < NEAR_ROUNDING:
+            return progress
+        losses = [step.loss for step in state.history[-steps:]]
+        if not (progress.done or has_stalled(losses, SLOW_STEPS, SLOW_GAIN)):
+            return progress
+        resolution = self.fitting.resolution
+        size = self.stages.at(progress.stage + 1)[0].size
+        degree = max(progress.degree, resolution.degree_for(size))
+        if size > MOST_PARAMETERS or not resolution.fits(degree, size):
+            return progress
+        weights, fitted = self.fitting.compiled.unknowns.split(progress.parameters)
+        parameters = torch.cat([self.stages.widened(progress.stage, weights), fitted])
+        step = progress.step
+        return TrainingProgress(
+            parameters, degree, step=step, stage=progress.stage + 1, widened=step
+        )
 
     def _is_stalled(self, progress: TrainingProgress) -> bool:
         """Tell whether the optimizer is done or, without `max_steps`, gains too little."""
@@ -117,7 +154,8 @@ class Training:
         """
         options = self.fitting.options
         comm = space.compiled.comm
-        objective = progress.objective or self.tests.objective(space, self.model, options.hybrid)
+        model = self._model(progress)
+        objective = progress.objective or self.tests.objective(space, model, options.hybrid)
         random = np.random.default_rng([options.seed, progress.step])
         progress = replace(progress, step=progress.step + 1)
         try:
@@ -152,7 +190,7 @@ class Training:
         resolution = self.fitting.resolution
         hidden = estimate > max(HIDDEN_ERROR * seen, self.fitting.options.tol, ESTIMATE_ROUNDING)
         higher = resolution.raised(progress.degree, DEGREE_RISE)
-        possible = higher > progress.degree and resolution.fits(higher, self.model.size)
+        possible = higher > progress.degree and resolution.fits(higher, self._model(progress).size)
         if hidden and possible and self.tests == DualNorm():
             return replace(progress, degree=higher, done=False, objective=None)
         return progress

@@ -106,7 +106,7 @@ def all_series(
         frequencies = max(FEWEST_FREQUENCIES, FIRST_FREQUENCIES[cells.dim] / crowd**CROWDING)
     series = [_waves(region, box, frequencies, seed) for region, box in enumerate(found.boxes)]
     for point in found.points:
-        series += _at_point(point, cells, vector)
+        series += at_point(point, cells, vector)
     if corners := [corner for corner in found.corners if corner.strong or corner.weak]:
         outline = outline_of(cells, found.regions.numbers)
         for corner in corners:
@@ -142,7 +142,7 @@ def _from_ladders(parts: list[tuple[Maker, Ladder]], weak: bool = False) -> list
     return [Series(blocks, levels, weak)] if levels else []
 
 
-def _at_point(point: SingularPoint, cells: Cells, vector: bool) -> list[Series]:
+def at_point(point: SingularPoint, cells: Cells, vector: bool) -> list[Series]:
     """Return the series of singular functions at a point load or another singular point."""
     block: Callable[..., FeatureBlock] = RadialFunctions
     if point.loaded and cells.dim == 2:
@@ -168,14 +168,14 @@ def _at_corner(
     pure = []
     multiples = []
     for sector in corner.sectors:
-        make, reach = _sector_maker(corner.x, sector, outline, boxes[sector.region])
+        make, reach = sector_maker(corner.x, sector, outline, boxes[sector.region])
         ladders = corner_ladders(corner.exponents, corner.clash, vector, bool(reach) or curved)
         pure.append((make, ladders[0]))
         multiples.append((make, ladders[1]))
     return _from_ladders(pure, corner.weak) + _from_ladders(multiples, corner.weak)
 
 
-def _sector_maker(
+def sector_maker(
     x: np.ndarray, sector: Sector, outline: Outline, box: np.ndarray
 ) -> tuple[Maker, float]:
     """Return a maker of blocks whose branch cut avoids the sector's region, and the cut's reach.

@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.neural.projection.assembly import galerkin_system
+from hybridfe.neural.projection.bubbles import BubbleTests, bubble_tests
 from hybridfe.neural.projection.quadrature import quadrature_for
 from hybridfe.neural.projection.testspace import TestSpace, build_test_space
 from hybridfe.neural.projection.vertex_tests import VertexTests, vertex_tests_at
@@ -33,11 +34,15 @@ VERTEX_MOST_POINTS = {2: 16, 3: 9}
 
 
 class Spaces(NamedTuple):
-    """The test spaces for fitting and for checking, graded at the `singular` points, (n, dim)."""
+    """The test spaces for fitting and for checking, graded at the `singular` points, (n, dim).
+
+    The `bubbles` check what lies beyond the space `checks`.
+    """
 
     tests: TestSpace
     checks: TestSpace
     singular: np.ndarray
+    bubbles: BubbleTests
 
 
 @dataclass
@@ -79,7 +84,7 @@ class SpaceCache:
         tests = build_test_space(compiled, space, rule, at_vertices, system)
         at_vertices = self._vertex_tests(strengths, CHECKED_SCALES, digits + 1)
         checks = build_test_space(compiled, richer, finer, at_vertices, system)
-        return Spaces(tests, checks, singular)
+        return Spaces(tests, checks, singular, bubble_tests(compiled, rule, degree, richer.degree))
 
     def _strengths(self, weak_corners: bool) -> dict[tuple[float, ...], float]:
         """Return the points at which the quadrature is graded, each with its strength."""

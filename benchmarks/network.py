@@ -1,0 +1,82 @@
+"""The default network of the paper's hybrid, with no setting but `tol`, over seeds on one core.
+
+Errors are relative in H¹, against the exact solution or else the hp solver's to 1e-7. Arguments
+choose among the problems.
+"""
+
+import os
+import sys
+import time
+import warnings
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import hybridfe as hf
+import numpy as np
+import ufl
+from common import row, store
+from hybridfe.gallery import meshes
+from hybridfe.gallery.case import arguments, laplace
+
+# Each problem's tol, its number of seeds, and the best median error in H¹ of the paper's hybrids.
+PROBLEMS = {
+    "MS": (1e-5, 10, None),
+    "JF": (1e-5, 10, 4.3e-4),
+    "LS": (1e-5, 10, 6.7e-3),
+    "RC": (1e-5, 10, 1.2e-2),
+    "L": (1e-4, 10, None),
+    "cross": (1e-3, 5, None),
+    "cook": (1e-3, 3, None),
+}
+
+
+def cross():
+    """Torsion of a bar whose section is a cross, with 12 corners."""
+    arm = np.array([1 - 1j, 3 - 1j, 3 + 1j])
+    outline = [(z.real, z.imag) for turn in range(4) for z in arm * 1j**turn]
+    u, v, _ = arguments(meshes.polygons({"bar": [outline]}, 1.5).mesh)
+    return hf.gallery.Case(hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0.0)]))
+
+
+def run(case, right, tol, seed, paper):
+    """Return the error, the estimate, the seconds, and the seconds to the paper's error."""
+    iterates = []
+    started = time.perf_counter()
+    solution = hf.solve(
+        case.problem, model=hf.Network(), tol=tol, seed=seed, callback=iterates.append
+    )
+    seconds = time.perf_counter() - started
+    passing = (each for each in iterates if paper and each.errors(right).h1 <= paper)
+    passed = next((each.history[-1].seconds for each in passing), np.nan)
+    return solution.errors(right).h1, solution.estimate, seconds, passed, solution.parameters
+
+
+warnings.simplefilter("ignore", hf.ConvergenceWarning)
+row(
+    "Problem",
+    "tol",
+    "Seeds",
+    "Error (worst)",
+    "Largest error / estimate",
+    "Seconds (worst)",
+    "To the paper's error",
+    "Parameters",
+)
+for name in sys.argv[1:] or PROBLEMS:
+    tol, seeds, paper = PROBLEMS[name]
+    case = cross() if name == "cross" else hf.gallery.get(name)
+    right = hf.solve(case.problem, tol=1e-7).expression if case.exact is None else case.exact
+    runs = []
+    for seed in range(seeds):
+        runs.append(run(case, right, tol, seed, paper))
+        store(f"network-{name}", runs)
+    errors, estimates, seconds, passed, sizes = np.transpose(runs)
+    row(
+        name,
+        f"{tol:.0e}",
+        seeds,
+        f"{np.median(errors):.1e} ({errors.max():.1e})",
+        f"{(errors / estimates).max():.2f}",
+        *(f"{np.median(each):.1f} ({each.max():.1f})" for each in (seconds, passed)),
+        f"{np.median(sizes):.0f} ({sizes.max():.0f})",
+    )
