@@ -166,12 +166,13 @@ def solve(
     wanted = check_goals(goals, problem)
     hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
     by_default = model is None and tests is None and optimizer is None
+    by_hp = by_default and hybrid is True
     tests = tests or DualNorm()
     needs_network = not isinstance(tests, DualNorm) or isinstance(hybrid, str)
     # A checkpoint of format version 7 or lower goes on with the model that it was written for.
     earlier = Network() if model is None and needs_network else model
     earlier = replace(earlier, corners=False) if isinstance(earlier, Network) else earlier
-    if model is None and (needs_network or optimizer is not None):
+    if model is None and (needs_network or optimizer is not None or (wanted and not by_hp)):
         model = Network()
     comm = problem.space.mesh.comm
     device = choose_device(device, comm)
@@ -208,8 +209,8 @@ def solve(
                 model = earlier
                 file = replace(file, method=file.content["method"], model=model)
         driver = Driver(clock, bar, file, None if callback is None else report)
-        if feature := "a solve with goals" if goals else _hp_feature(compiled):
-            _require_hp(compiled, feature, by_default and hybrid is True, checkpoint)
+        if feature := _hp_feature(compiled) or "a solve with goals" * bool(goals and by_hp):
+            _require_hp(compiled, feature, by_hp, checkpoint)
             if not (wanted or _suits_hp_solver(compiled, None)):
                 raise InputError(
                     f"{feature} can have no observations without unknowns, and in 3D no point "
@@ -222,7 +223,7 @@ def solve(
         elif model is None and hybrid is True and _suits_hp_solver(compiled, max_steps):
             result = _run_hp(compiled, options, driver, None if by_default else tests)
         else:
-            fitting = prepare_fit(compiled, options, clock, grows=model is None)
+            fitting = prepare_fit(compiled, options, clock, model is None, wanted)
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
     if not result.report.converged and tol > 0:
         advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""

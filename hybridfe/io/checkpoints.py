@@ -15,7 +15,7 @@ import torch
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.hp.adaptation.loop import AdaptiveState, Pace
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.io import archive, hp, legacy
+from hybridfe.io import archive, goals, hp, legacy
 from hybridfe.io.fingerprint import fingerprint, guess_fingerprint, same_problem
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh.sharing import places_among_all
@@ -196,6 +196,7 @@ def _describe_fit(state: FitState) -> dict[str, Any]:
         "order": function.order,
         "estimate": best.estimate,
         "norm": best.norm,
+        "goals": goals.describe(best.goals),
         "indicators": cells.gather(best.indicators),
         kind: progress,
     }
@@ -211,6 +212,7 @@ def _rebuild_fit(content: dict[str, Any], first: FitState, own: Any) -> FitState
     function = replace(first.best.function, part=part, model=model, weights=weights, **rule)
     indicators = content["indicators"][cells.input_index]
     best = Candidate(function, fitted, content["estimate"], indicators, content["norm"])
+    best = replace(best, goals=goals.rebuild(content.get("goals", [])))
     saved = content.get("growth" if isinstance(first.progress, GrowthProgress) else "training", {})
     values = {name: _frozen(value, cells.device) for name, value in saved.items()}
     return FitState(best, None, (), replace(first.progress, **values))

@@ -543,11 +543,6 @@ def test_a_bad_goal_is_refused(goals, message):
         hf.solve(unit_load(square(2)), goals=goals, tol=1e-2)
 
 
-def test_goals_need_the_default_solver():
-    with pytest.raises(hf.InputError, match="goals needs the default solver"):
-        hf.solve(unit_load(square(2)), goals={"a": hf.Peak()}, model=hf.Network())
-
-
 def test_a_spike_at_a_negative_weight_of_the_rule_adds_to_the_error():
     """In P2, a tetrahedron's rule has a negative weight at its centroid."""
     mesh = box(3, 3, 3)

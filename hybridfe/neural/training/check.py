@@ -4,7 +4,8 @@ The estimate is ‖e‖ / ‖u − e‖, where e is the error function on that s
 of the solution, however wrong u is. Where the energy is infinite, u_n stands in for the solution.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from math import hypot, inf, isfinite
 
 import numpy as np
@@ -17,7 +18,10 @@ from hybridfe.neural.measurements.extra import VertexRows
 from hybridfe.neural.projection.bubbles import BubbleTests
 from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.neural.projection.trial import Trial, TrialState
+from hybridfe.neural.training.goals import Comparison
 from hybridfe.neural.training.spaces import Spaces
+from hybridfe.results.functionals import Functional
+from hybridfe.results.goals import GoalValue
 from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.parallel import TINY, summed, to_numpy
 
@@ -45,10 +49,22 @@ class Candidate:
     indicators: np.ndarray
     norm: float
     within: float = 0.0
+    goals: Mapping[str, GoalValue] = field(default_factory=dict)
+
+    @property
+    def error(self) -> float:
+        """The error that `tol` bounds: the largest relative one of the goals, or the `estimate`."""
+        return max((goal.relative for goal in self.goals.values()), default=self.estimate)
 
 
 def check(
-    spaces: Spaces, model: Model, parameters: Tensor, hybrid: bool, finite_energy: bool
+    spaces: Spaces,
+    model: Model,
+    parameters: Tensor,
+    hybrid: bool,
+    finite_energy: bool,
+    goals: Mapping[str, Functional],
+    tol: float,
 ) -> Candidate:
     """Estimate the error of the trial function at these parameters. Collective.
 
@@ -85,7 +101,13 @@ def check(
         return failed
     indicators = to_numpy((squares + unseen).sqrt()) / whole
     function = replace(function, part=state.part)
-    return Candidate(function, fitted, estimate, indicators, norm, within / norm)
+    values = {}
+    if goals:
+        part = state.part @ checks.space.interpolation_from(compiled.space).T - error[..., 0]
+        comparison = Comparison(function, replace(function, space=checks.space, part=part), tol)
+        # An error that the check's space misses may be in any goal.
+        values = {name: comparison.value_of(own, beyond / whole) for name, own in goals.items()}
+    return Candidate(function, fitted, estimate, indicators, norm, within / norm, values)
 
 
 def _beyond(bubbles: BubbleTests, trial: Trial, state: TrialState, error: Tensor) -> Tensor:

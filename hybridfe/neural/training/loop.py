@@ -112,7 +112,7 @@ class Training:
 
     @property
     def _aim(self) -> float:
-        return TRAINING_AIM * self.fitting.options.tol
+        return self.fitting.options.tol * (1 if self.fitting.goals else TRAINING_AIM)
 
     def _model(self, progress: TrainingProgress) -> Model:
         return self.stages.at(progress.stage)[0] if self.stages else self.model

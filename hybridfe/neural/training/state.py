@@ -1,5 +1,6 @@
 """What `Training` and `Growth` share: the start of a fit, its state, and its result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
@@ -9,17 +10,20 @@ import numpy as np
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms.goals import Goal
 from hybridfe.models.base import Model, Scales
 from hybridfe.models.features import OutputLayer
 from hybridfe.neural.training.check import Candidate, check
+from hybridfe.neural.training.goals import functionals_of
 from hybridfe.neural.training.resolution import Resolution
 from hybridfe.neural.training.singularities import Singularities, find_singularities
 from hybridfe.neural.training.spaces import SpaceCache, Spaces
 from hybridfe.results.function import mean_value
+from hybridfe.results.functionals import Functional
 from hybridfe.results.report import NEAR_ROUNDING, Report, Result, Step
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Clock, Options, Reason, limit_reached
-from hybridfe.runtime.parallel import bounds, largest, to_numpy
+from hybridfe.runtime.parallel import TINY, bounds, largest, to_numpy
 from hybridfe.singular.stand_in import Flaws, flaws_for_model
 
 # The range of u_n gives the size of the solution, unless it is below this share of the size that
@@ -65,6 +69,7 @@ class Fitting:
     spaces: SpaceCache
     options: Options
     clock: Clock
+    goals: Mapping[str, Functional]
 
     @cached_property
     def flaws(self) -> Flaws:
@@ -74,7 +79,8 @@ class Fitting:
     def check(self, spaces: Spaces, model: Model, parameters: Tensor) -> Candidate:
         """Return the trial function at these parameters, with its error estimate."""
         hybrid = bool(self.options.hybrid)
-        return check(spaces, model, parameters, hybrid, self.singularities.finite_energy)
+        finite = self.singularities.finite_energy
+        return check(spaces, model, parameters, hybrid, finite, self.goals, self.options.tol)
 
     def start(self, degree: int, parameters: int) -> Start:
         """Solve for u_n, check it, and derive the scales for a model from it.
@@ -107,8 +113,7 @@ class Fitting:
     def first_state[Progress](self, start: Start, progress: Progress) -> FitState[Progress]:
         """Return the state before the first step, in which u_n is the best candidate."""
         first = start.candidate
-        error = first.estimate
-        step = Step("galerkin", self.clock.elapsed(), len(first.fitted), error, error)
+        step = self._entry(("galerkin", len(first.fitted), first.estimate), first)
         return FitState(first, first, (step,), progress)
 
     def after_step[Progress](
@@ -119,11 +124,16 @@ class Fitting:
         progress: Progress,
     ) -> FitState[Progress]:
         """Return the next state, given the `step` as (stage, number of parameters, loss)."""
-        stage, parameters, loss = step
-        estimate = None if candidate is None else candidate.estimate
-        entry = Step(stage, self.clock.elapsed(), parameters, loss, estimate)
+        entry = self._entry(step, candidate)
         best = candidate if candidate and self._beats(candidate, state.best) else state.best
         return FitState(best, candidate, (*state.history, entry), progress)
+
+    def _entry(self, step: tuple[str, int, float], candidate: Candidate | None) -> Step:
+        """Return a step's entry in the history, with the errors of its candidate if it has one."""
+        stage, parameters, loss = step
+        error = None if candidate is None else candidate.error
+        errors = [goal.relative for goal in candidate.goals.values()] if candidate else []
+        return Step(stage, self.clock.elapsed(), parameters, loss, error, errors)
 
     def _ignores_data(self, candidate: Candidate) -> bool:
         """Tell whether the candidate is u_n alone, although there are observations to fit."""
@@ -134,13 +144,13 @@ class Fitting:
         if self.options.keep == "last" or self._ignores_data(best):
             return candidate.estimate < inf
         larger = candidate.function.parameters > best.function.parameters
-        handicap = LARGER_MUST_GAIN if larger and candidate.estimate > self.options.tol else 1
-        return candidate.estimate < handicap * best.estimate
+        handicap = LARGER_MUST_GAIN if larger and candidate.error > self.options.tol else 1
+        return candidate.error < handicap * best.error
 
     def reason_to_stop(self, state: FitState, aim: float, stalled: bool) -> Reason | None:
         """Return why no further step should be taken, or None to go on."""
         best = state.best
-        if best.estimate <= aim and not self._ignores_data(best):
+        if best.error <= aim and not self._ignores_data(best):
             return "converged"
         if limit := limit_reached(self.options, self.clock, len(state.history) - 1):
             return limit
@@ -156,7 +166,7 @@ class Fitting:
         if compiled.floating:
             function = replace(function, part=function.part - mean_value(function))
         report = Report(
-            estimate=candidate.estimate,
+            estimate=candidate.error,
             tol=self.options.tol,
             finite_energy=self.singularities.finite_energy,
             fe_unknowns=compiled.free_dofs if self.options.hybrid else 0,
@@ -164,12 +174,20 @@ class Fitting:
             constants=compiled.unknowns.arrays(candidate.fitted),
             reason=state.reason,
             singular_places=self.singularities.places,
+            goals=candidate.goals,
         )
-        return Result(function, candidate.indicators, report.with_flaws(self.flaws))
+        indicators = candidate.indicators
+        if candidate.goals:  # they add up to the error that is reported
+            indicators = indicators * (candidate.error / max(candidate.estimate, TINY))
+        return Result(function, indicators, report.with_flaws(self.flaws))
 
 
 def prepare_fit(
-    compiled: CompiledProblem, options: Options, clock: Clock, grows: bool = False
+    compiled: CompiledProblem,
+    options: Options,
+    clock: Clock,
+    grows: bool = False,
+    goals: Mapping[str, Goal] | None = None,
 ) -> Fitting:
     """Find the regions and singular points, and set up what all steps share. Collective.
 
@@ -187,4 +205,7 @@ def prepare_fit(
     resolution = Resolution(compiled, region_cells, options.max_memory)
     by_dolfinx = compiled.has_fixed_operator and not grows
     spaces = SpaceCache(compiled, singularities, options.tol, by_dolfinx)
-    return Fitting(compiled, singularities, resolution, spaces, options, clock)
+    if goals and compiled.floating:
+        raise InputError("the goals of a pure Neumann problem need the default solver")
+    functionals = functionals_of(goals or {}, compiled, singularities.places)
+    return Fitting(compiled, singularities, resolution, spaces, options, clock, functionals)

@@ -5,7 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import WORLD, assert_honest, square, unfinished
+from helpers import WORLD, assert_honest, side, square, unfinished
 from ufl import dx, exp, pi, sin
 
 import hybridfe as hf
@@ -105,3 +105,44 @@ def test_collocation_differentiates_a_bessel_function_of_the_unknown():
         hf.NonlinearProblem(F, u, [hf.Dirichlet(0.0)]), tol=0, max_steps=30, **method
     )
     assert solution.errors(exact).h1 < 1e-3
+
+
+@pytest.mark.ranks
+def test_the_goals_of_a_network_lie_within_their_errors_and_resume(folder):
+    mesh = square(3)
+    case = poisson(mesh, lambda x: sin(pi * x[0]) * exp(x[1]))
+    goals = {
+        "mean": hf.Integral(lambda u: u * dx),
+        "slope": hf.PointValue((0.3, 0.4), ufl.grad),
+        "zero": hf.PointValue((0.5, 0.4), lambda u: u.dx(0)),
+        "top": hf.Peak(lambda u: u, side(mesh, 1, 1)),
+        "flow": hf.Reaction(side(mesh, 0, 0)),
+    }
+    slope = np.exp(0.4) * np.array([np.pi * np.cos(0.3 * np.pi), np.sin(0.3 * np.pi)])
+    right = [
+        2 / np.pi * (np.e - 1),
+        slope,
+        0,
+        np.e,
+        hf.solve(case.problem).reaction(side(mesh, 0, 0)),
+    ]
+    options = {"model": hf.Network((8,)), "goals": goals, "tol": 3e-2, "checkpoint": folder / "fit"}
+    solution = hf.solve(case.problem, **options)
+    assert solution.history[-1].stage == "training"
+    for goal, value in zip(solution.goals.values(), right, strict=True):
+        assert np.all(np.abs(goal.value - value) < goal.error) and goal.relative <= 3e-2
+    assert solution.goals["top"].point == pytest.approx([0.5, 1], abs=1e-2)
+    assert solution.goals["mean"].value == pytest.approx(solution.integrate(), rel=1e-6)
+    assert str(hf.solve(case.problem, **options).goals["slope"]) == str(solution.goals["slope"])
+
+
+@pytest.mark.ranks
+def test_a_network_refuses_a_gradient_at_a_corner_but_gives_one_beside_it():
+    problem = hf.gallery.get("L").problem
+    options = {"model": hf.Network((4,)), "max_steps": 0}
+    for goal in hf.PointValue((0, 0), ufl.grad), hf.Peak(lambda u: u.dx(0)):
+        with pytest.raises(hf.InputError, match="'flux': it may be infinite at"):
+            hf.solve(problem, goals={"flux": goal}, **options)
+    goals = {"flux": hf.PointValue((0.1, 0.1), ufl.grad), "top": hf.Peak(lambda u: u)}
+    top = unfinished(problem, goals=goals, **options).goals["top"]
+    assert abs(top.value - 0.1494) < top.error < top.value
