@@ -219,7 +219,7 @@ def rubber(repeats):
 
 def ranks(repeats):
     row("Solve", "Unknowns", "1 rank: seconds (worst), GB", "2 ranks", "Speed-up")
-    for given in (our_large, SIZES[-1]), (our_part, "lid"), (our_part, "bracket"):
+    for given in (our_large, SIZES[1]), (our_part, "lid"), (our_part, "bracket"):
         one, two = (job(*given, ranks=count, repeats=repeats) for count in (1, 2))
         both = (f"{run['seconds']:.1f} ({run['worst']:.1f}), {run['GB']:.1f}" for run in (one, two))
         row(given[1], f"{one['size']:,}", *both, f"{one['seconds'] / two['seconds']:.2f}")

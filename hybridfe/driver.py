@@ -42,18 +42,18 @@ class Driver:
     callback: Callable[[Result], Any] | None
 
     def run[S: (AdaptiveState, FitState)](
-        self, method: Method[S], state: S, rival: Result | None = None
+        self, method: Method[S], state: S, older: Result | None = None
     ) -> Result:
         """Run a method to its end, from its first state or from the checkpoint. Collective.
 
         Args:
-            rival: The result of another method. Its history is continued, and both it and its
-                checkpoint are kept until this method has a lower estimate.
+            older: The result in an older checkpoint, of another method. Its history is continued,
+                and both it and its file are kept until this method has a lower estimate.
         """
         checkpoint = self.checkpoint
         identity = checkpoint and checkpoint.identity(method, state)
-        if rival is not None:
-            state = replace(state, history=tuple(rival.report.history))
+        if older is not None:
+            state = replace(state, history=tuple(older.report.history))
         elif checkpoint and identity and checkpoint.content:
             state = checkpoint.resume(identity, state)
         else:
@@ -62,15 +62,15 @@ class Driver:
         while state.reason is None:
             state = self._step(method, state)
             due = state.reason or self.clock.elapsed() - saved > CHECKPOINT_SECONDS
-            beaten = rival is None or _least_estimate(state.history) < rival.report.estimate
+            beaten = older is None or _least_estimate(state.history) < older.report.estimate
             if checkpoint and identity and due and beaten:
                 checkpoint.write(identity, state)
                 saved = self.clock.elapsed()
         result = method.result(state)
-        if rival is None or result.report.estimate < rival.report.estimate:
+        if older is None or result.report.estimate < older.report.estimate:
             return result
-        report = replace(rival.report, history=list(state.history), reason=state.reason)
-        return replace(rival, report=report)
+        report = replace(older.report, history=list(state.history), reason=state.reason)
+        return replace(older, report=report)
 
     def _step[S: (AdaptiveState, FitState)](self, method: Method[S], state: S) -> S:
         """Take one step. A second Ctrl-C arrives as an exception, and ends the solve at once."""

@@ -47,11 +47,6 @@ from hybridfe.runtime.parallel import anywhere, gathered
 from hybridfe.singular.survey import survey_of
 from hybridfe.solution import Solution
 
-# The share of `max_time` for features that grow by themselves, if the hp solver can take over.
-GROWTH_TIME_SHARE = 0.5
-# The reasons for the end of the features' growth after which the hp solver does not take over.
-FINAL_REASONS = ("steps", "interrupted", "rounding")
-
 
 class _Keywords(TypedDict, total=False):
     """The keyword arguments of `solve` whose types are the same for every kind of problem."""
@@ -113,8 +108,9 @@ def solve(
     """Solve a problem until its estimated error meets `tol`, or a limit is reached. Collective.
 
     The default method is the hp solver: finite elements of adaptive degree, with powers of r at
-    singular vertices and edges. A `model`, `tests`, an `optimizer`, or a `hybrid` other than True
-    selects the paper's hybrid instead: the problem's finite element space plus a global network.
+    singular vertices and edges. A `model`, an `optimizer`, `tests` other than `DualNorm`, or a
+    `hybrid` other than True selects the paper's hybrid instead: the problem's finite element space
+    plus a global network.
 
     A solve that ends above `tol` gives a `ConvergenceWarning`, and returns the best solution that
     it saw. `Solution.reason` says why it ended.
@@ -128,7 +124,8 @@ def solve(
             has their values and errors. For an `EigenProblem`, "values" does so for its
             eigenvalues.
         model: The global network. Without one, the paper's hybrid trains `Network()` if it has an
-            `optimizer`. Otherwise it grows features, and gives way to the hp solver if they stall.
+            `optimizer`. Otherwise the hp solver serves where it can, and else `Features` of a
+            size that meets `tol`.
         tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
         optimizer: The optimizer that trains the model; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
@@ -165,8 +162,7 @@ def solve(
     check_numbers(tol, seed, max_time=max_time, max_steps=max_steps, max_memory=max_memory)
     wanted = check_goals(goals, problem)
     hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
-    by_default = model is None and tests is None and optimizer is None
-    by_hp = by_default and hybrid is True
+    by_hp = model is None and tests is None and optimizer is None and hybrid is True
     tests = tests or DualNorm()
     needs_network = not isinstance(tests, DualNorm) or isinstance(hybrid, str)
     # A checkpoint of format version 7 or lower goes on with the model that it was written for.
@@ -221,7 +217,7 @@ def solve(
                 analysis = with_goals(analysis, wanted) if wanted else for_products(analysis)
             result = _adapted(analysis, options, driver, None)
         elif model is None and hybrid is True and _suits_hp_solver(compiled, max_steps):
-            result = _run_hp(compiled, options, driver, None if by_default else tests)
+            result = _run_hp(compiled, options, driver, tests)
         else:
             fitting = prepare_fit(compiled, options, clock, model is None, wanted)
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
@@ -275,20 +271,24 @@ def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoi
         raise InputError("a list of loads has no checkpoint: save its solutions from a callback")
 
 
-def _run_hp(
-    compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
-) -> Result:
-    """Run the hp solver, unless grown features run first and end the solve themselves."""
-    rival = _grown_features(compiled, options, driver, tests)
-    if rival and (rival.report.converged or rival.report.reason in FINAL_REASONS):
-        return rival
-    return _adapted(_analysis(compiled, options, driver), options, driver, rival)
+def _run_hp(compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests) -> Result:
+    """Run the hp solver, unless an older checkpoint holds features that already meet `tol`."""
+    file = driver.checkpoint
+    saved = None
+    if file and file.content and not file.holds_hp_solver:
+        fitting = prepare_fit(compiled, options, driver.clock, grows=True)
+        fit, first = start_fit(fitting, None, tests, None)
+        state = file.resume(file.identity(fit, first), first)
+        saved = fit.result(replace(state, reason="converged"))
+        if saved.report.converged:
+            return saved
+    return _adapted(_analysis(compiled, options, driver), options, driver, saved)
 
 
-def _adapted(analysis: Analysis, options: Options, driver: Driver, rival: Result | None) -> Result:
-    """Run the hp solver's adaptive loop. The `rival` result is returned unless it is beaten."""
+def _adapted(analysis: Analysis, options: Options, driver: Driver, saved: Result | None) -> Result:
+    """Run the hp solver's adaptive loop. An older `saved` result stands until it is beaten."""
     adaptation = Adaptation(analysis, options, driver.clock)
-    return driver.run(adaptation, adaptation.start(), rival)
+    return driver.run(adaptation, adaptation.start(), saved)
 
 
 def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> Analysis:
@@ -306,24 +306,6 @@ def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> An
         resumes = bool(driver.checkpoint and driver.checkpoint.content)
         return FieldFit(problem, estimator, options.tol, driver.clock, options, resumes)
     return (ConstantFit if compiled.unknowns.size else Static)(problem, estimator, options.tol)
-
-
-def _grown_features(
-    compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests | None
-) -> Result | None:
-    """Return the result of the features that grow before the hp solver runs, or None.
-
-    They grow if the user gives `tests`. Without `tests`, a checkpoint may still hold some.
-    """
-    file = driver.checkpoint if driver.checkpoint and driver.checkpoint.content else None
-    if (file and file.holds_hp_solver) or not (file or tests):
-        return None
-    hurried = replace(options, max_time=GROWTH_TIME_SHARE * options.max_time)
-    fitting = prepare_fit(compiled, hurried, driver.clock, grows=True)
-    growth, first = start_fit(fitting, None, tests or DualNorm(), None)
-    if file and tests is None:
-        return growth.result(file.resume(file.identity(growth, first), first))
-    return driver.run(growth, first)
 
 
 def _narrow_support(compiled: CompiledProblem) -> str:

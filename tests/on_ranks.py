@@ -59,9 +59,9 @@ else:
     solution.save(saved)
 results["saved"] = [*solution(points), *solution.gradient(points[:2]).ravel()]
 
-for name, tests in (("crossing", None), ("junction", hf.DualNorm())):
+for name, hybrid in (("crossing", True), ("junction", False)):
     case = hf.gallery.get(name)
-    solved = hf.solve(case.problem, tol=1e-8, tests=tests)
+    solved = hf.solve(case.problem, tol=1e-8, hybrid=hybrid)
     results[f"error of {name}"] = solved.errors(case.exact).h1
 
 u, v, x = arguments(dmesh.create_unit_square(WORLD, 3, 3, dmesh.CellType.quadrilateral))

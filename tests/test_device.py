@@ -13,7 +13,7 @@ RUNS = {
     "local": ("crossing", {}),
     "local, curved": ("annulus", {}),
     "local, with facets": ("fins", {}),
-    "features": ("crossing", {"tests": hf.DualNorm()}),
+    "features": ("crossing", {"hybrid": False}),
     "nonlinear": ("nonlinear", {}),
     "3D": ("Fichera", {}),
     "network": (

@@ -71,10 +71,10 @@ def test_a_killed_fit_resumes_to_the_same_result(tmp_path):
         hf.solve(problem, checkpoint=path, seed=1, **options)
 
 
-@pytest.mark.parametrize("tests", [None, hf.DualNorm()])
-def test_a_solve_that_was_cut_short_resumes(tmp_path, tests):
+@pytest.mark.parametrize("hybrid", [True, False])
+def test_a_solve_that_was_cut_short_resumes(tmp_path, hybrid):
     problem, path = hf.gallery.get("L-shape").problem, tmp_path / "fit.ckpt"
-    options, seen = {"tol": 1e-7, "tests": tests}, []
+    options, seen = {"tol": 1e-7, "hybrid": hybrid}, []
     unfinished(problem, max_steps=1, checkpoint=path, **options)
     resumed = hf.solve(problem, checkpoint=path, callback=seen.append, **options)
     whole = hf.solve(problem, **options)

@@ -1,7 +1,7 @@
 """Fitting an output layer of features by least squares, and growing it level by level.
 
-This serves `Features`, which does not grow, and a fit that is given no model. Each step is one
-linear least-squares problem, or a few if the problem is nonlinear.
+This serves `Features`, which does not grow, and a problem that has no model and does not suit
+the hp solver. Each step is one linear least-squares problem, or a few if the problem is nonlinear.
 """
 
 from dataclasses import dataclass, replace

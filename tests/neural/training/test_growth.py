@@ -12,12 +12,12 @@ import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery import meshes, reference
 from hybridfe.gallery.case import arguments, laplace, poisson, polar
-from hybridfe.neural.training import growth
 from hybridfe.neural.training.resolution import Resolution
 
 
 def grown(problem, **options):
-    return hf.solve(problem, tests=hf.DualNorm(), **options)
+    """Solve by the given model, or else by features alone, which the hp solver cannot stand for."""
+    return hf.solve(problem, hybrid="model" in options or options.get("max_steps") == 0, **options)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,6 @@ def grown(problem, **options):
         ("boundary-layer", 1e-6, 900),
         ("cube", 1e-6, 900),
         ("nonlinear", 1e-8, 400),
-        ("smooth-cubic", 1e-10, 100),
         ("elasticity", 1e-7, 900),
     ],
 )
@@ -73,14 +72,13 @@ def test_estimate_of_starved_and_short_runs(name, options):
     assert np.linalg.norm(solution.indicators.x.array) == pytest.approx(solution.estimate)
 
 
-def test_the_local_hybrid_takes_over_where_features_stall(monkeypatch, tmp_path):
-    monkeypatch.setattr(growth, "MAX_PARAMETERS", 300)
-    case, options = reference.wave_front(), {"tol": 1e-5, "checkpoint": tmp_path / "fit.ckpt"}
-    solution = grown(case.problem, **options)
-    stages = [step.stage for step in solution.history]
-    assert stages[1] == "output layer" and stages[-1] == "adaptive"
-    assert assert_honest(solution, case) < 1e-5
-    assert grown(case.problem, **options).history == solution.history
+@pytest.mark.parametrize(
+    ("name", "tol"), [("MS", 1e-12), ("LS", 1e-10), ("smooth-cubic", 1e-10), ("wave-front", 1e-5)]
+)
+def test_the_default_tests_without_a_model_are_met_by_the_hp_solver(name, tol):
+    case = hf.gallery.get(name)
+    solution = hf.solve(case.problem, tests=hf.DualNorm(), tol=tol)
+    assert solution.history[-1].stage == "adaptive" and solution.errors(case.exact).h1 < 3 * tol
 
 
 def test_a_point_load_in_a_solid_gets_its_fundamental_solution():
@@ -144,7 +142,7 @@ def test_the_warning_names_interpolated_data():
 
 def test_fichera_beats_p2_with_as_many_unknowns():
     case, rival = reference.fichera(), reference.fichera(0.4, degree=2)
-    solution = hf.solve(case.problem, tol=1e-3, tests=hf.DualNorm())
+    solution = grown(case.problem, tol=1e-3)
     quadratic = hf.solve(rival.problem, tol=0, max_steps=0)
     assert quadratic.size > solution.size
     assert assert_honest(solution, case) < quadratic.errors(rival.exact).h1 / 10
