@@ -19,7 +19,7 @@ from hybridfe.gallery.case import arguments, laplace, poisson
 from hybridfe.gallery.meshes import polygons
 from hybridfe.hp.linalg.balance import Balance
 from hybridfe.mesh.compat import partitioner
-from hybridfe.neural.training.singularities import find_singularities
+from hybridfe.neural.training.geometry.singularities import find_singularities
 from hybridfe.runtime.parallel import summed
 
 folder, results = Path(sys.argv[1]), {}

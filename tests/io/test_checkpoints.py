@@ -114,6 +114,7 @@ def test_a_version_1_checkpoint_of_a_network_resumes(tmp_path):
     options = {"model": hf.Network((4,)), "tol": 0, "max_steps": 4}
     resumed = hf.solve(unit_load(), checkpoint=path, **options)
     assert resumed.history[2].seconds == pytest.approx(2.326236936)
+    options["model"] = hf.Network((4,), corners=False)
     assert resumed.estimate == pytest.approx(hf.solve(unit_load(), **options).estimate, rel=1e-6)
 
 

@@ -14,8 +14,12 @@ from hybridfe.models.base import Points, Scales
 from hybridfe.models.blocks import CornerFunctions, RadialFunctions, Waves
 from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import state_of, wrap_module
-from hybridfe.neural.training.inputs import Inputs
-from hybridfe.neural.training.ladders import corner_ladders, plane_load_ladder, unknown_power_ladder
+from hybridfe.neural.training.geometry.inputs import Inputs
+from hybridfe.neural.training.geometry.ladders import (
+    corner_ladders,
+    plane_load_ladder,
+    unknown_power_ladder,
+)
 from hybridfe.neural.training.widening import Stages
 
 

@@ -11,10 +11,8 @@ from hybridfe.models.base import Model
 from hybridfe.models.module import state_of, wrap_module
 from hybridfe.models.network import Network
 from hybridfe.neural.measurements.weak import DualNorm, Tests, WeakTests
-from hybridfe.neural.training.growth import Growth, GrowthProgress, GrowthState, degree_for
-from hybridfe.neural.training.inputs import Inputs, singular_inputs
-from hybridfe.neural.training.loop import Training, TrainingProgress, TrainingState
-from hybridfe.neural.training.series import (
+from hybridfe.neural.training.geometry.inputs import Inputs, singular_inputs
+from hybridfe.neural.training.geometry.series import (
     Cutoffs,
     Series,
     all_series,
@@ -22,6 +20,8 @@ from hybridfe.neural.training.series import (
     layer_of,
     next_levels,
 )
+from hybridfe.neural.training.growth import Growth, GrowthProgress, GrowthState, degree_for
+from hybridfe.neural.training.loop import Training, TrainingProgress, TrainingState
 from hybridfe.neural.training.state import FitState, Fitting, Start
 from hybridfe.neural.training.widening import Stages
 from hybridfe.optimizers.base import Optimizer

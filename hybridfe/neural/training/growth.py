@@ -14,8 +14,8 @@ from hybridfe.models.blocks import FeatureBlock
 from hybridfe.models.features import OutputLayer
 from hybridfe.neural.measurements.weak import DualNorm
 from hybridfe.neural.training.check import Candidate
+from hybridfe.neural.training.geometry.series import Cutoffs, Series, layer_of, next_levels
 from hybridfe.neural.training.ridge import fit_layer
-from hybridfe.neural.training.series import Cutoffs, Series, layer_of, next_levels
 from hybridfe.neural.training.state import FitState, Fitting, Start
 from hybridfe.results.report import NEAR_ROUNDING, Result
 from hybridfe.runtime.limits import Reason, has_stalled

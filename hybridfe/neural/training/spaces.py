@@ -12,8 +12,8 @@ from hybridfe.neural.projection.bubbles import BubbleTests, bubble_tests
 from hybridfe.neural.projection.quadrature import quadrature_for
 from hybridfe.neural.projection.testspace import TestSpace, build_test_space
 from hybridfe.neural.projection.vertex_tests import VertexTests, vertex_tests_at
+from hybridfe.neural.training.geometry.singularities import Singularities
 from hybridfe.neural.training.resolution import check_degree
-from hybridfe.neural.training.singularities import Singularities
 
 # The accuracy of the quadrature is `tol`, clipped to these bounds.
 ACCURACIES = (1e-14, 1e-6)

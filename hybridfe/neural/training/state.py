@@ -14,9 +14,9 @@ from hybridfe.forms.goals import Goal
 from hybridfe.models.base import Model, Scales
 from hybridfe.models.features import OutputLayer
 from hybridfe.neural.training.check import Candidate, check
+from hybridfe.neural.training.geometry.singularities import Singularities, find_singularities
 from hybridfe.neural.training.goals import functionals_of
 from hybridfe.neural.training.resolution import Resolution
-from hybridfe.neural.training.singularities import Singularities, find_singularities
 from hybridfe.neural.training.spaces import SpaceCache, Spaces
 from hybridfe.results.function import mean_value
 from hybridfe.results.functionals import Functional

@@ -15,7 +15,7 @@ from torch import Tensor
 from hybridfe.models.base import Scales
 from hybridfe.models.network import Network
 from hybridfe.models.perceptron import Perceptron
-from hybridfe.neural.training.inputs import Inputs
+from hybridfe.neural.training.geometry.inputs import Inputs
 
 # Each stage widens the layers by this factor, and adds so many Fourier features for each dimension.
 # Their frequencies are `FREQUENCY_GROWTH` times those of the stage before.

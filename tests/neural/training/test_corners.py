@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 import hybridfe as hf
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery.case import arguments, laplace, poisson
-from hybridfe.neural.training.singularities import find_singularities
+from hybridfe.neural.training.geometry.singularities import find_singularities
 from hybridfe.singular.exponents import singular_exponents
 
 IDENTITY = np.eye(2).reshape(1, 1, 2, 1, 2)

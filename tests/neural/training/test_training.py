@@ -36,7 +36,7 @@ def test_nan_keeps_the_best_solution():
             return update._replace(parameters=parameters, memory={**update.memory, "count": count})
 
     case = hf.gallery.get("smooth-linear")
-    solution = unfinished(case.problem, model=hf.Network((8,)), optimizer=Poisoned())
+    solution = unfinished(case.problem, model=hf.Network((8,)), optimizer=Poisoned(), max_steps=20)
     assert len(solution.history) == 9
     assert solution.errors(case.exact).h1 < solution.history[0].estimate / 2
 

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
-from hybridfe.neural.training.corners import Corner, find_corners
-from hybridfe.neural.training.partition import material_regions, split_at_slots, split_at_tips
-from hybridfe.neural.training.points import (
+from hybridfe.neural.training.geometry.corners import Corner, find_corners
+from hybridfe.neural.training.geometry.partition import (
+    material_regions,
+    split_at_slots,
+    split_at_tips,
+)
+from hybridfe.neural.training.geometry.points import (
     SingularPoint,
     infinite_data,
     reentrant_vertices,

@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.rules import Rule, facet_vertices, sample_rule
-from hybridfe.neural.training.corners import Sector
+from hybridfe.neural.training.geometry.corners import Sector
 from hybridfe.runtime.parallel import gathered, to_numpy
 
 # A gap is a slot if it is narrower than SLOT_WIDTH diameters of the domain, and deeper than

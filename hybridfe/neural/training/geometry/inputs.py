@@ -6,11 +6,11 @@ import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.models.blocks import FeatureBlock
-from hybridfe.neural.training.corners import Corner
-from hybridfe.neural.training.ladders import corner_ladders
-from hybridfe.neural.training.outline import outline_of
-from hybridfe.neural.training.series import at_point, sector_maker
-from hybridfe.neural.training.singularities import Singularities
+from hybridfe.neural.training.geometry.corners import Corner
+from hybridfe.neural.training.geometry.ladders import corner_ladders
+from hybridfe.neural.training.geometry.outline import outline_of
+from hybridfe.neural.training.geometry.series import at_point, sector_maker
+from hybridfe.neural.training.geometry.singularities import Singularities
 
 # A strong corner gives its functions r^λ below this exponent, and the network makes the higher ones
 # from them. A weak corner gives its lowest, if that is at most `HIGHEST_WEAK`.

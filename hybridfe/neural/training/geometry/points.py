@@ -14,7 +14,7 @@ from hybridfe.forms import coefficients as co
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import cells_near
 from hybridfe.mesh.rules import facet_vertices, sample_rule
-from hybridfe.neural.training.corners import JUST_INSIDE
+from hybridfe.neural.training.geometry.corners import JUST_INSIDE
 from hybridfe.runtime.parallel import gathered, to_numpy
 from hybridfe.singular.regions import Regions
 

@@ -16,8 +16,8 @@ from hybridfe.mesh.cells import Cells
 from hybridfe.models.base import Scales
 from hybridfe.models.blocks import CornerFunctions, FeatureBlock, RadialFunctions, Waves
 from hybridfe.models.features import OutputLayer
-from hybridfe.neural.training.corners import Corner, Sector
-from hybridfe.neural.training.ladders import (
+from hybridfe.neural.training.geometry.corners import Corner, Sector
+from hybridfe.neural.training.geometry.ladders import (
     Ladder,
     corner_ladders,
     load_ladder,
@@ -26,9 +26,9 @@ from hybridfe.neural.training.ladders import (
     spiral_frequencies,
     unknown_power_ladder,
 )
-from hybridfe.neural.training.outline import Outline, outline_of
-from hybridfe.neural.training.points import SingularPoint
-from hybridfe.neural.training.singularities import Singularities
+from hybridfe.neural.training.geometry.outline import Outline, outline_of
+from hybridfe.neural.training.geometry.points import SingularPoint
+from hybridfe.neural.training.geometry.singularities import Singularities
 from hybridfe.singular.exponents import isotropic_frame
 
 # The level of each series of a list.

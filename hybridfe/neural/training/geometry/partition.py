@@ -12,8 +12,8 @@ import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.cells import Cells
-from hybridfe.neural.training.corners import Corner
-from hybridfe.neural.training.outline import outline_of
+from hybridfe.neural.training.geometry.corners import Corner
+from hybridfe.neural.training.geometry.outline import outline_of
 from hybridfe.singular.regions import Regions, connected_regions, mix, signature
 
 # With more regions than this, the data count as one rough medium.
