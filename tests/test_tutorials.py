@@ -30,7 +30,8 @@ CLAIMS = {
     "network": {
         "21 unknowns": "galerkin.fe_unknowns == 21",
         "11% too low": "round(100 * (1 - galerkin.integrate() / exact)) == 11",
-        "some tens of steps": "10 <= len(solution.history) < 100",
+        "from 33%": "round(galerkin.estimate, 2) == 0.33 and solution.estimate < 1e-4",
+        "some twenty steps": "10 <= len(solution.history) < 40",
     },
     "mpi": {"two ranks": "comm.size == 2", "the 2400 W": "q * side**3 == 2400"},
     "stress": {

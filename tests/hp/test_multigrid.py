@@ -14,8 +14,6 @@ from hybridfe.hp.adaptation.tasks import Budget
 from hybridfe.hp.linalg import iterative
 from hybridfe.hp.linalg.sparse import multigrid
 
-pytestmark = pytest.mark.ranks
-
 
 @pytest.fixture
 def cycles(monkeypatch):
@@ -41,6 +39,7 @@ def steel(mesh):
     return v, ufl.inner(isotropic_stress(u, 210e9, 0.3), ufl.grad(v)) * ufl.dx
 
 
+@pytest.mark.ranks
 def test_a_bar_on_rollers_far_from_the_origin_stretches_as_hooke_says(cycles):
     mesh = dmesh.create_box(WORLD, [[100, 0, 0], [102, 1, 1]], [12, 6, 6])
     v, a = steel(mesh)
@@ -62,6 +61,7 @@ def test_the_rotations_keep_the_iterations_of_a_cantilever_low(cycles, monkeypat
     assert 1.5 * cycles[0] < cycles[2]
 
 
+@pytest.mark.ranks
 def test_a_solid_that_can_slide_is_refused(cycles):
     mesh = box(6, 6, 6)
     v, a = steel(mesh)
