@@ -219,10 +219,11 @@ def rubber(repeats):
 
 def ranks(repeats):
     row("Solve", "Unknowns", "1 rank: seconds (worst), GB", "2 ranks", "Speed-up")
-    for given in (our_large, SIZES[1]), (our_part, "lid"), (our_part, "bracket"):
+    solves = {"fine mesh": (our_large, SIZES[1])} | {n: (our_part, n) for n in ("lid", "bracket")}
+    for name, given in solves.items():
         one, two = (job(*given, ranks=count, repeats=repeats) for count in (1, 2))
         both = (f"{run['seconds']:.1f} ({run['worst']:.1f}), {run['GB']:.1f}" for run in (one, two))
-        row(given[1], f"{one['size']:,}", *both, f"{one['seconds'] / two['seconds']:.2f}")
+        row(name, f"{one['size']:,}", *both, f"{one['seconds'] / two['seconds']:.2f}")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ class Network:
     """A multilayer perceptron, all of whose layers are trained. Pick it for fronts and peaks.
 
     If its training stalls above `tol`, it gets wider layers and Fourier features of higher
-    frequencies. A solve with `max_steps`, other `tests` or `normalize=False` keeps it as it is.
+    frequencies. It stays as it is with `max_steps`, observations, other `tests` or
+    `normalize=False`.
 
     Args:
         widths: The number of units in each hidden layer.

@@ -113,7 +113,8 @@ def _start_network(
     scales = start.scales if is_weak else replace(start.scales, regions=1)
     stages = Stages(network, scales, inputs, fitting.options.seed)
     training, state = _training(fitting, start, *stages.at(0), tests, optimizer, degree)
-    may_widen = network.normalize and tests == DualNorm()
+    # With observations, a loss that stalls is their noise, which a wider network would only learn.
+    may_widen = network.normalize and tests == DualNorm() and not compiled.problem.observations
     return replace(training, stages=stages if may_widen else None), state
 
 
