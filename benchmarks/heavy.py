@@ -8,7 +8,6 @@ import argparse
 import json
 import os
 import resource
-import subprocess
 import sys
 import time
 
@@ -17,7 +16,7 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import hybridfe as hf
 import numpy as np
 import ufl
-from common import OUTPUT, ROOT, row, store
+from common import OUTPUT, ROOT, median_run, row
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.fem import petsc
@@ -171,16 +170,9 @@ def our_part(name):
 def job(function, *arguments, ranks=1, repeats=1):
     """Return the run of median time, with the worst time."""
     given = json.dumps([function.__name__, *arguments])
-    command = ["mpirun", "-n", str(ranks)] * (ranks > 1) + [
-        sys.executable,
-        __file__,
-        "--job",
-        given,
-    ]
-    runs = [json.loads(subprocess.check_output(command).splitlines()[-1]) for _ in range(repeats)]
-    runs.sort(key=lambda run: run["seconds"])
-    store("-".join(map(str, ["heavy", function.__name__, *arguments, ranks])), runs)
-    return runs[len(runs) // 2] | {"worst": runs[-1]["seconds"]}
+    launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
+    name = "-".join(map(str, ["heavy", function.__name__, *arguments, ranks]))
+    return median_run(name, [*launcher, sys.executable, __file__, "--job", given], repeats)
 
 
 def error_of(run, right):

@@ -18,7 +18,7 @@ from pathlib import Path
 import hybridfe as hf
 import numpy as np
 import ufl
-from common import ROOT, row, store
+from common import ROOT, median_run, row
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hybridfe.mesh import compat
@@ -79,10 +79,7 @@ def measure(name, tol=0.0, degree=0, threads=1, repeats=1):
     """The run of median time, with the worst time."""
     command = [sys.executable, __file__, "--job", json.dumps([name, tol, degree])]
     environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
-    outputs = [subprocess.check_output(command, env=environment) for _ in range(repeats)]
-    runs = sorted((json.loads(o.splitlines()[-1]) for o in outputs), key=lambda run: run["seconds"])
-    store(f"solids-{name}-{tol}-{degree}-{threads}", runs)
-    return runs[len(runs) // 2] | {"worst": runs[-1]["seconds"]}
+    return median_run(f"solids-{name}-{tol}-{degree}-{threads}", command, repeats, environment)
 
 
 HEAD = "Problem", "tol", "reason", "estimate", "error", "unknowns", "GB", "seconds (worst)"

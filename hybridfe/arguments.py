@@ -1,6 +1,5 @@
-"""The checks of the arguments of `solve`, and their description for a checkpoint."""
+"""The checks of the arguments of `solve`."""
 
-from dataclasses import fields, is_dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -48,18 +47,6 @@ def check_numbers(tol: Any, seed: Any, **limits: Any) -> None:
 def _require(holds: bool, name: str, value: object, wanted: str) -> None:
     if not holds:
         raise InputError(f"{name} must be {wanted}, not {value!r}")
-
-
-def named(choice: Any) -> str:
-    """Describe an argument without memory addresses, so that a checkpoint can know its method."""
-    if is_dataclass(choice):
-        names = [field.name for field in fields(choice)]
-        if isinstance(choice, Network) and not choice.corners:  # as up to format version 7
-            names.remove("corners")
-        return f"{type(choice).__name__}{[named(getattr(choice, name)) for name in names]}"
-    if isinstance(choice, list | tuple):
-        return str([named(item) for item in choice])
-    return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__
 
 
 def check_goals(goals: Any, problem: BaseProblem) -> dict[str, Goal]:

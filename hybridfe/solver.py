@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from dolfinx import fem
 
-from hybridfe.arguments import check_choices, check_goals, check_numbers, named
+from hybridfe.arguments import check_choices, check_goals, check_numbers
 from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
@@ -30,7 +30,7 @@ from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.analyses.time_step import is_time_step, time_step
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators import hierarchical
-from hybridfe.io.checkpoints import Checkpoint
+from hybridfe.io.checkpoints import Method, open_checkpoint
 from hybridfe.models.network import Network
 from hybridfe.modes import Modes, infinite_goals, wrapped
 from hybridfe.neural.measurements.weak import DualNorm, Mode, Tests
@@ -165,10 +165,8 @@ def solve(
     by_hp = model is None and tests is None and optimizer is None and hybrid is True
     tests = tests or DualNorm()
     needs_network = not isinstance(tests, DualNorm) or isinstance(hybrid, str)
-    # A checkpoint of format version 7 or lower goes on with the model that it was written for.
-    earlier = Network() if model is None and needs_network else model
-    earlier = replace(earlier, corners=False) if isinstance(earlier, Network) else earlier
-    if model is None and (needs_network or optimizer is not None or (wanted and not by_hp)):
+    is_default = model is None
+    if is_default and (needs_network or optimizer is not None or (wanted and not by_hp)):
         model = Network()
     comm = problem.space.mesh.comm
     device = choose_device(device, comm)
@@ -196,14 +194,9 @@ def solve(
         equations = equations_of(compiled)
         file = None
         if checkpoint is not None:
-            others = ", ".join(map(named, (tests, optimizer, hybrid, keep)))
-            others += f", goals {[*wanted]}" * bool(wanted)
-            file = Checkpoint(
-                Path(checkpoint), compiled, options, f"{named(model)}, {others}", model
-            )
-            if file.content.get("method") == f"{named(earlier)}, {others}" != file.method:
-                model = earlier
-                file = replace(file, method=file.content["method"], model=model)
+            method = Method(model, is_default, tests, optimizer, [*wanted])
+            file = open_checkpoint(Path(checkpoint), compiled, options, method)
+            model = file.model
         driver = Driver(clock, bar, file, None if callback is None else report)
         if feature := _hp_feature(compiled) or "a solve with goals" * bool(goals and by_hp):
             _require_hp(compiled, feature, by_hp, checkpoint)

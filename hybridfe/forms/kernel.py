@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from hybridfe.forms.bessel import bessel
 from hybridfe.forms.evaluated import Evaluated
 from hybridfe.runtime.errors import InputError
 
@@ -75,40 +76,6 @@ _TRANSPARENT = (uc.Restricted, uc.Variable, uc.Conj, uc.Real)
 _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal, uc.CellDiameter)
 
 
-class _Bessel(torch.autograd.Function):
-    """The n-th derivative of a Bessel function, by SciPy, for all of torch's differentiation."""
-
-    @staticmethod
-    def forward(x: Tensor, derivative: Callable[..., Any], n: int) -> Tensor:
-        return torch.as_tensor(derivative(x.detach().cpu().numpy(), n), device=x.device)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        x, ctx.derivative, ctx.n = inputs
-        ctx.save_for_backward(x)
-        ctx.save_for_forward(x)
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Any:
-        return tangent * _Bessel.apply(*ctx.saved_tensors, ctx.derivative, ctx.n + 1)
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> Any:
-        return _Bessel.jvp(ctx, cotangent), None, None
-
-    @staticmethod
-    def vmap(_: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int | None]:
-        return _Bessel.apply(*inputs), axes[0]
-
-
-def _bessel(kind: type) -> Callable[[Tensor, Tensor], Tensor]:
-    """Return one kind of Bessel function, as a function of its order and its argument."""
-    from scipy import special
-
-    name = {uc.BesselJ: "jvp", uc.BesselY: "yvp", uc.BesselI: "ivp", uc.BesselK: "kvp"}[kind]
-    return lambda order, x: _Bessel.apply(x, partial(getattr(special, name), float(order)), 0)
-
-
 type Instruction = tuple[Any, tuple[Node, ...]]  # an input or an operation, and its operands
 
 
@@ -139,7 +106,7 @@ class Kernel:
 
     @cached_property
     def _spent(self) -> list[list[int]]:
-        """For each instruction, the nodes that nothing reads after it."""
+        """The nodes that each instruction is the last to read, and whose values it may free."""
         last = {n: at for at, (_, nodes) in enumerate(self.code) for n in nodes if type(n) is int}
         results = [*self.switches, *(node for output in self.outputs for node in output.values())]
         spent: list[list[int]] = [[] for _ in self.code]
@@ -320,7 +287,7 @@ class _Compiler:
             case uc.BesselFunction():
                 order = self._plain(operand(0))
                 argument = self._plain(operand(1))
-                return {(): self._emit(_bessel(type(node)), order, argument)}
+                return {(): self._emit(bessel(type(node)), order, argument)}
         if isinstance(node, _TRANSPARENT):
             return operand(0, component)
         if type(node) not in _OPERATIONS:

@@ -4,8 +4,9 @@ A checkpoint knows its problem by the fingerprint of its data, by some counts, a
 of the first solution. The last differ a little between machines and partitions.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from hybridfe.io import archive, goals, hp, legacy
 from hybridfe.io.fingerprint import fingerprint, guess_fingerprint, same_problem
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh.sharing import places_among_all
+from hybridfe.models.network import Network
 from hybridfe.neural.training.check import Candidate
 from hybridfe.neural.training.growth import GrowthProgress
 from hybridfe.neural.training.state import FitState
@@ -46,6 +48,21 @@ class Identity(NamedTuple):
     numbers: list[float]
     iterated: bool = False
     hurried: bool = False
+
+
+class Method(NamedTuple):
+    """The arguments of `solve` that a checkpoint must share, beside its `Options`.
+
+    Attributes:
+        is_default: Whether the solver has chosen the `model`, and not the user.
+        goals: The names of the goals.
+    """
+
+    model: Any
+    is_default: bool
+    tests: Any
+    optimizer: Any
+    goals: list[str]
 
 
 @dataclass(frozen=True)
@@ -148,6 +165,36 @@ class Checkpoint:
         saved = np.array(content["problem" if is_local else "identity"])[compared]
         ours = np.array(identity.numbers)[compared]
         return bool(np.allclose(saved, ours, rtol=shares[compared], atol=0))
+
+
+def open_checkpoint(
+    path: Path, compiled: CompiledProblem, options: Options, method: Method
+) -> Checkpoint:
+    """Return the checkpoint of a solve, whose `model` is the one to go on with. Collective.
+
+    A file of format version 7 or lower keeps the model that it was written for: a network without
+    singular inputs, or none where today's solver would choose a network by itself.
+    """
+    others = ", ".join(map(_named, (method.tests, method.optimizer, options.hybrid, options.keep)))
+    others += f", goals {method.goals}" * bool(method.goals)
+    file = Checkpoint(path, compiled, options, f"{_named(method.model)}, {others}", method.model)
+    if isinstance(method.model, Network):
+        for earlier in [replace(method.model, corners=False)] + [None] * method.is_default:
+            if file.content.get("method") == f"{_named(earlier)}, {others}":
+                return replace(file, method=file.content["method"], model=earlier)
+    return file
+
+
+def _named(choice: Any) -> str:
+    """Describe an argument without memory addresses, so that a checkpoint can know its method."""
+    if is_dataclass(choice):
+        names = [field.name for field in fields(choice)]
+        if isinstance(choice, Network) and not choice.corners:  # as up to format version 7
+            names.remove("corners")
+        return f"{type(choice).__name__}{[_named(getattr(choice, name)) for name in names]}"
+    if isinstance(choice, list | tuple):
+        return str([_named(item) for item in choice])
+    return repr(choice) if isinstance(choice, Real | str | None) else type(choice).__name__
 
 
 def _signed_sum(function: HpFunction) -> float:

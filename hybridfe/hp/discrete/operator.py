@@ -129,10 +129,11 @@ class Operator:
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Solve as `solve` does, in the coarse and then in the rich space."""
         operator = self._transpose() if adjoint and not self.system.symmetric else self
-        coarse = operator.solve(loads, reduction=reduction)
-        rich = operator.solve_rich(loads, coarse)
+        sent = self.distribution.send(loads)
+        coarse = operator.solver.apply(sent, reduction)
+        rich = operator.solver.apply_rich(sent, coarse)
         self.solver.settled &= operator.solver.settled
-        return coarse, rich
+        return self.distribution.collect(coarse), self.distribution.collect(rich)
 
     def _transpose(self) -> "Operator":
         if self._transposed is None:

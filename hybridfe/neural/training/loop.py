@@ -51,7 +51,8 @@ class TrainingProgress:
         estimates: The error estimates of all checks so far.
         checked: The loss at the last check.
         done: Whether the optimizer can do no more on these tests.
-        stage: How often the network has been widened, which it was last before the step `widened`.
+        stage: The number of times that the network has been widened.
+        widened: The number of steps that had been taken when it was last widened.
         objective: The last step's objective, if it can be reused. A checkpoint leaves it out.
     """
 

@@ -27,7 +27,8 @@ def test_pure_method_has_no_fe_part_and_meets_dirichlet_data():
     assert solution.errors(case.exact).h1 < 2e-8
 
 
-def test_nan_keeps_the_best_solution():
+@pytest.mark.parametrize("max_steps", [20, None])
+def test_nan_keeps_the_best_solution(max_steps):
     class Poisoned(hf.LevenbergMarquardt):
         def step(self, objective, parameters, memory, random):
             count = memory.get("count", 0) + 1
@@ -36,8 +37,10 @@ def test_nan_keeps_the_best_solution():
             return update._replace(parameters=parameters, memory={**update.memory, "count": count})
 
     case = hf.gallery.get("smooth-linear")
-    solution = unfinished(case.problem, model=hf.Network((8,)), optimizer=Poisoned(), max_steps=20)
-    assert len(solution.history) == 9
+    method = {"model": hf.Network((8,)), "optimizer": Poisoned(), "max_time": None}
+    solution = unfinished(case.problem, max_steps=max_steps, **method)
+    # Without a limit on its steps the network widens, and goes on from its last finite weights.
+    assert len(solution.history) == 9 if max_steps else solution.estimate < 1e-3
     assert solution.errors(case.exact).h1 < solution.history[0].estimate / 2
 
 

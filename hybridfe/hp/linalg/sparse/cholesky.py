@@ -88,9 +88,9 @@ class Cholesky:
 @cache
 def kernels() -> ctypes.CDLL | None:
     """Return the functions of `cholesky.c`, or None if they cannot be compiled here."""
-    found = library(Path(__file__).with_suffix(".c"), Path(__file__).parent.with_name("dense.h"))
     if planner() is None:
         return None
+    found = library(Path(__file__).with_suffix(".c"), Path(__file__).parent.with_name("dense.h"))
     if found is not None:
         array, count = ctypes.c_void_p, ctypes.c_int64
         found.add_child.argtypes = found.add_leaves.argtypes = [array, count] * 3
