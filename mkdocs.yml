@@ -26,6 +26,7 @@ nav:
   - Using it:
       - User's guide: guide.md
       - Goals, load cases and buckling: goals.md
+      - Fitting to measurements: inverse.md
       - Parallel and GPU runs: parallel.md
       - Older files: files.md
       - Reference: reference.md

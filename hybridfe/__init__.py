@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hybridfe.forms.evaluated import Field
     from hybridfe.forms.goals import Integral, Intensity, Peak, PointValue, Reaction
     from hybridfe.forms.problem import EigenProblem, NonlinearProblem, Problem
+    from hybridfe.law import Law
     from hybridfe.mesh.domain import Domain
     from hybridfe.mesh.periodic import Periodic
     from hybridfe.mesh.readers.files import read_mesh
@@ -41,6 +42,7 @@ _HOMES = {
     "forms.goals": ["Integral", "PointValue", "Peak", "Reaction", "Intensity"],
     "forms.conditions": ["Dirichlet", "PointLoad", "Observations"],
     "forms.problem": ["Problem", "NonlinearProblem", "EigenProblem"],
+    "law": ["Law"],
     "solver": ["solve"],
     "solution": ["Solution"],
     "modes": ["Modes", "load"],
@@ -60,10 +62,10 @@ _HOMES = {
 __all__ = [
     "AMStramGRAM", "Collocation", "ConvergenceWarning", "DSGNAR", "Dirichlet", "Domain", "DualNorm",
     "EigenGreen", "EigenProblem", "Energy", "Features", "Field", "GaussNewton", "GreenSections",
-    "H10Sections", "InputError", "Integral", "Intensity", "LevenbergMarquardt", "Modes", "Network",
-    "NeumannGreenSections", "NonlinearProblem", "Observations", "Peak", "Periodic", "PointLoad",
-    "PointValue", "Problem", "RandomHats", "Reaction", "Solution", "TestFunctions", "gallery",
-    "load", "read_mesh", "solve",
+    "H10Sections", "InputError", "Integral", "Intensity", "Law", "LevenbergMarquardt", "Modes",
+    "Network", "NeumannGreenSections", "NonlinearProblem", "Observations", "Peak", "Periodic",
+    "PointLoad", "PointValue", "Problem", "RandomHats", "Reaction", "Solution", "TestFunctions",
+    "gallery", "load", "read_mesh", "solve",
 ]  # fmt: skip
 
 

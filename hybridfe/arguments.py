@@ -14,6 +14,18 @@ from hybridfe.optimizers.base import Optimizer
 from hybridfe.runtime.errors import InputError
 
 
+def check_problems(given: Any) -> list[Any]:
+    """Return one problem, or the experiments that share some unknowns, as a list."""
+    if not isinstance(given, list | tuple):
+        return [given]
+    if not given or not all(isinstance(each, BaseProblem) and each.unknowns for each in given):
+        raise InputError(
+            "a list of problems holds the experiments of one fit, so each must be a problem with "
+            "observations and unknowns. For load cases, give one Problem a list of loads"
+        )
+    return list(given)
+
+
 def check_choices(
     problem: Any, model: Any, tests: Any, optimizer: Any, hybrid: Any, keep: Any
 ) -> None:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from hybridfe.hp.adaptation.loop import AdaptiveState
+from hybridfe.hp.analyses.fitting.calibration import CalibrationState
 from hybridfe.io.checkpoints import Checkpoint
 from hybridfe.neural.training.state import FitState
 from hybridfe.results.goals import in_brief
@@ -23,7 +24,7 @@ CHECKPOINT_SECONDS = 2.0
 
 
 class Method[S](Protocol):
-    """A method of solution: the hp solver's `Adaptation`, or the paper's `Training` or `Growth`."""
+    """A method of solution, such as the hp solver's `Adaptation`, or the paper's `Training`."""
 
     def step(self, state: S) -> S:
         """Return the next state, which has a `reason` if the solve ends. No state ever changes."""
@@ -72,7 +73,16 @@ class Driver:
         report = replace(older.report, history=list(state.history), reason=state.reason)
         return replace(older, report=report)
 
-    def _step[S: (AdaptiveState, FitState)](self, method: Method[S], state: S) -> S:
+    def run_unsaved(self, method: Method[CalibrationState], state: CalibrationState) -> Result:
+        """Run a method that has no checkpoint to its end. Collective."""
+        self._show(method, state)
+        while state.reason is None:
+            state = self._step(method, state)
+        return method.result(state)
+
+    def _step[S: (AdaptiveState, FitState, CalibrationState)](
+        self, method: Method[S], state: S
+    ) -> S:
         """Take one step. A second Ctrl-C arrives as an exception, and ends the solve at once."""
         steps = len(state.history)
         try:
@@ -85,7 +95,9 @@ class Driver:
             return replace(state, reason="interrupted")
         return state
 
-    def _show[S: (AdaptiveState, FitState)](self, method: Method[S], state: S) -> None:
+    def _show[S: (AdaptiveState, FitState, CalibrationState)](
+        self, method: Method[S], state: S
+    ) -> None:
         """Report the last step to the progress bar and the callback."""
         step = state.history[-1]
         least = _least_estimate(state.history)

@@ -1,4 +1,4 @@
-"""`Modes`, the result of an eigenvalue problem; and `load`, which opens either kind of result."""
+"""`Modes`, the result of an eigenvalue problem; and `load`, which opens any result."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -10,12 +10,16 @@ from mpi4py import MPI
 
 from hybridfe.hp.analyses.eigen.modes import ModesResult
 from hybridfe.hp.analyses.superposition import CasesResult
+from hybridfe.io import archive
+from hybridfe.io.laws import load_law
 from hybridfe.io.solutions import load_result, save_result
+from hybridfe.law import law_of
 from hybridfe.models.network import Network
 from hybridfe.results.goals import with_error
 from hybridfe.results.reactions import Equations
 from hybridfe.results.report import Result
 from hybridfe.runtime.hardware import choose_device
+from hybridfe.runtime.parallel import together
 from hybridfe.solution import Solution
 
 
@@ -116,17 +120,17 @@ def load(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: str | torch.device = "auto",
 ) -> Any:
-    """Open a saved `Solution`, or saved `Modes`, on any number of ranks. Collective.
+    """Open a saved `Solution`, `Modes` or `Law`, on any number of ranks. Collective.
 
     Args:
-        path: The file that `Solution.save` or `Modes.save` wrote.
+        path: The file that `Solution.save`, `Modes.save` or `Law.save` wrote.
         model: Needed only if the solution used your own code, which a file cannot hold: a torch
             module like yours, or the `Network` with your boundary factor.
         comm: The communicator to distribute the mesh over.
         device: The torch device, as for `solve`.
 
     Returns:
-        The `Solution` or the `Modes` that the file holds.
+        The `Solution`, the `Modes` or the `Law` that the file holds.
 
     Raises:
         InputError: If the file cannot be read, is damaged or has a newer format, or if it needs
@@ -139,4 +143,7 @@ def load(
         >>> hf.load("solution.hfe").size == solution.size
         True
     """
+    with together(comm):
+        if archive.kind_of(Path(path)) == "law":
+            return law_of(load_law(Path(path), model))
     return wrapped(load_result(Path(path), model, comm, choose_device(device, comm)))

@@ -22,6 +22,7 @@ from hybridfe.forms.evaluated import field_of
 from hybridfe.hp.analyses.data import SolutionData
 from hybridfe.hp.analyses.superposition import Sum, combination
 from hybridfe.io.solutions import save_result
+from hybridfe.law import law_of
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
 from hybridfe.results.function import error_bounds, integral_of
@@ -71,7 +72,10 @@ class Solution:
         parameters: The number of all other unknowns.
         frozen: The number of entries of the random frequencies, which are drawn and never fitted.
         constants: The fitted values of the constants among the problem's `unknowns`, in order.
+        standard_errors: The standard error of each of the `constants`. It is infinite where the
+            data do not determine a constant, and NaN where the fit cannot tell.
         fields: A fitted `Field` for each field among the problem's `unknowns`, in order.
+        laws: A fitted `Law` for each law among the problem's `unknowns`, in order.
         history: A record of each step of the solve, with its `stage`, `seconds`, `parameters`,
             `loss` and `estimate`.
 
@@ -114,11 +118,15 @@ class Solution:
         self.converged = report.converged
         self.reason = "converged" if self.converged else report.reason
         self.constants: list[Any] = [c if c.ndim else float(c) for c in report.constants]
+        errors = report.standard_errors or [np.full(c.shape, np.nan) for c in report.constants]
+        self.standard_errors: list[Any] = [e if e.ndim else float(e) for e in errors]
         self.fe_unknowns = report.fe_unknowns
         self.frozen = function.frozen
         self.parameters = function.parameters + sum(value.size for value in report.constants)
         self.fields = [field_of(self._cells, each) for each in result.fields]
+        self.laws = [law_of(each) for each in result.laws]
         self.parameters += sum(len(each.weights) for each in result.fields)
+        self.parameters += sum(len(each.weights) for each in result.laws)
         self.size = self.fe_unknowns + self.parameters
 
     def __repr__(self) -> str:
@@ -151,6 +159,13 @@ class Solution:
             )
         if self.constants:
             lines.append("  constants " + ", ".join(map(str, self.constants)))
+        if self.constants and self._result.report.standard_errors:
+            errors = (
+                np.array2string(np.array(e), formatter={"float": "{:.2g}".format})
+                for e in self.standard_errors
+            )
+            lines.append("            with the standard errors " + ", ".join(errors))
+        lines += [f"  law       {law}" for law in self.laws]
         if note := self._result.report.stand_in:
             lines.append(
                 fill(note, SUMMARY_WIDTH, initial_indent="  mesh      ", subsequent_indent=12 * " ")
@@ -432,7 +447,7 @@ class Solution:
         Raises:
             InputError: If the field is unknown, or an option is invalid for this solution.
         """
-        from hybridfe.io.pictures import Style, draw
+        from hybridfe.io.drawing.pictures import Style, draw
 
         with shared_cores(self._cells.comm):
             draw(
@@ -462,7 +477,7 @@ class Solution:
         Raises:
             InputError: If the field is unknown, or the line has no length or misses the domain.
         """
-        from hybridfe.io.curves import draw_line
+        from hybridfe.io.drawing.curves import draw_line
 
         draw_line(self._result, path, (start, end), field, title, label)
 
@@ -475,7 +490,7 @@ class Solution:
             path: The image file, as for `plot`.
             title: The title of the picture.
         """
-        from hybridfe.io.curves import draw_convergence
+        from hybridfe.io.drawing.curves import draw_convergence
 
         draw_convergence(self._result, path, title)
 

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 from os import PathLike
@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from dolfinx import fem
 
-from hybridfe.arguments import check_choices, check_goals, check_numbers
+from hybridfe.arguments import check_choices, check_goals, check_numbers, check_problems
 from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
@@ -24,7 +24,8 @@ from hybridfe.hp.adaptation.loop import Adaptation
 from hybridfe.hp.analyses.cases import load_cases
 from hybridfe.hp.analyses.eigen.buckling import Buckling
 from hybridfe.hp.analyses.eigen.vibration import Eigensolver, eigensolver
-from hybridfe.hp.analyses.fit import ConstantFit, FieldFit
+from hybridfe.hp.analyses.fitting.calibration import Calibration, CalibrationResult
+from hybridfe.hp.analyses.fitting.fit import ConstantFit, FieldFit
 from hybridfe.hp.analyses.goals import for_products, with_goals
 from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.analyses.time_step import is_time_step, time_step
@@ -38,6 +39,7 @@ from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.neural.training.choice import Features, start_fit
 from hybridfe.neural.training.state import prepare_fit
 from hybridfe.optimizers.base import Optimizer
+from hybridfe.results.extrapolation import warn_of_extrapolation
 from hybridfe.results.reactions import equations_of
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import ConvergenceWarning, InputError, place, warn
@@ -86,8 +88,17 @@ def solve(
 ) -> Modes: ...
 
 
+@overload
 def solve(
-    problem: Problem | NonlinearProblem | EigenProblem,
+    problem: Sequence[Problem | NonlinearProblem],
+    *,
+    callback: Callable[[list[Solution]], object] | None = None,
+    **keywords: Unpack[_Keywords],
+) -> list[Solution]: ...
+
+
+def solve(
+    problem: Problem | NonlinearProblem | EigenProblem | Sequence[Problem | NonlinearProblem],
     *,
     tol: float = 1e-9,
     goals: Mapping[str, Goal] | Literal["values"] | None = None,
@@ -116,7 +127,7 @@ def solve(
     it saw. `Solution.reason` says why it ended.
 
     Args:
-        problem: The problem to solve.
+        problem: The problem to solve; or a list of experiments, whose unknowns are fitted together.
         tol: The target for the estimated error in the energy norm, relative to the solution.
             With 0 the solve runs to another limit, and gives no warning.
         goals: The numbers that are wanted, by name: `Integral`, `PointValue`, `Peak`, `Reaction`
@@ -145,7 +156,8 @@ def solve(
 
     Returns:
         The `Solution` of a `Problem` or a `NonlinearProblem`, or the `Modes` of an `EigenProblem`.
-        A `Problem` with a list of loads gives a list of solutions.
+        A `Problem` with a list of loads gives a list of solutions, and so does a list of
+        experiments.
 
     Raises:
         InputError: If an argument is invalid, the problem is not elliptic or is singular, the
@@ -158,9 +170,11 @@ def solve(
         ('converged', True)
     """
     started = time.perf_counter()
-    check_choices(problem, model, tests, optimizer, hybrid, keep)
+    is_list = isinstance(problem, list | tuple)
+    first, *others = check_problems(problem)
+    check_choices(first, model, tests, optimizer, hybrid, keep)
     check_numbers(tol, seed, max_time=max_time, max_steps=max_steps, max_memory=max_memory)
-    wanted = check_goals(goals, problem)
+    wanted = check_goals(goals, first)
     hybrid = hybrid if isinstance(hybrid, str) else bool(hybrid)
     by_hp = model is None and tests is None and optimizer is None and hybrid is True
     tests = tests or DualNorm()
@@ -168,7 +182,7 @@ def solve(
     is_default = model is None
     if is_default and (needs_network or optimizer is not None or (wanted and not by_hp)):
         model = Network()
-    comm = problem.space.mesh.comm
+    comm = first.space.mesh.comm
     device = choose_device(device, comm)
     options = Options(
         tol=float(tol),
@@ -180,9 +194,11 @@ def solve(
         keep=keep,
     )
 
-    def report(result: Result) -> None:
-        if callback is not None:
-            callback(wrapped(result, equations))
+    def shown(result: Result) -> Any:
+        if not isinstance(result, CalibrationResult):
+            return wrapped(result, equations[0])
+        solutions = list(map(Solution, result.experiments, equations))
+        return solutions if is_list else solutions[0]
 
     with (
         shared_cores(comm),
@@ -190,15 +206,19 @@ def solve(
         running_clock(comm, started, saves=checkpoint is not None) as clock,
         progress_bar(comm, progress, max_steps) as bar,
     ):
-        compiled = compile_problem(problem, device)
-        equations = equations_of(compiled)
+        experiments = [compile_problem(each, device) for each in (first, *others)]
+        compiled = experiments[0]
+        equations = list(map(equations_of, experiments))
         file = None
         if checkpoint is not None:
             method = Method(model, is_default, tests, optimizer, [*wanted])
             file = open_checkpoint(Path(checkpoint), compiled, options, method)
             model = file.model
-        driver = Driver(clock, bar, file, None if callback is None else report)
-        if feature := _hp_feature(compiled) or "a solve with goals" * bool(goals and by_hp):
+        driver = Driver(clock, bar, file, callback and (lambda result: callback(shown(result))))
+        if feature := "a list of experiments" if is_list else _calibration_feature(compiled):
+            _require_calibration(experiments, feature, by_hp, checkpoint)
+            result = _calibrated(experiments, options, driver)
+        elif feature := _hp_feature(compiled) or "a solve with goals" * bool(goals and by_hp):
             _require_hp(compiled, feature, by_hp, checkpoint)
             if not (wanted or _suits_hp_solver(compiled, None)):
                 raise InputError(
@@ -215,12 +235,14 @@ def solve(
             fitting = prepare_fit(compiled, options, clock, model is None, wanted)
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
     if not result.report.converged and tol > 0:
-        advice = _advice(problem) if isinstance(result.function, ModelFunction) else ""
+        advice = _advice(first) if isinstance(result.function, ModelFunction) else ""
         text = result.report.complaint(time.perf_counter() - started, _narrow_support(compiled))
         warnings.warn(text + advice, ConvergenceWarning, stacklevel=2)
     for name, note in infinite_goals(result):
         warn(f"the goal {name!r} is {note}")
-    return wrapped(result, equations)
+    for own, each in zip(experiments, getattr(result, "experiments", [result]), strict=True):
+        warn_of_extrapolation(own, each)
+    return shown(result)
 
 
 def _suits_hp_solver(compiled: CompiledProblem, max_steps: int | None) -> bool:
@@ -247,6 +269,35 @@ def _hp_feature(compiled: CompiledProblem) -> str:
     if compiled.unknowns.in_conditions:
         return "a problem with an unknown Dirichlet value"
     return "a periodic problem" if compiled.seams else ""
+
+
+def _calibration_feature(compiled: CompiledProblem) -> str:
+    """Return words for the feature of a single problem that calls for a `Calibration`, or ""."""
+    if compiled.unknowns.has_laws:
+        return "a problem with an unknown Law"
+    has_goals = any(each.goal for each in compiled.problem.observations)
+    return "a problem with an observed goal" if has_goals else ""
+
+
+def _require_calibration(
+    experiments: list[CompiledProblem], what: str, by_default: bool, checkpoint: Any
+) -> None:
+    """Refuse what rules out a `Calibration`, which the feature `what` needs. Collective."""
+    _require_hp(experiments[0], what, by_default, None)
+    if checkpoint is not None:
+        raise InputError(f"{what} has no checkpoint: save its solutions from a callback")
+    if not all(_suits_hp_solver(each, None) for each in experiments):
+        raise InputError(
+            f"{what} needs unknowns, and can have no point loads or Dirichlet values that clash in "
+            "3D: spread such a load over a patch"
+        )
+
+
+def _calibrated(experiments: list[CompiledProblem], options: Options, driver: Driver) -> Result:
+    """Fit the unknowns of some experiments together."""
+    problems = [hp_problem(each, survey_of(each)) for each in experiments]
+    calibration = Calibration(problems, hierarchical.EnergyEstimator(), options, driver.clock)
+    return driver.run_unsaved(calibration, calibration.start())
 
 
 def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:

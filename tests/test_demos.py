@@ -29,6 +29,8 @@ PINS = {
     "periodic_cell": ([np.sqrt(31 / 13)], 1e-9),
     "thermal_stress": ([-23.9209, 23.9209], 2e-4),  # the limit of its solves
     "unknown_field": ([0], 0.05),
+    "conductivity_law": ([0], 0.03),
+    "rubber_law": ([0], 0.02),
 }
 # A process runs many, since each start costs seconds.
 RUNNER = """

@@ -27,7 +27,7 @@ LAYERS = [
     "neural.measurements",
     "neural.training",
     "io",
-    "arguments driver solution modes solver",
+    "arguments driver law solution modes solver",
     "gallery",
     "paper",
     "cli __main__",

@@ -17,9 +17,9 @@ from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.integrals import Integral
+from hybridfe.forms.inverse.unknowns import Unknowns
 from hybridfe.forms.kernel import Kernel
 from hybridfe.forms.problem import BaseProblem
-from hybridfe.forms.unknowns import Unknowns
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.periodic import Seams
 from hybridfe.runtime.parallel import to_numpy

@@ -15,9 +15,9 @@ from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.coefficients import Tangent
 from hybridfe.forms.evaluate import require_finite
-from hybridfe.forms.integrals import check_elliptic, integrals_of
+from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in
+from hybridfe.forms.inverse.unknowns import unknowns_of
 from hybridfe.forms.problem import BaseProblem, EigenProblem
-from hybridfe.forms.unknowns import unknown_constants
 from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
 from hybridfe.mesh.inspection import inspect
@@ -72,7 +72,7 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     seams = seams_of(forms.cells, sides) if sides else None
     _warn_of_periodic_links(boundary, seams)
     kernels = [condition.kernel for condition in boundary.conditions if condition.kernel]
-    unknowns = unknown_constants(problem.unknowns, forms.residual, forms.jacobian, kernels, device)
+    unknowns = unknowns_of(problem.unknowns, forms.residual, forms.jacobian, kernels, device)
     samples = _sample_operator(forms)
     sign, conductivity = _positive(forms, samples)
     feels_offsets = anywhere(comm, samples.feels_offsets)
@@ -142,6 +142,12 @@ def _compile_forms(problem: BaseProblem, device: torch.device) -> CompiledForms:
     ]
     jacobian = integrals_of(problem.tangent, cells, None if problem.linear else problem.unknown)
     check_elliptic(residual + jacobian)
+    for law in laws_in(residual):
+        if len(set(cells.comm.allgather(to_numpy(law.weights).tobytes()))) > 1:
+            raise InputError(
+                "the weights of a Law differ between the ranks: call torch.manual_seed before you "
+                "make its module"
+            )
     guess = np.zeros(space.dofs.shape)
     if not problem.linear:
         problem.unknown.x.scatter_forward()

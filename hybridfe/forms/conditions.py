@@ -6,6 +6,7 @@ from typing import Any
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from hybridfe.forms.goals import Goal
 from hybridfe.mesh.periodic import Periodic
 
 type Condition = Dirichlet | fem.DirichletBC | Periodic
@@ -71,14 +72,17 @@ class Observations:
     """Measured values of the solution, which are fitted beside the PDE.
 
     Args:
-        points: The coordinates of the measurements, of shape (n, gdim).
-        values: The measured values, of shape (n,), or (n, components) for a vector solution.
+        points: The coordinates of the measurements, of shape (n, gdim). Or the one goal that was
+            measured: a `Reaction`, an `Integral` or a `PointValue`.
+        values: The measured values, of shape (n,), or (n, components) for a vector solution. For a
+            goal, they have its shape.
         weight: The weight of these data. The hp solver holds the PDE exactly, so there the weight
             only ranks several sets of observations. In the paper's hybrid, a relative misfit with
             weight 1 counts about as much as a relative energy error. Lower it there for noisy
             data, so that the data only choose the constants.
-        noise: The standard deviation of all values, or of each. The fit of a `Field` stops once
-            it matches the values that well, and a fit that cannot do so is not `converged`.
+        noise: The standard deviation of all values, or of each. A `Field` or a `Law` is fitted no
+            closer than that, and a fit that cannot get so close is not `converged`. The standard
+            errors of the unknowns follow from it.
 
     Example:
         Find the conductivity k in −k u'' = 1 from one value of u.
@@ -97,8 +101,13 @@ class Observations:
         2.5
     """
 
-    points: ArrayLike
+    points: ArrayLike | Goal
     values: ArrayLike
     _: KW_ONLY
     weight: float = 1.0
     noise: ArrayLike = 0.0
+
+    @property
+    def goal(self) -> Goal | None:
+        """The goal that was measured, or None for values at points."""
+        return self.points if isinstance(self.points, Goal.__value__) else None  # type: ignore[return-value]

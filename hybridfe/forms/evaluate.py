@@ -4,6 +4,7 @@ A *jet* stacks a function's value and derivatives, and a *stream* is one entry o
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,15 @@ from torch import Tensor
 from hybridfe.forms.data import nodal_element, with_plain_data
 from hybridfe.forms.evaluated import Evaluated
 from hybridfe.forms.kernel import UNKNOWN, Input, Kernel, compile_kernel
+from hybridfe.forms.laws import LawFunction
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import tabulate
 from hybridfe.models.jets import stream
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# Substitutes for terminals: the values of a `fem.Constant`, or a function for a network's jets.
+# Substitutes for terminals: the values of a `fem.Constant`, or a function for the jets of a
+# field or a law.
 type Constants = Mapping[Any, Any]
 
 
@@ -69,8 +72,11 @@ class Reader:
         self.constants = constants or {}
         self._functions: dict[Any, Tensor] = {}
 
-    def __call__(self, entry: Input) -> Tensor:
-        """Return the values of one input, in a shape that broadcasts against (cells, points)."""
+    def __call__(self, entry: Input) -> Any:
+        """Return the values of one input, in a shape that broadcasts against (cells, points).
+
+        For a law it returns the function that gives the jets.
+        """
         terminal, component, axes = entry
         batch = self.batch
         cells = self.batch.owner
@@ -92,9 +98,16 @@ class Reader:
             if terminal in self.constants:
                 return self.constants[terminal][component]
             return batch.x.new_full((), float(np.ravel(terminal.value)[component]))
+        if isinstance(terminal, LawFunction):
+            return partial(self._law_jets, terminal)
         if terminal not in self._functions:
             self._functions[terminal] = self._function_jets(terminal)
         return self._functions[terminal][:, stream(axes, cells.dim), :, component]
+
+    def _law_jets(self, law: LawFunction, x: Tensor, order: int) -> Tensor:
+        """Return a law's jets at every point, even if its inputs are the same at all."""
+        x = torch.broadcast_tensors(x, self.batch.weights[..., None])[0]
+        return self.constants.get(law, law.jets)(x, order)
 
     def _function_jets(self, function: fem.Function | Evaluated) -> Tensor:
         """Return a function's jets, (cells, streams, points, components).

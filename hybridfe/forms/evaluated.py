@@ -18,9 +18,10 @@ from hybridfe.mesh.locate import values_at
 from hybridfe.models.base import Model, Points, Scales
 from hybridfe.models.module import state_of, wrap_module
 from hybridfe.models.network import Network
+from hybridfe.optimizers.uncertainty import Uncertainty
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import require_room
-from hybridfe.runtime.parallel import HOST, to_tensor
+from hybridfe.runtime.parallel import HOST, to_numpy, to_tensor
 
 
 class Evaluated(ufl.Coefficient):
@@ -45,14 +46,23 @@ class Evaluated(ufl.Coefficient):
 
 
 class NetworkFunction(Evaluated):
-    """A scalar network with given `weights`, as a coefficient. `model_on` puts it on a device."""
+    """A scalar network with given `weights`, as a coefficient. `model_on` puts it on a device.
+
+    Attributes:
+        uncertainty: That of the weights, if a fit has found them.
+    """
 
     def __init__(
-        self, mesh: dmesh.Mesh, model_on: Callable[[torch.device], Model], weights: Tensor
+        self,
+        mesh: dmesh.Mesh,
+        model_on: Callable[[torch.device], Model],
+        weights: Tensor,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         super().__init__(mesh, ())
         self.model_on = model_on
         self.weights = weights
+        self.uncertainty = uncertainty
 
     def jets(self, batch: CellBatch) -> Tensor:
         return self.jets_for(self.weights.to(batch.x.device), batch)
@@ -61,6 +71,16 @@ class NetworkFunction(Evaluated):
         """Return the values and gradients that the network has with other weights."""
         points = Points(batch.x, np.zeros(len(batch.x), dtype=np.int64), batch.x[:, 0])
         return self.model_on(batch.x.device).jets(weights, points, 1)
+
+    def standard_errors(self, batch: CellBatch) -> Tensor:
+        """Return the standard errors at one point in each cell, shaped as `jets` of order 0."""
+        assert self.uncertainty is not None
+        x = batch.x
+        points = Points(x, np.zeros(len(x), dtype=np.int64), x[:, 0])
+        values = {0: x.new_ones((len(x), 1, 1, 1))}
+        tangents = self.model_on(x.device).measure(self.weights.to(x.device), points, values)
+        errors = self.uncertainty.standard_errors(to_numpy(tangents[:, 0]))
+        return to_tensor(errors[:, None, None, None], x.device)
 
 
 class Field:
@@ -120,6 +140,28 @@ class Field:
             InputError: If a point lies outside the domain, or the ranks pass different points.
         """
         return values_at(self._cells, points, self.expression.jets, 1)[:, 0, 0]
+
+    def standard_error(self, points: ArrayLike) -> np.ndarray:
+        """Return the standard error of a fitted field at points. Collective.
+
+        It is large where the observations do not determine the field.
+
+        Args:
+            points: Coordinates of shape (n, gdim), the same on every rank.
+
+        Returns:
+            The standard errors on every rank, of shape (n,).
+
+        Raises:
+            InputError: If no fit has given the field standard errors, or a point lies outside the
+                domain.
+        """
+        if self.expression.uncertainty is None:
+            raise InputError(
+                "this field has no standard errors: take the fitted one from Solution.fields, of a "
+                "solve that did not run out of time"
+            )
+        return values_at(self._cells, points, self.expression.standard_errors, 1)[:, 0, 0]
 
 
 def field_of(cells: Cells, expression: NetworkFunction) -> Field:

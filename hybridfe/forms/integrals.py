@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import has_type
 from hybridfe.forms.data import is_cellwise, with_plain_data
 from hybridfe.forms.evaluate import check_terminals
 from hybridfe.forms.kernel import UNKNOWN, Kernel, compile_kernel
+from hybridfe.forms.laws import LawFunction
 from hybridfe.forms.subdomains import support_of
 from hybridfe.mesh.cells import Cells
 from hybridfe.runtime.errors import InputError
@@ -73,6 +74,12 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
             )
         integrals.append(Integral(kernel, support_of(parts, form, cells), integrand, interior))
     return integrals
+
+
+def laws_in(integrals: list[Integral]) -> list[LawFunction]:
+    """Return the laws that some integrals hold, each once."""
+    terminals = (entry.terminal for each in integrals for entry in each.kernel.inputs)
+    return list(dict.fromkeys(each for each in terminals if isinstance(each, LawFunction)))
 
 
 def check_elliptic(integrals: list[Integral]) -> None:

@@ -10,7 +10,7 @@ import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from hybridfe.forms.bessel import bessel
 from hybridfe.forms.evaluated import Evaluated
+from hybridfe.forms.laws import LawJets, LawValue
+from hybridfe.models.laws import derivatives
 from hybridfe.runtime.errors import InputError
 
 
@@ -76,6 +78,22 @@ _TRANSPARENT = (uc.Restricted, uc.Variable, uc.Conj, uc.Real)
 _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal, uc.CellDiameter)
 
 
+@dataclass(eq=False)
+class _LawCall:
+    """The operation that gives a law's jets, up to the highest `order` that the kernel reads."""
+
+    order: int = 0
+
+    def __call__(self, jets: LawJets, *inputs: Tensor) -> Tensor:
+        return jets(torch.stack(torch.broadcast_tensors(*inputs), dim=-1), self.order)
+
+
+@cache
+def _entry(index: int) -> Callable[[Tensor], Tensor]:
+    """Return the operation that takes one derivative from a law's jets."""
+    return lambda jets: jets[..., index]
+
+
 type Instruction = tuple[Any, tuple[Node, ...]]  # an input or an operation, and its operands
 
 
@@ -118,7 +136,7 @@ class Kernel:
         """Tell whether a terminal is among the inputs."""
         return any(each.terminal is terminal for each in self.inputs)
 
-    def run(self, read: Callable[[Input], Tensor], like: Tensor) -> list[dict[Slots, Tensor]]:
+    def run(self, read: Callable[[Input], Any], like: Tensor) -> list[dict[Slots, Tensor]]:
         """Return the outputs for the inputs that `read` gives. They broadcast against the points.
 
         Plain numbers take the type and the device of the tensor `like`.
@@ -126,11 +144,11 @@ class Kernel:
         value = self._execute(read, like)
         return [{slots: value(node) for slots, node in output.items()} for output in self.outputs]
 
-    def branches(self, read: Callable[[Input], Tensor], like: Tensor) -> list[Tensor]:
+    def branches(self, read: Callable[[Input], Any], like: Tensor) -> list[Tensor]:
         """Return which way each conditional, min, max and abs goes. Data may jump at a change."""
         return list(map(self._execute(read, like), self.switches))
 
-    def _execute(self, read: Callable[[Input], Tensor], like: Tensor) -> Callable[[Node], Tensor]:
+    def _execute(self, read: Callable[[Input], Any], like: Tensor) -> Callable[[Node], Tensor]:
         """Run all instructions, and return a function that looks up a node's value."""
         values: list[Any] = []
 
@@ -181,6 +199,7 @@ class _Compiler:
         self._known: dict[Any, int] = {}
         self._visited: dict[Any, Linear] = {}
         self._of_unknown: set[Node] = set()
+        self._law_calls: dict[Any, _LawCall] = {}
 
     def _emit(self, step: Any, *operands: Node) -> int:
         """Return the node of an instruction, and add the instruction if it is new."""
@@ -284,6 +303,9 @@ class _Compiler:
                 }
             case uc.Grad() | uc.Terminal():
                 return self._terminal(node, component)
+            case LawValue():
+                inputs = [self._plain(operand(0, (k,))) for k in range(node.law.inputs)]
+                return {(): self._law(node, inputs)}
             case uc.BesselFunction():
                 order = self._plain(operand(0))
                 argument = self._plain(operand(1))
@@ -301,6 +323,14 @@ class _Compiler:
         if isinstance(node, uc.Abs | uc.MinValue | uc.MaxValue):
             self._note_switch(self._emit(torch.lt, *(*arguments, 0.0)[:2]))
         return {(): self._emit(_OPERATIONS[type(node)], *arguments)}
+
+    def _law(self, value: LawValue, inputs: list[Node]) -> Node:
+        """Return the node of a law's derivative. All those at the same inputs share one call."""
+        law = self._emit(Input(value.law, 0, ()))
+        call = self._law_calls.setdefault((law, *map(repr, inputs)), _LawCall())
+        call.order = max(call.order, len(value.axes))
+        index = derivatives(call.order, len(inputs)).index(value.axes)
+        return self._emit(_entry(index), self._emit(call, law, *inputs))
 
     def _condition(self, node: Any, bound: dict[int, int]) -> Node:
         operands = (

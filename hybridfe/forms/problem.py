@@ -17,6 +17,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hybridfe.forms.conditions import Condition, Dirichlet, Observations, PointLoad
 from hybridfe.forms.evaluated import Field
+from hybridfe.forms.laws import BaseLaw
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.runtime.errors import InputError
 
@@ -112,7 +113,7 @@ class BaseProblem:
         space: fem.FunctionSpace,
         bcs: Any,
         point_loads: Any,
-        observations: Observations | None,
+        observations: Observations | Iterable[Observations] | None,
         unknowns: Any,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
@@ -126,12 +127,11 @@ class BaseProblem:
         self.observations = _listed(
             observations, (Observations,), "observations", "hf.Observations"
         )
-        self.unknowns = _listed(
-            unknowns, (fem.Constant, Field), "unknowns", "fem.Constant or hf.Field objects"
-        )
+        wanted = "fem.Constant, hf.Field or hf.Law objects"
+        self.unknowns = _listed(unknowns, (fem.Constant, Field, BaseLaw), "unknowns", wanted)
         self.petsc_options = dict(petsc_options or {})
         if self.unknowns and not self.observations:
-            raise InputError("unknown constants and fields need observations: pass hf.Observations")
+            raise InputError("unknowns need observations: pass hf.Observations")
 
 
 class Problem(BaseProblem):
@@ -147,8 +147,8 @@ class Problem(BaseProblem):
         bcs: `hf.Dirichlet`, `fem.dirichletbc` and `hf.Periodic` objects. On a shared facet the
             later Dirichlet condition holds.
         point_loads: Concentrated loads, added to L.
-        observations: Measured point values.
-        unknowns: Constants and fields of the forms to fit to the observations. Their present
+        observations: Measured values: one `Observations`, or a list of them.
+        unknowns: Constants, fields and laws of the forms to fit to the observations. Their present
             values are the first guess.
         petsc_options: Options for PETSc's solvers, as for `LinearProblem`; the default is MUMPS.
 
@@ -178,8 +178,8 @@ class Problem(BaseProblem):
         bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
-        observations: Observations | None = None,
-        unknowns: Iterable[fem.Constant | Field] | None = None,
+        observations: Observations | Iterable[Observations] | None = None,
+        unknowns: Iterable[fem.Constant | Field | BaseLaw] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = _space_of(a, 2, "a")
@@ -216,8 +216,8 @@ class NonlinearProblem(BaseProblem):
             change them.
         bcs: Dirichlet and periodic conditions, as for `Problem`.
         point_loads: Concentrated loads, subtracted from F.
-        observations: Measured point values.
-        unknowns: Constants and fields of F to fit to the observations, as for `Problem`.
+        observations: Measured values, as for `Problem`.
+        unknowns: Constants, fields and laws of F to fit to the observations, as for `Problem`.
         petsc_options: Options for PETSc's linear solvers, as for `Problem`.
 
     Raises:
@@ -246,8 +246,8 @@ class NonlinearProblem(BaseProblem):
         bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
-        observations: Observations | None = None,
-        unknowns: Iterable[fem.Constant | Field] | None = None,
+        observations: Observations | Iterable[Observations] | None = None,
+        unknowns: Iterable[fem.Constant | Field | BaseLaw] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
         space = _space_of(F, 1, "F")

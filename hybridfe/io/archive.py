@@ -1,4 +1,4 @@
-"""The file format of solutions and checkpoints: a zip of one JSON header and NumPy arrays.
+"""The file format of solutions, laws and checkpoints: a zip of one JSON header and NumPy arrays.
 
 Nothing is pickled. `header.json` holds `format`, `version` and `content`; in the content,
 {"npy": name} stands for the array in the member of that name.
@@ -10,7 +10,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import prod
 from pathlib import Path
 from tokenize import TokenError
@@ -25,7 +25,7 @@ from hybridfe.runtime.files import replacing
 from hybridfe.runtime.parallel import on_root, to_numpy
 
 # The format version that is written. docs/architecture.md lists what each version holds.
-VERSION = 8
+VERSION = 9
 # The exceptions that the standard library and NumPy raise on damaged bytes.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
 # The exceptions that we and our libraries raise on readable content that makes no sense.
@@ -55,6 +55,13 @@ def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
 
         header = {"format": f"hybridfe {kind}", "version": VERSION, "content": content}
         zipped.writestr("header.json", json.dumps(header, default=member))
+
+
+def kind_of(path: Path) -> str | None:
+    """Return the kind that a file claims to be; None if it is unreadable, which `read` explains."""
+    with suppress(*_DAMAGE, *_NONSENSE), zipfile.ZipFile(path) as zipped:
+        return str(json.loads(zipped.read("header.json"))["format"].removeprefix("hybridfe "))
+    return None
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:

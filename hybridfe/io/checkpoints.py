@@ -110,7 +110,7 @@ class Checkpoint:
             found = first.best.norm, first.best.within + ESTIMATE_OFFSET, method.start.peak
             return Identity([*given, *found])
         if compiled.unknowns.has_fields:  # how far their first fit gets depends on the clock
-            guess = to_numpy(torch.cat([each.guess for each in compiled.unknowns.constants]))
+            guess = to_numpy(torch.cat([each.guess for each in compiled.unknowns.members]))
             return Identity([*given, len(guess), np.abs(guess).sum(), guess @ guess])
         estimate = first.best.estimate
         found = estimate.norm, estimate.total + ESTIMATE_OFFSET, _signed_sum(first.best.function)

@@ -235,6 +235,7 @@ def describe_iterate(iterate: Iterate) -> dict[str, Any]:
         "function": describe(iterate.function),
         "estimate": arrays | {name: getattr(estimate, name) for name in NUMBERS},
         "parameters": iterate.parameters,
+        "jacobian": iterate.jacobian,
         "unknowns": iterate.unknowns,
         "doubt": iterate.warning,
         "goals": goals.describe(estimate.goals),
@@ -253,4 +254,6 @@ def rebuild_iterate(description: dict[str, Any], geometry: Geometry, components:
     doubt = description["doubt"]
     status, singularity = (Status(doubt), "") if doubt in Status else (Status.COMPLETE, doubt)
     sizes = description["parameters"], description["unknowns"]
-    return Iterate(function, estimate, *sizes, status, singularity)
+    return Iterate(
+        function, estimate, *sizes, status, singularity, jacobian=description.get("jacobian")
+    )

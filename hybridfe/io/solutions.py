@@ -21,7 +21,7 @@ from hybridfe.hp.analyses.eigen.modes import ModesResult, modes_result
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.places import singular_places
 from hybridfe.hp.spaces.solution import HpSolution, hp_solution
-from hybridfe.io import archive, goals, hp, legacy
+from hybridfe.io import archive, goals, hp, laws, legacy
 from hybridfe.io.models import rebuild_model
 from hybridfe.mesh import compat
 from hybridfe.mesh.cells import MISFITS, Cells, cells_of
@@ -57,9 +57,14 @@ def save_result(result: Result, path: Path) -> None:
         **_describe_mesh(cells),
     }
     content["fields"] = [
-        {"model": each.model_on(cells.device).describe(), "weights": each.weights}
+        {
+            "model": each.model_on(cells.device).describe(),
+            "weights": each.weights,
+            "uncertainty": each.uncertainty,
+        }
         for each in result.fields
     ]
+    content["laws"] = [laws.describe(each) for each in result.laws]
     if isinstance(result, ModesResult):
         indicators = cells.gather(np.column_stack([mode.indicators for mode in result.modes]))
         content["modes"] = {
@@ -121,6 +126,7 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
             for name, shape in ("values", ()), ("errors", ()), ("indicators", (cells.total,)):
                 archive.require_array(modes[name], (*shape, count))
         fields = [_field(entry, cells, model) for entry in content.get("fields", ())]
+        fitted = [laws.rebuild(entry, model) for entry in content.get("laws", ())]
         if "local" in content:
             own = hp.rebuild(content["local"], cells, cells.input_index, components)
             parameters = index(content["parameters"])
@@ -133,7 +139,7 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
         if "singular_places" not in content:
             report = replace(report, singular_places=singular_places(own, None))
         own = hp_solution(space, own, parameters, cells.regions)
-    result = Result(own, content["indicators"][cells.input_index], report, fields)
+    result = Result(own, content["indicators"][cells.input_index], report, fields, fitted)
     if not modes:
         return result
     indicators = modes["indicators"][cells.input_index]
@@ -144,7 +150,9 @@ def _field(entry: dict[str, Any], cells: Cells, own: Any) -> NetworkFunction:
     """Rebuild a fitted `Field` from its saved model and weights."""
     model = rebuild_model(entry["model"], cells.dim, cells.device, own)
     archive.require_array(entry["weights"], (model.size,))
-    return NetworkFunction(cells.mesh, lambda _: model, to_tensor(entry["weights"], cells.device))
+    weights = to_tensor(entry["weights"], cells.device)
+    uncertainty = laws.rebuild_uncertainty(entry.get("uncertainty"), model.size)
+    return NetworkFunction(cells.mesh, lambda _: model, weights, uncertainty)
 
 
 def _report(content: dict[str, Any]) -> Report:
@@ -156,7 +164,12 @@ def _report(content: dict[str, Any]) -> Report:
     older = np.pad(content.get("singular", np.zeros((0, dim))), ((0, 0), (0, 1)))
     places = np.reshape(content.get("singular_places", older), (-1, dim + 1))
     archive.require(places.dtype.kind == "f" and np.isfinite(places).all())
+    errors = [np.asarray(value, dtype=float) for value in content.get("standard_errors", ())]
+    archive.require(
+        not errors or [e.shape for e in errors] == [*map(np.shape, content["constants"])]
+    )
     return Report(
+        standard_errors=errors,
         singular_places=places,
         estimate=float(content["estimate"]),
         tol=float(content["tol"]),

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,18 +33,20 @@ class ModuleModel(Model):
         self.module = module
         self.components = components
         self._shapes = {name: module.get_parameter(name).shape for name in trained}
-        self.initial = torch.cat([module.get_parameter(name).flatten() for name in trained])
+        parts = [module.get_parameter(name).flatten() for name in trained]
+        self.initial = torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
         self.size = len(self.initial)
 
-    def _jets(self, parameters: Tensor, x: Tensor, order: int) -> Tensor:
-        parts = parameters.split([shape.numel() for shape in self._shapes.values()])
-        pairs = zip(self._shapes.items(), parts, strict=True)
+    def values(self, parameters: Tensor, x: Tensor) -> Tensor:
+        """Return the module's output for some parameters, (points, components)."""
+        parts = parameters.split([shape.numel() for shape in self._shapes.values()] or [0])
+        pairs = zip(self._shapes.items(), parts, strict=False)
         named = {name: part.view(shape) for (name, shape), part in pairs}
+        output: Tensor = functional_call(self.module, named, x)
+        return output.reshape(len(x), self.components)
 
-        def values(y: Tensor) -> Tensor:
-            return functional_call(self.module, named, y).reshape(len(y), self.components)
-
-        return jets.of_function(values, x, order)
+    def _jets(self, parameters: Tensor, x: Tensor, order: int) -> Tensor:
+        return jets.of_function(partial(self.values, parameters), x, order)
 
     def jets(self, parameters: Tensor, points: Points, order: int) -> Tensor:
         groups, count, dim = points.x.shape
@@ -86,11 +89,12 @@ def wrap_module(
     dim: int,
     components: int,
     device: torch.device,
+    may_be_fixed: bool = False,
 ) -> ModuleModel:
     """Return a model from a float64 copy of a module, with `state` in the place of its own."""
     module = copy.deepcopy(module).to(device=device, dtype=torch.float64).eval()
     trained = [name for name, parameter in module.named_parameters() if parameter.requires_grad]
-    if not trained:
+    if not (trained or may_be_fixed):
         raise InputError("the module has no parameters to fit")
     module.requires_grad_(False)
     try:

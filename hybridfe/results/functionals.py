@@ -17,7 +17,7 @@ from hybridfe.fe.boundary import sides_of
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.space import Space
 from hybridfe.forms import goals
-from hybridfe.forms.evaluate import Reader, compile_expression, values_of
+from hybridfe.forms.evaluate import Constants, Reader, compile_expression, values_of
 from hybridfe.forms.integrals import Integral, integrals_of
 from hybridfe.forms.kernel import UNKNOWN, Kernel
 from hybridfe.mesh.cells import CellBatch
@@ -72,32 +72,44 @@ class Largest:
 type Functional = Sum | AtPoint | Largest | GoalValue
 
 
-def functional_of(goal: goals.Goal, compiled: CompiledProblem, survey: Survey) -> Functional:
-    """Compile a goal for a problem. Collective."""
+def functional_of(
+    goal: goals.Goal, compiled: CompiledProblem, survey: Survey, trials: Constants | None = None
+) -> Functional:
+    """Compile a goal for a problem. Collective.
+
+    Args:
+        trials: The values of the unknowns, which are read whenever the functional is evaluated.
+    """
     cells = compiled.cells
     match goal:
         case goals.Integral():
-            parts = integral_parts(goal.functional, compiled.space, compiled.problem.unknown)
+            parts = integral_parts(
+                goal.functional, compiled.space, compiled.problem.unknown, trials
+            )
             return Sum(lambda _: (parts, np.zeros(1)), (), may_be_infinite=True)
         case goals.PointValue():
             x = _one_point(compiled, goal.point)
             kernel = _kernel_of(goal.function, compiled)
             held = locate(cells, x[None])
-            return AtPoint(_integrand(kernel), _reads_gradient(kernel), kernel.shape, x, held)
+            return AtPoint(
+                _integrand(kernel, trials), _reads_gradient(kernel), kernel.shape, x, held
+            )
         case goals.Peak():
             kernel = _kernel_of(goal.function, compiled)
             if kernel.shape:
                 raise InputError("a Peak needs a scalar: take one component, or a norm")
             where = _region(goal, compiled)
-            return Largest(_integrand(kernel), _reads_gradient(kernel), where)
+            return Largest(_integrand(kernel, trials), _reads_gradient(kernel), where)
         case goals.Reaction():
-            return _reaction(goal, compiled)
+            return _reaction(goal, compiled, trials)
         case goals.Intensity():
             crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
             return Sum(crack.terms, compiled.space.shape, tip=crack.tip)
 
 
-def integral_parts(functional: Any, space: Space, unknown: Any) -> list[Part]:
+def integral_parts(
+    functional: Any, space: Space, unknown: Any, trials: Constants | None = None
+) -> list[Part]:
     """Compile a user's form in the `unknown`, or a function from u to a form. Collective."""
     cells = space.cells
     functional, unknown = _in_unknown(functional, space, unknown)
@@ -105,7 +117,7 @@ def integral_parts(functional: Any, space: Space, unknown: Any) -> list[Part]:
         if ufl.as_ufl(functional).ufl_shape:
             raise InputError("an integral needs a scalar: take one component, as in lambda u: u[0]")
         functional = functional * ufl.dx(domain=cells.mesh)
-    return [_part(each) for each in integrals_of(functional, cells, unknown)]
+    return [_part(each, trials) for each in integrals_of(functional, cells, unknown)]
 
 
 def _in_unknown(function: Any, space: Space, unknown: Any) -> tuple[Any, Any]:
@@ -121,8 +133,8 @@ def _in_unknown(function: Any, space: Space, unknown: Any) -> tuple[Any, Any]:
     return found, u
 
 
-def _part(integral: Integral) -> Part:
-    values = _integrand(integral.kernel)
+def _part(integral: Integral, trials: Constants | None) -> Part:
+    values = _integrand(integral.kernel, trials)
 
     def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
         factors = to_tensor(batch.pick(integral.where)[:, None, None], jets.device)
@@ -138,12 +150,12 @@ def _kernel_of(function: Any, compiled: CompiledProblem) -> Kernel:
     return compile_expression(expression, compiled.cells, unknown)
 
 
-def _integrand(kernel: Kernel) -> Integrand:
+def _integrand(kernel: Kernel, trials: Constants | None) -> Integrand:
     if kernel.slots or any(len(entry.axes) > 1 for entry in kernel.inputs):
         raise InputError(
             "the integrand may hold u and ∇u, but no test function or second derivative"
         )
-    return lambda batch, jets: values_of(kernel, Reader(batch, jets))
+    return lambda batch, jets: values_of(kernel, Reader(batch, jets, trials))
 
 
 def _region(peak: goals.Peak, compiled: CompiledProblem) -> np.ndarray:
@@ -171,14 +183,16 @@ def _one_point(compiled: CompiledProblem, point: Any) -> np.ndarray:
     return np.asarray(points[0])
 
 
-def _reaction(goal: goals.Reaction, compiled: CompiledProblem) -> Functional:
+def _reaction(
+    goal: goals.Reaction, compiled: CompiledProblem, trials: Constants | None
+) -> Functional:
     chosen: Any = goal.component
     if not (chosen is None or (isinstance(chosen, Whole) and chosen in range(compiled.components))):
         raise InputError(f"component {chosen}: the unknown has {compiled.components} of them")
     shape = compiled.space.shape if chosen is None else ()
     columns = list(range(compiled.components)) if chosen is None else [int(chosen)]
     try:
-        parts, loads = reaction_parts(compiled, {}, goal.facets, columns)
+        parts, loads = reaction_parts(compiled, trials, goal.facets, columns)
     except InfiniteReaction as error:
         return infinite_value(np.ones(shape), error.x, 0.0, InfiniteReaction.CAUSE)
     return Sum(lambda _: (parts, -loads), shape)

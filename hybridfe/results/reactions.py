@@ -8,6 +8,7 @@ Where z reaches onto other Dirichlet facets, their share is integrated directly 
 """
 
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ from hybridfe.fe.boundary import sides_of
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
+from hybridfe.forms.inverse.unknowns import UnknownConstant, UnknownField, UnknownLaw
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.results.function import Integrand, Part, integral_of
 from hybridfe.results.report import Result
@@ -67,6 +69,16 @@ def equations_of(compiled: CompiledProblem) -> Equations:
     return Equations(compiled, constants, {each: zlib.crc32(each.x.array) for each in functions})
 
 
+def fitted_values(compiled: CompiledProblem, result: Result) -> Constants:
+    """Return the values that a result has found for a problem's unknowns, for a `Reader`."""
+    fitted: dict[type, Iterator[Any]] = {
+        UnknownConstant: (to_tensor(np.ravel(c), compiled.device) for c in result.report.constants),
+        UnknownField: (each.jets for each in result.fields),
+        UnknownLaw: (each.jets for each in result.laws),
+    }
+    return {each.terminal: next(fitted[type(each)]) for each in compiled.unknowns.members}
+
+
 def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.ndarray) -> None:
     """Refuse facets that meet other supports where the data jump: the flux goes as 1 / r there.
 
@@ -90,13 +102,7 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
     changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]
     if anywhere(cells.comm, any(changed)):
         raise InputError("a fem.Function of the form has changed: take the reaction before that")
-    unknowns = [each.terminal for each in compiled.unknowns.constants]
-    scalars = [each for each in unknowns if isinstance(each, fem.Constant)]
-    networks = [each for each in unknowns if not isinstance(each, fem.Constant)]
-    fitted = zip(scalars, result.report.constants, strict=True)
-    constants = dict(equations.constants)
-    constants |= {each: to_tensor(np.ravel(value), cells.device) for each, value in fitted}
-    constants |= {each: field.jets for each, field in zip(networks, result.fields, strict=True)}
+    constants = {**equations.constants, **fitted_values(compiled, result)}
     parts, loads = reaction_parts(compiled, constants, facets, list(range(compiled.components)))
     accuracy = result.report.estimate ** (1 if result.report.goals else 2)
     total = np.zeros(compiled.components)
@@ -106,7 +112,7 @@ def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
 
 
 def reaction_parts(
-    compiled: CompiledProblem, constants: Constants, facets: Any, components: list[int]
+    compiled: CompiledProblem, constants: Constants | None, facets: Any, components: list[int]
 ) -> tuple[list[Part], np.ndarray]:
     """Return the integrals of some components' reaction, and the point loads to take off them."""
     cells = compiled.cells

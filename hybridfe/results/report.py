@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybridfe.forms.evaluated import NetworkFunction
+from hybridfe.forms.laws import LawFunction
 from hybridfe.results.function import HybridFunction
 from hybridfe.results.goals import GoalValue
 from hybridfe.runtime.limits import Reason
@@ -53,6 +54,7 @@ class Report:
             column is 1 where the solution itself is infinite.
         stand_in: A note on how the mesh seems to differ from the true geometry, which the
             estimate does not cover.
+        standard_errors: Those of the `constants`; empty if the fit gives none.
     """
 
     estimate: float
@@ -66,6 +68,7 @@ class Report:
     stand_in: str = ""
     singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
     goals: Mapping[str, GoalValue] = field(default_factory=dict)
+    standard_errors: Sequence[np.ndarray] = ()
 
     @property
     def converged(self) -> bool:
@@ -103,9 +106,11 @@ class Result:
     Attributes:
         indicators: The share of each of this rank's cells in the estimate.
         fields: The fitted networks of the problem's unknown fields.
+        laws: The fitted functions of its unknown laws.
     """
 
     function: HybridFunction
     indicators: np.ndarray
     report: Report
     fields: Sequence[NetworkFunction] = ()
+    laws: Sequence[LawFunction] = ()

@@ -13,8 +13,8 @@ from ufl import ds, dx, exp, grad
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
-from hybridfe.hp.analyses.misfit import misfit_of
-from hybridfe.hp.analyses.sensitivities import Forward
+from hybridfe.hp.analyses.fitting.misfit import misfit_of
+from hybridfe.hp.analyses.fitting.sensitivities import Forward
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.linalg.iterative import Tuning
 
@@ -61,7 +61,7 @@ def test_the_jacobian_is_that_of_finite_differences(make, model, shape):
     problem = make(mesh, field.expression, constant, observations=data, unknowns=[field, constant])
     discrete = discretized(problem, problem.space.ufl_element().degree)
     compiled = discrete.problem.compiled
-    forward = Forward(discrete, SolverSettings(reusable=True), misfit_of(compiled), None)
+    forward = Forward(discrete, SolverSettings(reusable=True), misfit_of(discrete.problem), None)
     random = np.random.default_rng(0)
     parameters, direction = torch.tensor(random.normal(0, 0.3, (2, compiled.unknowns.size)))
     slope = forward.linearize(parameters).jacobian @ direction
@@ -83,7 +83,7 @@ def test_both_jacobians_of_constants_follow_dirichlet_values_and_lifts(tuning):
         unknowns=[k, level],
     )
     discrete = discretized(problem, 3)
-    misfit = misfit_of(discrete.problem.compiled)
+    misfit = misfit_of(discrete.problem)
     forward = Forward(discrete, SolverSettings(tuning, reusable=True), misfit, None)
     parameters = torch.tensor([0.3, -0.1], dtype=torch.float64)
     shifts = 1e-4 * torch.eye(2, dtype=torch.float64)

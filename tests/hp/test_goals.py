@@ -19,7 +19,7 @@ from hybridfe.gallery.case import arguments, laplace, poisson, polar
 from hybridfe.gallery.everyday import isotropic_stress
 from hybridfe.gallery.published import plane_stress
 from hybridfe.hp.adaptation import tasks
-from hybridfe.io.curves import along_line
+from hybridfe.io.drawing.curves import along_line
 from hybridfe.mesh import compat
 
 

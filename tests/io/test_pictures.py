@@ -10,9 +10,9 @@ from matplotlib.image import imread
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, poisson
-from hybridfe.io import legend
-from hybridfe.io.curves import label_of
-from hybridfe.io.peaks import Shown, extremes_of
+from hybridfe.io.drawing import legend
+from hybridfe.io.drawing.curves import label_of
+from hybridfe.io.drawing.peaks import Shown, extremes_of
 from hybridfe.io.sampling import kernel_of
 
 

@@ -10,7 +10,7 @@ from ufl import dx, grad
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace, poisson
-from hybridfe.io.curves import along_line
+from hybridfe.io.drawing.curves import along_line
 
 
 @pytest.mark.ranks

@@ -50,12 +50,13 @@ class Iterate:
     """An iterate is the solution on one space.
 
     Attributes:
-        parameters: The fitted parameters of the unknown constants and fields.
+        parameters: The fitted parameters of the problem's unknowns.
         unknowns: The number of unknowns of the coarse space on all ranks.
         singularity: A message if some place is more singular than the space can tell.
         solves: The number of linear solves that the step took.
         iterations: The iterations of the last solve, with each rich one counted as several.
         eigenvalues: The eigenvalues, if there are any. The function then holds all modes in turn.
+        jacobian: The derivative of the misfit by the `parameters`, if a fit has found it.
     """
 
     function: HpFunction
@@ -67,6 +68,7 @@ class Iterate:
     solves: int = 1
     iterations: int = 0
     eigenvalues: Eigenvalues | None = None
+    jacobian: np.ndarray | None = None
 
     @property
     def space(self) -> HpSpace:

@@ -215,7 +215,7 @@ class Adaptation:
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)
         squares = squares * iterate.estimate.total ** (2 * self.analysis.power - 2)
-        fields = compiled.unknowns.networks(fitted)
+        fields = compiled.unknowns.fields(fitted)
         result = Result(
             function, np.sqrt(squares.astype(float)), report.with_flaws(survey.flaws), fields
         )

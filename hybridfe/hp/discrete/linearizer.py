@@ -5,7 +5,7 @@ A *state* is u's jet, its value and gradient, at the points of a block.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -43,6 +43,7 @@ class Solved:
             taken off the equations.
         unconverged: The relative error that Newton's method leaves.
         solves: The number of linear solves that the solution took.
+        constants: The trial values of the problem's unknowns, for which it was solved.
     """
 
     discrete: Discretization
@@ -53,6 +54,7 @@ class Solved:
     imbalance: float
     unconverged: float = 0.0
     solves: int = 1
+    constants: Constants = field(default_factory=dict)
 
     @property
     def solver(self) -> Solver:
@@ -89,7 +91,7 @@ class Linearizer:
     """A linearizer states and solves Newton's equations at any state. Methods are collective.
 
     Attributes:
-        constants: The trial values of the unknown constants and fields, if the problem has any.
+        constants: The trial values of the problem's unknowns, if it has any.
         lift: The part of the solution that has infinite energy.
     """
 
@@ -160,7 +162,8 @@ class Linearizer:
         equations, imbalance = self.equations(residual, stiffening)
         operator = self.discrete.operator(equations, self.settings, earlier, alike)
         coefficients = operator.solution(reduction)
-        return Solved(self.discrete, coefficients, self.lift, equations, operator, imbalance)
+        parts = self.discrete, coefficients, self.lift, equations, operator, imbalance
+        return Solved(*parts, constants=self.constants)
 
     def equations(
         self, residual: Residual, stiffening: float = 0.0, tangents: list[Tensor] | None = None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.space import Space
-from hybridfe.forms.observations import observed
+from hybridfe.forms.inverse.observations import observed
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.models.base import Model
 from hybridfe.neural.projection.vertex_tests import VertexTests

@@ -85,7 +85,7 @@ class Linearization:
                 sample.to_physical(each.local_jets(sample.leaves, sample.local, element.rule))
                 for each in (self.solutions.coarse, self.solutions.rich)
             ]
-            fluxes = self._fluxes(f, sample, jets, element.weights * sample.measure)
+            fluxes = self.fluxes(f, sample, jets, element.weights * sample.measure)
             tested = [element.integrate(sample.to_local(flux)) for flux in fluxes]
             load.index_add_(0, _rows(block, sample), torch.stack(tested, dim=3))
 
@@ -102,7 +102,7 @@ class Linearization:
                 for each in (self.solutions.coarse, self.solutions.rich)
             ]
             weights = to_tensor(rule.weights, load.device)
-            fluxes = self._fluxes(f, sample, jets, weights * sample.measure)
+            fluxes = self.fluxes(f, sample, jets, weights * sample.measure)
             table = to_tensor(block.basis.jets_at(sample.local[0]), load.device) * weights[:, None]
             tested = [torch.einsum("csmq,sqn->cnm", sample.to_local(x), table) for x in fluxes]
             load.index_add_(0, _rows(block, sample), torch.stack(tested, dim=3))
@@ -110,7 +110,7 @@ class Linearization:
     def add_point(self, expression: Integrand, sample: Sample) -> None:
         """Add the derivative of an expression at the one point of a sample."""
         jets = [jets_at(each, sample) for each in (self.solutions.coarse, self.solutions.rich)]
-        fluxes = self._fluxes(expression, sample, jets, torch.ones_like(sample.measure))
+        fluxes = self.fluxes(expression, sample, jets, torch.ones_like(sample.measure))
         local = np.where(np.abs(sample.local[0]) < AT_VERTEX, 0, sample.local[0])
         for block, load in zip(self.solutions.blocks, self.loads, strict=True):
             if block.on_facets or sample.leaves[0] not in block.leaves:
@@ -123,7 +123,7 @@ class Linearization:
             tested = [torch.einsum("csmq,sqn->cnm", sample.to_local(x), weighted) for x in fluxes]
             load.index_add_(0, _rows(block, sample), torch.stack(tested, dim=3))
 
-    def _fluxes(
+    def fluxes(
         self, integrand: Integrand, sample: Sample, jets: list[Tensor], weights: Tensor
     ) -> list[Tensor]:
         """Return the derivatives of each component by the rich `jets`, and add the remainders."""

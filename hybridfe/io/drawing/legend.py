@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridfe.io.peaks import Extreme
+from hybridfe.io.drawing.peaks import Extreme
 from hybridfe.mesh.drawing.scene import Camera
 from hybridfe.mesh.drawing.sheet import ImagePath, add_triad, frame, sheet
 from hybridfe.results.report import Report

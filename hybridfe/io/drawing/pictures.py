@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from hybridfe.io import legend
-from hybridfe.io.curves import draw_interval, label_of
-from hybridfe.io.peaks import Extreme, Shown, extremes_of
+from hybridfe.io.drawing import legend
+from hybridfe.io.drawing.curves import draw_interval, label_of
+from hybridfe.io.drawing.peaks import Extreme, Shown, extremes_of
+from hybridfe.io.drawing.surfaces import Plane, Surfaces, kept, surfaces_of
 from hybridfe.io.sampling import DERIVED, FIELDS, kernel_of, sample, whole_grid
-from hybridfe.io.surfaces import Plane, Surfaces, kept, surfaces_of
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing import scene
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image

@@ -1,6 +1,9 @@
 """The checks of measured values, and the location of their points in the mesh."""
 
+from typing import cast
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hybridfe.forms.conditions import Observations
 from hybridfe.mesh.cells import Cells
@@ -10,16 +13,20 @@ from hybridfe.runtime.errors import InputError
 
 def observed(cells: Cells, data: Observations, components: int) -> tuple[Located, np.ndarray]:
     """Return this rank's observed points, and all values as (points, components). Collective."""
-    x = as_points(cells, data.points)
+    x = as_points(cells, cast(ArrayLike, data.points))
+    values = checked_values(data, f"{len(x)} observed points need", len(x) * components)
+    return locate(cells, x), values.reshape(-1, components)
+
+
+def checked_values(data: Observations, subject: str, count: int) -> np.ndarray:
+    """Return the `count` observed values as a vector. `subject` starts the error for others."""
     values = np.asarray(data.values, dtype=float)
-    if values.size != len(x) * components or not len(x):
-        raise InputError(
-            f"{len(x)} observed points need {len(x) * components} values, not {values.size}"
-        )
+    if values.size != count or not count:
+        raise InputError(f"{subject} {count} values, not {values.size}")
     if not np.isfinite(values).all() or not data.weight > 0:
         raise InputError("observations must be finite, without NaN, and have a positive weight")
     noise = np.asarray(data.noise, dtype=float)
     stated = np.isfinite(noise).all() and ((noise > 0).all() or not noise.any())
     if noise.size not in (1, values.size) or not stated:
         raise InputError("the noise of observations must be one positive number, or one for each")
-    return locate(cells, x), values.reshape(-1, components)
+    return values.ravel()

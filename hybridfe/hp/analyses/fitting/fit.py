@@ -5,12 +5,14 @@ constants are fitted until they settle. The fit of a field is ill posed, so it s
 is as small as the noise of the data, or as the space's own error at their points.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 from torch import Tensor
 
+from hybridfe.forms.inverse.unknowns import Unknowns
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate, Status, without_estimate
@@ -18,16 +20,23 @@ from hybridfe.hp.adaptation.loop import USUAL_SOLVES
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import own_space
-from hybridfe.hp.analyses.misfit import Misfit, misfit_of
-from hybridfe.hp.analyses.sensitivities import LARGEST_TILE, Forward, Slopes, TimeIsOver
+from hybridfe.hp.analyses.fitting.misfit import UNLUCKY_NOISE, Misfit, misfit_of
+from hybridfe.hp.analyses.fitting.sensitivities import Forward, Slopes, TimeIsOver, adjoint_tile
 from hybridfe.hp.analyses.static import Static, accuracy_for, discretize, iterate_of, settings_for
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.estimators.estimate import ROUNDING
+from hybridfe.hp.estimators.estimate import FLAT, ROUNDING
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.optimizers.base import Memory
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
+from hybridfe.optimizers.uncertainty import (
+    USUAL_DEVIATION,
+    Uncertainty,
+    standard_errors,
+    uncertainty_of,
+)
+from hybridfe.results.report import Result
 from hybridfe.runtime.errors import too_large
 from hybridfe.runtime.limits import Clock, Options, has_stalled
 from hybridfe.runtime.parallel import anywhere, to_numpy, to_tensor
@@ -44,9 +53,6 @@ MOST_ITERATIONS = 50
 MOST_HALVINGS = 20
 # A step that promises to lower the misfit by less than this share is lost in its rounding.
 NEGLIGIBLE_FALL = 1e-7
-# A few constants cannot fit the noise down, so their fit has failed only if its misfit exceeds this
-# many times the norm of the noise.
-UNLUCKY_NOISE = 1.5
 
 # The fit of a field on a space that is not the last gets this share of the time that is left.
 TIME_SHARE = 0.4
@@ -54,8 +60,6 @@ TIME_SHARE = 0.4
 # `LEAST_GAIN`.
 PATIENT_STEPS = 10
 LEAST_GAIN = 1.2
-# The bytes that the products with a network's tangents take for each coefficient of the adjoints.
-BYTES_FOR_AN_ADJOINT = 200
 # The optimizer holds about this many copies of the Jacobian.
 JACOBIAN_COPIES = 4
 
@@ -69,9 +73,9 @@ class ConstantFit(Static):
         compiled = self.problem.compiled
         discrete = discretize(self.problem, task, previous)
         settings = replace(settings_for(task, previous, watch), reusable=True)
-        misfit = misfit_of(compiled)
+        misfit = misfit_of(self.problem)
         forward = Forward(discrete, settings, misfit, previous.function if previous else None)
-        guess = compiled.unknowns.revived(_first_parameters(self.problem, previous))
+        guess = compiled.unknowns.revived(first_parameters(self.problem, previous))
         parameters = to_tensor(guess, compiled.device)
         accuracy = max(min(accuracy_for(task, self.tol), FIT_MARGIN * self.tol), ROUNDING)
         unsettled = 0.0
@@ -79,7 +83,7 @@ class ConstantFit(Static):
             solved = forward.solved(parameters)
             if previous is None and not compiled.linear:
                 watch.offer(without_estimate(discrete, solved.function(), to_numpy(parameters)))
-            residual = misfit(solved.function())
+            residual = misfit(solved)
             slopes = forward.slopes(parameters)
             step = np.linalg.lstsq(slopes.misfit, -residual)[0]
             change = float(np.abs(step / np.maximum(np.abs(to_numpy(parameters)), 1)).max())
@@ -96,6 +100,7 @@ class ConstantFit(Static):
         rich = solved.operator.rich_solution()
         estimate = self.estimator(solved, _refitted(solved, rich, misfit, slopes))
         iterate = iterate_of(solved, estimate, to_numpy(parameters))
+        iterate = replace(iterate, jacobian=slopes.misfit)
         missed, own_error = _norms(misfit, solved, rich)
         allowed = misfit.tolerated(iterate.function) * (UNLUCKY_NOISE if misfit.noise else 1)
         # Constants that have settled still leave what one more step would remove.
@@ -103,6 +108,9 @@ class ConstantFit(Static):
         if missed > allowed and estimate.total <= self.tol and not iterate.warning:
             return replace(iterate, status=Status.DATA_MISSED)
         return iterate
+
+    def finish(self, result: Result, iterate: Iterate) -> Result:
+        return _with_standard_errors(self.problem, result, iterate)
 
 
 def _damped(
@@ -121,7 +129,7 @@ def _refitted(solved: Solved, rich: list[Tensor], misfit: Misfit, slopes: Slopes
 
     Its distance from the coarse solution then includes the effect of the constants' error.
     """
-    change = misfit(solved.function(rich)) - misfit(solved.function())
+    change = misfit(solved, rich) - misfit(solved)
     step = np.linalg.lstsq(slopes.misfit, -change)[0]
     pairs = zip(rich, slopes.coefficients, strict=True)
     return [own + slope @ slope.new_tensor(step) for own, slope in pairs]
@@ -152,7 +160,7 @@ class FieldFit(Analysis):
         max_time = self.options.max_time
         forward = self._forward(task, previous)
         misfit = forward.misfit
-        parameters = to_tensor(_first_parameters(self.problem, previous), compiled.device)
+        parameters = to_tensor(first_parameters(self.problem, previous), compiled.device)
         solved = forward.solved(parameters)
         watch.check()
         rich = solved.operator.rich_solution()
@@ -191,34 +199,80 @@ class FieldFit(Analysis):
             iterate = replace(iterate, status=Status.FIT_CUT_SHORT)
         elif is_last and norm > max(aim, misfit.tolerated(iterate.function)):
             iterate = replace(iterate, status=Status.DATA_MISSED)
+        with suppress(TimeIsOver):
+            iterate = replace(iterate, jacobian=to_numpy(forward.linearize(parameters).jacobian))
         # The cost model prices a step by one solve, however many trials its fit has taken.
         return replace(iterate, solves=USUAL_SOLVES * forward.solves)
+
+    def finish(self, result: Result, iterate: Iterate) -> Result:
+        return _with_standard_errors(self.problem, result, iterate)
 
     def _forward(self, task: Task, previous: Iterate | None) -> Forward:
         """Return the forward map on a task's space, if its Jacobian fits in memory."""
         compiled = self.problem.compiled
         memory = self.options.max_memory
-        misfit = misfit_of(compiled)
-        needed = 8 * JACOBIAN_COPIES * misfit.size * compiled.unknowns.size
-        if needed > memory:
-            what = f"{misfit.size} observations of {compiled.unknowns.size} parameters"
-            raise too_large(what, needed, memory, "a smaller network, fewer observations")
+        misfit = misfit_of(self.problem)
+        require_room_for(misfit.size, compiled.unknowns.size, memory)
         return Forward(
             discrete=discretize(self.problem, task, previous),
             settings=SolverSettings(may_be_singular=previous is None, reusable=True),
             misfit=misfit,
             start=previous.function if previous else None,
-            tile=int(min(LARGEST_TILE, memory / BYTES_FOR_AN_ADJOINT)),
+            tile=adjoint_tile(memory),
             is_late=lambda: self.clock.elapsed() > self.options.max_time,
         )
 
 
-def _first_parameters(problem: HpProblem, previous: Iterate | None) -> np.ndarray:
+def require_room_for(rows: int, parameters: int, memory: float) -> None:
+    """Refuse a fit whose Jacobian does not fit into some bytes of memory."""
+    needed = 8 * JACOBIAN_COPIES * rows * parameters
+    if needed > memory:
+        what = f"{rows} observations of {parameters} parameters"
+        raise too_large(what, needed, memory, "a smaller network, fewer observations")
+
+
+def _with_standard_errors(problem: HpProblem, result: Result, iterate: Iterate) -> Result:
+    """Return a result with the standard errors that its iterate's Jacobian gives. Collective."""
+    if iterate.jacobian is None:
+        return result
+    unknowns = problem.compiled.unknowns
+    misfit = misfit_of(problem)
+    rows = misfit.rows
+    residual = misfit.change(iterate.function) - rows.factors * rows.values
+    # Where no noise is stated, the misfit shows it, less what the constants have absorbed.
+    freedom = misfit.size - unknowns.is_constant.sum()
+    shown = np.linalg.norm(residual) / freedom**0.5 if freedom > 0 else np.nan
+    noise = np.where(
+        rows.noises, rows.factors * rows.noises, shown + FLAT * rows.factors * rows.scales
+    )
+    if not unknowns.has_fields:
+        errors = standard_errors(iterate.jacobian, noise)
+        uncertainty = Uncertainty(errors, np.zeros((len(errors), 0)))
+    elif freedom > 0:
+        priors = np.where(unknowns.is_constant, inf, USUAL_DEVIATION)
+        uncertainty = uncertainty_of(iterate.jacobian / noise[:, None], priors)
+    else:
+        return result
+    parameters = to_tensor(iterate.parameters, problem.compiled.device)
+    return with_errors(result, unknowns, parameters, uncertainty)
+
+
+def with_errors(
+    result: Result, unknowns: Unknowns, parameters: Tensor, uncertainty: Uncertainty
+) -> Result:
+    """Return a result whose constants and fields know the `uncertainty` of their parameters."""
+    errors = unknowns.standard_errors(parameters, uncertainty.deviations)
+    report = replace(result.report, standard_errors=errors)
+    return replace(result, report=report, fields=unknowns.fields(parameters, uncertainty))
+
+
+def first_parameters(problem: HpProblem, previous: Iterate | None) -> np.ndarray:
+    """Return the parameters of the unknowns on the space before, or those of their first guess."""
     return np.zeros(problem.compiled.unknowns.size) if previous is None else previous.parameters
 
 
 def _norms(misfit: Misfit, solved: Solved, rich: list[Tensor]) -> tuple[float, float]:
     """Return the norms of a solution's misfit, and of the space's own error at the points."""
-    residual = misfit(solved.function())
-    own_error = misfit(solved.function(rich)) - residual
+    residual = misfit(solved)
+    own_error = misfit(solved, rich) - residual
     return float(np.linalg.norm(residual)), float(np.linalg.norm(own_error))

@@ -1,9 +1,9 @@
-"""The misfit of the observations as a function of the unknown constants and fields.
+"""The misfit of the observations as a function of the unknown constants, fields and laws.
 
 Let R(u, θ; v) = 0 be the equations, and K = ∂R/∂u their operator. Then ∂u/∂θ = −K⁻¹ ∂R/∂θ. A few
 constants take one solve with K each. A network has too many parameters for that, so each
 observation u(xᵢ) gets the adjoint solution zᵢ of its point load, and ∂u(xᵢ)/∂θ = −∂R/∂θ (zᵢ).
-All those solves share one factorization.
+An observed goal has its own derivative by u as that load. All those solves share one factorization.
 
 For a network, ∂R/∂θ is a sum of its tangents over the quadrature points. For a constant it is a
 central difference of residuals, which also follows the Dirichlet values and the lifts.
@@ -18,24 +18,25 @@ import numpy as np
 import torch
 from mpi4py import MPI
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
-from hybridfe.forms.evaluated import Evaluated
-from hybridfe.forms.integrals import Integral
-from hybridfe.hp.analyses.misfit import Misfit
+from hybridfe.forms.inverse.taps import Tap, Taps
+from hybridfe.forms.inverse.unknowns import UnknownLaw
+from hybridfe.hp.analyses.fitting.misfit import Misfit
+from hybridfe.hp.analyses.fitting.observed_goals import Weighted
 from hybridfe.hp.discrete import continuation
 from hybridfe.hp.discrete.blocks import Block
 from hybridfe.hp.discrete.dirichlet import dirichlet_data
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Linearizer, Solved, linearizer_on
+from hybridfe.hp.discrete.newton import Newton, start_states
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.estimators.estimate import ROUNDING
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.mesh.cells import CellBatch
+from hybridfe.models.laws import Axes
 from hybridfe.optimizers.base import Linearization, Objective
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import MEMORY_TILE, tiles
@@ -45,6 +46,8 @@ from hybridfe.runtime.parallel import agreed, summed, to_tensor
 DIFFERENCE = 1e-5
 # The most coefficients that the adjoints of one batch of observations may have together.
 LARGEST_TILE = 8 * MEMORY_TILE
+# The bytes that the products with a network's tangents take for each coefficient of the adjoints.
+BYTES_FOR_AN_ADJOINT = 200
 
 
 class TimeIsOver(Exception):
@@ -87,6 +90,8 @@ class Forward(Objective):
         start: The function that Newton's method sets out from.
         tile: The most coefficients that the adjoints of one batch of observations may have.
         is_late: Tells whether the time is over, so that a Jacobian is given up. Collective.
+        accuracy: The relative error at which Newton's method stops.
+        iterations: The most that it may take; None to try all methods until one succeeds.
         latest: The parameters that were tried last, with their solution.
         solves: The number of parameter sets that have been solved for.
     """
@@ -97,6 +102,8 @@ class Forward(Objective):
     start: HpFunction | None
     tile: int = LARGEST_TILE
     is_late: Callable[[], bool] = bool
+    accuracy: float = ROUNDING
+    iterations: int | None = None
     latest: tuple[Tensor, Solved] | None = None
     solves: int = 0
     comm = MPI.COMM_SELF
@@ -106,7 +113,12 @@ class Forward(Objective):
         parameters = agreed(self.discrete.comm, parameters)
         if self.latest is None or not torch.equal(self.latest[0], parameters):
             self.latest = None  # frees its factors
-            solved = continuation.solve(self._linearizer(parameters), self.start, ROUNDING)
+            linearizer = self._linearizer(parameters)
+            if self.iterations is None or self.discrete.problem.compiled.linear:
+                solved = continuation.solve(linearizer, self.start, self.accuracy)
+            else:
+                newton = Newton(linearizer, damps=True, iterations=self.iterations)
+                solved = newton.run(start_states(self.discrete, self.start), self.accuracy)
             self.latest = parameters, solved
             self.solves += 1
         return self.latest[1]
@@ -114,7 +126,7 @@ class Forward(Objective):
     def residual(self, parameters: Tensor) -> Tensor:
         """Return the misfit for some parameters; infinite where the PDE cannot be solved."""
         try:
-            return parameters.new_tensor(self.misfit(self.solved(parameters).function()))
+            return parameters.new_tensor(self.misfit(self.solved(parameters)))
         except InputError:  # the form is singular there, or overflows
             return parameters.new_full((self.misfit.size,), inf)
 
@@ -131,28 +143,46 @@ class Forward(Objective):
         pairs = zip(changes, _stacked([each.coefficients for each in frozen]), strict=True)
         return Slopes(direct + np.column_stack(through_u), [free + held for free, held in pairs])
 
-    def linearize(self, parameters: Tensor) -> Linearization:
-        """Return the misfit and its Jacobian, from one adjoint solve for each observed value."""
+    def linearize(
+        self, parameters: Tensor, of_laws: Callable[[slice, Weighted], None] | None = None
+    ) -> Linearization:
+        """Return the misfit and its Jacobian, from one adjoint solve for each observed value.
+
+        Args:
+            of_laws: Is handed the terms of some rows that belong to a law, which then stay out of
+                the Jacobian.
+        """
         solved, operator = self._linearized(parameters)
         discrete = self.discrete
         unknowns = discrete.problem.compiled.unknowns
         residual = self.residual(parameters)
         jacobian = parameters.new_zeros((len(residual), len(parameters)))
-        frozen = {n: self._frozen_slope(solved, parameters, n) for n in unknowns.constant_columns}
-        fluxes = [self._flux_slopes(block, parameters) for block in discrete.blocks]
+
+        def add(rows: slice, sums: Weighted) -> None:
+            network = unknowns.networks[sums.terminal]
+            columns = unknowns.columns[sums.terminal]
+            if of_laws is not None and isinstance(network, UnknownLaw):
+                of_laws(rows, sums)
+            else:
+                jacobian[rows, columns] += network.contracted(parameters[columns], *sums[1:])
+
+        constants = np.flatnonzero(unknowns.is_constant).tolist()
+        frozen = {n: self._frozen_slope(solved, parameters, n) for n in constants}
+        fluxes = [self._flux_slopes(block, solved.constants) for block in discrete.blocks]
+        goals = [goal.measured(solved) for goal in self.misfit.goals]
+        for goal, rows in zip(goals, self.misfit.goal_rows, strict=True):
+            factors = parameters.new_tensor(self.misfit.rows.factors[rows])
+            for sums in goal.direct:
+                add(rows, sums._replace(weights={a: w * factors for a, w in sums.weights.items()}))
         size = discrete.comm.allreduce(sum(own.numel() for own in solved.coefficients), MPI.MAX)
         for rows in tiles(len(residual), size, self.tile):
             if self.is_late():
                 raise TimeIsOver
-            adjoints = operator.solve(self.misfit.loads(discrete, rows), adjoint=True)
-            for block, slopes, adjoint in zip(discrete.blocks, fluxes, adjoints, strict=True):
-                for (network, columns), found in zip(unknowns.network_columns, slopes, strict=True):
-                    weights = {key: _weights(block, slope, adjoint) for key, slope in found.items()}
-                    if weights:
-                        x = block.sample.batch.x
-                        jacobian[rows, columns] -= network.contracted(
-                            parameters[columns], x, weights
-                        )
+            adjoints = operator.solve(self.misfit.loads(discrete, rows, goals), adjoint=True)
+            for block, taps, adjoint in zip(discrete.blocks, fluxes, adjoints, strict=True):
+                for tap, slopes in taps:
+                    weights = {a: _weights(block, -slope, adjoint) for a, slope in slopes.items()}
+                    add(rows, Weighted(tap.terminal, tap.x.flatten(0, 1), weights))
             for column, slope in frozen.items():
                 for defect, adjoint in zip(slope.defect, adjoints, strict=True):
                     jacobian[rows, column] += defect.flatten() @ adjoint.flatten(0, 2)
@@ -162,16 +192,8 @@ class Forward(Objective):
         return Linearization(self.squared(residual), residual, jacobian)
 
     def _linearizer(self, parameters: Tensor) -> Linearizer:
-        """Return the equations for some parameters, with their Dirichlet values and lifts."""
-        discrete = self.discrete
-        compiled = discrete.problem.compiled
-        constants = compiled.unknowns.values(parameters)
-        if compiled.unknowns.in_conditions:
-            boundary = compiled.boundary.with_trials(constants)
-            tried = replace(compiled, boundary=boundary, data=nodal_data(boundary, compiled.space))
-            survey = discrete.problem.survey.with_values_of(tried)
-            discrete = discrete.with_data(dirichlet_data(tried, survey, discrete.space))
-        return linearizer_on(discrete, self.settings, constants)
+        constants = self.discrete.problem.compiled.unknowns.values(parameters)
+        return trial_linearizer(self.discrete, self.settings, constants)
 
     def _linearized(self, parameters: Tensor) -> tuple[Solved, Operator]:
         """Return the solution for some parameters, and the exact operator K there."""
@@ -214,29 +236,41 @@ class Forward(Objective):
             unknown = own.clone()
             unknown[:, 0] -= to_tensor(discrete.offset, own.device)
             defect.append(each.load - block.images(each.tangent, unknown))
-        function = replace(solved, lift=linearizer.lift).function(coefficients)
-        return _Frozen(defect, coefficients, self.misfit(function))
+        moved = replace(solved, lift=linearizer.lift, constants=linearizer.constants)
+        return _Frozen(defect, coefficients, self.misfit(moved, coefficients))
 
-    def _flux_slopes(self, block: Block, parameters: Tensor) -> list[dict[int, Tensor]]:
-        """Return, for each network, the derivatives of the flux by the streams of its jet."""
+    def _flux_slopes(self, block: Block, trials: Constants) -> list[tuple[Tap, dict[Axes, Tensor]]]:
+        """Return each evaluation of a network on a block, with the flux's derivatives by it."""
         compiled = self.discrete.problem.compiled
         batch = block.sample.batch
         assert self.start is not None
         jets = self.start.local_jets(block.leaves, batch.local, element=batch.element)
-        state = block.sample.to_physical(jets).mT
-        constants = _evaluated(compiled.residual, compiled.unknowns.values(parameters), batch)
-        slopes = []
-        for network, columns in compiled.unknowns.network_columns:
-            found = {}
-            for key, dual in network.directions(compiled.residual, parameters[columns], batch):
-                with forward_ad.dual_level():
-                    reader = Reader(batch, state, {**constants, network.terminal: dual()})
-                    flux = co.flux_of(compiled.residual, reader, compiled.components)
-                    slope = forward_ad.unpack_dual(flux).tangent
-                if slope is not None:
-                    found[key] = compiled.sign * slope.mT[:, : block.streams]
-            slopes.append(found)
-        return slopes
+        taps = Taps(trials)
+        reader = Reader(batch, block.sample.to_physical(jets).mT, taps.constants)
+        flux = compiled.sign * co.flux_of(compiled.residual, reader, compiled.components)
+        entries = flux[:, : block.streams].transpose(1, 2).flatten(2)
+        return [
+            (tap, {a: own.mT.unflatten(1, (block.streams, -1)) for a, own in slopes.items()})
+            for tap, slopes in taps.slopes(entries)
+        ]
+
+
+def trial_linearizer(
+    discrete: Discretization, settings: SolverSettings, constants: Constants
+) -> Linearizer:
+    """Return the equations for trial values of the unknowns, with their own Dirichlet data."""
+    compiled = discrete.problem.compiled
+    if compiled.unknowns.in_conditions:
+        boundary = compiled.boundary.with_trials(constants)
+        tried = replace(compiled, boundary=boundary, data=nodal_data(boundary, compiled.space))
+        survey = discrete.problem.survey.with_values_of(tried)
+        discrete = discrete.with_data(dirichlet_data(tried, survey, discrete.space))
+    return linearizer_on(discrete, settings, constants)
+
+
+def adjoint_tile(memory: float) -> int:
+    """Return the `tile` of a forward map that may use some bytes of memory."""
+    return int(min(LARGEST_TILE, memory / BYTES_FOR_AN_ADJOINT))
 
 
 def _stacked(columns: list[list[Tensor]]) -> list[Tensor]:
@@ -244,27 +278,12 @@ def _stacked(columns: list[list[Tensor]]) -> list[Tensor]:
     return [torch.stack(own, dim=-1) for own in zip(*columns, strict=True)]
 
 
-def _evaluated(integrals: list[Integral], constants: Constants, batch: CellBatch) -> Constants:
-    """Return `constants` with the jets of all networks and solutions evaluated on a batch.
-
-    They must be evaluated beforehand, since a torch module's gradient uses dual numbers too, and
-    dual levels do not nest.
-    """
-    terminals = {entry.terminal for each in integrals for entry in each.kernel.inputs}
-    found = dict(constants)
-    for terminal in terminals:
-        if isinstance(terminal, Evaluated):
-            jets = constants.get(terminal, terminal.jets)(batch)
-            found[terminal] = lambda _, jets=jets: jets
-    return found
-
-
 def _weights(block: Block, slope: Tensor, adjoints: Tensor) -> Tensor:
-    """Return a flux times each adjoint's jet and the quadrature weight: (leaves, points, rows)."""
+    """Return a flux times each adjoint's jet and the quadrature weight: (points, rows)."""
     local = block.sample.to_local(slope) * block.element.weights
     leaves, functions, components, _ = adjoints.shape
     table = block.element.jets[: block.streams]
     tested = torch.einsum("csmq,sqn->cqnm", local, table).reshape(
         leaves, -1, functions * components
     )
-    return tested @ adjoints.flatten(1, 2)
+    return (tested @ adjoints.flatten(1, 2)).flatten(0, 1)

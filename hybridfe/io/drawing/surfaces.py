@@ -11,7 +11,7 @@ import numpy as np
 import pyvista
 from vtkmodules.vtkFiltersGeometry import vtkGeometryFilter
 
-from hybridfe.io.peaks import Shown
+from hybridfe.io.drawing.peaks import Shown
 from hybridfe.io.sampling import DERIVED, Derived, sample, whole_grid
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing import scene

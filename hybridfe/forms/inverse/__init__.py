@@ -1,0 +1,1 @@
+"""What an inverse problem adds to its forms: the unknowns, and the observations."""

@@ -1,0 +1,1 @@
+"""Constants, fields and laws, fitted to observations."""

@@ -1,0 +1,1 @@
+"""Pictures and curves of solutions and laws."""

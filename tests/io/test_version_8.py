@@ -1,0 +1,44 @@
+"""The files of format 8, which knew no laws, standard errors or inputs for edges."""
+
+import shutil
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from helpers import ROOT, WORLD
+
+import hybridfe as hf
+from hybridfe.gallery.case import arguments, laplace
+
+
+def string(with_field=False):
+    """Return −(k u')' = 1 with three values of the solution for k = 2."""
+    mesh = dmesh.create_unit_interval(WORLD, 4)
+    u, v, _ = arguments(mesh)
+    unknown = hf.Field(mesh, hf.Network((3,))) if with_field else fem.Constant(mesh, 1.0)
+    k = ufl.exp(unknown.expression) if with_field else unknown
+    x = np.array([0.2, 0.5, 0.9])
+    data = hf.Observations(x[:, None], x * (1 - x) / 4, noise=1e-3)
+    a = k * laplace(u, v) * ufl.dx
+    return hf.Problem(a, v * ufl.dx, [hf.Dirichlet(0)], observations=data, unknowns=[unknown])
+
+
+def test_a_field_without_standard_errors_opens():
+    (field,) = hf.load(ROOT / "tests/data/version_8_field.hfe").fields
+    assert field([[0.3]]) == pytest.approx(0.6983991194084758, rel=1e-12)
+    with pytest.raises(hf.InputError, match="no standard errors"):
+        field.standard_error([[0.3]])
+
+
+def test_a_finished_fit_resumes_with_its_constant_but_no_standard_error(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/version_8_constant.ckpt", tmp_path)
+    resumed = hf.solve(string(), tol=1e-4, checkpoint=path)
+    assert resumed.constants == pytest.approx([1.9999998369582268], rel=1e-12)
+    assert np.isnan(resumed.standard_errors).all()
+    for _ in range(2):  # a file of today keeps what the errors need
+        fit = hf.solve(string(), tol=1e-4, checkpoint=tmp_path / "new.ckpt")
+        assert fit.standard_errors == pytest.approx(
+            [8e-3 / np.linalg.norm([0.16, 0.25, 0.09])], rel=1e-3
+        )
