@@ -136,7 +136,7 @@ def solve(
             eigenvalues.
         model: The global network. Without one, the paper's hybrid trains `Network()` if it has an
             `optimizer`. Otherwise the hp solver serves where it can, and else `Features` of a
-            size that meets `tol`.
+            size that suits `tol`. With `hybrid=False` those come first.
         tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
         optimizer: The optimizer that trains the model; `LevenbergMarquardt()` by default.
         hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
@@ -229,10 +229,10 @@ def solve(
             if goals:
                 analysis = with_goals(analysis, wanted) if wanted else for_products(analysis)
             result = _adapted(analysis, options, driver, None)
-        elif model is None and hybrid is True and _suits_hp_solver(compiled, max_steps):
+        elif model is None and _suits_hp_solver(compiled, max_steps):
             result = _run_hp(compiled, options, driver, tests)
         else:
-            fitting = prepare_fit(compiled, options, clock, model is None, wanted)
+            fitting = prepare_fit(compiled, options, clock, wanted, not file or file.knows_edges)
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
     if not result.report.converged and tol > 0:
         advice = _advice(first) if isinstance(result.function, ModelFunction) else ""
@@ -316,15 +316,18 @@ def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoi
 
 
 def _run_hp(compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests) -> Result:
-    """Run the hp solver, unless an older checkpoint holds features that already meet `tol`."""
+    """Run the hp solver, unless features meet `tol`: with `hybrid=False`, or in an older file."""
     file = driver.checkpoint
     saved = None
-    if file and file.content and not file.holds_hp_solver:
-        fitting = prepare_fit(compiled, options, driver.clock, grows=True)
-        fit, first = start_fit(fitting, None, tests, None)
-        state = file.resume(file.identity(fit, first), first)
-        saved = fit.result(replace(state, reason="converged"))
-        if saved.report.converged:
+    has_features = not file.holds_hp_solver if file and file.content else not options.hybrid
+    if has_features:
+        fit, first = start_fit(prepare_fit(compiled, options, driver.clock), None, tests, None)
+        if file and options.hybrid:
+            state = file.resume(file.identity(fit, first), first)
+            saved = fit.result(replace(state, reason="converged"))
+        else:
+            saved = driver.run(fit, first)
+        if saved.report.converged or saved.report.reason in ("time", "steps", "interrupted"):
             return saved
     return _adapted(_analysis(compiled, options, driver), options, driver, saved)
 

@@ -22,7 +22,7 @@ from hybridfe.io.models import rebuild_model
 from hybridfe.mesh.sharing import places_among_all
 from hybridfe.models.network import Network
 from hybridfe.neural.training.check import Candidate
-from hybridfe.neural.training.growth import GrowthProgress
+from hybridfe.neural.training.layer_fit import LayerProgress
 from hybridfe.neural.training.state import FitState
 from hybridfe.results.report import Step
 from hybridfe.runtime.errors import InputError
@@ -98,6 +98,11 @@ class Checkpoint:
         return guess_fingerprint(self.compiled)
 
     @property
+    def knows_edges(self) -> bool:
+        """Whether a network gets a solid's edges as inputs, which it did not up to version 8."""
+        return bool(self.content.get("edges", not self.content))
+
+    @property
     def holds_hp_solver(self) -> bool:
         return "iterates" in self.content
 
@@ -121,7 +126,7 @@ class Checkpoint:
         history = [asdict(step) for step in state.history]
         content = {"method": self.method, "history": history, "data": self._data}
         if isinstance(state, FitState):
-            own = {"identity": identity.numbers} | _describe_fit(state)
+            own = {"identity": identity.numbers, "edges": self.knows_edges} | _describe_fit(state)
         else:
             own = {"problem": identity.numbers, "iterated": identity.iterated}
             own |= {"hurried": identity.hurried, "guess": self._guess} | _describe(state)
@@ -233,7 +238,7 @@ def _describe_fit(state: FitState) -> dict[str, Any]:
     best = state.best
     function = state.best.function
     cells = function.space.cells
-    kind = "growth" if isinstance(state.progress, GrowthProgress) else "training"
+    kind = "growth" if isinstance(state.progress, LayerProgress) else "training"
     progress = {name: value for name, value in vars(state.progress).items() if name != "objective"}
     return {
         "model": function.model.describe(),
@@ -260,7 +265,7 @@ def _rebuild_fit(content: dict[str, Any], first: FitState, own: Any) -> FitState
     indicators = content["indicators"][cells.input_index]
     best = Candidate(function, fitted, content["estimate"], indicators, content["norm"])
     best = replace(best, goals=goals.rebuild(content.get("goals", [])))
-    saved = content.get("growth" if isinstance(first.progress, GrowthProgress) else "training", {})
+    saved = content.get("growth" if isinstance(first.progress, LayerProgress) else "training", {})
     values = {name: _frozen(value, cells.device) for name, value in saved.items()}
     return FitState(best, None, (), replace(first.progress, **values))
 

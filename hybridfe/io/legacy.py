@@ -113,9 +113,16 @@ def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
 def _upgraded_fit(content: dict[str, Any]) -> dict[str, Any]:
     """Return a checkpoint of the paper's hybrid in the form of the present version.
 
-    Up to version 3, grown features have further series, and can give way to a network. Such a fit
-    keeps its history and its best solution, and grows its features anew.
+    Up to version 8, a fit without a model grew its features, and began with other tests than it
+    does now. It keeps its history and its best solution, and fits today's features anew.
     """
+    if content["method"].startswith("None,") and "edges" not in content:
+        return content | {"growth": {}, "iterated": True}
+    if "growth" in content:
+        saved = content["growth"]
+        # Before its first step, a fit had the degree 0.
+        kept = {name: saved[name] for name in ("weights", "degree", "done") if saved["degree"]}
+        return content | {"growth": kept}
     training = content.get("state", {}).get("training")
     if training is None:
         return content

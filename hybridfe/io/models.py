@@ -7,6 +7,7 @@ import torch
 from hybridfe.io.legacy import Bumps, Sum
 from hybridfe.models.base import Model
 from hybridfe.models.blocks import CornerFunctions, FeatureBlock, RadialFunctions, Waves
+from hybridfe.models.edges import EdgeFunctions
 from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import ModuleModel, wrap_module
 from hybridfe.models.network import Network
@@ -14,7 +15,7 @@ from hybridfe.models.perceptron import Perceptron
 from hybridfe.runtime.errors import InputError
 
 _BLOCKS: dict[str, Any] = {
-    block.kind: block for block in (Waves, CornerFunctions, RadialFunctions, Bumps)
+    block.kind: block for block in (Waves, CornerFunctions, RadialFunctions, EdgeFunctions, Bumps)
 }
 
 

@@ -33,7 +33,7 @@ def _tested(functionals: Functionals, streams: list[Tensor]) -> Tensor:
 
 @dataclass(eq=False)
 class FeatureBlock(ABC):
-    """A block of fixed functions on one region. Its fields are what a saved file holds.
+    """A block of fixed functions on one region, or on all. Its fields are what a file holds.
 
     Attributes:
         kind: The block's name in a saved file.
@@ -42,7 +42,7 @@ class FeatureBlock(ABC):
 
     kind: ClassVar[str]
     listing: ClassVar[str] = "terms"
-    region: int
+    region: int | None
     origin: np.ndarray
 
     def on(self, device: torch.device) -> Self:

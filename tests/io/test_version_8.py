@@ -7,7 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import ROOT, WORLD
+from helpers import ROOT, WORLD, unfinished
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
@@ -42,3 +42,18 @@ def test_a_finished_fit_resumes_with_its_constant_but_no_standard_error(tmp_path
         assert fit.standard_errors == pytest.approx(
             [8e-3 / np.linalg.norm([0.16, 0.25, 0.09])], rel=1e-3
         )
+
+
+def test_grown_features_are_kept(tmp_path):
+    path = shutil.copy(ROOT / "tests/data/version_8_grown.ckpt", tmp_path)
+    resumed = hf.solve(hf.gallery.get("corner").problem, hybrid=False, tol=1e-8, checkpoint=path)
+    assert resumed.converged and resumed.parameters == 148
+
+
+def test_a_network_without_inputs_for_edges_goes_on_as_it_was(tmp_path):
+    problem = hf.gallery.get("Fichera-corner").problem
+    path = shutil.copy(ROOT / "tests/data/version_8_solid_network.ckpt", tmp_path)
+    for _ in range(2):  # the second time, the file has the present format
+        options = {"model": hf.Network((4, 4)), "tol": 1e-2, "max_steps": 3}
+        resumed = unfinished(problem, checkpoint=path, **options)
+    assert resumed.history[-1].loss == pytest.approx(0.6244275306865619, rel=1e-6)

@@ -17,6 +17,7 @@ from hybridfe.neural.projection.by_parts import Term, WeightedOperator
 from hybridfe.neural.projection.compensator import Projection
 from hybridfe.neural.projection.testspace import TestSpace
 from hybridfe.neural.projection.weak import functionals
+from hybridfe.runtime.errors import SingularError
 
 
 @dataclass(frozen=True)
@@ -140,7 +141,10 @@ class Trial:
         """Return the same trial function, with its errors measured by the operator at u."""
         if self.compiled.has_fixed_operator:
             return self
-        return replace(self, tests=self.tests.with_operator(self.tangents(state)))
+        try:
+            return replace(self, tests=self.tests.with_operator(self.tangents(state)))
+        except SingularError:  # as that of u³ is at u = 0, where a pure model starts
+            return self
 
     def derivatives(
         self, state: TrialState, spare: int = 0, storage: Tensor | None = None

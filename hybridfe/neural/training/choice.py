@@ -1,6 +1,7 @@
 """The start of a fit: from the user's model, tests and optimizer to a method and its state."""
 
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,14 @@ import torch
 from torch import Tensor
 
 from hybridfe.models.base import Model
+from hybridfe.models.blocks import FeatureBlock
+from hybridfe.models.features import OutputLayer
 from hybridfe.models.module import state_of, wrap_module
 from hybridfe.models.network import Network
 from hybridfe.neural.measurements.weak import DualNorm, Tests, WeakTests
 from hybridfe.neural.training.geometry.inputs import Inputs, singular_inputs
-from hybridfe.neural.training.geometry.series import (
-    Cutoffs,
-    Series,
-    all_series,
-    blocks_up_to,
-    layer_of,
-    next_levels,
-)
-from hybridfe.neural.training.growth import Growth, GrowthProgress, GrowthState, degree_for
+from hybridfe.neural.training.geometry.series import Series, all_series, blocks_up_to
+from hybridfe.neural.training.layer_fit import LayerFit, LayerProgress, degree_for
 from hybridfe.neural.training.loop import Training, TrainingProgress, TrainingState
 from hybridfe.neural.training.state import FitState, Fitting, Start
 from hybridfe.neural.training.widening import Stages
@@ -29,10 +25,11 @@ from hybridfe.optimizers.levenberg import LevenbergMarquardt
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import TINY, on_root, together
 
-# Growing features start with up to this many functions for each digit of `tol`, by dimension.
-# Starting with fewer would only cost time.
-FUNCTIONS_PER_DIGIT = {1: 8, 2: 34, 3: 60}
-# The most digits of `tol` that count towards the first number of features.
+# Without a model there are up to this many features for each digit of `tol`, by dimension, times
+# the number of regions to the power `REGIONS_POWER`. A smooth solution needs about half of them.
+FUNCTIONS_PER_DIGIT = {1: 24, 2: 100, 3: 180}
+REGIONS_POWER = 0.5
+# The most digits of `tol` that count towards the number of features.
 MOST_DIGITS = 12
 # The number of levels that `Features` takes from each series of singular functions.
 FIXED_LEVELS = 2
@@ -75,14 +72,11 @@ type AnyModel = Network | Features | torch.nn.Module
 def start_fit(
     fitting: Fitting, model: AnyModel | None, tests: Tests, optimizer: Optimizer | None
 ) -> tuple[Any, FitState]:
-    """Return the method of a fit, a `Training` or a `Growth`, and its first state. Collective.
+    """Return the method of a fit, a `Training` or a `LayerFit`, and its first state. Collective.
 
-    Without a model, features are grown, and the `tests` must be a `DualNorm`.
+    Without a model, it fits as many features as `tol` should need.
     """
-    if model is None:
-        assert isinstance(tests, DualNorm)
-        return start_growth(fitting, tests)
-    if isinstance(model, Features):
+    if model is None or isinstance(model, Features):
         return _start_features(fitting, model, tests, optimizer)
     compiled = fitting.compiled
     if isinstance(model, Network):
@@ -105,7 +99,7 @@ def _start_network(
     is_weak = isinstance(tests, WeakTests)
     inputs = Inputs()
     if is_weak and network.normalize and network.corners:
-        inputs = singular_inputs(compiled, fitting.singularities)
+        inputs = singular_inputs(compiled, fitting.singularities, fitting.with_edges)
     size = network.count(compiled.cells.dim, compiled.components)
     size += network.widths[0] * sum(block.count for block in inputs.of_corners)
     degree = tests.degree or fitting.resolution.degree_for(size)
@@ -118,65 +112,56 @@ def _start_network(
     return replace(training, stages=stages if may_widen else None), state
 
 
-def start_growth(fitting: Fitting, tests: DualNorm) -> tuple[Growth, GrowthState]:
-    """Start a fit whose features grow until they meet `tol`. Collective."""
-    compiled = fitting.compiled
-    series = all_series(compiled, fitting.singularities, fitting.options.seed)
-    digits = min(-np.log10(max(fitting.options.tol, TINY)), MOST_DIGITS)
-    budget = digits * FUNCTIONS_PER_DIGIT[compiled.cells.dim]
-    levels = next_levels(series, (0,) * len(series), weak=False)
-    while _size(fitting, series, higher := next_levels(series, levels, weak=False)) <= budget:
-        levels = higher
-    return _growth(
-        fitting, _start_on(fitting, series, levels, tests)[0], series, levels, tests, True
-    )
-
-
 def _start_features(
-    fitting: Fitting, features: Features, tests: Tests, optimizer: Optimizer | None
+    fitting: Fitting, features: Features | None, tests: Tests, optimizer: Optimizer | None
 ) -> tuple[Any, FitState]:
     """Start a fit of fixed features: by least squares if possible, or else by an optimizer."""
-    singularities = fitting.singularities
-    seed = fitting.options.seed
-    series = all_series(fitting.compiled, singularities, seed, features.count // 2)
-    regions = singularities.regions.total
-    singular = (min(FIXED_LEVELS, s.levels) * (features.corners and not s.weak) for s in series)
-    levels = (1,) * regions + tuple(singular)[regions:]
-    start, degree = _start_on(fitting, series, levels, tests)
+    regions = fitting.singularities.regions.total
+    frequencies = None if features is None else features.count // 2
+    series = all_series(fitting.compiled, fitting.singularities, fitting.options.seed, frequencies)
+    if features is None:
+        levels = _levels_for_tol(fitting, series)
+    else:
+        singular = (min(FIXED_LEVELS, s.levels) * (features.corners and not s.weak) for s in series)
+        levels = [1] * regions + list(singular)[regions:]
+    blocks = blocks_up_to(series, levels)
+    degree = tests.degree or degree_for(fitting, blocks)
+    start = fitting.start(degree, _size(fitting, blocks))
+    scales = start.scales
+    layer = OutputLayer(blocks, scales.components, scales.amplitude, scales.device)
     if isinstance(tests, DualNorm) and optimizer is None:
-        return _growth(fitting, start, series, levels, tests, False)
+        has_weak = any(level and each.weak for each, level in zip(series, levels, strict=True))
+        first = fitting.first_state(start, LayerProgress(start.candidate.fitted, degree))
+        return LayerFit(fitting, start, layer, tests, has_weak), first
     if regions > 1 and not isinstance(tests, WeakTests):
         raise InputError(
             f"{type(tests).__name__} has no rows that join the regions of Features: use a Network"
         )
-    layer = layer_of(series, (levels,), start.scales)
     weights = fitting.compiled.guess.new_zeros(layer.size)
     return _training(fitting, start, layer, weights, tests, optimizer, degree)
 
 
-def _size(fitting: Fitting, series: list[Series], levels: Cutoffs) -> int:
-    """Return the number of parameters of a layer with these levels of the series."""
-    return fitting.compiled.components * sum(b.count for b in blocks_up_to(series, (levels,)))
+def _levels_for_tol(fitting: Fitting, series: list[Series]) -> list[int]:
+    """Return the highest level of each series that the digits of `tol` and the memory allow."""
+    options = fitting.options
+    digits = min(-np.log10(max(options.tol, TINY)), MOST_DIGITS) * (options.max_steps != 0)
+    most = digits * FUNCTIONS_PER_DIGIT[fitting.compiled.cells.dim]
+    most *= fitting.singularities.regions.total**REGIONS_POWER
+    levels = [min(each.levels, not each.weak) for each in series]
+    for level in count(2):
+        # The weak corners lag behind, since their functions matter less.
+        higher = [min(each.levels, level - each.weak) for each in series]
+        blocks = blocks_up_to(series, higher)
+        size = _size(fitting, blocks)
+        if size > most or not fitting.resolution.fits(degree_for(fitting, blocks), size):
+            break
+        levels = higher
+    return levels
 
 
-def _start_on(
-    fitting: Fitting, series: list[Series], levels: Cutoffs, tests: Tests
-) -> tuple[Start, int]:
-    """Return the start for the features up to these levels, and the degree of their tests."""
-    degree = tests.degree or degree_for(fitting, blocks_up_to(series, (levels,)))
-    return fitting.start(degree, _size(fitting, series, levels)), degree
-
-
-def _growth(
-    fitting: Fitting,
-    start: Start,
-    series: list[Series],
-    levels: Cutoffs,
-    tests: DualNorm,
-    grows: bool,
-) -> tuple[Growth, GrowthState]:
-    progress = GrowthProgress((levels,), start.candidate.fitted)
-    return Growth(fitting, start, series, tests, grows), fitting.first_state(start, progress)
+def _size(fitting: Fitting, blocks: list[FeatureBlock]) -> int:
+    """Return the number of parameters of a layer with these blocks."""
+    return fitting.compiled.components * sum(block.count for block in blocks)
 
 
 def _training(

@@ -69,7 +69,7 @@ def fit_layer(
     """Fit an objective whose model is an output layer; return parameters and loss. Collective.
 
     Args:
-        earlier: The parameters of the smaller layer that this one extends.
+        earlier: The parameters of the last fit; before the first, those of the unknowns alone.
         size: About the energy norm of the solution.
     """
     layer = objective.trial.model

@@ -47,17 +47,11 @@ class Spaces(NamedTuple):
 
 @dataclass
 class SpaceCache:
-    """A builder of test spaces, which keeps the pair that was asked for last.
-
-    Attributes:
-        by_dolfinx: Whether DOLFINx assembles V_n's system. It compiles anew for each quadrature,
-            which features that grow would pay for again and again.
-    """
+    """A builder of test spaces, which keeps the pair that was asked for last."""
 
     compiled: CompiledProblem
     singularities: Singularities
     tol: float
-    by_dolfinx: bool
     _kept: dict[tuple[int, bool], Spaces] = field(default_factory=dict)
 
     def at(self, degree: int, weak_corners: bool = False) -> Spaces:
@@ -78,7 +72,7 @@ class SpaceCache:
         rule = quadrature_for(compiled, space, singular, np.array([*strengths.values()]), accuracy)
         richer = compiled.space.of_degree(check_degree(degree))
         finer = rule.raised(richer.degree - degree)
-        system = galerkin_system(compiled, finer) if self.by_dolfinx else None
+        system = galerkin_system(compiled, finer) if compiled.has_fixed_operator else None
 
         at_vertices = self._vertex_tests(strengths, FITTED_SCALES, digits)
         tests = build_test_space(compiled, space, rule, at_vertices, system)

@@ -1,4 +1,4 @@
-"""What `Training` and `Growth` share: the start of a fit, its state, and its result."""
+"""What `Training` and `LayerFit` share: the start of a fit, its state, and its result."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -61,7 +61,11 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitting:
-    """Everything that stays the same during a fit. Its methods are collective."""
+    """Everything that stays the same during a fit. Its methods are collective.
+
+    Attributes:
+        with_edges: Whether a network may have the functions of a solid's edges as inputs.
+    """
 
     compiled: CompiledProblem
     singularities: Singularities
@@ -70,6 +74,7 @@ class Fitting:
     options: Options
     clock: Clock
     goals: Mapping[str, Functional]
+    with_edges: bool
 
     @cached_property
     def flaws(self) -> Flaws:
@@ -186,13 +191,10 @@ def prepare_fit(
     compiled: CompiledProblem,
     options: Options,
     clock: Clock,
-    grows: bool = False,
     goals: Mapping[str, Goal] | None = None,
+    with_edges: bool = True,
 ) -> Fitting:
-    """Find the regions and singular points, and set up what all steps share. Collective.
-
-    `grows` says that the model will be a layer of features that grows from step to step.
-    """
+    """Find the regions and singular points, and set up what all steps share. Collective."""
     if compiled.keeps_mean:
         raise InputError(
             "the paper's hybrid cannot fix the level of a pure Neumann problem whose flux depends "
@@ -203,9 +205,10 @@ def prepare_fit(
     compiled = compiled.with_regions(regions.numbers)
     region_cells = compiled.comm.allreduce(np.bincount(regions.numbers, minlength=regions.total))
     resolution = Resolution(compiled, region_cells, options.max_memory)
-    by_dolfinx = compiled.has_fixed_operator and not grows
-    spaces = SpaceCache(compiled, singularities, options.tol, by_dolfinx)
+    spaces = SpaceCache(compiled, singularities, options.tol)
     if goals and compiled.floating:
         raise InputError("the goals of a pure Neumann problem need the default solver")
     functionals = functionals_of(goals or {}, compiled, singularities.places)
-    return Fitting(compiled, singularities, resolution, spaces, options, clock, functionals)
+    return Fitting(
+        compiled, singularities, resolution, spaces, options, clock, functionals, with_edges
+    )

@@ -7,15 +7,13 @@ each other singular point one of powers of r.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.cells import Cells
-from hybridfe.models.base import Scales
 from hybridfe.models.blocks import CornerFunctions, FeatureBlock, RadialFunctions, Waves
-from hybridfe.models.features import OutputLayer
 from hybridfe.neural.training.geometry.corners import Corner, Sector
 from hybridfe.neural.training.geometry.ladders import (
     Ladder,
@@ -31,8 +29,6 @@ from hybridfe.neural.training.geometry.points import SingularPoint
 from hybridfe.neural.training.geometry.singularities import Singularities
 from hybridfe.singular.exponents import isotropic_frame
 
-# The level of each series of a list.
-type Cutoffs = tuple[int, ...]
 # A function that makes a block of features from the rows of its terms.
 type Maker = Callable[[np.ndarray], FeatureBlock]
 
@@ -56,40 +52,20 @@ class Series:
     """A sequence of features, ordered in levels.
 
     Attributes:
-        blocks: `blocks(start, end)` gives the functions of the levels after `start`, up to `end`.
+        blocks: Gives the functions of all levels up to some level.
         levels: The number of levels.
         weak: Whether it belongs to a corner at which the gradient is bounded, or nearly so.
     """
 
-    blocks: Callable[[int, int], list[FeatureBlock]]
+    blocks: Callable[[int], list[FeatureBlock]]
     levels: int
     weak: bool = False
 
 
-def next_levels(series: list[Series], levels: Cutoffs, weak: bool) -> Cutoffs:
-    """Advance each series by one level if it has one left, and the `weak` ones only if asked."""
+def blocks_up_to(series: list[Series], levels: Sequence[int]) -> list[FeatureBlock]:
+    """Return the blocks of each series up to its level."""
     pairs = zip(series, levels, strict=True)
-    return tuple(min(level + (weak or not each.weak), each.levels) for each, level in pairs)
-
-
-def blocks_up_to(series: list[Series], growth: Sequence[Cutoffs]) -> list[FeatureBlock]:
-    """Return the blocks of a layer that has grown through these levels, in the order of growth.
-
-    A grown layer thus starts with the features of the smaller one, whose weights still apply.
-    """
-    return [
-        block
-        for before, after in pairwise([(0,) * len(series), *growth])
-        for each, start, end in zip(series, before, after, strict=True)
-        if end > start
-        for block in each.blocks(start, end)
-    ]
-
-
-def layer_of(series: list[Series], growth: Sequence[Cutoffs], scales: Scales) -> OutputLayer:
-    """Build the output layer that has grown through these levels."""
-    blocks = blocks_up_to(series, growth)
-    return OutputLayer(blocks, scales.components, scales.amplitude, scales.device)
+    return [block for each, level in pairs if level for block in each.blocks(level)]
 
 
 def all_series(
@@ -121,12 +97,9 @@ def _waves(region: int, box: np.ndarray, first: float, seed: int) -> Series:
     lengths = np.sqrt(extent * extent.max()) / 2
     shift = np.random.default_rng([seed, region]).uniform(size=3)
 
-    def count(level: int) -> int:
-        return round(first * LEVEL_GROWTH ** (level - 1)) if level else 0
-
-    def blocks(start: int, end: int) -> list[FeatureBlock]:
-        spiral = spiral_frequencies(count(end), len(extent), shift)
-        return [Waves(region, box.mean(axis=0), spiral[count(start) :] / lengths)]
+    def blocks(level: int) -> list[FeatureBlock]:
+        spiral = spiral_frequencies(round(first * LEVEL_GROWTH ** (level - 1)), len(extent), shift)
+        return [Waves(region, box.mean(axis=0), spiral / lengths)]
 
     return Series(blocks, ENDLESS)
 
@@ -134,8 +107,8 @@ def _waves(region: int, box: np.ndarray, first: float, seed: int) -> Series:
 def _from_ladders(parts: list[tuple[Maker, Ladder]], weak: bool = False) -> list[Series]:
     """Return one series that climbs several ladders together, or no series if all are empty."""
 
-    def blocks(start: int, end: int) -> list[FeatureBlock]:
-        chosen = [(make, [*chain(*ladder[start:end])]) for make, ladder in parts]
+    def blocks(level: int) -> list[FeatureBlock]:
+        chosen = [(make, [*chain(*ladder[:level])]) for make, ladder in parts]
         return [make(np.array(rows, dtype=float)) for make, rows in chosen if rows]
 
     levels = max(len(ladder) for _, ladder in parts)

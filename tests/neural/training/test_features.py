@@ -15,37 +15,39 @@ from hybridfe.gallery.case import arguments, laplace, poisson, polar
 from hybridfe.neural.training.resolution import Resolution
 
 
-def grown(problem, **options):
-    """Solve by the given model, or else by features alone, which the hp solver cannot stand for."""
+def by_features(problem, **options):
+    """Solve by the given model, or else by the features that `hybrid=False` tries first."""
     return hf.solve(problem, hybrid="model" in options or options.get("max_steps") == 0, **options)
 
 
 @pytest.mark.parametrize(
-    ("name", "tol", "size"),
+    ("name", "tol"),
     [
-        ("MS", 1e-12, 390),
-        ("JF", 1e-10, 1770),
-        ("LS", 1e-10, 1770),
-        ("RC", 1e-10, 400),
-        ("corner", 1e-9, 300),
-        ("mixed", 1e-10, 600),
-        ("junction", 1e-7, 400),
-        ("crossing", 1e-7, 900),
-        ("boundary-layer", 1e-6, 900),
-        ("cube", 1e-6, 900),
-        ("nonlinear", 1e-8, 400),
-        ("elasticity", 1e-7, 900),
+        ("MS", 1e-12),
+        ("smooth-cubic", 1e-10),
+        ("JF", 1e-10),
+        ("LS", 1e-10),
+        ("RC", 1e-10),
+        ("corner", 1e-9),
+        ("mixed", 1e-10),
+        ("junction", 1e-7),
+        ("crossing", 1e-7),
+        ("boundary-layer", 1e-6),
+        ("cube", 1e-6),
+        ("nonlinear", 1e-8),
+        ("elasticity", 1e-7),
     ],
 )
-def test_reference_problems(name, tol, size):
+def test_reference_problems(name, tol):
     case = hf.gallery.get(name)
-    solution = grown(case.problem, tol=tol, max_time=None)
-    assert solution.converged and solution.size <= size
+    solution = by_features(case.problem, tol=tol, max_time=None)
+    last = "adaptive" if name == "boundary-layer" else "output layer"
+    assert solution.converged and solution.history[-1].stage == last
     assert assert_honest(solution, case) < tol
 
 
 def test_weak_corners_join_on_a_plain_drawing():
-    solution = grown(reference.l_shape().problem, tol=1e-7)
+    solution = by_features(reference.l_shape().problem, tol=1e-7)
     assert solution.history[-1].stage == "output layer"
     assert solution.integrate() == pytest.approx(reference.L_SHAPE_INTEGRAL, abs=1e-8)
 
@@ -59,14 +61,14 @@ def test_weak_corners_join_on_a_plain_drawing():
         ("RC", {"model": hf.Network((8, 8)), "max_steps": 15}),
         ("junction", {"model": hf.Features(300, corners=False)}),
         ("MS", {"model": hf.Features(30)}),
-        ("peak", {"max_steps": 2}),
+        ("peak", {"max_steps": 1}),
         ("wave-front", {"model": hf.Features(400)}),
     ],
 )
 def test_estimate_of_starved_and_short_runs(name, options):
     case = hf.gallery.get(name)
     with pytest.warns(hf.ConvergenceWarning, match="above tol"):
-        solution = grown(case.problem, **options)
+        solution = by_features(case.problem, **options)
     assert not solution.converged and solution.estimate <= solution.history[0].estimate
     assert_honest(solution, case)
     assert np.linalg.norm(solution.indicators.x.array) == pytest.approx(solution.estimate)
@@ -91,14 +93,14 @@ def test_a_point_load_in_a_solid_gets_its_fundamental_solution():
     assert solution([[0.41, 0.5, 0.55]]) == pytest.approx(25 / pi, rel=1e-2)
 
 
-def test_a_polygon_that_stands_for_a_circle_stays_small():
+def test_a_polygon_that_stands_for_a_circle_gets_no_corner_functions():
     angles = np.linspace(0, 2 * pi, 200, endpoint=False)
     mesh = meshes.polygons(
         {"disk": [list(zip(np.cos(angles), np.sin(angles), strict=True))]}, 0.5
     ).mesh
     case = poisson(mesh, lambda x: exp(x[0]) * sin(3 * x[1]))
-    solution = grown(case.problem)
-    assert solution.parameters < 400 and solution.errors(case.exact).h1 < 1e-9
+    solution = by_features(case.problem)
+    assert solution.parameters < 900 and solution.errors(case.exact).h1 < 1e-9
 
 
 def test_test_degree_drops_on_fine_meshes():
@@ -116,7 +118,7 @@ def test_test_degree_drops_on_fine_meshes():
 )
 def test_an_infinite_load_tells_the_exponent(mesh, exact):
     case = poisson(mesh(), exact)
-    assert assert_honest(grown(case.problem, tol=1e-8), case) < 1e-10
+    assert assert_honest(by_features(case.problem, tol=1e-8), case) < 1e-10
 
 
 def test_the_sides_of_a_narrow_slot_get_weights_of_their_own():
@@ -137,12 +139,12 @@ def test_the_warning_names_interpolated_data():
     data.interpolate(lambda x: x[0] ** 2)
     bc = fem.dirichletbc(data, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9))
     with pytest.warns(hf.ConvergenceWarning, match="kink at every facet"):
-        grown(hf.Problem(laplace(u, v) * dx, v * dx, [bc]), max_steps=1)
+        by_features(hf.Problem(laplace(u, v) * dx, v * dx, [bc]), max_steps=1)
 
 
 def test_fichera_beats_p2_with_as_many_unknowns():
     case, rival = reference.fichera(), reference.fichera(0.4, degree=2)
-    solution = grown(case.problem, tol=1e-3)
+    solution = by_features(case.problem, tol=1e-3)
     quadratic = hf.solve(rival.problem, tol=0, max_steps=0)
     assert quadratic.size > solution.size
     assert assert_honest(solution, case) < quadratic.errors(rival.exact).h1 / 10
