@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import hybridfe as hf
 import numpy as np
@@ -27,6 +28,7 @@ from scipy.optimize import minimize
 
 TOL = 1e-4
 SECONDS = 30
+GRADIENTS = 200
 
 
 def definitions(demo):
@@ -72,7 +74,7 @@ def conductivity():
         runs = []
         for seed in range(10):
             experiments = heat_experiments(demo, noise, seed)[1]
-            fits, seconds = timed(lambda own=experiments: hf.solve(own, tol=TOL))
+            fits, seconds = timed(partial(hf.solve, experiments, tol=TOL))
             (law,) = fits[0].laws
             x, errors = errors_of(demo, law, law.determined[0])
             covered = np.mean(np.abs(errors) < 2 * law.standard_error(x))
@@ -96,7 +98,7 @@ class Summed(Misfit):
 
 
 def by_lbfgs(law, experiments, fits, noise):
-    """Minimize the fit's cost for `SECONDS`, on its last spaces. Return the law and the trials."""
+    """Minimize the fit's cost on its last spaces. Return the law at `SECONDS`, and the last."""
     forwards = []
     for problem, fit in zip(experiments, fits, strict=True):
         compiled = compile_problem(problem, torch.device("cpu"))
@@ -110,14 +112,14 @@ def by_lbfgs(law, experiments, fits, noise):
     trials = []
 
     def cost(x):
-        if time.perf_counter() - started > SECONDS:
-            raise TimeoutError
+        if len(trials) == GRADIENTS:
+            raise StopIteration
         parameters = torch.tensor(x)
         total, gradient = x @ x, 2 * x
         for forward in forwards:
             misfit = forward.misfit
             rows = misfit.rows
-            deviations = rows.noises if noise else 0.1 * TOL * rows.scales
+            deviations = rows.noises if noise else TOL * rows.scales
             residual = forward.residual(parameters).numpy() / rows.factors / deviations
             if not np.isfinite(residual).all():
                 return 10 * trials[0][0], gradient
@@ -126,33 +128,34 @@ def by_lbfgs(law, experiments, fits, noise):
             gradient = gradient + forward.linearize(parameters).jacobian[0].numpy()
             forward.misfit = misfit
             total += residual @ residual
-        trials.append((total, parameters))
+        trials.append((total, parameters, time.perf_counter() - started))
         return total, gradient
 
-    with suppress(TimeoutError):
+    with suppress(StopIteration):
         options = {"maxcor": 100, "ftol": 0, "gtol": 0}
         minimize(
             cost, np.zeros(len(law.function.weights)), jac=True, method="L-BFGS-B", options=options
         )
-    best = min(trials, key=lambda trial: trial[0])[1]
-    return law_of(LawFunction(law.function.model, law.function.weights + best)), len(trials)
+    early = [trial for trial in trials if trial[2] <= SECONDS]
+    bests = (min(own, key=lambda trial: trial[0])[1] for own in (early, trials))
+    return [law_of(LawFunction(law.function.model, law.function.weights + best)) for best in bests]
 
 
 def lbfgs():
     demo = definitions("conductivity_law")
-    row("Noise", "Ours: error", "seconds", f"L-BFGS after {SECONDS} s: error", "gradients", "Ratio")
+    row("Noise", "Ours", "Seconds", f"L-BFGS, {SECONDS} s", f"{GRADIENTS} gradients", "Seconds")
     for noise in 0, 1e-3:
         runs = []
         for seed in range(3):
             law, experiments = heat_experiments(demo, noise, seed)
-            fits, seconds = timed(lambda own=experiments: hf.solve(own, tol=TOL))
-            theirs, trials = by_lbfgs(law, experiments, fits, noise)
+            fits, seconds = timed(partial(hf.solve, experiments, tol=10 * TOL))
+            theirs, longer = timed(partial(by_lbfgs, law, experiments, fits, noise))
             span = fits[0].laws[0].determined[0]
-            errors = (errors_of(demo, each, span)[1] for each in (fits[0].laws[0], theirs))
-            runs.append((*(np.sqrt(np.mean(each**2)) for each in errors), seconds, trials))
-        ours, theirs, seconds, trials = np.transpose(runs)
-        both = spread(ours, ".3%"), spread(seconds, ".1f"), spread(theirs, ".3%")
-        row(noise, *both, f"{np.median(trials):.0f}", f"{np.median(ours / theirs):.2g}")
+            errors = (errors_of(demo, each, span)[1] for each in (fits[0].laws[0], *theirs))
+            runs.append((*(np.sqrt(np.mean(each**2)) for each in errors), seconds, longer))
+        *errors, seconds, longer = np.transpose(runs)
+        ours, early, late = (spread(each, ".3%") for each in errors)
+        row(noise, ours, spread(seconds, ".1f"), early, late, spread(longer, ".0f"))
 
 
 def mooney_rivlin(I1, I2):
@@ -182,7 +185,7 @@ def rubber():
                 ]
                 given = {"observations": data, "unknowns": [law]}
                 experiments.append(demo.pulled(demo.plate, demo.in_pascals(law), travel, **given))
-            fits, seconds = timed(lambda own=experiments: hf.solve(own, tol=1e-3))
+            fits, seconds = timed(partial(hf.solve, experiments, tol=1e-3))
             predicted = demo.measured(demo.strip, demo.in_pascals(fits[0].laws[0]), 0.02)[1]
             runs.append((abs(predicted / true - 1), seconds))
         errors, seconds = np.transpose(runs)

@@ -1,22 +1,23 @@
 """The default network of the paper's hybrid, with no setting but `tol`, over seeds on one core.
 
-Errors are relative in H¹, against the exact solution or else the hp solver's to 1e-7. Arguments
-choose among the problems.
+Errors are relative in H¹, against the exact solution or else the hp solver's. Arguments choose
+among the problems. With `plain` first, the network gets no singular functions.
 """
 
 import os
 import sys
 import time
 import warnings
+from functools import partial
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import hybridfe as hf
 import numpy as np
 import ufl
-from common import row, store
+from common import ROOT, row, store
 from hybridfe.gallery import meshes
-from hybridfe.gallery.case import arguments, laplace
+from hybridfe.gallery.case import arguments, laplace, poisson
 
 # Each problem's tol, its number of seeds, and the best median error in H¹ of the paper's hybrids.
 PROBLEMS = {
@@ -25,9 +26,12 @@ PROBLEMS = {
     "LS": (1e-5, 10, 6.7e-3),
     "RC": (1e-5, 10, 1.2e-2),
     "L": (1e-4, 10, None),
-    "cross": (1e-3, 5, None),
-    "cook": (1e-3, 3, None),
+    "cross": (1e-3, 10, None),
+    "cook": (1e-3, 10, None),
+    "prism": (1e-3, 3, None),
+    "Fichera-corner": (1e-2, 3, None),
 }
+PLAIN = sys.argv[1:2] == ["plain"]
 
 
 def cross():
@@ -38,12 +42,27 @@ def cross():
     return hf.gallery.Case(hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0.0)]))
 
 
+def prism():
+    """An L-shaped prism, whose made-up solution goes as r^(2/3) along its reentrant edge."""
+    mesh = hf.read_mesh(ROOT / "benchmarks/parts/l_prism.geo").mesh
+
+    def exact(x):
+        angle = ufl.atan2(-x[0] - x[1], x[1] - x[0])
+        return (x[0] ** 2 + x[1] ** 2) ** (1 / 3) * ufl.cos(2 * angle / 3) * (1 + x[2] ** 2)
+
+    return poisson(mesh, exact)
+
+
 def run(case, right, tol, seed, paper):
     """Return the error, the estimate, the seconds, and the seconds to the paper's error."""
     iterates = []
     started = time.perf_counter()
     solution = hf.solve(
-        case.problem, model=hf.Network(), tol=tol, seed=seed, callback=iterates.append
+        case.problem,
+        model=hf.Network(corners=not PLAIN),
+        tol=tol,
+        seed=seed,
+        callback=iterates.append,
     )
     seconds = time.perf_counter() - started
     passing = (each for each in iterates if paper and each.errors(right).h1 <= paper)
@@ -62,10 +81,11 @@ row(
     "To the paper's error",
     "Parameters",
 )
-for name in sys.argv[1:] or PROBLEMS:
+for name in sys.argv[1 + PLAIN :] or PROBLEMS:
     tol, seeds, paper = PROBLEMS[name]
-    case = cross() if name == "cross" else hf.gallery.get(name)
-    right = hf.solve(case.problem, tol=1e-7).expression if case.exact is None else case.exact
+    case = {"cross": cross, "prism": prism}.get(name, partial(hf.gallery.get, name))()
+    fine = 1e-7 if case.problem.space.mesh.topology.dim < 3 else 1e-3
+    right = hf.solve(case.problem, tol=fine).expression if case.exact is None else case.exact
     runs = []
     for seed in range(seeds):
         runs.append(run(case, right, tol, seed, paper))

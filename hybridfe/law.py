@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from hybridfe.forms.laws import BaseLaw, LawFunction
 from hybridfe.io.drawing.laws import draw_law
 from hybridfe.io.laws import save_law
-from hybridfe.models.laws import CONSTRAINTS, Axes, LawNetwork, law_module
+from hybridfe.models.laws import CONSTRAINTS, Axes, LawModule, LawNetwork, law_module
 from hybridfe.models.module import state_of
 from hybridfe.models.network import Network
 from hybridfe.runtime.errors import InputError
@@ -74,6 +74,11 @@ class Law(BaseLaw):
         constraints: str | Sequence[str] = (),
         seed: int = 0,
     ) -> None:
+        if not isinstance(model, Network | torch.nn.Module | None):
+            raise InputError(
+                f"a Law's model must be an hf.Network or a torch module, not {model!r}. For the "
+                "default network, write hf.Law(ranges=...)"
+            )
         box = _checked_ranges(ranges)
         words = [constraints] if isinstance(constraints, str) else list(constraints)
         if isinstance(model, torch.nn.Module):
@@ -95,9 +100,19 @@ class Law(BaseLaw):
         """The range of each input over which the data determine a fitted law, (inputs, 2).
 
         It spans the inputs that the experiments reach, and at which the standard error is below a
-        tenth of the law's size, or 0.1. It is NaN if there are none, and None without a fit.
+        tenth of the law's size, which for a network counts as 1 at least. It is NaN if there are no
+        such inputs, and None without a fit.
         """
-        return self.function.evidence and self.function.evidence.determined
+        evidence = self.function.evidence
+        return None if evidence is None else evidence.determined
+
+    @property
+    def module(self) -> torch.nn.Module | None:
+        """A float64 copy of your module with the law's parameters; None for a `Network`."""
+        model = self.function.model
+        if not isinstance(model, LawModule):
+            return None
+        return model.module_on(HOST).with_parameters(self.function.weights.to(HOST))
 
     def __repr__(self) -> str:
         return f"Law({self})"
@@ -234,10 +249,8 @@ def _checked_ranges(ranges: Any) -> np.ndarray:
     return box
 
 
-def _network(network: Any, ranges: np.ndarray, constraints: list[str]) -> LawNetwork:
+def _network(network: Network, ranges: np.ndarray, constraints: list[str]) -> LawNetwork:
     """Return the model of a law for a user's `Network`."""
-    if not isinstance(network, Network):
-        raise InputError(f"a Law's model must be an hf.Network or a torch module, not {network!r}")
     if network != Network(network.widths, activation=network.activation, corners=network.corners):
         raise InputError("the Network of a Law has widths and an activation, and no other options")
     if not set(constraints) <= set(CONSTRAINTS) or {"increasing", "decreasing"} <= set(constraints):

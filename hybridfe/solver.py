@@ -18,6 +18,7 @@ from hybridfe.driver import Driver, progress_bar, running_clock
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms.goals import Goal
+from hybridfe.forms.integrals import laws_in
 from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.loop import Adaptation
@@ -236,6 +237,7 @@ def solve(
             result = driver.run(*start_fit(fitting, model, tests, optimizer))
     if not result.report.converged and tol > 0:
         advice = _advice(first) if isinstance(result.function, ModelFunction) else ""
+        advice += _law_advice(compiled)
         text = result.report.complaint(time.perf_counter() - started, _narrow_support(compiled))
         warnings.warn(text + advice, ConvergenceWarning, stacklevel=2)
     for name, note in infinite_goals(result):
@@ -288,8 +290,8 @@ def _require_calibration(
         raise InputError(f"{what} has no checkpoint: save its solutions from a callback")
     if not all(_suits_hp_solver(each, None) for each in experiments):
         raise InputError(
-            f"{what} needs unknowns, and can have no point loads or Dirichlet values that clash in "
-            "3D: spread such a load over a patch"
+            f"in 3D, {what} can have no point loads or Dirichlet values that clash: spread such a "
+            "load over a patch"
         )
 
 
@@ -381,4 +383,16 @@ def _advice(problem: BaseProblem) -> str:
     return (
         ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
         "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
+    )
+
+
+def _law_advice(compiled: CompiledProblem) -> str:
+    """Return advice for a problem with observations and a law that has not converged, or ""."""
+    if not (compiled.problem.observations and laws_in(compiled.residual)):
+        return ""
+    if not compiled.unknowns.has_laws:
+        return ". The Law in the form is fixed: to fit it, list it in unknowns="
+    return (
+        ". A Law turns rough if it fits noise, and stays stiff if its inputs fill little of its "
+        "ranges: check noise= and ranges="
     )

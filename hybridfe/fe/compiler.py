@@ -16,6 +16,7 @@ from hybridfe.forms import coefficients as co
 from hybridfe.forms.coefficients import Tangent
 from hybridfe.forms.evaluate import require_finite
 from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in
+from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import unknowns_of
 from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.mesh.cells import CellBatch, cells_of
@@ -72,7 +73,8 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     seams = seams_of(forms.cells, sides) if sides else None
     _warn_of_periodic_links(boundary, seams)
     kernels = [condition.kernel for condition in boundary.conditions if condition.kernel]
-    unknowns = unknowns_of(problem.unknowns, forms.residual, forms.jacobian, kernels, device)
+    integrals = forms.residual, forms.jacobian
+    unknowns = unknowns_of(problem.unknowns, *integrals, kernels, held_by_goals(problem), device)
     samples = _sample_operator(forms)
     sign, conductivity = _positive(forms, samples)
     feels_offsets = anywhere(comm, samples.feels_offsets)

@@ -130,6 +130,8 @@ class BaseProblem:
         wanted = "fem.Constant, hf.Field or hf.Law objects"
         self.unknowns = _listed(unknowns, (fem.Constant, Field, BaseLaw), "unknowns", wanted)
         self.petsc_options = dict(petsc_options or {})
+        if any(each.goal for each in self.observations) and not self.unknowns:
+            raise InputError("an observed goal needs something to fit: pass unknowns=")
         if self.unknowns and not self.observations:
             raise InputError("unknowns need observations: pass hf.Observations")
 

@@ -12,7 +12,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
@@ -35,6 +35,8 @@ FIRST_SLOPE = 2.0
 POSITIVE_SCATTER = 0.5
 # The number of points along the diagonal of the ranges at which a first guess is scaled.
 SCALING_POINTS = 9
+# A module with up to this many parameters is a formula, whose parameters have physical units.
+FORMULA_SIZE = 12
 
 
 @cache
@@ -62,6 +64,15 @@ class LawModel(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Return the numbers, strings and arrays from which `io.laws` rebuilds this model."""
+
+    @property
+    def is_formula(self) -> bool:
+        """Whether the parameters are a few physical constants, and not a network's weights."""
+        return False
+
+    def units(self, parameters: Tensor) -> Tensor:
+        """Return the size of a large change of each parameter, given their first values."""
+        return torch.ones_like(parameters)
 
     def jets(self, parameters: Tensor, x: Tensor, order: int) -> Tensor:
         """Return the jets at the inputs (..., inputs). torch can differentiate them by `x`."""
@@ -168,7 +179,9 @@ class LawNetwork(LawModel):
         """The mask of the parameters whose weights are positive."""
         is_shaped = self._is_monotone or "convex" in self.constraints
         masks = [np.full(shape, is_shaped) for shape in self._shapes]
-        masks[0][:] = masks[-1][:, self.widths[-1] :] = self._is_monotone  # those of the inputs
+        # The weights of the inputs themselves, in the first and the last layer, keep convexity.
+        masks[0][:] = self._is_monotone
+        masks[-1][:, self.widths[-1] :] = self._is_monotone
         for mask in masks:
             mask[:, -1] = False
         return np.concatenate([mask.ravel() for mask in masks])
@@ -237,6 +250,18 @@ class LawModule(LawModel):
     size: int
     module_on: Callable[[torch.device], ModuleModel]
 
+    @property
+    def is_formula(self) -> bool:
+        return self.size <= FORMULA_SIZE
+
+    def units(self, parameters: Tensor) -> Tensor:
+        """Return the size of each parameter of a formula, and else that of each whole tensor."""
+        sizes = parameters.abs()
+        if not self.is_formula:
+            parts = sizes.split(self.module_on(HOST).sizes)
+            sizes = torch.cat([part.square().mean().sqrt().expand_as(part) for part in parts])
+        return torch.where(sizes > 0, sizes, 1)
+
     def values(self, parameters: Tensor, x: Tensor) -> Tensor:
         return self.module_on(x.device).values(parameters, x)[:, 0]
 
@@ -249,5 +274,5 @@ def law_module(
 ) -> LawModule:
     """Return the model of a law from a copy of a module, with `state` in the place of its own."""
     module = copy.deepcopy(module)
-    module_on = cache(lambda device: wrap_module(module, state, len(ranges), 1, device, True))
+    module_on = cache(partial(wrap_module, module, state, len(ranges), 1, may_be_fixed=True))
     return LawModule(ranges, module_on(HOST).size, module_on)

@@ -27,6 +27,7 @@ class ModuleModel(Model):
 
     Attributes:
         initial: The values of its trainable parameters, as one vector.
+        sizes: The number of entries of each of those tensors.
     """
 
     def __init__(self, module: torch.nn.Module, components: int, trained: list[str]) -> None:
@@ -36,10 +37,19 @@ class ModuleModel(Model):
         parts = [module.get_parameter(name).flatten() for name in trained]
         self.initial = torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
         self.size = len(self.initial)
+        self.sizes = [len(part) for part in parts]
+
+    def with_parameters(self, parameters: Tensor) -> torch.nn.Module:
+        """Return a copy of the module that holds some parameters, and can be trained again."""
+        module = copy.deepcopy(self.module)
+        for name, part in zip(self._shapes, parameters.split(self.sizes or [0]), strict=False):
+            own = module.get_parameter(name)
+            own.copy_(part.view(own.shape)).requires_grad_()
+        return module
 
     def values(self, parameters: Tensor, x: Tensor) -> Tensor:
         """Return the module's output for some parameters, (points, components)."""
-        parts = parameters.split([shape.numel() for shape in self._shapes.values()] or [0])
+        parts = parameters.split(self.sizes or [0])
         pairs = zip(self._shapes.items(), parts, strict=False)
         named = {name: part.view(shape) for (name, shape), part in pairs}
         output: Tensor = functional_call(self.module, named, x)
@@ -92,6 +102,8 @@ def wrap_module(
     may_be_fixed: bool = False,
 ) -> ModuleModel:
     """Return a model from a float64 copy of a module, with `state` in the place of its own."""
+    if isinstance(module, torch.jit.ScriptModule):
+        raise InputError("torch.func cannot take a TorchScript module: pass the plain module")
     module = copy.deepcopy(module).to(device=device, dtype=torch.float64).eval()
     trained = [name for name, parameter in module.named_parameters() if parameter.requires_grad]
     if not (trained or may_be_fixed):

@@ -31,6 +31,10 @@ class Uncertainty(NamedTuple):
         """Return the uncertainty of some of the parameters."""
         return Uncertainty(self.deviations[columns], self.explained[columns])
 
+    def scaled(self, units: np.ndarray) -> "Uncertainty":
+        """Return the uncertainty of the parameters times their `units`."""
+        return Uncertainty(units * self.deviations, units[:, None] * self.explained)
+
     def standard_errors(self, tangents: np.ndarray) -> np.ndarray:
         """Return the standard errors of numbers with the derivatives (numbers, parameters)."""
         before = np.square(tangents * self.deviations).sum(axis=1)
@@ -38,13 +42,15 @@ class Uncertainty(NamedTuple):
         return np.asarray(np.sqrt(np.maximum(after, np.finfo(float).eps * before)))
 
     @property
-    def determined(self) -> float:
+    def degrees_of_freedom(self) -> float:
         """The number of combinations of a network's weights that the data determine."""
         return float(np.square(self.explained / self.deviations[:, None]).sum())
 
     def likeliest_deviation(self, change: np.ndarray) -> float:
         """Return the deviation that best explains a network's `change` (MacKay, 1992)."""
-        return max(float(np.sqrt(change @ change / max(self.determined, 1))), LEAST_DEVIATION)
+        return max(
+            float(np.sqrt(change @ change / max(self.degrees_of_freedom, 1))), LEAST_DEVIATION
+        )
 
 
 def uncertainty_of(jacobian: np.ndarray, deviations: np.ndarray) -> Uncertainty:
@@ -61,7 +67,8 @@ def uncertainty_of(jacobian: np.ndarray, deviations: np.ndarray) -> Uncertainty:
     explained[~is_free] = deviations[~is_free, None] * directions[seen].T * shares
     found = deviations.copy()
     if is_free.any():
-        # To the constants, the networks' freedom is further noise.
+        # To the constants, the networks' freedom is further noise. With S for `scaled`, the noise's
+        # covariance is 1 + S Sᵀ, and the rows are multiplied by its inverse root.
         patterns, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
         free = free - patterns * (1 - 1 / np.hypot(1, sizes)) @ (patterns.T @ free)
         found[is_free] = standard_errors(free, np.ones(len(free)))

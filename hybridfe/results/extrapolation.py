@@ -1,4 +1,4 @@
-"""The warning that a solution uses a fitted law where no data have determined it."""
+"""The warnings that a solution uses a fitted law where no data have determined it."""
 
 from functools import partial
 
@@ -23,7 +23,12 @@ MARGIN = 0.1
 
 
 def warn_of_extrapolation(compiled: CompiledProblem, result: Result) -> None:
-    """Warn of each fixed law whose inputs leave the range that its fit determined. Collective."""
+    """Warn of each law whose inputs leave the range that its fit determined. Collective."""
+    if any(law.evidence and not len(law.evidence.states) for law in result.laws):
+        warn(
+            "the observations determine the fitted law nowhere: see its standard_error. Does it "
+            "share a factor with another unknown, or does it need a measured force or flow?"
+        )
     fitted = fitted_values(compiled, result)
     for law in laws_in(compiled.residual):
         if law in fitted or law.evidence is None or not len(law.evidence.states):

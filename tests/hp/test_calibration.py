@@ -230,8 +230,54 @@ def test_bad_experiments_are_explained(tmp_path):
         ("holds an unknown of another", [first, rod(law, k, **data)], {}),
         ("has no checkpoint", first, {"checkpoint": tmp_path / "fit.ckpt"}),
         ("needs the default solver", [first, second], {"model": hf.Network()}),
+        ("starts as 0", next(rods(hf.Law(ranges=(0, 3)), 0, 0)), {}),
         ("observed goal must be", rod(law, 1.0, **peak), {}),
         ("no observation depends", rod(law, zero, **{**data, "unknowns": [law]}), {}),
     ]:
         with pytest.raises(hf.InputError, match=message):
             hf.solve(problem, **options)
+
+
+class PowerLaw(torch.nn.Module):
+    """The law a u^b in odd units, which has no value below zero."""
+
+    def __init__(self):
+        super().__init__()
+        self.a = torch.nn.Parameter(torch.tensor(5e9))
+        self.b = torch.nn.Parameter(torch.tensor(0.3))
+
+    def forward(self, x):
+        return self.a * x**self.b
+
+
+def test_a_formula_is_fitted_in_any_units_and_says_what_the_data_cannot_tell():
+    law = hf.Law(PowerLaw(), [(0.1, 3)])
+    x = np.linspace(0.1, 1, 8)
+    # With k = 2 √(u + 0.1), the integral of k rises linearly.
+    values = (0.1**1.5 + 0.75 * 3 * x) ** (2 / 3) - 0.1
+    data = {"observations": hf.Observations(x[:, None], values, noise=1e-4), "unknowns": [law]}
+    (fitted,) = hf.solve(rod(lambda u: law(u + 0.1) / 1e9, 3.0, **data), tol=1e-4).laws
+    assert [each.item() for each in fitted.module.parameters()] == pytest.approx([2e9, 0.5], 1e-3)
+    assert 1e-5 < fitted.standard_error(1.0) / 2e9 < 1e-3
+    flux = fem.Constant(ROD, 3.0)
+    with pytest.warns(UserWarning, match="determine the fitted law nowhere"):
+        problem = rod(lambda u: law(u + 0.1) / 1e9, flux, **data | {"unknowns": [law, flux]})
+        hf.solve(problem, tol=1e-3)
+
+
+def test_an_unknown_may_occur_in_an_observed_goal_alone():
+    gain, k = fem.Constant(ROD, 1.0), fem.Constant(ROD, 1.0)
+    x = np.array([0.5])
+    first = string(k, 1, x, [1 / 16], 1e-6, k)
+    u, v, _ = arguments(ROD, 2)
+    data = hf.Observations(hf.Integral(lambda u: gain * k * u), 0.25, noise=1e-6)
+
+    def second(*unknowns):
+        forms = laplace(u, v) * dx, v * dx
+        return hf.Problem(*forms, hf.Dirichlet(0), observations=data, unknowns=unknowns)
+
+    assert hf.solve([first, second(k, gain)], tol=1e-6)[1].constants == pytest.approx(
+        [2, 1.5], 1e-5
+    )
+    with pytest.raises(hf.InputError, match="holds an unknown of another"):
+        hf.solve([first, second(gain)])

@@ -56,4 +56,4 @@ def test_a_network_without_inputs_for_edges_goes_on_as_it_was(tmp_path):
     for _ in range(2):  # the second time, the file has the present format
         options = {"model": hf.Network((4, 4)), "tol": 1e-2, "max_steps": 3}
         resumed = unfinished(problem, checkpoint=path, **options)
-    assert resumed.history[-1].loss == pytest.approx(0.6244275306865619, rel=1e-6)
+    assert resumed.history[-1].loss == pytest.approx(0.6255455131768687, rel=1e-6)

@@ -1,11 +1,18 @@
 """The checks of measured values, and the location of their points in the mesh."""
 
-from typing import cast
+from itertools import chain
+from typing import Any, cast
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
+from ufl.algorithms.traversal import iter_expressions
+from ufl.corealg.traversal import unique_pre_traversal
 
 from hybridfe.forms.conditions import Observations
+from hybridfe.forms.goals import Integral
+from hybridfe.forms.laws import LawValue
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import Located, as_points, locate
 from hybridfe.runtime.errors import InputError
@@ -28,5 +35,20 @@ def checked_values(data: Observations, subject: str, count: int) -> np.ndarray:
     noise = np.asarray(data.noise, dtype=float)
     stated = np.isfinite(noise).all() and ((noise > 0).all() or not noise.any())
     if noise.size not in (1, values.size) or not stated:
-        raise InputError("the noise of observations must be one positive number, or one for each")
+        raise InputError(
+            "the noise of observations must be one positive number, or one for each; or 0"
+        )
     return values.ravel()
+
+
+def held_by_goals(problem: BaseProblem) -> set[Any]:
+    """Return all nodes and all laws in the expressions of the observed goals."""
+    held = set()
+    for goal in (each.goal for each in problem.observations):
+        given = getattr(goal, "functional" if isinstance(goal, Integral) else "function", None)
+        if callable(given) and not isinstance(given, ufl.Form | ufl.core.expr.Expr):
+            given = given(ufl.Coefficient(problem.space))
+        if isinstance(given, ufl.Form | ufl.core.expr.Expr):
+            for node in chain(*map(unique_pre_traversal, iter_expressions(given))):
+                held.add(node.law if isinstance(node, LawValue) else node)
+    return held

@@ -2,13 +2,13 @@
 
 Each has parameters t, which are zero at its first guess c. A positive scalar of the operator is
 c exp(t), and so stays positive. Any other entry is c (1 + t), or t if c is zero. The weights of
-a field or a law, which are both *networks*, are c + t.
+a field or a law, which are both *networks*, are c + t, with t in the `units` of a law's model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,13 +80,24 @@ class UnknownLaw(NamedTuple):
     terminal: LawFunction
     guess: Tensor
 
+    @property
+    def units(self) -> Tensor:
+        return self.terminal.model.units(self.guess)
+
+    def weights(self, own: Tensor) -> Tensor:
+        return self.guess + self.units * own
+
     def value(self, parameters: Tensor) -> LawJets:
-        return partial(self.terminal.model.jets, self.guess + parameters)
+        return partial(self.terminal.model.jets, self.weights(parameters))
+
+    def tangents(self, own: Tensor, x: Tensor, axes: Axes) -> Tensor:
+        """Return one derivative's slopes by the parameters; zero where the law has none."""
+        tangents = self.terminal.model.tangents(self.weights(own), x, axes)
+        return self.units * tangents.nan_to_num(0, 0, 0)
 
     def contracted(self, own: Tensor, x: Tensor, weights: dict[Axes, Tensor]) -> Tensor:
-        tangents = partial(self.terminal.model.tangents, self.guess + own)
-        runs = tiles(len(x), len(own), MEMORY_TILE)
-        terms = (w[run].T @ tangents(x[run], axes) for run in runs for axes, w in weights.items())
+        pieces = product(tiles(len(x), len(own), MEMORY_TILE), weights.items())
+        terms = (w[run].T @ self.tangents(own, x[run], axes) for run, (axes, w) in pieces)
         return reduce(torch.add, terms)
 
 
@@ -211,23 +222,26 @@ def unknowns_of(
     residual: list[Integral],
     jacobian: list[Integral],
     boundary_data: list[Kernel],
+    in_goals: Container[Any],
     device: torch.device,
 ) -> Unknowns:
-    """Return the unknowns, of which each must occur in the residual or in the `boundary_data`."""
+    """Return the unknowns, each of which must occur in the residual, `boundary_data` or goals."""
     members: list[Unknown] = []
     in_conditions = False
     for terminal in dict.fromkeys(map(terminal_of, listed)):
         in_forms = any(integral.kernel.reads(terminal) for integral in residual)
         in_data = any(kernel.reads(terminal) for kernel in boundary_data)
         in_conditions |= in_data
-        if not (in_forms or in_data):
-            raise InputError("an unknown must occur in the forms, or in an hf.Dirichlet value")
+        if not (in_forms or in_data or terminal in in_goals):
+            raise InputError(
+                "an unknown must occur in the forms, an hf.Dirichlet value or an observed goal"
+            )
         if isinstance(terminal, NetworkFunction):
             members.append(UnknownField(terminal, terminal.weights.to(device)))
         elif isinstance(terminal, LawFunction):
-            if in_data or not len(terminal.weights):
-                raise InputError("an unknown Law needs parameters to fit, and may not occur in bcs")
-            members.append(UnknownLaw(terminal, terminal.weights.to(device)))
+            if in_data:
+                raise InputError("an unknown Law may not occur in bcs: use a Robin term")
+            members.append(_unknown_law(terminal, device))
         else:
             in_operator = any(integral.kernel.reads(terminal) for integral in jacobian)
             positive = terminal.ufl_shape == () and float(terminal.value) > 0 and in_operator
@@ -237,3 +251,18 @@ def unknowns_of(
     if in_conditions and found.has_fields:
         raise InputError("with an unknown Field, no unknown may occur in bcs: use a Robin term")
     return found
+
+
+def _unknown_law(law: LawFunction, device: torch.device) -> UnknownLaw:
+    """Return a law as an unknown, or refuse a module that cannot be fitted."""
+    if not len(law.weights):
+        raise InputError("the module of an unknown Law has no parameters to fit")
+    unknown = UnknownLaw(law, law.weights.to(device))
+    try:
+        unknown.tangents(0 * unknown.guess, to_tensor(law.model.ranges.T, device), ())
+    except RuntimeError as error:
+        raise InputError(
+            "the module of an unknown Law must work under torch.func.vmap, so no `if` may look at "
+            f"its inputs: {error}"
+        ) from None
+    return unknown

@@ -24,6 +24,7 @@ class Status(Enum):
     COMPLETE = ""
     ITERATION_FAILED = "the iterative solver did not converge"
     FIT_CUT_SHORT = "the fit to the observations was cut short"
+    FIT_UNSETTLED = "the fit to the observations has not settled. Try nearer first guesses"
     NO_ESTIMATE = "the first step was cut short, so nothing is known of the error"
     DATA_MISSED = (
         "the fit has not matched the observations to their noise. Check the model, the first "

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import Unknown, UnknownConstant, UnknownLaw, Unknowns
 from hybridfe.forms.laws import LawFunction
 from hybridfe.hp.adaptation.analysis import Analysis
@@ -22,6 +23,7 @@ from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.first_spaces import own_space
 from hybridfe.hp.analyses.fitting.fit import first_parameters, require_room_for, with_errors
 from hybridfe.hp.analyses.fitting.joint import Fitted, JointFit, Trial
+from hybridfe.hp.analyses.fitting.local_model import first_priors
 from hybridfe.hp.analyses.fitting.misfit import Misfit, misfit_of
 from hybridfe.hp.analyses.fitting.sensitivities import Forward, adjoint_tile, trial_linearizer
 from hybridfe.hp.analyses.static import accuracy_for, discretize, iterate_of
@@ -31,9 +33,8 @@ from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.optimizers.uncertainty import USUAL_DEVIATION
 from hybridfe.results.report import Result, Step
-from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.errors import InputError, NewtonError, SingularError
 from hybridfe.runtime.limits import Clock, Options, Reason
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
@@ -43,6 +44,11 @@ SOLVES_FOR_A_FIT = 4
 NEWTON_SHARE = 1e-3
 # Above this error in energy, the Jacobian of a space would mislead the fit, which therefore waits.
 ROUGHEST = 0.05
+FIRST_GUESS = (
+    ". The form must have a solution for the first guess of its law. A Network starts as 0, so "
+    "write a coefficient as k0 * exp(law(...)). An input such as sqrt(inner(g, g)) has no "
+    "derivative at g = 0, so give the law the square"
+)
 
 
 @dataclass(frozen=True)
@@ -123,9 +129,11 @@ class Calibration:
     def start(self) -> CalibrationState:
         """Solve each experiment in its first space, and fit the unknowns there."""
         device = self.experiments[0].problem.compiled.device
-        deviations = np.where(self.unknowns.is_constant, inf, USUAL_DEVIATION)
-        guess = Fitted(to_tensor(np.zeros(self.unknowns.size), device), deviations)
-        states = [self._adaptations[n].start() for n in range(len(self.experiments))]
+        guess = Fitted(to_tensor(np.zeros(self.unknowns.size), device), first_priors(self.unknowns))
+        try:
+            states = [self._adaptations[n].start() for n in range(len(self.experiments))]
+        except (NewtonError, SingularError) as error:
+            raise type(error)(f"{error}{FIRST_GUESS * self.unknowns.has_laws}") from None
         return self._refitted(CalibrationState(states, guess, ()))
 
     def step(self, state: CalibrationState) -> CalibrationState:
@@ -193,7 +201,7 @@ class Calibration:
         fitted = state.fitted
         laws = {
             each.terminal: LawFunction(
-                each.terminal.model, each.guess + own, (fitted.evidence or {}).get(each.terminal)
+                each.terminal.model, each.weights(own), (fitted.evidence or {}).get(each.terminal)
             )
             for each, own in self.unknowns.parts(fitted.parameters)
             if isinstance(each, UnknownLaw)
@@ -228,8 +236,9 @@ def _shared_unknowns(problems: list[HpProblem]) -> Unknowns:
         compiled = problem.compiled
         kernels = [each.kernel for each in compiled.residual]
         kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
+        in_goals = held_by_goals(compiled.problem)
         for terminal in members.keys() - compiled.unknowns.columns.keys():
-            if any(kernel.reads(terminal) for kernel in kernels):
+            if terminal in in_goals or any(kernel.reads(terminal) for kernel in kernels):
                 raise InputError(
                     f"experiment {number} holds an unknown of another one: list it in its unknowns"
                 )

@@ -16,8 +16,8 @@ from hybridfe.hp.analyses.fitting.observed_goals import Weighted
 from hybridfe.models.laws import Axes
 from hybridfe.runtime.parallel import added, bounds, gathered, to_numpy
 
-# The cells of the grid across the range of a law's one input, and across each of several. The
-# interpolation then errs by 1e-3 on waves as short as half of one range, or as twice those of many.
+# The cells of the grid across the range of a law's one input, and across each of several. With
+# n cells, the interpolation errs by 5 / n² on a wave as long as the range.
 FINE_CELLS = 256
 COARSE_CELLS = 32
 # Inputs beyond this many cells, as at a singular corner, count as if they were there.

@@ -87,8 +87,9 @@ class _Proposal(NamedTuple):
 
     @property
     def is_negligible(self) -> bool:
-        # A network can always gain a little more, so its fit must end sooner.
-        excess = (self.before - len(self.model.misfit)) * bool(self.model.unknowns.networks)
+        excess = self.before - len(self.model.misfit)
+        if not self.model.unknowns.networks:  # only a network can always gain a little more
+            excess = 0
         return self.before - self.hoped < max(SETTLED, SETTLED_SHARE * excess)
 
     @property
@@ -167,7 +168,7 @@ class JointFit:
                 status = Status.DATA_MISSED if self._has_missed(trial) else Status.COMPLETE
                 break
         else:
-            status = Status.DATA_MISSED
+            status = Status.FIT_UNSETTLED
         fitted = replace(start, parameters=trial.parameters, deviations=deviations, status=status)
         return fitted if model is None else self._with_errors(fitted, model, trial), trial
 
@@ -248,7 +249,8 @@ class JointFit:
         """Step to the model's minimum, damped until the cost falls.
 
         Returns:
-            The new trial, priors and damping, and whether the fit has settled.
+            The new trial, priors and damping, and whether the fit has settled: it has if a
+            step would gain too little, or if no damping helps.
         """
         damping = max(damping, LEAST_DAMPING)
         proposal = self._proposal(model, damping)
@@ -283,7 +285,7 @@ class JointFit:
             return None, np.inf
         try:
             tried = self._trial(parameters)
-        except InputError:
+        except InputError:  # the form is singular there, overflows, or has no solution
             return None, np.inf
         return tried, self.comm.bcast(model.cost(parameters.new_tensor(tried.misfit), parameters))
 
@@ -304,7 +306,10 @@ class JointFit:
         if unstated := (self.rows.noises == 0).sum():
             # The misfit shows the noise, less what the fit has absorbed.
             is_constant = self.unknowns.is_constant
-            absorbed = model.uncertainty(parameters).of(~is_constant).determined + is_constant.sum()
+            absorbed = (
+                model.uncertainty(parameters).of(~is_constant).degrees_of_freedom
+                + is_constant.sum()
+            )
             left = max(unstated * (1 - absorbed / len(trial.misfit)), 1)
             noise = self._noise(trial, self._unstated_misfit(trial) * (unstated / left) ** 0.5)
             model = replace(model, noise=parameters.new_tensor(noise / self.rows.weights))
@@ -317,14 +322,12 @@ class JointFit:
 
 
 def _evidence(law: LawAtNodes, parameters: Tensor, uncertainty: Uncertainty) -> Evidence:
-    """Return what the data say of a law, whose size is taken as 1 at least."""
+    """Return what the data say of a law, given the `uncertainty` of its parameters."""
     x, read, _, reach = law.influence
-    tangents = to_numpy(law.units[:, None] * law.tangents(parameters))
-    errors = uncertainty.standard_errors(tangents)
-    values = to_numpy(law.units * law.values(parameters))
-    errors, values = (each.reshape(len(read), -1)[:, : len(x)] for each in (errors, values))
-    is_determined = errors.max(axis=0) <= DETERMINED * max(_rms(values.ravel()), 1)
-    return Evidence(uncertainty, read, x[is_determined].clip(*reach))
+    errors = uncertainty.standard_errors(to_numpy(law.units[:, None] * law.tangents(parameters)))
+    worst = errors.reshape(len(read), -1)[:, : len(x)].max(axis=0)
+    states = x[worst <= DETERMINED * law.size(parameters)].clip(*reach)
+    return Evidence(uncertainty.scaled(to_numpy(law.law.units)), read, states)
 
 
 def _rms(values: np.ndarray) -> float:

@@ -21,7 +21,7 @@ from hybridfe.hp.analyses.fitting.influence import Influence
 from hybridfe.models.laws import derivatives
 from hybridfe.optimizers.base import Linearization, Memory, Objective
 from hybridfe.optimizers.levenberg import LevenbergMarquardt
-from hybridfe.optimizers.uncertainty import Uncertainty, uncertainty_of
+from hybridfe.optimizers.uncertainty import USUAL_DEVIATION, Uncertainty, uncertainty_of
 from hybridfe.runtime.limits import has_stalled
 from hybridfe.runtime.parallel import TINY, to_numpy, to_tensor
 
@@ -37,6 +37,26 @@ HALO = 1.5
 HALO_STRIDE = 3
 # Two nodes are taken to lie at least this share of the ranges apart, since two may coincide.
 NEAREST = 1e-3
+# The prior of a formula's parameters, relative to their first values. It only keeps finite those
+# that the data do not determine.
+FORMULA_DEVIATION = 100.0
+
+
+def first_priors(unknowns: Unknowns) -> np.ndarray:
+    """Return the prior standard deviation of each parameter, before the data have chosen any."""
+    priors = np.where(unknowns.is_constant, np.inf, FORMULA_DEVIATION)
+    for columns in _network_columns(unknowns):
+        priors[columns] = USUAL_DEVIATION
+    return priors
+
+
+def _network_columns(unknowns: Unknowns) -> list[slice]:
+    """Return the columns of each field, and of each law that is no formula."""
+    return [
+        unknowns.columns[terminal]
+        for terminal, each in unknowns.networks.items()
+        if not (isinstance(each, UnknownLaw) and each.terminal.model.is_formula)
+    ]
 
 
 @dataclass(frozen=True)
@@ -53,6 +73,9 @@ class LawAtNodes:
         x = self.influence.x
         centre = x.mean(axis=0)
         halo = centre + HALO * (x[::HALO_STRIDE] - centre)
+        # Beyond its ranges, a module may have no value.
+        box = np.vstack([x, self.law.terminal.model.ranges.T])
+        halo = halo.clip(box.min(axis=0), box.max(axis=0))
         return to_tensor(np.vstack([x, halo]), self.law.guess.device)
 
     @cached_property
@@ -77,7 +100,13 @@ class LawAtNodes:
         factors = np.linalg.norm(x.std(axis=0)) / distances.ravel().clip(min=NEAREST)
         return to_tensor(np.array(pairs), self._x.device), to_tensor(factors, self._x.device)
 
-    def measured(self, changes: Tensor) -> Tensor:
+    def size(self, parameters: Tensor) -> float:
+        """Return the typical size of the `values` in their `units`; for a network, 1 at least."""
+        values = (self.units * self.values(parameters)).view(-1, len(self._x))
+        size = float(values[:, : len(self.influence.x)].square().mean().sqrt())
+        return (size or 1.0) if self.law.terminal.model.is_formula else max(size, 1.0)
+
+    def norm_rows(self, changes: Tensor) -> Tensor:
         """Return rows whose norm is the size of each column of `changes` to the `values`.
 
         It counts their slopes too, which enter the tangent of the equations.
@@ -93,13 +122,12 @@ class LawAtNodes:
         order = max(map(len, read))
         jets = self.law.value(parameters[self.columns])(self._x, order)
         entries = [derivatives(order, self._x.shape[1]).index(axes) for axes in read]
-        return jets[:, entries].T.flatten()
+        return jets[:, entries].T.flatten().nan_to_num(0, 0, 0)
 
     def tangents(self, parameters: Tensor) -> Tensor:
         """Return the derivatives of the `values` by the law's own parameters."""
-        weights = self.law.guess + parameters[self.columns]
-        model = self.law.terminal.model
-        return torch.cat([model.tangents(weights, self._x, axes) for axes in self.influence.read])
+        own = parameters[self.columns]
+        return torch.cat([self.law.tangents(own, self._x, axes) for axes in self.influence.read])
 
 
 @dataclass(frozen=True)
@@ -137,19 +165,27 @@ class LocalModel(Objective):
         return self.origin.new_tensor(1 / self.deviations)
 
     @cached_property
-    def _brake(self) -> Tensor:
-        """The factor on the size of a change in the damped rows."""
+    def _unit_damping(self) -> Tensor:
+        """The damped row of a change by 1."""
         return self.damping**0.5 * (self.misfit / self.noise).norm()
 
     @cached_property
-    def _brakes(self) -> Tensor:
+    def _law_dampings(self) -> list[Tensor]:
+        """The factor that damps the change of each law, which counts relative to its size."""
+        return [self._unit_damping / law.size(self.origin) for law in self.laws]
+
+    @cached_property
+    def _parameter_dampings(self) -> Tensor:
         """The factors that damp the change of each parameter. Those of a law's weights are zero."""
         effects = self.damping**0.5 * (self.jacobian / self.noise[:, None]).norm(dim=0)
-        # A constant whose guess is far too small must not be held back by its unit.
-        is_logarithm = to_tensor(self.unknowns.is_logarithm, effects.device)
+        is_constant, is_logarithm = (
+            to_tensor(mask, effects.device)
+            for mask in (self.unknowns.is_constant, self.unknowns.is_logarithm)
+        )
         sizes = torch.where(is_logarithm, 1, self.origin.abs().clamp(min=1))
-        of_constants = torch.minimum(effects, self._brake / sizes)
-        return torch.where(self._precisions > 0, self._brake * (effects > 0), of_constants)
+        # A constant whose guess is far too small must not be held back by its unit.
+        of_constants = torch.minimum(effects, self._unit_damping / sizes)
+        return torch.where(is_constant, of_constants, self._unit_damping * (effects > 0))
 
     def cost(self, misfit: Tensor, parameters: Tensor) -> float:
         """Return what the calibration minimizes, for the true or a predicted `misfit`."""
@@ -171,20 +207,20 @@ class LocalModel(Objective):
 
     def residual(self, parameters: Tensor) -> Tensor:
         changes = self._changes(parameters)
-        damped = [self._brakes * changes[0]]
-        for law, change in zip(self.laws, changes[1:], strict=True):
-            damped.append(self._brake * law.measured(change[:, None])[:, 0])
+        damped = [self._parameter_dampings * changes[0]]
+        for law, factor, change in zip(self.laws, self._law_dampings, changes[1:], strict=True):
+            damped.append(factor * law.norm_rows(change[:, None])[:, 0])
         fitted = self._misfit(changes) / self.noise
         return torch.cat([fitted, self._precisions * parameters, *damped])
 
     def linearize(self, parameters: Tensor) -> Linearization:
         fitted = self.jacobian.clone()
-        damped = [self._brakes.diag()]
-        for law in self.laws:
+        damped = [self._parameter_dampings.diag()]
+        for law, factor in zip(self.laws, self._law_dampings, strict=True):
             tangents = law.tangents(parameters)
             fitted[:, law.columns] = law.weights @ tangents
             others = law.columns.start, len(parameters) - law.columns.stop
-            damped.append(torch.nn.functional.pad(self._brake * law.measured(tangents), others))
+            damped.append(torch.nn.functional.pad(factor * law.norm_rows(tangents), others))
         jacobian = torch.cat([fitted / self.noise[:, None], self._precisions.diag(), *damped])
         residual = self.residual(parameters)
         return Linearization(self.squared(residual), residual, jacobian)
@@ -201,7 +237,7 @@ class LocalModel(Objective):
         for _ in range(ROUNDS - 1 if self.unknowns.networks else 0):
             uncertainty = model.uncertainty(parameters)
             deviations = model.deviations.copy()
-            for columns in map(self.unknowns.columns.__getitem__, self.unknowns.networks):
+            for columns in _network_columns(self.unknowns):
                 change = to_numpy(parameters[columns])
                 deviations[columns] = uncertainty.of(columns).likeliest_deviation(change)
             model = replace(model, deviations=deviations)
