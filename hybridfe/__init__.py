@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from hybridfe.optimizers.levenberg import LevenbergMarquardt
     from hybridfe.solution import Solution
     from hybridfe.solver import solve
+    from hybridfe.studies.response import Response
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ _HOMES = {
     "forms.problem": ["Problem", "NonlinearProblem", "EigenProblem"],
     "law": ["Law"],
     "solver": ["solve"],
+    "studies.response": ["Response"],
     "solution": ["Solution"],
     "modes": ["Modes", "load"],
     "models.network": ["Network"],
@@ -64,8 +66,8 @@ __all__ = [
     "EigenGreen", "EigenProblem", "Energy", "Features", "Field", "GaussNewton", "GreenSections",
     "H10Sections", "InputError", "Integral", "Intensity", "Law", "LevenbergMarquardt", "Modes",
     "Network", "NeumannGreenSections", "NonlinearProblem", "Observations", "Peak", "Periodic",
-    "PointLoad", "PointValue", "Problem", "RandomHats", "Reaction", "Solution", "TestFunctions",
-    "gallery", "load", "read_mesh", "solve",
+    "PointLoad", "PointValue", "Problem", "RandomHats", "Reaction", "Response", "Solution",
+    "TestFunctions", "gallery", "load", "read_mesh", "solve",
 ]  # fmt: skip
 
 

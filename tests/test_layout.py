@@ -28,6 +28,7 @@ LAYERS = [
     "neural.training",
     "io",
     "arguments driver law solution modes solver",
+    "studies",
     "gallery",
     "paper",
     "cli __main__",

@@ -73,8 +73,9 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     seams = seams_of(forms.cells, sides) if sides else None
     _warn_of_periodic_links(boundary, seams)
     kernels = [condition.kernel for condition in boundary.conditions if condition.kernel]
+    in_goals = held_by_goals((each.goal for each in problem.observations), problem.space)
     integrals = forms.residual, forms.jacobian
-    unknowns = unknowns_of(problem.unknowns, *integrals, kernels, held_by_goals(problem), device)
+    unknowns = unknowns_of(problem.unknowns, *integrals, kernels, in_goals, device)
     samples = _sample_operator(forms)
     sign, conductivity = _positive(forms, samples)
     feels_offsets = anywhere(comm, samples.feels_offsets)

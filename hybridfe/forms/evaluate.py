@@ -24,8 +24,8 @@ from hybridfe.models.jets import stream
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import to_numpy, to_tensor
 
-# Substitutes for terminals: the values of a `fem.Constant`, or a function for the jets of a
-# field or a law.
+# Substitutes for terminals: the flat values of a `fem.Constant` or a `fem.Function`, or a function
+# for the jets of a field or a law.
 type Constants = Mapping[Any, Any]
 
 
@@ -120,6 +120,10 @@ class Reader:
         space = function.function_space
         device = self.batch.x.device
         element = nodal_element(space)
+        if function in self.constants:
+            nodes = to_tensor(space.dofmap.list[batch.cells], device)
+            given = self.constants[function].view(-1, space.dofmap.bs)
+            return field_jets(element, given[nodes], batch)
         if element is not None:
             values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[batch.cells]]
             return field_jets(element, to_tensor(values, device), batch)

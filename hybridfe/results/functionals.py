@@ -4,7 +4,7 @@ A *jet* stacks a function's values and gradients, in the shape (cells, 1 + dim, 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral as Whole
 from numbers import Real
 from typing import Any
@@ -73,14 +73,17 @@ type Functional = Sum | AtPoint | Largest | GoalValue
 
 
 def functional_of(
-    goal: goals.Goal, compiled: CompiledProblem, survey: Survey, trials: Constants | None = None
+    goal: goals.Goal,
+    compiled: CompiledProblem,
+    survey: Survey | None,
+    trials: Constants | None = None,
 ) -> Functional:
     """Compile a goal for a problem. Collective.
 
     Args:
+        survey: The problem's singular places, which only an `Intensity` needs.
         trials: The values of the unknowns, which are read whenever the functional is evaluated.
     """
-    cells = compiled.cells
     match goal:
         case goals.Integral():
             parts = integral_parts(
@@ -88,12 +91,7 @@ def functional_of(
             )
             return Sum(lambda _: (parts, np.zeros(1)), (), may_be_infinite=True)
         case goals.PointValue():
-            x = _one_point(compiled, goal.point)
-            kernel = _kernel_of(goal.function, compiled)
-            held = locate(cells, x[None])
-            return AtPoint(
-                _integrand(kernel, trials), _reads_gradient(kernel), kernel.shape, x, held
-            )
+            return replace(at_points(goal, compiled, trials), x=_one_point(compiled, goal.point))
         case goals.Peak():
             kernel = _kernel_of(goal.function, compiled)
             if kernel.shape:
@@ -103,8 +101,19 @@ def functional_of(
         case goals.Reaction():
             return _reaction(goal, compiled, trials)
         case goals.Intensity():
+            assert survey is not None
             crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
             return Sum(crack.terms, compiled.space.shape, tip=crack.tip)
+
+
+def at_points(
+    goal: goals.PointValue, compiled: CompiledProblem, trials: Constants | None
+) -> AtPoint:
+    """Compile a goal at any number of points, whose `x` has a row for each. Collective."""
+    x = as_points(compiled.cells, goal.point)
+    kernel = _kernel_of(goal.function, compiled)
+    held = locate(compiled.cells, x)
+    return AtPoint(_integrand(kernel, trials), _reads_gradient(kernel), kernel.shape, x, held)
 
 
 def integral_parts(

@@ -1,18 +1,19 @@
 """The checks of measured values, and the location of their points in the mesh."""
 
+from collections.abc import Iterable
 from itertools import chain
 from typing import Any, cast
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms.traversal import iter_expressions
 from ufl.corealg.traversal import unique_pre_traversal
 
 from hybridfe.forms.conditions import Observations
-from hybridfe.forms.goals import Integral
+from hybridfe.forms.goals import Goal, Integral
 from hybridfe.forms.laws import LawValue
-from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.locate import Located, as_points, locate
 from hybridfe.runtime.errors import InputError
@@ -41,13 +42,13 @@ def checked_values(data: Observations, subject: str, count: int) -> np.ndarray:
     return values.ravel()
 
 
-def held_by_goals(problem: BaseProblem) -> set[Any]:
-    """Return all nodes and all laws in the expressions of the observed goals."""
+def held_by_goals(goals: Iterable[Goal | None], space: fem.FunctionSpace) -> set[Any]:
+    """Return all nodes and all laws in the expressions of some goals."""
     held = set()
-    for goal in (each.goal for each in problem.observations):
+    for goal in goals:
         given = getattr(goal, "functional" if isinstance(goal, Integral) else "function", None)
         if callable(given) and not isinstance(given, ufl.Form | ufl.core.expr.Expr):
-            given = given(ufl.Coefficient(problem.space))
+            given = given(ufl.Coefficient(space))
         if isinstance(given, ufl.Form | ufl.core.expr.Expr):
             for node in chain(*map(unique_pre_traversal, iter_expressions(given))):
                 held.add(node.law if isinstance(node, LawValue) else node)

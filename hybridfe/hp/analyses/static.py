@@ -22,6 +22,7 @@ from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import Estimate, Needs
 from hybridfe.hp.linalg.iterative import Tuning
+from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace
 
 # Newton's method stops at this share of the tolerance.
@@ -59,9 +60,18 @@ class Static(Analysis):
         return self.solve_with(settings_for(task, previous, watch), task, previous, watch)[0]
 
     def solve_with(
-        self, settings: SolverSettings, task: Task, previous: Iterate | None, watch: Watch[Iterate]
+        self,
+        settings: SolverSettings,
+        task: Task,
+        previous: Iterate | None,
+        watch: Watch[Iterate],
+        start: HpFunction | None = None,
     ) -> tuple[Iterate, Solved]:
-        """Solve a task with given solver settings. Return its iterate and the solved equations."""
+        """Solve a task with given solver settings. Return its iterate and the solved equations.
+
+        Args:
+            start: The function that Newton's method starts from in the first step.
+        """
         discrete = discretize(self.problem, task, previous)
         if self.estimator.needs.rich_result:
             settings = settings.for_many_loads(accurate=True)
@@ -72,9 +82,9 @@ class Static(Analysis):
 
         solved = continuation.solve(
             linearizer_on(discrete, settings),
-            start=previous.function if previous else None,
+            start=previous.function if previous else start,
             accuracy=accuracy_for(task, self.tol),
-            last_resort=task.last_resort,
+            last_resort=task.last_resort or previous is None,
             observe=offer,
         )
         if task.may_be_cut and not self.estimator.needs.rich_result:

@@ -29,6 +29,7 @@ class SolverSettings:
         may_be_singular: Whether to check that the matrix is regular, as on the first space.
         reusable: Whether the direct solver keeps its factors, as `Operator.solve` needs.
         earlier: The direct solver of another solve, which serves if its matrices are the same.
+        is_rich: Whether `Operator.solution` is that in the rich space, by the direct solver.
     """
 
     tuning: Tuning | None = None
@@ -36,6 +37,7 @@ class SolverSettings:
     may_be_singular: bool = False
     reusable: bool = False
     earlier: DirectSolver | None = None
+    is_rich: bool = False
 
     def for_many_loads(self, accurate: bool) -> "SolverSettings":
         """Return the settings with which either solver keeps what further loads need.
@@ -96,6 +98,8 @@ class Operator:
 
         An iteration stops once it has cut its error by `reduction`. A further call resumes it.
         """
+        if self._settings.is_rich:
+            return self.rich_solution()
         return self.distribution.collect_solution(self.solver.coarse(reduction))
 
     def rich_solution(self) -> list[Tensor]:
@@ -106,7 +110,11 @@ class Operator:
         return self.distribution.collect_solution(self.solver.rich())
 
     def solve(
-        self, loads: list[Tensor], adjoint: bool = False, reduction: float = REDUCTION
+        self,
+        loads: list[Tensor],
+        adjoint: bool = False,
+        reduction: float = REDUCTION,
+        is_rich: bool = False,
     ) -> list[Tensor]:
         """Solve for any number of loads in the coarse space, with Dirichlet values of zero.
 
@@ -114,9 +122,12 @@ class Operator:
 
         Args:
             adjoint: Whether to solve with the transposed matrix.
+            is_rich: Whether the direct solver is to solve in the rich space.
         """
         operator = self._transpose() if adjoint and not self.system.symmetric else self
-        solved = operator.solver.apply(self.distribution.send(loads), reduction)
+        sent = self.distribution.send(loads)
+        solver = operator.solver
+        solved = solver.apply_rich(sent, []) if is_rich else solver.apply(sent, reduction)
         return self.distribution.collect(solved)
 
     def solve_rich(self, loads: list[Tensor], coarse: list[Tensor]) -> list[Tensor]:

@@ -236,7 +236,9 @@ def _shared_unknowns(problems: list[HpProblem]) -> Unknowns:
         compiled = problem.compiled
         kernels = [each.kernel for each in compiled.residual]
         kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
-        in_goals = held_by_goals(compiled.problem)
+        in_goals = held_by_goals(
+            (e.goal for e in compiled.problem.observations), compiled.problem.space
+        )
         for terminal in members.keys() - compiled.unknowns.columns.keys():
             if terminal in in_goals or any(kernel.reads(terminal) for kernel in kernels):
                 raise InputError(

@@ -6,6 +6,7 @@ that lie on the same leaves form one *node*, so the planning costs no more at a 
 """
 
 import ctypes
+import hashlib
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
@@ -99,12 +100,30 @@ def fill_of(leaves: np.ndarray, kept: np.ndarray, weight: int) -> tuple[float, f
     return float(pivots @ (pivots / 2 + widths)), float(operations)
 
 
+# The number of plans that are remembered: those of a coarse and a rich space, and of their seams.
+KEPT_TREES = 4
+_TREES: dict[tuple[object, ...], Tree] = {}
+
+
 def tree_of(leaves: list[np.ndarray], kept: np.ndarray, is_solid: bool) -> Tree:
     """Plan the elimination of all unknowns that are not in the mask `kept`.
+
+    Newton's steps, time steps and the calls of a response ask for the same plans again and again,
+    so the last ones are remembered.
 
     Args:
         leaves: For each batch, the unknowns of its leaves, (leaves, dofs), with −1 for none.
     """
+    digests = ((a.shape, hashlib.sha1(np.ascontiguousarray(a)).digest()) for a in (*leaves, kept))
+    key = is_solid, *digests
+    tree = _TREES.pop(key, None) or _new_tree(leaves, kept, is_solid)
+    _TREES[key] = tree
+    for older in list(_TREES)[:-KEPT_TREES]:
+        _TREES.pop(older, None)
+    return tree
+
+
+def _new_tree(leaves: list[np.ndarray], kept: np.ndarray, is_solid: bool) -> Tree:
     plan = _planned(leaves, kept, 1, is_solid, with_borders=True)
     nodes, count = plan.nodes, plan.inner
     # Each node's front is known by its last node, and that of the kept ones by `count`.

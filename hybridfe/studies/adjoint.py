@@ -1,0 +1,193 @@
+"""The gradient of a combination of goals by all inputs, from one adjoint solve.
+
+Let R(u, p; v) = 0 be the equations, K = ∂R/∂u, and J(u, p) the combination. The adjoint z solves
+Kᵀ z = ∂J/∂u, and then dJ/dp = ∂J/∂p − ∂R/∂p (z) + (∂J/∂u − Kᵀ z) · ∂g/∂p, where g holds the
+Dirichlet values. torch takes the first two terms through the kernels. For the last, g is fitted
+again with each entry of an input moved a little, which needs no solve.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from dolfinx import fem
+from torch import Tensor
+
+from hybridfe.fe.nodal import nodal_data
+from hybridfe.forms import coefficients as co
+from hybridfe.forms.evaluate import Reader
+from hybridfe.hp.analyses.fitting.sensitivities import DIFFERENCE
+from hybridfe.hp.discrete.dirichlet import DirichletData, dirichlet_data
+from hybridfe.hp.discrete.discretization import Discretization
+from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
+from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.estimators.goals.residuals import state_of
+from hybridfe.hp.linalg.system import on_leaves
+from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
+from hybridfe.studies.inputs import Inputs, Tape, array_of
+from hybridfe.studies.outputs import Outputs, Term
+
+
+def present_data(discrete: Discretization) -> DirichletData:
+    """Return the Dirichlet data for the values that the inputs have now. Collective."""
+    compiled = discrete.problem.compiled
+    compiled = replace(compiled, data=nodal_data(compiled.boundary, compiled.space))
+    return dirichlet_data(
+        compiled, discrete.problem.survey.with_values_of(compiled), discrete.space
+    )
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The goals of one solution. Its methods are collective, and need the inputs set as they were.
+
+    Attributes:
+        is_rich: Whether `solved` holds the solution in the rich space, and not in the coarse one.
+        trials: The mapping from which the goals read the inputs, which is empty between gradients.
+    """
+
+    solved: Solved
+    is_rich: bool
+    outputs: Outputs
+    inputs: Inputs
+    trials: dict[Any, Any]
+
+    @cached_property
+    def _terms(self) -> Mapping[str, list[Term]]:
+        return self.outputs.terms_for(self.solved)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """All goals, as one vector."""
+        solved = self.solved
+        terms = self._terms
+        with together(solved.discrete.comm):
+            own = self.outputs.values(terms, solved.coefficients, solved.lift)
+        return to_numpy(summed(solved.discrete.comm, own))
+
+    @cached_property
+    def _operator(self) -> Operator:
+        """The operator K at the solution. Newton's last one is that of the iterate before."""
+        solved = self.solved
+        if solved.discrete.problem.compiled.linear:
+            return solved.operator
+        settings = SolverSettings(reusable=True)
+        linearizer = linearizer_on(solved.discrete, settings)
+        residual = linearizer.residual(linearizer.states_of(solved.coefficients))
+        return solved.discrete.operator(linearizer.equations(residual)[0], settings)
+
+    def _combined(self, cotangent: np.ndarray) -> tuple[Tensor, list[Tensor]]:
+        """Return this rank's share of a combination of the goals, and its loads on the blocks."""
+        solved = self.solved
+        terms = self._terms
+        with together(solved.discrete.comm):
+            coefficients = [own.detach().requires_grad_() for own in solved.coefficients]
+            values = self.outputs.values(terms, coefficients, solved.lift)
+            total = values @ values.new_tensor(cotangent)
+            loads = [torch.zeros_like(own) for own in coefficients]
+            if total.requires_grad and coefficients:
+                options: Any = {"retain_graph": True, "materialize_grads": True}
+                loads = list(torch.autograd.grad(total, coefficients, **options))
+        return total, [load.nan_to_num(0, 0, 0) for load in loads]  # a norm has no slope at zero
+
+    def loads(self, cotangent: np.ndarray) -> list[Tensor]:
+        """Return the derivative of a combination of the goals by the solution's coefficients."""
+        with torch.enable_grad():
+            return self._combined(cotangent)[1]
+
+    def gradients(self, cotangent: np.ndarray) -> list[np.ndarray]:
+        """Return the gradient by each input of the goals, weighted with a `cotangent`."""
+        solved = self.solved
+        discrete = solved.discrete
+        compiled = discrete.problem.compiled
+        tape = Tape(self.inputs, compiled.device)
+        self.trials.update(tape.constants)
+        try:
+            with torch.enable_grad():
+                total, loads = self._combined(cotangent)
+                columns = [load[..., None] for load in loads]
+                solutions = self._operator.solve(columns, adjoint=True, is_rich=self.is_rich)
+                adjoints = [own[..., 0] for own in solutions]
+                with together(discrete.comm):
+                    gradients = tape.gradients(total - self._residual(tape, adjoints))
+        finally:
+            self.trials.clear()
+        self._add_dirichlet(gradients, loads, adjoints)
+        return self.inputs.summed(gradients)
+
+    def _residual(self, tape: Tape, adjoints: list[Tensor]) -> Tensor | float:
+        """Return this rank's share of R(u; z), for the terms of the form that hold an input."""
+        solved = self.solved
+        compiled = solved.discrete.problem.compiled
+        varied = [e for e in compiled.residual if any(map(e.kernel.reads, self.inputs.terminals))]
+        total: Tensor | float = 0.0
+        for block, u, z in zip(solved.discrete.blocks, solved.coefficients, adjoints, strict=True):
+            if integrals := co.integrals_on(varied, block.sample.batch):
+                reader = Reader(block.sample.batch, state_of(solved, block, u).mT, tape.constants)
+                tests = (
+                    block.jets(z) * (block.element.weights * block.sample.measure)[:, None, None]
+                )
+                for (stream, component), flux in co.tangent_of(integrals, reader).items():
+                    total = total + compiled.sign * (flux * tests[:, stream, component]).sum()
+        return total
+
+    def _add_dirichlet(
+        self, gradients: list[np.ndarray], loads: list[Tensor], adjoints: list[Tensor]
+    ) -> None:
+        """Add what the inputs do through the Dirichlet values to this rank's gradients."""
+        discrete = self.solved.discrete
+        kernels = [e.kernel for e in discrete.problem.compiled.boundary.conditions if e.kernel]
+        pairs = zip(self.inputs.terminals, gradients, strict=True)
+        if not (held := [pair for pair in pairs if any(k.reads(pair[0]) for k in kernels)]):
+            return
+        reactions = [
+            to_numpy(load - block.images(each.tangent.permute(0, 2, 1, 4, 3, 5), z))
+            for block, each, load, z in zip(
+                discrete.blocks, self._operator.equations, loads, adjoints, strict=True
+            )
+        ]
+        for terminal, gradient in held:
+            for entry, change in self._data_slopes(terminal):
+                work = 0.0
+                for block, reaction in zip(discrete.blocks, reactions, strict=True):
+                    local = on_leaves(change, block.numbers, block.basis.dim)
+                    work += float((reaction[:, : local.shape[1]] * local).sum())
+                work = discrete.comm.allreduce(work)
+                if entry is not None:
+                    gradient.flat[entry] += work
+
+    def _data_slopes(self, terminal: Any) -> Iterator[tuple[int | None, np.ndarray]]:
+        """Yield the derivative of the Dirichlet data by each entry of an input that may move them.
+
+        The entry's index comes with it on one rank, and None on the others.
+        """
+        discrete = self.solved.discrete
+        comm = discrete.comm
+        array = array_of(terminal)
+        size = largest(comm, np.abs(array)) or 1.0
+        names = np.arange(array.size)
+        entries = names
+        owned = array.size * (comm.rank == 0)
+        if isinstance(terminal, fem.Function):
+            dofs = terminal.function_space.dofmap
+            nodes = dofs.index_map.local_to_global(names[: array.size // dofs.bs].astype(np.int32))
+            names = (dofs.bs * nodes[:, None] + np.arange(dofs.bs)).ravel()
+            cells = np.flatnonzero(discrete.problem.compiled.boundary.held.any(axis=1))
+            entries = np.unique(
+                gathered(comm, names.reshape(-1, dofs.bs)[dofs.list[cells]].ravel())
+            )
+            owned = dofs.bs * dofs.index_map.size_local
+        for name in entries:
+            own = np.flatnonzero(names == name)
+            before = array.flat[own]
+            data = []
+            for sign in 1, -1:
+                array.flat[own] = before + sign * DIFFERENCE * size
+                found = present_data(discrete)
+                data.append(found.fixed * (found.rich if self.is_rich else found.coarse))
+            array.flat[own] = before
+            entry = next((int(index) for index in own if index < owned), None)
+            yield entry, (data[0] - data[1]) / (2 * DIFFERENCE * size)

@@ -1,0 +1,129 @@
+"""The inputs of a response: the user's constants, functions, fields and laws, as flat tensors.
+
+A call writes its values into the user's own objects, and puts the old ones back when it ends. So
+every form, condition and goal sees them, wherever it holds the object.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from dolfinx import fem, la
+from mpi4py import MPI
+from torch import Tensor
+
+from hybridfe.forms.evaluated import Field, NetworkFunction
+from hybridfe.forms.inverse.taps import Taps
+from hybridfe.forms.inverse.unknowns import UnknownField, UnknownLaw, terminal_of
+from hybridfe.forms.laws import BaseLaw, LawFunction
+from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import HOST, added, to_numpy, to_tensor
+
+type Input = fem.Constant | fem.Function | Field | BaseLaw
+
+
+def array_of(terminal: Any) -> np.ndarray:
+    """Return the array that holds a terminal's values. Writing to it changes the terminal."""
+    if isinstance(terminal, fem.Constant):
+        return terminal.value
+    return terminal.x.array if isinstance(terminal, fem.Function) else terminal.weights.numpy()
+
+
+class Inputs:
+    """The inputs of a response, on a mesh's communicator. Its methods are collective.
+
+    Attributes:
+        terminals: What stands for each input in a kernel.
+    """
+
+    def __init__(self, given: Sequence[Input], comm: MPI.Comm) -> None:
+        kinds = fem.Constant | fem.Function | Field | BaseLaw
+        if not (
+            isinstance(given, list | tuple) and given and all(isinstance(e, kinds) for e in given)
+        ):
+            raise InputError(
+                "inputs must be a list of fem.Constant, fem.Function, hf.Field or hf.Law objects"
+            )
+        self.terminals = [terminal_of(each) for each in given]
+        self.comm = comm
+        if len(set(map(id, self.terminals))) < len(given):
+            raise InputError("an input is listed twice")
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [array_of(each).shape for each in self.terminals]
+
+    def present(self) -> list[np.ndarray]:
+        """Return a copy of the values that the inputs have now."""
+        return [array_of(each).copy() for each in self.terminals]
+
+    @contextmanager
+    def set_to(self, values: Sequence[np.ndarray]) -> Iterator[None]:
+        """Give the inputs some values for the length of a block."""
+        before = self.present()
+        try:
+            for terminal, own in zip(self.terminals, values, strict=True):
+                array_of(terminal)[...] = own
+                if isinstance(terminal, fem.Function):
+                    terminal.x.scatter_forward()
+            yield
+        finally:
+            for terminal, own in zip(self.terminals, before, strict=True):
+                array_of(terminal)[...] = own
+
+    def summed(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        """Return the sum of the ranks' gradients. A function's ghosts get those of their owners."""
+        totals = []
+        for terminal, own in zip(self.terminals, gradients, strict=True):
+            if isinstance(terminal, fem.Function):
+                dofs = terminal.function_space.dofmap
+                vector = la.vector(dofs.index_map, dofs.index_map_bs)
+                vector.array[:] = own
+                vector.scatter_reverse(la.InsertMode.add)
+                vector.scatter_forward()
+                totals.append(vector.array.copy())
+            else:
+                totals.append(added(self.comm, own.ravel()).reshape(own.shape))
+        return totals
+
+
+class Tape:
+    """Stand-ins for the inputs, through which torch differentiates the kernels that read them.
+
+    Attributes:
+        constants: The stand-ins, for a `Reader`.
+    """
+
+    def __init__(self, inputs: Inputs, device: torch.device) -> None:
+        self._terminals = inputs.terminals
+        self._networks: dict[Any, UnknownField | UnknownLaw] = {}
+        self._leaves = {}
+        for terminal in inputs.terminals:
+            values = to_tensor(array_of(terminal).ravel().copy(), device)
+            if isinstance(terminal, NetworkFunction):
+                self._networks[terminal] = UnknownField(terminal, values)
+            elif isinstance(terminal, LawFunction):
+                self._networks[terminal] = UnknownLaw(terminal, values)
+            else:
+                self._leaves[terminal] = values.requires_grad_()
+        self._taps = Taps({terminal: terminal.jets for terminal in self._networks})
+        self.constants = {**self._leaves, **self._taps.constants}
+
+    def gradients(self, number: Tensor) -> list[np.ndarray]:
+        """Return this rank's gradients of a number that kernels have made of the stand-ins."""
+        found = {
+            each: torch.zeros(array_of(each).size, dtype=torch.float64) for each in self._terminals
+        }
+        if self._leaves and number.requires_grad:
+            leaves = list(self._leaves.values())
+            slopes = torch.autograd.grad(number, leaves, retain_graph=True, materialize_grads=True)
+            found |= {each: own.to(HOST) for each, own in zip(self._leaves, slopes, strict=True)}
+        for tap, by_axes in self._taps.slopes(number.reshape(1, 1, 1)):
+            network = self._networks[tap.terminal]
+            weights = {axes: own.flatten(0, 1) for axes, own in by_axes.items()}
+            own = network.contracted(0 * network.guess, tap.x.flatten(0, 1), weights)[0]
+            units = network.units if isinstance(network, UnknownLaw) else 1
+            found[tap.terminal] += (own / units).to(HOST)
+        return [to_numpy(own).reshape(array_of(each).shape) for each, own in found.items()]

@@ -1,0 +1,193 @@
+"""The goals of a response on one space, as torch functions of the solution's coefficients.
+
+Each goal is a sum of *terms*: an integrand at fixed points, with the table of the basis there. The
+tables are kept from call to call, and torch gives the derivatives by the solution and the inputs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridfe.hp.discrete.blocks import without_zero_streams
+from hybridfe.hp.discrete.discretization import Discretization
+from hybridfe.hp.discrete.linearizer import Solved
+from hybridfe.hp.estimators.goals.linearization import Linearization, Solutions
+from hybridfe.hp.estimators.goals.peaks import summit_of
+from hybridfe.hp.spaces.element import Element
+from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.mesh.geometry import Sample
+from hybridfe.results.function import Integrand
+from hybridfe.results.functionals import AtPoint, Largest, Sum
+from hybridfe.runtime.parallel import to_tensor
+
+type Output = Sum | AtPoint | Largest
+
+# A peak is found to this relative accuracy, so that its place follows the inputs smoothly.
+PEAK_ACCURACY = 1e-12
+
+
+class _OnElement(torch.autograd.Function):
+    """The jets at an element's points, by its sum-factorized products in both directions."""
+
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, element: Element) -> Tensor:
+        ctx.element = element
+        return element.evaluate(coefficients, 1 + element.basis.dim).contiguous()
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
+        return ctx.element.integrate(without_zero_streams(cotangent) / ctx.element.weights), None
+
+
+class Term(NamedTuple):
+    """An integrand at the points of a `sample`, in the leaves `rows` of the block number `block`.
+
+    Attributes:
+        table: The jets of the basis at the points, (streams, points, functions). For values at
+            single points, it has a first axis for the leaves. For the points of a block's own rule,
+            its element stands in for it.
+        weights: The weights of the points, (leaves, points); None for values at single points.
+        places: For such values, the number of each leaf's point among the goal's points.
+    """
+
+    integrand: Integrand
+    sample: Sample
+    block: int
+    rows: Tensor
+    table: Tensor | Element
+    weights: Tensor | None
+    places: Tensor | None = None
+
+    def values(self, coefficients: list[Tensor], lift: HpFunction) -> Tensor:
+        """Return the integrand's values, (leaves, points, entries)."""
+        own = coefficients[self.block][self.rows]
+        if isinstance(self.table, Element):
+            local = _OnElement.apply(own, self.table)
+        else:
+            product = "sqn,cnm->csmq" if self.places is None else "csqn,cnm->csmq"
+            local = torch.einsum(product, self.table, own)
+        if lift.pieces:
+            local = local + lift.local_jets(self.sample.leaves, self.sample.local)
+        return self.integrand(self.sample.batch, self.sample.to_physical(local).mT)
+
+
+@dataclass
+class _Recorder(Linearization):
+    """A linearization that only notes the points and the weights of its integrals."""
+
+    noted: list[tuple[Integrand, Sample, Tensor]] = field(default_factory=list)
+
+    def fluxes(
+        self, integrand: Integrand, sample: Sample, jets: list[Tensor], weights: Tensor
+    ) -> list[Tensor]:
+        self.noted.append((integrand, sample, weights))
+        return [torch.zeros_like(jets[0])]
+
+
+class Outputs:
+    """The goals on the blocks of a discretization. Its methods work on this rank's leaves alone.
+
+    Attributes:
+        shapes: The shape of each goal. All goals together are one flat vector.
+    """
+
+    def __init__(self, discrete: Discretization, functionals: Mapping[str, Output]) -> None:
+        self._discrete = discrete
+        self._functionals = functionals
+        self.shapes = {name: shape_of(each) for name, each in functionals.items()}
+        zero = HpFunction(discrete.space, discrete.problem.compiled.components, ())
+        self._terms: dict[str, list[Term]] = {}
+        self._constants: dict[str, np.ndarray] = {}
+        for name, functional in functionals.items():
+            if isinstance(functional, Sum):
+                parts, self._constants[name] = functional.terms(zero.jets)
+                recorder = _Recorder(
+                    Solutions(discrete.blocks, zero, zero), np.zeros(1), np.zeros(1)
+                )
+                for part in parts:
+                    recorder.add_integral(part)
+                self._terms[name] = [self._on_rule(*each) for each in recorder.noted]
+            elif isinstance(functional, AtPoint):
+                held = functional.held
+                leaves, local = discrete.space.mesh.locate(held.cells, held.reference)
+                self._terms[name] = self._at_points(functional.expression, leaves, local, held.rows)
+
+    def _on_rule(self, integrand: Integrand, sample: Sample, weights: Tensor) -> Term:
+        """Return the term of an integral over leaves of one block, which share their points."""
+        blocks = self._discrete.blocks
+        number = next(n for n, b in enumerate(blocks) if sample.leaves[0] in b.leaves)
+        block = blocks[number]
+        rows = to_tensor(np.searchsorted(block.leaves, sample.leaves), weights.device)
+        table: Tensor | Element = block.element
+        if sample.batch.rule.facet is not None:
+            table = to_tensor(block.basis.jets_at(sample.local[0]), weights.device)
+        return Term(integrand, sample, number, rows, table, weights)
+
+    def _at_points(
+        self, expression: Integrand, leaves: np.ndarray, local: np.ndarray, places: np.ndarray
+    ) -> list[Term]:
+        """Return the terms of an expression at one point in each of some leaves."""
+        device = self._discrete.problem.compiled.device
+        terms = []
+        for number, block in enumerate(self._discrete.blocks):
+            own = np.flatnonzero(np.isin(leaves, block.leaves))
+            if block.on_facets or not len(own):
+                continue
+            sample = self._discrete.space.geometry.sample(leaves[own], local[own, None])
+            with np.errstate(all="ignore"):  # powers have no gradient at their own vertex
+                table = np.nan_to_num(
+                    block.basis.jets_at(local[own].clip(min=0)), posinf=0, neginf=0
+                )
+            rows = np.searchsorted(block.leaves, leaves[own])
+            arrays = rows, table.swapaxes(0, 1)[:, :, None], places[own]
+            rows_on, table_on, places_on = (to_tensor(each, device) for each in arrays)
+            terms.append(Term(expression, sample, number, rows_on, table_on, None, places_on))
+        return terms
+
+    def terms_for(self, solved: Solved) -> dict[str, list[Term]]:
+        """Return the terms of all goals, with each peak where a solution has it. Collective."""
+        terms = dict(self._terms)
+        for name, functional in self._functionals.items():
+            if isinstance(functional, Largest):
+                function = solved.function()
+                solutions = Solutions(solved.discrete.blocks, function, function)
+                gains = np.zeros(len(function.space.mesh))
+                sample = summit_of(functional, solutions, gains, PEAK_ACCURACY)[0]
+                terms[name] = []
+                if sample is not None:
+                    where = sample.leaves, sample.local[0], np.zeros(1, dtype=np.int64)
+                    terms[name] = self._at_points(functional.expression, *where)
+        return terms
+
+    def values(
+        self, terms: Mapping[str, list[Term]], coefficients: list[Tensor], lift: HpFunction
+    ) -> Tensor:
+        """Return this rank's share of all goals, as one vector."""
+        compiled = self._discrete.problem.compiled
+        goals = []
+        for name, shape in self.shapes.items():
+            total = to_tensor(np.zeros(prod(shape)), compiled.device)
+            if name in self._constants and compiled.comm.rank == 0:
+                total = total + total.new_tensor(self._constants[name])
+            for term in terms[name]:
+                values = term.values(coefficients, lift)
+                if term.places is None:
+                    assert term.weights is not None
+                    total = total + (term.weights[..., None] * values).sum(dim=(0, 1))
+                else:
+                    by_point = total.view(-1, values.shape[2])
+                    total = by_point.index_add(0, term.places, values[:, 0]).flatten()
+            goals.append(total)
+        return torch.cat(goals)
+
+
+def shape_of(functional: Output) -> tuple[int, ...]:
+    """Return the shape of a goal. Values at several points have a first axis for those."""
+    if isinstance(functional, AtPoint):
+        return functional.x.shape[:-1] + functional.shape
+    return functional.shape
