@@ -22,11 +22,13 @@ nav:
       - From a STEP file to a stress: tutorial.md
       - The paper's hybrid: tutorials/network.md
       - An inverse problem: tutorials/inverse.md
+      - Designing a fin: tutorials/design.md
       - A run under MPI: tutorials/mpi.md
   - Using it:
       - User's guide: guide.md
       - Goals, load cases and buckling: goals.md
       - Fitting to measurements: inverse.md
+      - Gradients and surrogates: studies.md
       - Parallel and GPU runs: parallel.md
       - Older files: files.md
       - Reference: reference.md

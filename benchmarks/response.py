@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
@@ -99,8 +100,9 @@ def shape(options):
 
     right = gradient(1e-11)
     row("Solver", "Unknowns", "Error of the gradient", "Seconds")
-    (ours,) = medians(lambda: gradient(1e-4))
-    row("hybridfe, tol=1e-4", "", f"{abs(gradient(1e-4) / right - 1):.1e}", f"{ours:.2f}")
+    for tol in 1e-2, 1e-4:
+        (ours,) = medians(partial(gradient, tol))
+        row(f"hybridfe, tol={tol:.0e}", "", f"{abs(gradient(tol) / right - 1):.1e}", f"{ours:.2f}")
     output = subprocess.check_output([options.python, ROOT / "benchmarks/torch_fem_peer.py"])
     for run in json.loads(output.splitlines()[-1]):
         error = f"{abs(run['gradient'] / right - 1):.1e}"

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from hybridfe.solution import Solution
     from hybridfe.solver import solve
     from hybridfe.studies.response import Response
+    from hybridfe.studies.surrogates.fit import fit_surrogate
+    from hybridfe.surrogate import Surrogate
 
 __version__ = "0.1.0"
 
@@ -46,6 +48,8 @@ _HOMES = {
     "law": ["Law"],
     "solver": ["solve"],
     "studies.response": ["Response"],
+    "studies.surrogates.fit": ["fit_surrogate"],
+    "surrogate": ["Surrogate"],
     "solution": ["Solution"],
     "modes": ["Modes", "load"],
     "models.network": ["Network"],
@@ -67,7 +71,7 @@ __all__ = [
     "H10Sections", "InputError", "Integral", "Intensity", "Law", "LevenbergMarquardt", "Modes",
     "Network", "NeumannGreenSections", "NonlinearProblem", "Observations", "Peak", "Periodic",
     "PointLoad", "PointValue", "Problem", "RandomHats", "Reaction", "Response", "Solution",
-    "TestFunctions", "gallery", "load", "read_mesh", "solve",
+    "Surrogate", "TestFunctions", "fit_surrogate", "gallery", "load", "read_mesh", "solve",
 ]  # fmt: skip
 
 

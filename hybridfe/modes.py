@@ -21,6 +21,7 @@ from hybridfe.results.report import Result
 from hybridfe.runtime.hardware import choose_device
 from hybridfe.runtime.parallel import together
 from hybridfe.solution import Solution
+from hybridfe.surrogate import load_surrogate
 
 
 class Modes(Sequence[Solution]):
@@ -120,17 +121,17 @@ def load(
     comm: MPI.Comm = MPI.COMM_WORLD,
     device: str | torch.device = "auto",
 ) -> Any:
-    """Open a saved `Solution`, `Modes` or `Law`, on any number of ranks. Collective.
+    """Open a saved `Solution`, `Modes`, `Law` or `Surrogate`, on any number of ranks. Collective.
 
     Args:
-        path: The file that `Solution.save`, `Modes.save` or `Law.save` wrote.
+        path: The file that the `save` of one of those wrote.
         model: Needed only if the solution used your own code, which a file cannot hold: a torch
             module like yours, or the `Network` with your boundary factor.
         comm: The communicator to distribute the mesh over.
         device: The torch device, as for `solve`.
 
     Returns:
-        The `Solution`, the `Modes` or the `Law` that the file holds.
+        The object that the file holds.
 
     Raises:
         InputError: If the file cannot be read, is damaged or has a newer format, or if it needs
@@ -143,7 +144,10 @@ def load(
         >>> hf.load("solution.hfe").size == solution.size
         True
     """
-    with together(comm):
-        if archive.kind_of(Path(path)) == "law":
+    kind = comm.bcast(archive.kind_of(Path(path)))
+    if kind == "surrogate":
+        return load_surrogate(Path(path), comm, choose_device(device, comm))
+    if kind == "law":
+        with together(comm):
             return law_of(load_law(Path(path), model))
     return wrapped(load_result(Path(path), model, comm, choose_device(device, comm)))

@@ -31,6 +31,8 @@ PINS = {
     "unknown_field": ([0], 0.05),
     "conductivity_law": ([0], 0.03),
     "rubber_law": ([0], 0.02),
+    "fillet": ([181.3, 130.7], 2.0),
+    "heat_sink": ([40.52, 71.32], 0.05),
 }
 # A process runs many, since each start costs seconds.
 RUNNER = """

@@ -27,7 +27,7 @@ LAYERS = [
     "neural.measurements",
     "neural.training",
     "io",
-    "arguments driver law solution modes solver",
+    "arguments driver law solution surrogate modes solver",
     "studies",
     "gallery",
     "paper",

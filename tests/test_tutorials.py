@@ -26,6 +26,10 @@ CLAIMS = {
         "90 MPa": "force * 75 / (50 * 10**2 / 6) == 90",
         "factor of 1.3": "round(peak.value / 92, 1) == 1.3",
     },
+    "design": {
+        "gives 73.9 mm": "abs((1.419**2 * 200 * 5e-5 / 50) ** (1 / 3) - 0.05 * best.x[0]) < 1e-4",
+        "below 1e-4": "model.errors['flow'] < 1e-4",
+    },
     "heat": {"ten digits": "abs(solution.reaction(flue) / exact - 1) < 1e-10"},
     "network": {
         "21 unknowns": "galerkin.fe_unknowns == 21",

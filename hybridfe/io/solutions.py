@@ -45,6 +45,11 @@ PROBED = 1000
 
 def save_result(result: Result, path: Path) -> None:
     """Write a result of either method to a file, with its mesh. Collective."""
+    archive.write(result.function.space.cells.comm, path, "solution", describe_result(result))
+
+
+def describe_result(result: Result) -> dict[str, Any]:
+    """Return a result and its mesh as plain data. Collective, and whole on rank 0 only."""
     function = result.function
     space = function.space
     cells = function.space.cells
@@ -83,7 +88,7 @@ def save_result(result: Result, path: Path) -> None:
         content["weights"] = function.weights
         content["singular"] = function.singular
         content["order"] = function.order
-    archive.write(cells.comm, path, "solution", content)
+    return content
 
 
 def _describe_mesh(cells: Cells) -> dict[str, Any]:
@@ -113,6 +118,14 @@ def load_result(path: Path, model: Any, comm: MPI.Comm, device: torch.device) ->
     """
     with together(comm), archive.checked(path):
         content = legacy.upgraded_solution(archive.read(path, "solution"))
+    return rebuild_result(content, path, model, comm, device)
+
+
+def rebuild_result(
+    content: dict[str, Any], path: Path, model: Any, comm: MPI.Comm, device: torch.device
+) -> Result:
+    """Return the result that some plain data from the file `path` describe. Collective."""
+    with together(comm), archive.checked(path):
         report = _report(content)
         _check_mesh(content)
     space = _rebuild_space(content, comm, device)

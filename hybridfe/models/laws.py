@@ -190,6 +190,11 @@ class LawNetwork(LawModel):
         output = self._output(parameters, x)
         return output.exp() if "positive" in self.constraints else output
 
+    def layers(self, weights: Tensor) -> list[Tensor]:
+        """Split a vector into the matrices of the layers."""
+        parts = weights.split([rows * columns for rows, columns in self._shapes])
+        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
     def _output(self, parameters: Tensor, x: Tensor) -> Tensor:
         """Return the output of the last layer."""
         low, high = to_tensor(self.ranges.T, x.device)
@@ -198,8 +203,7 @@ class LawNetwork(LawModel):
         if self._is_positive.any():
             is_positive = to_tensor(self._is_positive, x.device)
             parameters = torch.where(is_positive, (parameters * is_positive).exp(), parameters)
-        parts = parameters.split([rows * columns for rows, columns in self._shapes])
-        *hidden, last = (part.view(shape) for part, shape in zip(parts, self._shapes, strict=True))
+        *hidden, last = self.layers(parameters)
         is_convex = "convex" in self.constraints
         activation = torch.nn.functional.softplus if is_convex else _ACTIVATIONS[self.activation]
         units = scaled

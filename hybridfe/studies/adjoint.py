@@ -69,7 +69,7 @@ class Evaluation:
         return to_numpy(summed(solved.discrete.comm, own))
 
     @cached_property
-    def _operator(self) -> Operator:
+    def operator(self) -> Operator:
         """The operator K at the solution. Newton's last one is that of the iterate before."""
         solved = self.solved
         if solved.discrete.problem.compiled.linear:
@@ -109,7 +109,7 @@ class Evaluation:
             with torch.enable_grad():
                 total, loads = self._combined(cotangent)
                 columns = [load[..., None] for load in loads]
-                solutions = self._operator.solve(columns, adjoint=True, is_rich=self.is_rich)
+                solutions = self.operator.solve(columns, adjoint=True, is_rich=self.is_rich)
                 adjoints = [own[..., 0] for own in solutions]
                 with together(discrete.comm):
                     gradients = tape.gradients(total - self._residual(tape, adjoints))
@@ -146,7 +146,7 @@ class Evaluation:
         reactions = [
             to_numpy(load - block.images(each.tangent.permute(0, 2, 1, 4, 3, 5), z))
             for block, each, load, z in zip(
-                discrete.blocks, self._operator.equations, loads, adjoints, strict=True
+                discrete.blocks, self.operator.equations, loads, adjoints, strict=True
             )
         ]
         for terminal, gradient in held:

@@ -119,6 +119,9 @@ class EigenStudy(Study):
         self._inputs = inputs
         self._analysis: _Resumed | None = None
 
+    def fresh(self) -> "EigenStudy":
+        return EigenStudy(self._compiled, self._inputs, self.options)
+
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
         return {"values": (self._count,)}

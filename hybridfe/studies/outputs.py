@@ -18,8 +18,9 @@ from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.estimators.goals.linearization import Linearization, Solutions
 from hybridfe.hp.estimators.goals.peaks import summit_of
+from hybridfe.hp.spaces.basis import Basis
 from hybridfe.hp.spaces.element import Element
-from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.function import AT_VERTEX, BESIDE, HpFunction
 from hybridfe.mesh.geometry import Sample
 from hybridfe.results.function import Integrand
 from hybridfe.results.functionals import AtPoint, Largest, Sum
@@ -94,6 +95,7 @@ class Outputs:
 
     Attributes:
         shapes: The shape of each goal. All goals together are one flat vector.
+        terms: The terms of each goal but the peaks.
     """
 
     def __init__(self, discrete: Discretization, functionals: Mapping[str, Output]) -> None:
@@ -101,7 +103,7 @@ class Outputs:
         self._functionals = functionals
         self.shapes = {name: shape_of(each) for name, each in functionals.items()}
         zero = HpFunction(discrete.space, discrete.problem.compiled.components, ())
-        self._terms: dict[str, list[Term]] = {}
+        self.terms: dict[str, list[Term]] = {}
         self._constants: dict[str, np.ndarray] = {}
         for name, functional in functionals.items():
             if isinstance(functional, Sum):
@@ -111,11 +113,11 @@ class Outputs:
                 )
                 for part in parts:
                     recorder.add_integral(part)
-                self._terms[name] = [self._on_rule(*each) for each in recorder.noted]
+                self.terms[name] = [self._on_rule(*each) for each in recorder.noted]
             elif isinstance(functional, AtPoint):
                 held = functional.held
                 leaves, local = discrete.space.mesh.locate(held.cells, held.reference)
-                self._terms[name] = self._at_points(functional.expression, leaves, local, held.rows)
+                self.terms[name] = self._at_points(functional.expression, leaves, local, held.rows)
 
     def _on_rule(self, integrand: Integrand, sample: Sample, weights: Tensor) -> Term:
         """Return the term of an integral over leaves of one block, which share their points."""
@@ -139,10 +141,7 @@ class Outputs:
             if block.on_facets or not len(own):
                 continue
             sample = self._discrete.space.geometry.sample(leaves[own], local[own, None])
-            with np.errstate(all="ignore"):  # powers have no gradient at their own vertex
-                table = np.nan_to_num(
-                    block.basis.jets_at(local[own].clip(min=0)), posinf=0, neginf=0
-                )
+            table = _table_at(block.basis, local[own])
             rows = np.searchsorted(block.leaves, leaves[own])
             arrays = rows, table.swapaxes(0, 1)[:, :, None], places[own]
             rows_on, table_on, places_on = (to_tensor(each, device) for each in arrays)
@@ -151,7 +150,7 @@ class Outputs:
 
     def terms_for(self, solved: Solved) -> dict[str, list[Term]]:
         """Return the terms of all goals, with each peak where a solution has it. Collective."""
-        terms = dict(self._terms)
+        terms = dict(self.terms)
         for name, functional in self._functionals.items():
             if isinstance(functional, Largest):
                 function = solved.function()
@@ -184,6 +183,18 @@ class Outputs:
                     total = by_point.index_add(0, term.places, values[:, 0]).flatten()
             goals.append(total)
         return torch.cat(goals)
+
+
+def _table_at(basis: Basis, local: np.ndarray) -> np.ndarray:
+    """Return the jets of a basis at some points. Where a power has no gradient, take one beside."""
+    with np.errstate(all="ignore"):
+        table = basis.jets_at(np.where(local < AT_VERTEX, 0, local))
+    if basis.radial is not None:
+        beside = basis.jets_at((1 - 4 * BESIDE) * local.clip(min=0) + BESIDE)
+        steepest = [np.abs(each[1:]).max(axis=(0, 2)) for each in (table, beside)]
+        is_singular = ~(steepest[0] * BESIDE < steepest[1])
+        table[1:, is_singular] = beside[1:, is_singular]
+    return np.asarray(np.nan_to_num(table))
 
 
 def shape_of(functional: Output) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from math import inf, prod
 from typing import Any, Literal, NamedTuple, Self
 
@@ -18,6 +19,7 @@ from hybridfe.forms.goals import Goal
 from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.mesh.cells import cells_of
+from hybridfe.modes import wrapped
 from hybridfe.runtime.errors import ConvergenceWarning, InputError
 from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
@@ -172,8 +174,7 @@ class Response(torch.nn.Module):
     @property
     def size(self) -> int:
         """The number of unknowns of the space, or 0 before the first call."""
-        result = self._study.result
-        return result.report.fe_unknowns + result.function.parameters if result else 0
+        return self._study.size
 
     def freeze(self, is_frozen: bool = True) -> Self:
         """Keep the space as it is, so that the goals are smooth functions of the inputs.
@@ -217,13 +218,10 @@ class Response(torch.nn.Module):
         Returns:
             For each goal, a list with a `value` and an `error` for each input.
         """
-        tensors, count = self._checked(inputs)
-        if count is not None:
-            raise InputError("gradients takes one set of inputs, and no batch")
-        values = [to_numpy(each).astype(float) for each in tensors]
+        values = self._single(inputs)
         found = self._evaluated(values)[0]
         with self._inputs.set_to(values), shared_cores(self._inputs.comm):
-            pairs = zip(_jacobians(found), _jacobians(self._study.rival()), strict=True)
+            pairs = zip(jacobians_of(found), jacobians_of(self._study.rival()), strict=True)
         by_input = []
         for own, other in pairs:
             largest = np.abs(own).reshape(len(own), -1).max(axis=1, initial=0)
@@ -231,6 +229,35 @@ class Response(torch.nn.Module):
             by_input.append([self._named(torch.from_numpy(a), axis=0) for a in (own, errors.T)])
         names = self._study.shapes
         return {name: [Gradient(g[name], e[name]) for g, e in by_input] for name in names}
+
+    def solution(self, *inputs: Any) -> Any:
+        """Return the whole solution for some inputs, with its goals and their errors. Collective.
+
+        With a `motion`, it lives on the mesh as it was given, and so do its gradients.
+
+        Args:
+            *inputs: A tensor, an array or a number for each input, and no batch.
+
+        Returns:
+            The `Solution`, or the `Modes` of an `EigenProblem`.
+        """
+        study = self._study
+        options = study.options
+        try:
+            if self._is_frozen and self._has_space:
+                study.options = replace(options, max_steps=0)
+            self._evaluated(self._single(inputs), with_errors=True)
+        finally:
+            study.options = options
+        assert study.result is not None
+        return wrapped(study.result)
+
+    def _single(self, inputs: Sequence[Any]) -> list[np.ndarray]:
+        """Return one set of inputs as arrays, and refuse a batch."""
+        tensors, count = self._checked(inputs)
+        if count is not None:
+            raise InputError("this method takes one set of inputs, and no batch")
+        return [to_numpy(each).astype(float) for each in tensors]
 
     def _checked(self, inputs: Sequence[Any]) -> tuple[list[Tensor], int | None]:
         """Return the inputs as tensors, and the length of their batch; None if there is none."""
@@ -268,14 +295,16 @@ class Response(torch.nn.Module):
             for (name, shape), part in parts
         }
 
-    def _evaluated(self, values: list[np.ndarray]) -> tuple[Evaluated, np.ndarray | None]:
+    def _evaluated(
+        self, values: list[np.ndarray], with_errors: bool = False
+    ) -> tuple[Evaluated, np.ndarray | None]:
         """Solve for one set of inputs. Return the outputs, and their errors unless it is frozen."""
         study = self._study
         errors = None
         with self._inputs.set_to(values), shared_cores(self._inputs.comm), torch.enable_grad():
             if self._motion:
                 self._motion.require_unfolded()
-            if self._is_frozen and self._has_space:
+            if self._is_frozen and self._has_space and not with_errors:
                 found = study.frozen()
             else:
                 found, errors = study.adapted()
@@ -312,7 +341,11 @@ class Response(torch.nn.Module):
                 except InputError as error:
                     raise InputError(f"sample {number} of the batch: {error}") from None
                 with self._inputs.set_to(values), shared_cores(self._inputs.comm):
-                    own[number] = found.values, errors, _jacobians(found) if needs_gradients else []
+                    own[number] = (
+                        found.values,
+                        errors,
+                        jacobians_of(found) if needs_gradients else [],
+                    )
         samples = [
             each
             for _, each in sorted(item for part in ranks.allgather(own) for item in part.items())
@@ -330,7 +363,7 @@ class Response(torch.nn.Module):
         return outputs, pullback
 
 
-def _jacobians(found: Evaluated) -> list[np.ndarray]:
+def jacobians_of(found: Evaluated) -> list[np.ndarray]:
     """Return for each input the derivatives of all outputs, which are the first axis."""
     rows = [found.gradients(unit) for unit in np.eye(len(found.values))]
     return [np.array(each) for each in zip(*rows, strict=True)]

@@ -10,11 +10,13 @@ from math import inf, prod
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms import goals
+from hybridfe.forms.pointwise import applied
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate
 from hybridfe.hp.adaptation.tasks import Task
@@ -22,19 +24,22 @@ from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.goals import with_goals
 from hybridfe.hp.analyses.static import Static
 from hybridfe.hp.discrete import continuation
+from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.discretization import Discretization, offset_of
 from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import hp_problem
 from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, Estimate, Estimator, Needs, worst_of
+from hybridfe.hp.estimators.goals.readings import surveyed_for
 from hybridfe.hp.estimators.hierarchical import EnergyEstimator
+from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.results.functionals import AtPoint, Largest, Sum, at_points, functional_of
 from hybridfe.results.goals import naming
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Options
-from hybridfe.runtime.parallel import TINY, added, anywhere, summed, to_numpy
+from hybridfe.runtime.parallel import TINY, added, anywhere, summed, to_numpy, to_tensor, together
 from hybridfe.singular.survey import survey_of
 from hybridfe.studies.adjoint import Evaluation, present_data
 from hybridfe.studies.inputs import Inputs
@@ -60,6 +65,8 @@ class _Resumed(Static):
         return super().first_space(degree) if self.earlier is None else self.earlier.space
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
+        if previous is None:  # a call needs a whole solve, however late it is
+            watch = Watch(bool)
         settings = SolverSettings(None, watch.check, may_be_singular=previous is None)
         start = self.earlier if previous is None else None
         iterate, solved = self.solve_with(settings, task, previous, watch, start)
@@ -67,16 +74,22 @@ class _Resumed(Static):
         return iterate
 
 
-@dataclass(frozen=True)
-class _WithPoints:
-    """The estimator of some goals and of values at many points, which would take too many adjoints.
+@dataclass
+class _WithField:
+    """The estimator of some goals, of values at many points, and maybe of the whole field.
 
-    The largest change of those values from the coarse to the rich solution counts as their error,
-    and the errors in energy say where to refine.
+    So many values would take too many adjoints. Their largest change from the coarse to the rich
+    solution counts as their error, and the errors in energy say where to refine.
+
+    Attributes:
+        weight: The factor with which the relative error in energy counts as that of a goal.
+        in_energy: That error in the last estimate.
     """
 
     of_goals: Estimator
     at_points: Mapping[str, Output]
+    weight: float
+    in_energy: float = 0.0
 
     @property
     def needs(self) -> Needs:
@@ -85,7 +98,9 @@ class _WithPoints:
     def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
         comm = solved.discrete.comm
         of_goals = self.of_goals(solved, rich)
-        error = 0.0
+        of_field = EnergyEstimator()(solved, rich)
+        self.in_energy = of_field.total
+        error = self.weight * of_field.total
         for name, functional in self.at_points.items():
             outputs = Outputs(solved.discrete, {name: functional})
             terms = outputs.terms_for(solved)
@@ -94,8 +109,8 @@ class _WithPoints:
                 for own in (solved.coefficients, rich)
             )
             error = max(error, float((fine - coarse).abs().max() / (fine.abs().max() + TINY)))
-        of_points = EnergyEstimator()(solved, rich).scaled_to(error**0.5)
-        return replace(worst_of(comm, [of_goals, of_points]), of_rich=True, goals=of_goals.goals)
+        both = [of_goals, of_field.scaled_to(error**0.5)]
+        return replace(worst_of(comm, both), of_rich=True, goals=of_goals.goals)
 
 
 @dataclass(frozen=True)
@@ -108,7 +123,12 @@ class _Kept:
 
 
 class StaticStudy(Study):
-    """The study of a `Problem` or a `NonlinearProblem`."""
+    """The study of a `Problem` or a `NonlinearProblem`.
+
+    Attributes:
+        field_tol: The relative error in energy that the space must reach too, if there is one.
+        field_error: That error in the last call that estimated it.
+    """
 
     def __init__(
         self,
@@ -120,10 +140,13 @@ class StaticStudy(Study):
         super().__init__(options)
         self._compiled = compiled
         self._inputs = inputs
+        self._wanted = wanted
+        self.field_tol: float | None = None
+        self.field_error = 0.0
         self._trials: dict[Any, Any] = {}
         self._kept: _Kept | None = None
         self._goals = {name: goal for name, goal in wanted.items() if not _has_rows(goal)}
-        self._functionals = {name: self._functional(name, goal) for name, goal in wanted.items()}
+        self.functionals = {name: self._functional(name, goal) for name, goal in wanted.items()}
         kernels = [each.kernel for each in compiled.boundary.conditions if each.kernel]
         self._varies_data = any(k.reads(each) for k in kernels for each in inputs.terminals)
 
@@ -139,9 +162,51 @@ class StaticStudy(Study):
                 raise InputError("it is infinite, since the Dirichlet values jump")
             return functional
 
+    def fresh(self) -> "StaticStudy":
+        return StaticStudy(self._compiled, self._wanted, self._inputs, self.options)
+
+    @property
+    def is_linear(self) -> bool:
+        return self._compiled.linear
+
+    @property
+    def has_fixed_data(self) -> bool:
+        """Whether the problem is linear, with no point loads and no input in a Dirichlet value."""
+        return self.is_linear and not (self._varies_data or len(self._compiled.loads.points))
+
+    def linear_equations(self) -> list[BlockEquations]:
+        """Return the equations of a linear problem on the kept space."""
+        linearizer = linearizer_on(self._discretization(), SolverSettings())
+        return linearizer.equations(linearizer.residual([None] * len(linearizer.lifts)))[0]
+
+    def defect(self, solved: Solved) -> tuple[list[Tensor], list[Tensor]]:
+        """Return a rich solution with the present Dirichlet values, and its load −R then."""
+        discrete = self._discretization()
+        change = discrete.data.fixed * (discrete.data.rich - solved.discrete.data.rich)
+        form = discrete.problem.form
+        moved, defects = [], []
+        with together(discrete.comm):
+            for block, own in zip(discrete.blocks, solved.coefficients, strict=True):
+                held = to_tensor(on_leaves(change, block.numbers, block.basis.dim), own.device)
+                moved.append(
+                    torch.cat([own[:, : held.shape[1]] + held, own[:, held.shape[1] :]], 1)
+                )
+                state, batch = block.jets(moved[-1]), block.sample.batch
+                flux = form.flux(batch, None if self.is_linear else state, {})
+                if self.is_linear:
+                    flux = flux + applied(form.tangent(batch, None, {}), state)
+                defects.append(-block.tested(flux))
+        return moved, defects
+
+    def outputs_of(self, coefficients: list[Tensor]) -> Tensor:
+        """Return this rank's share of the outputs for a function without a lift, and no peak."""
+        assert self._kept is not None
+        outputs = self._kept.outputs
+        return outputs.values(outputs.terms, coefficients, replace(self._kept.function, pieces=()))
+
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
-        return {name: shape_of(each) for name, each in self._functionals.items()}
+        return {name: shape_of(each) for name, each in self.functionals.items()}
 
     def adapted(self) -> tuple[Evaluation, np.ndarray]:
         kept = self._kept
@@ -150,22 +215,28 @@ class StaticStudy(Study):
         problem = hp_problem(compiled, survey_of(compiled))
         if self._varies_data and anywhere(compiled.comm, problem.survey.data.clashes.any()):
             raise InputError("Dirichlet values that hold an input must not jump")
+        rows = {name: own for name, own in self.functionals.items() if name not in self._goals}
+        for functional in rows.values():
+            problem = replace(problem, survey=surveyed_for(functional, problem))
         earlier = kept.function if kept else None
         analysis = with_goals(
             _Resumed(problem, EnergyEstimator(), self.options.tol, earlier), self._goals
         )
-        if rows := {n: f for n, f in self._functionals.items() if n not in self._goals}:
-            analysis = replace(analysis, estimator=_WithPoints(analysis.estimator, rows))
+        weight = self.options.tol / max(self.field_tol, TINY) if self.field_tol is not None else 0.0
+        estimator = _WithField(analysis.estimator, rows, weight)
+        if rows or weight:
+            analysis = replace(analysis, estimator=estimator)
         assert isinstance(analysis, _Resumed)
         iterate = self._run(analysis)
         for name, goal in iterate.estimate.goals.items():
             if goal.note:
                 raise InputError(f"the goal {name!r} is {goal.note}")
         (solved,) = analysis.last
+        self.field_error = estimator.in_energy
         is_new = kept is None or kept.discrete.space is not iterate.space
         if kept is None or is_new:
             discrete = Discretization(problem, iterate.space, offset_of(iterate.function))
-            kept = _Kept(discrete, Outputs(discrete, self._functionals), iterate.function)
+            kept = _Kept(discrete, Outputs(discrete, self.functionals), iterate.function)
         self._kept = replace(kept, function=iterate.function)
         if compiled.linear:
             rich = solved.with_coefficients(solved.operator.rich_solution())
@@ -178,13 +249,15 @@ class StaticStudy(Study):
 
     def _errors(self, iterate: Iterate, coarse: Evaluation, rich: Evaluation) -> np.ndarray:
         """Return the errors of all outputs: the goals' own, and else the change from `coarse`."""
-        sizes = [prod(shape) for shape in self.shapes.values()]
-        errors = np.split(np.zeros(sum(sizes)), np.cumsum(sizes)[:-1])
-        if len(self._goals) < len(sizes):
-            errors = np.split(np.abs(rich.values - coarse.values), np.cumsum(sizes)[:-1])
-        for name, own in zip(self.shapes, errors, strict=True):
-            if name in self._goals:
-                own[:] = np.ravel(iterate.estimate.goals[name].error)
+        ends = np.cumsum([prod(shape) for shape in self.shapes.values()])[:-1]
+        others = (rich if len(self._goals) == len(self.shapes) else coarse).values
+        errors = []
+        parts = self.shapes, np.split(rich.values, ends), np.split(others, ends)
+        for name, own, other in zip(*parts, strict=True):
+            goal = iterate.estimate.goals.get(name)
+            # The estimator has read the goal by other means, such as an adaptive quadrature.
+            other, error = (np.ravel(goal.value), np.ravel(goal.error)) if goal else (other, 0)
+            errors.append(np.abs(own - other) + error)
         return np.concatenate(errors)
 
     def frozen(self) -> Evaluation:
@@ -193,18 +266,22 @@ class StaticStudy(Study):
     def rival(self) -> Evaluation:
         return self._solved(is_rich=False)
 
+    def _discretization(self) -> Discretization:
+        """Return the kept space's discretization for the values that the inputs have now."""
+        assert self._kept is not None
+        problem = self._kept.discrete.problem
+        # A new form has tabulated nothing for the inputs of the call before.
+        discrete = self._kept.discrete.of(replace(problem, form=replace(problem.form)))
+        return discrete.with_data(present_data(discrete)) if self._varies_data else discrete
+
     def _solved(self, is_rich: bool) -> Evaluation:
         """Solve in the rich or in the coarse part of the kept space."""
         kept = self._kept
         assert kept is not None
-        problem = kept.discrete.problem
-        # A new form has tabulated nothing for the inputs of the call before.
-        discrete = kept.discrete.of(replace(problem, form=replace(problem.form)))
-        if self._varies_data:
-            discrete = discrete.with_data(present_data(discrete))
-        linearizer = linearizer_on(discrete, SolverSettings(reusable=True, is_rich=is_rich))
+        settings = SolverSettings(reusable=True, is_rich=is_rich)
+        linearizer = linearizer_on(self._discretization(), settings)
         solved = continuation.solve(linearizer, kept.function, ROUNDING, last_resort=True)
-        if problem.compiled.linear:
+        if self.is_linear:
             _require_elliptic(solved)
         else:
             self._kept = replace(kept, function=solved.function())

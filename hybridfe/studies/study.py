@@ -40,6 +40,21 @@ class Study(ABC):
     result: Result | None = None
 
     @property
+    def size(self) -> int:
+        """The number of unknowns of the kept space, or 0 before the first call."""
+        result = self.result
+        return result.report.fe_unknowns + result.function.parameters if result else 0
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the solution solves one linear system."""
+        return False
+
+    @abstractmethod
+    def fresh(self) -> "Study":
+        """Return a study of the same problem that has no space yet."""
+
+    @property
     @abstractmethod
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
         """The shape of each output."""

@@ -100,6 +100,7 @@ def test_a_batch_meets_the_closed_form_and_passes_gradcheck(shares_out):
     torch.testing.assert_close(values["top"], 2 * (1 + s) ** 2 / (8 * k))
     assert response.errors["top"].shape == (3,)
     response.freeze()
+    assert response.solution(2.0, 2.0, 1.0)([[0.5]]) == pytest.approx(0.5)
     assert torch.autograd.gradcheck(lambda k, s: tuple(response(k, 2.0, s).values()), (k, s))
     assert torch.autograd.gradcheck(lambda k: response(k[0], 2.0, 0.1)["top"], k)
 
@@ -141,6 +142,21 @@ def test_the_shape_gradient_at_a_corner_has_an_honest_error():
         assert abs(response(0.0)["work"] - case.compliance) < response.errors["work"] < tol
         assert response.size == sizes[-1]
     assert sizes[0] < sizes[1]
+
+
+def test_a_gradient_at_many_points_stays_finite_at_a_singular_one():
+    case = hf.gallery.get("L")
+    s, x = (
+        fem.Constant(case.problem.space.mesh, 0.0),
+        ufl.SpatialCoordinate(case.problem.space.mesh),
+    )
+    points = [[-0.5, 0.5], [-1, 1], [0, 0]]
+    goals = {"slopes": hf.PointValue(points, grad)}
+    found = hf.Response(case.problem, [s], goals, tol=0.5, motion=s * x)(0.0)["slopes"]
+    np.testing.assert_allclose(
+        found[0], hf.solve(case.problem, tol=1e-4).gradient(points)[0], atol=0.02
+    )
+    assert found.abs().max() < 100
 
 
 def test_the_space_grows_only_when_the_inputs_need_it():

@@ -1,0 +1,134 @@
+"""Surrogates on one core, beside radial basis functions on the same samples, and beside pyMOR.
+
+The true errors are the largest on 20 further samples, against solves to a much finer tolerance.
+Arguments choose among the studies: block, plate, pymor. The last needs `--python`, with pyMOR.
+"""
+
+import argparse
+import os
+import time
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import hybridfe as hf
+import numpy as np
+import ufl
+from common import ROOT, row
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from hybridfe.gallery.case import arguments, laplace
+from hybridfe.studies.motion import Motion
+from hybridfe.studies.surrogates import fit as fitting
+from mpi4py import MPI
+from scipy.interpolate import RBFInterpolator
+
+TESTS = 20
+
+
+def thermal_block():
+    """A unit square of 3 × 3 conductivities from 0.1 to 10, with f = 1 and u = 0 round it."""
+    u, v, _ = arguments(mesh := dmesh.create_unit_square(MPI.COMM_WORLD, 3, 3))
+    k = fem.Constant(mesh, np.ones(9))
+    cells = np.arange(18, dtype=np.int32)
+    blocks = (3 * dmesh.compute_midpoints(mesh, 2, cells)).astype(np.int32) @ np.int32([1, 3, 0])
+    dx = ufl.Measure("dx", mesh, subdomain_data=dmesh.meshtags(mesh, 2, cells, blocks))
+    a = sum(k[n] * laplace(u, v) * dx(n) for n in range(9))
+    problem = hf.Problem(a, v * dx, [hf.Dirichlet(0)])
+    density = lambda w: sum(k[n] * laplace(w, w) * dx(n) for n in range(9))  # noqa: E731
+    return problem, [k], {"mean": hf.Integral()}, None, [(0.1, 10)] * 9, 1e-4, density
+
+
+def radiating_plate():
+    """A plate with a hot elliptic hole, a conductivity k(T), a source, convection and radiation."""
+    plate = hf.read_mesh(ROOT / "meshes/rubber_plate.geo", exact=True)
+    _, v, x = arguments(mesh := plate.mesh)
+    T = fem.Function(v.ufl_function_space())
+    T.x.array[:] = 400
+    inputs = [fem.Constant(mesh, value) for value in (1.0, 1.0, 5.0, 1e-3, 100.0, 2e6)]
+    wide, high, k, slope, h, source = inputs
+    F = (k * (1 + slope * (T - 300)) * laplace(T, v) - source * v) * ufl.dx
+    F += (h * (T - 300) + 5e-8 * (T**4 - 300**4)) * v * plate.ds("grip")
+    hole = dmesh.locate_entities_boundary(mesh, 1, lambda x: np.hypot(x[0], x[1]) < 0.0101)
+    problem = hf.NonlinearProblem(F, T, [hf.Dirichlet(400.0, hole)])
+    fade = (1 - (x[0] / 0.04) ** 2) * (1 - (x[1] / 0.03) ** 2)
+    motion = fade * ufl.as_vector([(wide - 1) * x[0], (high - 1) * x[1]])
+    goals = {"flow": hf.Reaction(), "corner": hf.PointValue((0.04, 0.03))}
+    ranges = [(0.8, 1.25), (0.8, 1.25), (3, 10), (0, 2e-3), (20, 200), (2e6, 5e6)]
+    density = lambda w: laplace(w, w) * ufl.dx  # noqa: E731
+    return problem, inputs, goals, motion, ranges, 1e-3, density
+
+
+def study(name, problem, inputs, goals, motion, ranges, tol, density):
+    response = hf.Response(problem, inputs, goals, tol=tol, motion=motion)
+    fits = []
+    finish = fitting.Rounds.surrogate
+    fitting.Rounds.surrogate = lambda fit, *rest: fits.append(fit) or finish(fit, *rest)
+    started = time.perf_counter()
+    model = hf.fit_surrogate(response, ranges, tol=tol)
+    seconds = time.perf_counter() - started
+    fitting.Rounds.surrogate = finish
+    print(model)
+    (fit,) = fits
+    samples, basis = fit.samples, fit.basis
+    weights = samples.padded_weights[:, 0]
+    kernels = {"cubic": 1, "quintic": 2, "gaussian": 2}
+    data = np.array(samples.z), np.hstack([samples.values, weights])
+    peers = [RBFInterpolator(*data, kernel=k, degree=d, epsilon=0.3) for k, d in kernels.items()]
+    if motion is not None:
+        moved = Motion(motion, response._motion.cells)
+        problem, goals = moved.problem(problem), {n: moved.goal(g) for n, g in goals.items()}
+    ours, theirs, solves = [], [], []
+    for z in np.random.default_rng(1).uniform(-1, 1, (TESTS, len(ranges))):
+        x = fit.sampler.unscaled(z)
+        with fit.sampler._set_to(x):
+            started = time.perf_counter()
+            hf.solve(problem, goals=goals, tol=tol)
+            solves.append(time.perf_counter() - started)
+            right = np.array(
+                [g.value for g in hf.solve(problem, goals=goals, tol=tol / 1e3).goals.values()]
+            )
+            exact = hf.solve(problem, tol=model.field_error / 30)
+            field = model.solution(x)
+            missed = exact.integrate(lambda u, field=field: density(u - field.expression))
+            values = np.array([float(each) for each in model(x).values()])
+            ours.append(
+                (np.abs(values / right - 1).max(), (missed / exact.integrate(density)) ** 0.5)
+            )
+        found = np.array([peer(z[None])[0] for peer in peers])
+        in_energy = basis.errors(
+            fit.sampler.sample(z, False).found.solved, list(found[:, len(right) :])
+        )
+        theirs.append([np.abs(found[:, : len(right)] / right - 1).max(axis=1), in_energy])
+    batch = fit.sampler.unscaled(np.random.default_rng(2).uniform(-1, 1, (10_000, len(ranges))))
+    started = time.perf_counter()
+    model(batch)
+    each = (time.perf_counter() - started) / len(batch)
+    (goal, energy), (rbf_goal, rbf_energy) = (
+        np.max(ours, axis=0),
+        np.max(theirs, axis=0).min(axis=1),
+    )
+    row(
+        "Problem",
+        "Solves",
+        "Seconds",
+        "Goals: true (stated)",
+        "Field",
+        "RBF: goals, field",
+        "A sample: µs, of a solve",
+    )
+    row(
+        name,
+        model.solves,
+        f"{seconds:.0f}",
+        f"{goal:.1e} ({max(model.errors.values()):.1e})",
+        f"{energy:.1e} ({model.field_error:.1e})",
+        f"{rbf_goal:.1e}, {rbf_energy:.1e}",
+        f"{1e6 * each:.0f}, {each / np.median(solves):.1e}",
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=["block", "plate"])
+    for name in parser.parse_args().studies:
+        study(name, *{"block": thermal_block, "plate": radiating_plate}[name]())

@@ -1,0 +1,26 @@
+// Half of a flat bar whose width steps from 60 mm to 30 mm, with a fillet of 8 mm. In metres.
+Point(1) = {-0.05, 0, 0};
+Point(2) = {0.06, 0, 0};
+Point(3) = {0.06, 0.015, 0};
+Point(4) = {0.008, 0.015, 0};
+Point(5) = {0, 0.023, 0};
+Point(6) = {0, 0.03, 0};
+Point(7) = {-0.05, 0.03, 0};
+Point(8) = {0.008, 0.023, 0};
+Point(9) = {0.024, 0.015, 0};
+Line(1) = {1, 2};
+Line(2) = {2, 3};
+Line(3) = {3, 9};
+Line(4) = {9, 4};
+Circle(5) = {4, 8, 5};
+Line(6) = {5, 6};
+Line(7) = {6, 7};
+Line(8) = {7, 1};
+Curve Loop(1) = {1:8};
+Plane Surface(1) = {1};
+Physical Surface("steel") = {1};
+Physical Curve("middle") = {1};
+Physical Curve("pulled") = {2};
+Physical Curve("fillet") = {3, 4, 5};
+Physical Curve("held") = {8};
+Mesh.MeshSizeMax = 0.012;
