@@ -5,7 +5,10 @@ Arguments choose among the studies: block, plate, pymor. The last needs `--pytho
 """
 
 import argparse
+import json
 import os
+import subprocess
+import sys
 import time
 
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -127,8 +130,29 @@ def study(name, problem, inputs, goals, motion, ranges, tol, density):
     )
 
 
+def pymor(python):
+    problem, (k,), goals, *_ = thermal_block()
+    samples = 10 ** np.random.default_rng(1).uniform(-1, 1, (TESTS, 9))
+    means = []
+    for sample in samples:
+        k.value[:] = sample
+        means.append(hf.solve(problem, goals=goals, tol=1e-7).goals["mean"].value)
+    given = json.dumps({"samples": samples.tolist(), "means": means})
+    output = subprocess.check_output(
+        [python, ROOT / "benchmarks/pymor_peer.py"], input=given, text=True
+    )
+    row("Unknowns", "Seconds", "Error in energy of 80 modes", "Of its full model")
+    for run in json.loads(output.splitlines()[-1]):
+        row(run["unknowns"], f"{run['seconds']:.0f}", f"{run['reduced']:.1e}", f"{run['full']:.1e}")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=["block", "plate"])
-    for name in parser.parse_args().studies:
-        study(name, *{"block": thermal_block, "plate": radiating_plate}[name]())
+    parser.add_argument("studies", nargs="*", default=["block", "plate", "pymor"])
+    parser.add_argument("--python", default=sys.executable, help="an interpreter with pyMOR")
+    chosen = parser.parse_args()
+    for name in chosen.studies:
+        if name == "pymor":
+            pymor(chosen.python)
+        else:
+            study(name, *{"block": thermal_block, "plate": radiating_plate}[name]())

@@ -350,8 +350,9 @@ class Solution:
         """
         if self._equations is None:
             raise InputError(
-                "a saved solution has no forms, and so no reaction: take it before you save, or "
-                "integrate the flux with solution.integrate"
+                "a saved solution has no forms, and so no reaction, nor has that of a response or "
+                "a surrogate: take it before you save, ask for it as a goal, or integrate the flux "
+                "with solution.integrate"
             )
         with shared_cores(self._cells.comm):
             total = reaction(self._equations, self._result, facets)

@@ -60,6 +60,8 @@ class Surrogate(portable.Goals):
         [0.25]
     """
 
+    input_error = InputError
+
     def __init__(
         self, description: dict[str, Any], modes: ModesResult | None, comm: MPI.Comm
     ) -> None:
@@ -85,12 +87,6 @@ class Surrogate(portable.Goals):
             count = len(self._modes.modes) - 1
             lines.append(f"  field     {self.field_error:.1e}; {count} modes, by {method}")
         return "\n".join(lines)
-
-    def checked(self, samples: Any) -> torch.Tensor:
-        try:
-            return super().checked(samples)
-        except ValueError as error:
-            raise InputError(str(error)) from None
 
     def solution(self, sample: ArrayLike) -> Solution:
         """Return the whole field for one sample. Collective.
@@ -143,7 +139,12 @@ class Surrogate(portable.Goals):
 
         Args:
             path: The .py file to write.
+
+        Raises:
+            InputError: If the path has another suffix.
         """
+        if Path(path).suffix != ".py":
+            raise InputError(f"{path} must end in .py: export writes Python source")
         goals = {key: value for key, value in self._description.items() if key != "weights"}
         data = json.dumps(goals, default=np.ndarray.tolist)
         text = (

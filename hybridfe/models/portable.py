@@ -84,6 +84,7 @@ class Goals(torch.nn.Module):
 
     ranges: Tensor
     is_logarithmic: Tensor
+    input_error: type[ValueError] = ValueError
 
     def __init__(self, description: dict[str, Any]) -> None:
         super().__init__()
@@ -103,14 +104,17 @@ class Goals(torch.nn.Module):
 
     def checked(self, samples: Any) -> Tensor:
         """Return samples as a tensor, and warn if one lies outside the ranges."""
-        x = torch.as_tensor(samples, dtype=torch.float64, device=self.ranges.device)
+        if isinstance(samples, (list, tuple)) and any(map(torch.is_tensor, samples)):
+            samples = torch.stack([torch.as_tensor(each).to(self.ranges) for each in samples])
+        x = torch.as_tensor(samples, dtype=self.ranges.dtype, device=self.ranges.device)
         if x.ndim not in (1, 2) or x.shape[-1] != len(self.ranges):
-            raise ValueError(
+            raise self.input_error(
                 f"samples need the shape (n, {len(self.ranges)}), not {tuple(x.shape)}"
             )
         low, high = self.ranges.T
         is_inside = (low - SLACK * (high - low) <= x) & (x <= high + SLACK * (high - low))
-        for number in (~is_inside).nonzero()[:1, -1].tolist():
+        if not is_inside.all():
+            number = int((~is_inside).nonzero()[0, -1])
             warnings.warn(
                 f"input {number} leaves its range {self.ranges[number].tolist()}, and nothing is "
                 "known of the surrogate's error there",

@@ -9,6 +9,7 @@ again with each entry of an input moved a little, which needs no solve.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,15 @@ from hybridfe.fe.nodal import nodal_data
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.hp.analyses.fitting.sensitivities import DIFFERENCE
+from hybridfe.hp.discrete.blocks import Block
 from hybridfe.hp.discrete.dirichlet import DirichletData, dirichlet_data
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.estimators.goals.residuals import state_of
+from hybridfe.hp.estimators.hidden import FINER
 from hybridfe.hp.linalg.system import on_leaves
+from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
 from hybridfe.studies.outputs import Outputs, Term
@@ -40,12 +44,22 @@ def present_data(discrete: Discretization) -> DirichletData:
     )
 
 
+def _with_finer_rule(block: Block) -> Block:
+    """Return a block with more points, if its data vary."""
+    if not block.varies:
+        return block
+    element = block.element.up_to(PROBE, ceil(FINER * block.element.rule.count))
+    sample = block.geometry.sample(block.leaves, element.points, block.facets)
+    return replace(block, element=element, sample=sample)
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The goals of one solution. Its methods are collective, and need the inputs set as they were.
 
     Attributes:
         is_rich: Whether `solved` holds the solution in the rich space, and not in the coarse one.
+            The coarse one's gradients show the error of the rich one's, so they take a finer rule.
         trials: The mapping from which the goals read the inputs, which is empty between gradients.
     """
 
@@ -91,7 +105,7 @@ class Evaluation:
             if total.requires_grad and coefficients:
                 options: Any = {"retain_graph": True, "materialize_grads": True}
                 loads = list(torch.autograd.grad(total, coefficients, **options))
-        return total, [load.nan_to_num(0, 0, 0) for load in loads]  # a norm has no slope at zero
+        return total, loads
 
     def loads(self, cotangent: np.ndarray) -> list[Tensor]:
         """Return the derivative of a combination of the goals by the solution's coefficients."""
@@ -126,6 +140,7 @@ class Evaluation:
         total: Tensor | float = 0.0
         for block, u, z in zip(solved.discrete.blocks, solved.coefficients, adjoints, strict=True):
             if integrals := co.integrals_on(varied, block.sample.batch):
+                block = block if self.is_rich else _with_finer_rule(block)
                 reader = Reader(block.sample.batch, state_of(solved, block, u).mT, tape.constants)
                 tests = (
                     block.jets(z) * (block.element.weights * block.sample.measure)[:, None, None]

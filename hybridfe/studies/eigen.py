@@ -16,7 +16,7 @@ from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.problem import EigenProblem
-from hybridfe.hp.adaptation.iterate import Iterate
+from hybridfe.hp.adaptation.iterate import Eigenvalues, Iterate
 from hybridfe.hp.adaptation.tasks import Budget
 from hybridfe.hp.adaptation.watch import Watch
 from hybridfe.hp.analyses.eigen.vibration import Eigensolver, eigensolver
@@ -61,18 +61,34 @@ class _Eigenpairs:
     inputs: Inputs
 
     @property
-    def values(self) -> np.ndarray:
+    def _found(self) -> Eigenvalues:
         assert self.iterate.eigenvalues is not None
-        return self.iterate.eigenvalues.values
+        return self.iterate.eigenvalues
+
+    @property
+    def _is_wanted(self) -> np.ndarray:
+        """The mask that leaves out the spare value, which shows whether the last one is simple."""
+        values, near = self._found.values, self.analysis.near
+        spare = len(values) - 1 if near is None else np.abs(values - near).argmax()
+        return np.asarray(np.arange(len(values)) != spare)
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._found.values[self._is_wanted]
+
+    @property
+    def errors(self) -> np.ndarray:
+        return self._found.errors[self._is_wanted]
 
     def gradients(self, cotangent: np.ndarray) -> list[np.ndarray]:
-        assert self.iterate.eigenvalues is not None
-        values, errors = self.iterate.eigenvalues[:2]
+        values, errors = self._found[:2]
+        cotangent = np.insert(cotangent, self._is_wanted.argmin(), 0)
         is_multiple = np.diff(values) <= errors[1:] + errors[:-1] + SAME_VALUE * np.abs(values[1:])
-        for n in np.flatnonzero(is_multiple & ~np.isclose(cotangent[1:], cotangent[:-1], atol=0)):
+        is_split = is_multiple & ~np.isclose(cotangent[1:], cotangent[:-1], atol=0)
+        if is_split.any():
             raise InputError(
-                f"the eigenvalues {n} and {n + 1} are equal within their errors, so only their sum "
-                "has a gradient"
+                f"several eigenvalues are {values[is_split.argmax()]:.6g} within their errors, so "
+                "only their sum has a gradient. The count must take in all of them"
             )
         compiled = self.analysis.problem.compiled
         discrete = Discretization(self.analysis.problem, self.iterate.space)
@@ -130,13 +146,14 @@ class EigenStudy(Study):
         compiled = compile_problem(self._compiled.problem, self._compiled.device)
         fresh = eigensolver(_Resumed, compiled, EnergyEstimator(), self.options.tol)
         analysis = for_products(
-            replace(fresh, kept=self._analysis.kept if self._analysis else None)
+            replace(
+                fresh, count=self._count + 1, kept=self._analysis.kept if self._analysis else None
+            )
         )
         assert isinstance(analysis, _Resumed)
         self._analysis = replace(analysis, kept=self._run(analysis).space)
         found = self.frozen()
-        assert found.iterate.eigenvalues is not None
-        return found, found.iterate.eigenvalues.errors
+        return found, found.errors
 
     def frozen(self) -> _Eigenpairs:
         return self._solved(0)

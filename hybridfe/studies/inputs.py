@@ -19,7 +19,7 @@ from hybridfe.forms.inverse.taps import Taps
 from hybridfe.forms.inverse.unknowns import UnknownField, UnknownLaw, terminal_of
 from hybridfe.forms.laws import BaseLaw, LawFunction
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import HOST, added, to_numpy, to_tensor
+from hybridfe.runtime.parallel import HOST, added, anywhere, to_numpy, to_tensor
 
 type Input = fem.Constant | fem.Function | Field | BaseLaw
 
@@ -31,6 +31,17 @@ def array_of(terminal: Any) -> np.ndarray:
     return terminal.x.array if isinstance(terminal, fem.Function) else terminal.weights.numpy()
 
 
+def require_inputs(given: Any) -> None:
+    """Refuse anything but a list of distinct inputs."""
+    is_list = isinstance(given, list | tuple) and len(given)
+    if not (is_list and all(isinstance(each, Input.__value__) for each in given)):
+        raise InputError(
+            "inputs must be a list of fem.Constant, fem.Function, hf.Field or hf.Law objects"
+        )
+    if len({id(terminal_of(each)) for each in given}) < len(given):
+        raise InputError("an input is listed twice")
+
+
 class Inputs:
     """The inputs of a response, on a mesh's communicator. Its methods are collective.
 
@@ -39,17 +50,8 @@ class Inputs:
     """
 
     def __init__(self, given: Sequence[Input], comm: MPI.Comm) -> None:
-        kinds = fem.Constant | fem.Function | Field | BaseLaw
-        if not (
-            isinstance(given, list | tuple) and given and all(isinstance(e, kinds) for e in given)
-        ):
-            raise InputError(
-                "inputs must be a list of fem.Constant, fem.Function, hf.Field or hf.Law objects"
-            )
         self.terminals = [terminal_of(each) for each in given]
         self.comm = comm
-        if len(set(map(id, self.terminals))) < len(given):
-            raise InputError("an input is listed twice")
 
     @property
     def shapes(self) -> list[tuple[int, ...]]:
@@ -73,8 +75,15 @@ class Inputs:
             for terminal, own in zip(self.terminals, before, strict=True):
                 array_of(terminal)[...] = own
 
+    def require_alike(self, values: Sequence[np.ndarray], ranks: MPI.Comm) -> None:
+        """Refuse values that differ between some ranks, but for those of a distributed function."""
+        for number, (terminal, own) in enumerate(zip(self.terminals, values, strict=True)):
+            is_shared = not isinstance(terminal, fem.Function) or self.comm.size == 1
+            if is_shared and anywhere(ranks, not np.array_equal(own, ranks.bcast(own))):
+                raise InputError(f"input {number} differs between the ranks: seed them alike")
+
     def summed(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
-        """Return the sum of the ranks' gradients. A function's ghosts get those of their owners."""
+        """Return the sum of the ranks' gradients. A function's ghosts are never read, and get 0."""
         totals = []
         for terminal, own in zip(self.terminals, gradients, strict=True):
             if isinstance(terminal, fem.Function):
@@ -82,7 +91,7 @@ class Inputs:
                 vector = la.vector(dofs.index_map, dofs.index_map_bs)
                 vector.array[:] = own
                 vector.scatter_reverse(la.InsertMode.add)
-                vector.scatter_forward()
+                vector.array[dofs.index_map_bs * dofs.index_map.size_local :] = 0
                 totals.append(vector.array.copy())
             else:
                 totals.append(added(self.comm, own.ravel()).reshape(own.shape))

@@ -74,7 +74,10 @@ class Term(NamedTuple):
             local = torch.einsum(product, self.table, own)
         if lift.pieces:
             local = local + lift.local_jets(self.sample.leaves, self.sample.local)
-        return self.integrand(self.sample.batch, self.sample.to_physical(local).mT)
+        jets = self.sample.to_physical(local).mT
+        if jets.requires_grad:  # a norm has no slope at zero, which must not spoil other points
+            jets.register_hook(lambda slopes: torch.where(slopes.isnan(), 0, slopes))
+        return self.integrand(self.sample.batch, jets)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """`Response`: a solve as a torch module, from inputs to goals."""
 
 import warnings
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf, prod
@@ -25,7 +26,7 @@ from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import to_numpy, together
 from hybridfe.studies.eigen import EigenStudy
-from hybridfe.studies.inputs import Input, Inputs
+from hybridfe.studies.inputs import Input, Inputs, require_inputs
 from hybridfe.studies.motion import Motion
 from hybridfe.studies.static import StaticStudy
 from hybridfe.studies.study import Evaluated, Study
@@ -49,6 +50,14 @@ class Gradient(NamedTuple):
     error: Tensor
 
 
+class _Sample(NamedTuple):
+    """What is kept of one sample of a batch."""
+
+    values: np.ndarray
+    errors: np.ndarray | None
+    jacobians: list[np.ndarray]
+
+
 class _Solve(torch.autograd.Function):
     """A solve in torch's graph, which `compute` carries out on NumPy arrays."""
 
@@ -61,8 +70,9 @@ class _Solve(torch.autograd.Function):
         return torch.tensor(values, device=inputs[0].device)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, cotangent: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise InputError("a Response has no second derivatives: drop create_graph=True")
         pairs = zip(ctx.pullback(to_numpy(cotangent)), ctx.kinds, strict=True)
         return None, *(torch.tensor(gradient, **kind) for gradient, kind in pairs)
 
@@ -145,6 +155,7 @@ class Response(torch.nn.Module):
         if comm is not None and comm.size > 1 and mesh.comm.size > 1:
             raise InputError("ranks that share out a batch each need a mesh on MPI.COMM_SELF")
         device = choose_device(device, mesh.comm)
+        require_inputs(inputs)
         self._inputs = Inputs(inputs, mesh.comm)
         self._ranks = MPI.COMM_SELF if comm is None or mesh.comm.size > 1 else comm
         self._motion = None if motion is None else Motion(motion, cells_of(mesh, device))
@@ -152,7 +163,11 @@ class Response(torch.nn.Module):
             problem = self._motion.problem(problem)
             wanted = {name: self._motion.goal(goal) for name, goal in wanted.items()}
         compiled = compile_problem(problem, device)
-        _require_used(self._inputs, compiled, wanted)
+        read = _read_by(compiled, wanted)
+        _require_used(self._inputs, problem, read)
+        data = [each for each in read if isinstance(each, fem.Constant | fem.Function)]
+        others = set(data) - {problem.unknown, *self._inputs.terminals}
+        self._others = Inputs(sorted(others, key=lambda each: each.count()), mesh.comm)
         seconds = inf if max_time is None else max_time
         options = Options(
             float(tol), True, 0, seconds, None, memory_share(mesh.comm, device), "last"
@@ -262,12 +277,11 @@ class Response(torch.nn.Module):
     def _checked(self, inputs: Sequence[Any]) -> tuple[list[Tensor], int | None]:
         """Return the inputs as tensors, and the length of their batch; None if there is none."""
         shapes = self._inputs.shapes
-        with together(self._inputs.comm):
+        ranks = self._ranks if self._ranks.size > 1 else self._inputs.comm
+        with together(ranks):
             if len(inputs) != len(shapes):
                 raise InputError(f"the response has {len(shapes)} input(s), but gets {len(inputs)}")
-            tensors = [
-                e if torch.is_tensor(e) else torch.tensor(np.array(e, float)) for e in inputs
-            ]
+            tensors = [*map(_as_tensor, inputs)]
             counts = set()
             for number, (tensor, shape) in enumerate(zip(tensors, shapes, strict=True)):
                 if shape not in (tensor.shape, tensor.shape[1:]):
@@ -280,6 +294,7 @@ class Response(torch.nn.Module):
                 counts |= {len(tensor)} if tensor.shape != shape else set()
             if len(counts) > 1:
                 raise InputError(f"the batches of the inputs differ in length: {sorted(counts)}")
+        self._inputs.require_alike([*map(to_numpy, tensors)], ranks)
         if not counts:
             return tensors, None
         (count,) = counts
@@ -323,8 +338,14 @@ class Response(torch.nn.Module):
         """Solve for one set of inputs, and keep its factors for the adjoint."""
         found = self._evaluated(values)[0]
 
+        others = self._others.present()  # a loop over load cases may change them before `backward`
+
         def pullback(cotangent: np.ndarray) -> list[np.ndarray]:
-            with self._inputs.set_to(values), shared_cores(self._inputs.comm):
+            with (
+                self._inputs.set_to(values),
+                self._others.set_to(others),
+                shared_cores(self._inputs.comm),
+            ):
                 return found.gradients(cotangent)
 
         return found.values, pullback
@@ -341,26 +362,27 @@ class Response(torch.nn.Module):
                 except InputError as error:
                     raise InputError(f"sample {number} of the batch: {error}") from None
                 with self._inputs.set_to(values), shared_cores(self._inputs.comm):
-                    own[number] = (
-                        found.values,
-                        errors,
-                        jacobians_of(found) if needs_gradients else [],
-                    )
-        samples = [
-            each
-            for _, each in sorted(item for part in ranks.allgather(own) for item in part.items())
-        ]
+                    jacobians = jacobians_of(found) if needs_gradients else []
+                own[number] = _Sample(found.values, errors, jacobians)
+        everyone = ChainMap(*ranks.allgather(own))
+        samples = [everyone[number] for number in range(len(batch[0]))]
         width = sum(map(prod, self._study.shapes.values()))
-        outputs = np.reshape([each[0] for each in samples], (-1, width))
-        has_errors = all(each[1] is not None for each in samples)
-        errors = np.reshape([each[1] for each in samples], (-1, width)) if has_errors else None
-        self.errors = {} if errors is None else self._named(torch.tensor(errors))
+        known = [each.errors for each in samples if each.errors is not None]
+        errors = np.reshape(known, (-1, width))
+        self.errors = self._named(torch.tensor(errors)) if len(known) == len(samples) else {}
 
         def pullback(cotangent: np.ndarray) -> list[np.ndarray]:
-            by_input = zip(*(each[2] for each in samples), strict=True)
+            by_input = zip(*(each.jacobians for each in samples), strict=True)
             return [np.einsum("so,so...->s...", cotangent, np.array(each)) for each in by_input]
 
-        return outputs, pullback
+        return np.reshape([each.values for each in samples], (-1, width)), pullback
+
+
+def _as_tensor(given: Any) -> Tensor:
+    """Return a number, an array or a list as a tensor. A list of tensors keeps their graph."""
+    if isinstance(given, list | tuple) and any(map(torch.is_tensor, given)):
+        return torch.stack([_as_tensor(each).double() for each in given])
+    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
 
 
 def jacobians_of(found: Evaluated) -> list[np.ndarray]:
@@ -369,20 +391,23 @@ def jacobians_of(found: Evaluated) -> list[np.ndarray]:
     return [np.array(each) for each in zip(*rows, strict=True)]
 
 
-def _require_used(inputs: Inputs, compiled: CompiledProblem, goals: Mapping[str, Goal]) -> None:
-    """Refuse an input that nothing reads, or that occurs where its change would go unseen."""
-    problem = compiled.problem
+def _read_by(compiled: CompiledProblem, goals: Mapping[str, Goal]) -> set[Any]:
+    """Return the terminals of a problem's forms and conditions, and all nodes of some goals."""
     kernels = [each.kernel for each in compiled.residual]
     kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
-    in_goals = held_by_goals(goals.values(), problem.space)
+    terminals = {entry.terminal for kernel in kernels for entry in kernel.inputs}
+    return terminals | held_by_goals(goals.values(), compiled.problem.space)
+
+
+def _require_used(inputs: Inputs, problem: BaseProblem, read: set[Any]) -> None:
+    """Refuse an input that nothing reads, or that occurs where its change would go unseen."""
     copied = [bc.g for bc in problem.bcs if isinstance(bc, fem.DirichletBC)]
     for number, terminal in enumerate(inputs.terminals):
         if isinstance(terminal, fem.Constant | fem.Function) and any(
             each is terminal or each is terminal._cpp_object for each in copied
         ):
             raise InputError(f"input {number} is the value of a fem.dirichletbc: use hf.Dirichlet")
-        is_read = terminal in in_goals or any(kernel.reads(terminal) for kernel in kernels)
-        if not is_read or terminal is problem.unknown:
+        if terminal not in read or terminal is problem.unknown:
             raise InputError(
                 f"input {number} is not among the data of the forms, the hf.Dirichlet values, the "
                 "goals or the motion. A function must be in a Lagrange or DG space of its own"

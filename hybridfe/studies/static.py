@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import torch
+import ufl
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms import goals
+from hybridfe.forms.conditions import Dirichlet
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate
@@ -48,6 +50,10 @@ from hybridfe.studies.study import Study
 
 # A goal depends on a free level if its net load exceeds this share of its loads' sizes.
 NET_LOAD = 1e-8
+NOT_ELLIPTIC = (
+    "the form is not elliptic for these inputs: the coefficient of its gradient term vanishes or "
+    "changes sign"
+)
 
 
 @dataclass(frozen=True)
@@ -149,6 +155,9 @@ class StaticStudy(Study):
         self.functionals = {name: self._functional(name, goal) for name, goal in wanted.items()}
         kernels = [each.kernel for each in compiled.boundary.conditions if each.kernel]
         self._varies_data = any(k.reads(each) for k in kernels for each in inputs.terminals)
+        # Between two calls, the user may also change what is no input.
+        given = (each.value for each in compiled.problem.bcs if isinstance(each, Dirichlet))
+        self._refits_data = any(isinstance(each, ufl.core.expr.Expr) for each in given)
 
     def _functional(self, name: str, goal: goals.Goal) -> Output:
         """Compile a goal, so that it reads the inputs from `_trials` while those are set."""
@@ -212,6 +221,8 @@ class StaticStudy(Study):
         kept = self._kept
         # The singular places, and the checks of the form, depend on the inputs.
         compiled = compile_problem(self._compiled.problem, self._compiled.device)
+        if compiled.sign != self._compiled.sign:
+            raise InputError(NOT_ELLIPTIC)
         problem = hp_problem(compiled, survey_of(compiled))
         if self._varies_data and anywhere(compiled.comm, problem.survey.data.clashes.any()):
             raise InputError("Dirichlet values that hold an input must not jump")
@@ -237,7 +248,8 @@ class StaticStudy(Study):
         if kept is None or is_new:
             discrete = Discretization(problem, iterate.space, offset_of(iterate.function))
             kept = _Kept(discrete, Outputs(discrete, self.functionals), iterate.function)
-        self._kept = replace(kept, function=iterate.function)
+        discrete = kept.discrete.of(problem).with_data(solved.discrete.data)
+        self._kept = _Kept(discrete, kept.outputs, iterate.function)
         if compiled.linear:
             rich = solved.with_coefficients(solved.operator.rich_solution())
             evaluation = self._evaluation(rich, is_rich=True)
@@ -250,15 +262,15 @@ class StaticStudy(Study):
     def _errors(self, iterate: Iterate, coarse: Evaluation, rich: Evaluation) -> np.ndarray:
         """Return the errors of all outputs: the goals' own, and else the change from `coarse`."""
         ends = np.cumsum([prod(shape) for shape in self.shapes.values()])[:-1]
-        others = (rich if len(self._goals) == len(self.shapes) else coarse).values
-        errors = []
-        parts = self.shapes, np.split(rich.values, ends), np.split(others, ends)
-        for name, own, other in zip(*parts, strict=True):
-            goal = iterate.estimate.goals.get(name)
+        values = dict(zip(self.shapes, np.split(rich.values, ends), strict=True))
+        errors = {}
+        for name, goal in iterate.estimate.goals.items():
             # The estimator has read the goal by other means, such as an adaptive quadrature.
-            other, error = (np.ravel(goal.value), np.ravel(goal.error)) if goal else (other, 0)
-            errors.append(np.abs(own - other) + error)
-        return np.concatenate(errors)
+            errors[name] = np.ravel(goal.error) + np.abs(values[name] - np.ravel(goal.value))
+        if len(errors) < len(values):
+            changes = np.split(np.abs(rich.values - coarse.values), ends)
+            errors = dict(zip(self.shapes, changes, strict=True)) | errors
+        return np.concatenate([errors[name] for name in self.shapes])
 
     def frozen(self) -> Evaluation:
         return self._solved(is_rich=True)
@@ -272,7 +284,7 @@ class StaticStudy(Study):
         problem = self._kept.discrete.problem
         # A new form has tabulated nothing for the inputs of the call before.
         discrete = self._kept.discrete.of(replace(problem, form=replace(problem.form)))
-        return discrete.with_data(present_data(discrete)) if self._varies_data else discrete
+        return discrete.with_data(present_data(discrete)) if self._refits_data else discrete
 
     def _solved(self, is_rich: bool) -> Evaluation:
         """Solve in the rich or in the coarse part of the kept space."""
@@ -304,15 +316,13 @@ def _require_elliptic(solved: Solved) -> None:
     )
     is_lost = any(own.shape[2] and bool((own.sum(dim=(2, 3)) <= 0).any()) for own in diagonals)
     if anywhere(solved.discrete.comm, is_lost):
-        raise InputError(
-            "the form is not elliptic for these inputs: the coefficient of its gradient term "
-            "vanishes or changes sign"
-        )
+        raise InputError(NOT_ELLIPTIC)
 
 
 def _require_free_of_level(evaluation: Evaluation) -> None:
     """Refuse goals that change with a level of the solution that no condition fixes. Collective."""
     compiled = evaluation.solved.discrete.problem.compiled
+    # All outputs count alike, with factors that follow no pattern, so that none cancel.
     cotangent = np.cos(np.arange(len(evaluation.values))) / (np.abs(evaluation.values) + FLAT)
     sums = np.zeros((2, compiled.components))
     for load in map(to_numpy, evaluation.loads(cotangent)):

@@ -67,8 +67,7 @@ def test_the_gradient_by_each_kind_of_input_is_that_of_differences(dim):
         if isinstance(given, fem.Function):
             x = given.function_space.tabulate_dof_coordinates()
             direction = torch.tensor(np.cos(x @ [3, 2, 1]))
-            owned = given.function_space.dofmap.index_map.size_local
-            slope = WORLD.allreduce(float((value.grad * direction)[:owned].sum()))
+            slope = WORLD.allreduce(float(value.grad @ direction))
         with torch.no_grad():
             moved = (
                 [*values[:number], value + h * direction, *values[number + 1 :]]
@@ -99,6 +98,9 @@ def test_a_batch_meets_the_closed_form_and_passes_gradcheck(shares_out):
     torch.testing.assert_close(values["integral"], 2 * (1 + s) ** 3 / (12 * k))
     torch.testing.assert_close(values["top"], 2 * (1 + s) ** 2 / (8 * k))
     assert response.errors["top"].shape == (3,)
+    if WORLD.size > 1:
+        with pytest.raises(hf.InputError, match="differs between the ranks"):
+            response(k + WORLD.rank, 2.0, s)
     response.freeze()
     assert response.solution(2.0, 2.0, 1.0)([[0.5]]) == pytest.approx(0.5)
     assert torch.autograd.gradcheck(lambda k, s: tuple(response(k, 2.0, s).values()), (k, s))
@@ -113,6 +115,7 @@ def test_a_call_that_fails_can_be_caught_and_the_next_works(is_frozen):
     for message, inputs in [
         ("folds the mesh", (1.0, 1.0, -1.5)),
         ("not elliptic|singular", (0.0, 1.0, 0.0)),
+        ("not elliptic", (-1.0, 1.0, 0.0)),
         ("NaN", (np.nan, 1.0, 0.0)),
         ("sample 1 of the batch", (1.0, 1.0, [0.0, -2.0])),
         ("differ in length", ([1.0, 2.0], [1.0] * 3, 0.0)),
@@ -157,6 +160,31 @@ def test_a_gradient_at_many_points_stays_finite_at_a_singular_one():
         found[0], hf.solve(case.problem, tol=1e-4).gradient(points)[0], atol=0.02
     )
     assert found.abs().max() < 100
+
+
+def test_other_data_may_change_between_calls_and_before_backward():
+    u, v, _ = arguments(mesh := dmesh.create_unit_interval(WORLD, 2))
+    k, f, level = (fem.Constant(mesh, value) for value in (1.0, 12.0, 10.0))
+    problem = hf.Problem(k * laplace(u, v) * dx, f * v * dx, [hf.Dirichlet(level)])
+    response = hf.Response(problem, [k], {"mean": hf.Integral()}).freeze()
+    value = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    first = response(value)["mean"]
+    f.value, level.value = 24, 20
+    second = response(value)["mean"]
+    (first + second).backward()
+    assert [first.item(), second.item(), value.grad.item()] == pytest.approx([11, 22, -3])
+    with pytest.raises(hf.InputError, match="no second derivatives"):
+        torch.autograd.functional.hessian(lambda own: response(own)["mean"], value)
+
+
+def test_the_error_of_a_gradient_counts_the_quadrature_of_a_narrow_source():
+    u, v, x = arguments(mesh := square(3))
+    q = fem.Constant(mesh, 0.0)
+    spot = exp(-((x[0] - 0.43) ** 2 + (x[1] - 0.52) ** 2) / 0.008**2) / (np.pi * 0.008**2)
+    problem = hf.Problem(laplace(u, v) * dx, (1 + q * spot) * v * dx, [hf.Dirichlet(0)])
+    ((value, error),) = hf.Response(problem, [q], {"mean": hf.Integral()}).gradients(0.0)["mean"]
+    exact = hf.solve(problem, tol=1e-6)([[0.43, 0.52]])[0] - 0.008**2 / 4
+    assert 1e-5 < abs(value - exact) < 3 * error
 
 
 def test_the_space_grows_only_when_the_inputs_need_it():
@@ -212,6 +240,9 @@ def test_eigenvalues_follow_a_rectangles_side_and_its_density():
     assert side_of_square.grad == pytest.approx(-5 * np.pi**2, rel=1e-6)
     with pytest.raises(hf.InputError, match="only their sum"):
         values[1].backward()
+    problem.count = 2
+    with pytest.raises(hf.InputError, match="only their sum"):
+        hf.Response(problem, [rho], tol=1e-3).gradients(2.0)
 
 
 def test_a_periodic_cell_has_gradients_of_its_mean_flux_alone():

@@ -68,11 +68,15 @@ class Basis:
             summed(self._comm, (vector @ self._image(tangents, vector))[None]).abs().sqrt()
         )
 
+    def size(self, solved: Solved) -> float:
+        """Return the norm of a solution in its own energy, or 1 if that is zero."""
+        return self._norm(_principal(solved), flat(solved.coefficients)) or 1.0
+
     def errors(self, solved: Solved, candidates: list[np.ndarray]) -> list[float]:
         """Return how far the fields with some weights are from a solution, in its own energy."""
         tangents = _principal(solved)
         field = flat(solved.coefficients)
-        size = self._norm(tangents, field) or 1.0
+        size = self.size(solved)
         fields = (
             self.vectors[0] + field.new_tensor(c) @ self.vectors[1 : 1 + len(c)] for c in candidates
         )

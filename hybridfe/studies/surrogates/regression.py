@@ -35,8 +35,13 @@ PATIENT_STEPS = 20
 LEAST_GAIN = 1.5
 
 
-def polynomial(z: np.ndarray, values: np.ndarray, slopes: np.ndarray | None) -> dict[str, Any]:
-    """Fit the polynomial of the highest total degree that the samples determine well."""
+def polynomial(
+    z: np.ndarray, values: np.ndarray, slopes: np.ndarray | None, sizes: np.ndarray | float = 1.0
+) -> dict[str, Any]:
+    """Fit the polynomial of the highest total degree that the samples determine well.
+
+    Each sample's misfit counts relative to its entry in `sizes`.
+    """
     inputs = z.shape[1]
     rows = len(z) * (1 if slopes is None else 1 + inputs)
     most = min(rows / ROWS_FOR_A_TERM, MOST_TERMS)
@@ -59,9 +64,9 @@ def polynomial(z: np.ndarray, values: np.ndarray, slopes: np.ndarray | None) -> 
             SLOPE_WEIGHT * torch.func.jvp(table, (points,), (unit.expand_as(points),))[1]
         )
         targets.append(SLOPE_WEIGHT * slopes[..., axis])
-    solved = torch.linalg.lstsq(
-        torch.cat(matrices), torch.tensor(np.vstack(targets)), driver="gels"
-    )
+    scales = torch.tensor(np.resize(sizes, len(z) * len(matrices))[:, None])
+    sides = torch.cat(matrices) / scales, torch.tensor(np.vstack(targets)) / scales
+    solved = torch.linalg.lstsq(*sides, driver="gels")
     return {"kind": "polynomial", "powers": powers, "coefficients": solved.solution.numpy().copy()}
 
 

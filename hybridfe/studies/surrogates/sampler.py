@@ -64,7 +64,7 @@ class Sampler:
         is_finite = self.ranges.shape == (count, 2) and np.isfinite(self.ranges).all()
         if not (is_finite and (np.diff(self.ranges) > 0).all()):
             raise InputError(
-                f"ranges needs a lowest and a highest value for each of the {count} number(s) "
+                f"ranges needs a low and then a higher value for each of the {count} number(s) "
                 f"among the inputs, not {ranges!r}"
             )
         low, high = self.ranges.T
@@ -131,7 +131,11 @@ class Sampler:
             slopes = None
             if with_slopes and len(found.values) <= MOST_ADJOINTS:
                 slopes = np.hstack([own.reshape(len(own), -1) for own in jacobians_of(found)])
-                slopes *= np.ptp(self._ends, axis=1) / 2 * self.unscaled(z) ** self.is_logarithmic
+                slopes *= (
+                    np.ptp(self._ends, axis=1)
+                    / 2
+                    * np.where(self.is_logarithmic, self.unscaled(z), 1)
+                )
             return Sample(z, found.values, slopes, found if isinstance(found, Evaluation) else None)
 
         sample: Sample = self._solving(z, work)
@@ -179,7 +183,7 @@ class Sampler:
         centre = self.unscaled(np.zeros(len(self.ranges)))
         corners = np.vstack([centre, centre + np.diag(self.ranges[:, 1] - centre)])
         found = Affine(corners, [*map(equations, corners)])
-        tried = self.unscaled(self.points(0, 2))
+        tried = *self.ranges.T, *self.unscaled(self.points(0, 2))
         return (
             found if all(found.holds_at(x, equations(x), self.inputs.comm) for x in tried) else None
         )
@@ -200,5 +204,5 @@ class Sampler:
             with self._set_to(x), torch.no_grad():
                 values = torch.stack([study.outputs_of(basis.on_blocks(u)) for u in fields], dim=1)
             values[:, 1:] -= values[:, :1]
-            found.append(to_numpy(summed(self.inputs.comm, values))[:, bool(start) :])
+            found.append(to_numpy(summed(self.inputs.comm, values[:, 1:] if start else values)))
         return np.array(found)
