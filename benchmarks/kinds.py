@@ -71,7 +71,13 @@ def field(seed, share):
     fit = hf.solve(problem(ufl.exp(log_k.expression), observations=data, unknowns=[log_k]))
     parts = ufl.exp(fit.fields[0].expression) - true_k, true_k
     error, size = (fit.integrate(lambda _, f=f: f**2 * dx) for f in parts)
-    return {"error": np.sqrt(error / size)}
+    grid = np.random.default_rng(0).random((400, 2))
+    truth = np.log(5) * np.exp(-np.square(grid - [0.4, 0.6]).sum(axis=1) / 0.08)
+    found = {"error": np.sqrt(error / size)}
+    if share:
+        scores = np.abs(fit.fields[0](grid) - truth) / fit.fields[0].standard_error(grid)
+        found["share beyond two standard errors"] = np.mean(scores > 2)
+    return found
 
 
 # The very first run also pays for what a process sets up once.

@@ -21,6 +21,7 @@ from hybridfe.forms.evaluate import compile_with_gradient, jets_of
 from hybridfe.forms.evaluated import field_of
 from hybridfe.hp.analyses.data import SolutionData
 from hybridfe.hp.analyses.superposition import Sum, combination
+from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.io.solutions import save_result
 from hybridfe.law import law_of
 from hybridfe.mesh.cells import CellBatch
@@ -146,6 +147,9 @@ class Solution:
             f"  space     {self._function.summary}",
             f"  steps     {len(self.history) - 1} in {self.history[-1].seconds:.2f} s",
         ]
+        stages = {step.stage for step in self.history}
+        if "output layer" in stages and isinstance(self._function, HpSolution):
+            lines.append("  method    the hp solver, since features alone had missed tol")
         width = max(map(len, self.goals), default=0)
         for number, (name, goal) in enumerate(self.goals.items()):
             start = f"  {'' if number else 'goals':<9} {name:<{width}}  "

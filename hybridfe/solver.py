@@ -1,53 +1,35 @@
-"""The function `solve`, which checks its arguments, compiles the problem, and chooses a method."""
+"""The function `solve`, which checks its arguments, compiles the problem, and runs a method."""
 
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from math import inf
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypedDict, Unpack, overload
 
-import numpy as np
 import torch
-from dolfinx import fem
 
+from hybridfe.advice import complaint
 from hybridfe.arguments import check_choices, check_goals, check_numbers, check_problems
 from hybridfe.driver import Driver, progress_bar, running_clock
-from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms.goals import Goal
-from hybridfe.forms.integrals import laws_in
-from hybridfe.forms.problem import BaseProblem, EigenProblem, NonlinearProblem, Problem
-from hybridfe.hp.adaptation.analysis import Analysis
-from hybridfe.hp.adaptation.loop import Adaptation
-from hybridfe.hp.analyses.cases import load_cases
-from hybridfe.hp.analyses.eigen.buckling import Buckling
-from hybridfe.hp.analyses.eigen.vibration import Eigensolver, eigensolver
-from hybridfe.hp.analyses.fitting.calibration import Calibration, CalibrationResult
-from hybridfe.hp.analyses.fitting.fit import ConstantFit, FieldFit
-from hybridfe.hp.analyses.goals import for_products, with_goals
-from hybridfe.hp.analyses.static import Static
-from hybridfe.hp.analyses.time_step import is_time_step, time_step
-from hybridfe.hp.discrete.problem import hp_problem
-from hybridfe.hp.estimators import hierarchical
+from hybridfe.forms.problem import EigenProblem, NonlinearProblem, Problem
+from hybridfe.hp.analyses.fitting.calibration import CalibrationResult
 from hybridfe.io.checkpoints import Method, open_checkpoint
 from hybridfe.models.network import Network
 from hybridfe.modes import Modes, infinite_goals, wrapped
 from hybridfe.neural.measurements.weak import DualNorm, Mode, Tests
-from hybridfe.neural.projection.function import ModelFunction
-from hybridfe.neural.training.choice import Features, start_fit
-from hybridfe.neural.training.state import prepare_fit
+from hybridfe.neural.training.choice import Features
 from hybridfe.optimizers.base import Optimizer
 from hybridfe.results.extrapolation import warn_of_extrapolation
 from hybridfe.results.reactions import equations_of
 from hybridfe.results.report import Result
-from hybridfe.runtime.errors import ConvergenceWarning, InputError, place, warn
+from hybridfe.routes import Choices, run_method
+from hybridfe.runtime.errors import ConvergenceWarning, warn
 from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
 from hybridfe.runtime.limits import Options
-from hybridfe.runtime.parallel import anywhere, gathered
-from hybridfe.singular.survey import survey_of
 from hybridfe.solution import Solution
 
 
@@ -140,7 +122,8 @@ def solve(
             size that suits `tol`. With `hybrid=False` those come first.
         tests: How the paper's hybrid measures the residual; `DualNorm()` by default.
         optimizer: The optimizer that trains the model; `LevenbergMarquardt()` by default.
-        hybrid: False is the pure neural method; "lagged" and "alternating" are ablations.
+        hybrid: False is the pure neural method, if there is a `model`. "lagged" and "alternating"
+            are ablations.
         seed: The seed of everything random in the model and the optimizer.
         device: The torch device. "auto" takes a CUDA GPU if there is one, and one for each rank
             if there are several.
@@ -216,183 +199,13 @@ def solve(
             file = open_checkpoint(Path(checkpoint), compiled, options, method)
             model = file.model
         driver = Driver(clock, bar, file, callback and (lambda result: callback(shown(result))))
-        if feature := "a list of experiments" if is_list else _calibration_feature(compiled):
-            _require_calibration(experiments, feature, by_hp, checkpoint)
-            result = _calibrated(experiments, options, driver)
-        elif feature := _hp_feature(compiled) or "a solve with goals" * bool(goals and by_hp):
-            _require_hp(compiled, feature, by_hp, checkpoint)
-            if not (wanted or _suits_hp_solver(compiled, None)):
-                raise InputError(
-                    f"{feature} can have no observations without unknowns, and in 3D no point "
-                    "loads or Dirichlet values that clash: spread such a load over a patch"
-                )
-            analysis = _analysis(compiled, options, driver)
-            if goals:
-                analysis = with_goals(analysis, wanted) if wanted else for_products(analysis)
-            result = _adapted(analysis, options, driver, None)
-        elif model is None and _suits_hp_solver(compiled, max_steps):
-            result = _run_hp(compiled, options, driver, tests)
-        else:
-            fitting = prepare_fit(compiled, options, clock, wanted, not file or file.knows_edges)
-            result = driver.run(*start_fit(fitting, model, tests, optimizer))
+        choices = Choices(model, tests, optimizer, by_hp, is_list, bool(goals), wanted)
+        result = run_method(experiments, choices, options, driver)
     if not result.report.converged and tol > 0:
-        advice = _advice(first) if isinstance(result.function, ModelFunction) else ""
-        advice += _law_advice(compiled)
-        text = result.report.complaint(time.perf_counter() - started, _narrow_support(compiled))
-        warnings.warn(text + advice, ConvergenceWarning, stacklevel=2)
+        text = complaint(compiled, result, time.perf_counter() - started)
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
     for name, note in infinite_goals(result):
         warn(f"the goal {name!r} is {note}")
     for own, each in zip(experiments, getattr(result, "experiments", [result]), strict=True):
         warn_of_extrapolation(own, each)
     return shown(result)
-
-
-def _suits_hp_solver(compiled: CompiledProblem, max_steps: int | None) -> bool:
-    """Tell whether the hp solver can take a problem. Collective.
-
-    `max_steps=0` asks for the Galerkin solution in the user's space. Only a network can bend to
-    observations that no unknown explains. In 3D the hp space has no lifts for data of infinite
-    energy: point loads, and Dirichlet values that jump.
-    """
-    problem = compiled.problem
-    assimilates = problem.observations and not problem.unknowns
-    unbounded = problem.point_loads or anywhere(compiled.comm, compiled.data.clashes.any())
-    return max_steps != 0 and not assimilates and not (compiled.cells.dim == 3 and unbounded)
-
-
-def _hp_feature(compiled: CompiledProblem) -> str:
-    """Return words for the feature of a problem that only the hp solver supports, or ""."""
-    if isinstance(compiled.problem, EigenProblem):
-        return "an EigenProblem"
-    if compiled.problem.cases is not None:
-        return "a problem with a list of loads"
-    if compiled.unknowns.has_fields:
-        return "a problem with an unknown Field"
-    if compiled.unknowns.in_conditions:
-        return "a problem with an unknown Dirichlet value"
-    return "a periodic problem" if compiled.seams else ""
-
-
-def _calibration_feature(compiled: CompiledProblem) -> str:
-    """Return words for the feature of a single problem that calls for a `Calibration`, or ""."""
-    if compiled.unknowns.has_laws:
-        return "a problem with an unknown Law"
-    has_goals = any(each.goal for each in compiled.problem.observations)
-    return "a problem with an observed goal" if has_goals else ""
-
-
-def _require_calibration(
-    experiments: list[CompiledProblem], what: str, by_default: bool, checkpoint: Any
-) -> None:
-    """Refuse what rules out a `Calibration`, which the feature `what` needs. Collective."""
-    _require_hp(experiments[0], what, by_default, None)
-    if checkpoint is not None:
-        raise InputError(f"{what} has no checkpoint: save its solutions from a callback")
-    if not all(_suits_hp_solver(each, None) for each in experiments):
-        raise InputError(
-            f"in 3D, {what} can have no point loads or Dirichlet values that clash: spread such a "
-            "load over a patch"
-        )
-
-
-def _calibrated(experiments: list[CompiledProblem], options: Options, driver: Driver) -> Result:
-    """Fit the unknowns of some experiments together."""
-    problems = [hp_problem(each, survey_of(each)) for each in experiments]
-    calibration = Calibration(problems, hierarchical.EnergyEstimator(), options, driver.clock)
-    return driver.run_unsaved(calibration, calibration.start())
-
-
-def _require_hp(compiled: CompiledProblem, what: str, by_default: bool, checkpoint: Any) -> None:
-    """Refuse the arguments that rule out the hp solver, which the feature `what` needs."""
-    if not by_default:
-        raise InputError(
-            f"{what} needs the default solver: drop model, tests, optimizer and hybrid"
-        )
-    problem = compiled.problem
-    if checkpoint is not None and isinstance(problem, EigenProblem):
-        raise InputError(
-            "an EigenProblem has no checkpoint: save its modes from a callback instead"
-        )
-    if checkpoint is not None and problem.cases is not None:
-        raise InputError("a list of loads has no checkpoint: save its solutions from a callback")
-
-
-def _run_hp(compiled: CompiledProblem, options: Options, driver: Driver, tests: Tests) -> Result:
-    """Run the hp solver, unless features meet `tol`: with `hybrid=False`, or in an older file."""
-    file = driver.checkpoint
-    saved = None
-    has_features = not file.holds_hp_solver if file and file.content else not options.hybrid
-    if has_features:
-        fit, first = start_fit(prepare_fit(compiled, options, driver.clock), None, tests, None)
-        if file and options.hybrid:
-            state = file.resume(file.identity(fit, first), first)
-            saved = fit.result(replace(state, reason="converged"))
-        else:
-            saved = driver.run(fit, first)
-        if saved.report.converged or saved.report.reason in ("time", "steps", "interrupted"):
-            return saved
-    return _adapted(_analysis(compiled, options, driver), options, driver, saved)
-
-
-def _adapted(analysis: Analysis, options: Options, driver: Driver, saved: Result | None) -> Result:
-    """Run the hp solver's adaptive loop. An older `saved` result stands until it is beaten."""
-    adaptation = Adaptation(analysis, options, driver.clock)
-    return driver.run(adaptation, adaptation.start(), saved)
-
-
-def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> Analysis:
-    """Return the analysis of the hp solver that suits a problem. Collective."""
-    estimator = hierarchical.EnergyEstimator()
-    if isinstance(compiled.problem, EigenProblem):
-        kind = Buckling if compiled.problem.buckles else Eigensolver
-        return eigensolver(kind, compiled, estimator, options.tol)
-    if compiled.problem.cases is not None:
-        return load_cases(hp_problem(compiled, survey_of(compiled)), estimator, options.tol)
-    if not compiled.unknowns.size and is_time_step(compiled):
-        return time_step(compiled, estimator, options.tol)
-    problem = hp_problem(compiled, survey_of(compiled))
-    if compiled.unknowns.has_fields:
-        resumes = bool(driver.checkpoint and driver.checkpoint.content)
-        return FieldFit(problem, estimator, options.tol, driver.clock, options, resumes)
-    return (ConstantFit if compiled.unknowns.size else Static)(problem, estimator, options.tol)
-
-
-def _narrow_support(compiled: CompiledProblem) -> str:
-    """Return words for a support on single vertices or edges, if there is one. Collective."""
-    cells = compiled.cells
-    pinned = np.zeros(cells.vertices.shape, dtype=bool)
-    for condition in compiled.boundary.conditions:
-        pinned |= condition.pins is not None and condition.pins
-    found = gathered(cells.comm, cells.vertex_x[pinned][:1])
-    if cells.dim == 1 or compiled.floating or not len(found):
-        return ""
-    return (
-        f"The support at {place(found[0])} is only a point or a line. If it carries a load, the "
-        "solution has infinite energy, and no time helps: hold a patch of facets instead"
-    )
-
-
-def _advice(problem: BaseProblem) -> str:
-    """Return advice against interpolated data, whose kinks a global model cannot follow, or ""."""
-    data = [c for _, form in problem.forms for c in form.coefficients() if c is not problem.unknown]
-    functions = [c for c in data if isinstance(c, fem.Function)]
-    interpolated = any(not c.ufl_element().discontinuous for c in functions)
-    interpolated |= any(hasattr(getattr(bc, "g", None), "function_space") for bc in problem.bcs)
-    if not interpolated:
-        return ""
-    return (
-        ". Data given as a fem.Function have a kink at every facet, which limits the digits: "
-        "pass a UFL expression instead, or hf.Dirichlet(callable, facets)"
-    )
-
-
-def _law_advice(compiled: CompiledProblem) -> str:
-    """Return advice for a problem with observations and a law that has not converged, or ""."""
-    if not (compiled.problem.observations and laws_in(compiled.residual)):
-        return ""
-    if not compiled.unknowns.has_laws:
-        return ". The Law in the form is fixed: to fit it, list it in unknowns="
-    return (
-        ". A Law turns rough if it fits noise, and stays stiff if its inputs fill little of its "
-        "ranges: check noise= and ranges="
-    )

@@ -27,7 +27,7 @@ LAYERS = [
     "neural.measurements",
     "neural.training",
     "io",
-    "arguments driver law solution surrogate modes solver",
+    "advice arguments driver routes law solution surrogate modes solver",
     "studies",
     "gallery",
     "paper",

@@ -53,7 +53,9 @@ class EdgeFunctions(FeatureBlock):
         inward = torch.where(s - low < high - s, 1.0, -1.0)
         near, far = torch.minimum(s - low, high - s), torch.maximum(s - low, high - s)
         to_near, to_far = ((squared + t.square()).sqrt() for t in (near, far))
+        # With gap = R − t at the nearer end, ρ² is 2 R gap times the farther end's factor.
         gap = torch.where(near > 0, squared / (to_near + near.abs()), to_near + near.abs())
+        # The gradient of log ρ² is `radial` times w across the edge, and `along` it inwards.
         radial = to_near**-2 + 1 / (to_near * gap) + to_far**-2 - 1 / (to_far * (to_far + far))
         along = (near / to_near - 1) / to_near - (far / to_far - 1) / to_far
         slopes = torch.cat([radial * across, inward * along], dim=-1)
@@ -69,7 +71,7 @@ class EdgeFunctions(FeatureBlock):
         w = torch.complex(y[..., :1], y[..., 1:2]) / squared.sqrt()
         turns = torch.cat([w**m for m in range(int(self.terms[:, 1].max()) + 1)], dim=-1)
         orders = self._orders.long()
-        # Times −i, a number's imaginary part is its real part.
+        # The last factor is 1 for a real part, and −i for an imaginary one, since Im z = Re(−i z).
         sizes = is_off * squared ** (self._powers / 2) * (1 - self._parts - 1j * self._parts)
         values = (sizes * turns[..., orders]).real
         if not gradients:

@@ -144,13 +144,15 @@ def _start_features(
 def _levels_for_tol(fitting: Fitting, series: list[Series]) -> list[int]:
     """Return the highest level of each series that the digits of `tol` and the memory allow."""
     options = fitting.options
-    digits = min(-np.log10(max(options.tol, TINY)), MOST_DIGITS) * (options.max_steps != 0)
+    digits = min(-np.log10(max(options.tol, TINY)), MOST_DIGITS)
+    if options.max_steps == 0:  # only u_n is wanted
+        digits = 0
     most = digits * FUNCTIONS_PER_DIGIT[fitting.compiled.cells.dim]
     most *= fitting.singularities.regions.total**REGIONS_POWER
-    levels = [min(each.levels, not each.weak) for each in series]
+    levels = [0 if each.weak else 1 for each in series]
     for level in count(2):
         # The weak corners lag behind, since their functions matter less.
-        higher = [min(each.levels, level - each.weak) for each in series]
+        higher = [min(each.levels, level - 1 if each.weak else level) for each in series]
         blocks = blocks_up_to(series, higher)
         size = _size(fitting, blocks)
         if size > most or not fitting.resolution.fits(degree_for(fitting, blocks), size):

@@ -60,6 +60,7 @@ class Stages:
         wide, drawn = self.at(stage + 1)
         drawn = drawn.clone()
         olds, news = narrow.layers(parameters), wide.layers(drawn)
+        # Layer 0 holds the Fourier features. The wide network always has it.
         if narrow.fourier:
             news[0][: narrow.fourier] = olds.pop(0)
         for old, new in zip(olds, news[1:], strict=True):

@@ -74,6 +74,7 @@ def _in_line(ends: np.ndarray, exponents: np.ndarray) -> list[np.ndarray]:
     """Return the groups of pieces that continue each other in a straight line."""
     directions = ends[:, 1] - ends[:, 0]
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # The ends 2 n and 2 n + 1 are those of piece n.
     first, second = (
         KDTree(ends.reshape(-1, 3)).query_pairs(SAME_PLACE, output_type="ndarray").T // 2
     )

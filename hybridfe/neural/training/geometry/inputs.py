@@ -72,7 +72,7 @@ def _along(edge: Edge, diameter: float) -> EdgeFunctions:
     across = np.cross(along, np.eye(3)[np.abs(along).argmin()])
     across /= np.linalg.norm(across)
     frame = np.array([across, np.cross(along, across), along]) / diameter
-    ends = [0, length / diameter] + FAR_END * edge.is_open * [-1, 1]
+    ends = np.array([0, length / diameter]) + np.where(edge.is_open, [-FAR_END, FAR_END], 0)
     terms = [(edge.exponent, m, part) for m in range(EDGE_ORDER + 1) for part in range(1 + bool(m))]
     return EdgeFunctions(None, start, frame, ends, np.array(terms))
 
