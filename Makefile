@@ -5,7 +5,7 @@ export HYBRIDFE_VENV := $(VENV)
 # scripts/setup writes this launcher: it runs a command in the environment, wherever that is.
 RUN := "$(VENV)/run"
 
-.PHONY: demo test test-quick lint docs setup
+.PHONY: demo test test-ranks test-quick lint docs setup
 
 demo: setup
 	$(RUN) mpirun -n $(RANKS) python demos/reentrant_corner.py
@@ -15,7 +15,11 @@ ON_RANKS := tests/test_demos.py tests/test_parallel.py tests/test_tutorials.py
 
 test: setup
 	OMP_NUM_THREADS=1 $(RUN) python -m pytest -q -n 2 $(ON_RANKS:%=--ignore %)
-	$(RUN) python -m pytest -q $(ON_RANKS)
+	$(RUN) python -m pytest -q -m "not repeated" $(ON_RANKS)
+
+# The demos, and the tests that are marked `ranks`, once more on two ranks.
+test-ranks: setup
+	$(RUN) python -m pytest -q -m repeated $(ON_RANKS)
 
 # The mathematics of both methods, the layout and the formats, on one rank and in about a minute.
 QUICK := test_layout.py test_solution.py forms/test_forms.py fe singular models/test_powers.py \

@@ -37,8 +37,7 @@ def thermal_block():
     dx = ufl.Measure("dx", mesh, subdomain_data=dmesh.meshtags(mesh, 2, cells, blocks))
     a = sum(k[n] * laplace(u, v) * dx(n) for n in range(9))
     problem = hf.Problem(a, v * dx, [hf.Dirichlet(0)])
-    density = lambda w: sum(k[n] * laplace(w, w) * dx(n) for n in range(9))  # noqa: E731
-    return problem, [k], {"mean": hf.Integral()}, None, [(0.1, 10)] * 9, 1e-4, density
+    return problem, [k], {"mean": hf.Integral()}, None, [(0.1, 10)] * 9, 1e-4, True
 
 
 def radiating_plate():
@@ -57,11 +56,18 @@ def radiating_plate():
     motion = fade * ufl.as_vector([(wide - 1) * x[0], (high - 1) * x[1]])
     goals = {"flow": hf.Reaction(), "corner": hf.PointValue((0.04, 0.03))}
     ranges = [(0.8, 1.25), (0.8, 1.25), (3, 10), (0, 2e-3), (20, 200), (2e6, 5e6)]
-    density = lambda w: laplace(w, w) * ufl.dx  # noqa: E731
-    return problem, inputs, goals, motion, ranges, 1e-3, density
+    return problem, inputs, goals, motion, ranges, 1e-3, False
 
 
-def study(name, problem, inputs, goals, motion, ranges, tol, density):
+def field_error(problem, field):
+    """Return a field's relative error in the H¹ seminorm."""
+    exact = hf.solve(problem, tol=field.estimate / 30)
+    missed = exact.integrate(lambda u: laplace(u - field.expression, u - field.expression))
+    return (missed / exact.integrate(lambda u: laplace(u, u))) ** 0.5
+
+
+def study(name, problem, inputs, goals, motion, ranges, tol, is_compliance):
+    """Print a surrogate's figures. If its goal `is_compliance`, that tells its error in energy."""
     response = hf.Response(problem, inputs, goals, tol=tol, motion=motion)
     fits = []
     finish = fitting.Rounds.surrogate
@@ -87,15 +93,11 @@ def study(name, problem, inputs, goals, motion, ranges, tol, density):
             started = time.perf_counter()
             hf.solve(problem, goals=goals, tol=tol)
             solves.append(time.perf_counter() - started)
-            right = np.array(
-                [g.value for g in hf.solve(problem, goals=goals, tol=tol / 1e3).goals.values()]
-            )
-            exact = hf.solve(problem, tol=model.field_error / 30)
-            field = model.solution(x)
-            missed = exact.integrate(lambda u, field=field: density(u - field.expression))
-            values = np.array([float(each) for each in model(x).values()])
+            fine = hf.solve(problem, goals=goals, tol=tol**2 / 100 if is_compliance else tol / 1e3)
+            right = np.array([goal.value for goal in fine.goals.values()])
+            error = np.abs(np.array([*map(float, model(x).values())]) / right - 1).max()
             ours.append(
-                (np.abs(values / right - 1).max(), (missed / exact.integrate(density)) ** 0.5)
+                (error, error**0.5 if is_compliance else field_error(problem, model.solution(x)))
             )
         found = np.array([peer(z[None])[0] for peer in peers])
         in_energy = basis.errors(

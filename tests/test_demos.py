@@ -52,7 +52,7 @@ for path in paths:
 """
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.repeated)])
 def outputs(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("demos")
     (folder / "meshes").symlink_to(ROOT / "meshes")

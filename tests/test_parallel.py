@@ -52,6 +52,7 @@ def test_solves_and_refusals(results, ranks):
     assert own["share of leaves"] < 1.1 - 0.1 * ranks + 1e-9 and own["moved"] == (ranks > 1)
 
 
+@pytest.mark.repeated
 def test_the_marked_tests_pass_on_two_ranks():
     options = [
         "-m",
