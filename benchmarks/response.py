@@ -40,9 +40,9 @@ def medians(*works):
     return np.median(seconds[1:], axis=0)
 
 
-def l_shape(kind, tol):
+def l_shape(kind, tol, size=0.5):
     """Return a response of the L-shape by a material and a load, a function, or its shape."""
-    u, v, x = arguments(mesh := everyday.l_shape().problem.space.mesh)
+    u, v, x = arguments(mesh := everyday.l_shape(size).problem.space.mesh)
     k, f, s = (fem.Constant(mesh, value) for value in (1.0, 1.0, 0.0))
     motion = s * ufl.as_vector([x[0] * (1 + x[1] / 2), x[1]]) if kind == "shape" else None
     if kind == "function":
@@ -71,7 +71,7 @@ def dolfinx_solves(unknowns):
 def calls(_):
     row("Inputs", "Space", "Unknowns", "Value: ms", "With gradients", "DOLFINx: ms", "Over DOLFINx")
     for kind in "constants", "function", "shape":
-        response = l_shape(kind, 1e-14)
+        response = l_shape(kind, 1e-14, 0.4)  # ends with some 5,000 unknowns
         inputs = [each.requires_grad_() for each in response.initial]
         response(*inputs)
         for is_frozen in False, True:

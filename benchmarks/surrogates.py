@@ -67,7 +67,7 @@ def field_error(problem, field):
 
 
 def study(name, problem, inputs, goals, motion, ranges, tol, is_compliance):
-    """Print a surrogate's figures. If its goal `is_compliance`, that tells its error in energy."""
+    """Print a surrogate's figures. If its goal `is_compliance`, ∫u tells its error in energy."""
     response = hf.Response(problem, inputs, goals, tol=tol, motion=motion)
     fits = []
     finish = fitting.Rounds.surrogate
@@ -96,9 +96,11 @@ def study(name, problem, inputs, goals, motion, ranges, tol, is_compliance):
             fine = hf.solve(problem, goals=goals, tol=tol**2 / 100 if is_compliance else tol / 1e3)
             right = np.array([goal.value for goal in fine.goals.values()])
             error = np.abs(np.array([*map(float, model(x).values())]) / right - 1).max()
-            ours.append(
-                (error, error**0.5 if is_compliance else field_error(problem, model.solution(x)))
-            )
+            field = model.solution(x)
+            if is_compliance:
+                ours.append((error, abs(field.integrate(lambda u: u) / right[0] - 1) ** 0.5))
+            else:
+                ours.append((error, field_error(problem, field)))
         found = np.array([peer(z[None])[0] for peer in peers])
         in_energy = basis.errors(
             fit.sampler.sample(z, False).found.solved, list(found[:, len(right) :])

@@ -201,7 +201,9 @@ class Rounds:
         errors, field_error = self.clock.comm.bcast(
             (errors, float(np.hypot(of_fields.max(), max(own_field))) if of_weights else 0.0)
         )
-        chosen = int(errors.max(axis=1).argmin())
+        # An earlier map that still meets `tol` stays, since it is smaller and so quicker.
+        is_kept = best is not None and errors[0].max() <= self.tol
+        chosen = 0 if is_kept else int(errors.max(axis=1).argmin())
         self._needs_slopes |= of_goals[chosen]["kind"] != "galerkin"
         excess = max(
             errors[chosen].max() / max(self.tol, TINY), field_error / max(self.field_tol, TINY)
