@@ -21,7 +21,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.studies.motion import Motion
-from hybridfe.studies.surrogates import fit as fitting
+from hybridfe.studies.surrogates.fit import run_rounds
 from mpi4py import MPI
 from scipy.interpolate import RBFInterpolator
 
@@ -66,18 +66,13 @@ def field_error(problem, field):
     return (missed / exact.integrate(lambda u: laplace(u, u))) ** 0.5
 
 
-def study(name, problem, inputs, goals, motion, ranges, tol, is_compliance):
-    """Print a surrogate's figures. If its goal `is_compliance`, ∫u tells its error in energy."""
+def study(seed, problem, inputs, goals, motion, ranges, tol, is_compliance):
+    """Return a surrogate's figures. If its goal `is_compliance`, ∫u tells its error in energy."""
     response = hf.Response(problem, inputs, goals, tol=tol, motion=motion)
-    fits = []
-    finish = fitting.Rounds.surrogate
-    fitting.Rounds.surrogate = lambda fit, *rest: fits.append(fit) or finish(fit, *rest)
     started = time.perf_counter()
-    model = hf.fit_surrogate(response, ranges, tol=tol)
+    fit, best, reason = run_rounds(response, ranges, tol, seed=seed)
+    model = fit.surrogate(best, reason)
     seconds = time.perf_counter() - started
-    fitting.Rounds.surrogate = finish
-    print(model)
-    (fit,) = fits
     samples, basis = fit.samples, fit.basis
     weights = samples.padded_weights[:, 0]
     kernels = {"cubic": 1, "quintic": 2, "gaussian": 2}
@@ -114,24 +109,22 @@ def study(name, problem, inputs, goals, motion, ranges, tol, is_compliance):
         np.max(ours, axis=0),
         np.max(theirs, axis=0).min(axis=1),
     )
-    row(
-        "Problem",
-        "Solves",
-        "Seconds",
-        "Goals: true (stated)",
-        "Field",
-        "RBF: goals, field",
-        "A sample: µs, of a solve",
-    )
-    row(
-        name,
-        model.solves,
-        f"{seconds:.0f}",
-        f"{goal:.1e} ({max(model.errors.values()):.1e})",
-        f"{energy:.1e} ({model.field_error:.1e})",
-        f"{rbf_goal:.1e}, {rbf_energy:.1e}",
-        f"{1e6 * each:.0f}, {each / np.median(solves):.1e}",
-    )
+    stated = max(model.errors.values())
+    of_goals = goal, stated, rbf_goal
+    of_field = energy, model.field_error, rbf_energy
+    return model.solves, seconds, *of_goals, *of_field, each, each / np.median(solves)
+
+
+def over_seeds(name, make, seeds):
+    """Print the figures of each seed as they come, and then their medians and the worst."""
+    errors = [f"{what}: {how}" for what in ("Goals", "Field") for how in ("true", "stated", "RBF")]
+    row(name, "Solves", "Seconds", *errors, "Seconds for a sample", "Of a solve")
+    runs = []
+    for seed in range(seeds):
+        runs.append(study(seed, *make()))
+        row(f"Seed {seed}", *(f"{each:.3g}" for each in runs[-1]))
+    for label, figures in ("Median", np.median(runs, axis=0)), ("Worst", np.max(runs, axis=0)):
+        row(label, *(f"{each:.3g}" for each in figures))
 
 
 def pymor(python):
@@ -154,9 +147,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", default=["block", "plate", "pymor"])
     parser.add_argument("--python", default=sys.executable, help="an interpreter with pyMOR")
+    parser.add_argument("--seeds", type=int, default=5)
     chosen = parser.parse_args()
     for name in chosen.studies:
         if name == "pymor":
             pymor(chosen.python)
         else:
-            study(name, *{"block": thermal_block, "plate": radiating_plate}[name]())
+            over_seeds(name, {"block": thermal_block, "plate": radiating_plate}[name], chosen.seeds)

@@ -80,10 +80,34 @@ def fit_surrogate(
         >>> (12 * model([[0.5], [4.0]])["mean"]).numpy().round(6).tolist()
         [2.0, 0.25]
     """
-    started = time.perf_counter()
     if not isinstance(response, Response) or response._ranks.size > 1:
         raise InputError("fit_surrogate needs an hf.Response, and one without comm=")
     check_numbers(tol, seed, max_time=max_time, field_tol=field_tol)
+    fit, best, reason = run_rounds(
+        response, ranges, tol, field_tol, seed, max_time, checkpoint, progress
+    )
+    surrogate = fit.surrogate(best, reason)
+    if not surrogate.converged and tol > 0:
+        missed = {"tol": best.errors.max() > tol, "field_tol": best.field_error > fit.field_tol}
+        names = " and ".join(name for name, is_missed in missed.items() if is_missed)
+        cure = "narrow the ranges" if reason == "stalled" else "raise max_time"
+        text = f"the surrogate misses {names}: {cure}, or raise {names}.\n"
+        warnings.warn(text + str(surrogate), ConvergenceWarning, stacklevel=2)
+    return surrogate
+
+
+def run_rounds(
+    response: Response,
+    ranges: ArrayLike,
+    tol: float,
+    field_tol: float | None = None,
+    seed: int = 0,
+    max_time: float | None = 600.0,
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> tuple[Rounds, Tested, Reason]:
+    """Return the rounds of a fit, the best of them, and the reason to stop. Collective."""
+    started = time.perf_counter()
     sampler = Sampler(response, ranges, seed)
     comm = sampler.inputs.comm
     seconds = inf if max_time is None else max_time
@@ -118,11 +142,4 @@ def fit_surrogate(
             elif has_stalled([each.excess for each in rounds], PATIENT_ROUNDS, LEAST_GAIN):
                 reason = "stalled"
     assert best is not None
-    surrogate = fit.surrogate(best, reason)
-    if not surrogate.converged and tol > 0:
-        missed = {"tol": best.errors.max() > tol, "field_tol": best.field_error > field_tol}
-        names = " and ".join(name for name, is_missed in missed.items() if is_missed)
-        cure = "narrow the ranges" if reason == "stalled" else "raise max_time"
-        text = f"the surrogate misses {names}: {cure}, or raise {names}.\n"
-        warnings.warn(text + str(surrogate), ConvergenceWarning, stacklevel=2)
-    return surrogate
+    return fit, best, reason
