@@ -42,7 +42,7 @@ def check_choices(
     _require(hybrid in modes, "hybrid", hybrid, "True, False, 'lagged' or 'alternating'")
     _require(keep in ("best", "last"), "keep", keep, "'best' or 'last'")
     if tests is not None and tests.degree is not None:
-        degree = problem.space.ufl_element().degree
+        degree = problem.space.ufl_element().embedded_superdegree
         wanted = f"above {degree}, that of the space"
         _require(tests.degree > degree, "the degree of the tests", tests.degree, wanted)
 

@@ -69,7 +69,7 @@ def run_method(
         feature = "a solve with goals"
     if feature:
         _require_hp(compiled, feature, choices.is_default, file)
-        if not (choices.goals or _suits_hp_solver(compiled, None)):
+        if not (choices.goals or compiled.needs_factors or _suits_hp_solver(compiled, None)):
             raise InputError(
                 f"{feature} can have no observations without unknowns, and in 3D no point "
                 "loads or Dirichlet values that clash: spread such a load over a patch"
@@ -109,6 +109,10 @@ def _hp_feature(compiled: CompiledProblem) -> str:
         return "an EigenProblem"
     if compiled.problem.cases is not None:
         return "a problem with a list of loads"
+    if compiled.roles is not None:
+        return "a mixed problem" if compiled.space.layout.is_mixed else "a complex problem"
+    if compiled.has_weak_conditions:
+        return "a problem with gradients in a facet integral"
     if compiled.unknowns.has_fields:
         return "a problem with an unknown Field"
     if compiled.unknowns.in_conditions:
@@ -193,7 +197,7 @@ def _analysis(compiled: CompiledProblem, options: Options, driver: Driver) -> An
         return eigensolver(kind, compiled, estimator, options.tol)
     if compiled.problem.cases is not None:
         return load_cases(hp_problem(compiled, survey_of(compiled)), estimator, options.tol)
-    if not compiled.unknowns.size and is_time_step(compiled):
+    if not (compiled.unknowns.size or compiled.needs_factors) and is_time_step(compiled):
         return time_step(compiled, estimator, options.tol)
     problem = hp_problem(compiled, survey_of(compiled))
     if compiled.unknowns.has_fields:

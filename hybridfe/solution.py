@@ -15,8 +15,6 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from hybridfe.fe.space import Space
-from hybridfe.forms.data import nodal_element
 from hybridfe.forms.evaluate import compile_with_gradient, jets_of
 from hybridfe.forms.evaluated import field_of
 from hybridfe.hp.analyses.data import SolutionData
@@ -28,11 +26,11 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
 from hybridfe.results.function import error_bounds, integral_of
 from hybridfe.results.functionals import integral_parts
+from hybridfe.results.interpolation import interpolated
 from hybridfe.results.reactions import Equations, reaction
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores
-from hybridfe.runtime.parallel import gathered, offset
 
 # The relative accuracy of a user's integral, as a share of the solution's estimated error.
 INTEGRAL_SHARE = 0.1
@@ -109,7 +107,10 @@ class Solution:
             self._equations = replace(equations, compiled=result.whole.problem(result.weights))
         self._space = function.space
         self._cells = function.space.cells
-        self._shape = function.space.shape
+        self._layout = function.space.layout
+        self._shape = self._layout.shape
+        self._whole = result
+        self._field: int | None = None
         self.mesh = self._cells.mesh
         self.history = report.history
         self.goals = dict(report.goals)
@@ -210,8 +211,31 @@ class Solution:
         return Solution(combination(results, factor), self._equations)
 
     def _at(self, points: ArrayLike, jets: Callable[[CellBatch], Tensor]) -> np.ndarray:
-        """Return values and gradients at points, (n, 1 + gdim, components), on every rank."""
-        return values_at(self._cells, points, jets, self._space.components)
+        """Return values and gradients at points, (n, 1 + gdim, entries), on every rank."""
+        return self._layout.values(values_at(self._cells, points, jets, self._space.components))
+
+    def sub(self, field: int) -> "Solution":
+        """Return one field of a mixed solution, such as the velocity, as a solution of its own.
+
+        It keeps the `estimate` of the whole, which bounds that of each field.
+
+        Args:
+            field: The number of the field in the mixed space, counted from 0.
+
+        Returns:
+            The field's solution.
+
+        Raises:
+            InputError: If the solution has no such field.
+        """
+        if not self._layout.is_mixed:
+            raise InputError("the solution has no fields, since its space is not mixed")
+        assert isinstance(self._function, HpSolution)
+        field = self._layout.checked_field(field)
+        result = self._result
+        part = Solution(Result(self._function.of_field(field), result.indicators, result.report))
+        part._equations, part._whole, part._field = self._equations, result, field
+        return part
 
     def __call__(self, points: ArrayLike) -> np.ndarray:
         """Evaluate the solution at points.
@@ -267,12 +291,17 @@ class Solution:
     @cached_property
     def compensator(self) -> fem.Function:
         """The finite element part, the paper's compensator, as a function of the user's space."""
+        if not self._layout.is_plain:
+            return self.interpolate(
+                fem.functionspace(self.mesh, self._layout.element(self._cells.type))
+            )
         return self._space.function(self._function.part)
 
     @cached_property
     def expression(self) -> Any:
         """The solution as UFL data, with its gradient and all its digits, for forms on its mesh."""
-        return SolutionData(self._function)
+        data = SolutionData(self._function)
+        return data if self._layout.is_plain else self._layout.joined(data)
 
     @cached_property
     def indicators(self) -> fem.Function:
@@ -299,6 +328,10 @@ class Solution:
         kernel = compile_with_gradient(exact, cells)
         if ufl.as_ufl(exact).ufl_shape != self._shape:
             raise InputError(f"the exact solution must have the shape {self._shape}")
+        if self._layout.is_complex:
+            kernel = compile_with_gradient(self._layout.components_of(ufl.as_ufl(exact)), cells)
+        elif kernel.is_complex:
+            raise InputError("the exact solution is complex, but this solution is real")
 
         def squares(batch: CellBatch, jets: Tensor) -> Tensor:
             truth = jets_of(kernel, batch)
@@ -314,7 +347,7 @@ class Solution:
             )
         return Errors(*np.sqrt(totals[::2] / totals[1::2]).tolist())
 
-    def integrate(self, functional: Any = None) -> float:
+    def integrate(self, functional: Any = None) -> Any:
         """Integrate a scalar expression in the solution and its gradient.
 
         Args:
@@ -323,18 +356,22 @@ class Solution:
                 trial function or unknown. An expression is integrated over the domain; None is ∫u.
 
         Returns:
-            The integral, the same on every rank.
+            The integral, the same on every rank. It is complex if the integrand is.
 
         Raises:
             InputError: If the integrand is not a scalar, or holds a test function or a second
                 derivative.
         """
-        unknown = self._equations and self._equations.compiled.problem.unknown
-        parts = integral_parts(functional, self._space, unknown)
+        is_whole = self._equations is not None and self._field is None
+        problem = self._equations.compiled.problem if self._equations and is_whole else None
+        parts, is_complex = integral_parts(functional, self._space, problem)
         accuracy = INTEGRAL_SHARE * self.estimate
+        width = 1 + is_complex
+        total = np.zeros(width)
         with shared_cores(self._cells.comm):
-            totals = [integral_of(self._function, f, 1, where, accuracy) for f, where in parts]
-        return float(np.sum(totals))
+            for integrand, where in parts:
+                total += integral_of(self._function, integrand, width, where, accuracy)
+        return complex(*total) if is_complex else float(total[0])
 
     def reaction(self, facets: ArrayLike | None = None) -> Any:
         """Return the total flux ∫ k ∂u/∂n through Dirichlet facets, or the force ∫ σ n on them.
@@ -359,8 +396,9 @@ class Solution:
                 "with solution.integrate"
             )
         with shared_cores(self._cells.comm):
-            total = reaction(self._equations, self._result, facets)
-        return total if self._shape else float(total[0])
+            components = self._equations.compiled.space.layout.chosen(self._field, None)[0]
+            total = self._layout.values(reaction(self._equations, self._whole, facets, components))
+        return total if self._shape else total[0].item()
 
     def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
         """Interpolate the solution into a DOLFINx space.
@@ -369,31 +407,12 @@ class Solution:
             space: Any space of the solution's shape, on its mesh or on a mesh inside its domain.
 
         Returns:
-            A new function of that space.
+            A new function of that space, which is complex if the solution is.
 
         Raises:
             InputError: If the space has another shape, or has nodes outside the domain.
         """
-        cells = self._cells
-        function = fem.Function(space, name="u")
-        if tuple(function.ufl_shape) != self._shape:
-            raise InputError(
-                f"the space has shape {function.ufl_shape}, the solution {self._shape}"
-            )
-        element = nodal_element(space)
-        same_mesh = space.mesh._cpp_object is self.mesh._cpp_object
-        if same_mesh and element is not None and element.interpolation_is_identity:
-            target = Space(cells, space)
-            function.x.array[:] = target.function(target.interpolant(self._function.jets)).x.array
-        else:
-
-            def at(x: np.ndarray) -> np.ndarray:
-                start = offset(cells.comm, x.shape[1])
-                return self(gathered(cells.comm, x.T))[start : start + x.shape[1]].T
-
-            function.interpolate(at)
-        function.x.scatter_forward()
-        return function
+        return interpolated(self._function, space)
 
     def write(
         self,

@@ -1,21 +1,29 @@
 """Dirichlet conditions: where they hold, and their values at any points there."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any, Self
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from hybridfe.fe.dolfinx_bcs import edges_of, held_by
+from hybridfe.fe.dolfinx_bcs import edges_of, fixed_by, held_by
 from hybridfe.fe.jumps import BlurredJumps, blurred_jumps
 from hybridfe.fe.space import Space
 from hybridfe.forms.conditions import Dirichlet
 from hybridfe.forms.evaluate import Constants, Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
+from hybridfe.forms.mixed.layout import as_pairs
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, to_numpy, together
+
+
+class ComplexData(InputError):
+    """This error tells the compiler that a problem which seemed real has complex Dirichlet data."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ class Condition:
         pins: The (cell, vertex) pairs at which it holds apart from those facets.
         lines: The (cell, edge) pairs of a solid on which it holds apart from those facets.
         jumps: The jumps of the data that lie just beside a vertex, and are moved onto it.
+        is_complex: Whether the `width` entries are the real and imaginary parts of half as many.
         trials: Values that stand in for those of some `fem.Constant`s during a fit.
     """
 
@@ -40,6 +49,7 @@ class Condition:
     pins: np.ndarray | None = None
     lines: np.ndarray | None = None
     jumps: BlurredJumps | None = None
+    is_complex: bool = False
     trials: Constants | None = None
 
     @property
@@ -57,20 +67,42 @@ class Condition:
             return np.zeros((*shape, len(self.columns)))
         if isinstance(self.value, Kernel):
             values = to_numpy(values_of(self.value, Reader(batch, None, self.trials)))
+            if self.is_complex and not self.value.is_complex:
+                values = as_pairs(values)
         elif callable(self.value):
-            x = padded_points(batch).T
-            with np.errstate(all="ignore"):
-                values = np.asarray(self.value(x), dtype=float)
-            if values.ndim and values.size != self.width * x.shape[1]:
-                raise InputError(
-                    f"a Dirichlet callable returned shape {values.shape} for x of shape {x.shape}: "
-                    f"it must return {self.width} value(s) for each column of x"
-                )
-            if values.ndim:
-                values = values.reshape(self.width, -1).T.reshape(*shape, -1)
+            values = self._called(padded_points(batch).T)
+            values = values.reshape(*shape, -1) if values.ndim > 1 else values
         else:
             values = self.value
         return np.broadcast_to(values, (*shape, self.width))[..., self.columns]
+
+    def _called(self, x: np.ndarray) -> np.ndarray:
+        """Return a callable's entries at points, (points, width); or for a number, (width,)."""
+        count = self.width // (1 + self.is_complex)
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.value(x))
+        if values.ndim and values.size != count * x.shape[1]:
+            raise InputError(
+                f"a Dirichlet callable returned shape {values.shape} for x of shape {x.shape}: "
+                f"it must return {count} value(s) for each column of x"
+            )
+        values = values.reshape(count, -1).T if values.ndim else np.full(count, values)
+        return _components(values, self.is_complex)
+
+
+def _components(entries: np.ndarray, is_complex: bool) -> np.ndarray:
+    """Return the user's entries, along the last axis, as real components."""
+    if np.iscomplexobj(entries) and not is_complex:
+        raise ComplexData("a Dirichlet callable is complex only in places: make it so everywhere")
+    return as_pairs(entries) if is_complex else np.asarray(entries, dtype=float)
+
+
+def _kernel(expression: Any, space: Space) -> Kernel:
+    """Compile Dirichlet data for a space. Collective."""
+    kernel = compile_expression(expression, space.cells)
+    if kernel.is_complex and not space.layout.is_complex:
+        raise ComplexData("the Dirichlet data are complex")
+    return kernel
 
 
 def sides_of(facets: Any, cells: Cells, kind: str = "Dirichlet") -> np.ndarray:
@@ -92,41 +124,54 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
     """Check the value and the facets of an `hf.Dirichlet`, and return its condition. Collective."""
     cells = space.cells
     value = bc.value
-    if bc.component is not None and bc.component not in range(space.components):
-        raise InputError(f"component {bc.component}: the unknown has {space.components} of them")
-    components = list(range(space.components)) if bc.component is None else [bc.component]
+    layout = space.layout
+    components = layout.chosen(bc.field, bc.component)[0]
+    count = len(components) // layout.parts
     if isinstance(value, ufl.core.expr.Expr):
-        value = compile_expression(value, cells)
-        size = len(value.outputs)
+        value = _kernel(value, space)
+        size = prod(value.shape)
     elif callable(value):
-        size = len(components)
+        size = count
     else:
         try:
-            value = np.asarray(value).astype(float, casting="same_kind").ravel()
+            value = np.asarray(value).ravel()
+            value.astype(complex, casting="same_kind")
         except (TypeError, ValueError):
             raise InputError(
-                f"a Dirichlet value must be a number, a UFL expression or a callable, not {value!r}"
+                "a Dirichlet value must be a number, a UFL expression or a callable, not "
+                f"{bc.value!r}"
             ) from None
         size = len(value)
-    if size not in (1, len(components)):
-        raise InputError(
-            f"a Dirichlet value has {size} components where {len(components)} are fixed"
-        )
+        value = _components(value, layout.is_complex)
+    if size not in (1, count):
+        raise InputError(f"a Dirichlet value has {size} components where {count} are fixed")
     sides = cells.exterior if bc.facets is None else sides_of(bc.facets, cells)
-    condition = Condition(value, components, list(range(len(components))), len(components), sides)
+    width = size * layout.parts
+    columns = [column % width for column in range(len(components))]
+    condition = Condition(value, components, columns, width, sides, is_complex=layout.is_complex)
     if cells.dim == 2 and not isinstance(value, np.ndarray):
         return replace(condition, jumps=blurred_jumps(cells, condition.evaluate, sides))
     return condition
 
 
-def _from_dolfinx(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> list[Condition]:
-    """Return a condition for each component that a `fem.dirichletbc` fixes. Collective."""
-    held = list(held_by(bc, space, terms))
-    data = fem.Function(space.function_space)
-    bc.set(data.x.array)
-    kernel = compile_expression(data, space.cells)
-    width = space.components
-    return [Condition(kernel, [h.component], [h.component], width, *h[1:]) for h in held]
+def _from_dolfinx(
+    bc: fem.DirichletBC, problem: BaseProblem, space: Space, terms: list[np.ndarray]
+) -> Iterator[Condition]:
+    """Yield a condition for each entry that a `fem.dirichletbc` fixes. Collective."""
+    layout = space.layout
+    for field, dofs, data in fixed_by(bc, problem, space.cells):
+        if layout.fields[field].is_discontinuous:
+            raise InputError(
+                "a discontinuous pressure takes no fem.dirichletbc: drop it, and the pressure gets "
+                "the mean zero"
+            )
+        own = space if layout.is_plain else Space(space.cells, data.function_space)
+        kernel = _kernel(data, space)
+        width = own.components * layout.parts
+        for entry, sides, pins, lines in held_by(dofs, own, terms):
+            columns = list(range(layout.parts * entry, layout.parts * (entry + 1)))
+            values = kernel, layout.chosen(field, entry)[0], columns, width
+            yield Condition(*values, sides, pins, lines, is_complex=layout.is_complex)
 
 
 @dataclass(frozen=True)
@@ -159,9 +204,9 @@ class Boundary:
         """Return the conditions for other values of some constants."""
         return replace(self, conditions=[replace(each, trials=trials) for each in self.conditions])
 
-    def pinned(self, components: list[int]) -> Self:
-        """Return the conditions plus zero for `components` at one vertex, which fixes the level."""
-        pins = self.cells.vertex_halo.indices[self.cells.vertices] == 0
+    def pinned(self, components: list[int], vertex: int = 0) -> Self:
+        """Return the conditions plus zero for `components` at a `vertex`, which fixes the level."""
+        pins = self.cells.vertex_halo.indices[self.cells.vertices] == vertex
         nowhere = np.zeros_like(self.cells.exterior)
         pin = Condition(np.zeros(1), components, [0] * len(components), 1, nowhere, pins)
         return replace(self, conditions=[*self.conditions, pin])
@@ -176,7 +221,7 @@ class Boundary:
         for row, condition in zip(values, self.conditions, strict=False):
             if not isinstance(condition.value, np.ndarray):
                 return None
-            row[condition.components] = condition.value
+            row[condition.components] = condition.value[condition.columns]
         return values
 
     def values_on(self, batch: CellBatch, ruling: np.ndarray) -> np.ndarray:
@@ -189,16 +234,18 @@ class Boundary:
         return data
 
 
-def boundary_of(bcs: list[Any], space: Space, terms: list[np.ndarray]) -> Boundary:
+def boundary_of(problem: BaseProblem, space: Space, terms: list[np.ndarray]) -> Boundary:
     """Compile the user's Dirichlet conditions. On a shared facet the later holds. Collective.
 
     Args:
         terms: The (cell, facet) pairs of each facet integral.
     """
-    conditions = []
-    for bc in bcs:
-        own = isinstance(bc, Dirichlet)
-        conditions += [_from_dirichlet(bc, space)] if own else _from_dolfinx(bc, space, terms)
+    conditions: list[Condition] = []
+    for bc in problem.bcs:
+        if isinstance(bc, Dirichlet):
+            conditions.append(_from_dirichlet(bc, space))
+        else:
+            conditions += _from_dolfinx(bc, getattr(problem, "stated", problem), space, terms)
     ruling = np.full((*space.cells.facets.shape, space.components), -1)
     for index, condition in enumerate(conditions):
         for component in condition.components:

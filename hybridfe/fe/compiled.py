@@ -4,6 +4,7 @@ Both kinds of problem are a residual R(u; v) = 0. For a linear one, R(u; v) = a(
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -13,12 +14,14 @@ from torch import Tensor
 
 from hybridfe.fe.boundary import Boundary
 from hybridfe.fe.nodal import NodalData
+from hybridfe.fe.roles import Roles
 from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.inverse.unknowns import Unknowns
 from hybridfe.forms.kernel import Kernel
+from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.periodic import Seams
@@ -66,6 +69,20 @@ class CompiledForms:
         """Whether the derivative of R depends neither on u nor on a fitted parameter."""
         return self.linear and not self.problem.unknowns
 
+    @cached_property
+    def _pointwise(self) -> PointwiseForm:
+        return PointwiseForm(self.problem, self.cells, self.residual, self.jacobian, 1.0)
+
+    @property
+    def weak(self) -> np.ndarray:
+        """The mask of the (cell, facet) pairs whose terms hold gradients, as Nitsche's do."""
+        return self._pointwise.weak
+
+    def tangent_at(self, batch: CellBatch) -> Tensor:
+        """Return the dense tangent at the first guess, with the signs of the user's form."""
+        state = None if self.linear else self.space.jets(self.guess, batch).mT
+        return self._pointwise.tangent(batch, state, {})
+
     def reader(self, batch: CellBatch) -> Reader:
         """Return a reader of the data on a batch, with the first guess as the unknown."""
         return Reader(batch, None if self.linear else self.space.jets(self.guess, batch))
@@ -100,6 +117,10 @@ class CompiledProblem(CompiledForms):
         floats: The mask of the components whose level nothing fixes, as with pure Neumann data.
         keeps_mean: Whether the form changes with such a free level. The solution then keeps the
             mean of the first guess.
+        balanced: The mask of the components whose loads must add up to zero: those that `floats`
+            has, and a pressure that the user has pinned.
+        roles: Those of the fields of a mixed or complex problem, whose `sign` is 1; else None.
+        has_weak_conditions: Whether any rank has `weak` facets.
     """
 
     boundary: Boundary
@@ -115,6 +136,19 @@ class CompiledProblem(CompiledForms):
     seams: Seams | None
     floats: np.ndarray
     keeps_mean: bool
+    balanced: np.ndarray
+    roles: Roles | None
+    has_weak_conditions: bool
+
+    @property
+    def pressures(self) -> np.ndarray:
+        """The mask of the components that belong to a pressure, and so have one degree less."""
+        return np.zeros(self.components, bool) if self.roles is None else self.roles.pressures
+
+    @property
+    def needs_factors(self) -> bool:
+        """Whether only the direct solver can take the equations."""
+        return self.roles is not None or self.has_weak_conditions
 
     @property
     def floating(self) -> bool:
@@ -135,8 +169,11 @@ class CompiledProblem(CompiledForms):
 
         Where the principal part degenerates, that of the Laplacian takes its place.
         """
-        tangent = co.tangent_of(self.jacobian, self.reader(batch))
-        tensors = self.sign * to_numpy(co.principal_part(tangent, batch, self.components))[:, 0]
+        if self.roles is None:
+            tangent = co.tangent_of(self.jacobian, self.reader(batch))
+            tensors = self.sign * to_numpy(co.principal_part(tangent, batch, self.components))[:, 0]
+        else:
+            tensors = self.roles.principal_parts(self.tangent_at(batch))
         size = self.components * self.cells.dim
         diagonal = np.einsum("nikik->nik", tensors).reshape(-1, size)
         usable = np.isfinite(tensors).all(axis=(1, 2, 3, 4)) & (diagonal > 0).all(axis=1)

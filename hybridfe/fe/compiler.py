@@ -1,23 +1,26 @@
 """The compilation of a user's problem to a `CompiledProblem`, with checks that it is elliptic."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from hybridfe.fe.boundary import Boundary, boundary_of, sides_of
+from hybridfe.fe.boundary import Boundary, ComplexData, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
+from hybridfe.fe.mixed import SAMPLE_ORDER, free_dofs_of, inner_vertex, mixture_of
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.coefficients import Tangent
-from hybridfe.forms.evaluate import require_finite
-from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in
+from hybridfe.forms.evaluate import Reader, compile_expression, require_finite, values_of
+from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in, weak_facets
 from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import unknowns_of
+from hybridfe.forms.mixed.lowering import LoweredProblem, lowered
 from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
@@ -35,9 +38,6 @@ from hybridfe.runtime.parallel import (
     to_tensor,
     together,
 )
-
-# The number of points across each cell and facet at which the operator is sampled.
-SAMPLE_ORDER = 2
 
 
 class _Samples(NamedTuple):
@@ -60,11 +60,18 @@ class _Samples(NamedTuple):
 
 def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProblem:
     """Compile a problem's forms, conditions and loads, and check its operator. Collective."""
+    try:
+        return _compiled(lowered(problem), device)
+    except ComplexData:  # a callable shows that only when it is called
+        return _compiled(lowered(problem, has_complex_data=True), device)
+
+
+def _compiled(problem: BaseProblem, device: torch.device) -> CompiledProblem:
     forms = _compile_forms(problem, device)
     comm = forms.comm
     space = forms.space
     terms = [integral.where != 0 for integral in forms.residual if integral.on_facets]
-    boundary = boundary_of(problem.bcs, space, terms)
+    boundary = boundary_of(problem, space, terms)
     pairs = [(each.first, each.second) for each in problem.periodic]
     sides = [
         (sides_of(a, forms.cells, "periodic"), sides_of(b, forms.cells, "periodic"))
@@ -76,37 +83,61 @@ def compile_problem(problem: BaseProblem, device: torch.device) -> CompiledProbl
     in_goals = held_by_goals((each.goal for each in problem.observations), problem.space)
     integrals = forms.residual, forms.jacobian
     unknowns = unknowns_of(problem.unknowns, *integrals, kernels, in_goals, device)
-    samples = _sample_operator(forms)
-    sign, conductivity = _positive(forms, samples)
-    feels_offsets = anywhere(comm, samples.feels_offsets)
-    floats = added(comm, samples.holds_constants) == 0
-    for condition in boundary.conditions:
-        floats[condition.components] = False
-    # Without periodic conditions, an elastic body could also turn.
-    floats &= forms.components == 1 or (seams is not None and not feels_offsets)
-    floats &= not isinstance(problem, EigenProblem)
+    roles = None
+    if space.layout.is_plain:
+        samples = _sample_operator(forms)
+        volumes = samples.volumes
+        sign, conductivity = _positive(forms, samples)
+        feels_offsets = anywhere(comm, samples.feels_offsets)
+        floats = balanced = _floats(
+            forms, boundary, samples, seams is not None and not feels_offsets
+        )
+    else:
+        roles, volumes, floats, balanced = mixture_of(forms, boundary, seams)
+        sign, conductivity = 1.0, roles.conductivities[:, roles.is_pressure.argmin()]
+        feels_offsets = False
     if floats.any():
         if problem.observations:
             raise InputError("observations need a Dirichlet or Robin condition to fix the level")
-        boundary = boundary.pinned(np.flatnonzero(floats).tolist())
+        vertex = 0 if roles is None else inner_vertex(forms)
+        boundary = boundary.pinned(np.flatnonzero(floats).tolist(), vertex)
     data = nodal_data(boundary, space)
     taken = data.fixed if seams is None else data.fixed | _on_images(space, seams)
+    free_dofs = comm.allreduce(int((~taken[: space.halo.owned]).sum()))
     return CompiledProblem(
-        **vars(forms),
+        **{each.name: getattr(forms, each.name) for each in fields(forms)},
         boundary=boundary,
         data=data,
-        free_dofs=comm.allreduce(int((~taken[: space.halo.owned]).sum())),
+        free_dofs=free_dofs if roles is None else free_dofs_of(forms, boundary),
         loads=_place_point_loads(forms),
         unknowns=unknowns,
         sign=sign,
         conductivity=conductivity,
-        volumes=samples.volumes,
+        volumes=volumes,
         least_conductivity=smallest(comm, conductivity),
-        volume=comm.allreduce(samples.volumes.sum()),
+        volume=comm.allreduce(volumes.sum()),
         seams=seams,
         floats=floats,
         keeps_mean=bool(floats.any()) and feels_offsets,
+        balanced=balanced,
+        roles=roles,
+        has_weak_conditions=anywhere(comm, forms.weak.any()),
     )
+
+
+def _floats(
+    forms: CompiledForms, boundary: Boundary, samples: _Samples, may_shift: bool
+) -> np.ndarray:
+    """Return the mask of the components whose level nothing fixes. Collective.
+
+    Args:
+        may_shift: Whether a vector may float. Without periodic conditions, it could also turn.
+    """
+    floats = added(forms.comm, samples.holds_constants) == 0
+    for condition in boundary.conditions:
+        floats[condition.components] = False
+    floats &= forms.components == 1 or may_shift
+    return np.asarray(floats & (not isinstance(forms.problem, EigenProblem)))
 
 
 def _on_images(space: Space, seams: Seams) -> np.ndarray:
@@ -137,25 +168,33 @@ def _compile_forms(problem: BaseProblem, device: torch.device) -> CompiledForms:
     """Check the mesh, and compile the residual and its derivative. Collective."""
     cells = cells_of(problem.space.mesh, device)
     inspect(cells)
-    space = Space(cells, problem.space)
+    space = Space(cells, problem.space, problem.layout)
     residual = [
         replace(integral, where=sign * integral.where)
         for sign, form in problem.forms
         for integral in integrals_of(form, cells, problem.unknown)
     ]
     jacobian = integrals_of(problem.tangent, cells, None if problem.linear else problem.unknown)
-    check_elliptic(residual + jacobian)
+    check_elliptic(residual + jacobian, weak_facets(jacobian, cells), cells.comm)
     for law in laws_in(residual):
         if len(set(cells.comm.allgather(to_numpy(law.weights).tobytes()))) > 1:
             raise InputError(
                 "the weights of a Law differ between the ranks: call torch.manual_seed before you "
                 "make its module"
             )
-    guess = np.zeros(space.dofs.shape)
-    if not problem.linear:
-        problem.unknown.x.scatter_forward()
-        guess = problem.unknown.x.array[space.dofs]
-    return CompiledForms(problem, space, residual, jacobian, to_tensor(guess, device))
+    return CompiledForms(problem, space, residual, jacobian, _guess(problem, space))
+
+
+def _guess(problem: BaseProblem, space: Space) -> Tensor:
+    """Return the user's first guess on each cell; zero for a linear problem. Collective."""
+    device = space.cells.device
+    if problem.linear:
+        return to_tensor(np.zeros(space.dofs.shape), device)
+    if isinstance(problem, LoweredProblem):
+        kernel = compile_expression(problem.guess, space.cells)
+        return space.interpolant(lambda batch: values_of(kernel, Reader(batch))[:, None])
+    problem.unknown.x.scatter_forward()
+    return to_tensor(problem.unknown.x.array[space.dofs], device)
 
 
 def _sample_operator(forms: CompiledForms) -> _Samples:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from hybridfe.fe.space import Space
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.inspection import place
 from hybridfe.runtime.errors import InputError, warn
@@ -34,25 +35,57 @@ def edges_of(cells: Cells) -> np.ndarray:
     )
 
 
-def held_by(bc: fem.DirichletBC, space: Space, terms: list[np.ndarray]) -> Iterator[Held]:
-    """Yield the places where a condition holds, for each component that it fixes. Collective.
+class Fixed(NamedTuple):
+    """The mask of the `dofs` that a condition fixes in one `field`, and their values as `data`."""
 
-    It holds on every boundary facet all of whose nodes it fixes, and on such an interior facet if
-    the boundary facets do not account for those nodes. Any fixed vertex left over is a pin, and
-    in a solid the edges between such vertices may make up a line.
+    field: int
+    dofs: np.ndarray
+    data: fem.Function
+
+
+def fixed_by(bc: fem.DirichletBC, problem: BaseProblem, cells: Cells) -> Iterator[Fixed]:
+    """Yield what a condition fixes in each field of a user's problem. Collective."""
+    constrained = getattr(bc.function_space, "_cpp_object", bc.function_space)
+    spaces = problem.parts or [problem.space]
+    owners = [n for n, space in enumerate(spaces) if space._cpp_object.contains(constrained)]
+    if not owners:
+        raise InputError("a fem.dirichletbc belongs to another space than the forms")
+    if len(owners) > 1:
+        raise InputError(
+            "several fields share one space, so a fem.dirichletbc cannot tell them apart: give "
+            "each its own, by V.clone(), or use hf.Dirichlet with field="
+        )
+    space = spaces[owners[0]]
+    kind = complex if "complex" in type(bc._cpp_object).__name__ else float
+    data = fem.Function(space, dtype=np.dtype(kind))
+    bc.set(data.x.array)
+    fixed = np.zeros(len(data.x.array), dtype=bool)
+    fixed[bc.dof_indices()[0]] = True
+    if not anywhere(cells.comm, fixed.any()):
+        warn("a Dirichlet condition (fem.dirichletbc) fixes no dof: check its tag or marker")
+    if not space.ufl_element().is_mixed:
+        yield Fixed(owners[0], fixed, data)
+        return
+    for field in range(space.num_sub_spaces):
+        own, dofs = space.sub(field).collapse()
+        if anywhere(cells.comm, fixed[np.ravel(dofs)].any()):
+            part = fem.Function(own, dtype=np.dtype(kind))
+            part.x.array[:] = data.x.array[np.ravel(dofs)]
+            yield Fixed(field, fixed[np.ravel(dofs)], part)
+
+
+def held_by(fixed: np.ndarray, space: Space, terms: list[np.ndarray]) -> Iterator[Held]:
+    """Yield the places where the `fixed` dofs hold each component of a space. Collective.
+
+    A condition holds on every boundary facet all of whose nodes it fixes, and on such an interior
+    facet if the boundary facets do not account for those nodes. Any fixed vertex left over is a
+    pin, and in a solid the edges between such vertices may make up a line.
 
     Args:
         terms: The (cell, facet) pairs of each facet integral of the problem.
     """
     cells = space.cells
-    constrained = getattr(bc.function_space, "_cpp_object", bc.function_space)
-    if not space.function_space._cpp_object.contains(constrained):
-        raise InputError("a fem.dirichletbc belongs to another space than the forms")
-    fixed = np.zeros(space.halo.size, dtype=bool)
-    fixed[bc.dof_indices()[0]] = True
     fixed = space.halo.maximum(fixed)
-    if not anywhere(cells.comm, fixed.any()):
-        warn("a Dirichlet condition (fem.dirichletbc) fixes no dof: check its tag or marker")
     for component in range(space.components):
         dofs = space.dofs[:, component :: space.components]
         if not anywhere(cells.comm, fixed[dofs].any()):

@@ -37,15 +37,19 @@ def nodal_data(boundary: Boundary, space: Space) -> NodalData:
         at = np.where(np.isfinite(at), at, near)
         if not np.isfinite(at + near).all():
             raise InputError("the Dirichlet data are NaN or infinite on the boundary")
-        inside = _size_inside(boundary)
+        inside = _sizes_inside(boundary)
 
     def total(values: np.ndarray | None) -> np.ndarray:
         return halo.sum(np.bincount(dofs, values, halo.size).astype(float))
 
     counts = total(None)
     means, limits = (total(values) / np.maximum(counts, 1) for values in (at, near))
-    scale = max(largest(comm, np.abs(at)), 0.0)
-    rounding = DATA_ROUNDING * largest(comm, inside)
+    scale, rounding = np.zeros((2, len(dofs)))
+    components = dofs % space.components
+    for field in space.layout.slices:  # each field has its own unit
+        own = (field.start <= components) & (components < field.stop)
+        scale[own] = largest(comm, np.abs(at[own]))
+        rounding[own] = DATA_ROUNDING * largest(comm, inside[field])
     disagree = np.abs(at - means[dofs]) > CLASH * scale + rounding
     disagree |= np.abs(near - limits[dofs]) > LEAST_JUMP * scale + rounding
     clashes = total(disagree) > 0
@@ -83,7 +87,7 @@ def _at_and_beside(
     """Yield cells, one of their facets, and the data at that facet's nodes and just beside them."""
     if isinstance(condition.value, np.ndarray):
         for facet, marked in enumerate(condition.sides.T):
-            yield np.flatnonzero(marked), facet, [condition.value] * 2
+            yield np.flatnonzero(marked), facet, [condition.value[condition.columns]] * 2
         return
 
     def rule_for(facet: int | None) -> Rule:
@@ -94,15 +98,15 @@ def _at_and_beside(
         yield batch.cells, batch.rule.facet, np.split(condition.evaluate(batch), 2, axis=1)
 
 
-def _size_inside(boundary: Boundary) -> float:
-    """Return the largest finite magnitude of the data at the centres of the boundary's cells."""
+def _sizes_inside(boundary: Boundary) -> np.ndarray:
+    """Return each component's largest finite datum at the centres of the boundary's cells."""
     cells = boundary.cells
     centre = sample_rule(cells.reference_centre[None])
-    values = [
-        np.abs(condition.evaluate(batch)).ravel()
-        for condition in boundary.conditions
-        if not isinstance(condition.value, np.ndarray)  # a constant is the same on the boundary
-        for batch in cells.batches_on(condition.sides.any(axis=1), lambda _: centre)
-    ]
-    sizes = np.concatenate([[0.0], *values])
-    return float(sizes[np.isfinite(sizes)].max())
+    sizes = np.zeros(boundary.ruling.shape[2])
+    for condition in boundary.conditions:
+        if isinstance(condition.value, np.ndarray):  # a constant is the same on the boundary
+            continue
+        for batch in cells.batches_on(condition.sides.any(axis=1), lambda _: centre):
+            values = np.nan_to_num(np.abs(condition.evaluate(batch)), posinf=0)
+            np.maximum.at(sizes, condition.components, values.max(axis=(0, 1), initial=0))
+    return sizes

@@ -12,6 +12,7 @@ from dolfinx import fem
 from torch import Tensor
 
 from hybridfe.forms.evaluate import field_jets
+from hybridfe.forms.mixed.layout import Layout, plain_layout
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import Rule, sample_rule, tabulate
 from hybridfe.runtime.parallel import Halo, offset, to_numpy, to_tensor
@@ -39,12 +40,15 @@ class Space:
 
     Attributes:
         shape: The shape of a function's values.
+        layout: How the user's fields lie among the components.
         width: The number of dofs of one cell.
         dofs: The local numbers of each cell's dofs, (cells, width).
         bubbles: The number of dofs inside a cell. Basix numbers them last.
     """
 
-    def __init__(self, cells: Cells, space: fem.FunctionSpace) -> None:
+    def __init__(
+        self, cells: Cells, space: fem.FunctionSpace, layout: Layout | None = None
+    ) -> None:
         self.cells = cells
         self.function_space = space
         self.element = space.ufl_element().basix_element
@@ -55,12 +59,17 @@ class Space:
         self.halo = Halo.of(cells.comm, space.dofmap.index_map, self.components)
         self.nodes = sample_rule(np.asarray(self.element.points))
         self.shape = tuple(space.ufl_element().reference_value_shape)
+        self.layout = layout or plain_layout(self.shape, self.degree)
         self.bubbles = len(self.element.entity_dofs[-1][0]) * self.components
 
     def of_degree(self, degree: int) -> "Space":
         """Return the Lagrange space of another degree, for functions of the same shape."""
         element = lagrange_element(self.cells.type, degree, self.shape)
         return Space(self.cells, fem.functionspace(self.cells.mesh, element))
+
+    def of_field(self, field: int) -> "Space":
+        """Return the space of the components of one field of the layout. Collective."""
+        return space_for(self.cells, self.layout.of_field(field))
 
     def unroll(self, nodes: np.ndarray) -> np.ndarray:
         """Turn the numbers of nodes, along the last axis, into the numbers of their dofs."""
@@ -112,6 +121,15 @@ class Space:
         function = fem.Function(self.function_space)
         function.x.array[:] = self.extreme(to_numpy(coefficients))
         return function
+
+
+def space_for(cells: Cells, layout: Layout) -> Space:
+    """Return the continuous space that holds the components of a layout. Collective."""
+    degree = max(1, *(each.degree for each in layout.fields))
+    shape = layout.shape if layout.is_plain else (layout.components,)
+    return Space(
+        cells, fem.functionspace(cells.mesh, lagrange_element(cells.type, degree, shape)), layout
+    )
 
 
 class Subset:

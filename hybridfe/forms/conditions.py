@@ -18,9 +18,11 @@ class Dirichlet:
 
     Args:
         value: A number (or one for each component), a UFL expression, or a callable that maps
-            points of shape (3, n) to values of shape (n,) or (components, n).
+            points of shape (3, n) to values of shape (n,) or (components, n). It may be
+            complex.
         facets: Facet indices as DOLFINx gives them; None is the whole boundary.
-        component: The one component of a vector unknown to fix; None fixes all.
+        component: The one component of a vector unknown, or of its `field`, to fix; None fixes all.
+        field: The one field of a mixed space to fix, counted from 0; None fixes all.
 
     Example:
         Laplace's equation with u = x y on the whole boundary has the solution x y.
@@ -39,6 +41,8 @@ class Dirichlet:
     value: Any
     facets: ArrayLike | None = None
     component: int | None = None
+    _: KW_ONLY
+    field: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

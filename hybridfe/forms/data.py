@@ -1,7 +1,8 @@
 """The conversion of a form's `fem.Function`s to the plain Lagrange functions that kernels read.
 
 A part of a mixed function is copied out of it. A function in any other space of polynomials is
-interpolated, exactly, into the Lagrange space that holds those.
+interpolated, exactly, into the Lagrange space that holds those. Complex data become pairs of real
+ones.
 """
 
 from typing import Any
@@ -12,8 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 
 from hybridfe.forms.evaluated import Evaluated
+from hybridfe.forms.mixed.complex_numbers import is_complex_terminal
 from hybridfe.mesh.cells import Cells
 from hybridfe.runtime.errors import InputError
 
@@ -57,13 +60,29 @@ def with_plain_data(expression: Any, cells: Cells, unknown: Any = None) -> Any:
         function.x.scatter_forward()
         if (plain := _plain(function, cells)) is not function:
             replacements[function] = plain
+    for constant in filter(is_complex_terminal, extract_constants(expression)):
+        parts = np.real(constant.value), np.imag(constant.value)
+        real, imag = (fem.Constant(cells.mesh, part.astype(float)) for part in parts)
+        replacements[constant] = real + 1j * imag
     return ufl.replace(expression, replacements) if replacements else expression
+
+
+def _real_parts(function: fem.Function) -> list[fem.Function]:
+    """Return the real and the imaginary part of a complex function."""
+    whole = function.collapse() if len(function.function_space.component()) else function
+    parts = [fem.Function(whole.function_space, name=function.name) for _ in range(2)]
+    parts[0].x.array[:] = whole.x.array.real
+    parts[1].x.array[:] = whole.x.array.imag
+    return parts
 
 
 def _plain(function: fem.Function, cells: Cells) -> Any:
     """Return an equal function in a Lagrange space, or the function itself if there is none."""
     space = function.function_space
     element = space.ufl_element()
+    if is_complex_terminal(function):
+        real, imag = (_plain(each, cells) for each in _real_parts(function))
+        return real + 1j * imag
     if element.is_mixed:
         parts = [_plain(function.sub(i), cells) for i in range(element.num_sub_elements)]
         return ufl.as_vector([p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)])

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybridfe.forms.data import nodal_element, with_plain_data
 from hybridfe.forms.evaluated import Evaluated
-from hybridfe.forms.kernel import UNKNOWN, Input, Kernel, compile_kernel
+from hybridfe.forms.kernel import PENALTY_SIZES, UNKNOWN, Input, Kernel, compile_kernel, unsupported
 from hybridfe.forms.laws import LawFunction
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import tabulate
@@ -36,9 +36,15 @@ def field_jets(element: Any, coefficients: Tensor, batch: CellBatch) -> Tensor:
     return batch.to_physical(jets.unflatten(1, table.shape[1:3]))
 
 
-def check_terminals(kernel: Kernel) -> None:
-    """Refuse data that cannot be evaluated at arbitrary points of a cell."""
+def check_terminals(kernel: Kernel, may_penalize: bool = False) -> None:
+    """Refuse data that cannot be evaluated at arbitrary points of a cell.
+
+    Args:
+        may_penalize: Whether the kernel may be Nitsche's penalty, which may hold any cell size.
+    """
     for terminal, _, axes in kernel.inputs:
+        if isinstance(terminal, PENALTY_SIZES) and not may_penalize:
+            raise unsupported(terminal)
         if terminal is UNKNOWN or isinstance(terminal, fem.Constant | Evaluated):
             continue
         if isinstance(terminal, uc.Constant | uc.Coefficient):
@@ -92,8 +98,8 @@ class Reader:
             if batch.normals is None:
                 raise InputError("FacetNormal has no value inside a cell: use it with ds")
             return batch.normals[..., component] if component < cells.dim else batch.x.new_zeros(())
-        if isinstance(terminal, uc.CellDiameter):
-            return to_tensor(cells.sizes[batch.cells, None], cells.device)
+        if isinstance(terminal, (uc.CellDiameter, *PENALTY_SIZES)):
+            return self._size(terminal)
         if isinstance(terminal, fem.Constant):
             if terminal in self.constants:
                 return self.constants[terminal][component]
@@ -103,6 +109,18 @@ class Reader:
         if terminal not in self._functions:
             self._functions[terminal] = self._function_jets(terminal)
         return self._functions[terminal][:, stream(axes, cells.dim), :, component]
+
+    def _size(self, terminal: Any) -> Tensor:
+        """Return a length, an area or a volume of each cell. In a penalty, all go by one length."""
+        batch = self.batch
+        cells = batch.owner
+        lengths = getattr(batch, "penalty_lengths", None)
+        if lengths is None:
+            lengths = to_tensor(cells.sizes[batch.cells, None], cells.device)
+        if isinstance(terminal, uc.Circumradius):
+            return lengths / 2
+        powers = {uc.CellVolume: cells.dim, uc.FacetArea: cells.dim - 1}
+        return lengths ** powers.get(type(terminal), 1)
 
     def _law_jets(self, law: LawFunction, x: Tensor, order: int) -> Tensor:
         """Return a law's jets at every point, even if its inputs are the same at all."""

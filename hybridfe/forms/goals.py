@@ -1,7 +1,7 @@
 """The numbers that a user may ask of a solve, each to a tolerance."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -81,6 +81,7 @@ class Reaction:
     Args:
         facets: Facet indices, as for `Dirichlet`. None is all supports.
         component: The one component of a force. None gives an array of all.
+        field: The one field of a mixed space, in which `component` then counts.
 
     Example:
         >>> import hybridfe as hf
@@ -91,6 +92,8 @@ class Reaction:
 
     facets: ArrayLike | None = None
     component: int | None = None
+    _: KW_ONLY
+    field: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

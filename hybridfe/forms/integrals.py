@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 import ufl
 import ufl.classes as uc
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from hybridfe.forms.data import is_cellwise, with_plain_data
 from hybridfe.forms.evaluate import check_terminals
-from hybridfe.forms.kernel import UNKNOWN, Kernel, compile_kernel
+from hybridfe.forms.kernel import PENALTY_SIZES, UNKNOWN, Kernel, compile_kernel, unsupported
 from hybridfe.forms.laws import LawFunction
 from hybridfe.forms.subdomains import support_of
 from hybridfe.mesh.cells import Cells
 from hybridfe.runtime.errors import InputError
+from hybridfe.runtime.parallel import anywhere
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Integral:
     @property
     def on_facets(self) -> bool:
         return self.where.ndim == 2
+
+    @property
+    def order(self) -> int:
+        """The highest order of a derivative of the solution, or of a test or trial function."""
+        unknowns = [entry.axes for entry in self.kernel.inputs if entry.terminal is UNKNOWN]
+        return max(map(len, [*unknowns, *(axes for _, _, axes in self.kernel.slots)]), default=0)
 
 
 def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Integral]:
@@ -60,7 +68,7 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
         if (integrand, unknown) not in kernels:
             kernels[integrand, unknown] = compile_kernel(integrand, cells.dim, unknown)
         kernel = kernels[integrand, unknown]
-        check_terminals(kernel)
+        check_terminals(kernel, may_penalize=kind == "exterior_facet" and bool(kernel.slots))
         interior = kind == "interior_facet"
         if interior and any(
             is_cellwise(entry.terminal)
@@ -82,20 +90,32 @@ def laws_in(integrals: list[Integral]) -> list[LawFunction]:
     return list(dict.fromkeys(each for each in terminals if isinstance(each, LawFunction)))
 
 
-def check_elliptic(integrals: list[Integral]) -> None:
-    """Refuse integrals that have no meaning for functions in H¹."""
+def weak_facets(jacobian: list[Integral], cells: Cells) -> np.ndarray:
+    """Return the mask of the (cell, facet) pairs with a *weak* condition: a term with gradients."""
+    covered = [each.where != 0 for each in jacobian if each.on_facets and each.order]
+    return np.any([np.zeros_like(cells.exterior), *covered], axis=0)
+
+
+def check_elliptic(integrals: list[Integral], weak: np.ndarray, comm: MPI.Comm) -> None:
+    """Refuse integrals that have no meaning in H¹, but for those on `weak` facets. Collective."""
     for integral in integrals:
-        unknowns = [entry.axes for entry in integral.kernel.inputs if entry.terminal is UNKNOWN]
-        order = max(
-            map(len, [*unknowns, *(axes for _, _, axes in integral.kernel.slots)]), default=0
-        )
-        if order > 1:
+        if integral.order > 1:
             raise InputError(
                 "the form has second derivatives of the solution or the test function: "
                 "integrate by parts, and drop stabilization terms, which are not needed"
             )
-        if order and integral.on_facets:
+        if integral.order and integral.interior:
             raise InputError(
-                "a facet integral has a gradient of the solution or the test function, as "
-                "interior-penalty and Nitsche terms do: drop it, and use hf.Dirichlet"
+                "a dS integral has a gradient of the solution or the test function, as "
+                "interior-penalty terms do: drop it, since the space is continuous"
+            )
+        terminals = (entry.terminal for entry in integral.kernel.inputs)
+        sizes = [each for each in terminals if isinstance(each, PENALTY_SIZES)]
+        needs_weak = integral.on_facets and (integral.order or sizes)
+        if needs_weak and anywhere(comm, ((integral.where != 0) & ~weak).any()):
+            if sizes:
+                raise unsupported(sizes[0])
+            raise InputError(
+                "a load has a gradient of the test function on facets where the operator has none: "
+                "add the other terms of Nitsche's method, or use hf.Dirichlet"
             )

@@ -4,6 +4,8 @@ DOLFINx compiles a kernel for one set of reference points and for FE functions. 
 rules, scattered points and a network in the place of the unknown, so we interpret UFL instead.
 An expression that is linear in its arguments becomes one coefficient for each *slot*: a
 derivative and a component of the test function, of the trial function, or of both.
+
+All terminals but numbers are real. A complex number makes the values that follow from it complex.
 """
 
 import math
@@ -75,6 +77,20 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 _ARITHMETIC = (operator.add, operator.mul, operator.truediv, operator.pow)  # take plain numbers
 # The nodes that leave the value of a real, continuous operand unchanged.
 _TRANSPARENT = (uc.Restricted, uc.Variable, uc.Conj, uc.Real)
+_PARTS = {uc.Conj: torch.conj_physical, uc.Real: torch.real, uc.Imag: torch.imag}
+# The operations that make a complex operand real, and the others that take one.
+_TO_REAL = (torch.abs, torch.real, torch.imag)
+_OF_COMPLEX = (
+    *_ARITHMETIC,
+    *(torch.where, torch.conj_physical, torch.sqrt, torch.exp, torch.log),
+    *(torch.cos, torch.sin, torch.tan, torch.cosh, torch.sinh, torch.tanh),
+    *(torch.acos, torch.asin, torch.atan),
+)
+# The sizes of a cell, beside its diameter, that Nitsche's penalty may hold.
+PENALTY_SIZES = (
+    *(uc.Circumradius, uc.MinCellEdgeLength, uc.MaxCellEdgeLength, uc.CellVolume),
+    *(uc.MinFacetEdgeLength, uc.MaxFacetEdgeLength, uc.FacetArea),
+)
 _TERMINALS = (uc.Coefficient, uc.Constant, uc.SpatialCoordinate, uc.FacetNormal, uc.CellDiameter)
 
 
@@ -106,12 +122,14 @@ class Kernel:
         code: The instructions, in the order in which they run.
         outputs: For each component of the expression, the coefficient of each slot.
         switches: The conditions in the expression that do not depend on the unknown.
+        is_complex: Whether each component has two `outputs`: its real and its imaginary part.
     """
 
     shape: tuple[int, ...]
     code: list[Instruction]
     outputs: list[Linear]
     switches: list[Node]
+    is_complex: bool = False
 
     @cached_property
     def inputs(self) -> list[Input]:
@@ -135,6 +153,15 @@ class Kernel:
     def reads(self, terminal: Any) -> bool:
         """Tell whether a terminal is among the inputs."""
         return any(each.terminal is terminal for each in self.inputs)
+
+    def nodes_of(self, is_source: Callable[[Any], bool]) -> set[int]:
+        """Return the nodes whose values depend on a terminal that `is_source` accepts."""
+        found: set[int] = set()
+        for node, (step, operands) in enumerate(self.code):
+            inherits = any(type(each) is int and each in found for each in operands)
+            if inherits or (isinstance(step, Input) and is_source(step.terminal)):
+                found.add(node)
+        return found
 
     def run(self, read: Callable[[Input], Any], like: Tensor) -> list[dict[Slots, Tensor]]:
         """Return the outputs for the inputs that `read` gives. They broadcast against the points.
@@ -179,7 +206,19 @@ def compile_kernel(expression: Any, dim: int, unknown: Any = None) -> Kernel:
         lowered = apply_derivatives(lowered)
     outputs = [compiler.visit(lowered, index, {}) for index in np.ndindex(expression.ufl_shape)]
     switches = list(dict.fromkeys(compiler.switches))
-    return Kernel(expression.ufl_shape, compiler.code, outputs, switches)
+    is_complex = any(compiler.is_complex(node) for each in outputs for node in each.values())
+    if is_complex:
+        outputs = [compiler.part(kind, each) for each in outputs for kind in (uc.Real, uc.Imag)]
+    return Kernel(expression.ufl_shape, compiler.code, outputs, switches, is_complex)
+
+
+def unsupported(terminal: Any) -> InputError:
+    """Return the error for a terminal that cannot be evaluated where it stands."""
+    return InputError(
+        f"{type(terminal).__name__} is not supported here. If it scales a stabilization term, drop "
+        "that term, which is not needed. If it scales a penalty, use hf.Dirichlet or Nitsche's "
+        "method. Otherwise use CellDiameter, or interpolate it into a DG space"
+    )
 
 
 def _needs_rules(node: Any) -> bool:
@@ -199,6 +238,7 @@ class _Compiler:
         self._known: dict[Any, int] = {}
         self._visited: dict[Any, Linear] = {}
         self._of_unknown: set[Node] = set()
+        self._complex: set[int] = set()
         self._law_calls: dict[Any, _LawCall] = {}
 
     def _emit(self, step: Any, *operands: Node) -> int:
@@ -210,8 +250,29 @@ class _Compiler:
             inherits = any(isinstance(n, int) and n in self._of_unknown for n in operands)
             if inherits or (isinstance(step, Input) and step.terminal is UNKNOWN):
                 self._of_unknown.add(len(self.code))
+            if step is torch.complex or (
+                step not in _TO_REAL and any(map(self.is_complex, operands))
+            ):
+                if step not in (torch.complex, *_OF_COMPLEX):
+                    raise InputError(
+                        "a comparison, a law or a special function has a complex argument: take "
+                        "its ufl.real, ufl.imag or abs"
+                    )
+                self._complex.add(len(self.code))
             self.code.append((step, operands))
         return self._known[key]
+
+    def is_complex(self, node: Node) -> bool:
+        return isinstance(node, int) and node in self._complex
+
+    def part(self, kind: type, value: Linear) -> Linear:
+        """Return the `Conj`, the `Real` or the `Imag` of a value."""
+        of_real = {} if kind is uc.Imag else value
+        return of_real | {
+            slots: self._emit(_PARTS[kind], node)
+            for slots, node in value.items()
+            if self.is_complex(node)
+        }
 
     def _note_switch(self, node: Node) -> None:
         """Record a condition as a switch, unless it depends on the unknown."""
@@ -262,8 +323,12 @@ class _Compiler:
             return self.visit(operands[i], component, bound)
 
         match node:
-            case uc.Zero() | uc.Imag():
+            case uc.Zero():
                 return {}
+            case uc.ComplexValue():
+                return {(): self._emit(torch.complex, node.value().real, node.value().imag)}
+            case uc.Conj() | uc.Real() | uc.Imag():
+                return self.part(type(node), operand(0, component))
             case uc.RealValue():
                 return {(): float(node)}
             case uc.Identity():
@@ -320,7 +385,9 @@ class _Compiler:
         arguments = [self._plain(operand(i, component)) for i in range(len(operands))]
         if isinstance(node, uc.Power):
             return {(): self._arithmetic(operator.pow, *arguments)}
-        if isinstance(node, uc.Abs | uc.MinValue | uc.MaxValue):
+        if isinstance(node, uc.Abs | uc.MinValue | uc.MaxValue) and not self.is_complex(
+            arguments[0]
+        ):
             self._note_switch(self._emit(torch.lt, *(*arguments, 0.0)[:2]))
         return {(): self._emit(_OPERATIONS[type(node)], *arguments)}
 
@@ -356,12 +423,8 @@ class _Compiler:
         if isinstance(node, uc.Argument):
             return {((node.number(), flat, axes),): 1.0}
         name = type(node).__name__
-        if not isinstance(node, _TERMINALS):
-            raise InputError(
-                f"{name} is not supported. If it scales a Nitsche, penalty or stabilization term, "
-                "drop that term, and use hf.Dirichlet for the boundary values. Otherwise use "
-                "CellDiameter, or interpolate it into a DG space"
-            )
+        if not isinstance(node, (*_TERMINALS, *PENALTY_SIZES)):
+            raise unsupported(node)
         if len(axes) > isinstance(node, uc.Coefficient):
             name = "a solution or a field" if isinstance(node, Evaluated) else name
             raise InputError(

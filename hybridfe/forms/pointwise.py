@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import ufl.classes as uc
 from dolfinx import fem
@@ -19,7 +20,7 @@ from torch import Tensor
 
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Constants, Reader
-from hybridfe.forms.integrals import Integral
+from hybridfe.forms.integrals import Integral, weak_facets
 from hybridfe.forms.kernel import UNKNOWN
 from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
@@ -59,6 +60,11 @@ class PointwiseForm:
     def tangent_varies(self) -> bool:
         """Whether the tangent of some cell integral varies within a cell."""
         return not self.problem.linear or any(not each.on_facets for each in self._tangents.varying)
+
+    @cached_property
+    def weak(self) -> np.ndarray:
+        """The (cell, facet) pairs whose terms hold gradients. Other facets have one stream."""
+        return weak_facets(self.jacobian, self.cells)
 
     @cached_property
     def _fluxes(self) -> _Parts:
@@ -122,7 +128,8 @@ class PointwiseForm:
         """Return sparse entries as an array with a stream and a component axis per argument."""
         entries = {key: _shrunk(values) for key, values in entries.items()}
         points = max((values.shape[-1] for values in entries.values() if values.ndim), default=1)
-        streams = 1 + self.cells.dim if batch.rule.facet is None else 1
+        has_gradients = batch.rule.facet is None or batch.pick(self.weak).any()
+        streams = 1 + self.cells.dim * has_gradients
         shape = (streams, self.problem.space.dofmap.bs) * arguments
         dense = batch.x.new_zeros((len(batch.cells), *shape, points))
         for key, values in entries.items():

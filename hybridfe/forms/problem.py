@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
+from types import MappingProxyType
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -13,11 +13,13 @@ from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from hybridfe.forms.conditions import Condition, Dirichlet, Observations, PointLoad
 from hybridfe.forms.evaluated import Field
 from hybridfe.forms.laws import BaseLaw
+from hybridfe.forms.mixed.complex_numbers import without_conjugates
+from hybridfe.forms.mixed.layout import Layout
+from hybridfe.forms.mixed.spaces import check_space, joined_space, merged, parts_of
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.runtime.errors import InputError
 
@@ -40,7 +42,7 @@ def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list
 def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
     """Refuse a term that is not linear in each of its arguments, as DOLFINx does."""
     try:
-        plain = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(integrand)))
+        plain = without_conjugates(apply_derivatives(apply_algebra_lowering(integrand)))
         if not isinstance(plain, ufl.classes.Zero):
             check_integrand_arity(plain, arguments)
     except ArityMismatch as error:
@@ -69,28 +71,6 @@ def _space_of(form: Any, rank: int, name: str) -> Any:
     return spaces[0]
 
 
-def _check_space(space: Any) -> None:
-    """Refuse any space but a plain, continuous Lagrange space of scalars or vectors."""
-    if not isinstance(space, fem.FunctionSpace):
-        raise InputError("the forms need a DOLFINx space: use fem.functionspace")
-    element = space.ufl_element()
-    if element.is_mixed:
-        raise InputError("mixed spaces are not supported: use a scalar or vector Lagrange space")
-    lagrange = not element.is_quadrature and element.element_family == basix.ElementFamily.P
-    if not lagrange or element.discontinuous or not element.basix_element.interpolation_is_identity:
-        raise InputError(
-            f"the element {element} ({element.sobolev_space}) is not supported: the space must "
-            "be continuous Lagrange, not discontinuous, H(curl) or H(div)"
-        )
-    if len(space.component()) or len(element.basix_element.dof_ordering):
-        raise InputError(
-            "the space is a part of another, or has an order of dofs of its own: make a plain one "
-            'by fem.functionspace(mesh, ("Lagrange", degree))'
-        )
-    if len(element.reference_value_shape) > 1:
-        raise InputError("tensor unknowns are not supported: use a scalar or vector space")
-
-
 class BaseProblem:
     """The part that all problems share: a residual, its derivative, and the conditions and data.
 
@@ -100,6 +80,10 @@ class BaseProblem:
         unknown: The terminal that stands for the solution: a trial function or a `fem.Function`.
         linear: Whether the problem is stated by bilinear and linear forms.
         cases: The load of each case, or None for a problem without a list of loads.
+        parts: The spaces of a `ufl.MixedFunctionSpace`, if the user has stated the forms in one.
+        pieces: The terminals that stand for the solution in each of the `parts`.
+        layout: That of a mixed or complex problem which has been lowered to a real one.
+        substitutes: For such a problem, the user's terminals for the solution in its `unknown`.
     """
 
     forms: list[tuple[float, ufl.Form]]
@@ -107,6 +91,10 @@ class BaseProblem:
     unknown: Any
     linear: bool
     cases: list[ufl.Form | None] | None = None
+    parts: Sequence[fem.FunctionSpace] = ()
+    pieces: Sequence[Any] = ()
+    layout: Layout | None = None
+    substitutes: Mapping[Any, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -117,7 +105,7 @@ class BaseProblem:
         unknowns: Any,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        _check_space(space)
+        check_space(space)
         self.space = space
         kinds = Dirichlet, fem.DirichletBC, Periodic
         conditions = _listed(bcs, kinds, "bcs", "Dirichlet conditions and periodic ones")
@@ -135,12 +123,18 @@ class BaseProblem:
         if self.unknowns and not self.observations:
             raise InputError("unknowns need observations: pass hf.Observations")
 
+    def _joined(self, form: Any) -> Any:
+        """Return a form in a `MixedFunctionSpace` as one in a mixed element, and note its parts."""
+        self.parts = parts_of(form)
+        return merged(form, self.parts, joined_space(self.parts)) if self.parts else form
+
 
 class Problem(BaseProblem):
     """A linear problem: find u with a(u, v) = L(v) for all v.
 
-    The forms are written in a continuous Lagrange space. The hp solver starts from its mesh and
-    degree, and the paper's hybrid keeps it as the finite element part.
+    The forms are written in a continuous Lagrange space, or in a mixed space of several, and may be
+    complex. The hp solver starts from the mesh and the degree of that space, and the paper's hybrid
+    keeps it as the finite element part.
 
     Args:
         a: The bilinear form.
@@ -184,13 +178,17 @@ class Problem(BaseProblem):
         unknowns: Iterable[fem.Constant | Field | BaseLaw] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        a = self._joined(a)
         space = _space_of(a, 2, "a")
         super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
         self.forms = [(1.0, a)]
         self.tangent = a
         self.linear = True
         self.unknown = a.arguments()[1]
-        loads = [_load(each, space) for each in (L if isinstance(L, list | tuple) else [L])]
+        self.pieces = [ufl.Argument(part, 1, n) for n, part in enumerate(self.parts)]
+        given = L if isinstance(L, list | tuple) else [L]
+        given = [merged(each, self.parts, space) for each in given] if self.parts else given
+        loads = [_load(each, space) for each in given]
         weighted = [(-1 - CASE_WEIGHT * number, load) for number, load in enumerate(loads)]
         self.forms += [(weight, load) for weight, load in weighted if load is not None]
         if isinstance(L, list | tuple):
@@ -215,7 +213,7 @@ class NonlinearProblem(BaseProblem):
     Args:
         F: The residual, a form that is linear in the test function.
         u: The function that F is written in. Its values are the first guess, and a solve does not
-            change them.
+            change them. For a `ufl.MixedFunctionSpace`, it is a list with one for each field.
         bcs: Dirichlet and periodic conditions, as for `Problem`.
         point_loads: Concentrated loads, subtracted from F.
         observations: Measured values, as for `Problem`.
@@ -244,7 +242,7 @@ class NonlinearProblem(BaseProblem):
     def __init__(
         self,
         F: ufl.Form,
-        u: fem.Function,
+        u: fem.Function | Sequence[fem.Function],
         bcs: Iterable[Condition] | None = None,
         *,
         point_loads: Iterable[PointLoad] | None = None,
@@ -252,16 +250,24 @@ class NonlinearProblem(BaseProblem):
         unknowns: Iterable[fem.Constant | Field | BaseLaw] | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        F = self._joined(F)
         space = _space_of(F, 1, "F")
         super().__init__(space, bcs, point_loads, observations, unknowns, petsc_options)
-        if not isinstance(u, fem.Function) or u not in F.coefficients():
-            raise InputError("u must be the fem.Function that F is written in")
-        if u.function_space != space:
+        functions: list[Any] = list(u) if self.parts and isinstance(u, list | tuple) else [u]
+        if not all(
+            isinstance(each, fem.Function) and each in F.coefficients() for each in functions
+        ):
+            raise InputError(
+                "u must be the fem.Function that F is written in; or for a MixedFunctionSpace, a "
+                "list with one for each field"
+            )
+        if [each.function_space for each in functions] != list(self.parts or [space]):
             raise InputError("u and the test function of F must be in the same space")
         self.forms = [(1.0, F)]
-        self.unknown = u
         self.linear = False
-        self.tangent = ufl.derivative(F, u, ufl.TrialFunction(space))
+        self.pieces = functions if self.parts else []
+        self.unknown = None if self.parts else u
+        self.tangent = None if self.parts else ufl.derivative(F, u, ufl.TrialFunction(space))
 
 
 class EigenProblem(BaseProblem):
@@ -313,6 +319,8 @@ class EigenProblem(BaseProblem):
         near: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
+        if parts_of(a):
+            raise InputError("An EigenProblem takes no mixed spaces")
         space = _space_of(a, 2, "a")
         options = {k: v for k, v in dict(petsc_options or {}).items() if k.startswith("mat_mumps_")}
         super().__init__(space, bcs, None, None, None, options)

@@ -25,7 +25,7 @@ from hybridfe.runtime.files import replacing
 from hybridfe.runtime.parallel import on_root, to_numpy
 
 # The format version that is written. docs/architecture.md lists what each version holds.
-VERSION = 9
+VERSION = 10
 # The exceptions that the standard library and NumPy raise on damaged bytes.
 _DAMAGE = zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError
 # The exceptions that we and our libraries raise on readable content that makes no sense.

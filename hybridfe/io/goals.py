@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from hybridfe.forms.mixed.layout import as_complex
 from hybridfe.io import archive
 from hybridfe.results.goals import GoalValue
 
 
 def describe(goals: Mapping[str, GoalValue]) -> list[dict[str, Any]]:
     """Return the values of some goals as plain data."""
-    return [{"name": name} | vars(goal) for name, goal in goals.items()]
+    entries = []
+    for name, goal in goals.items():
+        parts = {"value": np.real(goal.value), "imaginary": np.imag(goal.value)}
+        entries.append({"name": name} | vars(goal) | (parts if goal.is_complex else {}))
+    return entries
 
 
 def rebuild(entries: list[dict[str, Any]]) -> dict[str, GoalValue]:
@@ -20,8 +25,10 @@ def rebuild(entries: list[dict[str, Any]]) -> dict[str, GoalValue]:
     for entry in entries:
         value, error = (np.asarray(entry[key], dtype=float) for key in ("value", "error"))
         archive.require(value.shape == error.shape)
+        if "imaginary" in entry:
+            value = as_complex(np.stack([value, entry["imaginary"]], axis=-1))[..., 0]
         goals[str(entry["name"])] = GoalValue(
-            value=value if value.ndim else float(value),
+            value=value if value.ndim else value.item(),
             error=error if error.ndim else float(error),
             relative=float(entry["relative"]),
             point=None if entry["point"] is None else np.asarray(entry["point"], float).ravel(),

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluated import NetworkFunction
+from hybridfe.forms.mixed.layout import Layout, Subspace
 from hybridfe.hp.analyses.eigen.modes import ModesResult, modes_result
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.places import singular_places
@@ -57,6 +58,7 @@ def describe_result(result: Result) -> dict[str, Any]:
         "regions": cells.gather(function.regions),
         "indicators": cells.gather(result.indicators),
         "element": [space.degree, space.element.lagrange_variant.name, space.shape],
+        "layout": None if space.layout.is_plain else asdict(space.layout),
         **{"doubt" if k == "warning" else k: v for k, v in asdict(result.report).items()},
         "goals": goals.describe(result.report.goals),
         **_describe_mesh(cells),
@@ -221,6 +223,19 @@ def _check_mesh(content: dict[str, Any]) -> None:
         archive.require_array(content["misfits"], (len(cells),))
     require_manifold(cell, x, cells)
     _elements(content)
+    _layout(content)
+
+
+def _layout(content: dict[str, Any]) -> Layout | None:
+    """Return the saved layout of a mixed or complex solution, after checking it."""
+    if (saved := content.get("layout")) is None:
+        return None
+    fields = [Subspace(tuple(map(index, s)), index(d), bool(j)) for s, d, j in saved["fields"]]
+    archive.require(all(len(s) < 2 and min(s, default=1) > 0 for s, _, _ in fields))
+    archive.require(all(0 <= each.degree <= content["element"][0] for each in fields))
+    layout = Layout(tuple(fields), bool(saved["is_complex"]))
+    archive.require([layout.components] == list(content["element"][2]))
+    return layout
 
 
 def _elements(content: dict[str, Any]) -> list[Any]:
@@ -245,7 +260,7 @@ def _rebuild_space(content: dict[str, Any], comm: MPI.Comm, device: torch.device
         MISFITS[mesh] = content["misfits"]
     cells = cells_of(mesh, device)
     regions = content["regions"][cells.input_index]
-    return Space(cells.with_regions(regions), fem.functionspace(mesh, element))
+    return Space(cells.with_regions(regions), fem.functionspace(mesh, element), _layout(content))
 
 
 def _model_function(content: dict[str, Any], space: Space, own: Any) -> ModelFunction:

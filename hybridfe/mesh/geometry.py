@@ -85,12 +85,14 @@ class LeafBatch(CellBatch):
     Attributes:
         local: The points in the leaves' coordinates, (1 or leaves, points, dim).
         element: An element whose quadrature rule has these points, if one is known.
+        penalty_lengths: On facets with weak conditions, what stands for the size of the cells.
     """
 
     mesh: Subdivision
     leaves: np.ndarray
     local: np.ndarray
     element: Any = None
+    penalty_lengths: Tensor | None = None
 
 
 @dataclass

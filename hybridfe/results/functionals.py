@@ -1,17 +1,19 @@
 """Goals as functionals of a solution, compiled for its problem but for no particular method.
 
 A *jet* stacks a function's values and gradients, in the shape (cells, 1 + dim, points, components).
+A functional that `is_complex` has one more axis in its shape, for its real and imaginary part.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral as Whole
-from numbers import Real
+from math import prod
+from numbers import Complex
 from typing import Any
 
 import numpy as np
 import ufl
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hybridfe.fe.boundary import sides_of
 from hybridfe.fe.compiled import CompiledProblem
@@ -20,6 +22,7 @@ from hybridfe.forms import goals
 from hybridfe.forms.evaluate import Constants, Reader, compile_expression, values_of
 from hybridfe.forms.integrals import Integral, integrals_of
 from hybridfe.forms.kernel import UNKNOWN, Kernel
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import Located, as_points, locate
 from hybridfe.results.function import Integrand, Part
@@ -45,6 +48,7 @@ class Sum:
     shape: tuple[int, ...]
     may_be_infinite: bool = False
     tip: np.ndarray | None = None
+    is_complex: bool = False
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class AtPoint:
     shape: tuple[int, ...]
     x: np.ndarray
     held: Located
+    is_complex: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,7 @@ class Largest:
     reads_gradient: bool
     where: np.ndarray
     shape: tuple[int, ...] = ()
+    is_complex: bool = False
 
 
 # A goal whose value is known without a solve is its own functional.
@@ -86,22 +92,27 @@ def functional_of(
     """
     match goal:
         case goals.Integral():
-            parts = integral_parts(
-                goal.functional, compiled.space, compiled.problem.unknown, trials
+            parts, is_complex = integral_parts(
+                goal.functional, compiled.space, compiled.problem, trials
             )
-            return Sum(lambda _: (parts, np.zeros(1)), (), may_be_infinite=True)
+            shape = _with_parts((), is_complex)
+            return Sum(lambda _: (parts, np.zeros(prod(shape))), shape, True, None, is_complex)
         case goals.PointValue():
             return replace(at_points(goal, compiled, trials), x=_one_point(compiled, goal.point))
         case goals.Peak():
             kernel = _kernel_of(goal.function, compiled)
             if kernel.shape:
                 raise InputError("a Peak needs a scalar: take one component, or a norm")
+            if kernel.is_complex:
+                raise InputError("a Peak needs a real expression: take its abs, or its ufl.real")
             where = _region(goal, compiled)
             return Largest(_integrand(kernel, trials), _reads_gradient(kernel), where)
         case goals.Reaction():
             return _reaction(goal, compiled, trials)
         case goals.Intensity():
             assert survey is not None
+            if compiled.roles is not None:
+                raise InputError("an Intensity takes no mixed spaces or complex numbers")
             crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
             return Sum(crack.terms, compiled.space.shape, tip=crack.tip)
 
@@ -113,47 +124,67 @@ def at_points(
     x = as_points(compiled.cells, goal.point)
     kernel = _kernel_of(goal.function, compiled)
     held = locate(compiled.cells, x)
-    return AtPoint(_integrand(kernel, trials), _reads_gradient(kernel), kernel.shape, x, held)
+    shape = _with_parts(kernel.shape, kernel.is_complex)
+    expression = _integrand(kernel, trials)
+    return AtPoint(expression, _reads_gradient(kernel), shape, x, held, kernel.is_complex)
+
+
+def _with_parts(shape: tuple[int, ...], is_complex: bool) -> tuple[int, ...]:
+    return (*shape, 2) if is_complex else shape
 
 
 def integral_parts(
-    functional: Any, space: Space, unknown: Any, trials: Constants | None = None
-) -> list[Part]:
-    """Compile a user's form in the `unknown`, or a function from u to a form. Collective."""
+    functional: Any, space: Space, problem: BaseProblem | None, trials: Constants | None = None
+) -> tuple[list[Part], bool]:
+    """Compile a user's form in a problem's unknown, or a function from u to a form. Collective.
+
+    Returns:
+        The integrals, and whether they are complex. Each then has two columns.
+    """
     cells = space.cells
-    functional, unknown = _in_unknown(functional, space, unknown)
+    functional, unknown = in_components(functional, space, problem)
     if not isinstance(functional, ufl.Form):
         if ufl.as_ufl(functional).ufl_shape:
             raise InputError("an integral needs a scalar: take one component, as in lambda u: u[0]")
         functional = functional * ufl.dx(domain=cells.mesh)
-    return [_part(each, trials) for each in integrals_of(functional, cells, unknown)]
+    integrals = integrals_of(functional, cells, unknown)
+    is_complex = any(each.kernel.is_complex for each in integrals)
+    return [_part(each, trials, is_complex) for each in integrals], is_complex
 
 
-def _in_unknown(function: Any, space: Space, unknown: Any) -> tuple[Any, Any]:
-    """Return a user's UFL object, and the terminal that stands for the solution in it."""
+def in_components(function: Any, space: Space, problem: BaseProblem | None) -> tuple[Any, Any]:
+    """Return a user's UFL object, and the terminal that stands for the solution's components."""
     if isinstance(function, ufl.Form | ufl.core.expr.Expr):
-        return function, unknown
+        if problem is None or not problem.substitutes:
+            return function, problem and problem.unknown
+        return ufl.replace(function, dict(problem.substitutes)), problem.unknown
     if not (function is None or callable(function)):
         raise InputError(f"expected a function of u, such as lambda u: u[0], not {function!r}")
-    u = ufl.Coefficient(space.function_space)
+    layout = space.layout
+    u = unknown = ufl.Coefficient(space.function_space)
+    if not layout.is_plain:
+        element = layout.element(space.cells.type)
+        u = ufl.Coefficient(ufl.FunctionSpace(space.cells.mesh.ufl_domain(), element))
     found = u if function is None else function(u)
-    if not isinstance(found, ufl.Form | ufl.core.expr.Expr | Real):
+    if not isinstance(found, ufl.Form | ufl.core.expr.Expr | Complex):
         raise InputError(f"the function of u must return a UFL expression, not {found!r}")
-    return found, u
+    if u is not unknown and not isinstance(found, Complex):
+        found = ufl.replace(found, {u: layout.joined(unknown)})
+    return found, unknown
 
 
-def _part(integral: Integral, trials: Constants | None) -> Part:
+def _part(integral: Integral, trials: Constants | None, is_complex: bool) -> Part:
     values = _integrand(integral.kernel, trials)
 
     def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
         factors = to_tensor(batch.pick(integral.where)[:, None, None], jets.device)
-        return factors * values(batch, jets)
+        return pad(factors * values(batch, jets), (0, is_complex - integral.kernel.is_complex))
 
     return Part(integrand, integral.where)
 
 
 def _kernel_of(function: Any, compiled: CompiledProblem) -> Kernel:
-    expression, unknown = _in_unknown(function, compiled.space, compiled.problem.unknown)
+    expression, unknown = in_components(function, compiled.space, compiled.problem)
     if isinstance(expression, ufl.Form):
         raise InputError("it needs an expression without a measure: for a form, use hf.Integral")
     return compile_expression(expression, compiled.cells, unknown)
@@ -195,13 +226,12 @@ def _one_point(compiled: CompiledProblem, point: Any) -> np.ndarray:
 def _reaction(
     goal: goals.Reaction, compiled: CompiledProblem, trials: Constants | None
 ) -> Functional:
-    chosen: Any = goal.component
-    if not (chosen is None or (isinstance(chosen, Whole) and chosen in range(compiled.components))):
-        raise InputError(f"component {chosen}: the unknown has {compiled.components} of them")
-    shape = compiled.space.shape if chosen is None else ()
-    columns = list(range(compiled.components)) if chosen is None else [int(chosen)]
+    layout = compiled.space.layout
+    columns, shape = layout.chosen(goal.field, goal.component)
+    shape = _with_parts(shape, layout.is_complex)
     try:
         parts, loads = reaction_parts(compiled, trials, goal.facets, columns)
     except InfiniteReaction as error:
-        return infinite_value(np.ones(shape), error.x, 0.0, InfiniteReaction.CAUSE)
-    return Sum(lambda _: (parts, -loads), shape)
+        value = infinite_value(np.ones(shape), error.x, 0.0, InfiniteReaction.CAUSE)
+        return value.as_complex() if layout.is_complex else value
+    return Sum(lambda _: (parts, -loads), shape, is_complex=layout.is_complex)

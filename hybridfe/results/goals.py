@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hybridfe.forms.mixed.layout import as_complex
 from hybridfe.runtime.errors import InputError, place
 
 # The most digits that are shown of a value.
@@ -20,8 +21,8 @@ class GoalValue:
 
     Attributes:
         value: A number, or an array for a goal with several components. It is ±inf if the exact
-            solution makes the goal infinite.
-        error: The estimated absolute error, in the shape of `value`.
+            solution makes the goal infinite, and complex if the goal's expression is.
+        error: The estimated absolute error, in the shape of `value`. It is always real.
         relative: The error over the size of the value, which is what `tol` bounds. A value that
             cannot be told from zero is compared with the terms that cancel in it.
         point: Where a `Peak` lies, or where a goal is infinite; the point of a `PointValue` or an
@@ -43,6 +44,22 @@ class GoalValue:
         filled = np.full(shape, np.inf)
         return replace(self, value=filled, error=filled) if shape else self
 
+    @property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.value)
+
+    def as_complex(self) -> "GoalValue":
+        """Return a complex value, given one whose last axis has the real and the imaginary part."""
+        if self.is_complex:
+            return self
+        value = as_complex(self.value)[..., 0]
+        error = np.hypot(*np.moveaxis(self.error, -1, 0))
+        return replace(
+            self,
+            value=value if value.ndim else complex(value),
+            error=error if value.ndim else float(error),
+        )
+
     def __str__(self) -> str:
         if self.note:
             return self.note
@@ -51,13 +68,19 @@ class GoalValue:
         return text if self.point is None else f"{text} at {place(self.point)}"
 
 
-def with_error(value: float, error: float) -> str:
+def with_error(value: complex, error: float) -> str:
     """Write a value up to the second digit of its error."""
+    text = _rounded(value.real, error)
+    if np.iscomplexobj(value):
+        text = f"({text}{'-' if value.imag < 0 else '+'}{_rounded(abs(value.imag), error)}j)"
+    return f"{text} ± {float(f'{error:.2g}'):g}"
+
+
+def _rounded(value: float, error: float) -> str:
     digits = MOST_DIGITS
     if value and error and isfinite(value + error):
         digits = int(np.clip(floor(log10(abs(value))) - floor(log10(error)) + 2, 1, MOST_DIGITS))
-    rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:.{MOST_DIGITS}g} ± {float(f'{error:.2g}'):g}"
+    return f"{float(f'{value:.{digits}g}'):.{MOST_DIGITS}g}"
 
 
 def infinite_value(sign: Any, x: np.ndarray, exponent: float, cause: str) -> GoalValue:

@@ -5,6 +5,7 @@ the residual R(u; z) is the integral of z times the normal flux over the Dirichl
 Galerkin solution, its error is the product of two errors in energy, as the energy's own is.
 
 Where z reaches onto other Dirichlet facets, their share is integrated directly and taken off.
+Facets with weak conditions count as Dirichlet facets.
 """
 
 import zlib
@@ -95,17 +96,19 @@ def _require_finite(compiled: CompiledProblem, chosen: np.ndarray, others: np.nd
         raise InfiniteReaction(found[0])
 
 
-def reaction(equations: Equations, result: Result, facets: Any) -> np.ndarray:
-    """Return each component's reaction on `facets`, or on all supports if None. Collective."""
+def reaction(
+    equations: Equations, result: Result, facets: Any, components: list[int]
+) -> np.ndarray:
+    """Return some components' reaction on `facets`, or on all supports if None. Collective."""
     compiled = equations.compiled
     cells = compiled.cells
     changed = [zlib.crc32(each.x.array) != old for each, old in equations.checksums.items()]
     if anywhere(cells.comm, any(changed)):
         raise InputError("a fem.Function of the form has changed: take the reaction before that")
     constants = {**equations.constants, **fitted_values(compiled, result)}
-    parts, loads = reaction_parts(compiled, constants, facets, list(range(compiled.components)))
+    parts, loads = reaction_parts(compiled, constants, facets, components)
     accuracy = result.report.estimate ** (1 if result.report.goals else 2)
-    total = np.zeros(compiled.components)
+    total = np.zeros(len(components))
     for part, where in parts:
         total += integral_of(result.function, part, len(total), where, accuracy, abs(total).sum())
     return np.asarray(total - loads)
@@ -116,9 +119,11 @@ def reaction_parts(
 ) -> tuple[list[Part], np.ndarray]:
     """Return the integrals of some components' reaction, and the point loads to take off them."""
     cells = compiled.cells
-    held = compiled.boundary.ruling >= 0
-    sides = compiled.boundary.held if facets is None else sides_of(facets, cells)
-    if anywhere(cells.comm, (sides & ~compiled.boundary.held).any()):
+    held = (compiled.boundary.ruling >= 0) | compiled.weak[..., None]
+    held &= ~compiled.pressures
+    supports = held.any(axis=2)
+    sides = supports if facets is None else sides_of(facets, cells)
+    if anywhere(cells.comm, (sides & ~supports).any()):
         raise InputError(
             "some of these facets have no Dirichlet condition, and so no reaction: their flux is "
             "what the form prescribes"
@@ -128,7 +133,7 @@ def reaction_parts(
     at_vertices = np.einsum("cfm,fv->cvm", chosen, cells.facet_incidence)
     if facets is None:
         for condition in compiled.boundary.conditions:
-            if condition.pins is not None and not compiled.floating:
+            if condition.pins is not None and not compiled.balanced[condition.components].any():
                 at_vertices[..., condition.components] |= condition.pins[..., None]
     asked = np.isin(np.arange(compiled.components), components)
     _require_finite(compiled, at_vertices & asked, held & ~chosen)
@@ -136,7 +141,8 @@ def reaction_parts(
     if compiled.seams is not None:
         z = compiled.seams.largest(cells.comm, z.reshape(at_vertices.shape)).reshape(z.shape)
     near = z.any(axis=1)
-    hats = to_tensor(compiled.sign * z, cells.device)
+    signs = compiled.sign if compiled.roles is None else compiled.roles.component_signs
+    hats = to_tensor((signs * z.reshape(at_vertices.shape)).reshape(z.shape), cells.device)
 
     def flux(batch: CellBatch, jets: Tensor) -> Tensor:
         return co.flux_of(compiled.residual, Reader(batch, jets, constants), compiled.components)

@@ -32,9 +32,23 @@ def penalties(compiled: CompiledProblem) -> np.ndarray:
         for batch in cells.batches_on(
             compiled.facets_with_terms(), lambda facet: sample_rule(middles[facet], facet)
         ):
-            for values in co.tangent_of(compiled.jacobian, compiled.reader(batch)).values():
-                biots[batch.cells, batch.rule.facet] += np.abs(to_numpy(values)).ravel()
-    return biots * (cells.sizes / compiled.conductivity)[:, None] > LARGEST_BIOT
+            tangent = co.tangent_of(compiled.jacobian, compiled.reader(batch))
+            for (_, i, _, j), values in tangent.items():
+                conductivity = _conductivity(compiled, i, j)[batch.cells]
+                biots[batch.cells, batch.rule.facet] += (
+                    np.abs(to_numpy(values)).ravel() / conductivity
+                )
+    return biots * cells.sizes[:, None] > LARGEST_BIOT
+
+
+def _conductivity(compiled: CompiledProblem, test: int, trial: int) -> np.ndarray:
+    """Return each cell's conductivity between two components; infinite if they have none."""
+    roles = compiled.roles
+    if roles is None:
+        return compiled.conductivity
+    field = roles.field_of[test]
+    is_own = field == roles.field_of[trial] and not roles.is_pressure[field]
+    return np.where(is_own, roles.conductivities[:, field], np.inf)
 
 
 def degenerate(compiled: CompiledProblem) -> np.ndarray:
@@ -48,6 +62,8 @@ def degenerate(compiled: CompiledProblem) -> np.ndarray:
     chosen = np.flatnonzero(outer[cells.vertices].any(axis=1) & (cells.dim == 2))
     for batch in cells.batches(chosen, beside):
         tangent = co.tangent_of(compiled.jacobian, compiled.reader(batch))
+        if compiled.roles is not None:  # the signs of the equations differ
+            tangent = {key: values.abs() for key, values in tangent.items()}
         sizes = to_numpy(co.stiffness_scale(tangent, batch, compiled.components).abs())
         vanishes[batch.cells] = sizes < VANISHING * sizes.max(axis=1, keepdims=True)
     return vanishes & outer[cells.vertices]

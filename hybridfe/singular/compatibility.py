@@ -17,7 +17,7 @@ from hybridfe.forms.evaluate import Reader
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.mesh.simplex import facet_slots
-from hybridfe.runtime.parallel import TINY, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import TINY, largest, to_numpy, to_tensor, together
 from hybridfe.singular.apexes import ALONG_EDGE, KINK_PER_MISFIT, apexes_of
 from hybridfe.singular.fans import INSET, Fans, inside
 
@@ -61,7 +61,7 @@ def compatible(
     """
     with together(compiled.comm), np.errstate(all="ignore"):
         own = _data_on_wedges(compiled, fans)
-    data = _Data(*map(fans.from_sides, own))
+    data = _Data(*map(fans.from_sides, _without_units(compiled, own)))
     admitted = np.zeros(len(fans), dtype=bool)
     for group, rows in fans.batches(chosen):
         matrices, sides, sizes = _equations(fans, data, rows)
@@ -72,6 +72,19 @@ def compatible(
             misses = np.linalg.norm(np.einsum("fr,frk->fk", sides, left) * unreached, axis=1)
             admitted[group] = misses <= (MISMATCH + slack) * sizes
     return admitted
+
+
+def _without_units(compiled: CompiledProblem, data: _Data) -> _Data:
+    """Scale the data of several fields to one size, as their tensors have been. Collective."""
+    roles = compiled.roles
+    if roles is None:
+        return data
+    stiffness = roles.scales[roles.field_of]
+    loads, load_sizes = data.loads * roles.component_signs / stiffness, data.load_sizes / stiffness
+    sizes = np.nan_to_num(np.maximum(data.slope_sizes, load_sizes), posinf=0)
+    units = np.array([largest(compiled.comm, sizes[..., own]) for own in roles.layout.slices])
+    units = np.where(roles.is_pressure | ~(units > 0), np.inf, units)[roles.field_of]
+    return _Data(*(each / units for each in (data.slopes, loads, data.slope_sizes, load_sizes)))
 
 
 def _equations(fans: Fans, data: _Data, rows: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -46,7 +46,8 @@ class Survey:
         data: The point loads and the Dirichlet data at the vertices.
         regions: For this rank's cells, the numbers of the parts into which the borders cut them.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
-            Small powers of r then have no finite energy.
+            Small powers of r then have no finite energy. It is False too with a pressure, or with
+            weak conditions, which are stable only with polynomials.
         plain: Whether the problem is linear with piecewise constant data. It is then singular at
             candidates alone.
         flaws: The flaws of the mesh as a picture of the part.
@@ -160,13 +161,14 @@ def survey_of(compiled: CompiledProblem) -> Survey:
         # A kink in Dirichlet data gives r log r.
         held = kinked & among(mesh, np.flatnonzero(data.fixed.any(axis=1)))
         features.exponents[held] = features.exponents[held].clip(max=BARELY_BOUNDED)
+    is_polynomial = compiled.pressures.any() or compiled.has_weak_conditions
     penalized = penalties(compiled) @ cells.facet_incidence
     return Survey(
         geometry=geometry,
         **features._asdict(),
         data=data,
         regions=connected_regions(cells, labels > 0).numbers,
-        takes_powers=not depends_on_gradient(compiled),
+        takes_powers=not (is_polynomial or depends_on_gradient(compiled)),
         powerless=among(mesh, corners[penalized | degenerate(compiled)]),
         plain=has_plain_data(compiled),
         flaws=flaws_of(compiled, geometry, borders, turns),

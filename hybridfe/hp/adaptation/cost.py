@@ -176,7 +176,7 @@ def _quickest(
     bonus = DIRECT_BONUS if pricing.direct_bonus is None else pricing.direct_bonus
     direct = model.direct(pricing.loads)
     preferred = failed and space.mesh.dim == 2
-    alone = space.mesh.dim < (3 if modes else 2) or bonus == inf
+    alone = space.mesh.dim < (3 if modes else 2) or bonus == inf or model.needs_factors
     preferred |= direct.seconds <= bonus * QUICK_SECONDS
     if alone or (preferred and direct.memory <= memory):
         return direct
@@ -212,6 +212,7 @@ class CostModel:
         self._dim = space.mesh.dim
         self._components = problem.compiled.components
         self._reduction = reduction
+        self.needs_factors = problem.compiled.needs_factors
         self.degree = int(largest(self._comm, space.degrees))
         varying = varying_leaves(problem, space)
         self._groups = [
@@ -232,7 +233,7 @@ class CostModel:
     def is_usual_solid(self) -> bool:
         """Whether the equations are a solid's, symmetric, and without options for their factors."""
         problem = self._problem
-        has_options = problem.compiled.problem.petsc_options
+        has_options = problem.compiled.problem.petsc_options or problem.compiled.roles
         return self._dim == 3 and problem.material.is_symmetric and not has_options
 
     @property

@@ -65,7 +65,8 @@ def _stretch(mesh: Subdivision) -> float:
 def is_elastic_solid(compiled: CompiledProblem) -> bool:
     """Tell whether a problem is linear, and seeks a displacement on tetrahedra."""
     cells = compiled.cells
-    return compiled.linear and cells.are_simplices and compiled.components == cells.dim == 3
+    is_plain = compiled.linear and compiled.roles is None
+    return is_plain and cells.are_simplices and compiled.components == cells.dim == 3
 
 
 def locks(problem: HpProblem) -> bool:

@@ -4,19 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.hp.adaptation import marking, ridges
-from hybridfe.hp.adaptation.plan import first_space
+from hybridfe.hp.adaptation.plan import bisected, first_space
 from hybridfe.hp.analyses.data import latest_data
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
-from hybridfe.runtime.parallel import anywhere, smallest, to_numpy
+from hybridfe.runtime.hardware import require_room
+from hybridfe.runtime.parallel import added, anywhere, smallest, to_numpy
+from hybridfe.singular.first import centres_of
 
 # A scalar nonlinear problem with fewer dofs than `FEW_DOFS` may lack the branch of solutions that
 # its first guess lies on. Unless that guess is constant, it starts from `GUESS_DEGREE` at least.
 FEW_DOFS = 1000
 GUESS_DEGREE = 3
+# Polynomials begin to follow a wave at half a degree for each radian across their leaf. On a space
+# with fewer, the coarse and the rich solution may agree, and both be wrong.
+DEGREES_PER_RADIAN = 0.5
+# The most radians across a leaf of the first space, by dimension. Its degree must still rise.
+LARGEST_PHASE = {1: 24.0, 2: 24.0, 3: 10.0}
+# The numbers that such a leaf takes in memory at least.
+NUMBERS_FOR_A_LEAF = 1e4
 
 
 def own_space(problem: HpProblem, degree: int) -> HpSpace:
@@ -26,7 +36,42 @@ def own_space(problem: HpProblem, degree: int) -> HpSpace:
     shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())
     if shaped and compiled.components == 1 and compiled.free_dofs < FEW_DOFS:
         degree = max(degree, GUESS_DEGREE)
-    return first_space(problem.survey, degree)
+    if compiled.pressures.any():
+        degree = max(degree, 2)
+    space = first_space(problem.survey, degree)
+    return space if compiled.roles is None else _resolving_waves(problem, space)
+
+
+def _resolving_waves(problem: HpProblem, space: HpSpace) -> HpSpace:
+    """Return a space whose leaves have the degrees that the local wave number needs. Collective."""
+    numbers = _wave_numbers(problem.compiled)
+    while True:
+        mesh = space.mesh
+        phases = numbers[mesh.parents] * mesh.lengths.max(axis=1)
+        too_large = phases > LARGEST_PHASE[mesh.dim]
+        if not anywhere(mesh.comm, too_large.any()):
+            break
+        count = added(mesh.comm, ((phases / LARGEST_PHASE[mesh.dim]) ** mesh.dim).sum())
+        require_room("resolving the wave", NUMBERS_FOR_A_LEAF * count, "check its wave number")
+        space = bisected(space, problem.survey, too_large)
+    degrees = np.maximum(space.degrees, np.ceil(DEGREES_PER_RADIAN * phases).astype(np.int64))
+    return space_on(space.geometry, degrees, space.marks, space.corners, space.bounded)
+
+
+def _wave_numbers(compiled: CompiledProblem) -> np.ndarray:
+    """Return the largest k in each cell, if the fields' equations are like −Δu − k² u = 0."""
+    roles = compiled.roles
+    assert roles is not None
+    parts = roles.layout.parts
+    squares = np.zeros(compiled.cells.count)
+    for batch in centres_of(compiled):
+        tangent = to_numpy(compiled.tangent_at(batch))[..., 0]
+        entries = tangent[..., ::2, ::2] - 1j * tangent[..., ::2, 1::2] if parts == 2 else tangent
+        diagonal = np.einsum("cssii->csi", entries)[..., ~roles.pressures[::parts]]
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(-(diagonal[:, :1] / diagonal[:, 1:]).real, posinf=0)
+        squares = ratios.max(axis=(1, 2), initial=0)
+    return np.sqrt(squares)
 
 
 def inherited_space(problem: HpProblem, own: HpSpace, with_degrees: bool = True) -> HpSpace:

@@ -5,7 +5,8 @@ derivatives, and a *stream* is one of them. Jets, fluxes and tangents have the s
 `forms.pointwise` gives, with leaves for cells.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from math import ceil
@@ -18,14 +19,15 @@ from hybridfe.forms.evaluate import Constants, require_finite
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.problem import HpProblem, is_symmetric
 from hybridfe.hp.linalg.system import Batch, light_count
-from hybridfe.hp.spaces.basis import Basis
-from hybridfe.hp.spaces.element import EXTRA_POINTS, Element, element_for
+from hybridfe.hp.spaces.basis import PROBE, Basis
+from hybridfe.hp.spaces.element import EXTRA_POINTS, Element, SideElement, element_for
 from hybridfe.hp.spaces.fluxes import images
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.geometry import Geometry, Metric, Sample
+from hybridfe.mesh.simplex import barycentric_gradients
 from hybridfe.runtime.hardware import CACHE_TILE, tiles
-from hybridfe.runtime.parallel import to_numpy
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # Varying data are read at no fewer than about this many points in the whole mesh, by dimension, so
 # that a narrow load cannot slip between the points.
@@ -34,6 +36,8 @@ FEWEST_POINTS = {1: 2000, 2: 10_000, 3: 8000}
 # elements recur, and to `MOST_POINTS` at most.
 POINT_STEP = 4
 MOST_POINTS = 32
+# With this margin, a penalty of k / h is enough for a leaf with weak conditions on two facets.
+PENALTY_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,10 @@ class Block:
         sample: The geometry at the element's points, or at just one point where data and geometry
             are constant.
         numbers: The numbers of the functions that are not interior, (leaves, functions).
-        facets: The facet of each leaf, if the block holds facets. A jet is then the value alone.
+        facets: The facet of each leaf, if the block holds facets. A jet is then the value alone,
+            unless the block has a `host`.
+        host: For facets with weak conditions, the number of the block of their leaves, and their
+            rows in it. Such a block has all functions of those leaves.
     """
 
     element: Element
@@ -52,6 +59,7 @@ class Block:
     numbers: np.ndarray
     facets: np.ndarray | None
     geometry: Geometry
+    host: tuple[int, np.ndarray] | None = None
 
     @property
     def on_facets(self) -> bool:
@@ -72,7 +80,16 @@ class Block:
 
     @property
     def streams(self) -> int:
-        return 1 if self.on_facets else 1 + self.basis.dim
+        return 1 if self.on_facets and self.host is None else 1 + self.basis.dim
+
+    def with_points(self, count: int, rows: np.ndarray | slice = slice(None)) -> "Block":
+        """Return some rows of the block, with a rule that has `count` points across."""
+        element = self.element.up_to(PROBE, count)
+        facets = None if self.facets is None else self.facets[rows]
+        sample = self.geometry.sample(self.leaves[rows], element.points, facets)
+        if (lengths := self.sample.batch.penalty_lengths) is not None:
+            sample.batch.penalty_lengths = lengths[rows]
+        return replace(self, element=element, sample=sample)
 
     def jets(self, coefficients: Tensor) -> Tensor:
         """Return a function's values and physical gradients at the element's points."""
@@ -144,6 +161,16 @@ class BlockEquations:
         )
 
 
+def hosted(blocks: list[Block], loads: list[Tensor]) -> list[Tensor]:
+    """Return the loads of the blocks that have no host, with those of their guests added."""
+    own = [load for block, load in zip(blocks, loads, strict=True) if block.host is None]
+    for block, load in zip(blocks, loads, strict=True):
+        if block.host is not None:
+            number, rows = block.host
+            own[number] = own[number].index_add(0, to_tensor(rows, load.device), load)
+    return own
+
+
 def without_zero_streams(flux: Tensor) -> Tensor:
     """Return a flux as its first stream alone if the others vanish, as those of most loads do."""
     is_load = not (flux[:1, 1:].any() or flux[:, 1:].any())  # the first leaf usually tells
@@ -176,14 +203,41 @@ def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:
             sample = geometry.sample(leaves[part], points)
             sample.batch.element = element if needs_points else None
             blocks.append(Block(element, sample, numbers[part], None, geometry))
-    covered = geometry.facets_in(compiled.facets_with_terms())
+    sides = (
+        list(_weak_blocks(blocks, compiled.weak, fewest)) if compiled.has_weak_conditions else []
+    )
+    covered = geometry.facets_in(compiled.facets_with_terms() & ~compiled.weak)
     for basis, leaves, facets in space.facet_batches(*covered):
         element = element_for(basis, max(basis.degree + POINT_STEP, fewest), compiled.device)
         sample = geometry.sample(leaves, element.points, facets)
         blocks.append(
             Block(element, sample, space.numbers(basis, leaves, facets), facets, geometry)
         )
-    return blocks
+    return blocks + sides
+
+
+def _weak_blocks(hosts: list[Block], weak: np.ndarray, fewest: int) -> Iterator[Block]:
+    """Yield the blocks of the facets with weak conditions, for some blocks of leaves.
+
+    A polynomial's square on a facet is at most p (p + dim − 1) / height times that in the leaf, for
+    the degree p − 1 of a gradient. The length in Nitsche's penalty follows that bound.
+    """
+    for number, host in enumerate(hosts):
+        basis = host.basis
+        geometry = host.geometry
+        for facet, is_weak in enumerate(geometry.mesh.on_facets(weak)[host.leaves].T):
+            rows = np.flatnonzero(is_weak)
+            if not len(rows):
+                continue
+            count = max(basis.degree + POINT_STEP, fewest)
+            element = SideElement(basis, facet, count, host.element.device)
+            facets = np.full(len(rows), facet)
+            sample = geometry.sample(host.leaves[rows], element.points, facets)
+            inward = to_tensor(barycentric_gradients(basis.dim)[facet], element.device)
+            per_height = torch.einsum("i,cijq->cjq", inward, sample.slopes).norm(dim=1)
+            bound = basis.degree * (basis.degree + basis.dim - 1) * per_height.amax(1, keepdim=True)
+            sample.batch.penalty_lengths = 1 / (PENALTY_MARGIN * bound)
+            yield Block(element, sample, host.numbers[rows], facets, geometry, (number, rows))
 
 
 def _centre(dim: int) -> np.ndarray:

@@ -40,7 +40,8 @@ class DirichletData:
         coarse: The given coefficients in the coarse space, in the shape of `fixed`.
         rich: The given coefficients in the rich space.
         jumps: The data's limit along each edge at a clash, less the vertex's value; NaN if free.
-        misfits: For each leaf, the squared H¹ seminorm of what even the rich space misses.
+        misfits: For each leaf and component, the squared H¹ seminorm of what even the rich space
+            misses.
     """
 
     fixed: np.ndarray
@@ -86,7 +87,7 @@ class _Fit:
         # These two arrays hold the coarse space first, and then the rich one.
         self._members = np.pad([space.is_coarse, np.ones(size, dtype=bool)], ((0, 0), (0, 1)))
         self._values = np.stack([padded(values, size + 1)] * 2)
-        self._misfits = np.zeros(len(mesh))
+        self._misfits = np.zeros((len(mesh), compiled.components))
         # For each edge in the plane: how many facets fix it, and the sum of their jumps.
         self._jumps = np.zeros((len(mesh.ends) * (mesh.dim == 2), 2, compiled.components))
 
@@ -165,9 +166,11 @@ class _Fit:
         rich, misfits = trace.fit(ruled * trace.remainder(data, known[1]), used[1])
         # An oscillation of degree n fades within 1 / n of a facet, which raises its energy as much.
         if mesh.dim == 3:
-            misfits *= is_inside * trace.basis.degree / 2 * mesh.lengths[leaves].mean(axis=1)
+            misfits *= (
+                is_inside * trace.basis.degree / 2 * mesh.lengths[leaves].mean(1, keepdims=True)
+            )
         elif trace.basis.radial is None:
-            misfits *= used[1].sum(axis=1) / 2
+            misfits *= used[1].sum(axis=1, keepdims=True) / 2
         np.add.at(self._misfits, leaves, misfits)
         return [coarse, rich]
 

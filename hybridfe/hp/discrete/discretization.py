@@ -12,7 +12,8 @@ from hybridfe.hp.discrete.dirichlet import DirichletData, dirichlet_data
 from hybridfe.hp.discrete.distribution import Distribution
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.linalg.system import Functions
+from hybridfe.hp.linalg.system import Functions, members
+from hybridfe.hp.spaces.basis import ENRICHMENT, PROBE
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.hp.spaces.space import HpSpace, padded
 from hybridfe.runtime.parallel import together
@@ -48,22 +49,29 @@ class Discretization:
     @property
     def free(self) -> np.ndarray:
         """The mask of the numbered functions' coefficients that are coarse unknowns."""
-        return np.asarray(~self.data.fixed & self.space.is_coarse[:, None])
+        return ~self.data.fixed & members(
+            self.space.spare, self.problem.compiled.pressures, is_rich=False
+        )
 
     @property
     def unknowns(self) -> int:
         """The number of unknowns of the coarse space on all ranks."""
-        return self._count(self.free, self.space.interior_size)
+        inside = sum(
+            self.space.interior_size(-int(each)) for each in self.problem.compiled.pressures
+        )
+        return self._count(self.free, inside)
 
     @property
     def rich_unknowns(self) -> int:
         """The number of unknowns of the rich space on all ranks."""
-        inside = sum(len(own) * (basis.size - basis.outer) for basis, own in self.space.batches)
-        return self._count(~self.data.fixed, inside)
+        extras = np.where(self.problem.compiled.pressures, ENRICHMENT - 1, PROBE)
+        free = ~self.data.fixed & members(
+            self.space.spare, self.problem.compiled.pressures, is_rich=True
+        )
+        return self._count(free, sum(map(self.space.interior_size, extras)))
 
     def _count(self, free: np.ndarray, inside: int) -> int:
-        outer = int(free[self.space.shared.owned].sum())
-        return int(self.comm.allreduce(outer + self.problem.compiled.components * inside))
+        return int(self.comm.allreduce(int(free[self.space.shared.owned].sum()) + inside))
 
     def with_data(self, data: DirichletData, forces: np.ndarray | None = None) -> Self:
         """Return the same discretization with other Dirichlet values, and maybe point loads."""
@@ -115,6 +123,7 @@ class Discretization:
                 coarse=data.coarse - offsets,
                 rich=data.rich - offsets,
                 forces=self.forces,
+                spare=space.spare,
                 x=padded(space.mesh.x, len(self.forces), np.nan),
             )
             self._distributions[matrix_free] = Distribution(

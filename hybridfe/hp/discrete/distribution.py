@@ -1,13 +1,18 @@
 """Handing the equations of the blocks to the ranks that solve them, and taking solutions back."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfe.hp.discrete.blocks import Block, BlockEquations
+from hybridfe.hp.discrete.blocks import Block, BlockEquations, hosted
+from hybridfe.hp.discrete.couplings import couplings_of
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.linalg.balance import Balance, Work, even_targets, line_order
-from hybridfe.hp.linalg.system import Functions, System
+from hybridfe.hp.linalg.scaling import field_scales
+from hybridfe.hp.linalg.system import Batch, Functions, System
 from hybridfe.hp.linalg.work import batch_seconds, leaf_seconds
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.parallel import anywhere, to_tensor
@@ -32,12 +37,15 @@ class Distribution:
     ) -> None:
         self._compiled = compiled = problem.compiled
         self._space = space
-        self._blocks = blocks
+        self._all = blocks
+        # A block with a host adds its equations to those of the host, and comes after all others.
+        self._guests = [block for block in blocks if block.host is not None]
+        self._blocks = blocks = blocks[: len(blocks) - len(self._guests)]
         self._offset = offset
         self._matrix_free = matrix_free
         comm = compiled.comm
         targets = None
-        if comm.size > 1:
+        if comm.size > 1 and not compiled.has_weak_conditions:
             order = line_order(space.mesh.shared_vertices, space.mesh.vertices)
             targets = even_targets(comm, [self._work(block, order) for block in blocks])
         numbers = [block.numbers for block in blocks]
@@ -58,27 +66,50 @@ class Distribution:
     def system(self, equations: list[BlockEquations]) -> System:
         """Return the part of the equations that this rank is to solve."""
         compiled = self._compiled
-        pairs = zip(equations, self._blocks, strict=True)
-        batches = [each.on(block, self._matrix_free) for each, block in pairs]
+        pairs = zip(equations, self._blocks, strict=False)
+        batches = self._balance.spread([each.on(block, self._matrix_free) for each, block in pairs])
+        if self._guests:
+            batches = self._with_guests(batches, equations)
         negative = ((each.tangent[:, 0, 0].diagonal(0, 1, 2) < 0).any() for each in equations)
+        symmetric = not anywhere(compiled.comm, not all(e.is_symmetric for e in equations))
+        scales = None
+        if (roles := compiled.roles) is not None:
+            sizes = couplings_of(compiled, self._all, equations).sizes
+            scales = field_scales(sizes, roles.field_of, roles.pressures, symmetric)
         return System(
             dim=self._space.mesh.dim,
             functions=self._balance.functions,
             shared=self._balance.shared,
-            batches=self._balance.spread(batches),
-            symmetric=not anywhere(compiled.comm, not all(e.is_symmetric for e in equations)),
+            batches=batches,
+            symmetric=symmetric,
             options=compiled.problem.petsc_options,
             device=compiled.device,
             may_resonate=compiled.linear and anywhere(compiled.comm, any(map(bool, negative))),
+            scales=scales,
         )
+
+    def _with_guests(self, batches: list[Batch], equations: list[BlockEquations]) -> list[Batch]:
+        """Return the batches with the matrices and the loads of their weak conditions."""
+        loads = hosted(self._all, [each.load for each in equations])
+        batches = [replace(each, load=load) for each, load in zip(batches, loads, strict=True)]
+        for guest, each in zip(self._guests, equations[len(batches) :], strict=True):
+            assert guest.host is not None
+            number, rows = guest.host
+            pairs = list(product(range(guest.streams), range(guest.streams)))
+            matrices = guest.element.matrices(guest.sample.local_tangent(each.tangent), pairs)
+            sides = [*batches[number].sides, (rows, matrices)]
+            batches[number] = replace(batches[number], sides=sides)
+        return batches
 
     def send(self, loads: list[Tensor]) -> list[Tensor]:
         """Return the loads of the solver's batches, given those of the blocks."""
-        return self._balance.send(loads)
+        return self._balance.send(hosted(self._all, loads))
 
     def collect(self, coefficients: list[Tensor]) -> list[Tensor]:
         """Return the coefficients on the blocks, given those on the solver's batches."""
-        return self._balance.collect(coefficients)
+        own = self._balance.collect(coefficients)
+        hosts = (guest.host for guest in self._guests if guest.host is not None)
+        return own + [own[number][to_tensor(rows, own[number].device)] for number, rows in hosts]
 
     def collect_solution(self, coefficients: list[Tensor]) -> list[Tensor]:
         """Collect a solution of the problem's own equations, and add the offset back."""

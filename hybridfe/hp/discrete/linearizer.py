@@ -21,11 +21,11 @@ from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.lifts import lift_of
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
-from hybridfe.hp.linalg.system import Solver
+from hybridfe.hp.linalg.system import Solver, on_leaves
 from hybridfe.hp.spaces.function import HpFunction, Piece
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.runtime.errors import NewtonError
-from hybridfe.runtime.parallel import added, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import TINY, added, to_numpy, to_tensor, together
 
 # The state on each block. A linear problem has None for each.
 type States = Sequence[Any]
@@ -40,10 +40,12 @@ class Solved:
         lift: The part of the solution that has infinite energy.
         equations: The last linear equations that were solved, which the `operator` inverts.
         imbalance: For pure Neumann data, the largest net load of a component. The net loads were
-            taken off the equations.
+            taken off the equations. With several fields, it is a share of the terms that cancel.
         unconverged: The relative error that Newton's method leaves.
         solves: The number of linear solves that the solution took.
         constants: The trial values of the problem's unknowns, for which it was solved.
+        part: The components that these arrays hold, if they are those of one of several fields.
+            The equations then have the tangent of its norm, and the whole flux of the solution.
     """
 
     discrete: Discretization
@@ -55,6 +57,7 @@ class Solved:
     unconverged: float = 0.0
     solves: int = 1
     constants: Constants = field(default_factory=dict)
+    part: slice | None = None
 
     @property
     def solver(self) -> Solver:
@@ -191,7 +194,9 @@ class Linearizer:
                 equations.append(linearize(block, tangent, flux, state, lift, offset))
             if not all(each.load.sum().isfinite() for each in equations):
                 raise NewtonError()
-        return _balanced(discrete, equations) if problem.compiled.floating else (equations, 0.0)
+        if not problem.compiled.balanced.any():
+            return equations, 0.0
+        return _balanced(discrete, equations)
 
 
 def overshoots(flux: Tensor, predicted: Tensor, origin: Tensor) -> Tensor:
@@ -227,6 +232,11 @@ def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
     compiled = problem.compiled
     reaction = compiled.conductivity / compiled.cells.diameter**2
     tangent = co.screened_laplacian(batch, compiled.components, compiled.conductivity, reaction)
+    if (roles := compiled.roles) is not None:
+        factors = roles.conductivities[:, roles.field_of] / compiled.conductivity[:, None]
+        factors = (factors * roles.component_signs * ~roles.pressures)[batch.cells]
+        own = to_tensor(factors, compiled.device)
+        tangent = {key: values * own[:, key[1], None] for key, values in tangent.items()}
     return problem.form.dense_tangent(tangent, batch)
 
 
@@ -241,10 +251,36 @@ def _balanced(
     net = discrete.forces[discrete.space.shared.owned].sum(axis=0)
     net = net + sum(to_numpy(each.load[:, 0].sum(dim=0)) for each in equations)
     volume = sum(float(b.masses[:, 0].sum()) for b in discrete.blocks if not b.on_facets)
-    net = compiled.floats * added(discrete.comm, net)
+    gross = np.ones_like(net)
+    if compiled.roles is not None:
+        of_data, gross = _flows(discrete, equations)
+        net = net - of_data
+    net = compiled.balanced * added(discrete.comm, net)
     density = to_tensor(net / discrete.comm.allreduce(volume), compiled.device)
     found = [
         each if block.on_facets else replace(each, load=each.load - density * block.masses)
         for block, each in zip(discrete.blocks, equations, strict=True)
     ]
+    net = net / (gross + TINY)
     return found, float(net[np.abs(net).argmax()])
+
+
+def _flows(discrete: Discretization, equations: list[BlockEquations]) -> tuple[np.ndarray, ...]:
+    """Return what the Dirichlet values add to this rank's equations for a constant test function.
+
+    For a pressure, that is the flow through the boundary. The second array has the size of all
+    terms in those equations, on all ranks. Collective.
+    """
+    data = discrete.data
+    values = data.fixed * (data.rich - discrete.offset * (discrete.space.levels == 1)[:, None])
+    net = np.zeros(len(discrete.offset))
+    gross = np.abs(discrete.forces[discrete.space.shared.owned]).sum(axis=0)
+    for block, each in zip(discrete.blocks, equations, strict=True):
+        given = on_leaves(values, block.numbers, block.basis.dim)
+        coefficients = torch.zeros_like(each.load)
+        coefficients[:, : given.shape[1]] = to_tensor(given, each.load.device)
+        terms = each.tangent[:, 0] * block.jets(coefficients)[:, :, None]
+        net += to_numpy(block.integral(terms.sum(dim=(1, 3))).sum(dim=0))
+        sizes = terms.abs().sum(dim=(1, 3)) + each.flux[:, 0].abs()
+        gross += to_numpy(block.integral(sizes).sum(dim=0))
+    return net, added(discrete.comm, gross)

@@ -21,6 +21,8 @@ from hybridfe.runtime.parallel import added, to_numpy
 REDUCTION = 1e-11
 # Beyond `BALANCE`, the loads may miss their balance by this many times their quadrature error.
 QUADRATURE_MARGIN = 10.0
+# The data of several fields may miss their balance by this share, as an interpolated inflow does.
+FIELD_BALANCE = 1e-3
 
 
 def require_balance(solved: Solved) -> None:
@@ -29,6 +31,14 @@ def require_balance(solved: Solved) -> None:
     They must do so in a problem without Dirichlet, Robin or reaction terms.
     """
     discrete = solved.discrete
+    if discrete.problem.compiled.roles is not None:
+        if abs(solved.imbalance) > FIELD_BALANCE:
+            raise InputError(
+                f"the system is singular, and its data are incompatible: they miss their balance "
+                f"by {abs(solved.imbalance):.1%}. What flows into a closed domain must flow out, "
+                "and the sources of a field without a Dirichlet condition must add up to 0"
+            )
+        return
     allowed = 0.0
     for block, equations in zip(discrete.blocks, solved.equations, strict=True):
         loads = equations.flux[:, 0]
@@ -45,7 +55,7 @@ def require_balance(solved: Solved) -> None:
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
     """Return the mean of each component of a function, without the lift. Collective."""
     discrete = solved.discrete
-    sums = np.zeros(1 + discrete.forces.shape[1])
+    sums = np.zeros(1 + discrete.forces[:, solved.part or slice(None)].shape[1])
     for block, own in zip(discrete.blocks, coefficients, strict=True):
         if not block.on_facets:
             sums[0] += float(block.masses[:, 0].sum())

@@ -10,7 +10,8 @@ once for each leaf, at the mean state, for as long as the iteration still contra
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,17 +21,18 @@ from torch import Tensor
 
 from hybridfe.fe.factorization import NO_WORSE, STIFFENINGS
 from hybridfe.forms.pointwise import applied
+from hybridfe.hp.discrete.blocks import hosted
+from hybridfe.hp.discrete.couplings import couplings_of, field_sizes
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Linearizer, Residual, Solved, States
 from hybridfe.hp.discrete.neumann import require_balance, solve_at_mean
 from hybridfe.hp.discrete.operator import Operator
-from hybridfe.hp.linalg.system import Unknowns
+from hybridfe.hp.linalg.system import Unknowns, members
 from hybridfe.hp.spaces.function import HpFunction
-from hybridfe.hp.spaces.space import coarse_part
 from hybridfe.mesh.sharing import Shared
 from hybridfe.runtime.errors import NewtonError, SingularError
 from hybridfe.runtime.limits import has_stalled
-from hybridfe.runtime.parallel import added, to_numpy, to_tensor
+from hybridfe.runtime.parallel import TINY, added, to_numpy, to_tensor
 
 # The limit of the iterations is generous: from far away, each gains only about one unit of the
 # argument of an exponential.
@@ -60,6 +62,22 @@ HEAVY_DAMPING = 2.0**-6
 MOST_AVERAGED = 12
 # Exact tangents cost little while the points times the pairs of components are at most this many.
 FEW_POINTS = 2e5
+# A field that may be zero is measured by this share of the size that the others would give it.
+SMALL_FIELD = 1e-3
+
+
+class _Step(NamedTuple):
+    """A step of Newton's method, which has the `changes` of the states on each block.
+
+    Attributes:
+        size, overshoot: The relative size of the step in H¹, and that of the overshoot.
+        weights: The weight of each component's equations in the norm of the residual.
+    """
+
+    changes: list[Tensor]
+    size: float
+    overshoot: float = 0.0
+    weights: np.ndarray | float = 1.0
 
 
 def start_states(discrete: Discretization, start: HpFunction | None) -> list[Tensor]:
@@ -100,10 +118,16 @@ class Newton:
             len(block.leaves) * len(block.element.points) for block in self.discrete.blocks
         )
         entries = compiled.comm.allreduce(points) * compiled.components**2
-        return bool(self.damps and compiled.cells.dim == 3 and entries > FEW_POINTS)
+        return bool(
+            self.damps
+            and compiled.cells.dim == 3
+            and not compiled.needs_factors
+            and entries > FEW_POINTS
+        )
 
     def run(self, states: States, accuracy: float) -> Solved:
         """Iterate until the error that the steps' contraction predicts is below `accuracy`."""
+        compiled = self.discrete.problem.compiled
         residual = self.linearizer.residual(states, self._averaging_pays())
         operator = None
         size = np.inf
@@ -119,13 +143,14 @@ class Newton:
             except SingularError:  # as u³ or a p-Laplacian is at u = 0
                 stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
                 solved = self._linear_solve(residual, operator, size, stiffening)
-            if not iteration and self.discrete.problem.compiled.floating:
+            if not iteration and compiled.floating and compiled.roles is None:
                 require_balance(solved)
             operator = solved.operator
             averaged = residual.averaged
             if not solved.solver.settled:
                 return solved
-            steps, size, overshoot = self._steps(solved, residual)
+            step = self._step(solved, residual)
+            size, overshoot = step.size, step.overshoot
             self.observe(solved, size)
             left = size * min(size / (before - size), 1) if size < before else size
             slow = 0 < SLOW_CONTRACTION * before < size < ALIKE
@@ -137,7 +162,7 @@ class Newton:
                 )
             # An inexact step need not lower the residual, so small ones are judged by their size.
             small = size < (ALIKE if averaged else SMALL_STEP)
-            share, residual = self._damped(residual, steps, solved, whole, small, stiffening)
+            share, residual = self._damped(residual, step, solved, whole, small, stiffening)
             before = size if share == 1 and (whole or (small and averaged)) else 0.0
             whole |= share == 1
             sizes.append(size)
@@ -166,8 +191,10 @@ class Newton:
         held_back = len(shares) >= CRAWLING_STEPS and sum(shares[-CRAWLING_STEPS:]) <= 1
         return held_back and sizes[-1] > SLOW_CONTRACTION * sizes[-CRAWLING_STEPS]
 
-    def _steps(self, solved: Solved, residual: Residual) -> tuple[list[Tensor], float, float]:
-        """Return each state's change, its relative size in H¹, and that of the overshoot."""
+    def _step(self, solved: Solved, residual: Residual) -> _Step:
+        """Return the step from a residual's states to the solution of its equations."""
+        if self.discrete.problem.compiled.roles is not None:
+            return self._step_of_fields(solved, residual)
         discrete = self.discrete
         # Values count as gradients across the domain.
         diameter = discrete.problem.compiled.cells.diameter
@@ -186,14 +213,31 @@ class Newton:
         # An offset must not make steps look small, but its rounding is there to stay.
         size = slope + SMALL_STEP**2 * level
         if not size > 0:
-            return steps, float(step.sum() != 0), 0.0
+            return _Step(steps, float(step.sum() != 0))
         overshoot = discrete.comm.allreduce(residual.overshoot)
-        return steps, float(np.sqrt(step.sum() / size)), float(np.sqrt(overshoot / size))
+        return _Step(steps, float(np.sqrt(step.sum() / size)), float(np.sqrt(overshoot / size)))
+
+    def _step_of_fields(self, solved: Solved, residual: Residual) -> _Step:
+        """Return a step of several fields, each of which is measured by its own size."""
+        compiled = self.discrete.problem.compiled
+        blocks = self.discrete.blocks
+        targets = self.linearizer.states_of(solved.coefficients)
+        changes = [target - state for target, state in zip(targets, residual.states, strict=True)]
+        sizes, levels = field_sizes(compiled, blocks, targets)
+        lengths = np.hypot(*field_sizes(compiled, blocks, changes))
+        if not np.isfinite([sizes, lengths]).all():
+            raise NewtonError()
+        couplings = couplings_of(compiled, blocks, solved.equations)
+        sizes = np.max([sizes, SMALL_STEP * levels, SMALL_FIELD * couplings.induced(sizes)], axis=0)
+        terms = couplings.terms(np.maximum(sizes, lengths))
+        weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
+        size = np.max(lengths / np.maximum(sizes, SMALL_FIELD * lengths + TINY))
+        return _Step(changes, float(size), weights=weights[couplings.roles.field_of])
 
     def _damped(
         self,
         residual: Residual,
-        steps: list[Tensor],
+        step: _Step,
         solved: Solved,
         whole: bool,
         small: bool,
@@ -205,17 +249,19 @@ class Newton:
             whole: Whether the states lie in the space and meet the Dirichlet data.
             small: Whether the step is so small that any finite residual is accepted.
         """
+        steps = step.changes
         forces = self.discrete.forces
-        allowed = np.inf if small or not self.damps else self._norm(residual.fluxes, forces)
+        norm_of = partial(self._norm, weights=step.weights)
+        allowed = np.inf if small or not self.damps else norm_of(residual.fluxes, forces)
         if not whole:  # the residual may then rise by what it takes to meet the data
             changes = [applied(e.tangent, s) for e, s in zip(solved.equations, steps, strict=True)]
-            allowed = max(allowed, self._norm(changes, None))
+            allowed = max(allowed, norm_of(changes, None))
         share = 1.0
         while share >= SHORTEST_STEP:
             pairs = zip(residual.states, steps, strict=True)
-            states = [state.add(step, alpha=share) for state, step in pairs]
+            states = [state.add(change, alpha=share) for state, change in pairs]
             moved = self.linearizer.residual(states, residual.averaged)
-            norm = self._norm(moved.fluxes, forces)
+            norm = norm_of(moved.fluxes, forces)
             given_up = residual.averaged and share <= HEAVY_DAMPING and np.isfinite(norm)
             factor = NO_WORSE if stiffening else 1 - SUFFICIENT_FALL * share
             if (norm <= factor * allowed and np.isfinite(norm)) or given_up:
@@ -223,23 +269,30 @@ class Newton:
             share /= 2
         raise NewtonError()
 
-    def _norm(self, fluxes: list[Tensor], forces: np.ndarray | None) -> float:
-        """Return the norm of a residual's entries in the coarse space.
+    def _norm(self, fluxes: list[Tensor], forces: np.ndarray | None, weights: Any) -> float:
+        """Return the norm of a residual's entries in the coarse space, with `weights` by component.
 
         With `forces`, the entries are assembled, and only the free ones count. Without, each leaf's
         entries count on their own.
         """
+        blocks = self.discrete.blocks
+        loads = [block.tested(flux) for block, flux in zip(blocks, fluxes, strict=True)]
         outer = [np.zeros(0)]
         inside = 0.0
-        for block, flux in zip(self.discrete.blocks, fluxes, strict=True):
-            tested = block.tested(flux) * to_tensor(coarse_part(block.basis), flux.device)[:, None]
+        for block, load in zip(blocks, hosted(blocks, loads), strict=False):
+            spare = block.basis.coarse_degree - block.basis.levels
+            factors = weights * members(
+                spare, self.discrete.problem.compiled.pressures, is_rich=False
+            )
+            tested = load * to_tensor(factors, load.device)
             count = block.numbers.shape[1]
             outer.append(to_numpy(tested[:, :count]).ravel())
             inside += float(torch.square(tested[:, count:]).sum())
         entries = np.concatenate(outer)
         if forces is not None:
             shared = self.discrete.space.shared
-            sums = shared.combine((self._differences.T @ entries).reshape(forces.shape)) - forces
+            sums = shared.combine((self._differences.T @ entries).reshape(forces.shape))
+            sums -= weights * forces
             entries = sums[self.discrete.free & shared.owned[:, None]]
         with np.errstate(over="ignore"):  # a step that overshoots so far is damped
             return float(np.sqrt(added(self.discrete.comm, inside + entries @ entries)))
@@ -249,6 +302,5 @@ class Newton:
         """The matrix P of `linalg.system`, from all numbered coefficients to the leaves' own."""
         everything = np.ones_like(self.discrete.free)
         unknowns = Unknowns.of(Shared(MPI.COMM_SELF, np.arange(len(everything))), everything)
-        numbers = [b.numbers for b in self.discrete.blocks]
-        dims = [b.basis.dim for b in self.discrete.blocks]
-        return unknowns.differences(numbers, dims)
+        blocks = [each for each in self.discrete.blocks if each.host is None]
+        return unknowns.differences([b.numbers for b in blocks], [b.basis.dim for b in blocks])

@@ -47,11 +47,12 @@ class Trace:
         """Fit `values`, (facets, points, components), with the functions that each facet `used`.
 
         Returns:
-            The coefficients of the trace's own functions, and the squared misfit of each facet.
+            The coefficients of the trace's own functions, and the squared misfit of each facet and
+            component.
         """
         coefficients = np.zeros((*used.shape, values.shape[2]))
         if not values.any():
-            return coefficients, np.zeros(len(values))
+            return coefficients, np.zeros_like(values[:, 0])
         # In this order each facet uses the first few functions, so one QR serves all facets.
         levels = self.basis.levels[self.own]
         order = np.argsort(np.where(used.any(axis=0), levels % PROBE, PROBE), kind="stable")
@@ -60,7 +61,7 @@ class Trace:
         inverse = scipy.linalg.solve_triangular(triangular, np.eye(len(triangular)))
         weighted = self.roots * values
         coefficients[:, order] = inverse @ (orthogonal.T @ weighted * used[:, order, None])
-        return coefficients, np.square(weighted - table @ coefficients).sum(axis=(1, 2))
+        return coefficients, np.square(weighted - table @ coefficients).sum(axis=1)
 
 
 @lru_cache(maxsize=32)

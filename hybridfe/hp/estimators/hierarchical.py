@@ -8,6 +8,8 @@ and in the Dirichlet values.
 Shares are relative to the energy of u less its mean, so no offset changes them. A huge penalty or
 contrast can fill that energy from one place. So the plain H¹ seminorm is measured too, and each
 leaf takes the larger of its two shares.
+
+Several fields are each estimated in their own norm, and the worst counts.
 """
 
 from itertools import product
@@ -22,8 +24,9 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import Block, BlockEquations, without_zero_streams
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of, require_balance
-from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs
+from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs, worst_of
 from hybridfe.hp.estimators.gradient import guarded
+from hybridfe.hp.estimators.parts import Part, leaf_weights, parts_of, vanishing_shares
 from hybridfe.hp.estimators.rounding import lost_energies
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
@@ -63,31 +66,46 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
     mean is not taken off. Collective.
     """
     compiled = solved.discrete.problem.compiled
-    space = solved.discrete.space
-    if compiled.floating:
+    if compiled.balanced.any():
         require_balance(solved)
+    if compiled.roles is None:
+        return _estimate(Part(solved, False), rich, energy)
+    each = [_estimate(part, part.of(rich), None) for part in parts_of(solved)]
+    shares = vanishing_shares(solved, rich)
+    each = [own.scaled_to(share * own.total) for own, share in zip(each, shares, strict=True)]
+    return worst_of(compiled.comm, each)
+
+
+def _estimate(part: Part, rich: list[Tensor], energy: float | None) -> Estimate:
+    """Return the `estimate` of one field."""
+    solved = part.solved
+    compiled = solved.discrete.problem.compiled
+    space = solved.discrete.space
     mean = mean_of(solved, rich)
     conductivities = _conductivities(solved)
-    squares = _squares(solved, rich, mean, conductivities)
-    decays, probes = _spectra(solved, rich)
+    squares = _squares(part, rich, mean, conductivities)
+    squares = _Squares(*np.array(squares) * leaf_weights(solved))
+    decays, probes = _spectra(part, rich)
     errors = squares.difference / (1 - decays ** (2 * ENRICHMENT)) + squares.rough
     # Rough data decay slowly, whatever the spectrum of the solution says.
     decays = np.where(2 * squares.rough[0] > errors[0], SLOWEST_DECAY, decays)
 
-    level = float(mean @ mean) * compiled.volume / compiled.cells.diameter**2
+    level = float(mean @ mean) * compiled.volume
+    level /= 1 if part.is_pressure else compiled.cells.diameter**2
     norms = _norms(compiled.comm, squares, level)
-    if energy is None and compiled.linear:
+    if energy is None and compiled.linear and solved.part is None:
         norms = _unless_cancelled(solved, conductivities, norms)
     if energy is not None:
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
-    floor = ROUNDING**2 * (not is_zero) + solved.solver.noise / norms[0]
+    noise = solved.solver.noise if solved.part is None else 0  # it is a sum over all fields
+    floor = ROUNDING**2 * (not is_zero) + noise / norms[0]
     floor += (added(compiled.comm, lost_energies(solved, rich).sum()) / norms[0]) ** 2
     energies = _relative(squares.solution, norms)
     misfit = added(compiled.comm, energies @ compiled.cells.misfit_shares[space.mesh.parents])
     floor += misfit
     shares = _relative(errors, norms)
-    if energy is None:
+    if energy is None and not part.is_pressure:
         shares = guarded(solved, rich, shares)
     shares += (floor + solved.unconverged**2) / space.mesh.total
     return Estimate(
@@ -120,30 +138,37 @@ class LeafErrors(NamedTuple):
     lost: np.ndarray
 
 
-def leaf_errors(solved: Solved, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
+def leaf_errors(part: Part, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
     """Compare two solutions leaf by leaf. Only one that `has_data` can be rough. Collective."""
+    solved = part.solved
     mean = mean_of(solved, rich)
-    squares = _squares(solved, rich, mean, _conductivities(solved) if has_data else None)
-    decays, probes = _spectra(solved, rich)
+    squares = _squares(part, rich, mean, _conductivities(solved) if has_data else None)
+    decays, probes = _spectra(part, rich)
     probes = probes * solved.discrete.space.has_powers
     in_energy = squares.difference[0], squares.solution[0], squares.rough[0]
     return LeafErrors(*in_energy, decays, probes, lost_energies(solved, rich))
 
 
 def _squares(
-    solved: Solved, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray | None
+    part: Part, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray | None
 ) -> _Squares:
     """Return the squared norms on each leaf from which the estimate is made.
 
     Without `conductivities`, the data are not examined.
     """
+    solved = part.solved
     discrete = solved.discrete
+    conductivities = None if part.is_pressure else conductivities
     squares = np.zeros((3, 2, len(discrete.space.mesh)))
     blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
     for block, equations, coarse, fine in blocks:
         centred = fine.clone()
         centred[:, 0] -= to_tensor(mean, fine.device)
         energies = _energies(block, equations.tangent, [fine - coarse, centred])
+        if part.is_pressure:  # its norm has no gradient
+            plain = (block.jets(own)[:, 0].square().sum(dim=1) for own in (fine - coarse, centred))
+            energies[:, 1] = torch.stack([block.integral(own).abs() for own in plain])
+            energies *= not block.on_facets
         rough = np.zeros((2, len(block.leaves)))
         if conductivities is not None:
             rough = _roughness(solved, block, equations, coarse, conductivities[block.leaves])
@@ -153,16 +178,21 @@ def _squares(
         else:
             squares[..., block.leaves] += parts
     if conductivities is not None:
-        squares[2] += [discrete.data.misfits * conductivities, discrete.data.misfits]
+        misfits = discrete.data.misfits[:, solved.part or slice(None)].sum(axis=1)
+        squares[2] += [misfits * conductivities, misfits]
     return _Squares(*squares)
 
 
-def _spectra(solved: Solved, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
+def _spectra(part: Part, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
     """Return each leaf's decay for each degree, and the probe's part in its added energy."""
-    tails = np.zeros((3, len(solved.discrete.space.mesh)))
-    for block, fine in zip(solved.discrete.blocks, rich, strict=True):
+    discrete = part.solved.discrete
+    tails = np.zeros((3, len(discrete.space.mesh)))
+    for block, fine in zip(discrete.blocks, rich, strict=True):
         if not block.on_facets:
-            tails[:, block.leaves] = _tails(to_numpy(block.element.spectrum(fine)))
+            spectrum = to_numpy(block.element.spectrum(fine))
+            if part.is_pressure:  # it lacks the highest degree
+                spectrum = np.delete(spectrum, -2, axis=1)
+            tails[:, block.leaves] = _tails(spectrum)
     below, beyond, probe = tails + TINY
     decays = (beyond / np.maximum(below, beyond)) ** (0.5 / ENRICHMENT)
     return np.minimum(decays, SLOWEST_DECAY), probe / (probe + beyond)
@@ -221,6 +251,8 @@ def _energies(block: Block, tangent: Tensor, functions: list[Tensor]) -> Tensor:
     leaves, streams = tangent.shape[:2]
     reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).mT.clamp(min=0)
     energies = tangent.new_zeros((len(functions), 2, leaves))
+    if block.host is not None:  # a penalty is no part of the problem's energy
+        return energies
     if block.on_facets or max(tangent.shape[-1], block.sample.slopes.shape[-1]) > 1:
         for row, coefficients in zip(energies, functions, strict=True):
             jets = block.jets(coefficients)
@@ -256,8 +288,9 @@ def _roughness(
     """Return the squared norms, (2, leaves), of the error that too rough a flux may cause."""
     flux = equations.flux
     tangent = equations.tangent
-    if solved.discrete.problem.compiled.linear and tangent.shape[-1] > 1:
+    if solved.discrete.problem.compiled.linear and tangent.shape[-1] > 1 and solved.part is None:
         flux = flux + applied(tangent, block.jets(coarse))
+    flux = flux[:, :1] if block.on_facets else flux
     if flux.shape[-1] == 1:
         return np.zeros((2, len(block.leaves)))
     squares = block.element.roughness(without_zero_streams(flux)).square().sum(dim=2)

@@ -169,7 +169,9 @@ class Balance:
                 element = element_for(basis, count, self._device)
                 tangent, load, *maps = (to_tensor(array, self._device) for array in arrays)
                 metric, *light = map(Metric, maps[::2], maps[1::2])
-                received.append(Batch(element, own, metric, tangent, pairs, load, *light))
+                received.append(
+                    Batch(element, own, metric, tangent, pairs, load, next(iter(light), None))
+                )
         return received
 
     def send(self, arrays: list[Tensor]) -> list[Tensor]:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from hybridfe.fe.factorization import SINGULAR, by_lu
-from hybridfe.hp.linalg.system import MATRIX_TILE, Batch
+from hybridfe.hp.linalg.system import MATRIX_TILE, Batch, System, members
 from hybridfe.hp.spaces.space import coarse_part
 from hybridfe.runtime.errors import SingularError
 from hybridfe.runtime.hardware import tiles
@@ -38,17 +38,19 @@ class Interiors(NamedTuple):
     """The factorization of K_ii in some leaves.
 
     Without `pivots`, `factor` is Cholesky's. With them it holds the LU factors, and `left` is K_oi.
+    Those may be the factors of K_ii with its `rows` scaled. The scale 0 leaves an unknown out.
     """
 
     factor: Tensor
     pivots: Tensor | None = None
     left: Tensor | None = None
+    rows: Tensor | None = None
 
     def solve(self, loads: Tensor) -> Tensor:
         if self.pivots is None:
             half = torch.linalg.solve_triangular(self.factor, loads, upper=False)
             return torch.linalg.solve_triangular(self.factor.mT, half, upper=True)
-        operands = self.factor, self.pivots, loads
+        operands = self.factor, self.pivots, loads if self.rows is None else self.rows * loads
         return by_lu(lambda *parts: [torch.linalg.lu_solve(*parts)], *operands)[0]
 
 
@@ -137,6 +139,33 @@ def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Con
             space.interior[some] = interior
             space.factors.extend([factors] * reusable)
     return spaces[0], spaces[1]
+
+
+def condense_fields(batch: Batch, system: System, is_rich: bool) -> Condensed:
+    """Return the condensed equations of a mixed or complex problem in one of the two spaces."""
+    scales = system.scales
+    assert scales is not None
+    basis = batch.element.basis
+    element = batch.element if is_rich else batch.element.up_to(basis.coarse_degree)
+    count = int((element.functions < batch.numbers.shape[1]).sum())
+    spare = basis.coarse_degree - basis.levels[element.functions[count:]]
+    rows = members(spare, scales.pressures, is_rich) * scales.rows
+    rows = to_tensor(rows.reshape(-1, 1), element.device)
+    outer = count * len(scales.rows)
+    condensed = _room(batch, element.functions[:count], outer, len(rows))
+    functions = to_tensor(element.functions, element.device)
+    for some in tiles(len(batch.load), (outer + len(rows)) ** 2 + batch.data_size, MATRIX_TILE):
+        matrices = batch.matrices(element, some)
+        load = batch.load[some][:, functions].flatten(1)[..., None]
+        right = torch.cat([matrices[:, :, :outer], load], dim=2)
+        inside = rows * matrices[:, outer:, outer:]
+        inside.diagonal(dim1=1, dim2=2).add_(rows[:, 0] == 0)
+        left = matrices[:, :outer, outer:].contiguous()
+        schur, interior, factors = _by_lu(right[:, :outer], inside, left, right[:, outer:], rows)
+        torch.from_numpy(condensed.schur)[some] = schur
+        condensed.interior[some] = interior
+        condensed.factors.append(factors)
+    return condensed
 
 
 @cache
@@ -232,11 +261,13 @@ def _by_cholesky(corner: Tensor, factor: Tensor, half: Tensor) -> _Eliminated:
     return corner.baddbmm(half[..., :-1].mT, half, alpha=-1), solved, Interiors(factor)
 
 
-def _by_lu(corner: Tensor, inside: Tensor, left: Tensor, coupling: Tensor) -> _Eliminated:
+def _by_lu(
+    corner: Tensor, inside: Tensor, left: Tensor, coupling: Tensor, rows: Tensor | None = None
+) -> _Eliminated:
     """Eliminate the interiors by LU, for forms that are not symmetric or not positive."""
     factor, pivots, failed = by_lu(torch.linalg.lu_factor_ex, inside)
     if failed.any():
         raise SingularError(SINGULAR)
-    factors = Interiors(factor, pivots, left)
+    factors = Interiors(factor, pivots, left, rows)
     solved = factors.solve(coupling)
     return corner.baddbmm(left, solved, alpha=-1), solved, factors

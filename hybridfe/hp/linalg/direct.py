@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense
+from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense, condense_fields
 from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
 from hybridfe.hp.linalg.system import System, Unknowns, column_count, on_leaves
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
@@ -31,6 +31,7 @@ class DirectSolver:
     Attributes:
         check_cancelled: A callback before each factorization, which may raise to end the work.
         parts: The condensed batches, under False for the coarse space and True for the rich one.
+            Those of several fields are condensed when they are needed.
         reusable: Whether the factors are kept for other loads after a solve.
         skeletons: The factorized systems, under the same keys as `parts`.
         conditioned: Whether the coarse matrix has been found regular.
@@ -51,9 +52,12 @@ class DirectSolver:
         """Return the coarse or the rich skeleton, and factorize it on first use. Collective."""
         if rich not in self.skeletons:
             self.check_cancelled()
-            functions = self.system.functions
-            free = ~functions.fixed & (rich | functions.is_coarse[:, None])
-            self.skeletons[rich] = _skeleton(self.system, self.parts.pop(rich), free)
+            system = self.system
+            parts = self.parts.pop(rich, None)
+            if parts is None:
+                with together(system.shared.comm):
+                    parts = [condense_fields(each, system, rich) for each in system.batches]
+            self.skeletons[rich] = _skeleton(system, parts, system.free(rich))
         return self.skeletons[rich]
 
     def require_conditioned(self) -> None:
@@ -92,6 +96,8 @@ def direct_solver(
     system: System, check_cancelled: Callable[[], None], reusable: bool = False
 ) -> DirectSolver:
     """Condense the coarse and the rich space, and return their direct solver. Collective."""
+    if system.scales is not None:
+        return DirectSolver(system, check_cancelled, {}, reusable)
     with together(system.shared.comm):
         both = [condense(batch, system.symmetric, reusable) for batch in system.batches]
     parts = {rich: [pair[rich] for pair in both] for rich in (False, True)}

@@ -6,7 +6,7 @@ matrices K. Residuals are formed from the differences themselves. That keeps the
 large offset, or a large contrast, would cancel in an assembled matrix.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,8 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.hp.spaces.basis import Basis
+from hybridfe.hp.linalg.scaling import FieldScales
+from hybridfe.hp.spaces.basis import ENRICHMENT, Basis
 from hybridfe.hp.spaces.element import Element
 from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.sharing import Shared
@@ -36,6 +37,7 @@ class Functions(NamedTuple):
         fixed: Which coefficients are given, (functions, components), like the arrays after it.
         coarse, rich: The Dirichlet values of the fixed coefficients, in the two spaces.
         forces: The point loads.
+        spare: The degrees that a function's edge or face has in the coarse space, beyond its own.
         x: The position of each vertex's function, and NaN for the others.
     """
 
@@ -46,6 +48,7 @@ class Functions(NamedTuple):
     coarse: np.ndarray
     rich: np.ndarray
     forces: np.ndarray
+    spare: np.ndarray
     x: np.ndarray
 
 
@@ -59,6 +62,7 @@ class Batch:
         pairs: The test and trial streams (value or derivative) that the tangent couples.
         load: The leaves' load vectors, (leaves, functions, components).
         light: If only the geometry varies, the metric at the coarse space's own, smaller rule.
+        sides: Some rows of the batch, and the matrices that their facets' weak conditions add.
     """
 
     element: Element
@@ -68,6 +72,7 @@ class Batch:
     pairs: list[tuple[int, int]]
     load: Tensor
     light: Metric | None = None
+    sides: Sequence[tuple[np.ndarray, Tensor]] = ()
 
     @property
     def varies(self) -> bool:
@@ -87,6 +92,20 @@ class Batch:
 
     def matrices(self, element: Element, rows: slice | Tensor) -> Tensor:
         """Return the matrices of some leaves, for the batch's element or for a part of it."""
+        matrices = self._inside(element, rows)
+        for own, added in self.sides:
+            places = np.full(len(self.load), -1)
+            places[rows] = np.arange(len(matrices))
+            components = self.load.shape[2]
+            dofs = (components * element.functions[:, None] + np.arange(components)).ravel()
+            chosen = np.flatnonzero(places[own] >= 0)
+            chosen_on, places_on, dofs_on = (
+                to_tensor(each, matrices.device) for each in (chosen, places[own][chosen], dofs)
+            )
+            matrices[places_on] += added[chosen_on[:, None, None], dofs_on[:, None], dofs_on]
+        return matrices
+
+    def _inside(self, element: Element, rows: slice | Tensor) -> Tensor:
         tangent = self.tangent[rows]
         metric = Metric(self.metric.slopes[rows], self.metric.measure[rows])
         # In the plane and at a corner, sum factorization beats products of whole tables.
@@ -106,6 +125,7 @@ class System:
     """A rank's part of the equations. `options` are the user's, for PETSc.
 
     It `may_resonate` if it has a negative reaction. A small residual may then hide a large error.
+    It has `scales` if it is that of a mixed or complex problem.
     """
 
     dim: int
@@ -116,6 +136,20 @@ class System:
     options: Mapping[str, Any]
     device: torch.device
     may_resonate: bool = False
+    scales: FieldScales | None = None
+
+    def free(self, is_rich: bool) -> np.ndarray:
+        """Return the mask of the coefficients that are unknowns in one of the two spaces."""
+        pressures = None if self.scales is None else self.scales.pressures
+        functions = self.functions
+        return ~functions.fixed & members(functions.spare, pressures, is_rich)
+
+
+def members(spare: np.ndarray, pressures: np.ndarray | None, is_rich: bool) -> np.ndarray:
+    """Tell which components of some functions are in a space. A pressure has one degree less."""
+    if pressures is None or not pressures.any():
+        return np.asarray(is_rich | (spare >= 0))[:, None]
+    return np.asarray(spare[:, None] + ENRICHMENT * is_rich >= pressures)
 
 
 def same_matrices(first: System, second: System) -> bool:

@@ -23,6 +23,7 @@ from hybridfe.hp.spaces.basis import PROBE, Basis
 from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.rules import ProductRule
 from hybridfe.mesh.geometry import Metric
+from hybridfe.mesh.simplex import facet_slots
 from hybridfe.runtime.parallel import to_tensor
 
 # Quadrature points beyond the degree, by dimension, which reveal how rough the data are.
@@ -283,6 +284,21 @@ class Element:
         factor[rows] = torch.linalg.cholesky_ex(_gathered(laplace, rows))[0]
         sums = np.eye(basis.degree + 2)[basis.levels[order].clip(max=basis.degree + 1)]
         return factor, to_tensor(sums, self.device)
+
+
+class SideElement(Element):
+    """All functions of a polynomial leaf, with their gradients, at the points of one `facet`."""
+
+    def __init__(self, basis: Basis, facet: int, count: int, device: torch.device) -> None:
+        rule = ProductRule(basis.dim - 1, count, None)
+        corners = np.eye(basis.dim + 1, basis.dim, -1)[facet_slots(basis.dim)[facet]]
+        local = corners[0] + rule.points @ (corners[1:] - corners[0])
+        super().__init__(basis, rule, device, angular=basis.angular_tables(local))
+        self._facet = facet
+
+    def up_to(self, top: int, count: int | None = None) -> "SideElement":
+        assert top == PROBE
+        return SideElement(self.basis, self._facet, count or self.rule.count, self.device)
 
 
 def _combined(tangent: Tensor, pairs: list[tuple[int, int]], grams: Tensor) -> Tensor:

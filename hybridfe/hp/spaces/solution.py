@@ -1,7 +1,7 @@
 """An hp function as users see it: its interpolant in their own space, plus the rest."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,13 @@ class HpSolution:
     def part(self) -> Tensor:
         """The interpolant in the user's space, less the lifts, which have no vertex values."""
         return self.space.interpolant(self.local.without_lifts().jets)
+
+    def of_field(self, field: int) -> "HpSolution":
+        """Return one field of a mixed solution. Collective."""
+        own = self.space.layout.slices[field]
+        pieces = (replace(p, coefficients=p.coefficients[..., own]) for p in self.local.pieces)
+        local = HpFunction(self.local.space, own.stop - own.start, tuple(pieces))
+        return replace(self, space=self.space.of_field(field), local=local)
 
     def jets(self, batch: CellBatch) -> Tensor:
         return self.local.jets(batch)

@@ -165,10 +165,15 @@ class HpSpace:
         return levels[:-1]
 
     @cached_property
+    def spare(self) -> np.ndarray:
+        """The degree of each numbered function's edge or face, less its level; 1 at a vertex."""
+        degrees, counts, _ = self._entities
+        return np.append(np.full(len(self.mesh.x), 2), degrees.repeat(counts)) - self.levels
+
+    @cached_property
     def is_coarse(self) -> np.ndarray:
         """The mask of the numbered functions that are in the coarse space."""
-        degrees, counts, _ = self._entities
-        return self.levels <= np.append(np.ones(len(self.mesh.x)), degrees.repeat(counts))
+        return self.spare >= 0
 
     @cached_property
     def names(self) -> np.ndarray:
@@ -198,10 +203,12 @@ class HpSpace:
         counts = self._entities[1]
         return len(self.mesh.x) + np.flatnonzero(padded(edges, len(counts)).repeat(counts))
 
-    @property
-    def interior_size(self) -> int:
-        """The number of coarse functions inside this rank's leaves."""
-        return sum(len(leaves) * int(coarse_part(b)[b.outer :].sum()) for b, leaves in self.batches)
+    def interior_size(self, extra: int) -> int:
+        """Return the number of functions inside this rank's leaves, with `extra` degrees."""
+        return sum(
+            len(leaves) * int((b.levels[b.outer :] <= b.coarse_degree + extra).sum())
+            for b, leaves in self.batches
+        )
 
     def numbers(self, basis: Basis, leaves: np.ndarray, facets: np.ndarray | None) -> np.ndarray:
         """Return the numbers of the leaves' outer functions, or of all functions on `facets`.

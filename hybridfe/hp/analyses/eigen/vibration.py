@@ -255,7 +255,7 @@ def eigensolver[E: Eigensolver](
     problem = compiled.problem
     assert isinstance(problem, EigenProblem)
     a, m = (integrals_of(form, compiled.cells) for _, form in problem.forms)
-    check_elliptic(m)
+    check_elliptic(m, compiled.weak, compiled.comm)
     if compiled.sign < 0:
         raise InputError("the gradient term of a must be positive: change the signs of a and λ")
     if anywhere(compiled.comm, compiled.data.values.any()):

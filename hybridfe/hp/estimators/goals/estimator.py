@@ -52,7 +52,7 @@ class GoalEstimator:
     def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
         """Return the estimate, with the goals' values for the `rich` solution. Collective."""
         discrete = solved.discrete
-        if discrete.problem.compiled.floating:
+        if discrete.problem.compiled.balanced.any():
             require_balance(solved)
         primal = Primal(solved, rich)
         solutions = solutions_of(solved, rich, self.tol)
@@ -65,9 +65,10 @@ class GoalEstimator:
             with naming(name):
                 reading = read(functional, primal, solutions, self.tol)
             if isinstance(reading, GoalValue):
-                values[name] = reading
+                values[name] = reading.as_complex() if functional.is_complex else reading
                 continue
-            values[name], estimate = self._judged(primal, reading)
+            value, estimate = self._judged(primal, reading)
+            values[name] = value.as_complex() if functional.is_complex else value
             estimates += [] if estimate is None else [replace(estimate, norm=norm)]
         return replace(worst_of(discrete.comm, estimates), of_rich=True, goals=values)
 

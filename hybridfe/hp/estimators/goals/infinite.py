@@ -197,7 +197,8 @@ def _growth(
         if turns:
             size = gradient.norm(dim=(1, 3), keepdim=True)
             gradient = jets[:, 1:] + size * jets.new_tensor(ROTATION)[:, None]
-        return question.expression(batch, torch.cat([factor**power * jets[:, :1], gradient], dim=1))
+        values = jets.new_tensor(np.where(places.pressures, factor, factor**power)) * jets[:, :1]
+        return question.expression(batch, torch.cat([values, gradient], dim=1))
 
     values = np.zeros((len(MAGNIFICATIONS), len(rays.apexes)))
     kinds = (loaded, of_value, False), (turning, 0, True), (~loaded & ~turning, 0, False)

@@ -23,6 +23,7 @@ class Places(NamedTuple):
         abrupt: Whether the Dirichlet data jump there, or only a point or a line carries a load.
         turning: Whether only the rotation is infinite there, as at the rim of a pressure.
         edges: Whether the gradient is infinite along each edge of each leaf.
+        pressures: The mask of the components that grow as a gradient does.
     """
 
     exponents: np.ndarray
@@ -30,6 +31,7 @@ class Places(NamedTuple):
     abrupt: np.ndarray
     turning: np.ndarray
     edges: np.ndarray
+    pressures: np.ndarray
 
     @property
     def singular(self) -> np.ndarray:
@@ -54,11 +56,11 @@ def places_in(problem: HpProblem, space: HpSpace, pins: np.ndarray | bool = Fals
         exponents = mesh.at_vertices_of_edges(ridges, np.minimum)
         edges = is_singular(ridges)[mesh.edges]
         edges |= space.geometry.on_edges(survey.data.lines.any(axis=2), False)
-        if problem.compiled.components == 3:
+        if problem.compiled.components == 3 and not problem.compiled.needs_factors:
             strained = is_singular(ridges) & ~((ridges == 1) & _only_turn(problem, space))
             turning = ~mesh.at_vertices_of_edges(strained) & ~loaded & ~abrupt
     exponents = np.select([loaded, abrupt], [2.0 - mesh.dim, 0.0], exponents)
-    return Places(exponents, loaded, abrupt, turning, edges)
+    return Places(exponents, loaded, abrupt, turning, edges, problem.compiled.pressures)
 
 
 def _only_turn(problem: HpProblem, space: HpSpace) -> np.ndarray:

@@ -5,7 +5,6 @@ an iteration or Newton's method has left, and with a finer rule it shows the err
 quadrature.
 """
 
-from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -72,16 +71,12 @@ def quadrature_errors(
             rows = np.flatnonzero(chosen[block.leaves] & block.varies)
             count = block.element.rule.count
             for sign, across in ((1, count), (-1, ceil(FINER * count))) if len(rows) else ():
-                element = block.element.up_to(PROBE, across)
-                for some in (
-                    rows[run] for run in tiles(len(rows), len(element.points), CACHE_TILE)
-                ):
-                    facets = None if block.facets is None else block.facets[some]
-                    sample = block.geometry.sample(block.leaves[some], element.points, facets)
-                    part = replace(block, element=element, sample=sample)
+                points = len(block.element.up_to(PROBE, across).points)
+                for some in (rows[run] for run in tiles(len(rows), points, CACHE_TILE)):
+                    part = block.with_points(across, some)
                     index = to_tensor(some, fine.device)
                     tested = part.tested(_flux(solved, part, fine[index]))
-                    np.add.at(errors, sample.leaves, sign * paired(tested, own[index]))
+                    np.add.at(errors, part.leaves, sign * paired(tested, own[index]))
     return np.nan_to_num(errors, posinf=0, neginf=0) / REMOVED
 
 

@@ -86,7 +86,12 @@ def pins_of(solved: Solved) -> Pins | None:
     space = discrete.space
     mesh = space.mesh
     pins = [each.pins.any() for each in compiled.boundary.conditions if each.pins is not None]
-    if mesh.dim == 1 or compiled.floating or not anywhere(compiled.comm, any(pins)):
+    if (
+        mesh.dim == 1
+        or compiled.floating
+        or compiled.needs_factors
+        or not anywhere(compiled.comm, any(pins))
+    ):
         return None
     held = np.zeros((len(mesh.x), compiled.components), dtype=bool)
     leaves, facets = space.geometry.facets_in(compiled.boundary.held)

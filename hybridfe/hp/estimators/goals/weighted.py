@@ -6,7 +6,7 @@ rich value. Two more degrees cut a leaf's term by its *gain*, which the decays o
 tell. So the terms times their gains are the errors that remain, but their signs are uncertain.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from hybridfe.hp.estimators.goals.places import Places, places_in
 from hybridfe.hp.estimators.goals.residuals import paired
 from hybridfe.hp.estimators.goals.supports import Pins, pins_of
 from hybridfe.hp.estimators.hierarchical import LeafErrors, leaf_errors
+from hybridfe.hp.estimators.parts import Part, parts_of
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.mesh.subdivision import Subdivision
@@ -59,8 +60,26 @@ class Primal:
     rich: list[Tensor]
 
     @cached_property
+    def _fields(self) -> list[tuple[Part, LeafErrors]]:
+        return [(part, leaf_errors(part, part.of(self.rich))) for part in parts_of(self.solved)]
+
+    @cached_property
     def errors(self) -> LeafErrors:
-        return leaf_errors(self.solved, self.rich)
+        """The errors on each leaf, in the field whose relative error is the largest there."""
+        each = np.array([errors for _, errors in self._fields])
+        worst = (each[:, 0] / (each[:, 1] + each[:, 0] + TINY)).argmax(axis=0)
+        return LeafErrors(*each[worst, :, np.arange(len(worst))].T)
+
+    def beside(self, coarse: list[Tensor], rich: list[Tensor]) -> tuple[LeafErrors, LeafErrors]:
+        """Return the errors of the solution and of an adjoint, whose products are a goal's terms.
+
+        With several fields, each product is the sum of those of the fields. Collective.
+        """
+        pairs = []
+        for part, u in self._fields:
+            adjoint = replace(part, solved=part.solved.with_coefficients(part.of(coarse)))
+            pairs.append((u, leaf_errors(adjoint, part.of(rich), has_data=False)))
+        return pairs[0] if len(pairs) == 1 else _summed(pairs)
 
     @cached_property
     def pins(self) -> Pins | None:
@@ -132,6 +151,23 @@ class Primal:
         return self._images(self.data_change)
 
 
+def _summed(pairs: list[tuple[LeafErrors, LeafErrors]]) -> tuple[LeafErrors, LeafErrors]:
+    """Return errors whose geometric means are the sums of those of some pairs, in any units."""
+    u, z = (LeafErrors(*np.array(own).swapaxes(0, 1)) for own in zip(*pairs, strict=True))
+    products = np.sqrt(u.difference * z.difference)
+    difference = products.sum(axis=0)
+    solution, lost = (
+        np.sqrt(a * b).sum(axis=0) for a, b in [(u.solution, z.solution), (u.lost, z.lost)]
+    )
+    rough = np.sqrt(u.rough * z.difference).sum(axis=0) ** 2 / (difference + TINY)
+    leading = products.argmax(axis=0), np.arange(len(difference))
+    first, second = (
+        LeafErrors(difference, solution, rough, own.decays[leading], own.probes[leading], lost)
+        for own in (u, z)
+    )
+    return first, second
+
+
 class Terms(NamedTuple):
     """What each leaf adds to the error of one component of a goal.
 
@@ -183,8 +219,7 @@ def terms_of(
     """
     solved = primal.solved
     space = solved.discrete.space
-    u = primal.errors
-    z = leaf_errors(solved.with_coefficients(coarse), rich, has_data=False)
+    u, z = primal.beside(coarse, rich)
     changes = goal.remainders[:, column].copy()
     for n, block in enumerate(solved.discrete.blocks):
         own = paired(primal.of_difference[n], (rich[n] - coarse[n])[..., None])

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
+from hybridfe.hp.linalg.scaling import equilibrate
 from hybridfe.hp.linalg.sparse.assembly import Matrices, assembled
 from hybridfe.hp.linalg.sparse.cholesky import Cholesky, cholesky
 from hybridfe.hp.linalg.system import System, Unknowns
@@ -68,12 +69,14 @@ class Factors:
         scale: The factor for each owned unknown that gives the matrix a unit diagonal.
         interior: The factor of the unknowns that no other rank holds, if they are eliminated first.
         rest: The factorization of the other unknowns, scaled so.
+        columns: The factors for the columns, if `scale` is for the rows alone.
     """
 
     halo: Halo
     scale: np.ndarray
     interior: Cholesky | None
     rest: Factorization | Replicated
+    columns: np.ndarray | None = None
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Solve for a load, or for loads as columns. Both sides are given by owned entries."""
@@ -95,6 +98,7 @@ class Factors:
     def _by_rest(self, load: np.ndarray, scale: np.ndarray) -> np.ndarray:
         columns = load if load.ndim > 1 else load[:, None]
         scaled = self.rest.solve(to_tensor(scale[:, None] * columns, HOST))
+        scale = scale if self.columns is None else self.columns
         return np.asarray(scale[:, None] * to_numpy(scaled)).reshape(load.shape)
 
     def negative_pivots(self) -> int:
@@ -103,17 +107,18 @@ class Factors:
 
     def require_conditioned(self) -> None:
         """Refuse a matrix that is singular but for rounding."""
-        scale = self.scale[:, None]
+        rows = self.scale[:, None]
+        columns = rows if self.columns is None else self.columns[:, None]
 
         def scaled_solve(loads: Tensor) -> Tensor:
-            return to_tensor(self.solve(to_numpy(loads) / scale) / scale, HOST)
+            return to_tensor(self.solve(to_numpy(loads) / rows) / columns, HOST)
 
         require_conditioned(self.halo.comm, scaled_solve, self.halo.owned, HOST)
 
 
 def _is_frontal(system: System, unknowns: Unknowns, numbers: list[np.ndarray]) -> bool:
     """Tell whether a matrix is tried front by front. Collective."""
-    if not system.symmetric or system.options:
+    if not system.symmetric or system.options or system.scales is not None:
         return False
     components = unknowns.index.shape[1]
     sizes = np.array([[len(own), own.size * components] for own in numbers]).reshape(-1, 2)
@@ -138,6 +143,12 @@ def factors_of(
         if factors := _by_fronts(system, halo, matrices, on_leaves, dims):
             return factors
     matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
+    if system.scales is not None:
+        functions, of_unknowns = np.nonzero(unknowns.index >= 0)
+        components = of_unknowns[np.argsort(unknowns.index[functions, of_unknowns])]
+        rows, columns = equilibrate(halo, matrix, components, system.scales)
+        rest = _factorized(system, halo, matrix, rows, columns)
+        return Factors(halo, rows[: halo.owned], None, rest, columns[: halo.owned])
     scale = unit_scale(halo, matrix.diagonal())
     return Factors(halo, scale[: halo.owned], None, _factorized(system, halo, matrix, scale))
 
@@ -195,13 +206,20 @@ def unit_scale(halo: Halo, diagonal: np.ndarray) -> np.ndarray:
     return np.asarray(diagonal**-0.5)
 
 
-def scaled(matrix: csr_array, scale: np.ndarray) -> csr_array:
+def scaled(matrix: csr_array, scale: np.ndarray, columns: np.ndarray | None = None) -> csr_array:
     """Scale the rows and the columns of a matrix in place, and return it."""
-    matrix.data *= scale[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
+    columns = scale if columns is None else columns
+    matrix.data *= columns[matrix.indices] * scale.repeat(np.diff(matrix.indptr))
     return matrix
 
 
-def _factorized(system: System, halo: Halo, matrix: csr_array, scale: np.ndarray) -> Factorization:
+def _factorized(
+    system: System,
+    halo: Halo,
+    matrix: csr_array,
+    scale: np.ndarray,
+    columns: np.ndarray | None = None,
+) -> Factorization:
     """Scale a matrix in place, and factorize it with PETSc."""
     hints = {
         "pc_type": "cholesky" if system.symmetric else "lu",
@@ -214,4 +232,4 @@ def _factorized(system: System, halo: Halo, matrix: csr_array, scale: np.ndarray
         and PETSc.Sys.hasExternalPackage("parmetis")
     ):
         hints |= {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 2}
-    return factorize(halo, scaled(matrix, scale), system.options, hints)
+    return factorize(halo, scaled(matrix, scale, columns), system.options, hints)

@@ -1,0 +1,1 @@
+"""Several fields and complex numbers, as the real components of one vector."""
