@@ -424,7 +424,9 @@ class Solution:
         """Write the solution to a VTK file for ParaView.
 
         The points hold `u`, `gradient`, `neural`, `fe` and `marked`, and the cells `indicator`,
-        `region` and `degree`.
+        `region` and `degree`. A mixed solution has `u0`, `gradient0`, `u1` and so on in the place
+        of the first four. A complex array is written as four, such as `u_real`, `u_imag`,
+        `u_modulus` and `u_phase`.
 
         Args:
             path: A .vtu or .vtk file; or a .pvtu file, for which each rank writes its own piece.
@@ -450,15 +452,19 @@ class Solution:
         mesh_lines: bool = False,
         cut: bool | tuple[ArrayLike, ArrayLike] = True,
         deform: bool | float = False,
+        streamlines: bool = False,
+        arrows: bool = False,
     ) -> None:
         """Draw a field with its extremes. No screen is needed.
 
         A vector or a tensor is drawn by its magnitude. Only a field that is infinite somewhere
-        gets a clipped scale by itself, and the picture then says so.
+        gets a clipped scale by itself, and the picture then says so. Of a mixed solution, a name
+        stands for the first field, and `deform`, `streamlines` and `arrows` for its first vector.
 
         Args:
             path: A .png or .jpg file. In a notebook the picture also shows inline, and needs none.
             field: The name of a field that `write` writes, or a function from u to an expression.
+                A complex solution also has "modulus", "real", "imag" and "phase".
             title: The title of the picture.
             label: The field's name in the legend; by default that of the function, if it has one.
             range: The two ends of the colour scale. One may be None.
@@ -467,16 +473,17 @@ class Solution:
             cut: Whether a solid is cut open, as it is by default; or the plane, as a point and a
                 normal that points to the part that is removed.
             deform: The factor of u by which each point moves; True chooses a factor that shows.
+            streamlines: Whether the streamlines of a plane vector solution are drawn on top.
+            arrows: Whether arrows of a vector solution are drawn on top, or on the cut of a solid.
 
         Raises:
             InputError: If the field is unknown, or an option is invalid for this solution.
         """
         from hybridfe.io.drawing.pictures import Style, draw
 
+        style = Style(title, label, range, view, mesh_lines, cut, deform, streamlines, arrows)
         with shared_cores(self._cells.comm):
-            draw(
-                self._result, path, field, Style(title, label, range, view, mesh_lines, cut, deform)
-            )
+            draw(self._result, path, field, style)
 
     def plot_line(
         self,

@@ -18,4 +18,3 @@ For n In {0 : 5}
   sides[] += {line, side};
 EndFor
 BooleanFragments{Surface{1 : 6}; Curve{sides[]}; Delete;}{}
-Physical Surface("all") = Surface{:};

@@ -61,14 +61,18 @@ _prefixes = (f"hybridfe{number}_" for number in itertools.count())
 
 @dataclass(frozen=True)
 class Factorization:
-    """A factorized distributed matrix. `solver` is None if the matrix has no rows."""
+    """A factorized distributed matrix. `solver` is None if the matrix has no rows.
+
+    With an `original`, it stands for the transpose of that one's matrix.
+    """
 
     halo: Halo
     solver: PETSc.KSP | None
+    original: "Factorization | None" = None
 
     def __post_init__(self) -> None:
         # In parallel, PETSc defers destruction to a collective clean-up.
-        if self.solver is not None and self.halo.comm.size == 1:
+        if self.solver is not None and self.halo.comm.size == 1 and self.original is None:
             weakref.finalize(self, self.solver.destroy).atexit = False
 
     def solve(self, loads: Tensor) -> Tensor:
@@ -83,9 +87,11 @@ class Factorization:
         rows = halo.owned, halo.total
         host = to_numpy(loads.T.contiguous())  # PETSc's dense blocks are column-major
         result = np.zeros_like(host)
+        if self.original is not None and len(host) > 1:  # PETSc lacks this for several loads
+            return torch.cat([self.solve(load) for load in loads.split(1, dim=1)], dim=1)
         if len(host) == 1:  # vectors are much quicker to set up
             pair = [PETSc.Vec().createWithArray(a[0], rows, comm=halo.comm) for a in (host, result)]
-            solver.solve(*pair)
+            (solver.solve if self.original is None else solver.solveTranspose)(*pair)
         else:
             shape = rows, (PETSc.DECIDE, loads.shape[1])
             arrays = host.ravel(), result.ravel()
@@ -95,6 +101,9 @@ class Factorization:
             block.destroy()
         require_regular(halo.comm, solver.getConvergedReason() >= 0, UNSOLVED)
         return to_tensor(result, loads.device).T
+
+    def transposed(self) -> "Factorization":
+        return Factorization(self.halo, self.solver, self)
 
     def negative_pivots(self) -> int:
         """Return the number of negative pivots of a Cholesky factorization; 0 for other solvers."""

@@ -56,6 +56,15 @@ class PointwiseForm:
         """Whether the integrand of some cell integral varies within a cell."""
         return any(not each.on_facets for each in self._fluxes.varying + self._tangents.varying)
 
+    @cached_property
+    def has_varying_data(self) -> bool:
+        """Whether an integrand holds anything that varies in a cell, beside u and normals."""
+        terminals = (entry.terminal for each in self.residual for entry in each.kernel.inputs)
+        return not all(
+            each is UNKNOWN or isinstance(each, uc.FacetNormal) or self._is_constant(each)
+            for each in terminals
+        )
+
     @property
     def tangent_varies(self) -> bool:
         """Whether the tangent of some cell integral varies within a cell."""

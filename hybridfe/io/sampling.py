@@ -6,6 +6,7 @@ same small simplices. A *derived* field is a user's function of u.
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,15 @@ import ufl
 from mpi4py import MPI
 from torch import Tensor
 
+from hybridfe.fe.space import Space
 from hybridfe.forms.evaluate import Reader, compile_expression, padded_points, values_of
 from hybridfe.forms.kernel import Kernel
+from hybridfe.forms.mixed.layout import as_complex
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import lattice, parts_for
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.results.function import HybridFunction, Tiles
+from hybridfe.results.functionals import in_components
 from hybridfe.results.report import Result
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import require_room
@@ -56,8 +60,13 @@ class Samples(NamedTuple):
     parts: list[Part]
 
 
-def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
-    """Sample all fields on this rank's tiles, with `refine` parts to an edge. Collective."""
+def sample(result: Result, refine: int | None, derived: Derived, for_file: bool = False) -> Samples:
+    """Sample all fields on this rank's tiles, with `refine` parts to an edge. Collective.
+
+    Args:
+        for_file: Whether each field of a mixed solution, and each part of a complex value, gets an
+            array of its own.
+    """
     cells = result.function.space.cells
     function = result.function
     if refine is None:
@@ -75,14 +84,19 @@ def sample(result: Result, refine: int | None, derived: Derived) -> Samples:
     with together(cells.comm):
         for tiles, *inner in zip(*copies, strict=True):
             batch = tiles.batch
-            at_points = _fields(result, tiles)
+            is_split = for_file and not function.space.layout.is_plain
+            at_points = _by_field(function.space, tiles) if is_split else _fields(result, tiles)
             at_points["marked"] = (tiles.marked @ at_corners).astype(np.uint8)
             for name, kernel in kernels.items():
                 nearby = [own.batch for own in inner], (own.jets for own in inner)
                 values = to_numpy(limit_of(kernel, batch, tiles.jets, *nearby))
-                # ParaView takes only three components for a vector.
-                padding = (0, 0), (0, 0), (0, kernel.shape == (2,))
-                at_points[name] = np.pad(values, padding)
+                if for_file and kernel.is_complex:
+                    own = _parts_of(name, as_complex(values), kernel.shape)
+                else:
+                    own = {name: _padded(values, kernel.shape)}
+                if own.keys() & at_points.keys():
+                    raise InputError(f"{name!r} cannot name a field: it is taken")
+                at_points |= own
             on_cells = {
                 "indicator": result.indicators[batch.cells],
                 "region": function.regions[batch.cells],
@@ -134,21 +148,76 @@ def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
         raise InputError(f"{name!r} cannot name a field: it is taken, empty or not plain text")
     if not callable(field) or isinstance(field, ufl.core.expr.Expr):
         raise InputError(f"the field {name!r} must be a function of u, such as lambda u: grad(u)")
-    unknown = ufl.Coefficient(result.function.space.function_space)
-    kernel = compile_expression(field(unknown), result.function.space.cells, unknown)
+    space = result.function.space
+    expression, unknown = in_components(field, space, None)
+    kernel = compile_expression(expression, space.cells, unknown)
     if any(len(entry.axes) > 1 for entry in kernel.inputs):
         raise InputError(f"the field {name!r} may hold u and ∇u, but no second derivative")
     return kernel
 
 
+def shown_components(space: Space) -> slice:
+    """Return the components that stand for u in a picture: the real part of one vector field."""
+    layout = space.layout
+    own = layout.slices[layout.vector(space.cells.dim)]
+    return slice(own.start, own.stop, layout.parts)
+
+
+def as_function(space: Space, field: str | Callable[[Any], Any]) -> str | Callable[[Any], Any]:
+    """Return the name of a part of a mixed or complex solution as a function of u.
+
+    It stands for the first field. Any other name, and any function, is returned as it is.
+    """
+    layout = space.layout
+    if layout.is_plain or not isinstance(field, str):
+        return field
+    parts: dict[str, Callable[[Any], Any]] = {"u": lambda u: u, "gradient": ufl.grad}
+    if layout.is_complex:
+        parts |= {"modulus": parts["u"], "real": ufl.real, "imag": ufl.imag}
+        parts["phase"] = lambda u: ufl.atan2(ufl.imag(u), ufl.real(u))
+    if field in ("neural", "fe") or (field == "phase" and layout.fields[0].shape):
+        raise InputError(f"this solution has no field {field!r}: give a function of u")
+    return (lambda w: parts[field](layout.field_of(w, 0))) if field in parts else field
+
+
+def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a plane vector with a third component, since ParaView takes no other for a vector."""
+    return np.pad(values, ((0, 0), (0, 0), (0, shape == (2,))))
+
+
+def _parts_of(name: str, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Return the real arrays that show some values, each with its name."""
+    parts = {"_real": np.real, "_imag": np.imag, "_modulus": np.abs, "_phase": np.angle}
+    if not np.iscomplexobj(values):
+        return {name: _padded(values, shape)}
+    return {name + suffix: _padded(part(values), shape) for suffix, part in parts.items()}
+
+
+def _by_field(space: Space, tiles: Tiles) -> dict[str, np.ndarray]:
+    """Return the point fields of a mixed or complex solution: each field and its gradient."""
+    layout = space.layout
+    jets = layout.values(to_numpy(tiles.jets)).transpose(0, 2, 3, 1)
+    jets = np.pad(jets, ((0, 0), (0, 0), (0, 0), (0, 3 - space.cells.dim)))
+    arrays = {}
+    for number, (field, entries) in enumerate(zip(layout.fields, layout.entries, strict=True)):
+        suffix = str(number) if layout.is_mixed else ""
+        own = jets[:, :, entries]
+        slopes = np.pad(own[..., 1:], ((0, 0), (0, 0), (0, field.shape == (2,)), (0, 0)))
+        arrays |= _parts_of(f"u{suffix}", own[..., 0], field.shape)
+        arrays |= _parts_of(f"gradient{suffix}", slopes.reshape(*own.shape[:2], -1), ())
+    return arrays
+
+
 def _fields(result: Result, tiles: Tiles) -> dict[str, np.ndarray]:
     """Return the built-in point fields, (tiles, points, components), with vectors padded to 3D."""
-    components = result.function.space.components
-    dim = result.function.space.cells.dim
-    width = max(components, 3) if result.function.space.shape else 1
-    whole, fe = np.zeros((2, *tiles.batch.weights.shape, width, 4))
+    space = result.function.space
+    dim = space.cells.dim
+    shown = shown_components(space)
+    shape = space.layout.fields[space.layout.vector(dim)].shape
+    components = prod(shape)
+    whole, fe = np.zeros((2, *tiles.batch.weights.shape, max(components, 3) if shape else 1, 4))
     for padded, jets in ((whole, tiles.jets), (fe, result.function.fe_jets(tiles.batch))):
-        padded[:, :, :components, : 1 + dim] = to_numpy(jets.permute(0, 2, 3, 1))
+        padded[:, :, :components, : 1 + dim] = to_numpy(jets[..., shown].permute(0, 2, 3, 1))
     return {
         "u": whole[..., 0],
         "gradient": whole[..., 1:].reshape(*whole.shape[:2], -1),

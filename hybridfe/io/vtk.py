@@ -47,7 +47,7 @@ def write_vtk(result: Result, path: Path, refine: int | None, derived: Derived) 
             "solution.interpolate"
         )
     comm = result.function.space.cells.comm
-    samples = sample(result, refine, derived)
+    samples = sample(result, refine, derived, for_file=True)
     if path.suffix != ".pvtu":
         grid = whole_grid(comm, samples)
         on_root(comm, lambda: _save(grid, path))

@@ -38,7 +38,10 @@ def penalties(compiled: CompiledProblem) -> np.ndarray:
                 biots[batch.cells, batch.rule.facet] += (
                     np.abs(to_numpy(values)).ravel() / conductivity
                 )
-    return biots * cells.sizes[:, None] > LARGEST_BIOT
+    sizes = cells.sizes
+    if compiled.roles is not None:  # an impedance goes by the wavelength, as the leaves will
+        sizes = sizes / np.maximum(sizes * wave_numbers(compiled), 1)
+    return biots * sizes[:, None] > LARGEST_BIOT
 
 
 def _conductivity(compiled: CompiledProblem, test: int, trial: int) -> np.ndarray:
@@ -117,3 +120,19 @@ def kinked_data(compiled: CompiledProblem) -> np.ndarray:
         if is_kinked(kernel):
             touched |= where[:, None] if where.ndim == 1 else where @ cells.facet_incidence
     return touched
+
+
+def wave_numbers(compiled: CompiledProblem) -> np.ndarray:
+    """Return the largest k in each cell, if the fields' equations are like −Δu − k² u = 0."""
+    roles = compiled.roles
+    assert roles is not None
+    parts = roles.layout.parts
+    squares = np.zeros(compiled.cells.count)
+    for batch in centres_of(compiled):
+        tangent = to_numpy(compiled.tangent_at(batch))[..., 0]
+        entries = tangent[..., ::2, ::2] - 1j * tangent[..., ::2, 1::2] if parts == 2 else tangent
+        diagonal = np.einsum("cssii->csi", entries)[..., ~roles.pressures[::parts]]
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(-(diagonal[:, :1] / diagonal[:, 1:]).real, posinf=0)
+        squares = ratios.max(axis=(1, 2), initial=0)
+    return np.sqrt(squares)

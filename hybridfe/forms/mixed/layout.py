@@ -89,6 +89,10 @@ class Layout:
             entries, shape = entries[int(component) :][:1], ()
         return list(range(self.parts * entries.start, self.parts * entries.stop)), shape
 
+    def vector(self, dim: int) -> int:
+        """Return the first field that is a vector in space, or else the first of all."""
+        return next((n for n, each in enumerate(self.fields) if each.shape == (dim,)), 0)
+
     def of_field(self, field: int) -> Self:
         """Return the layout of one field alone."""
         return replace(self, fields=(self.fields[field],))

@@ -9,6 +9,7 @@ import numpy as np
 from hybridfe.hp.adaptation.analysis import Analysis
 from hybridfe.hp.adaptation.hardness import is_elastic_solid, locks
 from hybridfe.hp.adaptation.iterate import Iterate, Status
+from hybridfe.hp.adaptation.plan import bisected
 from hybridfe.hp.adaptation.tasks import Budget, Task, cautious_task, choose_task
 from hybridfe.hp.adaptation.watch import Cancelled, Watch
 from hybridfe.hp.discrete.problem import HpProblem
@@ -42,6 +43,9 @@ FAILED_HARDNESS = 10.0
 # `PROGRESS`. Near rounding, two such steps suffice.
 STALLING_STEPS = 8
 PROGRESS = 1.5
+# A flow's first space is refined so often at most, if there is time for so many steps on the next.
+FINER_STARTS = 2
+SOLVES_TO_START = 3
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
@@ -116,7 +120,7 @@ class Adaptation:
             raise too_large(f"{cells} cells", task.cost.memory, memory, "a coarser mesh")
         watch = Watch[Iterate](partial(self._is_over, FIRST_GRACE_SECONDS))
         try:
-            first, pace = self._solve(task, None, Pace(), watch)
+            first, pace = self._solve_first(task, watch)
         except Cancelled:
             assert watch.fallback is not None
             first = watch.fallback
@@ -125,6 +129,20 @@ class Adaptation:
         is_own = degree == self.problem.compiled.space.degree
         hurried = not is_own or first.status is Status.NO_ESTIMATE
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
+
+    def _solve_first(self, task: Task, watch: Watch[Iterate]) -> tuple[Iterate, Pace]:
+        """Solve the first task. A flow may have no solution there, and then gets finer leaves."""
+        for _ in range(FINER_STARTS * bool(self.problem.compiled.pressures.any())):
+            try:
+                return self._solve(task, None, Pace(), watch)
+            except NewtonError:
+                everywhere = np.ones(len(task.space.mesh), dtype=bool)
+                budget = self._budget(Pace(), self._time_left() / SOLVES_TO_START)
+                space = bisected(task.space, self.problem.survey, everywhere)
+                task = budget.first_task(space, self.analysis.tol)
+                if not budget.allows(task):
+                    raise
+        return self._solve(task, None, Pace(), watch)
 
     def _first_task(self) -> tuple[Task, int]:
         """Return the first task, and the degree of its space.

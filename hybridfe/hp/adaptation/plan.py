@@ -114,9 +114,10 @@ def first_space(survey: Survey, degree: int) -> HpSpace:
     return space_on(survey.geometry.on(mesh), degrees, marks)
 
 
-def bisected(space: HpSpace, survey: Survey, leaves: np.ndarray) -> HpSpace:
-    """Return a space in which every edge of the leaves in the mask `leaves` is split."""
-    mesh, origins = refine(space.mesh, leaves[:, None].repeat(len(space.mesh.pairs), axis=1))
+def bisected(space: HpSpace, survey: Survey, chosen: np.ndarray) -> HpSpace:
+    """Return a space with the edges in a mask (leaves, edges) split, or all of some leaves."""
+    edges = chosen if chosen.ndim == 2 else chosen[:, None].repeat(len(space.mesh.pairs), axis=1)
+    mesh, origins = refine(space.mesh, edges)
     degrees = space.degrees[origins]
     if mesh.dim == 3:
         return ridges.space_for(survey, mesh, degrees, ridges.singular_in(space, survey))

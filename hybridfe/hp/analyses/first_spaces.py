@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.hp.adaptation import marking, ridges
 from hybridfe.hp.adaptation.plan import bisected, first_space
 from hybridfe.hp.analyses.data import latest_data
@@ -14,17 +13,21 @@ from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
 from hybridfe.runtime.hardware import require_room
 from hybridfe.runtime.parallel import added, anywhere, smallest, to_numpy
-from hybridfe.singular.first import centres_of
+from hybridfe.singular.coefficients import wave_numbers
 
 # A scalar nonlinear problem with fewer dofs than `FEW_DOFS` may lack the branch of solutions that
 # its first guess lies on. Unless that guess is constant, it starts from `GUESS_DEGREE` at least.
 FEW_DOFS = 1000
 GUESS_DEGREE = 3
-# Polynomials begin to follow a wave at half a degree for each radian across their leaf. On a space
-# with fewer, the coarse and the rich solution may agree, and both be wrong.
-DEGREES_PER_RADIAN = 0.5
+# A plane, nonlinear problem with a pressure starts from this degree and this many leaves at least.
+# On less, a flow at a Reynolds number of some hundreds has no solution.
+FLOW_DEGREE = 3
+FLOW_LEAVES = 64
+# Polynomials of degree p follow a wave of φ radians across their leaf from p = φ / 2 + c ∛φ on
+# (Ainsworth, 2004). With a lower c, both spaces may miss the wave, and its decay looks singular.
+WAVE_MARGIN = 2.0
 # The most radians across a leaf of the first space, by dimension. Its degree must still rise.
-LARGEST_PHASE = {1: 24.0, 2: 24.0, 3: 10.0}
+LARGEST_PHASE = {1: 28.0, 2: 28.0, 3: 10.0}
 # The numbers that such a leaf takes in memory at least.
 NUMBERS_FOR_A_LEAF = 1e4
 
@@ -36,15 +39,18 @@ def own_space(problem: HpProblem, degree: int) -> HpSpace:
     shaped = not compiled.linear and anywhere(compiled.comm, (guess != guess[:, :1]).any())
     if shaped and compiled.components == 1 and compiled.free_dofs < FEW_DOFS:
         degree = max(degree, GUESS_DEGREE)
+    is_flow = not compiled.linear and compiled.pressures.any() and compiled.cells.dim == 2
     if compiled.pressures.any():
-        degree = max(degree, 2)
+        degree = max(degree, FLOW_DEGREE if is_flow else 2)
     space = first_space(problem.survey, degree)
-    return space if compiled.roles is None else _resolving_waves(problem, space)
+    while is_flow and space.mesh.total < FLOW_LEAVES:
+        space = bisected(space, problem.survey, np.ones(len(space.mesh), dtype=bool))
+    return _resolving_waves(problem, space) if problem.has_waves else space
 
 
 def _resolving_waves(problem: HpProblem, space: HpSpace) -> HpSpace:
     """Return a space whose leaves have the degrees that the local wave number needs. Collective."""
-    numbers = _wave_numbers(problem.compiled)
+    numbers = wave_numbers(problem.compiled)
     while True:
         mesh = space.mesh
         phases = numbers[mesh.parents] * mesh.lengths.max(axis=1)
@@ -53,25 +59,12 @@ def _resolving_waves(problem: HpProblem, space: HpSpace) -> HpSpace:
             break
         count = added(mesh.comm, ((phases / LARGEST_PHASE[mesh.dim]) ** mesh.dim).sum())
         require_room("resolving the wave", NUMBERS_FOR_A_LEAF * count, "check its wave number")
-        space = bisected(space, problem.survey, too_large)
-    degrees = np.maximum(space.degrees, np.ceil(DEGREES_PER_RADIAN * phases).astype(np.int64))
+        longest = np.arange(len(mesh.pairs)) == mesh.longest()[:, None]
+        space = bisected(space, problem.survey, too_large[:, None] & longest)
+    degrees = np.maximum(
+        space.degrees, (phases / 2 + WAVE_MARGIN * np.cbrt(phases)).astype(np.int64)
+    )
     return space_on(space.geometry, degrees, space.marks, space.corners, space.bounded)
-
-
-def _wave_numbers(compiled: CompiledProblem) -> np.ndarray:
-    """Return the largest k in each cell, if the fields' equations are like −Δu − k² u = 0."""
-    roles = compiled.roles
-    assert roles is not None
-    parts = roles.layout.parts
-    squares = np.zeros(compiled.cells.count)
-    for batch in centres_of(compiled):
-        tangent = to_numpy(compiled.tangent_at(batch))[..., 0]
-        entries = tangent[..., ::2, ::2] - 1j * tangent[..., ::2, 1::2] if parts == 2 else tangent
-        diagonal = np.einsum("cssii->csi", entries)[..., ~roles.pressures[::parts]]
-        with np.errstate(all="ignore"):
-            ratios = np.nan_to_num(-(diagonal[:, :1] / diagonal[:, 1:]).real, posinf=0)
-        squares = ratios.max(axis=(1, 2), initial=0)
-    return np.sqrt(squares)
 
 
 def inherited_space(problem: HpProblem, own: HpSpace, with_degrees: bool = True) -> HpSpace:

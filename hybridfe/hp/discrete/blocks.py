@@ -184,6 +184,8 @@ def blocks_of(problem: HpProblem, space: HpSpace) -> list[Block]:
     mesh = space.mesh
     across = (FEWEST_POINTS[mesh.dim] / mesh.total) ** (1 / mesh.dim)
     fewest = min(POINT_STEP * ceil(across / POINT_STEP), MOST_POINTS)
+    if compiled.roles is not None and not problem.form.has_varying_data:
+        fewest = 0
     varying = varying_leaves(problem, space)
     blocks = []
     batches = zip(space.batches, space.batch_numbers, strict=True)

@@ -65,12 +65,10 @@ def solve(
         newton(damps=False).run,
     ]
     if last_resort or start is None:
-        methods += [
-            partial(continued, linearizer),
-            # The first two methods give up when headway is poor, but nothing better is left.
-            newton(damps=True, may_crawl=True).run,
-            newton(damps=False, may_crawl=True).run,
-        ]
+        methods.append(partial(continued, linearizer))
+    # The first two methods give up when headway is poor. A flow then gains more by a finer space.
+    if (last_resort or start is None) and not discrete.problem.compiled.pressures.any():
+        methods += [newton(damps=damps, may_crawl=True).run for damps in (True, False)]
     states = start_states(discrete, start)
     for method in methods[:-1]:
         with suppress(NewtonError):

@@ -8,12 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.roles import Roles
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
 from hybridfe.runtime.parallel import TINY, added, to_numpy
+
+# The size of a coefficient is read at every so many points of a leaf.
+STRIDE = 11
 
 
 @dataclass(frozen=True)
@@ -47,9 +51,10 @@ def couplings_of(
     sums = np.zeros((len(lengths), len(lengths), compiled.components, compiled.components))
     for block, each in zip(blocks, equations, strict=True):
         if not block.on_facets:
-            sums += to_numpy(block.integral(each.tangent.abs()).sum(dim=0))
-    means = added(compiled.comm, sums) / compiled.volume
-    by_component = (means * np.outer(lengths, lengths)[..., None, None]).max(axis=(0, 1))
+            means = each.tangent[..., ::STRIDE].abs().mean(dim=5)
+            sums += to_numpy(torch.tensordot(block.masses[:, 0, 0], means, dims=1))
+    sums = added(compiled.comm, sums) / compiled.volume
+    by_component = (sums * np.outer(lengths, lengths)[..., None, None]).max(axis=(0, 1))
     starts = [own.start for own in roles.layout.slices]
     sizes = np.maximum.reduceat(np.maximum.reduceat(by_component, starts, 0), starts, 1)
     elliptic = ~roles.is_pressure

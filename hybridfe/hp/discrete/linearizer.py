@@ -153,6 +153,7 @@ class Linearizer:
         earlier: Operator | None = None,
         alike: bool = False,
         stiffening: float = 0.0,
+        is_chord: bool = False,
     ) -> Solved:
         """Solve Newton's equations at a residual's states, and return the next iterate.
 
@@ -161,8 +162,10 @@ class Linearizer:
             earlier: The operator of the step before. An iterative solver starts from its solution.
             alike: Whether the states have changed so little that its preconditioner still serves.
             stiffening: The share of a screened Laplacian that is added to a singular tangent.
+            is_chord: Whether the tangents and the factors of the `earlier` operator are to serve.
         """
-        equations, imbalance = self.equations(residual, stiffening)
+        tangents = [each.tangent for each in earlier.equations] if earlier and is_chord else None
+        equations, imbalance = self.equations(residual, stiffening, tangents)
         operator = self.discrete.operator(equations, self.settings, earlier, alike)
         coefficients = operator.solution(reduction)
         parts = self.discrete, coefficients, self.lift, equations, operator, imbalance

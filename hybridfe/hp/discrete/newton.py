@@ -64,6 +64,10 @@ MOST_AVERAGED = 12
 FEW_POINTS = 2e5
 # A field that may be zero is measured by this share of the size that the others would give it.
 SMALL_FIELD = 1e-3
+# After a step below `CHORD_STEP`, several fields keep their tangent and its factors, for as long as
+# each step is below the share `CHORD_CONTRACTION` of the one before.
+CHORD_STEP = 0.02
+CHORD_CONTRACTION = 0.2
 
 
 class _Step(NamedTuple):
@@ -134,11 +138,12 @@ class Newton:
         before = 0.0  # the size of the step before, if it tells the rate of contraction
         whole = False  # whether the states lie in the space and meet the Dirichlet data
         stiffenings = list(STIFFENINGS)
+        is_chord = False
         sizes: list[float] = []
         shares: list[float] = []
         for iteration in range(self.iterations):
             try:
-                solved = self._linear_solve(residual, operator, size, 0.0)
+                solved = self._linear_solve(residual, operator, size, 0.0, is_chord)
                 stiffening = 0.0
             except SingularError:  # as u³ or a p-Laplacian is at u = 0
                 stiffening = stiffenings.pop(0) if stiffenings else STIFFENINGS[-1]
@@ -167,6 +172,9 @@ class Newton:
             whole |= share == 1
             sizes.append(size)
             shares.append(share)
+            contracts = not is_chord or size < CHORD_CONTRACTION * sizes[-2]
+            is_chord = compiled.roles is not None and size < CHORD_STEP and contracts
+            is_chord &= share == 1 and not stiffening
             if not self.may_crawl and self._crawls(sizes, shares):
                 break
             if averaged and (slow or share <= HEAVY_DAMPING or iteration == MOST_AVERAGED):
@@ -176,13 +184,18 @@ class Newton:
         raise NewtonError()
 
     def _linear_solve(
-        self, residual: Residual, earlier: Operator | None, size: float, stiffening: float
+        self,
+        residual: Residual,
+        earlier: Operator | None,
+        size: float,
+        stiffening: float,
+        is_chord: bool = False,
     ) -> Solved:
         """Solve the equations at a residual, given the relative `size` of the step before."""
         if self.discrete.problem.compiled.keeps_mean:
             return solve_at_mean(self.linearizer, residual, stiffening)
         forcing = FIRST_FORCING if earlier is None else FORCING
-        return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening)
+        return self.linearizer.solve(residual, forcing, earlier, size < ALIKE, stiffening, is_chord)
 
     def _crawls(self, sizes: list[float], shares: list[float]) -> bool:
         """Tell from the steps' sizes and their damping `shares` whether headway is poor."""

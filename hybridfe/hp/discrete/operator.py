@@ -4,6 +4,7 @@ Loads and solutions are lists with one tensor for each block, of the shape
 (leaves, functions, components), with one more axis where there are several.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from hybridfe.hp.discrete.distribution import Distribution
 from hybridfe.hp.linalg.direct import DirectSolver, direct_solver
 from hybridfe.hp.linalg.iterative import RESULT_AIM, RICH_AIM, Tuning, iterative_solver
 from hybridfe.hp.linalg.system import Solver, same_matrices
+from hybridfe.runtime.parallel import anywhere
 
 # The default factor by which the iterative solver cuts its residual in `Operator.solve`.
 REDUCTION = 1e-9
@@ -82,16 +84,27 @@ class Operator:
         if settings.tuning is not None:
             last = start.solver if start else None
             self.solver = iterative_solver(system, settings.tuning, check, last, is_alike)
+        elif is_alike and start is not None and start.has_tangents_of(equations):
+            assert isinstance(start.solver, DirectSolver)
+            self.solver = start.solver.reloaded(system, check)
         elif settings.earlier is not None and same_matrices(settings.earlier.system, system):
             self.solver = settings.earlier.reloaded(system, check)
         else:
-            self.solver = direct_solver(system, check, settings.reusable)
+            self.solver = direct_solver(
+                system, check, settings.reusable or system.scales is not None
+            )
         if settings.may_be_singular:
             self.solver.require_conditioned()
 
     @property
     def is_direct(self) -> bool:
         return self._settings.tuning is None
+
+    def has_tangents_of(self, equations: list[BlockEquations]) -> bool:
+        """Tell whether some equations of several fields have the very tangents of this operator."""
+        pairs = zip(self.equations, equations, strict=True)
+        is_same = all(own.tangent is other.tangent for own, other in pairs)
+        return self.system.scales is not None and not anywhere(self.system.shared.comm, not is_same)
 
     def solution(self, reduction: float) -> list[Tensor]:
         """Solve for the equations' own load and Dirichlet values, in the coarse space.
@@ -147,6 +160,10 @@ class Operator:
         return self.distribution.collect(coarse), self.distribution.collect(rich)
 
     def _transpose(self) -> "Operator":
+        if self._transposed is None and self.system.scales is not None:
+            assert isinstance(self.solver, DirectSolver)
+            self._transposed = copy.copy(self)
+            self._transposed.solver = self.solver.transposed()
         if self._transposed is None:
             swapped = [
                 replace(each, tangent=each.tangent.permute(0, 2, 1, 4, 3, 5))

@@ -12,6 +12,7 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.mesh.geometry import Sample
 from hybridfe.runtime.parallel import anywhere, largest, to_numpy, to_tensor
+from hybridfe.singular.coefficients import wave_numbers
 from hybridfe.singular.first import centres_of
 from hybridfe.singular.survey import Survey
 
@@ -56,6 +57,14 @@ class HpProblem:
                 ratios = np.append(ratios, normal[shear > 0] / shear[shear > 0])
         comm = compiled.comm
         return Material(not anywhere(comm, not symmetric), float(largest(comm, ratios)))
+
+    @cached_property
+    def has_waves(self) -> bool:
+        """Whether a mixed or complex problem spans more than a radian of a wave. Collective."""
+        compiled = self.compiled
+        if compiled.roles is None:
+            return False
+        return largest(compiled.comm, wave_numbers(compiled)) * compiled.cells.diameter > 1
 
     def guess(self, sample: Sample) -> Tensor | None:
         """Return the jets of the user's guess, shaped like a flux; None for a linear problem."""

@@ -84,8 +84,10 @@ def _estimate(part: Part, rich: list[Tensor], energy: float | None) -> Estimate:
     mean = mean_of(solved, rich)
     conductivities = _conductivities(solved)
     squares = _squares(part, rich, mean, conductivities)
+    decays, probes, tails = _spectra(part, rich)
+    if solved.discrete.problem.has_waves and not part.is_pressure:
+        squares = _at_origins(solved, squares, tails, conductivities)
     squares = _Squares(*np.array(squares) * leaf_weights(solved))
-    decays, probes = _spectra(part, rich)
     errors = squares.difference / (1 - decays ** (2 * ENRICHMENT)) + squares.rough
     # Rough data decay slowly, whatever the spectrum of the solution says.
     decays = np.where(2 * squares.rough[0] > errors[0], SLOWEST_DECAY, decays)
@@ -143,7 +145,7 @@ def leaf_errors(part: Part, rich: list[Tensor], has_data: bool = True) -> LeafEr
     solved = part.solved
     mean = mean_of(solved, rich)
     squares = _squares(part, rich, mean, _conductivities(solved) if has_data else None)
-    decays, probes = _spectra(part, rich)
+    decays, probes, _ = _spectra(part, rich)
     probes = probes * solved.discrete.space.has_powers
     in_energy = squares.difference[0], squares.solution[0], squares.rough[0]
     return LeafErrors(*in_energy, decays, probes, lost_energies(solved, rich))
@@ -183,8 +185,8 @@ def _squares(
     return _Squares(*squares)
 
 
-def _spectra(part: Part, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each leaf's decay for each degree, and the probe's part in its added energy."""
+def _spectra(part: Part, rich: list[Tensor]) -> tuple[np.ndarray, ...]:
+    """Return each leaf's decay for each degree, the probe's part in its added energy, and that."""
     discrete = part.solved.discrete
     tails = np.zeros((3, len(discrete.space.mesh)))
     for block, fine in zip(discrete.blocks, rich, strict=True):
@@ -195,7 +197,20 @@ def _spectra(part: Part, rich: list[Tensor]) -> tuple[np.ndarray, np.ndarray]:
             tails[:, block.leaves] = _tails(spectrum)
     below, beyond, probe = tails + TINY
     decays = (beyond / np.maximum(below, beyond)) ** (0.5 / ENRICHMENT)
-    return np.minimum(decays, SLOWEST_DECAY), probe / (probe + beyond)
+    return np.minimum(decays, SLOWEST_DECAY), probe / (probe + beyond), probe + beyond
+
+
+def _at_origins(
+    solved: Solved, squares: _Squares, tails: np.ndarray, conductivities: np.ndarray
+) -> _Squares:
+    """Return the squares with the difference shared out by the energy of the leaves' added degrees.
+
+    A wave carries an error far from the leaf that has caused it. Collective.
+    """
+    mesh = solved.discrete.space.mesh
+    causes = tails * mesh.lengths.mean(axis=1) ** (mesh.dim - 2) * conductivities ** np.c_[[1, 0]]
+    totals, of_causes = added(mesh.comm, np.sum([squares.difference, causes], axis=2))
+    return squares._replace(difference=causes / of_causes[:, None] * totals[:, None])
 
 
 def _norms(comm: MPI.Comm, squares: _Squares, level: float) -> np.ndarray:
@@ -293,22 +308,25 @@ def _roughness(
     flux = flux[:, :1] if block.on_facets else flux
     if flux.shape[-1] == 1:
         return np.zeros((2, len(block.leaves)))
-    squares = block.element.roughness(without_zero_streams(flux)).square().sum(dim=2)
+    rough = block.element.roughness(without_zero_streams(flux))
     k = to_tensor(conductivity[:, None], flux.device)
     # The rough part varies over these lengths at most, and so do the errors that it causes.
     lengths = solved.discrete.space.mesh.lengths[block.leaves].max(axis=1)[:, None]
     lengths = lengths / (np.pi * block.basis.degree)
-    if block.basis.radial is not None:
-        radii = block.element.rule.radii(block.element.points)
-        lengths = lengths * radii
+    radii = None if block.basis.radial is None else block.element.rule.radii(block.element.points)
+    lengths = lengths if radii is None else lengths * radii
+    # A load takes its length before it is squared, which might overflow next to a vertex.
+    reach = to_tensor(np.sqrt(lengths) if block.on_facets else lengths, flux.device)
+    loads = (rough[:, 0] * reach[:, None]).square().sum(dim=1)
+    if radii is not None:
         # Next to the vertex the load was not read, and may be twice what it seems.
         unread = radii < solved.discrete.space.geometry.nearest(block.leaves)[:, None]
-        loads = flux[:, 0].square().sum(dim=1) * to_tensor(unread, flux.device)
-        squares[:, 0] += (np.pi * block.basis.degree) ** 2 * loads
+        whole = (flux[:, 0] * reach[:, None]).square().sum(dim=1) * to_tensor(unread, flux.device)
+        loads += (np.pi * block.basis.degree) ** 2 * whole
     reaction = tangent[:, 0, 0].diagonal(dim1=1, dim2=2).amin(dim=2).clamp(min=0)
-    diffusion = k / to_tensor(lengths ** (1 if block.on_facets else 2), flux.device)
-    by_load = squares[:, 0] / (diffusion + reaction)
-    by_flux = squares[:, 1:].sum(dim=1) / k
-    seminorm = (by_load * diffusion / (diffusion + reaction) + by_flux) / k
+    stiffness = k + reaction * reach.square()
+    by_load = loads / stiffness
+    by_flux = rough[:, 1:].square().sum(dim=(1, 2)) / k
+    seminorm = by_load / stiffness + by_flux / k
     # One of Basix's rules has a negative weight, so even the integral of a square may be negative.
     return to_numpy(block.integral(torch.stack([by_load + by_flux, seminorm], dim=1)).abs()).T

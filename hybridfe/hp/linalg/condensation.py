@@ -53,6 +53,13 @@ class Interiors(NamedTuple):
         operands = self.factor, self.pivots, loads if self.rows is None else self.rows * loads
         return by_lu(lambda *parts: [torch.linalg.lu_solve(*parts)], *operands)[0]
 
+    def solve_transposed(self, loads: Tensor) -> Tensor:
+        """Solve with the transposed matrix, whose LU factors have scaled rows."""
+        assert self.pivots is not None and self.rows is not None
+        operands = self.factor, self.pivots, loads
+        solved = by_lu(lambda *parts: [torch.linalg.lu_solve(*parts, adjoint=True)], *operands)[0]
+        return self.rows * solved
+
 
 @dataclass(frozen=True)
 class Condensed:
@@ -102,7 +109,7 @@ class Condensed:
         """Recover all coefficients, (leaves, functions, components, loads), from the outer ones."""
         leaves, _, components = self.batch.load.shape
         columns = outer.shape[2]
-        inside = inside - self.interior[..., :-1] @ outer
+        inside = self._inside(outer, inside)
         inside = inside.reshape(leaves, inside.shape[1] // components, components, columns)
         coefficients = outer.new_zeros((*self.batch.load.shape, columns))
         kept = to_tensor(self.kept, outer.device)
@@ -110,6 +117,36 @@ class Condensed:
         start = self.batch.numbers.shape[1]
         coefficients[:, start : start + inside.shape[1]] = inside
         return coefficients
+
+    def _inside(self, outer: Tensor, inside: Tensor) -> Tensor:
+        return inside - self.interior[..., :-1] @ outer
+
+
+@dataclass(frozen=True)
+class Transposed(Condensed):
+    """The transposed equations of several fields, by the same factors. `schur` has no load."""
+
+    @classmethod
+    def of(cls, own: Condensed) -> "Transposed":
+        schur = np.pad(own.schur[..., :-1].mT, ((0, 0), (0, 0), (0, 1)))
+        return cls(own.batch, own.kept, schur, own.interior, own.factors)
+
+    def reduced(self, loads: Tensor | None) -> Reduced:
+        """Condense loads. Their interior part is kept as it is, for `coefficients`."""
+        assert loads is not None
+        outer = loads[:, to_tensor(self.kept, loads.device)].flatten(1, 2)
+        inner = loads[:, self.batch.numbers.shape[1] :].flatten(1, 2)[:, : self.interior.shape[1]]
+        return Reduced(to_numpy(outer - self.interior[..., :-1].mT @ inner), inner)
+
+    def _inside(self, outer: Tensor, inside: Tensor) -> Tensor:
+        sizes = [len(each.factor) for each in self.factors]
+        solved = []
+        for each, own, load in zip(
+            self.factors, outer.split(sizes), inside.split(sizes), strict=True
+        ):
+            assert each.left is not None
+            solved.append(each.solve_transposed(load - each.left.mT @ own))
+        return torch.cat(solved)
 
 
 def condense(batch: Batch, symmetric: bool, reusable: bool = False) -> tuple[Condensed, Condensed]:
@@ -154,8 +191,9 @@ def condense_fields(batch: Batch, system: System, is_rich: bool) -> Condensed:
     outer = count * len(scales.rows)
     condensed = _room(batch, element.functions[:count], outer, len(rows))
     functions = to_tensor(element.functions, element.device)
-    for some in tiles(len(batch.load), (outer + len(rows)) ** 2 + batch.data_size, MATRIX_TILE):
-        matrices = batch.matrices(element, some)
+    size = (outer + len(rows)) ** 2 + batch.data_size // len(scales.rows) ** 2
+    for some in tiles(len(batch.load), size, MATRIX_TILE):
+        matrices = batch.matrices(element, some, is_sparse=True)
         load = batch.load[some][:, functions].flatten(1)[..., None]
         right = torch.cat([matrices[:, :, :outer], load], dim=2)
         inside = rows * matrices[:, outer:, outer:]

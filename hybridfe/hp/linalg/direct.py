@@ -11,7 +11,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from hybridfe.hp.linalg.condensation import Condensed, Reduced, condense, condense_fields
+from hybridfe.hp.linalg.condensation import (
+    Condensed,
+    Reduced,
+    Transposed,
+    condense,
+    condense_fields,
+)
 from hybridfe.hp.linalg.sparse.factors import Factors, factors_of
 from hybridfe.hp.linalg.system import System, Unknowns, column_count, on_leaves
 from hybridfe.runtime.parallel import added, anywhere, to_tensor, together
@@ -35,6 +41,7 @@ class DirectSolver:
         reusable: Whether the factors are kept for other loads after a solve.
         skeletons: The factorized systems, under the same keys as `parts`.
         conditioned: Whether the coarse matrix has been found regular.
+        original: The solver whose factors serve, if this one solves the transposed equations.
     """
 
     system: System
@@ -43,6 +50,7 @@ class DirectSolver:
     reusable: bool
     skeletons: dict[bool, "Skeleton"] = field(default_factory=dict)
     conditioned: bool = False
+    original: "DirectSolver | None" = None
     noise: float = 0.0
     algebraic: float = 0.0
     iterations: int = 0
@@ -50,6 +58,8 @@ class DirectSolver:
 
     def skeleton(self, rich: bool) -> "Skeleton":
         """Return the coarse or the rich skeleton, and factorize it on first use. Collective."""
+        if rich not in self.skeletons and self.original is not None:
+            self.skeletons[rich] = self.original.skeleton(rich).transposed()
         if rich not in self.skeletons:
             self.check_cancelled()
             system = self.system
@@ -86,6 +96,10 @@ class DirectSolver:
         if not self.reusable:
             del self.skeletons[rich]
         return found
+
+    def transposed(self) -> "DirectSolver":
+        """Return the solver whose `apply` has the transposed matrices of several fields."""
+        return replace(self, skeletons={}, original=self)
 
     def reloaded(self, system: System, check_cancelled: Callable[[], None]) -> "DirectSolver":
         """Return a solver with the same factors, for a system with the same matrices."""
@@ -144,6 +158,10 @@ class Skeleton:
         reduced = [part.reduced(own) for part, own in zip(self.parts, loads, strict=True)]
         start = np.zeros((self.differences.shape[0], columns))
         return self._refined(reduced, start, 0.0, solves)[0]
+
+    def transposed(self) -> "Skeleton":
+        parts: list[Condensed] = [*map(Transposed.of, self.parts)]
+        return replace(self, parts=parts, factors=self.factors.transposed())
 
     @cached_property
     def _transposed(self) -> csr_array:

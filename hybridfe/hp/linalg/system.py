@@ -90,9 +90,13 @@ class Batch:
         """Each leaf's mean tangent in ξ. Where the data vary, it serves a preconditioner."""
         return self.metric.mean_tangent(self.tangent, self.element.weights)
 
-    def matrices(self, element: Element, rows: slice | Tensor) -> Tensor:
-        """Return the matrices of some leaves, for the batch's element or for a part of it."""
-        matrices = self._inside(element, rows)
+    def matrices(self, element: Element, rows: slice | Tensor, is_sparse: bool = False) -> Tensor:
+        """Return the matrices of some leaves, for the batch's element or for a part of it.
+
+        Args:
+            is_sparse: Whether many pairs of components have few terms, as those of several fields.
+        """
+        matrices = self._inside(element, rows, is_sparse)
         for own, added in self.sides:
             places = np.full(len(self.load), -1)
             places[rows] = np.arange(len(matrices))
@@ -105,13 +109,15 @@ class Batch:
             matrices[places_on] += added[chosen_on[:, None, None], dofs_on[:, None], dofs_on]
         return matrices
 
-    def _inside(self, element: Element, rows: slice | Tensor) -> Tensor:
+    def _inside(self, element: Element, rows: slice | Tensor, is_sparse: bool) -> Tensor:
         tangent = self.tangent[rows]
         metric = Metric(self.metric.slopes[rows], self.metric.measure[rows])
         # In the plane and at a corner, sum factorization beats products of whole tables.
         dense = element.basis.dim == 3 and element.rule.far is None
         if dense and self.varies and tangent.shape[-1] == 1:
             return element.curved_matrices(tangent, self.pairs, metric)
+        if is_sparse and self.varies:
+            return element.sparse_matrices(metric.local_tangent(tangent))
         return element.matrices(metric.local_tangent(tangent), self.pairs)
 
 

@@ -24,7 +24,7 @@ from hybridfe.hp.spaces.joins import Join
 from hybridfe.hp.spaces.rules import ProductRule
 from hybridfe.mesh.geometry import Metric
 from hybridfe.mesh.simplex import facet_slots
-from hybridfe.runtime.parallel import to_tensor
+from hybridfe.runtime.parallel import to_numpy, to_tensor
 
 # Quadrature points beyond the degree, by dimension, which reveal how rough the data are.
 # A tetrahedron needs fewer, because its rule has points to spare.
@@ -159,6 +159,35 @@ class Element:
         if tangent.shape[-1] > 1:
             return _interleaved(self._matrices(tangent, pairs))
         return _combined(tangent, pairs, self.grams(pairs))
+
+    def sparse_matrices(self, tangent: Tensor) -> Tensor:
+        """Return the `matrices` for a varying tangent of several fields, block by block.
+
+        Many of its blocks lack some streams, or repeat another block.
+        """
+        leaves, _, _, components = tangent.shape[:4]
+        size = len(self.functions)
+        matrices = tangent.new_zeros((leaves, size, components, size, components))
+        active = to_numpy(tangent.any(dim=(0, 5)))
+        done: list[tuple[int, int]] = []
+        for i, j in np.argwhere(active.any(axis=(0, 1))).tolist():
+            own = tangent[:, :, :, i, j]
+            alike = ((a, b) for a, b in done if (active[:, :, a, b] == active[:, :, i, j]).all())
+            for (a, b), sign in product(alike, (1, -1)):
+                if torch.equal(own, sign * tangent[:, :, :, a, b]):
+                    matrices[:, :, i, :, j] = sign * matrices[:, :, a, :, b]
+                    break
+            else:
+                matrices[:, :, i, :, j] = self._block(own, active[:, :, i, j])
+                done.append((i, j))
+        return matrices.view(leaves, size * components, -1)
+
+    def _block(self, tangent: Tensor, active: np.ndarray) -> Tensor:
+        """Return the matrices of one pair of components, whose `active` pairs of streams count."""
+        if active.any(axis=1).sum() > active.any(axis=0).sum():  # each test stream takes a product
+            return self._block(tangent.transpose(1, 2), active.T).mT
+        pairs = [(s, t) for s, t in np.argwhere(active).tolist()]
+        return self._matrices(tangent[:, :, :, None, None], pairs)[:, 0, 0]
 
     def curved_matrices(
         self, tangent: Tensor, pairs: list[tuple[int, int]], metric: Metric

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridfe.io.sampling import DERIVED, field_at, kernel_of
+from hybridfe.io.sampling import DERIVED, as_function, field_at, kernel_of
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image, sheet
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.results.report import Result
@@ -78,6 +78,7 @@ def along_line(
     first, last = (as_points(cells, point) for point in (start, end))
     if len(first) != 1 or len(last) != 1 or (first == last).all():
         raise InputError("a line needs two different points, its start and its end")
+    field = as_function(function.space, field)
     parts = {"u": function.jets, "neural": function.neural_jets, "fe": function.fe_jets}
     if isinstance(field, str) and field not in (*parts, "gradient"):
         raise InputError(f"along a line, plot u, gradient, neural, fe or a function, not {field!r}")

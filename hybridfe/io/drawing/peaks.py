@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from hybridfe.forms.kernel import Kernel
-from hybridfe.io.sampling import field_at
+from hybridfe.io.sampling import field_at, shown_components
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.drawing.patches import Patches
 from hybridfe.results.report import Result
@@ -44,11 +44,15 @@ class Shown:
     def at(self, patches: Patches, reference: np.ndarray) -> np.ndarray:
         """Return u and then the field, (patches, points, components + 1). Vectors give a norm."""
         function = self.result.function
-        parts = [np.zeros((0, reference.shape[1], function.space.components + 1))]
+        shown = shown_components(function.space)
+        width = len(range(function.space.components)[shown])
+        parts = [np.zeros((0, reference.shape[1], width + 1))]
         for batch in patches.batches(reference):
             batch = batch.as_interior()
             jets = function.jets(batch)
-            parts.append(to_numpy(torch.cat([jets[:, 0], self._scalar(batch, jets)], dim=2)))
+            parts.append(
+                to_numpy(torch.cat([jets[:, 0, :, shown], self._scalar(batch, jets)], dim=2))
+            )
         return np.concatenate(parts)
 
     def _scalar(self, batch: CellBatch, jets: Tensor) -> Tensor:

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from hybridfe.io.drawing import legend
+from hybridfe.io.drawing import flow, legend
 from hybridfe.io.drawing.curves import draw_interval, label_of
 from hybridfe.io.drawing.peaks import Extreme, Shown, extremes_of
 from hybridfe.io.drawing.surfaces import Plane, Surfaces, kept, surfaces_of
-from hybridfe.io.sampling import DERIVED, FIELDS, kernel_of, sample, whole_grid
+from hybridfe.io.sampling import DERIVED, FIELDS, as_function, kernel_of, sample, whole_grid
 from hybridfe.mesh.cells import Cells
 from hybridfe.mesh.drawing import scene
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image
@@ -57,12 +57,16 @@ class Style:
     mesh_lines: bool
     cut: Any
     deform: bool | float
+    streamlines: bool = False
+    arrows: bool = False
 
 
 def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
     """Draw one of `FIELDS`, or a function of u. Rank 0 gathers it and draws. Collective."""
     space = result.function.space
     cells = space.cells
+    label = label_of(field) if style.label is None else str(style.label)
+    field = as_function(space, field)
     if isinstance(field, str) and field not in FIELDS:
         raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}, or a function")
     on_root(cells.comm, lambda: require_image(path))
@@ -71,12 +75,16 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
     direction = scene.direction_of(style.view, cells.dim)
     if not (isinstance(style.deform, Real) and np.isfinite(style.deform)):
         raise InputError(f"deform must be True, False or a factor, not {style.deform!r}")
-    if style.deform and not (space.shape == (cells.dim,) and cells.dim > 1):
+    has_vector = space.layout.fields[space.layout.vector(cells.dim)].shape == (cells.dim,)
+    if style.deform and not (has_vector and cells.dim > 1):
         raise InputError("deform needs a displacement: a vector solution in 2D or 3D")
+    if style.arrows and not (has_vector and cells.dim > 1):
+        raise InputError("arrows need a vector solution in 2D or 3D")
+    if style.streamlines and not (has_vector and cells.dim == 2):
+        raise InputError("streamlines need a vector solution in 2D: for a solid, use arrows")
     field = "degree" if field == "marked" else field  # the picture of the degrees has them as dots
     name = field if isinstance(field, str) else DERIVED
     shown = Shown(result, name, None if isinstance(field, str) else kernel_of(result, name, field))
-    label = label_of(field) if style.label is None else str(style.label)
 
     derived = {} if isinstance(field, str) else {name: field}
     if cells.dim == 1:
@@ -197,6 +205,11 @@ class _Picture:
         if not is_solid and self.name == "u" and face["u"].ndim == 1:
             lines = face.contour(CONTOURS, DERIVED)
             layers.append(camera.lines(lines, 1, color="white", opacity=0.45))
+        if self.style.streamlines:
+            layers.append(camera.lines(flow.streamlines(face), 0.8, color="white", opacity=0.8))
+        if self.style.arrows:  # in a solid, the last face is the cut
+            arrows = flow.arrows(self._faces[-1], self.cells.diameter, camera.axes[2])
+            layers.append(camera.lines(arrows, 1, color="white"))
         if not is_solid and self.name == "degree":
             dots = pyvista.PolyData(face.points[face["marked"] > 0])
             layers.append(camera.lines(dots, 9, color="red", render_points_as_spheres=True))

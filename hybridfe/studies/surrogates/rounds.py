@@ -6,7 +6,7 @@ polynomial is fitted, and networks too if that falls short. The best on the new 
 
 import time
 from dataclasses import dataclass, field, replace
-from math import inf, prod
+from math import ceil, inf, prod
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,8 @@ LEAST_SIZE = 0.1
 # Networks are tried for up to so many outputs, once there are so many samples for each input.
 MOST_NETWORKS = 4
 NETWORK_SAMPLES = 25
+# Galerkin's goals err as the square of the field, so these shares of its modes may be enough.
+TRUNCATIONS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
 # A checkpoint is of the same response if its first sample agrees to this share.
 SAME_SAMPLE = 1e-7
 
@@ -78,6 +80,16 @@ class _Samples:
         """The weights in all modes, (samples, 1 + slopes, modes)."""
         count = self.weights[-1].shape[1]
         return np.array([np.pad(own, ((0, 0), (0, count - own.shape[1]))) for own in self.weights])
+
+
+def _truncated(galerkin: Description, share: float) -> Description:
+    """Return Galerkin's map in the first modes alone."""
+    count = ceil(share * galerkin["loads"].shape[1])
+    return galerkin | {
+        "matrices": galerkin["matrices"][:, :count, :count],
+        "loads": galerkin["loads"][:, :count],
+        "readouts": galerkin["readouts"][..., : 1 + count],
+    }
 
 
 class Rounds:
@@ -153,7 +165,7 @@ class Rounds:
         of_weights = []
         if self.affine:
             goals, weights = self._galerkin()
-            of_goals += [goals] if goals else []
+            of_goals += [_truncated(goals, share) for share in TRUNCATIONS] if goals else []
             of_weights.append(weights)
         elif self.basis:
             padded = samples.padded_weights
@@ -201,9 +213,9 @@ class Rounds:
         errors, field_error = self.clock.comm.bcast(
             (errors, float(np.hypot(of_fields.max(), max(own_field))) if of_weights else 0.0)
         )
-        # An earlier map that still meets `tol` stays, since it is smaller and so quicker.
-        is_kept = best is not None and errors[0].max() <= self.tol
-        chosen = 0 if is_kept else int(errors.max(axis=1).argmin())
+        # The maps are listed from the quickest on, so the first that meets `tol` is taken.
+        worst = errors.max(axis=1)
+        chosen = int(np.maximum(worst, self.tol).argmin())
         self._needs_slopes |= of_goals[chosen]["kind"] != "galerkin"
         excess = max(
             errors[chosen].max() / max(self.tol, TINY), field_error / max(self.field_tol, TINY)

@@ -159,7 +159,8 @@ def _summed(pairs: list[tuple[LeafErrors, LeafErrors]]) -> tuple[LeafErrors, Lea
     solution, lost = (
         np.sqrt(a * b).sum(axis=0) for a, b in [(u.solution, z.solution), (u.lost, z.lost)]
     )
-    rough = np.sqrt(u.rough * z.difference).sum(axis=0) ** 2 / (difference + TINY)
+    rough = np.sqrt(u.rough * z.difference).sum(axis=0) ** 2
+    rough = np.divide(rough, difference, out=np.zeros_like(rough), where=difference > 0)
     leading = products.argmax(axis=0), np.arange(len(difference))
     first, second = (
         LeafErrors(difference, solution, rough, own.decays[leading], own.probes[leading], lost)

@@ -101,6 +101,11 @@ class Factors:
         scale = scale if self.columns is None else self.columns
         return np.asarray(scale[:, None] * to_numpy(scaled)).reshape(load.shape)
 
+    def transposed(self) -> "Factors":
+        """Return the factors of the transposed matrix of several fields."""
+        assert self.columns is not None and isinstance(self.rest, Factorization)
+        return Factors(self.halo, self.columns, None, self.rest.transposed(), self.scale)
+
     def negative_pivots(self) -> int:
         """Return the number of negative eigenvalues of a symmetric matrix."""
         return self.rest.negative_pivots()
