@@ -1,9 +1,9 @@
 """NGSolve on Schäfer and Turek's cylinder, with Taylor–Hood elements, on one thread.
 
 It reads a list of settings as JSON: the size of the cells, that on the cylinder, the degree, and
-the layers of grading towards the inlet's corners. It prints a line of JSON for each. Newton's method
-condenses the cells' interiors, starts from a solution of degree 3, and keeps its factors. The time
-leaves out meshing.
+the layers of grading towards the inlet's corners. It prints a line of JSON for each. Newton's
+method condenses the cells' interiors, starts from a solution of degree 3, and keeps its factors.
+The time leaves out meshing.
 """
 
 import json

@@ -173,7 +173,7 @@ def as_function(space: Space, field: str | Callable[[Any], Any]) -> str | Callab
         return field
     parts: dict[str, Callable[[Any], Any]] = {"u": lambda u: u, "gradient": ufl.grad}
     if layout.is_complex:
-        parts |= {"modulus": parts["u"], "real": ufl.real, "imag": ufl.imag}
+        parts |= {"modulus": abs, "real": ufl.real, "imag": ufl.imag}
         parts["phase"] = lambda u: ufl.atan2(ufl.imag(u), ufl.real(u))
     if field in ("neural", "fe") or (field == "phase" and layout.fields[0].shape):
         raise InputError(f"this solution has no field {field!r}: give a function of u")
@@ -187,7 +187,12 @@ def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _parts_of(name: str, values: np.ndarray, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     """Return the real arrays that show some values, each with its name."""
-    parts = {"_real": np.real, "_imag": np.imag, "_modulus": np.abs, "_phase": np.angle}
+    parts: dict[str, Any] = {
+        "_real": np.real,
+        "_imag": np.imag,
+        "_modulus": np.abs,
+        "_phase": np.angle,
+    }
     if not np.iscomplexobj(values):
         return {name: _padded(values, shape)}
     return {name + suffix: _padded(part(values), shape) for suffix, part in parts.items()}
@@ -198,7 +203,7 @@ def _by_field(space: Space, tiles: Tiles) -> dict[str, np.ndarray]:
     layout = space.layout
     jets = layout.values(to_numpy(tiles.jets)).transpose(0, 2, 3, 1)
     jets = np.pad(jets, ((0, 0), (0, 0), (0, 0), (0, 3 - space.cells.dim)))
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for number, (field, entries) in enumerate(zip(layout.fields, layout.entries, strict=True)):
         suffix = str(number) if layout.is_mixed else ""
         own = jets[:, :, entries]

@@ -13,6 +13,7 @@ import numpy as np
 
 from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.mesh.geometry import Geometry
+from hybridfe.mesh.subdivision import Subdivision
 from hybridfe.runtime.parallel import anywhere
 from hybridfe.singular import apexes
 from hybridfe.singular.coefficients import (
@@ -22,6 +23,7 @@ from hybridfe.singular.coefficients import (
     kinked_data,
     penalties,
 )
+from hybridfe.singular.colours import colours_of
 from hybridfe.singular.fans import fans_at
 from hybridfe.singular.first import among, first_geometry
 from hybridfe.singular.lowest import BARELY_BOUNDED, NEAR_ONE, SMOOTH, lowest_exponents
@@ -45,6 +47,9 @@ class Survey:
         creases: Which of those edges belong to the part, unlike the slight bends of its mesh.
         data: The point loads and the Dirichlet data at the vertices.
         regions: For this rank's cells, the numbers of the parts into which the borders cut them.
+        colours: The colour of each region, as `colours.py` explains it.
+        borders: The mask of the (cell, facet) pairs on the borders.
+        has_pressure: Whether the solution itself is infinite wherever its gradient is.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy. It is False too with a pressure, or with
             weak conditions, which are stable only with polynomials.
@@ -55,6 +60,7 @@ class Survey:
             term, and those at which the conductivity vanishes, as on an axis, so that the energy
             does not bound small powers.
         watched: The vertices at which a goal needs powers of r from the start.
+        takes_marks: False for a solid with weak conditions, which takes no sigmoids either.
         marks_weak_edges: Whether a solid may get powers where its gradient is finite.
     """
 
@@ -65,11 +71,15 @@ class Survey:
     creases: np.ndarray
     data: VertexData
     regions: np.ndarray
+    colours: np.ndarray
+    borders: np.ndarray
+    has_pressure: bool
     takes_powers: bool
     powerless: np.ndarray
     plain: bool
     flaws: Flaws
     watched: np.ndarray
+    takes_marks: bool
     marks_weak_edges: bool = True
 
     @cached_property
@@ -111,6 +121,10 @@ class Survey:
             return np.zeros(len(mesh.x), dtype=bool)
         along = geometry.on_edges(self.data.lines.any(axis=2), False)
         return mesh.at_vertices_of_edges(mesh.at_edges(along))
+
+    def colours_in(self, mesh: Subdivision) -> np.ndarray:
+        """Return the colour of each leaf of a subdivision."""
+        return np.asarray(self.colours[self.regions[mesh.parents]])
 
     def graded(self, count: int) -> np.ndarray:
         """Tell which of `count` vertices get graded leaves in place of powers. In 3D, none do."""
@@ -162,17 +176,22 @@ def survey_of(compiled: CompiledProblem) -> Survey:
         held = kinked & among(mesh, np.flatnonzero(data.fixed.any(axis=1)))
         features.exponents[held] = features.exponents[held].clip(max=BARELY_BOUNDED)
     is_polynomial = compiled.pressures.any() or compiled.has_weak_conditions
+    regions = connected_regions(cells, labels > 0).numbers
     penalized = penalties(compiled) @ cells.facet_incidence
     return Survey(
         geometry=geometry,
         **features._asdict(),
         data=data,
-        regions=connected_regions(cells, labels > 0).numbers,
+        regions=regions,
+        colours=colours_of(compiled, mesh, regions),
+        borders=labels > 0,
+        has_pressure=bool(compiled.pressures.any()),
         takes_powers=not (is_polynomial or depends_on_gradient(compiled)),
         powerless=among(mesh, corners[penalized | degenerate(compiled)]),
         plain=has_plain_data(compiled),
         flaws=flaws_of(compiled, geometry, borders, turns),
         watched=np.zeros(len(mesh.x), dtype=bool),
+        takes_marks=not (compiled.has_weak_conditions and cells.dim == 3),
     )
 
 

@@ -164,6 +164,7 @@ def suspects(
     likely |= peaks & possible & ~mesh.at_vertices(curable)
     if mesh.dim == 3 and not survey.marks_weak_edges:
         likely &= is_singular(exponents)
+    likely &= survey.takes_marks
     return np.where(
         marks > 0, too_high, _mostly(space, estimate, is_slow(space, estimate)) & likely
     )

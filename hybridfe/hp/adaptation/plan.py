@@ -117,7 +117,11 @@ def first_space(survey: Survey, degree: int) -> HpSpace:
 def bisected(space: HpSpace, survey: Survey, chosen: np.ndarray) -> HpSpace:
     """Return a space with the edges in a mask (leaves, edges) split, or all of some leaves."""
     edges = chosen if chosen.ndim == 2 else chosen[:, None].repeat(len(space.mesh.pairs), axis=1)
-    mesh, origins = refine(space.mesh, edges)
+    return on_refined(space, survey, *refine(space.mesh, edges))
+
+
+def on_refined(space: HpSpace, survey: Survey, mesh: Subdivision, origins: np.ndarray) -> HpSpace:
+    """Return a space with the same degrees and marks on a finer mesh, given its leaves' origins."""
     degrees = space.degrees[origins]
     if mesh.dim == 3:
         return ridges.space_for(survey, mesh, degrees, ridges.singular_in(space, survey))

@@ -67,6 +67,7 @@ def review(space: HpSpace, estimate: Estimate, survey: Survey) -> Review:
     exponents[mesh.edges] = space.geometry.on_edges(survey.ridges, SMOOTH)
     present = _edge_marks(space)
     exponents[(present > 0) | ~(survey.marks_weak_edges | is_singular(exponents))] = SMOOTH
+    exponents = np.where(survey.takes_marks, exponents, SMOOTH)
     sharp[mesh.edges] = space.geometry.on_edges(survey.creases)
     degrees = mesh.at_edges(space.degrees)
 
@@ -95,7 +96,8 @@ def _edge_marks(space: HpSpace) -> np.ndarray:
 
 def first_marks(survey: Survey) -> np.ndarray:
     """Return the marks of the first space, for the edges too singular for polynomials."""
-    return marking.marks_for(survey.ridges) * (survey.ridges < marking.EXTREME_EXPONENT)
+    is_extreme = (survey.ridges < marking.EXTREME_EXPONENT) & survey.takes_marks
+    return marking.marks_for(survey.ridges) * is_extreme
 
 
 def singular_in(space: HpSpace, survey: Survey) -> Singular:

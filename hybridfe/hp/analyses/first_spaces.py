@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from hybridfe.hp.adaptation import marking, ridges
-from hybridfe.hp.adaptation.plan import bisected, first_space
+from hybridfe.hp.adaptation.plan import bisected, first_space, on_refined
 from hybridfe.hp.analyses.data import latest_data
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.spaces.solution import HpSolution
 from hybridfe.hp.spaces.space import HpSpace, padded, space_on
 from hybridfe.mesh.refinement import isolate
+from hybridfe.mesh.subdivision import split
 from hybridfe.runtime.hardware import require_room
 from hybridfe.runtime.parallel import added, anywhere, smallest, to_numpy
 from hybridfe.singular.coefficients import wave_numbers
@@ -23,6 +24,8 @@ GUESS_DEGREE = 3
 # On less, a flow at a Reynolds number of some hundreds has no solution.
 FLOW_DEGREE = 3
 FLOW_LEAVES = 64
+# A region of one cell loses its ears in three rounds of cuts, unless its neighbours interfere.
+EAR_ROUNDS = 6
 # Polynomials of degree p follow a wave of φ radians across their leaf from p = φ / 2 + c ∛φ on
 # (Ainsworth, 2004). With a lower c, both spaces may miss the wave, and its decay looks singular.
 WAVE_MARGIN = 2.0
@@ -45,7 +48,28 @@ def own_space(problem: HpProblem, degree: int) -> HpSpace:
     space = first_space(problem.survey, degree)
     while is_flow and space.mesh.total < FLOW_LEAVES:
         space = bisected(space, problem.survey, np.ones(len(space.mesh), dtype=bool))
+    if compiled.pressures.any():
+        space = _without_ears(problem, space)
     return _resolving_waves(problem, space) if problem.has_waves else space
+
+
+def _without_ears(problem: HpProblem, space: HpSpace) -> HpSpace:
+    """Return a space in which no leaf has all its facets at a vertex on borders. Collective.
+
+    Such an *ear* has too few velocities to determine the pressure at that vertex. It is cut through
+    the vertex.
+    """
+    for _ in range(EAR_ROUNDS * (space.mesh.dim > 1)):
+        mesh = space.mesh
+        on_borders = mesh.on_facets(problem.survey.borders)
+        # A leaf's facet has the number of the vertex opposite it.
+        tips = on_borders.sum(axis=1, keepdims=True) - on_borders == mesh.dim
+        if not anywhere(mesh.comm, tips.any()):
+            break
+        opposite = (tips[:, None] & (mesh.pairs[..., None] != range(mesh.dim + 1)).all(1)).any(2)
+        chosen = opposite & (np.arange(len(mesh.pairs)) == mesh.longest(opposite)[:, None])
+        space = on_refined(space, problem.survey, *split(mesh, mesh.at_edges(chosen)))
+    return space
 
 
 def _resolving_waves(problem: HpProblem, space: HpSpace) -> HpSpace:

@@ -1,6 +1,7 @@
 """A problem on one hp space: all that stays the same for its operators and its loads."""
 
 import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -71,7 +72,21 @@ class Discretization:
         return self._count(free, sum(map(self.space.interior_size, extras)))
 
     def _count(self, free: np.ndarray, inside: int) -> int:
-        return int(self.comm.allreduce(int(free[self.space.shared.owned].sum()) + inside))
+        copies = np.where(self.problem.compiled.pressures, self._touches.sum(axis=1)[:, None], 1)
+        outer = int((free * copies)[self.space.shared.owned].sum())
+        return int(self.comm.allreduce(outer + inside))
+
+    @cached_property
+    def _touches(self) -> np.ndarray:
+        """Whether leaves of each colour have each numbered function, (functions, colours)."""
+        survey = self.problem.survey
+        space = self.space
+        if not survey.colours.any():
+            return np.ones((len(space.spare), 1), dtype=bool)
+        touches = np.zeros((len(space.spare) + 1, survey.colours.max() + 1), dtype=bool)
+        for block in self.blocks:
+            touches[block.numbers, survey.colours_in(space.mesh)[block.leaves, None]] = True
+        return space.shared.combine(touches[:-1], np.maximum)
 
     def with_data(self, data: DirichletData, forces: np.ndarray | None = None) -> Self:
         """Return the same discretization with other Dirichlet values, and maybe point loads."""
@@ -124,6 +139,7 @@ class Discretization:
                 rich=data.rich - offsets,
                 forces=self.forces,
                 spare=space.spare,
+                touches=self._touches,
                 x=padded(space.mesh.x, len(self.forces), np.nan),
             )
             self._distributions[matrix_free] = Distribution(

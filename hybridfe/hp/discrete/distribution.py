@@ -45,7 +45,9 @@ class Distribution:
         self._matrix_free = matrix_free
         comm = compiled.comm
         targets = None
-        if comm.size > 1 and not compiled.has_weak_conditions:
+        self._colours = problem.survey.colours_in(space.mesh)
+        # Guests and colours cannot move to other ranks.
+        if comm.size > 1 and not (compiled.has_weak_conditions or problem.survey.colours.any()):
             order = line_order(space.mesh.shared_vertices, space.mesh.vertices)
             targets = even_targets(comm, [self._work(block, order) for block in blocks])
         numbers = [block.numbers for block in blocks]
@@ -68,6 +70,9 @@ class Distribution:
         compiled = self._compiled
         pairs = zip(equations, self._blocks, strict=False)
         batches = self._balance.spread([each.on(block, self._matrix_free) for each, block in pairs])
+        if self._colours.any():
+            own = (self._colours[block.leaves] for block in self._blocks)
+            batches = [replace(b, colours=each) for b, each in zip(batches, own, strict=True)]
         if self._guests:
             batches = self._with_guests(batches, equations)
         negative = ((each.tangent[:, 0, 0].diagonal(0, 1, 2) < 0).any() for each in equations)
@@ -86,6 +91,7 @@ class Distribution:
             device=compiled.device,
             may_resonate=compiled.linear and anywhere(compiled.comm, any(map(bool, negative))),
             scales=scales,
+            is_pinned=bool((compiled.balanced & compiled.pressures).any()),
         )
 
     def _with_guests(self, batches: list[Batch], equations: list[BlockEquations]) -> list[Batch]:

@@ -75,7 +75,7 @@ def lift_of(
     is_own = np.isin(np.arange(len(fans.names)), start + np.arange(len(own)))
     for name in np.unique(rows.names[:, 0]):
         fan = fans.names[:, 0] == name
-        solved = _solve_arc(Fan(*(part[fan] for part in fans)))
+        solved = _solve_arc(Fan(*(part[fan] for part in fans)), compiled.space.layout.is_complex)
         coefficients[rows.names[:, 0] == name] = solved[is_own[fan]]
     pieces = [Piece(LIFT, own, to_tensor(coefficients, compiled.device))] if len(own) else []
     return HpFunction(space, compiled.components, tuple(pieces))
@@ -90,7 +90,7 @@ def _arc_products() -> np.ndarray:
     return np.einsum("kqa,lqb->klab", slopes * weights[:, None], slopes, optimize=True)
 
 
-def _solve_arc(fan: Fan) -> np.ndarray:
+def _solve_arc(fan: Fan, is_complex: bool) -> np.ndarray:
     """Return the lift's coefficients round one vertex, (leaves, functions, components)."""
     matrices = np.einsum("cklij,klab->caibj", fan.tensors, _arc_products())
     count, size, components = matrices.shape[:3]
@@ -108,7 +108,10 @@ def _solve_arc(fan: Fan) -> np.ndarray:
     free = np.isnan(given).ravel()
     values = np.nan_to_num(given).ravel()
     forces = np.pad(fan.loads[0], (0, len(values) - components)) - matrix @ values
-    scale = 1 / np.sqrt(np.abs(matrix.diagonal()[free]).clip(min=TINY))
+    sizes = np.abs(matrix.diagonal())
+    if is_complex:  # the imaginary part of a diagonal entry stands beside it
+        sizes = np.hypot(sizes, matrix.diagonal(1)[::2].repeat(2))
+    scale = 1 / np.sqrt(sizes[free].clip(min=TINY))
     scaled = scale[:, None] * matrix[np.ix_(free, free)] * scale
     values[free] = scale * np.linalg.lstsq(scaled, scale * forces[free])[0]
     return values[dofs].reshape(count, size, components)

@@ -67,7 +67,7 @@ class DirectSolver:
             if parts is None:
                 with together(system.shared.comm):
                     parts = [condense_fields(each, system, rich) for each in system.batches]
-            self.skeletons[rich] = _skeleton(system, parts, system.free(rich))
+            self.skeletons[rich] = _skeleton(system, parts, system.unknowns(rich))
         return self.skeletons[rich]
 
     def require_conditioned(self) -> None:
@@ -118,10 +118,9 @@ def direct_solver(
     return DirectSolver(system, check_cancelled, parts, reusable)
 
 
-def _skeleton(system: System, parts: list[Condensed], free: np.ndarray) -> "Skeleton":
-    """Assemble and factorize the Schur complements for the coefficients that are `free`."""
-    unknowns = Unknowns.of(system.shared, free)
-    numbers = [part.numbers for part in parts]
+def _skeleton(system: System, parts: list[Condensed], unknowns: Unknowns) -> "Skeleton":
+    """Assemble and factorize the Schur complements for some unknowns."""
+    numbers = [system.coloured(part.numbers, part.batch) for part in parts]
     dims = [part.dim for part in parts]
     factors = factors_of(system, unknowns, [part.schur[..., :-1] for part in parts], numbers, dims)
     return Skeleton(parts, unknowns, unknowns.differences(numbers, dims), factors)

@@ -38,6 +38,7 @@ class Functions(NamedTuple):
         coarse, rich: The Dirichlet values of the fixed coefficients, in the two spaces.
         forces: The point loads.
         spare: The degrees that a function's edge or face has in the coarse space, beyond its own.
+        touches: Whether leaves of each colour have the function, (functions, colours).
         x: The position of each vertex's function, and NaN for the others.
     """
 
@@ -49,6 +50,7 @@ class Functions(NamedTuple):
     rich: np.ndarray
     forces: np.ndarray
     spare: np.ndarray
+    touches: np.ndarray
     x: np.ndarray
 
 
@@ -63,6 +65,7 @@ class Batch:
         load: The leaves' load vectors, (leaves, functions, components).
         light: If only the geometry varies, the metric at the coarse space's own, smaller rule.
         sides: Some rows of the batch, and the matrices that their facets' weak conditions add.
+        colours: The colour of each leaf. Leaves of different colours share no pressure.
     """
 
     element: Element
@@ -73,6 +76,7 @@ class Batch:
     load: Tensor
     light: Metric | None = None
     sides: Sequence[tuple[np.ndarray, Tensor]] = ()
+    colours: np.ndarray | int = 0
 
     @property
     def varies(self) -> bool:
@@ -131,7 +135,8 @@ class System:
     """A rank's part of the equations. `options` are the user's, for PETSc.
 
     It `may_resonate` if it has a negative reaction. A small residual may then hide a large error.
-    It has `scales` if it is that of a mixed or complex problem.
+    It has `scales` if it is that of a mixed or complex problem. It `is_pinned` if a pressure is
+    given at a point only.
     """
 
     dim: int
@@ -143,12 +148,35 @@ class System:
     device: torch.device
     may_resonate: bool = False
     scales: FieldScales | None = None
+    is_pinned: bool = False
 
-    def free(self, is_rich: bool) -> np.ndarray:
-        """Return the mask of the coefficients that are unknowns in one of the two spaces."""
-        pressures = None if self.scales is None else self.scales.pressures
+    def unknowns(self, is_rich: bool) -> "Unknowns":
+        """Number the unknowns of one of the two spaces. Collective.
+
+        With several colours, the index has all its rows once for each, which `coloured` selects.
+        """
         functions = self.functions
-        return ~functions.fixed & members(functions.spare, pressures, is_rich)
+        pressures = None if self.scales is None else self.scales.pressures
+        free = ~functions.fixed & members(functions.spare, pressures, is_rich)
+        touches = functions.touches
+        if pressures is None or touches.shape[1] == 1:
+            return Unknowns.of(self.shared, free)
+        # A pin holds the pressure of one colour, and leaves the others free.
+        is_later = (touches.cumsum(axis=1) > 1)[..., None] & functions.fixed[:, None, pressures]
+        each = touches[..., None] & (free[:, None, pressures] | is_later & self.is_pinned)
+        found = Unknowns.of(
+            self.shared,
+            np.hstack([free & ~pressures, each.reshape(len(free), each.shape[1] * each.shape[2])]),
+        )
+        shared, own = np.hsplit(found.index, [len(pressures)])
+        index = np.tile(shared, (touches.shape[1], 1, 1))
+        index[..., pressures] = own.reshape(len(own), touches.shape[1], -1).swapaxes(0, 1)
+        return Unknowns(np.concatenate(index), found.halo)
+
+    def coloured(self, numbers: np.ndarray, batch: Batch) -> np.ndarray:
+        """Return the rows of the `unknowns`' index, given the numbers of a batch's functions."""
+        shifts = np.reshape(batch.colours, (-1, 1)) * (len(self.functions.names) + 1)
+        return np.where(numbers < 0, -1, numbers + shifts) if shifts.any() else numbers
 
 
 def members(spare: np.ndarray, pressures: np.ndarray | None, is_rich: bool) -> np.ndarray:
@@ -240,7 +268,10 @@ class Unknowns:
     def entries(self, values: np.ndarray) -> np.ndarray:
         """Return the owned entries of an array shaped like the coefficients."""
         index = self.index[: len(values)]
-        return values[(index >= 0) & (index < self.halo.owned)]
+        is_owned = (index >= 0) & (index < self.halo.owned)
+        entries = np.zeros(self.halo.owned, dtype=values.dtype)
+        entries[index[is_owned]] = values[is_owned]
+        return entries
 
     def collect(self, shares: np.ndarray) -> np.ndarray:
         """Return the owned entries, with the shares of their ghosts on other ranks added."""

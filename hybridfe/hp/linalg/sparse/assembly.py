@@ -54,8 +54,12 @@ def assembled(
     whole = bsr_array((blocks.numpy(), pattern.indices, pattern.indptr), shape=shape).tocsr()
     del blocks
     unknowns = index[used].ravel()
+    free = np.flatnonzero(unknowns >= 0)
+    if len(free) > size:  # several functions have the same unknown
+        summing = csr_array((np.ones(len(free)), (free, unknowns[free])), shape=(shape[0], size))
+        return csr_array(summing.T.tocsr() @ whole @ summing)
     order = np.zeros(size, dtype=np.int64)
-    order[unknowns[unknowns >= 0]] = np.flatnonzero(unknowns >= 0)
+    order[unknowns[free]] = free
     return whole[order][:, order]
 
 

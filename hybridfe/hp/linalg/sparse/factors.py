@@ -149,8 +149,9 @@ def factors_of(
             return factors
     matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
     if system.scales is not None:
-        functions, of_unknowns = np.nonzero(unknowns.index >= 0)
-        components = of_unknowns[np.argsort(unknowns.index[functions, of_unknowns])]
+        is_free = unknowns.index >= 0
+        components = np.zeros(halo.size, dtype=np.int64)
+        components[unknowns.index[is_free]] = np.nonzero(is_free)[1]
         rows, columns = equilibrate(halo, matrix, components, system.scales)
         rest = _factorized(system, halo, matrix, rows, columns)
         return Factors(halo, rows[: halo.owned], None, rest, columns[: halo.owned])
