@@ -4,7 +4,7 @@ A call writes its values into the user's own objects, and puts the old ones back
 every form, condition and goal sees them, wherever it holds the object.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,12 +14,17 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from torch import Tensor
 
+from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.forms.evaluated import Field, NetworkFunction
+from hybridfe.forms.goals import Goal
+from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.taps import Taps
 from hybridfe.forms.inverse.unknowns import UnknownField, UnknownLaw, terminal_of
 from hybridfe.forms.laws import BaseLaw, LawFunction
+from hybridfe.forms.problem import BaseProblem
 from hybridfe.runtime.errors import InputError
-from hybridfe.runtime.parallel import HOST, added, anywhere, to_numpy, to_tensor
+from hybridfe.runtime.hardware import shared_cores
+from hybridfe.runtime.parallel import HOST, added, anywhere, to_numpy, to_tensor, together
 
 type Input = fem.Constant | fem.Function | Field | BaseLaw
 
@@ -40,6 +45,21 @@ def require_inputs(given: Any) -> None:
         )
     if len({id(terminal_of(each)) for each in given}) < len(given):
         raise InputError("an input is listed twice")
+
+
+def read_by(compiled: CompiledProblem, goals: Mapping[str, Goal]) -> set[Any]:
+    """Return the terminals of a problem's forms and conditions, and all nodes of some goals."""
+    kernels = [each.kernel for each in compiled.residual]
+    kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
+    terminals = {entry.terminal for kernel in kernels for entry in kernel.inputs}
+    return terminals | held_by_goals(goals.values(), compiled.problem.space)
+
+
+def _as_tensor(given: Any) -> Tensor:
+    """Return a number, an array or a list as a tensor. A list of tensors keeps their graph."""
+    if isinstance(given, list | tuple) and any(map(torch.is_tensor, given)):
+        return torch.stack([_as_tensor(each).double() for each in given])
+    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
 
 
 class Inputs:
@@ -75,7 +95,60 @@ class Inputs:
             for terminal, own in zip(self.terminals, before, strict=True):
                 array_of(terminal)[...] = own
 
-    def require_alike(self, values: Sequence[np.ndarray], ranks: MPI.Comm) -> None:
+    @contextmanager
+    def solving_at(self, values: Sequence[np.ndarray]) -> Iterator[None]:
+        """Give the inputs some values, and torch the rank's cores, for the length of a block."""
+        with self.set_to(values), shared_cores(self.comm):
+            yield
+
+    def require_used(self, problem: BaseProblem, read: set[Any]) -> None:
+        """Refuse an input that nothing reads, or that occurs where its change would go unseen."""
+        copied = [bc.g for bc in problem.bcs if isinstance(bc, fem.DirichletBC)]
+        for number, terminal in enumerate(self.terminals):
+            if isinstance(terminal, fem.Constant | fem.Function) and any(
+                each is terminal or each is terminal._cpp_object for each in copied
+            ):
+                raise InputError(
+                    f"input {number} is the value of a fem.dirichletbc: use hf.Dirichlet"
+                )
+            if terminal not in read or terminal is problem.unknown:
+                raise InputError(
+                    f"input {number} is not among the data of the forms, the hf.Dirichlet values, "
+                    "the goals or the motion. A function must be in a Lagrange or DG space of its "
+                    "own"
+                )
+
+    def checked(self, inputs: Sequence[Any], sharers: MPI.Comm) -> tuple[list[Tensor], int | None]:
+        """Return a call's inputs as tensors, and the length of their batch; None if there is none.
+
+        Args:
+            sharers: The ranks that share out the samples of a batch.
+        """
+        shapes = self.shapes
+        ranks = sharers if sharers.size > 1 else self.comm
+        with together(ranks):
+            if len(inputs) != len(shapes):
+                raise InputError(f"the response has {len(shapes)} input(s), but gets {len(inputs)}")
+            tensors = [*map(_as_tensor, inputs)]
+            counts = set()
+            for number, (tensor, shape) in enumerate(zip(tensors, shapes, strict=True)):
+                if shape not in (tensor.shape, tensor.shape[1:]):
+                    raise InputError(
+                        f"input {number} needs the shape {shape}, or one more axis in front for a "
+                        f"batch, but has {tuple(tensor.shape)}"
+                    )
+                if not tensor.isfinite().all():
+                    raise InputError(f"input {number} is NaN or infinite")
+                counts |= {len(tensor)} if tensor.shape != shape else set()
+            if len(counts) > 1:
+                raise InputError(f"the batches of the inputs differ in length: {sorted(counts)}")
+        self._require_alike([*map(to_numpy, tensors)], ranks)
+        if not counts:
+            return tensors, None
+        (count,) = counts
+        return [t.expand(count, *shape) for t, shape in zip(tensors, shapes, strict=True)], count
+
+    def _require_alike(self, values: Sequence[np.ndarray], ranks: MPI.Comm) -> None:
         """Refuse values that differ between some ranks, but for those of a distributed function."""
         for number, (terminal, own) in enumerate(zip(self.terminals, values, strict=True)):
             is_shared = not isinstance(terminal, fem.Function) or self.comm.size == 1

@@ -14,19 +14,17 @@ from mpi4py import MPI
 from torch import Tensor
 
 from hybridfe.arguments import check_goals, check_numbers
-from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms.goals import Goal
-from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.mesh.cells import cells_of
 from hybridfe.modes import wrapped
 from hybridfe.runtime.errors import ConvergenceWarning, InputError
-from hybridfe.runtime.hardware import choose_device, memory_share, shared_cores
+from hybridfe.runtime.hardware import choose_device, memory_share
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import to_numpy, together
 from hybridfe.studies.eigen import EigenStudy
-from hybridfe.studies.inputs import Input, Inputs, require_inputs
+from hybridfe.studies.inputs import Input, Inputs, read_by, require_inputs
 from hybridfe.studies.motion import Motion
 from hybridfe.studies.static import StaticStudy
 from hybridfe.studies.study import Evaluated, Study
@@ -163,8 +161,8 @@ class Response(torch.nn.Module):
             problem = self._motion.problem(problem)
             wanted = {name: self._motion.goal(goal) for name, goal in wanted.items()}
         compiled = compile_problem(problem, device)
-        read = _read_by(compiled, wanted)
-        _require_used(self._inputs, problem, read)
+        read = read_by(compiled, wanted)
+        self._inputs.require_used(problem, read)
         data = [each for each in read if isinstance(each, fem.Constant | fem.Function)]
         others = set(data) - {problem.unknown, *self._inputs.terminals}
         self._others = Inputs(sorted(others, key=lambda each: each.count()), mesh.comm)
@@ -215,7 +213,7 @@ class Response(torch.nn.Module):
         Returns:
             A tensor for each goal.
         """
-        tensors, count = self._checked(inputs)
+        tensors, count = self._inputs.checked(inputs, self._ranks)
         if count is None:
             return self._named(_Solve.apply(self._one, *tensors))
         needs_gradients = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
@@ -235,7 +233,7 @@ class Response(torch.nn.Module):
         """
         values = self._single(inputs)
         found = self._evaluated(values)[0]
-        with self._inputs.set_to(values), shared_cores(self._inputs.comm):
+        with self._inputs.solving_at(values):
             pairs = zip(jacobians_of(found), jacobians_of(self._study.rival()), strict=True)
         by_input = []
         for own, other in pairs:
@@ -269,36 +267,10 @@ class Response(torch.nn.Module):
 
     def _single(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Return one set of inputs as arrays, and refuse a batch."""
-        tensors, count = self._checked(inputs)
+        tensors, count = self._inputs.checked(inputs, self._ranks)
         if count is not None:
             raise InputError("this method takes one set of inputs, and no batch")
         return [to_numpy(each).astype(float) for each in tensors]
-
-    def _checked(self, inputs: Sequence[Any]) -> tuple[list[Tensor], int | None]:
-        """Return the inputs as tensors, and the length of their batch; None if there is none."""
-        shapes = self._inputs.shapes
-        ranks = self._ranks if self._ranks.size > 1 else self._inputs.comm
-        with together(ranks):
-            if len(inputs) != len(shapes):
-                raise InputError(f"the response has {len(shapes)} input(s), but gets {len(inputs)}")
-            tensors = [*map(_as_tensor, inputs)]
-            counts = set()
-            for number, (tensor, shape) in enumerate(zip(tensors, shapes, strict=True)):
-                if shape not in (tensor.shape, tensor.shape[1:]):
-                    raise InputError(
-                        f"input {number} needs the shape {shape}, or one more axis in front for a "
-                        f"batch, but has {tuple(tensor.shape)}"
-                    )
-                if not tensor.isfinite().all():
-                    raise InputError(f"input {number} is NaN or infinite")
-                counts |= {len(tensor)} if tensor.shape != shape else set()
-            if len(counts) > 1:
-                raise InputError(f"the batches of the inputs differ in length: {sorted(counts)}")
-        self._inputs.require_alike([*map(to_numpy, tensors)], ranks)
-        if not counts:
-            return tensors, None
-        (count,) = counts
-        return [t.expand(count, *shape) for t, shape in zip(tensors, shapes, strict=True)], count
 
     def _named(self, flat: Tensor, axis: int = -1) -> dict[str, Tensor]:
         """Split an axis over all outputs into the goals."""
@@ -316,7 +288,7 @@ class Response(torch.nn.Module):
         """Solve for one set of inputs. Return the outputs, and their errors unless it is frozen."""
         study = self._study
         errors = None
-        with self._inputs.set_to(values), shared_cores(self._inputs.comm), torch.enable_grad():
+        with self._inputs.solving_at(values), torch.enable_grad():
             if self._motion:
                 self._motion.require_unfolded()
             if self._is_frozen and self._has_space and not with_errors:
@@ -341,11 +313,7 @@ class Response(torch.nn.Module):
         others = self._others.present()  # a loop over load cases may change them before `backward`
 
         def pullback(cotangent: np.ndarray) -> list[np.ndarray]:
-            with (
-                self._inputs.set_to(values),
-                self._others.set_to(others),
-                shared_cores(self._inputs.comm),
-            ):
+            with self._inputs.solving_at(values), self._others.set_to(others):
                 return found.gradients(cotangent)
 
         return found.values, pullback
@@ -361,7 +329,7 @@ class Response(torch.nn.Module):
                     found, errors = self._evaluated(values)
                 except InputError as error:
                     raise InputError(f"sample {number} of the batch: {error}") from None
-                with self._inputs.set_to(values), shared_cores(self._inputs.comm):
+                with self._inputs.solving_at(values):
                     jacobians = jacobians_of(found) if needs_gradients else []
                 own[number] = _Sample(found.values, errors, jacobians)
         everyone = ChainMap(*ranks.allgather(own))
@@ -378,37 +346,7 @@ class Response(torch.nn.Module):
         return np.reshape([each.values for each in samples], (-1, width)), pullback
 
 
-def _as_tensor(given: Any) -> Tensor:
-    """Return a number, an array or a list as a tensor. A list of tensors keeps their graph."""
-    if isinstance(given, list | tuple) and any(map(torch.is_tensor, given)):
-        return torch.stack([_as_tensor(each).double() for each in given])
-    return given if isinstance(given, Tensor) else torch.tensor(np.array(given, dtype=float))
-
-
 def jacobians_of(found: Evaluated) -> list[np.ndarray]:
     """Return for each input the derivatives of all outputs, which are the first axis."""
     rows = [found.gradients(unit) for unit in np.eye(len(found.values))]
     return [np.array(each) for each in zip(*rows, strict=True)]
-
-
-def _read_by(compiled: CompiledProblem, goals: Mapping[str, Goal]) -> set[Any]:
-    """Return the terminals of a problem's forms and conditions, and all nodes of some goals."""
-    kernels = [each.kernel for each in compiled.residual]
-    kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
-    terminals = {entry.terminal for kernel in kernels for entry in kernel.inputs}
-    return terminals | held_by_goals(goals.values(), compiled.problem.space)
-
-
-def _require_used(inputs: Inputs, problem: BaseProblem, read: set[Any]) -> None:
-    """Refuse an input that nothing reads, or that occurs where its change would go unseen."""
-    copied = [bc.g for bc in problem.bcs if isinstance(bc, fem.DirichletBC)]
-    for number, terminal in enumerate(inputs.terminals):
-        if isinstance(terminal, fem.Constant | fem.Function) and any(
-            each is terminal or each is terminal._cpp_object for each in copied
-        ):
-            raise InputError(f"input {number} is the value of a fem.dirichletbc: use hf.Dirichlet")
-        if terminal not in read or terminal is problem.unknown:
-            raise InputError(
-                f"input {number} is not among the data of the forms, the hf.Dirichlet values, the "
-                "goals or the motion. A function must be in a Lagrange or DG space of its own"
-            )

@@ -14,14 +14,16 @@ from mpi4py import MPI
 from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import Unknown, UnknownConstant, UnknownLaw, Unknowns
 from hybridfe.forms.laws import LawFunction
-from hybridfe.hp.adaptation.analysis import Analysis
-from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate, Status
 from hybridfe.hp.adaptation.loop import Adaptation, AdaptiveState
 from hybridfe.hp.adaptation.tasks import Task
 from hybridfe.hp.adaptation.watch import Watch
-from hybridfe.hp.analyses.first_spaces import own_space
-from hybridfe.hp.analyses.fitting.fit import first_parameters, require_room_for, with_errors
+from hybridfe.hp.analyses.fitting.fit import (
+    DirectAnalysis,
+    first_parameters,
+    require_room_for,
+    with_errors,
+)
 from hybridfe.hp.analyses.fitting.joint import Fitted, JointFit, Trial
 from hybridfe.hp.analyses.fitting.local_model import first_priors
 from hybridfe.hp.analyses.fitting.misfit import Misfit, misfit_of
@@ -32,7 +34,6 @@ from hybridfe.hp.discrete.discretization import Discretization, offset_of
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import HpProblem
 from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator
-from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.results.report import Result, Step
 from hybridfe.runtime.errors import InputError, NewtonError, SingularError
 from hybridfe.runtime.limits import Clock, Options, Reason
@@ -52,15 +53,8 @@ FIRST_GUESS = (
 
 
 @dataclass(frozen=True)
-class Experiment(Analysis):
+class Experiment(DirectAnalysis):
     """This analysis solves a problem for the values that its unknowns had on the space before."""
-
-    @property
-    def pricing(self) -> Pricing:
-        return Pricing(direct_bonus=inf)
-
-    def first_space(self, degree: int) -> HpSpace:
-        return own_space(self.problem, degree)
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
         compiled = self.problem.compiled

@@ -136,8 +136,20 @@ def _refitted(solved: Solved, rich: list[Tensor], misfit: Misfit, slopes: Slopes
 
 
 @dataclass(frozen=True)
-class FieldFit(Analysis):
-    """This analysis fits networks, and any constants beside them, always with the direct solver.
+class DirectAnalysis(Analysis):
+    """This analysis starts from the user's space, and always factorizes, for its many adjoints."""
+
+    @property
+    def pricing(self) -> Pricing:
+        return Pricing(direct_bonus=inf)
+
+    def first_space(self, degree: int) -> HpSpace:
+        return own_space(self.problem, degree)
+
+
+@dataclass(frozen=True)
+class FieldFit(DirectAnalysis):
+    """This analysis fits networks, and any constants beside them.
 
     Attributes:
         resumes: Whether a checkpoint will replace the first solution, which then needs no fit.
@@ -146,13 +158,6 @@ class FieldFit(Analysis):
     clock: Clock
     options: Options
     resumes: bool
-
-    @property
-    def pricing(self) -> Pricing:
-        return Pricing(direct_bonus=inf)
-
-    def first_space(self, degree: int) -> HpSpace:
-        return own_space(self.problem, degree)
 
     def solve(self, task: Task, previous: Iterate | None, watch: Watch[Iterate]) -> Iterate:
         """Fit the networks on a task's space, until the misfit is small, stalls, or time ends."""
