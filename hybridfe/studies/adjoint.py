@@ -9,7 +9,7 @@ again with each entry of an input moved a little, which needs no solve.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import ceil
+from math import ceil, inf
 from typing import Any
 
 import numpy as np
@@ -20,19 +20,28 @@ from torch import Tensor
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.forms import coefficients as co
 from hybridfe.forms.evaluate import Reader
+from hybridfe.hp.adaptation.cost import Pricing
+from hybridfe.hp.adaptation.tasks import Budget
 from hybridfe.hp.analyses.fitting.sensitivities import DIFFERENCE
+from hybridfe.hp.discrete import continuation
 from hybridfe.hp.discrete.blocks import Block
 from hybridfe.hp.discrete.dirichlet import DirichletData, dirichlet_data
 from hybridfe.hp.discrete.discretization import Discretization
 from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
 from hybridfe.hp.discrete.operator import Operator, SolverSettings
+from hybridfe.hp.estimators.estimate import ROUNDING, Needs
 from hybridfe.hp.estimators.goals.residuals import state_of
 from hybridfe.hp.estimators.hidden import FINER
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.basis import PROBE
+from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
 from hybridfe.studies.outputs import Outputs, Term
+
+# A coarse gradient moves the Dirichlet values this many times as far as a rich one, so that their
+# difference shows the error of that step too.
+LONGER_STEP = 2
 
 
 def present_data(discrete: Discretization) -> DirichletData:
@@ -51,6 +60,16 @@ def _with_finer_rule(block: Block) -> Block:
     element = block.element.up_to(PROBE, ceil(FINER * block.element.rule.count))
     sample = block.geometry.sample(block.leaves, element.points, block.facets)
     return replace(block, element=element, sample=sample)
+
+
+def _next_to(discrete: Discretization, memory: float) -> HpSpace:
+    """Return the space of one degree more, or of one less if that lacks `memory`. Collective."""
+    space = discrete.space
+    budget = Budget(discrete.problem, Pricing(inf, needs=Needs(adjoints=1)), inf, memory)
+    higher = replace(space, degrees=space.degrees + 1)
+    if budget.allows(budget.task(higher, ROUNDING)):
+        return higher
+    return replace(space, degrees=np.maximum(space.degrees - 1, 1 + space.has_powers))
 
 
 @dataclass(frozen=True)
@@ -92,6 +111,23 @@ class Evaluation:
         linearizer = linearizer_on(solved.discrete, settings)
         residual = linearizer.residual(linearizer.states_of(solved.coefficients))
         return solved.discrete.operator(linearizer.equations(residual)[0], settings)
+
+    def neighbours(self, memory: float) -> Iterator["Evaluation"]:
+        """Yield the coarse and the rich evaluation on a space whose degrees differ by one."""
+        own = self.solved.discrete
+        discrete = Discretization(own.problem, _next_to(own, memory), own.offset)
+        discrete = discrete.with_data(present_data(discrete))
+        outputs = self.outputs.on(discrete)
+        start = self.solved.function()
+        for is_rich in False, True:
+            linearizer = linearizer_on(discrete, SolverSettings(reusable=True, is_rich=is_rich))
+            yield Evaluation(
+                continuation.solve(linearizer, start, ROUNDING, last_resort=True),
+                is_rich,
+                outputs,
+                self.inputs,
+                self.trials,
+            )
 
     def _combined(self, cotangent: np.ndarray) -> tuple[Tensor, list[Tensor]]:
         """Return this rank's share of a combination of the goals, and its loads on the blocks."""
@@ -183,6 +219,7 @@ class Evaluation:
         comm = discrete.comm
         array = array_of(terminal)
         size = largest(comm, np.abs(array)) or 1.0
+        step = DIFFERENCE * size * (1 if self.is_rich else LONGER_STEP)
         names = np.arange(array.size)
         entries = names
         owned = array.size * (comm.rank == 0)
@@ -200,9 +237,9 @@ class Evaluation:
             before = array.flat[own]
             data = []
             for sign in 1, -1:
-                array.flat[own] = before + sign * DIFFERENCE * size
+                array.flat[own] = before + sign * step
                 found = present_data(discrete)
                 data.append(found.fixed * (found.rich if self.is_rich else found.coarse))
             array.flat[own] = before
             entry = next((int(index) for index in own if index < owned), None)
-            yield entry, (data[0] - data[1]) / (2 * DIFFERENCE * size)
+            yield entry, (data[0] - data[1]) / (2 * step)

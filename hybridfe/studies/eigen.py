@@ -161,6 +161,10 @@ class EigenStudy(Study):
     def rival(self) -> _Eigenpairs:
         return self._solved(RIVAL_DEGREES)
 
+    def neighbour(self) -> _Eigenpairs:
+        """Solve on the space with one degree more, whose results show the error once again."""
+        return self._solved(1)
+
     def _solved(self, further: int) -> _Eigenpairs:
         """Solve on the kept space, with some `further` degrees."""
         kept = self._analysis

@@ -122,6 +122,10 @@ class Outputs:
                 leaves, local = discrete.space.mesh.locate(held.cells, held.reference)
                 self.terms[name] = self._at_points(functional.expression, leaves, local, held.rows)
 
+    def on(self, discrete: Discretization) -> "Outputs":
+        """Return the same goals on another discretization."""
+        return Outputs(discrete, self._functionals)
+
     def _on_rule(self, integrand: Integrand, sample: Sample, weights: Tensor) -> Term:
         """Return the term of an integral over leaves of one block, which share their points."""
         blocks = self._discrete.blocks

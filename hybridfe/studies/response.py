@@ -2,7 +2,7 @@
 
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf, prod
 from typing import Any, Literal, NamedTuple, Self
@@ -23,6 +23,7 @@ from hybridfe.runtime.errors import ConvergenceWarning, InputError
 from hybridfe.runtime.hardware import choose_device, memory_share
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import to_numpy, together
+from hybridfe.studies.adjoint import Evaluation
 from hybridfe.studies.eigen import EigenStudy
 from hybridfe.studies.inputs import Input, Inputs, read_by, require_inputs
 from hybridfe.studies.motion import Motion
@@ -34,7 +35,7 @@ type Pullback = Callable[[np.ndarray], list[np.ndarray]]
 
 # No gradient is more accurate than this share of the largest entry of its input's gradient.
 GRADIENT_ROUNDING = 1e-9
-# A gradient's error is this many times its change between two spaces.
+# A gradient's error is this many times the sum of its changes from its space to some others.
 GRADIENT_SAFETY = 1.5
 
 
@@ -222,8 +223,8 @@ class Response(torch.nn.Module):
     def gradients(self, *inputs: Any) -> dict[str, list[Gradient]]:
         """Return the gradient of each goal by each input, with its estimated error. Collective.
 
-        The error is that of the space, and follows from the same gradient on a space of other
-        degrees. Each number among the goals takes an adjoint solve on both.
+        The error is that of the space, and follows from the same gradient on three spaces of other
+        degrees, or two for eigenvalues. Each number among the goals takes an adjoint solve on each.
 
         Args:
             *inputs: A tensor, an array or a number for each input, and no batch.
@@ -234,11 +235,13 @@ class Response(torch.nn.Module):
         values = self._single(inputs)
         found = self._evaluated(values)[0]
         with self._inputs.solving_at(values):
-            pairs = zip(jacobians_of(found), jacobians_of(self._study.rival()), strict=True)
+            jacobians = jacobians_of(found)
+            rivals = [*map(jacobians_of, self._rivals(found))]
         by_input = []
-        for own, other in pairs:
+        for own, *others in zip(jacobians, *rivals, strict=True):
+            changes = np.abs(own - np.array(others)).sum(axis=0)
             largest = np.abs(own).reshape(len(own), -1).max(axis=1, initial=0)
-            errors = GRADIENT_SAFETY * np.abs(own - other).T + GRADIENT_ROUNDING * largest
+            errors = GRADIENT_SAFETY * changes.T + GRADIENT_ROUNDING * largest
             by_input.append([self._named(torch.from_numpy(a), axis=0) for a in (own, errors.T)])
         names = self._study.shapes
         return {name: [Gradient(g[name], e[name]) for g, e in by_input] for name in names}
@@ -264,6 +267,19 @@ class Response(torch.nn.Module):
             study.options = options
         assert study.result is not None
         return wrapped(study.result)
+
+    def _rivals(self, found: Evaluated) -> Iterator[Evaluated]:
+        """Yield the same outputs on other spaces, whose gradients show the error of `found`'s.
+
+        One would not do: some entries of a gradient have the same error on two spaces by chance.
+        """
+        study = self._study
+        yield study.rival()
+        if isinstance(study, EigenStudy):
+            yield study.neighbour()
+        else:
+            assert isinstance(found, Evaluation)
+            yield from found.neighbours(study.options.max_memory)
 
     def _single(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Return one set of inputs as arrays, and refuse a batch."""

@@ -12,6 +12,7 @@ from ufl import ds, dx, exp, grad
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace
+from hybridfe.hp.adaptation.tasks import Budget
 
 
 def function_of(mesh, element, formula):
@@ -185,6 +186,40 @@ def test_the_error_of_a_gradient_counts_the_quadrature_of_a_narrow_source():
     ((value, error),) = hf.Response(problem, [q], {"mean": hf.Integral()}).gradients(0.0)["mean"]
     exact = hf.solve(problem, tol=1e-6)([[0.43, 0.52]])[0] - 0.008**2 / 4
     assert 1e-5 < abs(value - exact) < 3 * error
+
+
+@pytest.mark.ranks
+def test_no_entry_of_a_gradient_has_too_low_an_error_by_chance():
+    """By the load of each cell, a point's value has the integral of Green's function there."""
+    u, v, _ = arguments(mesh := hf.gallery.l_shape().mesh)
+    f = function_of(mesh, ("DG", 0), lambda x: 1 + 0 * x[0])
+    problem = hf.Problem(laplace(u, v) * dx, f * v * dx, [hf.Dirichlet(0)])
+    goals = {n: hf.PointValue(x) for n, x in [("a", (-0.37, 0.29)), ("b", (0.6, 0.55))]}
+    right = hf.Response(problem, [f], goals, tol=1e-9).gradients(f.x.array)
+    for tol in 1e-1, 1e-2, 1e-4:
+        found = hf.Response(problem, [f], goals, tol=tol).gradients(f.x.array)
+        for name, ((value, error),) in found.items():
+            assert ((value - right[name][0].value).abs() <= 3 * error).all()
+
+
+def test_the_error_of_a_gradient_counts_the_step_in_a_dirichlet_value():
+    u, v, _ = arguments(mesh := dmesh.create_unit_interval(WORLD, 2))
+    metres = fem.Constant(mesh, 0.0)
+    problem = hf.Problem(laplace(u, v) * dx, v * dx, [hf.Dirichlet(exp(metres / 1e-3))])
+    ((value, error),) = hf.Response(problem, [metres], {"u": hf.Integral()}).gradients(0.0)["u"]
+    assert abs(value - 1e3) < error < 1
+
+
+@pytest.mark.ranks
+def test_the_errors_of_gradients_take_a_smaller_space_if_memory_is_short(monkeypatch):
+    case = hf.gallery.get("L")
+    s = fem.Constant(case.problem.space.mesh, 0.0)
+    motion = s * ufl.SpatialCoordinate(case.problem.space.mesh)
+    response = hf.Response(case.problem, [s], {"work": hf.Integral()}, motion=motion).freeze()
+    ((_, usual),) = response.gradients(0.0)["work"]
+    monkeypatch.setattr(Budget, "allows", lambda *_: False)
+    ((value, error),) = response.gradients(0.0)["work"]
+    assert abs(value - 4 * case.compliance) < usual < error
 
 
 def test_the_space_grows_only_when_the_inputs_need_it():
