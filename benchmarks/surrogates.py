@@ -138,9 +138,10 @@ def pymor(python):
     output = subprocess.check_output(
         [python, ROOT / "benchmarks/pymor_peer.py"], input=given, text=True
     )
-    row("Unknowns", "Seconds", "Error in energy of 80 modes", "Of its full model")
+    row("Mesh", "Unknowns", "Basis", "Seconds", "Error in energy", "Of its full model")
     for run in json.loads(output.splitlines()[-1]):
-        row(run["unknowns"], f"{run['seconds']:.0f}", f"{run['reduced']:.1e}", f"{run['full']:.1e}")
+        errors = f"{run['reduced']:.1e}", f"{run['full']:.1e}"
+        row(run["mesh"], run["unknowns"], run["basis"], f"{run['seconds']:.0f}", *errors)
 
 
 if __name__ == "__main__":
