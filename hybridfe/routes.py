@@ -35,6 +35,8 @@ from hybridfe.singular.survey import survey_of
 
 # The reasons to stop after which no other method may go on.
 LIMITS = "time", "steps", "interrupted"
+# Fields whose conductivities differ by less than this factor are taken to have one unit.
+ONE_UNIT = 1e3
 
 
 class Choices(NamedTuple):
@@ -65,8 +67,8 @@ def run_method(
         _require_calibration(experiments, feature, choices.is_default, file)
         return _calibrated(experiments, options, driver)
     feature = _hp_feature(compiled)
-    if not feature and choices.has_goals and choices.is_default:
-        feature = "a solve with goals"
+    if not feature and choices.is_default and (choices.has_goals or compiled.roles):
+        feature = "a solve with goals" if choices.has_goals else "a mixed problem"
     if feature:
         _require_hp(compiled, feature, choices.is_default, file)
         if not (choices.goals or compiled.needs_factors or _suits_hp_solver(compiled, None)):
@@ -109,8 +111,14 @@ def _hp_feature(compiled: CompiledProblem) -> str:
         return "an EigenProblem"
     if compiled.problem.cases is not None:
         return "a problem with a list of loads"
-    if compiled.roles is not None:
-        return "a mixed problem" if compiled.space.layout.is_mixed else "a complex problem"
+    if (roles := compiled.roles) is not None:
+        if roles.layout.is_complex:
+            return "a complex problem"
+        if roles.is_pressure.any():
+            return "a problem with a pressure, which is not coercive,"
+        # The paper's hybrid has one norm for all fields, and needs it positive.
+        if (roles.signs < 0).any() or roles.scales.max() > ONE_UNIT * roles.scales.min():
+            return "a problem whose fields have different units or signs"
     if compiled.has_weak_conditions:
         return "a problem with gradients in a facet integral"
     if compiled.unknowns.has_fields:

@@ -24,7 +24,7 @@ from hybridfe.io.solutions import save_result
 from hybridfe.law import law_of
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import values_at
-from hybridfe.results.function import error_bounds, integral_of
+from hybridfe.results.function import FieldOf, HybridFunction, error_bounds, integral_of
 from hybridfe.results.functionals import integral_parts
 from hybridfe.results.interpolation import interpolated
 from hybridfe.results.reactions import Equations, reaction
@@ -230,10 +230,14 @@ class Solution:
         """
         if not self._layout.is_mixed:
             raise InputError("the solution has no fields, since its space is not mixed")
-        assert isinstance(self._function, HpSolution)
         field = self._layout.checked_field(field)
-        result = self._result
-        part = Solution(Result(self._function.of_field(field), result.indicators, result.report))
+        result, whole = self._result, self._function
+        function: HybridFunction
+        if isinstance(whole, HpSolution):
+            function = whole.of_field(field)
+        else:
+            function = FieldOf(whole, self._layout.slices[field], self._space.of_field(field))
+        part = Solution(Result(function, result.indicators, result.report))
         part._equations, part._whole, part._field = self._equations, result, field
         return part
 

@@ -245,7 +245,7 @@ def boundary_of(problem: BaseProblem, space: Space, terms: list[np.ndarray]) -> 
         if isinstance(bc, Dirichlet):
             conditions.append(_from_dirichlet(bc, space))
         else:
-            conditions += _from_dolfinx(bc, getattr(problem, "stated", problem), space, terms)
+            conditions += _from_dolfinx(bc, problem.stated, space, terms)
     ruling = np.full((*space.cells.facets.shape, space.components), -1)
     for index, condition in enumerate(conditions):
         for component in condition.components:

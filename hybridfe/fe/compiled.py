@@ -162,7 +162,8 @@ class CompiledProblem(CompiledForms):
 
     def with_regions(self, regions: np.ndarray) -> Self:
         """Return the same problem with a region number for each cell."""
-        return replace(self, space=Space(self.cells.with_regions(regions), self.problem.space))
+        cells = self.cells.with_regions(regions)
+        return replace(self, space=Space(cells, self.problem.space, self.space.layout))
 
     def tensors_at(self, batch: CellBatch) -> np.ndarray:
         """Return the principal part A[cell, i, k, j, l] for a batch with one point in each cell.

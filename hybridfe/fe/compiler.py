@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from ufl import CellDiameter
 
 from hybridfe.fe.boundary import Boundary, ComplexData, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
@@ -20,6 +21,7 @@ from hybridfe.forms.evaluate import Reader, compile_expression, require_finite, 
 from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in, weak_facets
 from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import unknowns_of
+from hybridfe.forms.kernel import PENALTY_SIZES
 from hybridfe.forms.mixed.lowering import LoweredProblem, lowered
 from hybridfe.forms.problem import BaseProblem, EigenProblem
 from hybridfe.mesh.cells import CellBatch, cells_of
@@ -83,6 +85,9 @@ def _compiled(problem: BaseProblem, device: torch.device) -> CompiledProblem:
     in_goals = held_by_goals((each.goal for each in problem.observations), problem.space)
     integrals = forms.residual, forms.jacobian
     unknowns = unknowns_of(problem.unknowns, *integrals, kernels, in_goals, device)
+    has_weak_conditions = anywhere(comm, forms.weak.any())
+    if has_weak_conditions:
+        _check_weak_conditions(forms)
     roles = None
     if space.layout.is_plain:
         samples = _sample_operator(forms)
@@ -121,8 +126,25 @@ def _compiled(problem: BaseProblem, device: torch.device) -> CompiledProblem:
         keeps_mean=bool(floats.any()) and feels_offsets,
         balanced=balanced,
         roles=roles,
-        has_weak_conditions=anywhere(comm, forms.weak.any()),
+        has_weak_conditions=has_weak_conditions,
     )
+
+
+def _check_weak_conditions(forms: CompiledForms) -> None:
+    """Refuse problems that take no gradients on facets, and warn of a penalty that is fixed."""
+    problem = forms.problem
+    if isinstance(problem, EigenProblem) or problem.observations:
+        what = "A problem with observations" if problem.observations else "An EigenProblem"
+        raise InputError(f"{what} takes no gradients in a facet integral: use hf.Dirichlet")
+    kernels = [each.kernel for each in forms.jacobian if each.on_facets]
+    terms = (slots for kernel in kernels for slots in kernel.outputs[0])
+    is_nitsche = any(of_test and not of_trial for (_, _, of_test), (_, _, of_trial) in terms)
+    terminals = (entry.terminal for kernel in kernels for entry in kernel.inputs)
+    if is_nitsche and not any(isinstance(t, (CellDiameter, *PENALTY_SIZES)) for t in terminals):
+        warn(
+            "the form has Nitsche's terms, but no penalty that can follow the solver's degrees and "
+            "cells, so it may be unstable: write the size of the cells as ufl.CellDiameter"
+        )
 
 
 def _floats(

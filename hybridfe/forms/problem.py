@@ -123,6 +123,11 @@ class BaseProblem:
         if self.unknowns and not self.observations:
             raise InputError("unknowns need observations: pass hf.Observations")
 
+    @property
+    def stated(self) -> "BaseProblem":
+        """The problem as the user has stated it, before any lowering."""
+        return self
+
     def _joined(self, form: Any) -> Any:
         """Return a form in a `MixedFunctionSpace` as one in a mixed element, and note its parts."""
         self.parts = parts_of(form)

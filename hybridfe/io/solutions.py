@@ -32,6 +32,7 @@ from hybridfe.mesh.readers.distribute import require_manifold
 from hybridfe.mesh.rules import sample_rule
 from hybridfe.neural.projection.function import ModelFunction
 from hybridfe.results.report import Report, Result, Step
+from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Reason
 from hybridfe.runtime.parallel import to_numpy, to_tensor, together
 
@@ -84,7 +85,8 @@ def describe_result(result: Result) -> dict[str, Any]:
         content["local"] = hp.describe(stacked)
         content["parameters"] = function.parameters
     else:
-        assert isinstance(function, ModelFunction)
+        if not isinstance(function, ModelFunction):
+            raise InputError("one network holds all fields: save the whole solution")
         content["part"] = cells.gather(to_numpy(function.part))
         content["model"] = function.model.describe()
         content["weights"] = function.weights

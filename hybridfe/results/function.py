@@ -6,7 +6,8 @@ of the smallest cells on which the function is smooth.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -110,6 +111,41 @@ class HybridFunction(Protocol):
             pointwise: Whether to leave out the points that physical coordinates cannot tell from
                 a singular point.
         """
+
+
+@dataclass(frozen=True, eq=False)
+class FieldOf:
+    """The `HybridFunction` that has only the `components` of one field of a `whole` function."""
+
+    whole: HybridFunction
+    components: slice
+    space: Space
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.whole, name)
+
+    @property
+    def part(self) -> Tensor:
+        return self.space.interpolant(self.fe_jets)
+
+    def jets(self, batch: CellBatch) -> Tensor:
+        return self.whole.jets(batch)[..., self.components]
+
+    def neural_jets(self, batch: CellBatch) -> Tensor:
+        return self.whole.neural_jets(batch)[..., self.components]
+
+    def fe_jets(self, batch: CellBatch) -> Tensor:
+        return self.whole.fe_jets(batch)[..., self.components]
+
+    def tiles(self, reference: np.ndarray) -> Iterator[Tiles]:
+        for each in self.whole.tiles(reference):
+            yield each._replace(jets=each.jets[..., self.components])
+
+    def integrals(self, integrand: Integrand, *others: Any, **named: Any) -> np.ndarray:
+        def of_whole(batch: CellBatch, jets: Tensor) -> Tensor:
+            return integrand(batch, jets[..., self.components])
+
+        return self.whole.integrals(of_whole, *others, **named)
 
 
 def integral_of(

@@ -33,7 +33,6 @@ from hybridfe.hp.estimators.estimate import ROUNDING, Needs
 from hybridfe.hp.estimators.goals.residuals import state_of
 from hybridfe.hp.estimators.hidden import FINER
 from hybridfe.hp.linalg.system import on_leaves
-from hybridfe.hp.spaces.basis import PROBE
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
@@ -55,11 +54,7 @@ def present_data(discrete: Discretization) -> DirichletData:
 
 def _with_finer_rule(block: Block) -> Block:
     """Return a block with more points, if its data vary."""
-    if not block.varies:
-        return block
-    element = block.element.up_to(PROBE, ceil(FINER * block.element.rule.count))
-    sample = block.geometry.sample(block.leaves, element.points, block.facets)
-    return replace(block, element=element, sample=sample)
+    return block.with_points(ceil(FINER * block.element.rule.count)) if block.varies else block
 
 
 def _next_to(discrete: Discretization, memory: float) -> HpSpace:
@@ -69,7 +64,8 @@ def _next_to(discrete: Discretization, memory: float) -> HpSpace:
     higher = replace(space, degrees=space.degrees + 1)
     if budget.allows(budget.task(higher, ROUNDING)):
         return higher
-    return replace(space, degrees=np.maximum(space.degrees - 1, 1 + space.has_powers))
+    needs_two = space.has_powers | discrete.problem.compiled.pressures.any()
+    return replace(space, degrees=np.maximum(space.degrees - 1, 1 + needs_two))
 
 
 @dataclass(frozen=True)

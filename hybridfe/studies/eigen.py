@@ -4,7 +4,7 @@ A simple eigenvalue has the gradient ∂a(u, u) − λ ∂m(u, u), for its mode 
 adjoint. At a multiple one, only the sum of the values has a gradient.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +28,7 @@ from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import together
 from hybridfe.studies.inputs import Inputs, Tape
-from hybridfe.studies.study import Study
+from hybridfe.studies.study import Evaluated, Study
 
 # The modes are found to this accuracy, whatever the space's, so that the values are smooth.
 MODE_ACCURACY = 1e-10
@@ -158,12 +158,8 @@ class EigenStudy(Study):
     def frozen(self) -> _Eigenpairs:
         return self._solved(0)
 
-    def rival(self) -> _Eigenpairs:
-        return self._solved(RIVAL_DEGREES)
-
-    def neighbour(self) -> _Eigenpairs:
-        """Solve on the space with one degree more, whose results show the error once again."""
-        return self._solved(1)
+    def rivals(self, found: Evaluated) -> Iterator[_Eigenpairs]:
+        return map(self._solved, (RIVAL_DEGREES, 1))
 
     def _solved(self, further: int) -> _Eigenpairs:
         """Solve on the kept space, with some `further` degrees."""

@@ -21,6 +21,7 @@ from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.taps import Taps
 from hybridfe.forms.inverse.unknowns import UnknownField, UnknownLaw, terminal_of
 from hybridfe.forms.laws import BaseLaw, LawFunction
+from hybridfe.forms.mixed.complex_numbers import is_complex_terminal
 from hybridfe.forms.problem import BaseProblem
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores
@@ -43,6 +44,10 @@ def require_inputs(given: Any) -> None:
         raise InputError(
             "inputs must be a list of fem.Constant, fem.Function, hf.Field or hf.Law objects"
         )
+    if any(map(is_complex_terminal, given)):
+        raise InputError(
+            "an input must be real: write a complex one as a + 1j * b, with two inputs"
+        )
     if len({id(terminal_of(each)) for each in given}) < len(given):
         raise InputError("an input is listed twice")
 
@@ -52,7 +57,7 @@ def read_by(compiled: CompiledProblem, goals: Mapping[str, Goal]) -> set[Any]:
     kernels = [each.kernel for each in compiled.residual]
     kernels += [each.kernel for each in compiled.boundary.conditions if each.kernel]
     terminals = {entry.terminal for kernel in kernels for entry in kernel.inputs}
-    return terminals | held_by_goals(goals.values(), compiled.problem.space)
+    return terminals | held_by_goals(goals.values(), compiled.problem.stated.space)
 
 
 def _as_tensor(given: Any) -> Tensor:

@@ -80,7 +80,7 @@ class Motion:
         """Return a problem with its forms and its Dirichlet values pulled back."""
         moved = copy.copy(given)
         moved.forms = [(weight, self.form(form)) for weight, form in given.forms]
-        moved.tangent = self.form(given.tangent)
+        moved.tangent = None if given.tangent is None else self.form(given.tangent)
         moved.bcs = [self._condition(each) for each in given.bcs]
         return moved
 

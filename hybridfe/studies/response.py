@@ -2,7 +2,7 @@
 
 import warnings
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from math import inf, prod
 from typing import Any, Literal, NamedTuple, Self
@@ -23,7 +23,6 @@ from hybridfe.runtime.errors import ConvergenceWarning, InputError
 from hybridfe.runtime.hardware import choose_device, memory_share
 from hybridfe.runtime.limits import Options
 from hybridfe.runtime.parallel import to_numpy, together
-from hybridfe.studies.adjoint import Evaluation
 from hybridfe.studies.eigen import EigenStudy
 from hybridfe.studies.inputs import Input, Inputs, read_by, require_inputs
 from hybridfe.studies.motion import Motion
@@ -80,8 +79,9 @@ class Response(torch.nn.Module):
     """A problem as a function from its inputs to its goals, whose `backward` solves the adjoint.
 
     Call it with a tensor or a number for each input, and get a dict with a float64 tensor for each
-    goal. An input with one more, leading axis is a batch, and the goals then have that axis too. A
-    call is collective, and leaves the objects that are its inputs as they were.
+    goal, or a complex128 one for a complex goal. An input with one more, leading axis is a batch,
+    and the goals then have that axis too. A call is collective, and leaves the objects that are its
+    inputs as they were.
 
     The response keeps its space from call to call, and refines it only when a goal misses `tol`.
 
@@ -165,7 +165,7 @@ class Response(torch.nn.Module):
         read = read_by(compiled, wanted)
         self._inputs.require_used(problem, read)
         data = [each for each in read if isinstance(each, fem.Constant | fem.Function)]
-        others = set(data) - {problem.unknown, *self._inputs.terminals}
+        others = set(data) - {problem.unknown, *problem.pieces, *self._inputs.terminals}
         self._others = Inputs(sorted(others, key=lambda each: each.count()), mesh.comm)
         seconds = inf if max_time is None else max_time
         options = Options(
@@ -236,15 +236,16 @@ class Response(torch.nn.Module):
         found = self._evaluated(values)[0]
         with self._inputs.solving_at(values):
             jacobians = jacobians_of(found)
-            rivals = [*map(jacobians_of, self._rivals(found))]
+            rivals = [*map(jacobians_of, self._study.rivals(found))]
         by_input = []
         for own, *others in zip(jacobians, *rivals, strict=True):
             changes = np.abs(own - np.array(others)).sum(axis=0)
             largest = np.abs(own).reshape(len(own), -1).max(axis=1, initial=0)
             errors = GRADIENT_SAFETY * changes.T + GRADIENT_ROUNDING * largest
-            by_input.append([self._named(torch.from_numpy(a), axis=0) for a in (own, errors.T)])
+            both = (self._named(torch.from_numpy(a), axis=0) for a in (own, errors.T))
+            by_input.append(list(both))
         names = self._study.shapes
-        return {name: [Gradient(g[name], e[name]) for g, e in by_input] for name in names}
+        return {name: [Gradient(g[name], e[name].abs()) for g, e in by_input] for name in names}
 
     def solution(self, *inputs: Any) -> Any:
         """Return the whole solution for some inputs, with its goals and their errors. Collective.
@@ -268,19 +269,6 @@ class Response(torch.nn.Module):
         assert study.result is not None
         return wrapped(study.result)
 
-    def _rivals(self, found: Evaluated) -> Iterator[Evaluated]:
-        """Yield the same outputs on other spaces, whose gradients show the error of `found`'s.
-
-        One would not do: some entries of a gradient have the same error on two spaces by chance.
-        """
-        study = self._study
-        yield study.rival()
-        if isinstance(study, EigenStudy):
-            yield study.neighbour()
-        else:
-            assert isinstance(found, Evaluation)
-            yield from found.neighbours(study.options.max_memory)
-
     def _single(self, inputs: Sequence[Any]) -> list[np.ndarray]:
         """Return one set of inputs as arrays, and refuse a batch."""
         tensors, count = self._inputs.checked(inputs, self._ranks)
@@ -293,10 +281,15 @@ class Response(torch.nn.Module):
         shapes = self._study.shapes
         axis %= flat.ndim
         parts = zip(shapes.items(), flat.split([*map(prod, shapes.values())], axis), strict=True)
-        return {
-            name: part.reshape((*flat.shape[:axis], *shape, *flat.shape[axis + 1 :]))
-            for (name, shape), part in parts
-        }
+        named = {}
+        for (name, shape), part in parts:
+            named[name] = part.reshape((*flat.shape[:axis], *shape, *flat.shape[axis + 1 :]))
+            if name in self._study.complex_goals:
+                named[name] = torch.complex(*named[name].unbind(axis + len(shape) - 1))
+        return named
+
+    def _errors(self, flat: np.ndarray) -> dict[str, Tensor]:
+        return {name: own.abs() for name, own in self._named(torch.tensor(flat)).items()}
 
     def _evaluated(
         self, values: list[np.ndarray], with_errors: bool = False
@@ -319,7 +312,7 @@ class Response(torch.nn.Module):
                     warnings.warn(complaint, ConvergenceWarning, stacklevel=2)
             if not np.isfinite(found.values).all():
                 raise InputError("a goal is NaN or infinite for these inputs")
-        self.errors = {} if errors is None else self._named(torch.tensor(errors))
+        self.errors = {} if errors is None else self._errors(errors)
         return found, errors
 
     def _one(self, values: list[np.ndarray]) -> tuple[np.ndarray, Pullback]:
@@ -353,7 +346,7 @@ class Response(torch.nn.Module):
         width = sum(map(prod, self._study.shapes.values()))
         known = [each.errors for each in samples if each.errors is not None]
         errors = np.reshape(known, (-1, width))
-        self.errors = self._named(torch.tensor(errors)) if len(known) == len(samples) else {}
+        self.errors = self._errors(errors) if len(known) == len(samples) else {}
 
         def pullback(cotangent: np.ndarray) -> list[np.ndarray]:
             by_input = zip(*(each.jacobians for each in samples), strict=True)

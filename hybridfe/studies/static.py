@@ -4,7 +4,7 @@ Its outputs are those of the Galerkin solution in the rich space, as the goals o
 solution is exact but for rounding, so on one space the outputs are smooth functions of the inputs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import inf, prod
 from typing import Any
@@ -18,6 +18,7 @@ from hybridfe.fe.compiled import CompiledProblem
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.forms import goals
 from hybridfe.forms.conditions import Dirichlet
+from hybridfe.forms.mixed.layout import as_pairs
 from hybridfe.forms.pointwise import applied
 from hybridfe.hp.adaptation.cost import Pricing
 from hybridfe.hp.adaptation.iterate import Iterate
@@ -46,7 +47,7 @@ from hybridfe.singular.survey import survey_of
 from hybridfe.studies.adjoint import Evaluation, present_data
 from hybridfe.studies.inputs import Inputs
 from hybridfe.studies.outputs import Output, Outputs, shape_of
-from hybridfe.studies.study import Study
+from hybridfe.studies.study import Evaluated, Study
 
 # A goal depends on a free level if its net load exceeds this share of its loads' sizes.
 NET_LOAD = 1e-8
@@ -217,6 +218,10 @@ class StaticStudy(Study):
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
         return {name: shape_of(each) for name, each in self.functionals.items()}
 
+    @property
+    def complex_goals(self) -> set[str]:
+        return {name for name, each in self.functionals.items() if each.is_complex}
+
     def adapted(self) -> tuple[Evaluation, np.ndarray]:
         kept = self._kept
         # The singular places, and the checks of the form, depend on the inputs.
@@ -266,7 +271,10 @@ class StaticStudy(Study):
         errors = {}
         for name, goal in iterate.estimate.goals.items():
             # The estimator has read the goal by other means, such as an adaptive quadrature.
-            errors[name] = np.ravel(goal.error) + np.abs(values[name] - np.ravel(goal.value))
+            value, error = np.ravel(goal.value), np.ravel(goal.error)
+            if goal.is_complex:
+                value, error = as_pairs(value), (error / np.sqrt(2)).repeat(2)
+            errors[name] = error + np.abs(values[name] - value)
         if len(errors) < len(values):
             changes = np.split(np.abs(rich.values - coarse.values), ends)
             errors = dict(zip(self.shapes, changes, strict=True)) | errors
@@ -275,8 +283,10 @@ class StaticStudy(Study):
     def frozen(self) -> Evaluation:
         return self._solved(is_rich=True)
 
-    def rival(self) -> Evaluation:
-        return self._solved(is_rich=False)
+    def rivals(self, found: Evaluated) -> Iterator[Evaluation]:
+        assert isinstance(found, Evaluation)
+        yield self._solved(is_rich=False)
+        yield from found.neighbours(self.options.max_memory)
 
     def _discretization(self) -> Discretization:
         """Return the kept space's discretization for the values that the inputs have now."""
@@ -311,10 +321,17 @@ def _has_rows(goal: goals.Goal) -> bool:
 
 def _require_elliptic(solved: Solved) -> None:
     """Refuse linear equations whose gradient term has lost its sign somewhere. Collective."""
-    diagonals = (
-        each.tangent[:, 1:, 1:].diagonal(0, 1, 2).diagonal(0, 1, 2) for each in solved.equations
-    )
-    is_lost = any(own.shape[2] and bool((own.sum(dim=(2, 3)) <= 0).any()) for own in diagonals)
+    roles = solved.discrete.problem.compiled.roles
+    tangents = [
+        e.tangent
+        for b, e in zip(solved.discrete.blocks, solved.equations, strict=True)
+        if not b.on_facets
+    ]
+    if roles is not None:
+        elliptic = np.flatnonzero(~roles.is_pressure).tolist()
+        tangents = [roles.norm_tangent(own, field) for own in tangents for field in elliptic]
+    diagonals = (own[:, 1:, 1:].diagonal(0, 1, 2).diagonal(0, 1, 2) for own in tangents)
+    is_lost = any(bool((own.sum(dim=(2, 3)) <= 0).any()) for own in diagonals)
     if anywhere(solved.discrete.comm, is_lost):
         raise InputError(NOT_ELLIPTIC)
 

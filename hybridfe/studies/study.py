@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -50,6 +50,11 @@ class Study(ABC):
         """Whether the solution solves one linear system."""
         return False
 
+    @property
+    def complex_goals(self) -> set[str]:
+        """The names of the outputs whose last axis holds a real and an imaginary part."""
+        return set()
+
     @abstractmethod
     def fresh(self) -> "Study":
         """Return a study of the same problem that has no space yet."""
@@ -68,8 +73,11 @@ class Study(ABC):
         """Solve on the kept space, with no estimate."""
 
     @abstractmethod
-    def rival(self) -> Evaluated:
-        """Solve on a space of other degrees, whose results show the error of the kept one's."""
+    def rivals(self, found: Evaluated) -> Iterator[Evaluated]:
+        """Yield the outputs on spaces of other degrees, which show the error of those `found`.
+
+        One would not do: some entries of a gradient have the same error on two spaces by chance.
+        """
 
     def _run(self, analysis: Analysis) -> Iterate:
         """Run the adaptive loop of an analysis. Keep its result, and return its last iterate."""

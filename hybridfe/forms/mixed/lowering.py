@@ -26,11 +26,7 @@ from hybridfe.runtime.parallel import HOST
 
 
 class LoweredProblem(BaseProblem):
-    """The real problem in the components of a `layout`. Its Dirichlet conditions are the user's.
-
-    Attributes:
-        stated: The user's problem.
-    """
+    """The real problem in the components of a `layout`. Its Dirichlet conditions are the user's."""
 
     layout: Layout
 
@@ -42,7 +38,7 @@ class LoweredProblem(BaseProblem):
         loads = [_point_load(each, layout) for each in stated.point_loads]
         bcs = [*stated.bcs, *stated.periodic]
         super().__init__(space, bcs, loads, None, None, stated.petsc_options)
-        self.stated = stated
+        self._stated = stated
         self.layout = layout
         self.linear = stated.linear
         self.unknown = ufl.TrialFunction(space) if self.linear else fem.Function(space)
@@ -56,6 +52,10 @@ class LoweredProblem(BaseProblem):
         self.tangent = self.forms[0][1]
         if not self.linear:
             self.tangent = ufl.derivative(self.tangent, self.unknown, ufl.TrialFunction(space))
+
+    @property
+    def stated(self) -> BaseProblem:
+        return self._stated
 
     def _form(self, given: ufl.Form) -> ufl.Form:
         """Return one of the user's forms in the real components."""

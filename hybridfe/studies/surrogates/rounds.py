@@ -106,6 +106,8 @@ class Rounds:
         self.first = sampler.sample(np.zeros(len(sampler.ranges)), with_slopes=False)
         solved = self.first.found.solved if self.first.found else None
         has_field = solved and not anywhere(clock.comm, bool(solved.lift.pieces))
+        # The modes are orthonormal in an energy, which several fields or a penalty do not have.
+        has_field = has_field and solved and not solved.discrete.problem.compiled.needs_factors
         self.basis = Basis(solved) if solved and has_field else None
         self.affine = sampler.affine() if self.basis else None
         self.samples = _Samples()

@@ -56,6 +56,8 @@ class Sampler:
         self.seed = seed
         if not all(isinstance(each, fem.Constant) for each in self.inputs.terminals):
             raise InputError("the inputs of a surrogate must be fem.Constants")
+        if self.study.complex_goals:
+            raise InputError("a surrogate needs real goals: ask for their ufl.real and ufl.imag")
         count = sum(map(prod, self.inputs.shapes))
         try:
             self.ranges = np.array(ranges, dtype=float, ndmin=2)
