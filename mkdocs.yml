@@ -20,6 +20,8 @@ nav:
       - A first heat problem: tutorials/heat.md
       - Porting a DOLFINx script: tutorials/porting.md
       - From a STEP file to a stress: tutorial.md
+      - The drag of a cylinder: tutorials/flow.md
+      - Sound at a pillar: tutorials/wave.md
       - The paper's hybrid: tutorials/network.md
       - An inverse problem: tutorials/inverse.md
       - Designing a fin: tutorials/design.md
@@ -27,6 +29,7 @@ nav:
   - Using it:
       - User's guide: guide.md
       - Goals, load cases and buckling: goals.md
+      - Several fields and complex numbers: fields.md
       - Fitting to measurements: inverse.md
       - Gradients and surrogates: studies.md
       - Parallel and GPU runs: parallel.md

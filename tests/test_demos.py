@@ -32,6 +32,8 @@ PINS = {
     "conductivity_law": ([0], 0.03),
     "rubber_law": ([0], 0.02),
     "fillet": ([181.3, 130.7], 2.0),
+    "cavity": ([-0.058951155592215], 6e-8),
+    "muffler": ([13.77816, 1], 2e-5),
     "heat_sink": ([40.52, 71.32], 0.05),
 }
 # A process runs many, since each start costs seconds.
