@@ -7,9 +7,11 @@ import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import basix.ufl
 import numpy as np
 import torch
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
@@ -211,3 +213,32 @@ def python(*arguments, ranks=1, cwd=None, code=0, **variables):
     )
     assert done.returncode == code, done.stdout + done.stderr
     return done.stdout + done.stderr * bool(code)
+
+
+def mixed_space(mesh, *fields):
+    """Each field is a degree, or a tuple of a degree and "vector" or "discontinuous"."""
+    dim = mesh.geometry.dim
+    elements = [
+        basix.ufl.element(
+            "DG" if "discontinuous" in kinds else "P",
+            mesh.basix_cell(),
+            degree,
+            shape=(dim,) if "vector" in kinds else None,
+        )
+        for degree, *kinds in (np.atleast_1d(np.array(each, dtype=object)) for each in fields)
+    ]
+    return fem.functionspace(mesh, basix.ufl.mixed_element(elements))
+
+
+def taylor_hood(mesh):
+    return mixed_space(mesh, (2, "vector"), 1)
+
+
+def stokes(trial, test, viscosity=1):
+    (u, p), (v, q) = trial, test
+    viscous = 2 * viscosity * ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+    return (viscous - ufl.inner(p, ufl.div(v)) - ufl.inner(ufl.div(u), q)) * ufl.dx
+
+
+def stokes_form(space, viscosity=1):
+    return stokes(ufl.TrialFunctions(space), ufl.TestFunctions(space), viscosity)

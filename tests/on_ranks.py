@@ -11,7 +11,18 @@ import torch
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from helpers import CPU, ROOT, WORLD, network, space_of, unfinished
+from helpers import (
+    CPU,
+    POINTS,
+    ROOT,
+    WORLD,
+    network,
+    space_of,
+    square,
+    stokes_form,
+    taylor_hood,
+    unfinished,
+)
 
 from hybridfe.fe.compiler import compile_problem
 from hybridfe.gallery import everyday
@@ -124,6 +135,21 @@ results["layout of rough data"] = [[*c.x, c.clash] for c in corners]
 case = hf.gallery.get("mixed")
 case.problem.petsc_options = {"ksp_type": "cg", "pc_type": "jacobi"}
 results["iterative"] = hf.solve(case.problem, tol=1e-4).errors(case.exact).h1
+
+# A flow of two fluids that slips at its wall, and a wave with complex data.
+space = taylor_hood(square(2))
+x, n = ufl.SpatialCoordinate(space.mesh), ufl.FacetNormal(space.mesh)
+(u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+viscosity = ufl.conditional(x[1] < 0.5, 1, 3)
+un, vn = ufl.dot(u, n), ufl.dot(v, n)
+a = stokes_form(space, viscosity) + 30 / ufl.CellDiameter(space.mesh) * un * vn * ufl.ds
+a += (p - 2 * viscosity * ufl.dot(ufl.grad(u) * n, n)) * vn * ufl.ds + q * un * ufl.ds
+flow = hf.solve(hf.Problem(a, ufl.cos(np.pi * x[0]) * v[1] * ufl.dx), tol=1e-5)
+results["local flow"] = [*flow(POINTS).ravel(), flow.size]
+u, v, x = arguments(square(1))
+a = (laplace(u, v) - 100 * u * v) * ufl.dx - 10j * u * v * ufl.ds
+wave = hf.solve(hf.Problem(a, 1j * x[0] * v * ufl.dx), goals={"mean": hf.Integral()}, tol=1e-8)
+results["local wave"] = [*wave(POINTS).view(float), wave.size]
 
 # More ranks than cells.
 for mesh in (

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 import ufl
+from basix.ufl import mixed_element
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import side, square, unfinished
@@ -62,7 +63,7 @@ TAGS = dmesh.meshtags(MESH, 2, np.arange(8, dtype=np.int32), np.arange(8, dtype=
 PROBLEMS = {
     "second derivatives": lambda: hf.Problem(div(grad(u)) * div(grad(v)) * dx, L, BCS),
     "interior-penalty": lambda: hf.Problem(A + inner(jump(grad(u)), jump(grad(v))) * dS, L, BCS),
-    "mixed spaces": lambda: in_space(basix.ufl.mixed_element([P1, P1])),
+    "must not hold another": lambda: in_space(mixed_element([P1, mixed_element([P1, P1])])),
     "H\\(curl\\)": lambda: in_space(("N1curl", 1)),
     "discontinuous": lambda: in_space(("DG", 1)),
     "not elliptic": lambda: hf.Problem(laplace(u, v) * dx(1, subdomain_data=TAGS), L, BCS),

@@ -30,6 +30,8 @@ CLAIMS = {
         "gives 73.9 mm": "abs((1.419**2 * 200 * 5e-5 / 50) ** (1 / 3) - 0.05 * best.x[0]) < 1e-4",
         "below 1e-4": "model.errors['flow'] < 1e-4",
     },
+    "flow": {"500 times": "round(drag / lift, -2) == 500"},
+    "wave": {"0.34 m": "round(2 * np.pi / k, 2) == 0.34"},
     "heat": {"ten digits": "abs(solution.reaction(flue) / exact - 1) < 1e-10"},
     "network": {
         "21 unknowns": "galerkin.fe_unknowns == 21",

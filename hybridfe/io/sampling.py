@@ -175,7 +175,9 @@ def as_function(space: Space, field: str | Callable[[Any], Any]) -> str | Callab
     if layout.is_complex:
         parts |= {"modulus": abs, "real": ufl.real, "imag": ufl.imag}
         parts["phase"] = lambda u: ufl.atan2(ufl.imag(u), ufl.real(u))
-    if field in ("neural", "fe") or (field == "phase" and layout.fields[0].shape):
+    if field in ("neural", "fe") or (
+        field == "phase" and layout.is_complex and layout.fields[0].shape
+    ):
         raise InputError(f"this solution has no field {field!r}: give a function of u")
     return (lambda w: parts[field](layout.field_of(w, 0))) if field in parts else field
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 from helpers import WORLD, side, space_of, square, unfinished, written
-from ufl import dS, ds, dx, grad
+from ufl import dS, ds, dx
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, laplace, poisson
@@ -197,16 +197,6 @@ def test_unknown_constants_beside_data_that_numpy_evaluates():
     )
     for slope, high, low in zip(slopes, above, below, strict=True):
         torch.testing.assert_close(slope, (high - low) / 2e-5, rtol=0, atol=1e-9)
-
-
-def test_refusals_name_their_remedy():
-    mesh = square(2)
-    u, v, _ = arguments(mesh)
-    flux = ufl.dot(grad(u), ufl.FacetNormal(mesh))
-    for size in ufl.Circumradius(mesh), ufl.CellDiameter(mesh), ufl.FacetArea(mesh):
-        a = laplace(u, v) * dx + (10 / size * u - flux) * v * ds
-        with pytest.raises(hf.InputError, match="Nitsche.*hf.Dirichlet"):
-            hf.solve(hf.Problem(a, v * dx))
 
 
 @pytest.mark.parametrize("kind", ["tensor order", "part of a mixed space"])

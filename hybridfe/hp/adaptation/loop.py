@@ -43,9 +43,9 @@ FAILED_HARDNESS = 10.0
 # `PROGRESS`. Near rounding, two such steps suffice.
 STALLING_STEPS = 8
 PROGRESS = 1.5
-# A flow's first space is refined so often at most, if there is time for so many steps on the next.
+# With a pressure, the first space is cut so often at most, while there is time for so many steps.
 FINER_STARTS = 2
-SOLVES_TO_START = 3
+STEPS_TO_START = 3
 FAILED = "the equations of a finer space were singular, or Newton's method failed on them"
 
 
@@ -131,14 +131,18 @@ class Adaptation:
         return AdaptiveState(first, first, history, (first.estimate.total,), pace, hurried=hurried)
 
     def _solve_first(self, task: Task, watch: Watch[Iterate]) -> tuple[Iterate, Pace]:
-        """Solve the first task. A flow may have no solution there, and then gets finer leaves."""
+        """Solve the first task. A problem with a pressure may need finer leaves for that.
+
+        A flow may have no solution on coarse ones. And where no vertex lies inside a solid, the
+        velocities may be too few to determine the pressure.
+        """
         for _ in range(FINER_STARTS * bool(self.problem.compiled.pressures.any())):
             try:
                 return self._solve(task, None, Pace(), watch)
-            except NewtonError:
+            except (NewtonError, SingularError):
                 everywhere = np.ones(len(task.space.mesh), dtype=bool)
-                budget = self._budget(Pace(), self._time_left() / SOLVES_TO_START)
                 space = bisected(task.space, self.problem.survey, everywhere)
+                budget = self._budget(Pace(), self._time_left() / STEPS_TO_START)
                 task = budget.first_task(space, self.analysis.tol)
                 if not budget.allows(task):
                     raise

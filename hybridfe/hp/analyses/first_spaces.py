@@ -54,19 +54,17 @@ def own_space(problem: HpProblem, degree: int) -> HpSpace:
 
 
 def _without_ears(problem: HpProblem, space: HpSpace) -> HpSpace:
-    """Return a space in which no leaf has all its facets at a vertex on borders. Collective.
+    """Return a space in which no leaf has two facets on borders. Collective.
 
-    Such an *ear* has too few velocities to determine the pressure at that vertex. It is cut through
-    the vertex.
+    In such an *ear* the velocity has no gradient where the facets meet, and so may not determine
+    the pressure. The ear is cut through that vertex or edge.
     """
     for _ in range(EAR_ROUNDS * (space.mesh.dim > 1)):
         mesh = space.mesh
-        on_borders = mesh.on_facets(problem.survey.borders)
         # A leaf's facet has the number of the vertex opposite it.
-        tips = on_borders.sum(axis=1, keepdims=True) - on_borders == mesh.dim
-        if not anywhere(mesh.comm, tips.any()):
+        opposite = mesh.on_facets(problem.survey.borders)[:, mesh.pairs].all(axis=2)
+        if not anywhere(mesh.comm, opposite.any()):
             break
-        opposite = (tips[:, None] & (mesh.pairs[..., None] != range(mesh.dim + 1)).all(1)).any(2)
         chosen = opposite & (np.arange(len(mesh.pairs)) == mesh.longest(opposite)[:, None])
         space = on_refined(space, problem.survey, *split(mesh, mesh.at_edges(chosen)))
     return space

@@ -34,6 +34,9 @@ from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, 
 # The weight of a leaf's squared share in the H¹ seminorm. It is below 1, since the seminorm is only
 # a guard and the energy should decide.
 SEMINORM_WEIGHT = 0.5
+# A field turns rigidly, as a fluid in a spinning vessel does, if its energy is below this share of
+# what its gradient would have. That then stands in for its energy.
+RIGID = 1e-13
 
 
 class _Squares(NamedTuple):
@@ -97,6 +100,9 @@ def _estimate(part: Part, rich: list[Tensor], energy: float | None) -> Estimate:
     norms = _norms(compiled.comm, squares, level)
     if energy is None and compiled.linear and solved.part is None:
         norms = _unless_cancelled(solved, conductivities, norms)
+    if solved.part is not None and not part.is_pressure:
+        gross = smallest(compiled.comm, conductivities) * norms[1]
+        norms[0] = gross if norms[0] < RIGID * gross else norms[0]
     if energy is not None:
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
@@ -162,13 +168,18 @@ def _squares(
     discrete = solved.discrete
     conductivities = None if part.is_pressure else conductivities
     squares = np.zeros((3, 2, len(discrete.space.mesh)))
+    # The pin that holds a free pressure shifts all of it by the error at that one vertex.
+    shift = np.zeros_like(mean)
+    if part.is_pressure and discrete.problem.compiled.floats[solved.part].any():
+        shift = mean - mean_of(solved, solved.coefficients)
     blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
     for block, equations, coarse, fine in blocks:
-        centred = fine.clone()
+        difference, centred = fine - coarse, fine.clone()
+        difference[:, 0] -= to_tensor(shift, fine.device)
         centred[:, 0] -= to_tensor(mean, fine.device)
-        energies = _energies(block, equations.tangent, [fine - coarse, centred])
+        energies = _energies(block, equations.tangent, [difference, centred])
         if part.is_pressure:  # its norm has no gradient
-            plain = (block.jets(own)[:, 0].square().sum(dim=1) for own in (fine - coarse, centred))
+            plain = (block.jets(own)[:, 0].square().sum(dim=1) for own in (difference, centred))
             energies[:, 1] = torch.stack([block.integral(own).abs() for own in plain])
             energies *= not block.on_facets
         rough = np.zeros((2, len(block.leaves)))

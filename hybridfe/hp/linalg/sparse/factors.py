@@ -6,7 +6,7 @@ rank factorizes a dense copy of it, and otherwise PETSc takes it. Any other matr
 whole, as does every matrix for which the user has given it options.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -15,10 +15,11 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from hybridfe.fe.factorization import Factorization, factorize, require_conditioned, require_regular
-from hybridfe.hp.linalg.scaling import equilibrate
+from hybridfe.hp.linalg.scaling import FieldScales, equilibrate
 from hybridfe.hp.linalg.sparse.assembly import Matrices, assembled
 from hybridfe.hp.linalg.sparse.cholesky import Cholesky, cholesky
 from hybridfe.hp.linalg.system import System, Unknowns
+from hybridfe.runtime.errors import SingularError
 from hybridfe.runtime.parallel import (
     HOST,
     Halo,
@@ -149,14 +150,28 @@ def factors_of(
             return factors
     matrix = assembled(unknowns.index, halo.size, matrices, numbers, dims)
     if system.scales is not None:
-        is_free = unknowns.index >= 0
-        components = np.zeros(halo.size, dtype=np.int64)
-        components[unknowns.index[is_free]] = np.nonzero(is_free)[1]
-        rows, columns = equilibrate(halo, matrix, components, system.scales)
-        rest = _factorized(system, halo, matrix, rows, columns)
-        return Factors(halo, rows[: halo.owned], None, rest, columns[: halo.owned])
+        return _of_fields(system, system.scales, unknowns, matrix)
     scale = unit_scale(halo, matrix.diagonal())
-    return Factors(halo, scale[: halo.owned], None, _factorized(system, halo, matrix, scale))
+    return Factors(
+        halo, scale[: halo.owned], None, _factorized(system, halo, scaled(matrix, scale))
+    )
+
+
+def _of_fields(
+    system: System, scales: FieldScales, unknowns: Unknowns, matrix: csr_array
+) -> Factors:
+    """Factorize the matrix of a mixed or complex problem, which is seldom definite."""
+    halo = unknowns.halo
+    is_free = unknowns.index >= 0
+    components = np.zeros(halo.size, dtype=np.int64)
+    components[unknowns.index[is_free]] = np.nonzero(is_free)[1]
+    rows, columns = equilibrate(halo, matrix, components, scales)
+    matrix = scaled(matrix, rows, columns)
+    try:
+        rest = _factorized(system, halo, matrix)
+    except SingularError:  # MUMPS's symmetric pivots may fail where the diagonal is zero
+        rest = _factorized(replace(system, symmetric=False), halo, matrix)
+    return Factors(halo, rows[: halo.owned], None, rest, columns[: halo.owned])
 
 
 def _by_fronts(
@@ -187,7 +202,7 @@ def _by_fronts(
     if 0 < interface.total <= LARGEST_REPLICATED:
         rest = _replicated(interface, on_interface * scale[shared] * scale[shared, None])
     else:
-        rest = _factorized(system, interface, csr_array(on_interface), scale[shared])
+        rest = _factorized(system, interface, scaled(csr_array(on_interface), scale[shared]))
     return None if rest is None else Factors(halo, scale[: halo.owned], interior, rest)
 
 
@@ -219,13 +234,7 @@ def scaled(matrix: csr_array, scale: np.ndarray, columns: np.ndarray | None = No
     return matrix
 
 
-def _factorized(
-    system: System,
-    halo: Halo,
-    matrix: csr_array,
-    scale: np.ndarray,
-    columns: np.ndarray | None = None,
-) -> Factorization:
+def _factorized(system: System, halo: Halo, matrix: csr_array) -> Factorization:
     """Scale a matrix in place, and factorize it with PETSc."""
     hints = {
         "pc_type": "cholesky" if system.symmetric else "lu",
@@ -238,4 +247,4 @@ def _factorized(
         and PETSc.Sys.hasExternalPackage("parmetis")
     ):
         hints |= {"mat_mumps_icntl_28": 2, "mat_mumps_icntl_29": 2}
-    return factorize(halo, scaled(matrix, scale, columns), system.options, hints)
+    return factorize(halo, matrix, system.options, hints)
