@@ -126,7 +126,7 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
     value = bc.value
     layout = space.layout
     components = layout.chosen(bc.field, bc.component)[0]
-    count = len(components) // layout.parts
+    count = len(components) // layout.per_entry
     if isinstance(value, ufl.core.expr.Expr):
         value = _kernel(value, space)
         size = prod(value.shape)
@@ -144,9 +144,10 @@ def _from_dirichlet(bc: Dirichlet, space: Space) -> Condition:
         size = len(value)
         value = _components(value, layout.is_complex)
     if size not in (1, count):
-        raise InputError(f"a Dirichlet value has {size} components where {count} are fixed")
+        hint = ": name one field by field=" if layout.is_mixed and bc.field is None else ""
+        raise InputError(f"a Dirichlet value has {size} components where {count} are fixed{hint}")
     sides = cells.exterior if bc.facets is None else sides_of(bc.facets, cells)
-    width = size * layout.parts
+    width = size * layout.per_entry
     columns = [column % width for column in range(len(components))]
     condition = Condition(value, components, columns, width, sides, is_complex=layout.is_complex)
     if cells.dim == 2 and not isinstance(value, np.ndarray):
@@ -167,9 +168,9 @@ def _from_dolfinx(
             )
         own = space if layout.is_plain else Space(space.cells, data.function_space)
         kernel = _kernel(data, space)
-        width = own.components * layout.parts
+        width = own.components * layout.per_entry
         for entry, sides, pins, lines in held_by(dofs, own, terms):
-            columns = list(range(layout.parts * entry, layout.parts * (entry + 1)))
+            columns = list(range(layout.per_entry * entry, layout.per_entry * (entry + 1)))
             values = kernel, layout.chosen(field, entry)[0], columns, width
             yield Condition(*values, sides, pins, lines, is_complex=layout.is_complex)
 

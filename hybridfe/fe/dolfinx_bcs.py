@@ -49,7 +49,10 @@ def fixed_by(bc: fem.DirichletBC, problem: BaseProblem, cells: Cells) -> Iterato
     spaces = problem.parts or [problem.space]
     owners = [n for n, space in enumerate(spaces) if space._cpp_object.contains(constrained)]
     if not owners:
-        raise InputError("a fem.dirichletbc belongs to another space than the forms")
+        raise InputError(
+            "a fem.dirichletbc belongs to another space than the forms. For a field of a mixed "
+            "space W, give it W.sub(i), and not the collapsed space"
+        )
     if len(owners) > 1:
         raise InputError(
             "several fields share one space, so a fem.dirichletbc cannot tell them apart: give "

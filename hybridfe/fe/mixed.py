@@ -3,7 +3,7 @@
 `roles.py` explains the words *elliptic* and *pressure*.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -15,9 +15,11 @@ from torch import Tensor
 
 from hybridfe.fe.boundary import Boundary
 from hybridfe.fe.compiled import CompiledForms
+from hybridfe.fe.nodal import nodal_data
 from hybridfe.fe.roles import Roles
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluate import require_finite
+from hybridfe.forms.integrals import Integral
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.periodic import Seams
 from hybridfe.mesh.rules import cell_rule, facet_rule
@@ -36,7 +38,7 @@ class Mixture(NamedTuple):
     Attributes:
         volumes: The volume of each cell.
         floats: The mask of the components whose level nothing fixes.
-        balanced: The mask of the components whose level only a pin fixes, or nothing.
+        balanced: The mask of those whose loads must add up to zero, since at most a pin holds them.
     """
 
     roles: Roles
@@ -52,7 +54,7 @@ def mixture_of(forms: CompiledForms, boundary: Boundary, seams: Seams | None) ->
     is_pressure = _pressures(forms)
     traces = np.zeros((cells.count, len(layout.fields)), dtype=complex)
     volumes = np.zeros(cells.count)
-    has_values = np.zeros((forms.components, 2))
+    is_bound = np.zeros(forms.components, dtype=bool)
     on_facets = partial(facet_rule, cells.type, order=SAMPLE_ORDER)
     batches = chain(
         cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)),
@@ -63,11 +65,11 @@ def mixture_of(forms: CompiledForms, boundary: Boundary, seams: Seams | None) ->
             tangent = forms.tangent_at(batch)
             if forms.linear:
                 require_finite(batch, "a coefficient", tangent.flatten(1, -2).sum(dim=1))
-            has_values[:, 0] += to_numpy(tangent[:, 0].any(dim=(0, 1, 3, 4)))
-            has_values[:, 1] += to_numpy(tangent[:, :, 0].any(dim=(0, 1, 2, 4)))
+            is_bound |= to_numpy(tangent[:, 0].any(dim=(0, 1, 3, 4)))
+            is_bound |= to_numpy(tangent[:, :, 0].any(dim=(0, 1, 2, 4)))
             if batch.rule.facet is None:
                 traces[batch.cells] = np.column_stack(
-                    [_trace(tangent, own, layout.parts) for own in layout.slices]
+                    [_trace(tangent, own, layout.per_entry) for own in layout.slices]
                 )
                 volumes[batch.cells] = to_numpy(batch.weights.sum(dim=1))
     signs = np.ones(len(layout.fields))
@@ -76,21 +78,20 @@ def mixture_of(forms: CompiledForms, boundary: Boundary, seams: Seams | None) ->
         signs[field], conductivities[:, field] = _positive(forms, field, traces[:, field])
     scales = added(forms.comm, volumes @ conductivities) / forms.comm.allreduce(volumes.sum())
     roles = Roles(layout, is_pressure, signs, conductivities, scales)
-    is_bound = added(forms.comm, has_values).any(axis=1)
-    for (_, i, of_test), (_, j, of_trial) in () if forms.linear else _pairs(forms, True):
-        is_bound[i] |= not of_test
-        is_bound[j] |= not of_trial
+    is_bound = added(forms.comm, is_bound) > 0
+    if not forms.linear:  # a term may vanish at the first guess alone
+        for _, component, axes in chain(*_terms(forms.jacobian)):
+            is_bound[component] |= not axes
     return Mixture(roles, volumes, *_levels(forms, roles, boundary, seams, is_bound))
 
 
 type _Slot = tuple[int, int, tuple[int, ...]]
 
 
-def _pairs(forms: CompiledForms, with_facets: bool) -> Iterator[tuple[_Slot, ...]]:
-    """Yield the test and the trial slot of each term of the tangent."""
-    for integral in forms.jacobian:
-        if with_facets or not integral.on_facets:
-            yield from integral.kernel.outputs[0]
+def _terms(jacobian: Iterable[Integral]) -> Iterator[tuple[_Slot, ...]]:
+    """Yield the test and the trial slot of each term in some integrals of a tangent."""
+    for integral in jacobian:
+        yield from integral.kernel.outputs[0]
 
 
 def _pressures(forms: CompiledForms) -> np.ndarray:
@@ -100,7 +101,7 @@ def _pressures(forms: CompiledForms) -> np.ndarray:
         [own.stop for own in layout.slices], range(forms.components), "right"
     )
     orders = np.full((len(layout.fields),) * 2, -1)
-    for (_, i, of_test), (_, j, of_trial) in _pairs(forms, False):
+    for (_, i, of_test), (_, j, of_trial) in _terms(e for e in forms.jacobian if not e.on_facets):
         np.maximum.at(orders, (field_of[i], field_of[j]), len(of_test) + len(of_trial))
     is_pressure = orders.diagonal() < 2
     for field, subspace in enumerate(layout.fields):
@@ -226,11 +227,17 @@ def _is_enclosed(
 
 
 def _require_open(forms: CompiledForms, roles: Roles, boundary: Boundary, field: int) -> None:
-    """Refuse a pressure's Dirichlet values on facets where its velocity has some. Collective."""
+    """Refuse a pressure's Dirichlet values on facets, unless they have a meaning. Collective.
+
+    They have one if the form holds the pressure's gradient. Otherwise an open boundary has the
+    natural condition, with which only the value zero can agree.
+    """
     given = boundary.ruling >= 0
     pressure = roles.layout.slices[field]
-    rows = {i for (_, i, _), (_, j, _) in _pairs(forms, False) if roles.field_of[j] == field}
-    moved = [row for row in rows if not roles.pressures[row]]
+    terms = [
+        (i, axes) for (_, i, _), (_, j, axes) in _terms(forms.jacobian) if roles.fields[j] == field
+    ]
+    moved = [row for row, _ in terms if not roles.pressures[row]]
     is_both = given[..., pressure].any(axis=2) & given[..., moved].all(axis=2)
     if moved and anywhere(forms.comm, is_both.any()):
         raise InputError(
@@ -238,10 +245,19 @@ def _require_open(forms: CompiledForms, roles: Roles, boundary: Boundary, field:
             "some: name the velocity by field=, or by a subspace. A pressure that nothing fixes "
             "gets the mean zero"
         )
+    values = nodal_data(boundary, forms.space).values.reshape(-1, forms.components)[:, pressure]
+    if not any(axes for _, axes in terms) and anywhere(forms.comm, values.any()):
+        raise InputError(
+            f"field {field} is a pressure, whose Dirichlet values would have no effect in this "
+            "form: drop them, and add p_given * dot(v, n) * ds to the residual"
+        )
 
 
 def inner_vertex(forms: CompiledForms) -> int:
-    """Return the global index of a vertex off the boundary, where no pressure is singular."""
+    """Return the global index of a vertex for a pin: off the boundary, if the mesh has one there.
+
+    At a corner the pressure may be huge, and its pin would shift all other values by as much.
+    """
     cells = forms.cells
     outer = np.zeros(cells.vertex_halo.size, dtype=bool)
     outer[cells.vertices[cells.exterior @ cells.facet_incidence]] = True

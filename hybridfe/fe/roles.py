@@ -39,7 +39,7 @@ class Roles:
     scales: np.ndarray
 
     @cached_property
-    def field_of(self) -> np.ndarray:
+    def fields(self) -> np.ndarray:
         """The field of each component."""
         counts = [own.stop - own.start for own in self.layout.slices]
         return np.arange(len(counts)).repeat(counts)
@@ -47,13 +47,13 @@ class Roles:
     @cached_property
     def pressures(self) -> np.ndarray:
         """The mask of the components that belong to pressures."""
-        return np.asarray(self.is_pressure[self.field_of])
+        return np.asarray(self.is_pressure[self.fields])
 
     @cached_property
     def component_signs(self) -> np.ndarray:
         """The sign of each component's equation. That of an imaginary part has been negated."""
-        flips = np.resize([1, -1][: self.layout.parts], len(self.field_of))
-        return np.asarray(self.signs[self.field_of] * flips)
+        flips = np.resize([1, -1][: self.layout.per_entry], len(self.fields))
+        return np.asarray(self.signs[self.fields] * flips)
 
     def norm_tangent(self, tangent: Tensor, field: int) -> Tensor:
         """Return the coefficients of one field's norm, on the components of that field."""
@@ -69,7 +69,7 @@ class Roles:
         weight = _size(tangent[:, :1, :1, own, own])
         for other in np.flatnonzero(~self.is_pressure) if tangent.shape[1] > 1 else ():
             theirs = self.layout.slices[other]
-            couplings = _size(tangent[:, :, :, own, theirs]) * _size(tangent[:, :, :, theirs, own])
+            couplings = _first_order(tangent, own, theirs) * _first_order(tangent, theirs, own)
             weight = weight + couplings / (_size(tangent[:, 1:, 1:, theirs, theirs]) + TINY)
         norm = torch.zeros_like(tangent[:, :, :, own, own])
         norm[:, 0, 0].diagonal(dim1=1, dim2=2)[:] = weight[..., None]
@@ -90,8 +90,9 @@ class Roles:
             principal = norm.transpose(0, 3, 1, 4, 2) / self.scales[field]
             stiffness = np.abs(principal).max(axis=(1, 2, 3, 4), keepdims=True)
             for pressure in np.flatnonzero(self.pressures):
-                pairs = tangent[:, 1:, 0, own, pressure, 0], tangent[:, 0, 1:, own, pressure, 0]
-                slopes = to_numpy(pairs[0] - pairs[1]).mT
+                # A term in ∇p · v counts as it would after an integration by parts.
+                terms = tangent[:, 1:, 0, own, pressure, 0] - tangent[:, 0, 1:, own, pressure, 0]
+                slopes = to_numpy(terms).mT
                 slopes = slopes / (np.abs(slopes).max(axis=(1, 2), keepdims=True) + TINY)
                 penalty = np.einsum("cik,cjl->cikjl", slopes, slopes)
                 principal = principal + INCOMPRESSIBLE * stiffness * penalty
@@ -102,6 +103,12 @@ class Roles:
 def _size(block: Tensor) -> Tensor:
     """Return the largest coefficient of a part of a tangent at each point, (cells, points)."""
     return block.abs().amax(dim=(1, 2, 3, 4))
+
+
+def _first_order(tangent: Tensor, test: slice, trial: slice) -> Tensor:
+    """Return the `_size` of the terms with one gradient. Those with none have another unit."""
+    block = tangent[:, :, :, test, trial]
+    return torch.maximum(_size(block[:, 1:, :1]), _size(block[:, :1, 1:]))
 
 
 def _modulus(block: Tensor) -> Tensor:

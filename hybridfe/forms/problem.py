@@ -19,7 +19,7 @@ from hybridfe.forms.evaluated import Field
 from hybridfe.forms.laws import BaseLaw
 from hybridfe.forms.mixed.complex_numbers import without_conjugates
 from hybridfe.forms.mixed.layout import Layout
-from hybridfe.forms.mixed.spaces import check_space, joined_space, merged, parts_of
+from hybridfe.forms.mixed.spaces import check_space, joined_space, merged, part_spaces
 from hybridfe.mesh.periodic import Periodic
 from hybridfe.runtime.errors import InputError
 
@@ -55,6 +55,8 @@ def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
 def _space_of(form: Any, rank: int, name: str) -> Any:
     """Check that a form has a given rank, and return the one space that its arguments share."""
     kind = "a bilinear form in a trial and a test function" if rank == 2 else "a linear form"
+    if isinstance(form, list | tuple):
+        raise InputError(f"{name} must be one UFL form: give the sum of its blocks")
     if not isinstance(form, ufl.Form):
         raise InputError(f"{name} must be a UFL form (not compiled), but is {type(form).__name__}")
     if form.empty():
@@ -130,7 +132,7 @@ class BaseProblem:
 
     def _joined(self, form: Any) -> Any:
         """Return a form in a `MixedFunctionSpace` as one in a mixed element, and note its parts."""
-        self.parts = parts_of(form)
+        self.parts = part_spaces(form)
         return merged(form, self.parts, joined_space(self.parts)) if self.parts else form
 
 
@@ -324,7 +326,7 @@ class EigenProblem(BaseProblem):
         near: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        if parts_of(a):
+        if part_spaces(a):
             raise InputError("An EigenProblem takes no mixed spaces")
         space = _space_of(a, 2, "a")
         options = {k: v for k, v in dict(petsc_options or {}).items() if k.startswith("mat_mumps_")}

@@ -160,7 +160,7 @@ def shown_components(space: Space) -> slice:
     """Return the components that stand for u in a picture: the real part of one vector field."""
     layout = space.layout
     own = layout.slices[layout.vector(space.cells.dim)]
-    return slice(own.start, own.stop, layout.parts)
+    return slice(own.start, own.stop, layout.per_entry)
 
 
 def as_function(space: Space, field: str | Callable[[Any], Any]) -> str | Callable[[Any], Any]:

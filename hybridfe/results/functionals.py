@@ -165,7 +165,15 @@ def in_components(function: Any, space: Space, problem: BaseProblem | None) -> t
     if not layout.is_plain:
         element = layout.element(space.cells.type)
         u = ufl.Coefficient(ufl.FunctionSpace(space.cells.mesh.ufl_domain(), element))
-    found = u if function is None else function(u)
+    try:
+        found = u if function is None else function(u)
+    except (TypeError, AttributeError) as error:
+        if not layout.is_mixed:
+            raise
+        raise InputError(
+            f"{error}. The function gets one argument with all fields: take one of them as in "
+            "lambda w: ufl.split(w)[1]"
+        ) from error
     if not isinstance(found, ufl.Form | ufl.core.expr.Expr | Complex):
         raise InputError(f"the function of u must return a UFL expression, not {found!r}")
     if u is not unknown and not isinstance(found, Complex):
@@ -228,6 +236,8 @@ def _reaction(
 ) -> Functional:
     layout = compiled.space.layout
     columns, shape = layout.chosen(goal.field, goal.component)
+    if compiled.pressures[columns].all():
+        raise InputError("a pressure has no reaction: ask for that of the velocity")
     shape = _with_parts(shape, layout.is_complex)
     try:
         parts, loads = reaction_parts(compiled, trials, goal.facets, columns)

@@ -27,7 +27,7 @@ def interpolated(function: HybridFunction, space: fem.FunctionSpace) -> fem.Func
 def _dofs(function: HybridFunction, space: fem.FunctionSpace, first: int) -> np.ndarray:
     """Return the real dofs that interpolate the components from `first` on, one for each entry."""
     cells = function.space.cells
-    step = function.space.layout.parts
+    step = function.space.layout.per_entry
     found = fem.Function(space)
     if space.ufl_element().is_mixed:
         for field in range(space.num_sub_spaces):

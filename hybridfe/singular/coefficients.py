@@ -49,8 +49,8 @@ def _conductivity(compiled: CompiledProblem, test: int, trial: int) -> np.ndarra
     roles = compiled.roles
     if roles is None:
         return compiled.conductivity
-    field = roles.field_of[test]
-    is_own = field == roles.field_of[trial] and not roles.is_pressure[field]
+    field = roles.fields[test]
+    is_own = field == roles.fields[trial] and not roles.is_pressure[field]
     return np.where(is_own, roles.conductivities[:, field], np.inf)
 
 
@@ -126,7 +126,7 @@ def wave_numbers(compiled: CompiledProblem) -> np.ndarray:
     """Return the largest k in each cell, if the fields' equations are like −Δu − k² u = 0."""
     roles = compiled.roles
     assert roles is not None
-    parts = roles.layout.parts
+    parts = roles.layout.per_entry
     squares = np.zeros(compiled.cells.count)
     for batch in centres_of(compiled):
         tangent = to_numpy(compiled.tangent_at(batch))[..., 0]

@@ -20,7 +20,7 @@ def colours_of(compiled: CompiledProblem, mesh: Subdivision, regions: np.ndarray
     slots = (slot for each in compiled.jacobian for slot in each.kernel.slots)
     if total == 1 or not pressures.any() or any(axes and pressures[i] for _, i, axes in slots):
         return colours
-    names = mesh.names[mesh.vertices] // mesh.copies
+    names = mesh.names[mesh.vertices] // mesh.copies  # the same for periodic images
     pairs = np.column_stack([names.ravel(), regions[mesh.parents].repeat(names.shape[1])])
     vertices, touching = np.unique(gathered(compiled.comm, np.unique(pairs, axis=0)), axis=0).T
     neighbours: list[set[int]] = [set() for _ in range(total)]

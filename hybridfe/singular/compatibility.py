@@ -79,11 +79,11 @@ def _without_units(compiled: CompiledProblem, data: _Data) -> _Data:
     roles = compiled.roles
     if roles is None:
         return data
-    stiffness = roles.scales[roles.field_of]
+    stiffness = roles.scales[roles.fields]
     loads, load_sizes = data.loads * roles.component_signs / stiffness, data.load_sizes / stiffness
     sizes = np.nan_to_num(np.maximum(data.slope_sizes, load_sizes), posinf=0)
     units = np.array([largest(compiled.comm, sizes[..., own]) for own in roles.layout.slices])
-    units = np.where(roles.is_pressure | ~(units > 0), np.inf, units)[roles.field_of]
+    units = np.where(roles.is_pressure | ~(units > 0), np.inf, units)[roles.fields]
     return _Data(*(each / units for each in (data.slopes, loads, data.slope_sizes, load_sizes)))
 
 

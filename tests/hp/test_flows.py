@@ -205,6 +205,33 @@ def test_an_incompressible_tube_has_lames_stress_on_its_bore(folder):
     assert abs(found.value - 5e5 / 3) < found.error < 17
 
 
+def test_a_constant_pressure_is_measured_by_the_stress():
+    space = taylor_hood(square(2))
+    x = ufl.SpatialCoordinate(space.mesh) + ufl.as_vector([1, 1])
+    vortex = ufl.perp(x) / dot(x, x)
+    solution = hf.solve(
+        hf.Problem(stokes_form(space), None, [hf.Dirichlet(vortex, field=0)]), tol=1e-4
+    )
+    assert solution.converged and solution.size < 1500
+    assert solution.sub(1).integrate(lambda p: p**2) ** 0.5 < 1e-4
+
+
+def test_a_thin_pipe_has_poiseuilles_flow_with_a_small_stated_error():
+    mesh = square(2)
+    axis, wall, inlet = side(mesh, 0, 0), side(mesh, 0, 1), side(mesh, 1, 0)
+    mesh.geometry.x[:] *= 1e-5
+    space = taylor_hood(mesh)
+    (u, p), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
+    r, z = ufl.SpatialCoordinate(mesh)
+    a = 1e-3 * (inner(grad(u), grad(v)) * r + u[0] * v[0] / r) * dx
+    a -= (p * div(r * v) + q * div(r * u)) * dx
+    load = 100 * ufl.conditional(z < 1e-12, 1, 0) * v[1] * r * ufl.ds
+    bcs = [hf.Dirichlet(0, wall, field=0), hf.Dirichlet(0, np.append(axis, inlet), 0)]
+    goals = {"flow": hf.Integral(lambda w: 2e5 * np.pi * r * w[1] * dx)}
+    found = hf.solve(hf.Problem(a, load, bcs), goals=goals, tol=1e-8).goals["flow"]
+    assert abs(found.value - np.pi * 1e-10 / 8) < 1e-8 * found.value > found.error
+
+
 def test_a_rubber_sheet_stretches_to_twice_its_length():
     w = fem.Function(taylor_hood(square(2)))
     mesh = w.function_space.mesh
@@ -231,6 +258,14 @@ def refused(kind):
     return {
         "must flow out": lambda: hf.Problem(a, None, [outflow]),
         "name the velocity": lambda: hf.Problem(a, None, [hf.Dirichlet(0)]),
+        "no effect": lambda: hf.Problem(
+            a,
+            None,
+            [
+                hf.Dirichlet(1, side(mesh, 0, 0), field=1),
+                hf.Dirichlet(0, side(mesh, 1, 0), field=0),
+            ],
+        ),
         "stabilization": lambda: hf.Problem(a - stabilization, None, [NO_SLIP]),
         "Darcy": lambda: hf.Problem((dot(u, v) - p * div(v) - q * div(u)) * dx, None),
         "no field 2": lambda: hf.Problem(a, None, [hf.Dirichlet(0, field=2)]),
@@ -246,6 +281,7 @@ def refused(kind):
     [
         "must flow out",
         "name the velocity",
+        "no effect",
         "stabilization",
         "Darcy",
         "no field 2",

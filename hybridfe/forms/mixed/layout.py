@@ -45,7 +45,7 @@ class Layout:
         return not (self.is_mixed or self.is_complex)
 
     @property
-    def parts(self) -> int:
+    def per_entry(self) -> int:
         """The number of components that each entry takes."""
         return 1 + self.is_complex
 
@@ -58,7 +58,9 @@ class Layout:
     @cached_property
     def slices(self) -> list[slice]:
         """The components of each field."""
-        return [slice(self.parts * own.start, self.parts * own.stop) for own in self.entries]
+        return [
+            slice(self.per_entry * own.start, self.per_entry * own.stop) for own in self.entries
+        ]
 
     @property
     def components(self) -> int:
@@ -87,7 +89,7 @@ class Layout:
                 owner = "the unknown" if field is None else f"field {field}"
                 raise InputError(f"component {component}: {owner} has {len(entries)} of them")
             entries, shape = entries[int(component) :][:1], ()
-        return list(range(self.parts * entries.start, self.parts * entries.stop)), shape
+        return list(range(self.per_entry * entries.start, self.per_entry * entries.stop)), shape
 
     def vector(self, dim: int) -> int:
         """Return the first field that is a vector in space, or else the first of all."""

@@ -64,7 +64,7 @@ class LoweredProblem(BaseProblem):
         form = ufl.replace(expand_derivatives(given), self.substitutes)
 
         def tested(expression: Any, part: int) -> Any:
-            entries = layout.shaped(tests[part :: layout.parts])
+            entries = layout.shaped(tests[part :: layout.per_entry])
             return ufl.replace(expression, {given.arguments()[0]: entries})
 
         if not layout.is_complex:
@@ -109,4 +109,5 @@ def _point_load(load: PointLoad, layout: Layout) -> PointLoad:
         raise InputError(f"a PointLoad needs {layout.entries[-1].stop} value(s), for all fields")
     if not layout.is_complex:
         return load
+    # The equations of the imaginary parts are negated.
     return PointLoad(load.point, as_pairs(np.conj(np.ravel(load.value))))

@@ -31,14 +31,14 @@ def check_space(space: Any) -> None:
 def _check_element(element: Any, may_jump: bool) -> None:
     if element.is_mixed:
         raise InputError("a mixed element must not hold another: list all fields in one")
-    is_lagrange = not element.is_quadrature and element.element_family == basix.ElementFamily.P
-    is_nodal = is_lagrange and element.basix_element.interpolation_is_identity
-    if not is_nodal or (element.discontinuous and not may_jump):
+    family = None if element.is_quadrature else element.element_family
+    is_nodal = family == basix.ElementFamily.P and element.basix_element.interpolation_is_identity
+    is_pressure = may_jump and family in (basix.ElementFamily.P, basix.ElementFamily.DPC)
+    if not (is_pressure if element.discontinuous else is_nodal):
+        note = ". Only a pressure may jump, and a velocity needs no bubbles" if may_jump else ""
         raise InputError(
             f"the element {element} ({element.sobolev_space}) is not supported: the space must "
-            "be continuous Lagrange, not discontinuous, H(curl) or H(div)"
-            + ". Only a pressure may be discontinuous, and the velocity needs no bubbles"
-            * may_jump
+            f"be continuous Lagrange, not discontinuous, H(curl) or H(div){note}"
         )
     if len(element.reference_value_shape) > 1:
         raise InputError("tensor unknowns are not supported: use a scalar or vector space")
@@ -54,7 +54,7 @@ def layout_of(space: fem.FunctionSpace, is_complex: bool) -> Layout:
     return Layout(tuple(fields), is_complex)
 
 
-def parts_of(form: Any) -> list[fem.FunctionSpace]:
+def part_spaces(form: Any) -> list[fem.FunctionSpace]:
     """Return the spaces of a form in a `ufl.MixedFunctionSpace`, or none for any other form."""
     arguments = form.arguments() if isinstance(form, ufl.Form) else ()
     spaces = {a.part(): a.ufl_function_space() for a in arguments if a.part() is not None}

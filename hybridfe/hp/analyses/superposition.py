@@ -97,5 +97,7 @@ def combination(results: list[Result], factor: float) -> Sum:
             "after they were saved. In a form, use their `expression`"
         )
     if not (isinstance(factor, Real) and np.isfinite(factor)):
-        raise InputError(f"a solution can be multiplied by a finite number only, not {factor!r}")
+        raise InputError(
+            f"a solution can be multiplied by a finite, real number only, not {factor!r}"
+        )
     return sums[0].whole.sum(factor * np.sum([each.weights for each in sums], axis=0))

@@ -16,7 +16,8 @@ from hybridfe.fe.roles import Roles
 from hybridfe.hp.discrete.blocks import Block, BlockEquations
 from hybridfe.runtime.parallel import TINY, added, to_numpy
 
-# The size of a coefficient is read at every so many points of a leaf.
+# The size of a coefficient is read at every so many points of a leaf, which is enough for a scale.
+# A prime number keeps them off the lines of a product rule.
 STRIDE = 11
 
 
@@ -76,6 +77,6 @@ def field_sizes(
             squares += to_numpy(block.integral(own.square()).sum(dim=0))
     squares = np.abs(added(compiled.comm, squares)) / compiled.volume
     levels, slopes = (
-        np.sqrt(np.bincount(roles.field_of, own)) for own in (squares[0], squares[1:].sum(axis=0))
+        np.sqrt(np.bincount(roles.fields, own)) for own in (squares[0], squares[1:].sum(axis=0))
     )
     return np.where(roles.is_pressure, levels, compiled.cells.diameter * slopes), levels

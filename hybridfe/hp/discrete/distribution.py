@@ -80,7 +80,7 @@ class Distribution:
         scales = None
         if (roles := compiled.roles) is not None:
             sizes = couplings_of(compiled, self._all, equations).sizes
-            scales = field_scales(sizes, roles.field_of, roles.pressures, symmetric)
+            scales = field_scales(sizes, roles.fields, roles.pressures, symmetric)
         return System(
             dim=self._space.mesh.dim,
             functions=self._balance.functions,

@@ -44,7 +44,7 @@ class Solved:
         unconverged: The relative error that Newton's method leaves.
         solves: The number of linear solves that the solution took.
         constants: The trial values of the problem's unknowns, for which it was solved.
-        part: The components that these arrays hold, if they are those of one of several fields.
+        components: The components that these arrays hold, if they are one of several fields.
             The equations then have the tangent of its norm, and the whole flux of the solution.
     """
 
@@ -57,7 +57,7 @@ class Solved:
     unconverged: float = 0.0
     solves: int = 1
     constants: Constants = field(default_factory=dict)
-    part: slice | None = None
+    components: slice | None = None
 
     @property
     def solver(self) -> Solver:
@@ -236,7 +236,7 @@ def _screened_laplacian(problem: HpProblem, batch: CellBatch) -> Tensor:
     reaction = compiled.conductivity / compiled.cells.diameter**2
     tangent = co.screened_laplacian(batch, compiled.components, compiled.conductivity, reaction)
     if (roles := compiled.roles) is not None:
-        factors = roles.conductivities[:, roles.field_of] / compiled.conductivity[:, None]
+        factors = roles.conductivities[:, roles.fields] / compiled.conductivity[:, None]
         factors = (factors * roles.component_signs * ~roles.pressures)[batch.cells]
         own = to_tensor(factors, compiled.device)
         tangent = {key: values * own[:, key[1], None] for key, values in tangent.items()}

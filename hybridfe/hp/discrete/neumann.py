@@ -36,7 +36,8 @@ def require_balance(solved: Solved) -> None:
             raise InputError(
                 f"the system is singular, and its data are incompatible: they miss their balance "
                 f"by {abs(solved.imbalance):.1%}. What flows into a closed domain must flow out, "
-                "and the sources of a field without a Dirichlet condition must add up to 0"
+                "and the sources of a field without a Dirichlet condition must add up to 0. An "
+                "open boundary needs the form with p * div(v), or a value of the pressure"
             )
         return
     allowed = 0.0
@@ -55,7 +56,7 @@ def require_balance(solved: Solved) -> None:
 def mean_of(solved: Solved, coefficients: list[Tensor]) -> np.ndarray:
     """Return the mean of each component of a function, without the lift. Collective."""
     discrete = solved.discrete
-    sums = np.zeros(1 + discrete.forces[:, solved.part or slice(None)].shape[1])
+    sums = np.zeros(1 + discrete.forces[:, solved.components or slice(None)].shape[1])
     for block, own in zip(discrete.blocks, coefficients, strict=True):
         if not block.on_facets:
             sums[0] += float(block.masses[:, 0].sum())

@@ -245,7 +245,7 @@ class Newton:
         terms = couplings.terms(np.maximum(sizes, lengths))
         weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
         size = np.max(lengths / np.maximum(sizes, SMALL_FIELD * lengths + TINY))
-        return _Step(changes, float(size), weights=weights[couplings.roles.field_of])
+        return _Step(changes, float(size), weights=weights[couplings.roles.fields])
 
     def _damped(
         self,

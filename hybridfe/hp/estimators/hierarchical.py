@@ -26,8 +26,8 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of, require_balance
 from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, SLOWEST_DECAY, Estimate, Needs, worst_of
 from hybridfe.hp.estimators.gradient import guarded
-from hybridfe.hp.estimators.parts import Part, leaf_weights, parts_of, vanishing_shares
 from hybridfe.hp.estimators.rounding import lost_energies
+from hybridfe.hp.estimators.views import FieldView, leaf_weights, vanishing_shares, views_of
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.runtime.parallel import TINY, added, largest, smallest, to_numpy, to_tensor
 
@@ -72,23 +72,23 @@ def estimate(solved: Solved, rich: list[Tensor], energy: float | None = None) ->
     if compiled.balanced.any():
         require_balance(solved)
     if compiled.roles is None:
-        return _estimate(Part(solved, False), rich, energy)
-    each = [_estimate(part, part.of(rich), None) for part in parts_of(solved)]
-    shares = vanishing_shares(solved, rich)
+        return _estimate(FieldView(solved, False), rich, energy)
+    each = [_estimate(view, view.of(rich), None) for view in views_of(solved)]
+    shares = vanishing_shares(solved, rich, np.array([own.total for own in each]))
     each = [own.scaled_to(share * own.total) for own, share in zip(each, shares, strict=True)]
     return worst_of(compiled.comm, each)
 
 
-def _estimate(part: Part, rich: list[Tensor], energy: float | None) -> Estimate:
+def _estimate(view: FieldView, rich: list[Tensor], energy: float | None) -> Estimate:
     """Return the `estimate` of one field."""
-    solved = part.solved
+    solved = view.solved
     compiled = solved.discrete.problem.compiled
     space = solved.discrete.space
     mean = mean_of(solved, rich)
     conductivities = _conductivities(solved)
-    squares = _squares(part, rich, mean, conductivities)
-    decays, probes, tails = _spectra(part, rich)
-    if solved.discrete.problem.has_waves and not part.is_pressure:
+    squares = _squares(view, rich, mean, conductivities)
+    decays, probes, tails = _spectra(view, rich)
+    if solved.discrete.problem.has_waves and not view.is_pressure:
         squares = _at_origins(solved, squares, tails, conductivities)
     squares = _Squares(*np.array(squares) * leaf_weights(solved))
     errors = squares.difference / (1 - decays ** (2 * ENRICHMENT)) + squares.rough
@@ -96,24 +96,24 @@ def _estimate(part: Part, rich: list[Tensor], energy: float | None) -> Estimate:
     decays = np.where(2 * squares.rough[0] > errors[0], SLOWEST_DECAY, decays)
 
     level = float(mean @ mean) * compiled.volume
-    level /= 1 if part.is_pressure else compiled.cells.diameter**2
+    level /= 1 if view.is_pressure else compiled.cells.diameter**2
     norms = _norms(compiled.comm, squares, level)
-    if energy is None and compiled.linear and solved.part is None:
+    if energy is None and compiled.linear and solved.components is None:
         norms = _unless_cancelled(solved, conductivities, norms)
-    if solved.part is not None and not part.is_pressure:
+    if solved.components is not None and not view.is_pressure:
         gross = smallest(compiled.comm, conductivities) * norms[1]
         norms[0] = gross if norms[0] < RIGID * gross else norms[0]
     if energy is not None:
         norms = np.array([energy, norms[1] + level])
     is_zero = not level and norms[1] <= TINY
-    noise = solved.solver.noise if solved.part is None else 0  # it is a sum over all fields
+    noise = solved.solver.noise if solved.components is None else 0  # it is a sum over all fields
     floor = ROUNDING**2 * (not is_zero) + noise / norms[0]
     floor += (added(compiled.comm, lost_energies(solved, rich).sum()) / norms[0]) ** 2
     energies = _relative(squares.solution, norms)
     misfit = added(compiled.comm, energies @ compiled.cells.misfit_shares[space.mesh.parents])
     floor += misfit
     shares = _relative(errors, norms)
-    if energy is None and not part.is_pressure:
+    if energy is None and not view.is_pressure:
         shares = guarded(solved, rich, shares)
     shares += (floor + solved.unconverged**2) / space.mesh.total
     return Estimate(
@@ -146,31 +146,31 @@ class LeafErrors(NamedTuple):
     lost: np.ndarray
 
 
-def leaf_errors(part: Part, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
+def leaf_errors(view: FieldView, rich: list[Tensor], has_data: bool = True) -> LeafErrors:
     """Compare two solutions leaf by leaf. Only one that `has_data` can be rough. Collective."""
-    solved = part.solved
+    solved = view.solved
     mean = mean_of(solved, rich)
-    squares = _squares(part, rich, mean, _conductivities(solved) if has_data else None)
-    decays, probes, _ = _spectra(part, rich)
+    squares = _squares(view, rich, mean, _conductivities(solved) if has_data else None)
+    decays, probes, _ = _spectra(view, rich)
     probes = probes * solved.discrete.space.has_powers
     in_energy = squares.difference[0], squares.solution[0], squares.rough[0]
     return LeafErrors(*in_energy, decays, probes, lost_energies(solved, rich))
 
 
 def _squares(
-    part: Part, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray | None
+    view: FieldView, rich: list[Tensor], mean: np.ndarray, conductivities: np.ndarray | None
 ) -> _Squares:
     """Return the squared norms on each leaf from which the estimate is made.
 
     Without `conductivities`, the data are not examined.
     """
-    solved = part.solved
+    solved = view.solved
     discrete = solved.discrete
-    conductivities = None if part.is_pressure else conductivities
+    conductivities = None if view.is_pressure else conductivities
     squares = np.zeros((3, 2, len(discrete.space.mesh)))
     # The pin that holds a free pressure shifts all of it by the error at that one vertex.
     shift = np.zeros_like(mean)
-    if part.is_pressure and discrete.problem.compiled.floats[solved.part].any():
+    if view.is_pressure and discrete.problem.compiled.floats[solved.components].any():
         shift = mean - mean_of(solved, solved.coefficients)
     blocks = zip(discrete.blocks, solved.equations, solved.coefficients, rich, strict=True)
     for block, equations, coarse, fine in blocks:
@@ -178,7 +178,7 @@ def _squares(
         difference[:, 0] -= to_tensor(shift, fine.device)
         centred[:, 0] -= to_tensor(mean, fine.device)
         energies = _energies(block, equations.tangent, [difference, centred])
-        if part.is_pressure:  # its norm has no gradient
+        if view.is_pressure:  # its norm has no gradient
             plain = (block.jets(own)[:, 0].square().sum(dim=1) for own in (difference, centred))
             energies[:, 1] = torch.stack([block.integral(own).abs() for own in plain])
             energies *= not block.on_facets
@@ -191,19 +191,19 @@ def _squares(
         else:
             squares[..., block.leaves] += parts
     if conductivities is not None:
-        misfits = discrete.data.misfits[:, solved.part or slice(None)].sum(axis=1)
+        misfits = discrete.data.misfits[:, solved.components or slice(None)].sum(axis=1)
         squares[2] += [misfits * conductivities, misfits]
     return _Squares(*squares)
 
 
-def _spectra(part: Part, rich: list[Tensor]) -> tuple[np.ndarray, ...]:
+def _spectra(view: FieldView, rich: list[Tensor]) -> tuple[np.ndarray, ...]:
     """Return each leaf's decay for each degree, the probe's part in its added energy, and that."""
-    discrete = part.solved.discrete
+    discrete = view.solved.discrete
     tails = np.zeros((3, len(discrete.space.mesh)))
     for block, fine in zip(discrete.blocks, rich, strict=True):
         if not block.on_facets:
             spectrum = to_numpy(block.element.spectrum(fine))
-            if part.is_pressure:  # it lacks the highest degree
+            if view.is_pressure:  # it lacks the highest degree
                 spectrum = np.delete(spectrum, -2, axis=1)
             tails[:, block.leaves] = _tails(spectrum)
     below, beyond, probe = tails + TINY
@@ -314,7 +314,11 @@ def _roughness(
     """Return the squared norms, (2, leaves), of the error that too rough a flux may cause."""
     flux = equations.flux
     tangent = equations.tangent
-    if solved.discrete.problem.compiled.linear and tangent.shape[-1] > 1 and solved.part is None:
+    if (
+        solved.discrete.problem.compiled.linear
+        and tangent.shape[-1] > 1
+        and solved.components is None
+    ):
         flux = flux + applied(tangent, block.jets(coarse))
     flux = flux[:, :1] if block.on_facets else flux
     if flux.shape[-1] == 1:

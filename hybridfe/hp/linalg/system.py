@@ -158,19 +158,24 @@ class System:
         functions = self.functions
         pressures = None if self.scales is None else self.scales.pressures
         free = ~functions.fixed & members(functions.spare, pressures, is_rich)
-        touches = functions.touches
-        if pressures is None or touches.shape[1] == 1:
+        if pressures is None or functions.touches.shape[1] == 1:
             return Unknowns.of(self.shared, free)
-        # A pin holds the pressure of one colour, and leaves the others free.
-        is_later = (touches.cumsum(axis=1) > 1)[..., None] & functions.fixed[:, None, pressures]
-        each = touches[..., None] & (free[:, None, pressures] | is_later & self.is_pinned)
-        found = Unknowns.of(
-            self.shared,
-            np.hstack([free & ~pressures, each.reshape(len(free), each.shape[1] * each.shape[2])]),
-        )
-        shared, own = np.hsplit(found.index, [len(pressures)])
-        index = np.tile(shared, (touches.shape[1], 1, 1))
-        index[..., pressures] = own.reshape(len(own), touches.shape[1], -1).swapaxes(0, 1)
+        return self._coloured_unknowns(free, pressures)
+
+    def _coloured_unknowns(self, free: np.ndarray, pressures: np.ndarray) -> "Unknowns":
+        """Number the `free` coefficients, with those of `pressures` once for each colour."""
+        count, colours = self.functions.touches.shape
+        width = int(pressures.sum())
+        # These masks have the shape (functions, colours, pressures).
+        touches = self.functions.touches[..., None]
+        is_free = free[:, None, pressures]
+        if self.is_pinned:  # a pin holds the first colour at its vertex, and leaves the others free
+            is_free = is_free | self.functions.fixed[:, None, pressures] & (touches.cumsum(1) > 1)
+        of_pressures = (touches & is_free).reshape(count, colours * width)
+        found = Unknowns.of(self.shared, np.hstack([free & ~pressures, of_pressures]))
+        common, by_colour = np.hsplit(found.index, [len(pressures)])
+        index = np.tile(common, (colours, 1, 1))
+        index[..., pressures] = by_colour.reshape(count + 1, colours, width).swapaxes(0, 1)
         return Unknowns(np.concatenate(index), found.halo)
 
     def coloured(self, numbers: np.ndarray, batch: Batch) -> np.ndarray:
@@ -183,7 +188,7 @@ def members(spare: np.ndarray, pressures: np.ndarray | None, is_rich: bool) -> n
     """Tell which components of some functions are in a space. A pressure has one degree less."""
     if pressures is None or not pressures.any():
         return np.asarray(is_rich | (spare >= 0))[:, None]
-    return np.asarray(spare[:, None] + ENRICHMENT * is_rich >= pressures)
+    return np.asarray(spare[:, None] + ENRICHMENT * is_rich >= pressures.astype(int))
 
 
 def same_matrices(first: System, second: System) -> bool:

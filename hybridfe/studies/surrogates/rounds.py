@@ -37,7 +37,7 @@ LEAST_SIZE = 0.1
 # Networks are tried for up to so many outputs, once there are so many samples for each input.
 MOST_NETWORKS = 4
 NETWORK_SAMPLES = 25
-# Galerkin's goals err as the square of the field, so these shares of its modes may be enough.
+# Galerkin's goals err as the square of the field, so these shares of the principal modes may do.
 TRUNCATIONS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.85, 1.0)
 # A checkpoint is of the same response if its first sample agrees to this share.
 SAME_SAMPLE = 1e-7
@@ -82,13 +82,13 @@ class _Samples:
         return np.array([np.pad(own, ((0, 0), (0, count - own.shape[1]))) for own in self.weights])
 
 
-def _truncated(galerkin: Description, share: float) -> Description:
-    """Return Galerkin's map in the first modes alone."""
-    count = ceil(share * galerkin["loads"].shape[1])
+def _in_modes(galerkin: Description, modes: np.ndarray) -> Description:
+    """Return Galerkin's map in some combinations of its modes, which are the rows of `modes`."""
+    base, readouts = np.split(galerkin["readouts"], [1], axis=2)
     return galerkin | {
-        "matrices": galerkin["matrices"][:, :count, :count],
-        "loads": galerkin["loads"][:, :count],
-        "readouts": galerkin["readouts"][..., : 1 + count],
+        "matrices": modes @ galerkin["matrices"] @ modes.T,
+        "loads": galerkin["loads"] @ modes.T,
+        "readouts": np.concatenate([base, readouts @ modes.T], axis=2),
     }
 
 
@@ -167,7 +167,11 @@ class Rounds:
         of_weights = []
         if self.affine:
             goals, weights = self._galerkin()
-            of_goals += [_truncated(goals, share) for share in TRUNCATIONS] if goals else []
+            if goals:
+                modes = np.linalg.svd(
+                    samples.padded_weights[:, 0] / np.c_[samples.sizes].clip(TINY)
+                )[2]
+                of_goals += [_in_modes(goals, modes[: ceil(s * len(modes))]) for s in TRUNCATIONS]
             of_weights.append(weights)
         elif self.basis:
             padded = samples.padded_weights

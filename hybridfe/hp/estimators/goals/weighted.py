@@ -23,7 +23,7 @@ from hybridfe.hp.estimators.goals.places import Places, places_in
 from hybridfe.hp.estimators.goals.residuals import paired
 from hybridfe.hp.estimators.goals.supports import Pins, pins_of
 from hybridfe.hp.estimators.hierarchical import LeafErrors, leaf_errors
-from hybridfe.hp.estimators.parts import Part, parts_of
+from hybridfe.hp.estimators.views import FieldView, views_of
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.mesh.subdivision import Subdivision
@@ -60,8 +60,8 @@ class Primal:
     rich: list[Tensor]
 
     @cached_property
-    def _fields(self) -> list[tuple[Part, LeafErrors]]:
-        return [(part, leaf_errors(part, part.of(self.rich))) for part in parts_of(self.solved)]
+    def _fields(self) -> list[tuple[FieldView, LeafErrors]]:
+        return [(view, leaf_errors(view, view.of(self.rich))) for view in views_of(self.solved)]
 
     @cached_property
     def errors(self) -> LeafErrors:
@@ -76,9 +76,9 @@ class Primal:
         With several fields, each product is the sum of those of the fields. Collective.
         """
         pairs = []
-        for part, u in self._fields:
-            adjoint = replace(part, solved=part.solved.with_coefficients(part.of(coarse)))
-            pairs.append((u, leaf_errors(adjoint, part.of(rich), has_data=False)))
+        for view, u in self._fields:
+            adjoint = replace(view, solved=view.solved.with_coefficients(view.of(coarse)))
+            pairs.append((u, leaf_errors(adjoint, view.of(rich), has_data=False)))
         return pairs[0] if len(pairs) == 1 else _summed(pairs)
 
     @cached_property

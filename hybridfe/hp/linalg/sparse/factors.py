@@ -235,7 +235,7 @@ def scaled(matrix: csr_array, scale: np.ndarray, columns: np.ndarray | None = No
 
 
 def _factorized(system: System, halo: Halo, matrix: csr_array) -> Factorization:
-    """Scale a matrix in place, and factorize it with PETSc."""
+    """Factorize a scaled matrix with PETSc."""
     hints = {
         "pc_type": "cholesky" if system.symmetric else "lu",
         "mat_mumps_icntl_7": ORDERINGS[system.dim],

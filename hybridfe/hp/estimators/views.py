@@ -10,17 +10,20 @@ from hybridfe.forms.pointwise import applied
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.couplings import couplings_of, field_sizes
 from hybridfe.hp.discrete.linearizer import Solved
-from hybridfe.runtime.parallel import gathered
+from hybridfe.hp.discrete.neumann import mean_of
+from hybridfe.runtime.parallel import gathered, to_tensor
 
 # A field below this share of what the others would induce in it is zero, but for their rounding.
 VANISHING = 1e-10
+# A pressure with a larger relative error than this cannot be told from a constant.
+INDISTINCT = 0.5
 # Within this share of the diameter from a place of infinite energy, a norm is weighted with the
 # square of the distance. The error that the place causes further off falls faster than that.
 NEARBY = 0.25
 
 
 @dataclass(frozen=True)
-class Part:
+class FieldView:
     """One field, whose `solved` equations have the tangent of its own norm."""
 
     solved: Solved
@@ -28,47 +31,61 @@ class Part:
 
     def of(self, coefficients: list[Tensor]) -> list[Tensor]:
         """Return the field's components of some coefficients of all fields."""
-        return [own[:, :, self.solved.part or slice(None)] for own in coefficients]
+        return [own[:, :, self.solved.components or slice(None)] for own in coefficients]
 
 
-def parts_of(solved: Solved) -> list[Part]:
+def views_of(solved: Solved) -> list[FieldView]:
     """Return the fields of a solution. A real problem in a plain space has one."""
     compiled = solved.discrete.problem.compiled
     roles = compiled.roles
     if roles is None:
-        return [Part(solved, False)]
+        return [FieldView(solved, False)]
     fluxes = []
     for block, each, own in zip(
         solved.discrete.blocks, solved.equations, solved.coefficients, strict=True
     ):
-        is_rough = compiled.linear and each.tangent.shape[-1] > 1
-        fluxes.append(each.flux + applied(each.tangent, block.jets(own)) if is_rough else each.flux)
-    parts = []
-    for field, part in enumerate(roles.layout.slices):
+        # A linear problem's flux is that of its loads. Varying coefficients may be rough too.
+        varies = compiled.linear and each.tangent.shape[-1] > 1
+        fluxes.append(each.flux + applied(each.tangent, block.jets(own)) if varies else each.flux)
+    views = []
+    for field, components in enumerate(roles.layout.slices):
         equations = [
             BlockEquations(
-                roles.norm_tangent(e.tangent, field), flux[:, :, part], e.load[..., part]
+                roles.norm_tangent(e.tangent, field),
+                flux[:, :, components],
+                e.load[..., components],
             )
             for e, flux in zip(solved.equations, fluxes, strict=True)
         ]
-        coefficients = [own[:, :, part] for own in solved.coefficients]
-        alone = replace(solved, coefficients=coefficients, equations=equations, part=part)
-        parts.append(Part(alone, bool(roles.is_pressure[field])))
-    return parts
+        coefficients = [own[:, :, components] for own in solved.coefficients]
+        alone = replace(
+            solved, coefficients=coefficients, equations=equations, components=components
+        )
+        views.append(FieldView(alone, bool(roles.is_pressure[field])))
+    return views
 
 
-def vanishing_shares(solved: Solved, rich: list[Tensor]) -> np.ndarray:
-    """Return 1 for each field; or if it is zero but for rounding, its share of the others' effect.
+def vanishing_shares(solved: Solved, rich: list[Tensor], errors: np.ndarray) -> np.ndarray:
+    """Return 1 for each field; or if it seems to vanish, its share of what the others would induce.
 
-    Such a field is the pressure of a shear flow, or the velocity of a fluid at rest. Collective.
+    Such a field is the velocity of a fluid at rest, or the variation of a constant pressure, which
+    is then measured by the stress. Collective.
+
+    Args:
+        errors: The relative error of each field.
     """
     compiled = solved.discrete.problem.compiled
+    assert compiled.roles is not None
     blocks = solved.discrete.blocks
     jets = [block.jets(own) for block, own in zip(blocks, rich, strict=True)]
+    whole = field_sizes(compiled, blocks, jets)[0]
+    induced = np.maximum(couplings_of(compiled, blocks, solved.equations).induced(whole), whole)
+    mean = to_tensor(mean_of(solved, rich), compiled.device)
+    for own in jets:
+        own[:, 0] -= mean[:, None]
     sizes = field_sizes(compiled, blocks, jets)[0]
-    induced = couplings_of(compiled, blocks, solved.equations).induced(sizes)
-    is_zero = sizes < VANISHING * induced
-    return np.divide(sizes, induced, out=np.ones_like(sizes), where=is_zero)
+    is_zero = (sizes < VANISHING * induced) | compiled.roles.is_pressure & (errors > INDISTINCT)
+    return np.divide(sizes, induced, out=np.ones_like(sizes), where=is_zero & (induced > 0))
 
 
 def leaf_weights(solved: Solved) -> np.ndarray | float:
