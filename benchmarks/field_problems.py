@@ -1,6 +1,6 @@
 """Published problems with several fields or complex numbers, with their goals and true values.
 
-docs/references.md gives their sources.
+docs/benchmarks.md gives their sources.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +15,9 @@ from dolfinx import mesh as dmesh
 from hybridfe.gallery.meshes import l_shape
 from mpi4py import MPI
 from ufl import div, dot, dx, grad, inner
+
+# Schäfer and Turek's coefficients of the force, and their difference of two pressures.
+DRAG, LIFT, DROP = 5.57953523384, 0.010618948146, 0.11752016697
 
 
 class Study(NamedTuple):
@@ -67,7 +70,7 @@ def botella_peyret():
     return Study(cavity(1e-3), 1e-6, {"psi": hf.Peak(lambda w: -w[3])}, {"psi": 0.1189366})
 
 
-def schaefer_turek():
+def schaefer_turek(tol=1e-8):
     channel = hf.read_mesh(ROOT / "meshes/cylinder_channel.geo", exact=True)
     w = fem.Function(W := space(channel.mesh, (2, (2,)), (1, None)))
     (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
@@ -83,13 +86,12 @@ def schaefer_turek():
         "front": hf.PointValue((0.15, 0.2), lambda w: w[2]),
         "back": hf.PointValue((0.25, 0.2), lambda w: w[2]),
     }
-    truth = {"force": np.array([5.57953523384, 0.010618948146]) / -500}
-    return Study(problem, 1e-8, goals, truth)
+    return Study(problem, tol, goals, {"force": np.array([DRAG, LIFT]) / -500})
 
 
-def stepped_duct(cells=2):
-    """A duct of 4 × 1 × 1, whose first half has a step of half its height. A pressure drives it."""
-    box = dmesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [4, 1, 1]], [4 * cells, cells, cells])
+def stepped_duct():
+    """A duct of 4 × 1 × 1, whose first half has a step of half its height. Its mean inflow is 2."""
+    box = dmesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [4, 1, 1]], [8, 2, 2])
     kept = dmesh.locate_entities(box, 3, lambda x: (x[0] > 2 - 1e-9) | (x[2] > 0.5 - 1e-9))
     mesh = dmesh.create_submesh(box, 3, kept)[0]
     W = space(mesh, (2, (3,)), (1, None))
@@ -103,7 +105,8 @@ def stepped_duct(cells=2):
     ds = ufl.Measure("ds", mesh, subdomain_data=tags)
     a = stokes(*ufl.TrialFunctions(W), *ufl.TestFunctions(W))
     goals = {"drop": hf.Integral(lambda w: 2 * w[3] * ds(1))}
-    return Study(hf.Problem(a, None, bcs), 1e-3, goals, {})
+    # NGSolve gives this with degree 7 and four layers of grading, and 361.142 with degree 6.
+    return Study(hf.Problem(a, None, bcs), 1e-3, goals, {"drop": 361.135})
 
 
 def helmholtz(k, tol):
@@ -182,7 +185,6 @@ def joule_bar(metre=1.0, volt=1.0):
 STUDIES = {
     "stokes-cavity": stokes_cavity,
     "corner-eddy": corner_eddy,
-    "schaefer-turek": schaefer_turek,
     "botella-peyret": botella_peyret,
     "stepped-duct": stepped_duct,
     "helmholtz-20": lambda: helmholtz(20, 1e-8),

@@ -4,6 +4,9 @@ It reads a list of settings as JSON: the size of the cells, that on the cylinder
 the layers of grading towards the inlet's corners. It prints a line of JSON for each. Newton's
 method condenses the cells' interiors, starts from a solution of degree 3, and keeps its factors.
 The time leaves out meshing.
+
+With the argument `duct`, each setting is a degree and the layers of grading towards the step, and
+it prints the pressure drop of the stepped duct.
 """
 
 import json
@@ -84,7 +87,32 @@ def run(size, on_cylinder, degree, layers):
     return {"force": force, "drop": front - back, "seconds": seconds, "unknowns": w.space.ndof}
 
 
+def duct(degree, layers):
+    """Solve half of the duct, which has a plane of symmetry."""
+    solid = occ.Box((0, 0, 0), (4, 0.5, 1)) - occ.Box((0, 0, 0), (2, 0.5, 0.5))
+    solid.faces.name = "walls"
+    solid.faces.Min(occ.X).name = "inlet"
+    solid.faces.Max(occ.X).name = "outlet"
+    solid.faces.Max(occ.Y).name = "middle"
+    solid.edges.Nearest((2, 0.25, 0.5)).hpref = 1
+    mesh = ng.Mesh(occ.OCCGeometry(solid).GenerateMesh(maxh=0.35))
+    mesh.RefineHP(layers, 0.25)
+    held = {"dirichlet": "inlet|walls", "dirichlety": "inlet|walls|middle"}
+    W = ng.VectorH1(mesh, order=degree, **held) * ng.H1(mesh, order=degree - 1)
+    (u, p), (v, q) = W.TnT()
+    stokes = ng.InnerProduct(ng.Grad(u), ng.Grad(v)) - p * ng.div(v) - q * ng.div(u)
+    a = ng.BilinearForm((stokes - 1e-9 * p * q) * ng.dx, symmetric=True).Assemble()
+    w = ng.GridFunction(W)
+    inflow = ng.CF((288 * ng.y * (1 - ng.y) * (ng.z - 0.5) * (1 - ng.z), 0, 0))
+    w.components[0].Set(inflow, definedon=mesh.Boundaries("inlet"))
+    inverse = a.mat.Inverse(W.FreeDofs(), inverse="sparsecholesky")
+    for _ in range(3):
+        w.vec.data -= inverse * (a.mat * w.vec).Evaluate()
+    return {"drop": 4 * ng.Integrate(w.components[1] * ng.ds("inlet"), mesh), "unknowns": W.ndof}
+
+
 if __name__ == "__main__":
     ng.SetNumThreads(1)
     for setting in json.load(sys.stdin):
-        print(json.dumps({"setting": setting} | run(*setting)), flush=True)
+        found = (duct if sys.argv[1:] == ["duct"] else run)(*setting)
+        print(json.dumps({"setting": setting} | found), flush=True)
