@@ -21,9 +21,9 @@ from hybridfe.forms.evaluate import Reader, compile_expression, require_finite, 
 from hybridfe.forms.integrals import check_elliptic, integrals_of, laws_in, weak_facets
 from hybridfe.forms.inverse.observations import held_by_goals
 from hybridfe.forms.inverse.unknowns import unknowns_of
-from hybridfe.forms.kernel import PENALTY_SIZES
 from hybridfe.forms.mixed.lowering import LoweredProblem, lowered
 from hybridfe.forms.problem import BaseProblem, EigenProblem
+from hybridfe.forms.translation import PENALTY_SIZES
 from hybridfe.mesh.cells import CellBatch, cells_of
 from hybridfe.mesh.domain import PERIODIC_FACETS
 from hybridfe.mesh.inspection import inspect

@@ -20,6 +20,7 @@ from hybridfe.fe.roles import Roles
 from hybridfe.fe.space import Space
 from hybridfe.forms.evaluate import require_finite
 from hybridfe.forms.integrals import Integral
+from hybridfe.forms.mixed.layout import Layout
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.periodic import Seams
 from hybridfe.mesh.rules import cell_rule, facet_rule
@@ -68,9 +69,7 @@ def mixture_of(forms: CompiledForms, boundary: Boundary, seams: Seams | None) ->
             is_bound |= to_numpy(tangent[:, 0].any(dim=(0, 1, 3, 4)))
             is_bound |= to_numpy(tangent[:, :, 0].any(dim=(0, 1, 2, 4)))
             if batch.rule.facet is None:
-                traces[batch.cells] = np.column_stack(
-                    [_trace(tangent, own, layout.per_entry) for own in layout.slices]
-                )
+                traces[batch.cells] = _traces(tangent, layout)
                 volumes[batch.cells] = to_numpy(batch.weights.sum(dim=1))
     signs = np.ones(len(layout.fields))
     conductivities = np.ones(traces.shape)
@@ -97,9 +96,7 @@ def _terms(jacobian: Iterable[Integral]) -> Iterator[tuple[_Slot, ...]]:
 def _pressures(forms: CompiledForms) -> np.ndarray:
     """Tell which fields are pressures, and refuse a system that is not elliptic."""
     layout = forms.space.layout
-    field_of = np.searchsorted(
-        [own.stop for own in layout.slices], range(forms.components), "right"
-    )
+    field_of = layout.field_numbers
     orders = np.full((len(layout.fields),) * 2, -1)
     for (_, i, of_test), (_, j, of_trial) in _terms(e for e in forms.jacobian if not e.on_facets):
         np.maximum.at(orders, (field_of[i], field_of[j]), len(of_test) + len(of_trial))
@@ -136,11 +133,11 @@ def _is_stabilized(forms: CompiledForms, field: slice) -> bool:
     return bool(is_sized) and all(is_sized)
 
 
-def _trace(tangent: Tensor, field: slice, parts: int) -> np.ndarray:
-    """Return the mean diagonal of a field's principal part in each cell, as a complex number."""
-    block = to_numpy(tangent[:, 1:, 1:, field, field]).mean(axis=5)
-    entries = block[..., ::2, ::2] - 1j * block[..., ::2, 1::2] if parts == 2 else block
-    return np.asarray(np.einsum("cssii->csi", entries).mean(axis=(1, 2)))
+def _traces(tangent: Tensor, layout: Layout) -> np.ndarray:
+    """Return the mean diagonal of each field's principal part in each cell, (cells, fields)."""
+    principal = layout.operator(to_numpy(tangent[:, 1:, 1:]))
+    diagonal = np.einsum("cssiiq->icsq", principal)
+    return np.column_stack([diagonal[own].mean(axis=(0, 2, 3)) for own in layout.entries])
 
 
 def _positive(forms: CompiledForms, field: int, traces: np.ndarray) -> tuple[float, np.ndarray]:

@@ -38,11 +38,10 @@ class Roles:
     conductivities: np.ndarray
     scales: np.ndarray
 
-    @cached_property
+    @property
     def fields(self) -> np.ndarray:
         """The field of each component."""
-        counts = [own.stop - own.start for own in self.layout.slices]
-        return np.arange(len(counts)).repeat(counts)
+        return self.layout.field_numbers
 
     @cached_property
     def pressures(self) -> np.ndarray:
@@ -57,10 +56,10 @@ class Roles:
 
     def norm_tangent(self, tangent: Tensor, field: int) -> Tensor:
         """Return the coefficients of one field's norm, on the components of that field."""
-        own = self.layout.slices[field]
-        block = tangent[:, :, :, own, own]
         if self.is_pressure[field]:
             return self._pressure_norm(tangent, field)
+        own = self.layout.slices[field]
+        block = self.layout.operator(tangent[:, :, :, own, own])
         return _modulus(block) if self.layout.is_complex else self.signs[field] * block
 
     def _pressure_norm(self, tangent: Tensor, field: int) -> Tensor:
@@ -111,17 +110,17 @@ def _first_order(tangent: Tensor, test: slice, trial: slice) -> Tensor:
     return torch.maximum(_size(block[:, 1:, :1]), _size(block[:, :1, 1:]))
 
 
-def _modulus(block: Tensor) -> Tensor:
-    """Return a positive tangent of the size of a complex one, on the same pairs of components.
+def _modulus(entries: Tensor) -> Tensor:
+    """Return a positive tangent of the size of a complex one, on the components of its entries.
 
     The diagonal takes its modulus. The rest is turned by the phase of the trace.
     """
-    entries = torch.complex(block[:, :, :, ::2, ::2], -block[:, :, :, ::2, 1::2])
     trace = torch.einsum("cssiiq->cq", entries[:, 1:, 1:])
     turned = (entries * torch.sgn(trace).conj()[:, None, None, None, None]).real
     diagonal = turned.diagonal(dim1=1, dim2=2).diagonal(dim1=1, dim2=2)
     diagonal[:] = entries.diagonal(dim1=1, dim2=2).diagonal(dim1=1, dim2=2).abs()
-    norm = torch.zeros_like(block)
+    size = 2 * entries.shape[3]
+    norm = turned.new_zeros((*turned.shape[:3], size, size, turned.shape[5]))
     norm[:, :, :, ::2, ::2] = turned
     norm[:, :, :, 1::2, 1::2] = turned
     return norm

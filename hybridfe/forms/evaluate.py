@@ -16,8 +16,9 @@ from torch import Tensor
 
 from hybridfe.forms.data import nodal_element, with_plain_data
 from hybridfe.forms.evaluated import Evaluated
-from hybridfe.forms.kernel import PENALTY_SIZES, UNKNOWN, Input, Kernel, compile_kernel, unsupported
+from hybridfe.forms.kernel import UNKNOWN, Input, Kernel
 from hybridfe.forms.laws import LawFunction
+from hybridfe.forms.translation import PENALTY_SIZES, compile_kernel, unsupported
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import tabulate
 from hybridfe.models.jets import stream

@@ -12,9 +12,10 @@ from ufl.algorithms.analysis import has_type
 
 from hybridfe.forms.data import is_cellwise, with_plain_data
 from hybridfe.forms.evaluate import check_terminals
-from hybridfe.forms.kernel import PENALTY_SIZES, UNKNOWN, Kernel, compile_kernel, unsupported
+from hybridfe.forms.kernel import UNKNOWN, Kernel
 from hybridfe.forms.laws import LawFunction
 from hybridfe.forms.subdomains import support_of
+from hybridfe.forms.translation import PENALTY_SIZES, compile_kernel, unsupported
 from hybridfe.mesh.cells import Cells
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere

@@ -126,12 +126,11 @@ def wave_numbers(compiled: CompiledProblem) -> np.ndarray:
     """Return the largest k in each cell, if the fields' equations are like −Δu − k² u = 0."""
     roles = compiled.roles
     assert roles is not None
-    parts = roles.layout.per_entry
+    is_elliptic = ~roles.pressures[:: roles.layout.per_entry]
     squares = np.zeros(compiled.cells.count)
     for batch in centres_of(compiled):
-        tangent = to_numpy(compiled.tangent_at(batch))[..., 0]
-        entries = tangent[..., ::2, ::2] - 1j * tangent[..., ::2, 1::2] if parts == 2 else tangent
-        diagonal = np.einsum("cssii->csi", entries)[..., ~roles.pressures[::parts]]
+        tangent = roles.layout.operator(to_numpy(compiled.tangent_at(batch)))
+        diagonal = np.einsum("cssii->csi", tangent[..., 0])[..., is_elliptic]
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(-(diagonal[:, :1] / diagonal[:, 1:]).real, posinf=0)
         squares = ratios.max(axis=(1, 2), initial=0)

@@ -149,6 +149,24 @@ def test_kovasznay_flow_from_a_zero_guess():
     assert solution.converged and max(errors) < 3 * solution.estimate
 
 
+def test_natural_convection_is_not_lost_beneath_the_weight_of_the_water():
+    """De Vahl Davis's cavity at Ra = 1e4 and Pr = 0.71, whose Nusselt number is 2.2448158."""
+    mesh = square(4)
+    hot, cold = side(mesh, 0, 0), side(mesh, 0, 1)
+    mesh.geometry.x[:] *= 0.1
+    w = fem.Function(mixed_space(mesh, (2, "vector"), 1, 2))
+    w.sub(2).interpolate(lambda x: np.full(x.shape[1], 300.0))
+    (u, p, T), (v, q, S) = ufl.split(w), ufl.TestFunctions(w.function_space)
+    diffusivity = 1e-6 / 0.71
+    weight = 9810 - 1e4 * 1e-3 * diffusivity / 0.1**3 * (T - 300)
+    F = stokes((u, p), (v, q), 1e-3) + (1e3 * dot(grad(u) * u, v) + weight * v[1]) * dx
+    F += (diffusivity * dot(grad(T), grad(S)) + dot(u, grad(T)) * S) * dx
+    bcs = [NO_SLIP, hf.Dirichlet(301, hot, field=2), hf.Dirichlet(300, cold, field=2)]
+    goals = {"flow": hf.Reaction(hot, field=2)}
+    found = hf.solve(hf.NonlinearProblem(F, w, bcs), goals=goals, tol=1e-3).goals["flow"]
+    assert abs(found.value - 2.2448158 * diffusivity) < found.error
+
+
 @pytest.mark.ranks
 def test_dolfinx_conditions_on_subspaces_and_a_pinned_pressure():
     space = taylor_hood(square(2))

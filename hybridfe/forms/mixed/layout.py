@@ -62,6 +62,12 @@ class Layout:
             slice(self.per_entry * own.start, self.per_entry * own.stop) for own in self.entries
         ]
 
+    @cached_property
+    def field_numbers(self) -> np.ndarray:
+        """The field of each component."""
+        counts = [own.stop - own.start for own in self.slices]
+        return np.arange(len(counts)).repeat(counts)
+
     @property
     def components(self) -> int:
         return int(self.slices[-1].stop)
@@ -131,6 +137,12 @@ class Layout:
             return whole
         own = [whole[entry] for entry in self.entries[field]]
         return ufl.as_vector(own) if self.fields[field].shape else own[0]
+
+    def operator(self, tangent: Any) -> Any:
+        """Return a dense tangent between entries, given the real one between their components."""
+        if not self.is_complex:
+            return tangent
+        return tangent[:, :, :, ::2, ::2] - 1j * tangent[:, :, :, ::2, 1::2]
 
     def values(self, components: np.ndarray) -> np.ndarray:
         """Return the user's entries, given an array whose last axis holds the components."""

@@ -62,8 +62,10 @@ HEAVY_DAMPING = 2.0**-6
 MOST_AVERAGED = 12
 # Exact tangents cost little while the points times the pairs of components are at most this many.
 FEW_POINTS = 2e5
-# A field that may be zero is measured by this share of the size that the others would give it.
-SMALL_FIELD = 1e-3
+# A field may be zero. So it is measured by a share of the size that the others would give it, if
+# that is larger: one that keeps their rounding below `SMALL_STEP`, or a larger one for a pressure.
+SMALL_FIELD = 1e-8
+SMALL_PRESSURE = 1e-3
 # After a step below `CHORD_STEP`, several fields keep their tangent and its factors, for as long as
 # each step is below the share `CHORD_CONTRACTION` of the one before.
 CHORD_STEP = 0.02
@@ -241,7 +243,8 @@ class Newton:
         if not np.isfinite([sizes, lengths]).all():
             raise NewtonError()
         couplings = couplings_of(compiled, blocks, solved.equations)
-        sizes = np.max([sizes, SMALL_STEP * levels, SMALL_FIELD * couplings.induced(sizes)], axis=0)
+        shares = np.where(couplings.roles.is_pressure, SMALL_PRESSURE, SMALL_FIELD)
+        sizes = np.max([sizes, SMALL_STEP * levels, shares * couplings.induced(sizes)], axis=0)
         terms = couplings.terms(np.maximum(sizes, lengths))
         weights = np.divide(1, terms, out=np.zeros_like(terms), where=terms > 0)
         size = np.max(lengths / np.maximum(sizes, SMALL_FIELD * lengths + TINY))

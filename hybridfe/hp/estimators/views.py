@@ -13,10 +13,13 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of
 from hybridfe.runtime.parallel import gathered, to_tensor
 
-# A field below this share of what the others would induce in it is zero, but for their rounding.
-VANISHING = 1e-10
-# A pressure with a larger relative error than this cannot be told from a constant.
+# A field with a larger relative error than this cannot be told from a constant.
 INDISTINCT = 0.5
+# A field vanishes if it is below a share of what the others would induce in it. The first share is
+# their rounding, and the second holds if the field is indistinct too. A slow flow under its own
+# weight is a millionth of what its pressure would induce, so only a pressure's shares are larger.
+VANISHING = (1e-13, 1e-10)
+VANISHING_PRESSURE = (1e-10, 1.0)
 # Within this share of the diameter from a place of infinite energy, a norm is weighted with the
 # square of the distance. The error that the place causes further off falls faster than that.
 NEARBY = 0.25
@@ -79,13 +82,16 @@ def vanishing_shares(solved: Solved, rich: list[Tensor], errors: np.ndarray) -> 
     blocks = solved.discrete.blocks
     jets = [block.jets(own) for block, own in zip(blocks, rich, strict=True)]
     whole = field_sizes(compiled, blocks, jets)[0]
-    induced = np.maximum(couplings_of(compiled, blocks, solved.equations).induced(whole), whole)
+    induced = couplings_of(compiled, blocks, solved.equations).induced(whole)
     mean = to_tensor(mean_of(solved, rich), compiled.device)
     for own in jets:
         own[:, 0] -= mean[:, None]
     sizes = field_sizes(compiled, blocks, jets)[0]
-    is_zero = (sizes < VANISHING * induced) | compiled.roles.is_pressure & (errors > INDISTINCT)
-    return np.divide(sizes, induced, out=np.ones_like(sizes), where=is_zero & (induced > 0))
+    limits = np.where(compiled.roles.is_pressure[:, None], VANISHING_PRESSURE, VANISHING)
+    is_rounding = sizes < limits[:, 0] * np.maximum(induced, whole)
+    is_small = (errors > INDISTINCT) & (sizes < limits[:, 1] * induced)
+    scales = np.select([is_rounding, is_small], [np.maximum(induced, whole), induced], sizes)
+    return np.divide(sizes, scales, out=np.ones_like(sizes), where=scales > 0)
 
 
 def leaf_weights(solved: Solved) -> np.ndarray | float:
