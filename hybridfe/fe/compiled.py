@@ -3,8 +3,9 @@
 Both kinds of problem are a residual R(u; v) = 0. For a linear one, R(u; v) = a(u, v) − L(v).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -25,7 +26,11 @@ from hybridfe.forms.pointwise import PointwiseForm
 from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.periodic import Seams
+from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.runtime.parallel import to_numpy
+
+# The number of points across each cell and facet at which the operator is sampled.
+SAMPLE_ORDER = 2
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,13 @@ class CompiledForms:
         """Return the mask of the (cell, facet) pairs that some integral of the residual covers."""
         covered = [integral.where != 0 for integral in self.residual if integral.on_facets]
         return np.any([np.zeros_like(self.cells.exterior), *covered], axis=0)
+
+    def samples(self, facets: np.ndarray | None = None) -> Iterator[CellBatch]:
+        """Yield a few points in every cell, and then on `facets`: by default, those with terms."""
+        cells = self.cells
+        yield from cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER))
+        chosen = self.facets_with_terms() if facets is None else facets
+        yield from cells.batches_on(chosen, partial(facet_rule, cells.type, order=SAMPLE_ORDER))
 
 
 class PointLoads(NamedTuple):

@@ -1,8 +1,6 @@
 """The compilation of a user's problem to a `CompiledProblem`, with checks that it is elliptic."""
 
 from dataclasses import fields, replace
-from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +10,7 @@ from ufl import CellDiameter
 
 from hybridfe.fe.boundary import Boundary, ComplexData, boundary_of, sides_of
 from hybridfe.fe.compiled import CompiledForms, CompiledProblem, PointLoads
-from hybridfe.fe.mixed import SAMPLE_ORDER, free_dofs_of, inner_vertex, mixture_of
+from hybridfe.fe.mixed import free_dofs_of, inner_vertex, mixture_of
 from hybridfe.fe.nodal import nodal_data
 from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
@@ -29,7 +27,6 @@ from hybridfe.mesh.domain import PERIODIC_FACETS
 from hybridfe.mesh.inspection import inspect
 from hybridfe.mesh.locate import as_points, locate
 from hybridfe.mesh.periodic import Seams, seams_of
-from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.runtime.errors import InputError, place, warn
 from hybridfe.runtime.parallel import (
     added,
@@ -225,13 +222,8 @@ def _sample_operator(forms: CompiledForms) -> _Samples:
     conductivity, volumes = np.zeros((2, cells.count))
     indefinite = feels_offsets = False
     holds_constants = np.zeros(forms.components, dtype=bool)
-    on_facets = partial(facet_rule, cells.type, order=SAMPLE_ORDER)
-    batches = chain(
-        cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)),
-        cells.batches_on(forms.facets_with_terms(), on_facets),
-    )
     with together(forms.comm):
-        for batch in batches:
+        for batch in forms.samples():
             tangent = co.tangent_of(forms.jacobian, forms.reader(batch))
             if forms.linear:
                 require_finite(batch, "a coefficient", *tangent.values())

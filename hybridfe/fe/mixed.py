@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -23,12 +22,9 @@ from hybridfe.forms.integrals import Integral
 from hybridfe.forms.mixed.layout import Layout
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.periodic import Seams
-from hybridfe.mesh.rules import cell_rule, facet_rule
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, anywhere, smallest, to_numpy, together
 
-# The number of points across each cell and facet at which the operator is sampled.
-SAMPLE_ORDER = 2
 # A constant pressure does no work on a facet if all but this share of its traction is held.
 NO_WORK = 1e-6
 
@@ -56,13 +52,8 @@ def mixture_of(forms: CompiledForms, boundary: Boundary, seams: Seams | None) ->
     traces = np.zeros((cells.count, len(layout.fields)), dtype=complex)
     volumes = np.zeros(cells.count)
     is_bound = np.zeros(forms.components, dtype=bool)
-    on_facets = partial(facet_rule, cells.type, order=SAMPLE_ORDER)
-    batches = chain(
-        cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)),
-        cells.batches_on(forms.facets_with_terms(), on_facets),
-    )
     with together(forms.comm):
-        for batch in batches:
+        for batch in forms.samples():
             tangent = forms.tangent_at(batch)
             if forms.linear:
                 require_finite(batch, "a coefficient", tangent.flatten(1, -2).sum(dim=1))
@@ -214,9 +205,10 @@ def _is_enclosed(
     outer = cells.exterior if seams is None else cells.exterior & ~seams.sides
     works = False
     with together(forms.comm):
-        for batch in cells.batches(cells.all, cell_rule(cells.type, SAMPLE_ORDER)):
-            works |= bool(forms.tangent_at(batch)[:, 0, 0, pressure, pressure].any())
-        for batch in cells.batches_on(outer, partial(facet_rule, cells.type, order=SAMPLE_ORDER)):
+        for batch in forms.samples(outer):
+            if batch.rule.facet is None:
+                works |= bool(forms.tangent_at(batch)[:, 0, 0, pressure, pressure].any())
+                continue
             traction, whole = map(to_numpy, _tractions(forms, batch, pressure))
             is_free = boundary.ruling[batch.cells, batch.rule.facet, :, None] < 0
             works |= bool((is_free * whole > NO_WORK * traction.max(axis=1, keepdims=True)).any())

@@ -117,3 +117,16 @@ def test_streamlines_and_arrows_follow_the_flow():
             ((ends - starts) * starts).sum(axis=1)[outer],
         )
         assert outer.sum() > 100 and (np.abs(across) <= 0.2 * along + 1e-12).all()
+
+
+def test_the_legend_of_a_line_names_the_parts_of_a_wave(analytic, tmp_path, monkeypatch):
+    labels = []
+
+    def legend(axes):
+        labels.append(axes.get_legend_handles_labels()[1])
+
+    monkeypatch.setattr("matplotlib.axes.Axes.legend", legend)
+    for field in "u", "gradient":
+        analytic.plot_line(tmp_path / "line.png", (0, 0), (1, 1), field)
+    assert labels[0] == ["real part", "imaginary part"]
+    assert labels[1][2] == "component 1, real part"

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hybridfe.io.drawing.peaks import Shown
 from hybridfe.io.sampling import DERIVED, as_function, field_at, kernel_of
 from hybridfe.mesh.drawing.sheet import ImagePath, require_image, sheet
 from hybridfe.mesh.locate import as_points, locate
@@ -37,9 +39,12 @@ def _axes(path: ImagePath, title: str | None) -> Iterator[Any]:
         axes.set_title(title or "")
 
 
-def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray) -> None:
-    for number, column in enumerate(values.T):
-        axes.plot(x, column, label=f"component {number}")
+def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray, is_complex: bool) -> None:
+    parts = ["real part", "imaginary part"] if is_complex else [""]
+    count = values.shape[1] // len(parts)
+    entries = [f"component {number}" for number in range(count)] if count > 1 else [""]
+    for column, words in zip(values.T, product(entries, parts), strict=False):
+        axes.plot(x, column, label=", ".join(filter(None, words)))
     if values.shape[1] > 1:
         axes.legend()
 
@@ -47,12 +52,14 @@ def _draw_components(axes: Any, x: np.ndarray, values: np.ndarray) -> None:
 def draw_interval(
     grid: Any,
     path: ImagePath,
-    field: str,
+    shown: Shown,
     title: str | None,
     label: str,
     ends: tuple[float | None, float | None],
 ) -> None:
     """Draw a 1D solution from its grid, piece by piece, so that a jump is a vertical line."""
+    field = shown.name
+    is_complex = shown.kernel is not None and shown.kernel.is_complex
     pieces = grid.cell_connectivity.reshape(-1, 2)
     x = grid.points[:, 0]
     order = np.argsort(x[pieces].sum(axis=1))
@@ -60,7 +67,9 @@ def draw_interval(
     values = np.asarray(grid[field])[rows if field in grid.point_data else order.repeat(2)]
     values = values.reshape(len(rows), -1)
     with _axes(path, title) as axes:
-        _draw_components(axes, x[rows], values[:, :1] if field == "gradient" else values)
+        _draw_components(
+            axes, x[rows], values[:, :1] if field == "gradient" else values, is_complex
+        )
         for vertex in x[grid["marked"] > 0] if field == "degree" else ():
             axes.axvline(vertex, color="red", linestyle=":")
         axes.set(xlabel="x", ylabel=label, ylim=ends)
@@ -113,10 +122,12 @@ def draw_line(
     """Draw a field along the line between two points. Collective."""
     on_root(result.function.space.cells.comm, lambda: require_image(path))
     distances, values = along_line(result, *ends, field)
+    own = as_function(result.function.space, field)
+    is_complex = not isinstance(own, str) and kernel_of(result, DERIVED, own).is_complex
 
     def draw() -> None:
         with _axes(path, title) as axes:
-            _draw_components(axes, distances, values)
+            _draw_components(axes, distances, values, is_complex)
             axes.set(xlabel="distance", ylabel=label or label_of(field))
 
     on_root(result.function.space.cells.comm, draw)

@@ -89,7 +89,7 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
     derived = {} if isinstance(field, str) else {name: field}
     if cells.dim == 1:
         grid = whole_grid(cells.comm, sample(result, None, derived))
-        on_root(cells.comm, lambda: draw_interval(grid, path, name, style.title, label, wanted))
+        on_root(cells.comm, lambda: draw_interval(grid, path, shown, style.title, label, wanted))
         return
     surfaces = surfaces_of(shown, derived, plane)
     extremes = None if name == "degree" else extremes_of(shown)
