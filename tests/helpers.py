@@ -216,11 +216,11 @@ def python(*arguments, ranks=1, cwd=None, code=0, **variables):
 
 
 def mixed_space(mesh, *fields):
-    """Each field is a degree, or a tuple of a degree and "vector" or "discontinuous"."""
+    """Each field is a degree, or a tuple of a degree and "vector", "DG" or "DPC"."""
     dim = mesh.geometry.dim
     elements = [
         basix.ufl.element(
-            "DG" if "discontinuous" in kinds else "P",
+            next((kind for kind in kinds if kind != "vector"), "P"),
             mesh.basix_cell(),
             degree,
             shape=(dim,) if "vector" in kinds else None,

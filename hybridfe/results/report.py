@@ -9,7 +9,7 @@ from hybridfe.forms.evaluated import NetworkFunction
 from hybridfe.forms.laws import LawFunction
 from hybridfe.results.function import HybridFunction
 from hybridfe.results.goals import GoalValue
-from hybridfe.runtime.limits import Reason
+from hybridfe.runtime.limits import Reason, has_stalled
 from hybridfe.singular.stand_in import Flaws
 
 # A solve that stalls below this estimate has met the rounding of its data or its equations.
@@ -25,6 +25,12 @@ _CAUSES: dict[str | None, str] = {
     "stalled": "The error has stopped falling: see where solution.indicators is large",
     "interrupted": "The solve was interrupted",
 }
+# If so many adaptive steps cut the estimate by less than this factor, more of them may be no use.
+IDLE = (2, 1.5)
+_FUTILE = (
+    ". That may not help, since the last steps have hardly cut the error: the problem may be nearly "
+    "singular, as at a resonance without damping"
+)
 
 
 @dataclass(frozen=True)
@@ -91,10 +97,12 @@ class Report:
         missed = [repr(name) for name, goal in self.goals.items() if goal.relative > self.tol]
         subject = f" of {', '.join(missed)}" if missed else ""
         relation = "is above" if self.estimate > self.tol else "may truly be above"
+        estimates = [e.estimate for e in self.history if e.stage == "adaptive" and e.estimate]
+        is_futile = self.reason in ("time", "memory") and has_stalled(estimates, *IDLE)
         text = (
             f"the estimated error {self.estimate:.1e}{subject} {relation} tol = {self.tol:.1e} "
             f"after {seconds:.0f} s; this is the best solution seen. "
-            f"{cause or _CAUSES[self.reason]}"
+            f"{cause or _CAUSES[self.reason]}{_FUTILE * is_futile}"
         )
         return f"{text}. The estimate cannot be trusted: {self.warning}" if self.warning else text
 

@@ -36,7 +36,7 @@ from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.space import HpSpace
 from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
-from hybridfe.studies.outputs import Outputs, Term
+from hybridfe.studies.outputs import Outputs, Term, jets_of
 
 # A coarse gradient moves the Dirichlet values this many times as far as a rich one, so that their
 # difference shows the error of that step too.
@@ -89,13 +89,21 @@ class Evaluation:
         return self.outputs.terms_for(self.solved)
 
     @cached_property
+    def _graph(self) -> tuple[list[Tensor], dict[str, list[Tensor]]]:
+        """The coefficients, and the terms' jets as torch functions of them, for all gradients."""
+        terms = self._terms
+        coefficients = [own.detach().requires_grad_() for own in self.solved.coefficients]
+        with together(self.solved.discrete.comm), torch.enable_grad():
+            return coefficients, jets_of(terms, coefficients, self.solved.lift)
+
+    @cached_property
     def values(self) -> np.ndarray:
         """All goals, as one vector."""
-        solved = self.solved
-        terms = self._terms
-        with together(solved.discrete.comm):
-            own = self.outputs.values(terms, solved.coefficients, solved.lift)
-        return to_numpy(summed(solved.discrete.comm, own))
+        comm = self.solved.discrete.comm
+        jets = {name: [each.detach() for each in own] for name, own in self._graph[1].items()}
+        with together(comm):
+            own = self.outputs.values_at(self._terms, jets)
+        return to_numpy(summed(comm, own))
 
     @cached_property
     def operator(self) -> Operator:
@@ -127,11 +135,9 @@ class Evaluation:
 
     def _combined(self, cotangent: np.ndarray) -> tuple[Tensor, list[Tensor]]:
         """Return this rank's share of a combination of the goals, and its loads on the blocks."""
-        solved = self.solved
-        terms = self._terms
-        with together(solved.discrete.comm):
-            coefficients = [own.detach().requires_grad_() for own in solved.coefficients]
-            values = self.outputs.values(terms, coefficients, solved.lift)
+        coefficients, jets = self._graph
+        with together(self.solved.discrete.comm):
+            values = self.outputs.values_at(self._terms, jets)
             total = values @ values.new_tensor(cotangent)
             loads = [torch.zeros_like(own) for own in coefficients]
             if total.requires_grad and coefficients:

@@ -21,7 +21,7 @@ from hybridfe.forms import goals
 from hybridfe.forms.conditions import Dirichlet
 from hybridfe.forms.evaluate import Reader, compile_expression, values_of
 from hybridfe.forms.problem import BaseProblem
-from hybridfe.mesh.cells import Cells
+from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import cell_rule, sample_rule
 from hybridfe.runtime.errors import InputError, place
 from hybridfe.runtime.parallel import gathered, to_numpy
@@ -116,14 +116,20 @@ class Motion:
     def _volume_ratio(self) -> Any:
         return compile_expression(ufl.det(self._gradient), self.cells)
 
+    @cached_property
+    def _checked(self) -> list[CellBatch]:
+        """The points at which cells are checked for folds."""
+        cells = self.cells
+        rules = sample_rule(cells.corners), cell_rule(cells.type, FOLD_ORDER)
+        return [batch for rule in rules for batch in cells.batches(cells.all, rule)]
+
     def require_unfolded(self) -> None:
         """Refuse the present values of the inputs if they turn a cell inside out. Collective."""
         cells = self.cells
         kernel = self._volume_ratio
         folded = [np.zeros((0, cells.dim))]
-        for rule in sample_rule(cells.corners), cell_rule(cells.type, FOLD_ORDER):
-            for batch in cells.batches(cells.all, rule):
-                folded.append(to_numpy(batch.x[values_of(kernel, Reader(batch))[..., 0] <= 0][:1]))
+        for batch in self._checked:
+            folded.append(to_numpy(batch.x[values_of(kernel, Reader(batch))[..., 0] <= 0][:1]))
         if len(found := gathered(cells.comm, np.vstack(folded))):
             raise InputError(
                 f"the motion folds the mesh near {place(found[0])}: take a shorter step"

@@ -64,8 +64,8 @@ class Term(NamedTuple):
     weights: Tensor | None
     places: Tensor | None = None
 
-    def values(self, coefficients: list[Tensor], lift: HpFunction) -> Tensor:
-        """Return the integrand's values, (leaves, points, entries)."""
+    def jets(self, coefficients: list[Tensor], lift: HpFunction) -> Tensor:
+        """Return the jets at the points of the function with some coefficients, plus the lift."""
         own = coefficients[self.block][self.rows]
         if isinstance(self.table, Element):
             local = _OnElement.apply(own, self.table)
@@ -77,7 +77,7 @@ class Term(NamedTuple):
         jets = self.sample.to_physical(local).mT
         if jets.requires_grad:  # a norm has no slope at zero, which must not spoil other points
             jets.register_hook(lambda slopes: torch.where(slopes.isnan(), 0, slopes))
-        return self.integrand(self.sample.batch, jets)
+        return jets
 
 
 @dataclass
@@ -174,14 +174,20 @@ class Outputs:
         self, terms: Mapping[str, list[Term]], coefficients: list[Tensor], lift: HpFunction
     ) -> Tensor:
         """Return this rank's share of all goals, as one vector."""
+        return self.values_at(terms, jets_of(terms, coefficients, lift))
+
+    def values_at(
+        self, terms: Mapping[str, list[Term]], jets: Mapping[str, list[Tensor]]
+    ) -> Tensor:
+        """Return the `values` for the `jets_of` a function."""
         compiled = self._discrete.problem.compiled
         goals = []
         for name, shape in self.shapes.items():
             total = to_tensor(np.zeros(prod(shape)), compiled.device)
             if name in self._constants and compiled.comm.rank == 0:
                 total = total + total.new_tensor(self._constants[name])
-            for term in terms[name]:
-                values = term.values(coefficients, lift)
+            for term, own in zip(terms[name], jets[name], strict=True):
+                values = term.integrand(term.sample.batch, own)
                 if term.places is None:
                     assert term.weights is not None
                     total = total + (term.weights[..., None] * values).sum(dim=(0, 1))
@@ -190,6 +196,13 @@ class Outputs:
                     total = by_point.index_add(0, term.places, values[:, 0]).flatten()
             goals.append(total)
         return torch.cat(goals)
+
+
+def jets_of(
+    terms: Mapping[str, list[Term]], coefficients: list[Tensor], lift: HpFunction
+) -> dict[str, list[Tensor]]:
+    """Return a function's jets at the points of each term of each goal."""
+    return {name: [term.jets(coefficients, lift) for term in own] for name, own in terms.items()}
 
 
 def _table_at(basis: Basis, local: np.ndarray) -> np.ndarray:

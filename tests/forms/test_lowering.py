@@ -44,7 +44,7 @@ def terms(w):
 @cache
 def reference():
     """Return a state, the factors of the terms, and DOLFINx's complex form of their sum."""
-    w = fem.Function(mixed_space(square(2), (2, "vector"), (1, "discontinuous"), 1), dtype=complex)
+    w = fem.Function(mixed_space(square(2), (2, "vector"), (1, "DG"), 1), dtype=complex)
     always, others = terms(w)
     factors = fem.Constant(w.function_space.mesh, np.zeros(len(others), dtype=complex))
     whole = sum((factors[n] * each for n, each in enumerate(others)), always)

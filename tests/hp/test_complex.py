@@ -11,6 +11,7 @@ from ufl import dot, ds, dx, grad, inner
 import hybridfe as hf
 from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments
+from hybridfe.results.report import Report, Step
 
 
 def absorbed(mesh, k, wave):
@@ -134,3 +135,12 @@ def test_complex_mistakes_are_refused():
     ]:
         with pytest.raises(hf.InputError, match=message):
             hf.solve(problem, **options)
+
+
+def test_the_warning_near_a_resonance_does_not_promise_that_more_time_helps():
+    def warning(*estimates):
+        history = [Step("adaptive", 1.0, 0, each, each) for each in estimates]
+        return Report(min(estimates), 1e-9, True, 9, history, [], "time").complaint(60)
+
+    assert "resonance without damping" in warning(1.0, 2.5e-5, 2.4e-4, 3.4e-4)
+    assert warning(1.0, 2.5e-5, 2.4e-4, 1e-6).endswith("raise max_time")

@@ -46,7 +46,8 @@ def manufactured(space, viscosity=1.0):
     [
         (lambda: square(3), [(2, "vector"), 1], 1e-5),
         (lambda: square(2, "quadrilateral"), [(1, "vector"), 1], 1e-5),  # an unstable pair
-        (lambda: square(1), [(2, "vector"), (0, "discontinuous")], 1e-5),  # two ears
+        (lambda: square(1), [(2, "vector"), (0, "DG")], 1e-5),  # two ears
+        (lambda: square(2, "quadrilateral"), [(2, "vector"), (1, "DPC")], 1e-5),
         (lambda: box(1, 1, 2), [(2, "vector"), 1], 1e-1),
     ],
 )
@@ -213,7 +214,7 @@ def test_an_incompressible_tube_has_lames_stress_on_its_bore(folder):
     BooleanDifference(4) = {Surface{1}; Delete;}{Surface{2}; Delete;};
     BooleanIntersection{Surface{4}; Delete;}{Surface{3}; Delete;}"""
     tube = drawn(folder, script, exact=True)
-    space = mixed_space(tube.mesh, (2, "vector"), (1, "discontinuous"))
+    space = mixed_space(tube.mesh, (2, "vector"), (1, "DG"))
     bore = tube.ds(tube.pick((0.007, 0.007)))
     load = -1e5 * dot(ufl.FacetNormal(tube.mesh), ufl.TestFunctions(space)[0]) * bore
     bcs = [hf.Dirichlet(0, side(tube.mesh, axis, 0), axis, field=0) for axis in (0, 1)]

@@ -21,7 +21,7 @@ POINT = [[0.3, 0.6]]
 @pytest.fixture(scope="module")
 def vortex():
     """A rigid rotation about the centre of the square, under the pressure x − 1/2."""
-    space = mixed_space(square(2), (2, "vector"), (1, "discontinuous"))
+    space = mixed_space(square(2), (2, "vector"), (1, "DG"))
     turning = ufl.perp(ufl.SpatialCoordinate(space.mesh) - ufl.as_vector([0.5, 0.5]))
     load = ufl.TestFunctions(space)[0][0] * dx
     return hf.solve(hf.Problem(stokes_form(space), load, [hf.Dirichlet(turning, field=0)]))
