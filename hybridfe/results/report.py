@@ -28,8 +28,8 @@ _CAUSES: dict[str | None, str] = {
 # If so many adaptive steps cut the estimate by less than this factor, more of them may be no use.
 IDLE = (2, 1.5)
 _FUTILE = (
-    ". That may not help, since the last steps have hardly cut the error: the problem may be nearly "
-    "singular, as at a resonance without damping"
+    ". That may not help, since the last steps have hardly cut the error: the problem may be "
+    "nearly singular, as at a resonance without damping"
 )
 
 
