@@ -18,7 +18,7 @@ from hybridfe.fe.nodal import NodalData
 from hybridfe.fe.roles import Roles
 from hybridfe.fe.space import Space
 from hybridfe.forms import coefficients as co
-from hybridfe.forms.evaluate import Reader
+from hybridfe.forms.evaluate import Constants, Reader, compile_expression, values_of
 from hybridfe.forms.integrals import Integral
 from hybridfe.forms.inverse.unknowns import Unknowns
 from hybridfe.forms.kernel import Kernel
@@ -166,6 +166,15 @@ class CompiledProblem(CompiledForms):
     def floating(self) -> bool:
         """Whether some component is determined only up to a constant."""
         return bool(self.floats.any())
+
+    @cached_property
+    def _volume_ratio(self) -> Kernel:
+        ratio = self.problem.stated.volume_ratio
+        return compile_expression(1 if ratio is None or self.keeps_mean else ratio, self.cells)
+
+    def mean_weights(self, batch: CellBatch, trials: Constants | None = None) -> Tensor:
+        """Return the weight of each point in the mean that fixes a level, (cells, points, 1)."""
+        return values_of(self._volume_ratio, Reader(batch, None, trials))
 
     @property
     def screening(self) -> float:

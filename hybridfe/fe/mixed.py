@@ -25,7 +25,8 @@ from hybridfe.mesh.periodic import Seams
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, anywhere, smallest, to_numpy, together
 
-# A constant pressure does no work on a facet if all but this share of its traction is held.
+# A constant pressure does no work on a facet if all but this share of its traction is held. That
+# allows for the rounding of normals, in mesh files with single precision too.
 NO_WORK = 1e-6
 
 
@@ -85,7 +86,12 @@ def _terms(jacobian: Iterable[Integral]) -> Iterator[tuple[_Slot, ...]]:
 
 
 def _pressures(forms: CompiledForms) -> np.ndarray:
-    """Tell which fields are pressures, and refuse a system that is not elliptic."""
+    """Tell which fields are pressures, and refuse a system that is not elliptic.
+
+    A block's order is the most derivatives in one of its terms, or −1 if it has none. A pressure
+    has no block of order 2. It is either the multiplier of a constraint, with order 1 both to and
+    from an elliptic field, or has a term of order 0 in itself.
+    """
     layout = forms.space.layout
     field_of = layout.field_numbers
     orders = np.full((len(layout.fields),) * 2, -1)
@@ -163,6 +169,7 @@ def _levels(
     """
     comm = forms.comm
     layout = roles.layout
+    # A component is held if it has Dirichlet values on facets, and given if it has any, as a pin's.
     is_held = added(comm, (boundary.ruling >= 0).sum(axis=(0, 1))) > 0
     is_given = np.zeros_like(is_held)
     for condition in boundary.conditions:
@@ -226,9 +233,9 @@ def _require_open(forms: CompiledForms, roles: Roles, boundary: Boundary, field:
     terms = [
         (i, axes) for (_, i, _), (_, j, axes) in _terms(forms.jacobian) if roles.fields[j] == field
     ]
-    moved = [row for row, _ in terms if not roles.pressures[row]]
-    is_both = given[..., pressure].any(axis=2) & given[..., moved].all(axis=2)
-    if moved and anywhere(forms.comm, is_both.any()):
+    velocity = [row for row, _ in terms if not roles.pressures[row]]
+    is_both = given[..., pressure].any(axis=2) & given[..., velocity].all(axis=2)
+    if velocity and anywhere(forms.comm, is_both.any()):
         raise InputError(
             f"field {field} is a pressure, and takes no Dirichlet values where the velocity has "
             "some: name the velocity by field=, or by a subspace. A pressure that nothing fixes "

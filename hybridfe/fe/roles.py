@@ -2,7 +2,9 @@
 
 A field is *elliptic* if its equation has a principal part. Any other is called a *pressure*: it
 has no gradient in its norm, and takes one degree less than the others, as in Taylor–Hood elements.
-Tangents are dense, in the shape that `forms.pointwise` gives.
+
+A tangent has the axes (cell, test stream, trial stream, test component, trial component, point).
+*Stream* 0 is a function's value, and the others are its derivatives.
 """
 
 from dataclasses import dataclass
@@ -63,7 +65,10 @@ class Roles:
         return _modulus(block) if self.layout.is_complex else self.signs[field] * block
 
     def _pressure_norm(self, tangent: Tensor, field: int) -> Tensor:
-        """Return the weight of a pressure's L² norm: for a flow, one over the viscosity."""
+        """Return the weight of a pressure's L² norm: for a flow, one over the viscosity.
+
+        For the blocks [[A, Bᵀ], [B, C]] it is |C| + |B| |Bᵀ| / |A|: the size of a Schur complement.
+        """
         own = self.layout.slices[field]
         weight = _size(tangent[:, :1, :1, own, own])
         for other in np.flatnonzero(~self.is_pressure) if tangent.shape[1] > 1 else ():
@@ -77,7 +82,8 @@ class Roles:
     def principal_parts(self, tangent: Tensor) -> np.ndarray:
         """Return an elliptic A[cell, i, k, j, l] that has about the operator's singular exponents.
 
-        The fields are uncoupled there, and free of units. A pressure becomes a penalty.
+        The fields are uncoupled there, and free of units. A pressure gets a Laplacian that stands
+        for nothing, and its constraint B u = 0 becomes the penalty BᵀB on the other fields.
         """
         cells, streams, _, components = tangent.shape[:4]
         tensors = np.zeros((cells, components, streams - 1, components, streams - 1))
@@ -91,9 +97,9 @@ class Roles:
             for pressure in np.flatnonzero(self.pressures):
                 # A term in ∇p · v counts as it would after an integration by parts.
                 terms = tangent[:, 1:, 0, own, pressure, 0] - tangent[:, 0, 1:, own, pressure, 0]
-                slopes = to_numpy(terms).mT
-                slopes = slopes / (np.abs(slopes).max(axis=(1, 2), keepdims=True) + TINY)
-                penalty = np.einsum("cik,cjl->cikjl", slopes, slopes)
+                constraint = to_numpy(terms).mT
+                constraint /= np.abs(constraint).max(axis=(1, 2), keepdims=True) + TINY
+                penalty = np.einsum("cik,cjl->cikjl", constraint, constraint)
                 principal = principal + INCOMPRESSIBLE * stiffness * penalty
             tensors[:, own, :, own] = principal
         return tensors
@@ -113,7 +119,8 @@ def _first_order(tangent: Tensor, test: slice, trial: slice) -> Tensor:
 def _modulus(entries: Tensor) -> Tensor:
     """Return a positive tangent of the size of a complex one, on the components of its entries.
 
-    The diagonal takes its modulus. The rest is turned by the phase of the trace.
+    The diagonal takes its modulus. The rest is turned by the phase of the trace, which undoes a
+    complex factor on a positive tangent, such as a loss factor, and else leaves it no larger.
     """
     trace = torch.einsum("cssiiq->cq", entries[:, 1:, 1:])
     turned = (entries * torch.sgn(trace).conj()[:, None, None, None, None]).real

@@ -14,6 +14,7 @@ from hybridfe.forms.data import is_cellwise, with_plain_data
 from hybridfe.forms.evaluate import check_terminals
 from hybridfe.forms.kernel import UNKNOWN, Kernel
 from hybridfe.forms.laws import LawFunction
+from hybridfe.forms.mixed.complex_numbers import with_smooth_moduli
 from hybridfe.forms.subdomains import support_of
 from hybridfe.forms.translation import PENALTY_SIZES, compile_kernel, unsupported
 from hybridfe.mesh.cells import Cells
@@ -54,7 +55,7 @@ def integrals_of(form: ufl.Form, cells: Cells, unknown: Any = None) -> list[Inte
     terms: dict[tuple[str, Any], list[Any]] = {}
     form = with_plain_data(form, cells, unknown)
     if has_type(form, uc.CoefficientDerivative):  # expanding drops the terms that vanish
-        form = expand_derivatives(form)
+        form = expand_derivatives(with_smooth_moduli(form))
     for integral in form.integrals():
         if integral.ufl_domain() != cells.mesh.ufl_domain():
             raise InputError(

@@ -86,6 +86,7 @@ class BaseProblem:
         pieces: The terminals that stand for the solution in each of the `parts`.
         layout: That of a mixed or complex problem which has been lowered to a real one.
         substitutes: For such a problem, the user's terminals for the solution in its `unknown`.
+        volume_ratio: For a problem pulled back from a moved mesh, the moved volume over this one.
     """
 
     forms: list[tuple[float, ufl.Form]]
@@ -97,6 +98,7 @@ class BaseProblem:
     pieces: Sequence[Any] = ()
     layout: Layout | None = None
     substitutes: Mapping[Any, Any] = MappingProxyType({})
+    volume_ratio: Any = None
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """The translation of a UFL expression into a `Kernel`, whose words `kernel.py` explains.
 
-All terminals but numbers are real. A complex number makes the values that follow from it complex.
+Complex constants and functions have been split into real ones before, so all terminals but numbers
+are real. A complex number makes the values that follow from it complex.
 """
 
 import math
@@ -22,6 +23,7 @@ from hybridfe.forms.bessel import bessel
 from hybridfe.forms.evaluated import Evaluated
 from hybridfe.forms.kernel import ARITHMETIC, UNKNOWN, Input, Instruction, Kernel, Linear, Node
 from hybridfe.forms.laws import LawJets, LawValue
+from hybridfe.forms.mixed.complex_numbers import with_smooth_moduli
 from hybridfe.models.laws import derivatives
 from hybridfe.runtime.errors import InputError
 
@@ -98,7 +100,7 @@ def compile_kernel(expression: Any, dim: int, unknown: Any = None) -> Kernel:
     lowered = apply_algebra_lowering(expression)
     # UFL takes milliseconds even where nothing is left to do, as in most forms.
     if any(map(_needs_rules, unique_pre_traversal(lowered))):
-        lowered = apply_derivatives(lowered)
+        lowered = apply_derivatives(with_smooth_moduli(lowered))
     outputs = [compiler.visit(lowered, index, {}) for index in np.ndindex(expression.ufl_shape)]
     switches = list(dict.fromkeys(compiler.switches))
     is_complex = any(compiler.is_complex(node) for each in outputs for node in each.values())
@@ -150,8 +152,8 @@ class _Compiler:
             ):
                 if step not in (torch.complex, *_OF_COMPLEX):
                     raise InputError(
-                        "a comparison, a law or a special function has a complex argument: take "
-                        "its ufl.real, ufl.imag or abs"
+                        "a comparison, a law, erf, atan2 and Bessel's functions take no complex "
+                        "argument: give them a ufl.real, a ufl.imag or an abs, if that is meant"
                     )
                 self._complex.add(len(self.code))
             self.code.append((step, operands))
@@ -224,6 +226,8 @@ class _Compiler:
                 return {(): self._emit(torch.complex, node.value().real, node.value().imag)}
             case uc.Conj() | uc.Real() | uc.Imag():
                 return self.part(type(node), operand(0, component))
+            case uc.Restricted() | uc.Variable():
+                return operand(0, component)
             case uc.RealValue():
                 return {(): float(node)}
             case uc.Identity():
@@ -270,8 +274,6 @@ class _Compiler:
                 order = self._plain(operand(0))
                 argument = self._plain(operand(1))
                 return {(): self._emit(bessel(type(node)), order, argument)}
-        if isinstance(node, _TRANSPARENT):
-            return operand(0, component)
         if type(node) not in _OPERATIONS:
             raise InputError(
                 f"the UFL operator {type(node).__name__} is not supported: interpolate data that "
@@ -280,10 +282,10 @@ class _Compiler:
         arguments = [self._plain(operand(i, component)) for i in range(len(operands))]
         if isinstance(node, uc.Power):
             return {(): self._arithmetic(operator.pow, *arguments)}
-        if isinstance(node, uc.Abs | uc.MinValue | uc.MaxValue) and not self.is_complex(
-            arguments[0]
-        ):
-            self._note_switch(self._emit(torch.lt, *(*arguments, 0.0)[:2]))
+        if isinstance(node, uc.MinValue | uc.MaxValue):
+            self._note_switch(self._emit(torch.lt, *arguments))
+        if isinstance(node, uc.Abs) and not self.is_complex(arguments[0]):
+            self._note_switch(self._emit(torch.lt, arguments[0], 0.0))
         return {(): self._emit(_OPERATIONS[type(node)], *arguments)}
 
     def _law(self, value: LawValue, inputs: list[Node]) -> Node:
@@ -320,7 +322,8 @@ class _Compiler:
         name = type(node).__name__
         if not isinstance(node, (*_TERMINALS, *PENALTY_SIZES)):
             raise unsupported(node)
-        if len(axes) > isinstance(node, uc.Coefficient):
+        highest_order = 1 if isinstance(node, uc.Coefficient) else 0
+        if len(axes) > highest_order:
             name = "a solution or a field" if isinstance(node, Evaluated) else name
             raise InputError(
                 f"a derivative of order {len(axes)} of {name} is not supported: integrate by "

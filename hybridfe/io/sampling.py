@@ -159,7 +159,7 @@ def kernel_of(result: Result, name: str, field: Callable[[Any], Any]) -> Kernel:
 def shown_components(space: Space) -> slice:
     """Return the components that stand for u in a picture: the real part of one vector field."""
     layout = space.layout
-    own = layout.slices[layout.vector(space.cells.dim)]
+    own = layout.slices[layout.first_vector(space.cells.dim)]
     return slice(own.start, own.stop, layout.per_entry)
 
 
@@ -220,7 +220,7 @@ def _fields(result: Result, tiles: Tiles) -> dict[str, np.ndarray]:
     space = result.function.space
     dim = space.cells.dim
     shown = shown_components(space)
-    shape = space.layout.fields[space.layout.vector(dim)].shape
+    shape = space.layout.fields[space.layout.first_vector(dim)].shape
     components = prod(shape)
     whole, fe = np.zeros((2, *tiles.batch.weights.shape, max(components, 3) if shape else 1, 4))
     for padded, jets in ((whole, tiles.jets), (fe, result.function.fe_jets(tiles.batch))):

@@ -236,8 +236,6 @@ def _reaction(
 ) -> Functional:
     layout = compiled.space.layout
     columns, shape = layout.chosen(goal.field, goal.component)
-    if compiled.pressures[columns].all():
-        raise InputError("a pressure has no reaction: ask for that of the velocity")
     shape = _with_parts(shape, layout.is_complex)
     try:
         parts, loads = reaction_parts(compiled, trials, goal.facets, columns)

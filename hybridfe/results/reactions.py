@@ -118,6 +118,8 @@ def reaction_parts(
     compiled: CompiledProblem, constants: Constants | None, facets: Any, components: list[int]
 ) -> tuple[list[Part], np.ndarray]:
     """Return the integrals of some components' reaction, and the point loads to take off them."""
+    if compiled.pressures[components].all():
+        raise InputError("a pressure has no reaction: ask for that of the velocity")
     cells = compiled.cells
     held = (compiled.boundary.ruling >= 0) | compiled.weak[..., None]
     held &= ~compiled.pressures

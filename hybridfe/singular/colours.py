@@ -18,7 +18,8 @@ def colours_of(compiled: CompiledProblem, mesh: Subdivision, regions: np.ndarray
     colours = np.zeros(total, dtype=np.int64)
     pressures = compiled.pressures
     slots = (slot for each in compiled.jacobian for slot in each.kernel.slots)
-    if total == 1 or not pressures.any() or any(axes and pressures[i] for _, i, axes in slots):
+    holds_pressure_gradient = any(axes and pressures[i] for _, i, axes in slots)
+    if total == 1 or not pressures.any() or holds_pressure_gradient:
         return colours
     names = mesh.names[mesh.vertices] // mesh.copies  # the same for periodic images
     pairs = np.column_stack([names.ravel(), regions[mesh.parents].repeat(names.shape[1])])
@@ -27,7 +28,7 @@ def colours_of(compiled: CompiledProblem, mesh: Subdivision, regions: np.ndarray
     for own in np.split(touching, 1 + np.flatnonzero(np.diff(vertices))):
         for region in own if len(own) > 1 else ():
             neighbours[region].update(own[own < region])
-    for region, earlier in enumerate(neighbours):
+    for region, earlier in enumerate(neighbours):  # a greedy colouring
         taken = set(colours[list(earlier)])
         colours[region] = next(colour for colour in count() if colour not in taken)
     return colours

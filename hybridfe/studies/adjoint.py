@@ -4,6 +4,9 @@ Let R(u, p; v) = 0 be the equations, K = ∂R/∂u, and J(u, p) the combination.
 Kᵀ z = ∂J/∂u, and then dJ/dp = ∂J/∂p − ∂R/∂p (z) + (∂J/∂u − Kᵀ z) · ∂g/∂p, where g holds the
 Dirichlet values. torch takes the first two terms through the kernels. For the last, g is fitted
 again with each entry of an input moved a little, which needs no solve.
+
+If no condition fixes the level of u, a pin holds it, and a mean M(u, p) then sets the pin's value.
+So J − c M takes the place of J, with the factor c for which the pin's value has no effect on it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -34,7 +37,7 @@ from hybridfe.hp.estimators.goals.residuals import state_of
 from hybridfe.hp.estimators.hidden import FINER
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.space import HpSpace
-from hybridfe.runtime.parallel import gathered, largest, summed, to_numpy, together
+from hybridfe.runtime.parallel import added, gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
 from hybridfe.studies.outputs import Outputs, Term, jets_of
 
@@ -85,14 +88,19 @@ class Evaluation:
     trials: dict[Any, Any]
 
     @cached_property
+    def _centred(self) -> Solved:
+        solved = self.solved
+        return solved.with_coefficients(self.outputs.centred(solved.coefficients, solved.lift))
+
+    @cached_property
     def _terms(self) -> Mapping[str, list[Term]]:
-        return self.outputs.terms_for(self.solved)
+        return self.outputs.terms_for(self._centred)
 
     @cached_property
     def _graph(self) -> tuple[list[Tensor], dict[str, list[Tensor]]]:
         """The coefficients, and the terms' jets as torch functions of them, for all gradients."""
         terms = self._terms
-        coefficients = [own.detach().requires_grad_() for own in self.solved.coefficients]
+        coefficients = [own.detach().requires_grad_() for own in self._centred.coefficients]
         with together(self.solved.discrete.comm), torch.enable_grad():
             return coefficients, jets_of(terms, coefficients, self.solved.lift)
 
@@ -133,22 +141,47 @@ class Evaluation:
                 self.trials,
             )
 
-    def _combined(self, cotangent: np.ndarray) -> tuple[Tensor, list[Tensor]]:
-        """Return this rank's share of a combination of the goals, and its loads on the blocks."""
-        coefficients, jets = self._graph
+    def _loads(self, number: Tensor) -> list[Tensor]:
+        """Return the derivative of a number by the coefficients of the `_graph`."""
+        coefficients = self._graph[0]
+        options: Any = {"retain_graph": True, "materialize_grads": True}
         with together(self.solved.discrete.comm):
+            if not (number.requires_grad and coefficients):
+                return [torch.zeros_like(own) for own in coefficients]
+            return list(torch.autograd.grad(number, coefficients, **options))
+
+    def _adjoints(self, loads: list[Tensor]) -> list[Tensor]:
+        columns = [load[..., None] for load in loads]
+        solutions = self.operator.solve(columns, adjoint=True, is_rich=self.is_rich)
+        return [own[..., 0] for own in solutions]
+
+    def _combined(self, cotangent: np.ndarray) -> Tensor:
+        """Return this rank's share of a combination J of the goals, or of J − c M."""
+        compiled = self.solved.discrete.problem.compiled
+        coefficients, jets = self._graph
+        moments = self.outputs.moments
+        with together(compiled.comm):
             values = self.outputs.values_at(self._terms, jets)
             total = values @ values.new_tensor(cotangent)
-            loads = [torch.zeros_like(own) for own in coefficients]
-            if total.requires_grad and coefficients:
-                options: Any = {"retain_graph": True, "materialize_grads": True}
-                loads = list(torch.autograd.grad(total, coefficients, **options))
-        return total, loads
+            if moments is None:
+                return total
+            means = moments.values(moments.terms, coefficients, self.solved.lift)[1:]
+        factors = np.zeros(compiled.components)
+        of_goals, of_means = self._by_pins(total), self._by_pins(means.sum())
+        np.divide(of_goals, of_means, out=factors, where=compiled.floats)
+        return total - means @ means.new_tensor(factors)
 
-    def loads(self, cotangent: np.ndarray) -> list[Tensor]:
-        """Return the derivative of a combination of the goals by the solution's coefficients."""
-        with torch.enable_grad():
-            return self._combined(cotangent)[1]
+    def _by_pins(self, number: Tensor) -> np.ndarray:
+        """Return the derivative of the ranks' sum of a number by each component's pinned value."""
+        discrete = self.solved.discrete
+        compiled = discrete.problem.compiled
+        loads = self._loads(number)
+        if compiled.keeps_mean:
+            reactions = self._reactions(loads, self._adjoints(loads))
+            return np.array([self._work(reactions, 1.0 * discrete.data.fixed)])
+        # The pin then only shifts the solution, which is each leaf's first coefficient.
+        shares = (to_numpy(load[:, 0].sum(dim=0)) for load in loads)
+        return added(compiled.comm, sum(shares, np.zeros(compiled.components)))
 
     def gradients(self, cotangent: np.ndarray) -> list[np.ndarray]:
         """Return the gradient by each input of the goals, weighted with a `cotangent`."""
@@ -159,10 +192,9 @@ class Evaluation:
         self.trials.update(tape.constants)
         try:
             with torch.enable_grad():
-                total, loads = self._combined(cotangent)
-                columns = [load[..., None] for load in loads]
-                solutions = self.operator.solve(columns, adjoint=True, is_rich=self.is_rich)
-                adjoints = [own[..., 0] for own in solutions]
+                total = self._combined(cotangent)
+                loads = self._loads(total)
+                adjoints = self._adjoints(loads)
                 with together(discrete.comm):
                     gradients = tape.gradients(total - self._residual(tape, adjoints))
         finally:
@@ -196,21 +228,29 @@ class Evaluation:
         pairs = zip(self.inputs.terminals, gradients, strict=True)
         if not (held := [pair for pair in pairs if any(k.reads(pair[0]) for k in kernels)]):
             return
-        reactions = [
-            to_numpy(load - block.images(each.tangent.permute(0, 2, 1, 4, 3, 5), z))
-            for block, each, load, z in zip(
-                discrete.blocks, self.operator.equations, loads, adjoints, strict=True
-            )
-        ]
+        reactions = self._reactions(loads, adjoints)
         for terminal, gradient in held:
             for entry, change in self._data_slopes(terminal):
-                work = 0.0
-                for block, reaction in zip(discrete.blocks, reactions, strict=True):
-                    local = on_leaves(change, block.numbers, block.basis.dim)
-                    work += float((reaction[:, : local.shape[1]] * local).sum())
-                work = discrete.comm.allreduce(work)
+                work = self._work(reactions, change)
                 if entry is not None:
                     gradient.flat[entry] += work
+
+    def _reactions(self, loads: list[Tensor], adjoints: list[Tensor]) -> list[np.ndarray]:
+        """Return ∂J/∂u − Kᵀ z on each block."""
+        parts = self.solved.discrete.blocks, self.operator.equations, loads, adjoints
+        return [
+            to_numpy(load - block.images(each.tangent.permute(0, 2, 1, 4, 3, 5), z))
+            for block, each, load, z in zip(*parts, strict=True)
+        ]
+
+    def _work(self, reactions: list[np.ndarray], change: np.ndarray) -> float:
+        """Return the change of J, given its `_reactions`, with a change of the Dirichlet data."""
+        discrete = self.solved.discrete
+        work = 0.0
+        for block, reaction in zip(discrete.blocks, reactions, strict=True):
+            local = on_leaves(change, block.numbers, block.basis.dim)
+            work += float((reaction[:, : local.shape[1]] * local).sum())
+        return float(discrete.comm.allreduce(work))
 
     def _data_slopes(self, terminal: Any) -> Iterator[tuple[int | None, np.ndarray]]:
         """Yield the derivative of the Dirichlet data by each entry of an input that may move them.

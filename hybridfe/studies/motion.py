@@ -20,6 +20,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from hybridfe.forms import goals
 from hybridfe.forms.conditions import Dirichlet
 from hybridfe.forms.evaluate import Reader, compile_expression, values_of
+from hybridfe.forms.mixed.complex_numbers import with_smooth_moduli
 from hybridfe.forms.problem import BaseProblem
 from hybridfe.mesh.cells import CellBatch, Cells
 from hybridfe.mesh.rules import cell_rule, sample_rule
@@ -55,7 +56,11 @@ class Motion:
     def expression(self, given: Any) -> Any:
         """Return an expression on the moved mesh as one on the mesh as it is."""
         mesh = self.cells.mesh
-        lowered = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(given)))
+        lowered = apply_algebra_lowering(ufl.as_ufl(given))
+        if any(extract_type(each, uc.Abs) for each in extract_type(lowered, uc.Derivative)):
+            # Any function may turn out to be the unknown of a complex problem.
+            lowered = with_smooth_moduli(lowered, extract_type(lowered, uc.Coefficient))
+        lowered = apply_derivatives(lowered)
         x = ufl.SpatialCoordinate(mesh)
         inverse = ufl.inv(self._gradient)
         changes = {each: ufl.dot(each, inverse) for each in extract_type(lowered, uc.Grad)}
@@ -81,6 +86,7 @@ class Motion:
         moved = copy.copy(given)
         moved.forms = [(weight, self.form(form)) for weight, form in given.forms]
         moved.tangent = None if given.tangent is None else self.form(given.tangent)
+        moved.volume_ratio = ufl.det(self._gradient)
         moved.bcs = [self._condition(each) for each in given.bcs]
         return moved
 

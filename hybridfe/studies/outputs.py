@@ -24,7 +24,7 @@ from hybridfe.hp.spaces.function import AT_VERTEX, BESIDE, HpFunction
 from hybridfe.mesh.geometry import Sample
 from hybridfe.results.function import Integrand
 from hybridfe.results.functionals import AtPoint, Largest, Sum
-from hybridfe.runtime.parallel import to_tensor
+from hybridfe.runtime.parallel import summed, to_tensor, together
 
 type Output = Sum | AtPoint | Largest
 
@@ -94,16 +94,22 @@ class _Recorder(Linearization):
 
 
 class Outputs:
-    """The goals on the blocks of a discretization. Its methods work on this rank's leaves alone.
+    """The goals on the blocks of a discretization. Its values are this rank's shares.
 
     Attributes:
         shapes: The shape of each goal. All goals together are one flat vector.
         terms: The terms of each goal but the peaks.
+        moments: The outputs of a `level`, which is the `Sum` of the solution's `moments`. Only a
+            problem in which no condition fixes the level has one.
     """
 
-    def __init__(self, discrete: Discretization, functionals: Mapping[str, Output]) -> None:
+    def __init__(
+        self, discrete: Discretization, functionals: Mapping[str, Output], level: Sum | None = None
+    ) -> None:
         self._discrete = discrete
         self._functionals = functionals
+        self._level = level
+        self.moments = None if level is None else Outputs(discrete, {"moments": level})
         self.shapes = {name: shape_of(each) for name, each in functionals.items()}
         zero = HpFunction(discrete.space, discrete.problem.compiled.components, ())
         self.terms: dict[str, list[Term]] = {}
@@ -124,7 +130,19 @@ class Outputs:
 
     def on(self, discrete: Discretization) -> "Outputs":
         """Return the same goals on another discretization."""
-        return Outputs(discrete, self._functionals)
+        return Outputs(discrete, self._functionals, self._level)
+
+    def centred(self, coefficients: list[Tensor], lift: HpFunction) -> list[Tensor]:
+        """Return a solution's coefficients at the level that the user gets. Collective."""
+        compiled = self._discrete.problem.compiled
+        if self.moments is None or compiled.keeps_mean:
+            return coefficients
+        with together(compiled.comm):
+            own = self.moments.values(self.moments.terms, coefficients, lift)
+        totals = summed(compiled.comm, own)
+        mean = to_tensor(compiled.floats, own.device) * totals[1:] / totals[0]
+        # A leaf's first coefficient is its level, and the others are differences from that.
+        return [torch.cat([each[:, :1] - mean, each[:, 1:]], dim=1) for each in coefficients]
 
     def _on_rule(self, integrand: Integrand, sample: Sample, weights: Tensor) -> Term:
         """Return the term of an integral over leaves of one block, which share their points."""

@@ -32,25 +32,25 @@ from hybridfe.hp.discrete.discretization import Discretization, offset_of
 from hybridfe.hp.discrete.linearizer import Solved, linearizer_on
 from hybridfe.hp.discrete.operator import SolverSettings
 from hybridfe.hp.discrete.problem import hp_problem
-from hybridfe.hp.estimators.estimate import FLAT, ROUNDING, Estimate, Estimator, Needs, worst_of
+from hybridfe.hp.estimators.estimate import ROUNDING, Estimate, Estimator, Needs, worst_of
 from hybridfe.hp.estimators.goals.readings import surveyed_for
 from hybridfe.hp.estimators.hierarchical import EnergyEstimator
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.integration import moments
 from hybridfe.hp.spaces.space import HpSpace
+from hybridfe.results.function import Part
 from hybridfe.results.functionals import AtPoint, Largest, Sum, at_points, functional_of
 from hybridfe.results.goals import naming
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.limits import Options
-from hybridfe.runtime.parallel import TINY, added, anywhere, summed, to_numpy, to_tensor, together
+from hybridfe.runtime.parallel import TINY, anywhere, summed, to_tensor, together
 from hybridfe.singular.survey import survey_of
 from hybridfe.studies.adjoint import Evaluation, present_data
 from hybridfe.studies.inputs import Inputs
 from hybridfe.studies.outputs import Output, Outputs, shape_of
 from hybridfe.studies.study import Evaluated, Study
 
-# A goal depends on a free level if its net load exceeds this share of its loads' sizes.
-NET_LOAD = 1e-8
 NOT_ELLIPTIC = (
     "the form is not elliptic for these inputs: the coefficient of its gradient term vanishes or "
     "changes sign"
@@ -95,6 +95,7 @@ class _WithField:
 
     of_goals: Estimator
     at_points: Mapping[str, Output]
+    level: Sum | None
     weight: float
     in_energy: float = 0.0
 
@@ -104,15 +105,15 @@ class _WithField:
 
     def __call__(self, solved: Solved, rich: list[Tensor], energy: float | None = None) -> Estimate:
         comm = solved.discrete.comm
+        lift = solved.lift
         of_goals = self.of_goals(solved, rich)
         of_field = EnergyEstimator()(solved, rich)
         self.in_energy = of_field.total
         error = self.weight * of_field.total
         for name, functional in self.at_points.items():
-            outputs = Outputs(solved.discrete, {name: functional})
-            terms = outputs.terms_for(solved)
+            outputs = Outputs(solved.discrete, {name: functional}, self.level)
             coarse, fine = (
-                summed(comm, outputs.values(terms, own, solved.lift))
+                summed(comm, outputs.values(outputs.terms, outputs.centred(own, lift), lift))
                 for own in (solved.coefficients, rich)
             )
             error = max(error, float((fine - coarse).abs().max() / (fine.abs().max() + TINY)))
@@ -154,6 +155,7 @@ class StaticStudy(Study):
         self._kept: _Kept | None = None
         self._goals = {name: goal for name, goal in wanted.items() if not _has_rows(goal)}
         self.functionals = {name: self._functional(name, goal) for name, goal in wanted.items()}
+        self._level = _level_of(compiled, self._trials)
         kernels = [each.kernel for each in compiled.boundary.conditions if each.kernel]
         self._varies_data = any(k.reads(each) for k in kernels for each in inputs.terminals)
         # Between two calls, the user may also change what is no input.
@@ -209,10 +211,11 @@ class StaticStudy(Study):
         return moved, defects
 
     def outputs_of(self, coefficients: list[Tensor]) -> Tensor:
-        """Return this rank's share of the outputs for a function without a lift, and no peak."""
+        """Return this rank's share of the outputs for a function without a lift. Collective."""
         assert self._kept is not None
         outputs = self._kept.outputs
-        return outputs.values(outputs.terms, coefficients, replace(self._kept.function, pieces=()))
+        lift = replace(self._kept.function, pieces=())
+        return outputs.values(outputs.terms, outputs.centred(coefficients, lift), lift)
 
     @property
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
@@ -239,7 +242,7 @@ class StaticStudy(Study):
             _Resumed(problem, EnergyEstimator(), self.options.tol, earlier), self._goals
         )
         weight = self.options.tol / max(self.field_tol, TINY) if self.field_tol is not None else 0.0
-        estimator = _WithField(analysis.estimator, rows, weight)
+        estimator = _WithField(analysis.estimator, rows, self._level, weight)
         if rows or weight:
             analysis = replace(analysis, estimator=estimator)
         assert isinstance(analysis, _Resumed)
@@ -249,10 +252,10 @@ class StaticStudy(Study):
                 raise InputError(f"the goal {name!r} is {goal.note}")
         (solved,) = analysis.last
         self.field_error = estimator.in_energy
-        is_new = kept is None or kept.discrete.space is not iterate.space
-        if kept is None or is_new:
+        if kept is None or kept.discrete.space is not iterate.space:
             discrete = Discretization(problem, iterate.space, offset_of(iterate.function))
-            kept = _Kept(discrete, Outputs(discrete, self.functionals), iterate.function)
+            outputs = Outputs(discrete, self.functionals, self._level)
+            kept = _Kept(discrete, outputs, iterate.function)
         discrete = kept.discrete.of(problem).with_data(solved.discrete.data)
         self._kept = _Kept(discrete, kept.outputs, iterate.function)
         if compiled.linear:
@@ -260,8 +263,6 @@ class StaticStudy(Study):
             evaluation = self._evaluation(rich, is_rich=True)
         else:
             evaluation = self.frozen()
-        if compiled.floating and is_new:
-            _require_free_of_level(evaluation)
         return evaluation, self._errors(iterate, self._evaluation(solved, False), evaluation)
 
     def _errors(self, iterate: Iterate, coarse: Evaluation, rich: Evaluation) -> np.ndarray:
@@ -314,6 +315,15 @@ class StaticStudy(Study):
         return Evaluation(solved, is_rich, self._kept.outputs, self._inputs, self._trials)
 
 
+def _level_of(compiled: CompiledProblem, trials: dict[Any, Any]) -> Sum | None:
+    """Return the functional of a solution's `moments`, if no condition fixes its level."""
+    if not compiled.floating:
+        return None
+    part = Part(moments(compiled, trials), np.ones(compiled.cells.count))
+    width = 1 + compiled.components
+    return Sum(lambda _: ([part], np.zeros(width)), (width,))
+
+
 def _has_rows(goal: goals.Goal) -> bool:
     """Tell whether a goal asks for the values at a list of points."""
     return isinstance(goal, goals.PointValue) and np.ndim(goal.point) == 2
@@ -334,19 +344,3 @@ def _require_elliptic(solved: Solved) -> None:
     is_lost = any(bool((own.sum(dim=(2, 3)) <= 0).any()) for own in diagonals)
     if anywhere(solved.discrete.comm, is_lost):
         raise InputError(NOT_ELLIPTIC)
-
-
-def _require_free_of_level(evaluation: Evaluation) -> None:
-    """Refuse goals that change with a level of the solution that no condition fixes. Collective."""
-    compiled = evaluation.solved.discrete.problem.compiled
-    # All outputs count alike, with factors that follow no pattern, so that none cancel.
-    cotangent = np.cos(np.arange(len(evaluation.values))) / (np.abs(evaluation.values) + FLAT)
-    sums = np.zeros((2, compiled.components))
-    for load in map(to_numpy, evaluation.loads(cotangent)):
-        sums += [load[:, 0].sum(axis=0), np.abs(load).sum(axis=(0, 1))]
-    net, size = added(compiled.comm, sums)
-    if (np.abs(net) > NET_LOAD * size)[compiled.floats].any():
-        raise InputError(
-            "no condition fixes the level of this solution, so the goals of its Response may only "
-            "hold its gradient"
-        )

@@ -128,7 +128,7 @@ def test_complex_mistakes_are_refused():
     L = ufl.conj(v) * dx
     for message, problem, options in [
         ("conjugates its trial", hf.Problem(a + inner(v, u) * dx, L), {}),
-        ("complex argument", hf.Problem(a, ufl.erf(1j * x[0]) * v * dx), {}),
+        ("no complex argument", hf.Problem(a, ufl.erf(1j * x[0]) * v * dx), {}),
         ("real expression", hf.Problem(a, L), {"goals": {"top": hf.Peak()}}),
         ("complex problem needs the default", hf.Problem(a, L), {"model": hf.Network()}),
         ("no complex numbers", hf.EigenProblem(a, u * v * dx), {}),
@@ -144,3 +144,35 @@ def test_the_warning_near_a_resonance_does_not_promise_that_more_time_helps():
 
     assert "resonance without damping" in warning(1.0, 2.5e-5, 2.4e-4, 3.4e-4)
     assert warning(1.0, 2.5e-5, 2.4e-4, 1e-6).endswith("raise max_time")
+
+
+def test_the_derivative_of_a_modulus_is_that_of_a_complex_number():
+    u, v, x = arguments(mesh := meshes.interval(2).mesh)
+    wave = ufl.exp(3j * x[0]) + 0.5 * ufl.exp(-3j * x[0])  # its |u|² is 1.25 + cos 6x
+    goals = {"force": hf.PointValue(0.3, lambda u: (abs(u) ** 2).dx(0))}
+    solution = hf.solve(absorbed(mesh, 3, wave), goals=goals, tol=1e-9)
+    assert solution.goals["force"].value == pytest.approx(-6 * np.sin(1.8), rel=1e-8)
+    slope = (abs(solution.expression) ** 2).dx(0)
+    loaded = hf.Problem((dot(grad(u), grad(v)) + u * v) * dx, slope * v * dx)
+    assert hf.solve(loaded, tol=1e-5).integrate() == pytest.approx(np.cos(6) - 1, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda u: abs(u[0]) * u,
+        lambda u: abs(u)[0] * abs(u[1]) * u,
+        lambda u: abs(u[ufl.i]) * abs(u[ufl.i]) * u,
+        lambda u: (abs(u[0]) ** 2).dx(0) * u,
+    ],
+)
+def test_a_nonlinear_form_with_a_modulus_is_solved_from_zero(term):
+    mesh = meshes.interval(2).mesh
+    u = fem.Function(space := fem.functionspace(mesh, ("P", 1, (2,))))
+    v, x = ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)[0]
+    exact = ufl.as_vector([(x + 1j) / 2, (1 - 1j * x) / 2])
+    # The slope of |u₀|² is x / 2, which the load must not leave to the code that is tested.
+    load = x / 2 * exact if ufl.algorithms.extract_type(term(u), ufl.classes.Grad) else term(exact)
+    F = (inner(grad(u), grad(v)) + inner(term(u) - load, v)) * dx
+    solution = hf.solve(hf.NonlinearProblem(F, u, [hf.Dirichlet(exact)]), tol=1e-8)
+    assert solution([[0.4]])[0] == pytest.approx([0.2 + 0.5j, 0.5 - 0.2j], abs=1e-8)

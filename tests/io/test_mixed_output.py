@@ -102,6 +102,8 @@ def test_the_parts_of_a_wave_have_names(analytic, vortex):
         assert along_line(analytic._result, (0, 0), (1, 1), name)[1][-1] == pytest.approx([value])
     with pytest.raises(hf.InputError, match="need a vector"):
         analytic.plot("never.png", streamlines=True)
+    with pytest.raises(hf.InputError, match="has no reaction"):
+        vortex.sub(1).reaction()
     with pytest.raises(hf.InputError, match="unknown field"):
         vortex.plot("never.png", "phase")
 

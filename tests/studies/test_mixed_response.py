@@ -71,3 +71,29 @@ def test_weak_conditions_pass_gradcheck_and_have_a_surrogate_of_their_goals():
     )
     model = hf.fit_surrogate(response, [(1, 2), (0, 1)], tol=1e-2)
     assert model([1.5, 0.5])["mean"].item() == pytest.approx(0.0351443 / 1.5 + 0.25, rel=1e-2)
+
+
+@pytest.mark.ranks
+def test_the_pressure_in_a_closed_tank_has_the_mean_zero_on_the_moved_mesh():
+    space = taylor_hood(mesh := square(2))
+    height, x = fem.Constant(mesh, 1.0), ufl.SpatialCoordinate(mesh)
+    tests = ufl.TestFunctions(space)
+    a = stokes(ufl.TrialFunctions(space), tests)
+    problem = hf.Problem(a, -tests[0][1] * dx, [hf.Dirichlet(0, field=0)])
+    goals = {"floor": hf.PointValue((0.3, 0), lambda w: w[2]), "zero": hf.Reaction(None, 0)}
+    motion = ufl.as_vector([0, (height - 1) * x[1] ** 2])  # uneven, so that the two means differ
+    response = hf.Response(problem, [height], goals, motion=motion)
+    value = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
+    floor = response(value)["floor"]
+    floor.backward()
+    assert (floor.item(), value.grad.item()) == pytest.approx((0.75, 0.5), rel=1e-8)
+    assert response.errors["floor"] < 1e-6
+
+
+def test_the_slope_of_a_modulus_on_a_moved_mesh():
+    u, v, x = arguments(mesh := meshes.interval(2).mesh)
+    length = fem.Constant(mesh, 1.0)
+    problem = hf.Problem(laplace(u, v) * dx, None, [hf.Dirichlet(x[0] + 1j)])
+    goals = {"slope": hf.PointValue(0.5, lambda u: abs(u).dx(0))}
+    response = hf.Response(problem, [length], goals, motion=(length - 1) * x)
+    assert response(1.5)["slope"].item() == pytest.approx(0.6)

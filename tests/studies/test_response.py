@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl import ds, dx, exp, grad
 
 import hybridfe as hf
+from hybridfe.gallery import meshes
 from hybridfe.gallery.case import arguments, laplace
 from hybridfe.hp.adaptation.tasks import Budget
 
@@ -280,15 +281,38 @@ def test_eigenvalues_follow_a_rectangles_side_and_its_density():
         hf.Response(problem, [rho], tol=1e-3).gradients(2.0)
 
 
-def test_a_periodic_cell_has_gradients_of_its_mean_flux_alone():
+@pytest.mark.ranks
+def test_a_periodic_cell_has_the_mean_zero():
     u, v, x = arguments(mesh := square(2))
     contrast = fem.Constant(mesh, 3.0)
     k = ufl.conditional(x[0] < 0.5, contrast, 1)
     problem = hf.Problem(k * laplace(u, v) * dx, -k * v.dx(0) * dx, periodic(mesh, (0, 1)))
     response = hf.Response(problem, [contrast], {"k": hf.Integral(lambda u: k * (1 + u.dx(0)))})
     assert response.gradients(3.0)["k"][0].value == pytest.approx(2 / (1 + 3) ** 2)
-    with pytest.raises(hf.InputError, match="only hold its gradient"):
-        hf.Response(problem, [contrast], {"u": hf.PointValue((0.3, 0.3))})(3.0)
+    # The solution is a triangle wave of the slope (k − 1) / (k + 1), with the mean zero.
+    goals = {"u": hf.PointValue([(0.5, 0.3), (0.25, 0.1)]), "top": hf.Peak()}
+    response = hf.Response(problem, [contrast], goals)
+    assert response(3.0)["u"].tolist() == pytest.approx([-1 / 8, 0], abs=1e-12)
+    assert response.gradients(3.0)["u"][0].value.tolist() == pytest.approx([-1 / 32, 0], abs=1e-12)
+    assert response.gradients(3.0)["top"][0].value == pytest.approx(1 / 32)
+    model = hf.fit_surrogate(response, [(2, 4)], tol=1e-4)
+    assert model([3.0])["top"].item() == pytest.approx(1 / 8, rel=1e-3)
+    assert model.solution([3.0])([[0.5, 0.3]]) == pytest.approx([-1 / 8], rel=1e-2)
+
+
+@pytest.mark.ranks
+def test_the_gradient_of_a_solution_that_keeps_the_mean_of_its_guess():
+    _, v, x = arguments(mesh := meshes.interval(4).mesh)
+    u, q = fem.Function(v.ufl_function_space()), fem.Constant(mesh, 1.0)
+    u.x.array[:] = 1
+    problem = hf.NonlinearProblem(u * laplace(u, v) * dx - q * (2 * x[0] - 1) * v * ufl.ds, u)
+    goals = {"end": hf.PointValue(0.0), "slope": hf.Integral(lambda u: u.dx(0))}
+    response = hf.Response(problem, [q], goals, tol=1e-9)
+    found = response.gradients(0.5)
+    ahead, behind = response(0.5 + 1e-5), response(0.5 - 1e-5)
+    for name in goals:
+        slope = (ahead[name] - behind[name]).item() / 2e-5
+        assert found[name][0].value.item() == pytest.approx(slope, rel=1e-7)
 
 
 def test_bad_arguments_are_explained():

@@ -1,5 +1,6 @@
 """Complex numbers in UFL on the real PETSc: finding them, and rewriting what UFL gets wrong."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import ufl
 import ufl.classes as uc
 from dolfinx import fem
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.map_integrands import map_integrands
@@ -14,6 +16,10 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from hybridfe.runtime.errors import InputError
+
+# This is added under the root of a modulus, whose slope at zero is then 0 and not 0 / 0. The cube
+# of its root, which a second derivative holds, does not underflow.
+LEAST_SQUARE = 1e-200
 
 
 def is_complex_terminal(terminal: Any) -> bool:
@@ -25,14 +31,16 @@ def is_complex_terminal(terminal: Any) -> bool:
     return isinstance(terminal, uc.ComplexValue)
 
 
-def is_complex(expression: Any) -> bool:
+def is_complex(expression: Any, also_complex: Collection[Any] = ()) -> bool:
     """Tell whether an expression may be complex. A modulus, a real or an imaginary part is not."""
-    if not any(map(is_complex_terminal, traverse_unique_terminals(expression))):
+    terminals = traverse_unique_terminals(expression)
+    sources = {*also_complex, *filter(is_complex_terminal, terminals)}
+    if not sources:
         return False
 
     def rule(node: Any, *operands: bool) -> bool:
         is_real = isinstance(node, uc.Abs | uc.Real | uc.Imag)
-        return not is_real and (any(operands) or is_complex_terminal(node))
+        return not is_real and (any(operands) or node in sources)
 
     return bool(map_expr_dag(rule, expression, compress=False))
 
@@ -52,21 +60,32 @@ def without_conjugates(expression: Any) -> Any:
     return map_expr_dag(rule, expression)
 
 
-def with_smooth_moduli(form: ufl.Form) -> ufl.Form:
-    """Return a form with |z| as √(z z̄), since UFL differentiates |z| as if z were real."""
-    squares = {}
+def with_smooth_moduli(given: Any, also_complex: Collection[Any] = ()) -> Any:
+    """Return a form or an expression with each complex |z| as √(z z̄), ready to be differentiated.
+
+    UFL differentiates |z| as if z were real.
+
+    Args:
+        also_complex: Terminals that count as complex, whatever their type.
+    """
 
     def rule(node: Any, *operands: Any) -> Any:
-        if isinstance(node, uc.Abs) and not node.ufl_shape and is_complex(operands[0]):
-            square = ufl.real(operands[0] * ufl.conj(operands[0]))
-            squares[ufl.sqrt(square)] = square
-            return ufl.sqrt(square)
-        is_power = isinstance(node, uc.Power) and isinstance(operands[1], uc.RealValue)
-        if is_power and operands[0] in squares:  # the root has no slope at zero, but |z|² has
-            return squares[operands[0]] ** (float(operands[1]) / 2)
-        return _rebuilt(node, operands)
+        is_modulus = isinstance(node, uc.Abs) and is_complex(operands[0], also_complex)
+        return _root_of_square(operands[0]) if is_modulus else _rebuilt(node, operands)
 
-    return map_integrands(lambda integrand: map_expr_dag(rule, integrand), form)
+    if not has_type(given, uc.Abs):
+        return given
+    return map_integrands(lambda integrand: map_expr_dag(rule, integrand), given)
+
+
+def _root_of_square(z: Any) -> Any:
+    """Return √(z z̄) entry by entry, since UFL's root takes neither a shape nor free indices."""
+    if z.ufl_shape:
+        return ufl.as_tensor([_root_of_square(z[i, ...]) for i in range(z.ufl_shape[0])])
+    if z.ufl_free_indices:
+        indices = tuple(map(uc.Index, z.ufl_free_indices))
+        return _root_of_square(ufl.as_tensor(z, indices))[indices]
+    return ufl.sqrt(ufl.real(z * ufl.conj(z)) + LEAST_SQUARE)
 
 
 def require_unconjugated_trial(form: ufl.Form) -> None:
@@ -75,7 +94,7 @@ def require_unconjugated_trial(form: ufl.Form) -> None:
     def rule(node: Any, *operands: frozenset[bool]) -> frozenset[bool]:
         """Return the ways in which a node holds the trial function: True for its conjugate."""
         if isinstance(node, uc.Argument):
-            return frozenset([False] * node.number())
+            return frozenset({False} if node.number() == 1 else ())
         ways: frozenset[bool] = frozenset().union(*operands)
         return frozenset(not way for way in ways) if isinstance(node, uc.Conj) else ways
 

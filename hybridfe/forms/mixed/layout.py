@@ -97,8 +97,8 @@ class Layout:
             entries, shape = entries[int(component) :][:1], ()
         return list(range(self.per_entry * entries.start, self.per_entry * entries.stop)), shape
 
-    def vector(self, dim: int) -> int:
-        """Return the first field that is a vector in space, or else the first of all."""
+    def first_vector(self, dim: int) -> int:
+        """Return the number of the first field that is a vector in space, or else 0."""
         return next((n for n, each in enumerate(self.fields) if each.shape == (dim,)), 0)
 
     def of_field(self, field: int) -> Self:
@@ -139,7 +139,11 @@ class Layout:
         return ufl.as_vector(own) if self.fields[field].shape else own[0]
 
     def operator(self, tangent: Any) -> Any:
-        """Return a dense tangent between entries, given the real one between their components."""
+        """Return a dense tangent between entries, given the real one between their components.
+
+        The real equation of (a + ib)(x + iy) has the coefficients a and −b. A tangent that is not
+        linear over the complex numbers, as with |u|, is thus read from that equation alone.
+        """
         if not self.is_complex:
             return tangent
         return tangent[:, :, :, ::2, ::2] - 1j * tangent[:, :, :, ::2, 1::2]

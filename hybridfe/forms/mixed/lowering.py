@@ -61,7 +61,8 @@ class LoweredProblem(BaseProblem):
         """Return one of the user's forms in the real components."""
         layout = self.layout
         tests = list(ufl.TestFunction(self.space))
-        form = ufl.replace(expand_derivatives(given), self.substitutes)
+        smooth = cn.with_smooth_moduli(given, self.substitutes) if layout.is_complex else given
+        form = ufl.replace(expand_derivatives(smooth), self.substitutes)
 
         def tested(expression: Any, part: int) -> Any:
             entries = layout.shaped(tests[part :: layout.per_entry])
@@ -70,7 +71,6 @@ class LoweredProblem(BaseProblem):
         if not layout.is_complex:
             return tested(form, 0)
         cn.require_unconjugated_trial(given)
-        form = form if self.linear else cn.with_smooth_moduli(form)
         return map_integrands(lambda f: ufl.real(tested(f, 0)) - ufl.imag(tested(f, 1)), form)
 
     @property
@@ -86,7 +86,8 @@ def lowered(problem: BaseProblem, has_complex_data: bool = False) -> BaseProblem
     """Return a mixed or complex problem as a real one, and any other as it is. Collective.
 
     Args:
-        has_complex_data: Whether its Dirichlet values are known to be complex.
+        has_complex_data: Whether its Dirichlet values have turned out complex. A callable shows
+            that only after the problem has been lowered, which is then done again.
     """
     if isinstance(problem, LoweredProblem):
         return lowered(problem.stated, True) if has_complex_data else problem

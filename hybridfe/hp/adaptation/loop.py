@@ -218,9 +218,7 @@ class Adaptation:
         survey = self.problem.survey
         iterate = state.latest if latest else state.best
         parameters = iterate.unknowns - compiled.free_dofs
-        local = iterate.function
-        if compiled.floating and not compiled.keeps_mean:
-            local = centred(local, compiled.floats, self._error(iterate))
+        local = centred(iterate.function, compiled, self._error(iterate))
         function = hp_solution(compiled.space, local, parameters, survey.regions)
         fitted = to_tensor(iterate.parameters, compiled.device)
         report = Report(

@@ -148,8 +148,7 @@ class LoadCases(Analysis):
         results = []
         for local, estimate in zip(iterate.functions, iterate.estimates, strict=True):
             error = max(estimate.total, estimate.stuck) ** self.power
-            shown = centred(local, compiled.floats, error) if compiled.floating else local
-            function = replace(result.function, local=shown)
+            function = replace(result.function, local=centred(local, compiled, error))
             report = replace(result.report, estimate=error, goals=estimate.goals)
             results.append(
                 Result(function, indicators(estimate) * estimate.total ** (self.power - 1), report)

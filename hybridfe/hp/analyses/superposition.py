@@ -98,6 +98,7 @@ def combination(results: list[Result], factor: float) -> Sum:
         )
     if not (isinstance(factor, Real) and np.isfinite(factor)):
         raise InputError(
-            f"a solution can be multiplied by a real, finite number only, not {factor!r}"
+            f"a solution can be multiplied by a real, finite number only, not {factor!r}. For a "
+            "sum with phases, put it into the list as one more load"
         )
     return sums[0].whole.sum(factor * np.sum([each.weights for each in sums], axis=0))

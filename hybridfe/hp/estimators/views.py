@@ -13,15 +13,19 @@ from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.discrete.neumann import mean_of
 from hybridfe.runtime.parallel import gathered, to_tensor
 
-# A field with a larger relative error than this cannot be told from a constant.
+# A field whose error is over half its size may be zero, or a constant, for all that is known.
 INDISTINCT = 0.5
-# A field vanishes if it is below a share of what the others would induce in it. The first share is
-# their rounding, and the second holds if the field is indistinct too. A slow flow under its own
-# weight is a millionth of what its pressure would induce, so only a pressure's shares are larger.
-VANISHING = (1e-13, 1e-10)
-VANISHING_PRESSURE = (1e-10, 1.0)
-# Within this share of the diameter from a place of infinite energy, a norm is weighted with the
-# square of the distance. The error that the place causes further off falls faster than that.
+# Below these shares of what the other fields would induce in it, a field is their rounding. A
+# pressure has more of that, since it balances their derivatives.
+ROUNDING_OF_FIELD = 1e-13
+ROUNDING_OF_PRESSURE = 1e-10
+# Below these shares, an indistinct field is taken to vanish. A slow flow under its own weight is a
+# millionth of what its pressure would induce. A pressure may always be measured by the stress.
+SMALL_FIELD = 1e-10
+SMALL_PRESSURE = 1.0
+# Within this share of the diameter from a place of infinite energy, a field is weighted with the
+# square of the distance, since the error that the place causes further off falls faster than that.
+# The share leaves most of a domain its plain norm.
 NEARBY = 0.25
 
 
@@ -47,7 +51,8 @@ def views_of(solved: Solved) -> list[FieldView]:
     for block, each, own in zip(
         solved.discrete.blocks, solved.equations, solved.coefficients, strict=True
     ):
-        # A linear problem's flux is that of its loads. Varying coefficients may be rough too.
+        # The estimate looks for rough data in the flux, which in a linear problem has the loads
+        # alone. The view's tangent lacks the couplings, so their roughness must go in there too.
         varies = compiled.linear and each.tangent.shape[-1] > 1
         fluxes.append(each.flux + applied(each.tangent, block.jets(own)) if varies else each.flux)
     views = []
@@ -87,9 +92,11 @@ def vanishing_shares(solved: Solved, rich: list[Tensor], errors: np.ndarray) -> 
     for own in jets:
         own[:, 0] -= mean[:, None]
     sizes = field_sizes(compiled, blocks, jets)[0]
-    limits = np.where(compiled.roles.is_pressure[:, None], VANISHING_PRESSURE, VANISHING)
-    is_rounding = sizes < limits[:, 0] * np.maximum(induced, whole)
-    is_small = (errors > INDISTINCT) & (sizes < limits[:, 1] * induced)
+    is_pressure = compiled.roles.is_pressure
+    rounding = np.where(is_pressure, ROUNDING_OF_PRESSURE, ROUNDING_OF_FIELD)
+    is_rounding = sizes < rounding * np.maximum(induced, whole)
+    small = np.where(is_pressure, SMALL_PRESSURE, SMALL_FIELD)
+    is_small = (errors > INDISTINCT) & (sizes < small * induced)
     scales = np.select([is_rounding, is_small], [np.maximum(induced, whole), induced], sizes)
     return np.divide(sizes, scales, out=np.ones_like(sizes), where=scales > 0)
 
@@ -97,7 +104,8 @@ def vanishing_shares(solved: Solved, rich: list[Tensor], errors: np.ndarray) -> 
 def leaf_weights(solved: Solved) -> np.ndarray | float:
     """Return the weight of each leaf's squared norms. Collective.
 
-    It is 1, unless the solution has infinite energy at places that no lift takes care of.
+    It is 1, unless the solution has infinite energy at places that no lift takes care of. Only
+    mixed, complex and weakly held problems have such places, and `needs_factors` tells those.
     """
     discrete = solved.discrete
     survey = discrete.problem.survey

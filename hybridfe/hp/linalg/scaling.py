@@ -12,8 +12,9 @@ from scipy.sparse import csr_array
 from hybridfe.fe.factorization import require_regular
 from hybridfe.runtime.parallel import TINY, Halo
 
-# The size at which a coupling that acts in one direction only is aimed. No pivot is then taken from
-# it, so the rounding of one field cannot reach a field that does not depend on it.
+# The size at which couplings are aimed, which one that acts in one direction only can reach. It is
+# below the 0.01 from which MUMPS accepts a pivot, so the rounding of one field cannot reach a field
+# that does not depend on it.
 WEAK_COUPLING = 1e-3
 
 
@@ -36,7 +37,11 @@ class FieldScales(NamedTuple):
 def field_scales(
     sizes: np.ndarray, fields: np.ndarray, pressures: np.ndarray, is_symmetric: bool
 ) -> FieldScales:
-    """Return the scales, given the `sizes` of the operator between each pair of fields."""
+    """Return the scales, given the `sizes` of the operator between each pair of fields.
+
+    With a for the sizes, the similarity factors s bring all sᵢ aᵢⱼ / (sⱼ √(aᵢᵢ aⱼⱼ)) as near to
+    `WEAK_COUPLING` as they can, by least squares in the logarithms.
+    """
     roots = np.sqrt(sizes.diagonal()) + TINY
     rows, columns = np.nonzero(sizes * (1 - np.eye(len(sizes))))
     logarithms = np.zeros(len(sizes))
@@ -65,6 +70,7 @@ def equilibrate(
     by_field = squares @ np.eye(scales.fields.max() + 1)[fields]
     sizes = np.sqrt(halo.sum(by_field[np.arange(len(fields)), fields]))
     if scales.pressures.any():
+        # Entry (i, j) is scaled by sᵢ / sⱼ, and so its square by the square of that.
         weights = np.where(is_pressure, 0, 1 / (similarity**2 * sizes + TINY))
         sizes += is_pressure * similarity**2 * halo.sum(squares @ weights)
     require_regular(halo.comm, np.isfinite(sizes).all() and sizes.all())

@@ -7,9 +7,11 @@ The parts at a marked vertex or edge keep a radial rule.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from hybridfe.fe.compiled import CompiledProblem
+from hybridfe.forms.evaluate import Constants
 from hybridfe.hp.spaces.basis import ENRICHMENT
 from hybridfe.hp.spaces.function import HpFunction
 from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
@@ -118,21 +120,31 @@ def integrals(
     return np.asarray(comm.allreduce(total + fine.sum(axis=0))), np.sqrt(squares)
 
 
-def centred(function: HpFunction, components: np.ndarray, error: float) -> HpFunction:
-    """Return a function less the mean of the components in a mask. Collective.
+def moments(compiled: CompiledProblem, trials: Constants | None = None) -> Integrand:
+    """Return the integrand of the volume, and then of each component, whose ratios are means."""
 
-    The mean is found well within the function's own relative `error`.
+    def integrand(batch: CellBatch, jets: Tensor) -> Tensor:
+        return compiled.mean_weights(batch, trials) * pad(jets[:, 0], (1, 0), value=1.0)
+
+    return integrand
+
+
+def centred(function: HpFunction, compiled: CompiledProblem, error: float) -> HpFunction:
+    """Return a function less its mean, in the components whose level is free. Collective.
+
+    The mean is found well within the function's own relative `error`. The function may also hold
+    the components of several solutions in turn.
     """
+    if not compiled.floating or compiled.keeps_mean:
+        return function
     comm = function.space.mesh.comm
     accuracy = np.clip(MEAN_SHARE * error, *MEAN_ACCURACIES)
-
-    def integrand(_: CellBatch, jets: Tensor) -> Tensor:
-        return torch.nn.functional.pad(jets[:, 0], (1, 0), value=1.0)
+    components = np.resize(compiled.floats, function.components)
 
     def allowed(first: np.ndarray) -> np.ndarray:
         return accuracy * added(comm, np.abs(first).sum(axis=0)) / function.space.mesh.total**0.5
 
-    totals, _ = integrals(function, integrand, 1 + len(components), allowed, None, False)
+    totals, _ = integrals(function, moments(compiled), 1 + len(components), allowed, None, False)
     mean = components * totals[1:] / totals[0]
     return function.shifted(-to_tensor(mean, function.space.geometry.cells.device))
 

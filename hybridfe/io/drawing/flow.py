@@ -33,6 +33,7 @@ def streamlines(face: Any) -> Any:
 def arrows(face: Any, diameter: float, towards: np.ndarray) -> Any:
     """Return evenly spaced arrows on a face, whose heads open across the direction `towards`."""
     spacing = diameter / ARROWS
+    # Each box of a grid gets one arrow, at the point that is nearest to its centre.
     boxes, offsets = np.divmod((face.points - face.points.min(axis=0)) / spacing, 1)
     order = np.argsort(np.square(offsets - 0.5).sum(axis=1))
     chosen = order[np.unique(boxes[order], axis=0, return_index=True)[1]]

@@ -21,7 +21,6 @@ NOTE_WIDTH = 112
 LABEL_WIDTH = 60
 # Values beyond the ends of the scale have colours that the scale lacks.
 COLOURS = {
-    "cmap": "viridis",
     "above_color": "#e8308c",
     "below_color": "#9a9a9a",
     "nan_color": "black",
@@ -40,6 +39,11 @@ class Scale(NamedTuple):
 
     ends: tuple[float, float]
     clipped: tuple[bool, bool]
+    is_cyclic: bool = False
+
+    @property
+    def colour_map(self) -> str:
+        return "twilight" if self.is_cyclic else "viridis"
 
 
 def scale_for(least: Extreme, most: Extreme, wanted: tuple[float | None, float | None]) -> Scale:
@@ -123,7 +127,7 @@ def _add_bar(figure: Any, scale: Scale, label: str) -> None:
     """Add the colour bar, with an arrow at each end that is clipped."""
     from matplotlib import cm, colormaps, colors, ticker
 
-    palette = colormaps[COLOURS["cmap"]].with_extremes(
+    palette = colormaps[scale.colour_map].with_extremes(
         over=COLOURS["above_color"], under=COLOURS["below_color"]
     )
     extend = ("neither", "min", "max", "both")[np.dot(scale.clipped, [1, 2])]

@@ -66,6 +66,7 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
     space = result.function.space
     cells = space.cells
     label = label_of(field) if style.label is None else str(style.label)
+    is_phase = isinstance(field, str) and field == "phase"
     field = as_function(space, field)
     if isinstance(field, str) and field not in FIELDS:
         raise InputError(f"unknown field {field!r}: use one of {', '.join(FIELDS)}, or a function")
@@ -75,13 +76,16 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
     direction = scene.direction_of(style.view, cells.dim)
     if not (isinstance(style.deform, Real) and np.isfinite(style.deform)):
         raise InputError(f"deform must be True, False or a factor, not {style.deform!r}")
-    has_vector = space.layout.fields[space.layout.vector(cells.dim)].shape == (cells.dim,)
+    has_vector = space.layout.fields[space.layout.first_vector(cells.dim)].shape == (cells.dim,)
     if style.deform and not (has_vector and cells.dim > 1):
         raise InputError("deform needs a displacement: a vector solution in 2D or 3D")
     if style.arrows and not (has_vector and cells.dim > 1):
         raise InputError("arrows need a vector solution in 2D or 3D")
     if style.streamlines and not (has_vector and cells.dim == 2):
-        raise InputError("streamlines need a vector solution in 2D: for a solid, use arrows")
+        raise InputError(
+            "streamlines need a vector solution in 2D. For a solid, use arrows. To draw them over "
+            "a pressure, plot that as a function of the whole solution, such as lambda w: w[2]"
+        )
     field = "degree" if field == "marked" else field  # the picture of the degrees has them as dots
     name = field if isinstance(field, str) else DERIVED
     shown = Shown(result, name, None if isinstance(field, str) else kernel_of(result, name, field))
@@ -92,7 +96,7 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
         on_root(cells.comm, lambda: draw_interval(grid, path, shown, style.title, label, wanted))
         return
     surfaces = surfaces_of(shown, derived, plane)
-    extremes = None if name == "degree" else extremes_of(shown)
+    extremes = None if name == "degree" or is_phase else extremes_of(shown)
 
     def save() -> None:
         assert surfaces is not None
@@ -102,10 +106,11 @@ def draw(result: Result, path: ImagePath, field: Field, style: Style) -> None:
         picture = _Picture(cells, surfaces, plane, factor, name, style)
         if extremes is None:
             degrees = surfaces.faces[0][DERIVED]
-            least, most = (Extreme(None, None, None, end) for end in (degrees.min(), degrees.max()))
+            ends = (-np.pi, np.pi) if is_phase else (degrees.min(), degrees.max())
+            least, most = (Extreme(None, None, None, end) for end in ends)
         else:
             least, most = extremes
-        scale = legend.scale_for(least, most, wanted)
+        scale = legend.scale_for(least, most, wanted)._replace(is_cyclic=is_phase)
         notes = (
             []
             if extremes is None
@@ -186,6 +191,8 @@ class _Picture:
         is_solid = self.cells.dim == 3
         margins = np.ptp(scale.ends) * np.where(scale.clipped, OVERSHOOT, -INSIDE)
         colours: dict[str, Any] = legend.COLOURS | {
+            "cmap": scale.colour_map,
+            "interpolate_before_map": not scale.is_cyclic,  # a phase jumps, but its colour does not
             "scalars": DERIVED,
             "clim": list(map(float, scale.ends)),
         }

@@ -14,6 +14,7 @@ from torch import Tensor
 from hybridfe.hp.discrete.blocks import BlockEquations
 from hybridfe.hp.discrete.linearizer import Solved
 from hybridfe.hp.spaces.function import HpFunction
+from hybridfe.hp.spaces.integration import centred
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import anywhere, summed, to_numpy, to_tensor
 
@@ -107,11 +108,15 @@ class Basis:
         self.vectors = torch.cat([self.vectors, rest[None] / size])
         return np.append(to_numpy(weights), size)
 
-    def stacked(self, count: int) -> HpFunction:
-        """Return one function with the components of the first `count` vectors in turn."""
+    def stacked(self, count: int, tol: float) -> HpFunction:
+        """Return one function with the components of the first `count` vectors in turn.
+
+        A level that nothing fixes has the mean zero, to well within `tol`.
+        """
         first = self._first
         parts = [own.permute(1, 2, 0, 3).flatten(2) for own in self.on_blocks(self.vectors[:count])]
-        return replace(first.function(parts), components=count * first.lift.components)
+        whole = replace(first.function(parts), components=count * first.lift.components)
+        return centred(whole, first.discrete.problem.compiled, tol)
 
     def projected(self, equations: list[BlockEquations]) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrix and the load of some linear equations for the weights of the modes."""

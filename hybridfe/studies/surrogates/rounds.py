@@ -256,7 +256,7 @@ class Rounds:
             return None
         assert isinstance(last.function, HpSolution)
         count = 1 + best.modes
-        function = replace(last.function, local=self.basis.stacked(count))
+        function = replace(last.function, local=self.basis.stacked(count, self.field_tol))
         history = [replace(last.report.history[-1], errors=[])]
         outcome = {"estimate": best.field_error, "tol": self.field_tol, "reason": reason}
         report = replace(last.report, goals={}, history=history, warning="", **outcome)  # type: ignore[arg-type]

@@ -65,9 +65,7 @@ class Reading:
 def solutions_of(solved: Solved, rich: list[Tensor], tol: float) -> Solutions:
     """Return both solutions, at the level that the user will get. Collective."""
     compiled = solved.discrete.problem.compiled
-    functions = [solved.function(), solved.function(rich)]
-    if compiled.floating and not compiled.keeps_mean:
-        functions = [centred(each, compiled.floats, tol) for each in functions]
+    functions = (centred(solved.function(own), compiled, tol) for own in (None, rich))
     return Solutions(solved.discrete.blocks, *functions)
 
 
@@ -166,14 +164,16 @@ def _keep_mean(found: Linearization, problem: HpProblem) -> None:
     compiled = problem.compiled
     blocks = found.solutions.blocks
     net = np.zeros((compiled.components, len(found.values)))
-    volume = 0.0
+    inside = []
     for block, load in zip(blocks, found.loads, strict=True):
         net += to_numpy(load[:, 0].sum(dim=0))
-        volume += 0 if block.on_facets else float(block.masses[:, 0].sum())
-    density = compiled.floats[:, None] * added(compiled.comm, net) / compiled.comm.allreduce(volume)
-    for block, load in zip(blocks, found.loads, strict=True):
         if not block.on_facets:
-            load -= block.masses[..., None] * to_tensor(density, load.device)
+            weights = compiled.mean_weights(block.sample.batch).mT[:, None]
+            inside.append((load, block.tested(weights)))
+    volume = compiled.comm.allreduce(sum(float(masses[:, 0].sum()) for _, masses in inside))
+    density = compiled.floats[:, None] * added(compiled.comm, net) / volume
+    for load, masses in inside:
+        load -= masses[..., None] * to_tensor(density, load.device)
 
 
 def surveyed_for(functional: Functional, problem: HpProblem) -> Survey:
