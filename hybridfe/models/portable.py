@@ -11,8 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The most numbers in one temporary array. Larger batches are taken in parts.
-LARGEST_ARRAY = 2**21
+# The most numbers in one temporary array: on the host, what fits a core's cache. Larger batches are
+# taken in parts.
+LARGEST_ON_HOST = 2**18
+LARGEST_ON_DEVICE = 2**24
+# Matrices count as symmetric if they are so to this share of their size, which is rounding.
+SYMMETRIC = 1e-12
 # An input may exceed its range by this share of it, which is rounding, without a warning.
 SLACK = 1e-6
 
@@ -26,6 +30,15 @@ def legendre(z: Tensor, powers: Tensor) -> Tensor:
     return prod((values[:, degrees] for values, degrees in by_input), start=table[0][:, :1])
 
 
+def _solved(matrices: Tensor, loads: Tensor, is_symmetric: bool) -> Tensor:
+    """Solve a batch of systems, by Cholesky's method if they are all positive definite."""
+    if is_symmetric:
+        factors, failed = torch.linalg.cholesky_ex(matrices.mT)  # LAPACK reads columns
+        if not failed.any():
+            return torch.cholesky_solve(loads[..., None], factors)[..., 0]
+    return torch.linalg.solve(matrices, loads)
+
+
 class Map(torch.nn.Module):
     """A map whose arrays are buffers, so that it moves to a device with `to`.
 
@@ -33,7 +46,8 @@ class Map(torch.nn.Module):
         polynomial: The sum of the `legendre` terms with these `powers` and `coefficients`.
         network: A tanh perceptron for each output. Its last layer also sees the inputs.
         galerkin: The weights c of some modes solve (Σ pᵢ `matrices`ᵢ) c = Σ pᵢ `loads`ᵢ, with
-            p₀ = 1. The outputs are Σ pᵢ `readouts`ᵢ (1, c).
+            p₀ = 1. The outputs are Σ pᵢ `readouts`ᵢ (1, c). `skew` is by how much each of the
+            matrices misses being symmetric, or negative.
     """
 
     def __init__(self, description: dict[str, Any]) -> None:
@@ -44,12 +58,16 @@ class Map(torch.nn.Module):
                 kind = torch.int64 if name == "powers" else torch.float64
                 self.register_buffer(name, torch.as_tensor(array, dtype=kind))
         self._evaluate = getattr(type(self), f"_{self.kind}")
+        if self.kind == "galerkin":
+            terms = self.get_buffer("matrices")
+            excess = ((terms - terms.mT).abs() - SYMMETRIC * terms.abs()).sum(dim=(1, 2))
+            self.register_buffer("skew", excess, persistent=False)
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         widest = max(
             each[0].numel() if self.kind == "galerkin" else len(each) for each in self.buffers()
         )
-        size = max(LARGEST_ARRAY // (widest + 100), 1)
+        size = max((LARGEST_ON_HOST if x.is_cpu else LARGEST_ON_DEVICE) // (widest + 100), 1)
         parts = zip(x.split(size), z.split(size), strict=True)
         return torch.cat([self._evaluate(self, *part) for part in parts])
 
@@ -67,7 +85,8 @@ class Map(torch.nn.Module):
     def _galerkin(self, x: Tensor, z: Tensor) -> Tensor:
         matrices, loads, readouts = map(self.get_buffer, ("matrices", "loads", "readouts"))
         p = torch.nn.functional.pad(x, (1, 0), value=1)
-        weights = torch.linalg.solve(torch.tensordot(p, matrices, 1), p @ loads)
+        is_symmetric = bool((p.abs() @ self.get_buffer("skew") <= 0).all())
+        weights = _solved(torch.tensordot(p, matrices, 1), p @ loads, is_symmetric)
         weights = torch.nn.functional.pad(weights, (1, 0), value=1)
         if len(readouts) == 1:
             return weights @ readouts[0].T

@@ -155,3 +155,12 @@ def test_a_fit_says_why_it_stops_and_where_it_fails(monkeypatch):
     monkeypatch.setattr(Clock, "elapsed", lambda _: 2.0)
     with pytest.warns(hf.ConvergenceWarning, match="raise max_time"):
         assert hf.fit_surrogate(rod()[0], [(1, 2), (1, 2)], tol=1e-9, max_time=1).reason == "time"
+
+
+@pytest.mark.parametrize("p", [(1.0, 0.0), (-3.0, 0.0), (1.0, 1e6)])
+def test_galerkins_map_solves_definite_indefinite_and_skew_equations(p):
+    matrices = np.array([np.diag([2.0, 9.0]), [[1, 1], [1, 2]], [[0, 1e-7], [-1e-7, 0]]])
+    arrays = {"matrices": matrices, "loads": np.eye(3, 2), "readouts": np.eye(3)[None, 1:]}
+    x = torch.tensor([p], dtype=torch.float64)
+    exact = np.linalg.solve(np.tensordot([1, *p], matrices, 1), [1, p[0]])
+    assert Map({"kind": "galerkin"} | arrays)(x, x)[0].tolist() == pytest.approx(exact, rel=1e-12)
