@@ -149,7 +149,7 @@ results["local flow"] = [*flow(POINTS).ravel(), flow.size]
 u, v, x = arguments(square(1))
 a = (laplace(u, v) - 100 * u * v) * ufl.dx - 10j * u * v * ufl.ds
 wave = hf.solve(hf.Problem(a, 1j * x[0] * v * ufl.dx), goals={"mean": hf.Integral()}, tol=1e-8)
-results["local wave"] = [*wave(POINTS).view(float), wave.size]
+results["local wave"] = [*wave(POINTS).real, *wave(POINTS).imag, wave.size]
 
 # More ranks than cells.
 for mesh in (

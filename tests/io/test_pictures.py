@@ -33,7 +33,7 @@ def test_the_largest_value_is_found_between_the_samples(dim):
     assert most.value == pytest.approx(5, abs=1e-7) and most.x == pytest.approx(top, abs=1e-3)
     assert least.value == pytest.approx(5 - np.square(np.maximum(top, 1 - top)).sum())
     assert legend.scale_for(least, most, (None, None)).clipped == (False, False)
-    assert legend.scale_for(least, most, (0, 4.9)) == ((0, 4.9), (False, True))
+    assert legend.scale_for(least, most, (0, 4.9)) == legend.Scale((0, 4.9), (False, True))
 
 
 @pytest.mark.ranks
