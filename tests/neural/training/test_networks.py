@@ -41,7 +41,7 @@ def test_a_point_load_gives_the_network_its_logarithm():
 @pytest.mark.ranks
 def test_a_network_that_stalls_is_widened_and_resumes_as_that(folder, monkeypatch):
     monkeypatch.setattr(loop, "SLOW_STEPS", 8)
-    case = poisson(dmesh.create_unit_interval(WORLD, 3), lambda x: sin(25 * x[0]))
+    case = poisson(dmesh.create_unit_interval(WORLD, 3), lambda x: sin(16 * x[0]))
     options = {"model": hf.Network((2,)), "tol": 1e-3}
     whole = hf.solve(case.problem, **options)
     sizes = [step.parameters for step in whole.history[1:]]
