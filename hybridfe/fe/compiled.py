@@ -170,6 +170,7 @@ class CompiledProblem(CompiledForms):
     @cached_property
     def _volume_ratio(self) -> Kernel:
         ratio = self.problem.stated.volume_ratio
+        # The mean of a first guess is kept on the mesh that the guess lives on.
         return compile_expression(1 if ratio is None or self.keeps_mean else ratio, self.cells)
 
     def mean_weights(self, batch: CellBatch, trials: Constants | None = None) -> Tensor:
