@@ -37,6 +37,7 @@ from hybridfe.hp.estimators.goals.residuals import state_of
 from hybridfe.hp.estimators.hidden import FINER
 from hybridfe.hp.linalg.system import on_leaves
 from hybridfe.hp.spaces.space import HpSpace
+from hybridfe.runtime.autograd import gradients_of
 from hybridfe.runtime.parallel import added, gathered, largest, summed, to_numpy, together
 from hybridfe.studies.inputs import Inputs, Tape, array_of
 from hybridfe.studies.outputs import Outputs, Term, jets_of
@@ -144,11 +145,10 @@ class Evaluation:
     def _loads(self, number: Tensor) -> list[Tensor]:
         """Return the derivative of a number by the coefficients of the `_graph`."""
         coefficients = self._graph[0]
-        options: Any = {"retain_graph": True, "materialize_grads": True}
         with together(self.solved.discrete.comm):
             if not (number.requires_grad and coefficients):
                 return [torch.zeros_like(own) for own in coefficients]
-            return list(torch.autograd.grad(number, coefficients, **options))
+            return gradients_of(number, coefficients)
 
     def _adjoints(self, loads: list[Tensor]) -> list[Tensor]:
         columns = [load[..., None] for load in loads]

@@ -23,6 +23,7 @@ from hybridfe.forms.inverse.unknowns import UnknownField, UnknownLaw, terminal_o
 from hybridfe.forms.laws import BaseLaw, LawFunction
 from hybridfe.forms.mixed.complex_numbers import is_complex_terminal
 from hybridfe.forms.problem import BaseProblem
+from hybridfe.runtime.autograd import gradients_of
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.hardware import shared_cores
 from hybridfe.runtime.parallel import HOST, added, anywhere, to_numpy, to_tensor, together
@@ -204,8 +205,7 @@ class Tape:
             each: torch.zeros(array_of(each).size, dtype=torch.float64) for each in self._terminals
         }
         if self._leaves and number.requires_grad:
-            leaves = list(self._leaves.values())
-            slopes = torch.autograd.grad(number, leaves, retain_graph=True, materialize_grads=True)
+            slopes = gradients_of(number, list(self._leaves.values()))
             found |= {each: own.to(HOST) for each, own in zip(self._leaves, slopes, strict=True)}
         for tap, by_axes in self._taps.slopes(number.reshape(1, 1, 1)):
             network = self._networks[tap.terminal]

@@ -17,6 +17,7 @@ from hybridfe.forms.evaluated import NetworkFunction
 from hybridfe.forms.laws import LawFunction, LawJets
 from hybridfe.mesh.cells import CellBatch
 from hybridfe.models.laws import Axes, derivatives
+from hybridfe.runtime.autograd import gradients_of
 
 
 class Tap(NamedTuple):
@@ -72,10 +73,7 @@ class Taps:
         if not (taps and values.requires_grad):
             return
         zeros = [tap.zero for tap in taps]
-        by_entry = [
-            torch.autograd.grad(entry.sum(), zeros, retain_graph=True, materialize_grads=True)
-            for entry in values.unbind(2)
-        ]
+        by_entry = [gradients_of(entry.sum(), zeros) for entry in values.unbind(2)]
         for tap, parts in zip(taps, zip(*by_entry, strict=True), strict=True):
             # Data may be NaN outside their subdomain.
             slopes = torch.stack(parts, dim=2).nan_to_num(0, 0, 0).unbind(3)

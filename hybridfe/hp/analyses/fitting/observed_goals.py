@@ -20,6 +20,7 @@ from hybridfe.mesh.geometry import Sample
 from hybridfe.models.laws import Axes
 from hybridfe.results.function import Integrand
 from hybridfe.results.functionals import AtPoint, Sum, functional_of
+from hybridfe.runtime.autograd import gradients_of
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import added, to_numpy, together
 
@@ -57,9 +58,7 @@ class Measured(Linearization):
         fluxes = [torch.zeros_like(state) for _ in self.values]
         for flux, value in zip(fluxes, values.unbind(2), strict=True):
             if value.requires_grad:
-                flux += torch.autograd.grad(
-                    value.sum(), state, retain_graph=True, materialize_grads=True
-                )[0].nan_to_num(0, 0, 0)
+                flux += gradients_of(value.sum(), [state])[0].nan_to_num(0, 0, 0)
         for tap, slopes in self.taps.slopes(values):
             own = {a: (weights[..., None] * slope).flatten(0, 1) for a, slope in slopes.items()}
             self.direct.append(Weighted(tap.terminal, tap.x.flatten(0, 1), own))
