@@ -4,13 +4,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import pyvista
 import ufl
 from helpers import box, drawn, square
 from matplotlib.image import imread
 
 import hybridfe as hf
 from hybridfe.gallery.case import arguments, poisson
-from hybridfe.io.drawing import legend
+from hybridfe.io.drawing import legend, surfaces
 from hybridfe.io.drawing.curves import label_of
 from hybridfe.io.drawing.peaks import Shown, extremes_of
 from hybridfe.io.sampling import kernel_of
@@ -124,3 +125,12 @@ def test_a_small_hole_has_its_finite_peak_also_beside_a_clamp(tmp_path, clamped)
     assert most.value == pytest.approx(2.8 if clamped else 3, rel=0.1 if clamped else 0.01)
     assert np.abs(most.x) == pytest.approx([15, 1], abs=0.05)
     assert clamped or most.infinite_at is None
+
+
+def test_a_face_owns_its_cells_and_so_outlives_its_grid():
+    triangles = {pyvista.CellType.TRIANGLE: np.array([[0, 1, 2]])}
+    grid = pyvista.UnstructuredGrid(triangles, np.eye(3))
+    grid["u"] = np.arange(3.0)
+    face = surfaces._of_tiles(grid, SimpleNamespace(name="u"), None)
+    pyvista.convert_array(grid.GetCells().GetConnectivityArray())[:] = 0
+    assert face.regular_faces.tolist() == [[0, 1, 2]]

@@ -103,4 +103,5 @@ def _of_tiles(grid: Any, shown: Shown, plane: Plane | None) -> Any:
     outside.SetInputData(kept(grid, plane))
     outside.MergingOff()
     outside.Update()
-    return pyvista.wrap(outside.GetOutput()).triangulate()
+    # The output shares the grid's cells, which VTK before 9.6 frees along with the grid.
+    return pyvista.wrap(outside.GetOutput()).triangulate().copy()
