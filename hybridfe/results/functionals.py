@@ -27,7 +27,7 @@ from hybridfe.mesh.cells import CellBatch
 from hybridfe.mesh.locate import Located, as_points, locate
 from hybridfe.results.function import Integrand, Part
 from hybridfe.results.goals import GoalValue, infinite_value
-from hybridfe.results.intensity import crack_at
+from hybridfe.results.intensity import WEIGHT_ERROR, crack_at
 from hybridfe.results.reactions import InfiniteReaction, reaction_parts
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, to_tensor
@@ -42,6 +42,7 @@ class Sum:
         terms: Gives both for a solution, from the function that evaluates its jets. Collective.
         may_be_infinite: Whether the integrands are the user's, and must be examined for that.
         tip: The point at which the integrands are singular, if there is one.
+        rounding: The relative error that the integrands themselves leave in the sum.
     """
 
     terms: Callable[[Callable[[CellBatch], Tensor]], tuple[list[Part], np.ndarray]]
@@ -49,6 +50,7 @@ class Sum:
     may_be_infinite: bool = False
     tip: np.ndarray | None = None
     is_complex: bool = False
+    rounding: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def functional_of(
             if compiled.roles is not None:
                 raise InputError("an Intensity takes no mixed spaces or complex numbers")
             crack = crack_at(compiled, survey, _one_point(compiled, goal.tip))
-            return Sum(crack.terms, compiled.space.shape, tip=crack.tip)
+            return Sum(crack.terms, compiled.space.shape, tip=crack.tip, rounding=WEIGHT_ERROR)
 
 
 def at_points(

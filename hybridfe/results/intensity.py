@@ -44,6 +44,8 @@ CLOSE = 1e-7
 NEAREST = 1e-24
 # The Gauss points on the circle round the tip, which resolve an anisotropy of 100 to 1.
 CIRCLE_POINTS = 400
+# The rounding of the weight w and of its scale leaves this relative error, whatever the space.
+WEIGHT_ERROR = 3e-11
 
 
 @dataclass(frozen=True)

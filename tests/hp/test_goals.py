@@ -424,8 +424,13 @@ def test_the_factor_of_a_scalar_crack():
     held = dmesh.locate_entities_boundary(mesh, 1, lambda x: (x[1] < 1e-9) & (x[0] < 1e-9))
     bcs = [hf.Dirichlet(0, held), hf.Dirichlet(500, side(mesh, 0, 1))]
     goals = {"K": hf.Intensity((0, 0))}
-    solution = hf.solve(hf.Problem(laplace(u, v) * dx, None, bcs), goals=goals, tol=1e-9)
-    assert_met(solution, {"K": -401.1624537452 * np.sqrt(np.pi / 2)}, 1e-12)
+    problem = hf.Problem(laplace(u, v) * dx, None, bcs)
+    true = -401.1624537452 * np.sqrt(np.pi / 2)
+    assert_met(hf.solve(problem, goals=goals, tol=1e-9), {"K": true})
+    # The last digits are lost to rounding, and the error owns up to that.
+    with pytest.warns(hf.ConvergenceWarning, match="Rounding"):
+        finest = hf.solve(problem, goals=goals, tol=1e-12).goals["K"]
+    assert abs(finest.value - true) < finest.error < 1e-10 * abs(true)
 
 
 def test_goals_of_a_solution_whose_level_is_free():

@@ -162,6 +162,7 @@ def linearized_sum(functional: Sum, solutions: Solutions, tol: float) -> Lineari
         found.quadrature += error
         with together(comm):
             found.add_integral(part)
+    found.quadrature += functional.rounding * np.abs(found.values).max()
     return found
 
 
