@@ -41,13 +41,15 @@ def _listed(items: Any, kinds: tuple[type, ...], name: str, wanted: str) -> list
 
 def _require_linear(integrand: Any, arguments: Any, name: str) -> None:
     """Refuse a term that is not linear in each of its arguments, as DOLFINx does."""
+    plain = without_conjugates(apply_derivatives(apply_algebra_lowering(integrand)))
     try:
-        plain = without_conjugates(apply_derivatives(apply_algebra_lowering(integrand)))
         if not isinstance(plain, ufl.classes.Zero):
             check_integrand_arity(plain, arguments)
-    except ArityMismatch as error:
+    except (ArityMismatch, ValueError) as error:
+        # UFL 2024.2 raises a ValueError while it words the mismatch of a sum.
+        cause = error if isinstance(error, ArityMismatch) else "the terms of a sum differ in them"
         raise InputError(
-            f"{name} is not linear in its trial or test function ({error}). Move terms without "
+            f"{name} is not linear in its trial or test function ({cause}). Move terms without "
             "the trial function to L, or use a NonlinearProblem in a fem.Function"
         ) from None
 

@@ -87,6 +87,8 @@ def meshed(folder, cells, order):
 
 def by_gmsh(path, cells, order):
     with meshed(path.parent, cells, order):
+        if path.suffix == ".med" and "Med" not in gmsh.option.getString("General.BuildOptions"):
+            pytest.skip("this build of gmsh cannot write MED files")
         gmsh.write(str(path))
     return path
 
