@@ -51,7 +51,9 @@ def test_grown_features_are_kept(tmp_path):
 
 
 def test_a_network_without_inputs_for_edges_goes_on_as_it_was(tmp_path):
-    problem = hf.gallery.get("Fichera-corner").problem
+    # Fichera's corner comes from a file, since each build of gmsh meshes it in its own way.
+    u, v, _ = arguments(hf.read_mesh(ROOT / "tests/data/version_8_solid.msh").mesh)
+    problem = hf.Problem(laplace(u, v) * ufl.dx, v * ufl.dx, [hf.Dirichlet(0)])
     path = shutil.copy(ROOT / "tests/data/version_8_solid_network.ckpt", tmp_path)
     for _ in range(2):  # the second time, the file has the present format
         options = {"model": hf.Network((4, 4)), "tol": 1e-2, "max_steps": 3}
