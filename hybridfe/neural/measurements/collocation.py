@@ -28,6 +28,7 @@ from hybridfe.neural.measurements.family import uniform_points
 from hybridfe.neural.measurements.weak import Mode, Tests, require_pure
 from hybridfe.neural.projection.testspace import TestSpace
 from hybridfe.optimizers.base import Linearization, Objective, finite
+from hybridfe.runtime.autograd import gradients_of
 from hybridfe.runtime.errors import InputError
 from hybridfe.runtime.parallel import anywhere, summed, to_tensor
 
@@ -238,7 +239,7 @@ class _CollocationObjective(Objective):
             jets = model.jets(parameters, rows.batch.points, rows.order).detach().requires_grad_()
             # Points do not interact, so the gradient of a sum holds each point's own derivatives.
             sums = rows.weight * rows.function(jets).sum(dim=(0, 1))
-            slopes = [torch.autograd.grad(each, jets, retain_graph=True)[0] for each in sums]
+            slopes = [gradients_of(each, [jets])[0] for each in sums]
             streams = enumerate(torch.stack(slopes, dim=4).unbind(1))
             weights = {number: own for number, own in streams if number == 0 or own.any()}
             blocks.append(model.measure(parameters, rows.batch.points, weights).flatten(0, 1))

@@ -19,6 +19,7 @@ from hybridfe.mesh.cells import BATCH_POINTS, CellBatch
 from hybridfe.mesh.geometry import LeafBatch, Sample
 from hybridfe.results.function import Integrand, Part
 from hybridfe.results.functionals import Sum
+from hybridfe.runtime.autograd import gradients_of
 from hybridfe.runtime.hardware import tiles
 from hybridfe.runtime.parallel import added, to_numpy, to_tensor, together
 
@@ -135,7 +136,7 @@ class Linearization:
         for value, change in zip(values.unbind(2), changes.unbind(2), strict=True):
             flux = torch.zeros_like(rich)
             if value.requires_grad:
-                (flux,) = torch.autograd.grad(value.sum(), state, retain_graph=True)
+                (flux,) = gradients_of(value.sum(), [state])
             # A norm has no derivative at zero.
             fluxes.append(flux.nan_to_num(0, 0, 0))
             change -= (fluxes[-1] * (rich - coarse)).sum(dim=(1, 2))
