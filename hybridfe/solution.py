@@ -237,7 +237,9 @@ class Solution:
             function = whole.of_field(field)
         else:
             function = FieldOf(whole, self._layout.slices[field], self._space.of_field(field))
-        part = Solution(Result(function, result.indicators, result.report))
+        pressures = result.report.pressures[self._layout.slices[field]]
+        report = replace(result.report, pressures=pressures)
+        part = Solution(Result(function, result.indicators, report))
         part._equations, part._whole, part._field = self._equations, result, field
         return part
 

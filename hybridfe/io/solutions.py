@@ -185,9 +185,12 @@ def _report(content: dict[str, Any]) -> Report:
     archive.require(
         not errors or [e.shape for e in errors] == [*map(np.shape, content["constants"])]
     )
+    pressures = [bool(each) for each in content.get("pressures", ())]
+    archive.require(len(pressures) in (0, prod(content["element"][2])))
     return Report(
         standard_errors=errors,
         singular_places=places,
+        pressures=pressures,
         estimate=float(content["estimate"]),
         tol=float(content["tol"]),
         finite_energy=bool(content["finite_energy"]),

@@ -58,6 +58,8 @@ class Report:
         warning: The reason why the estimate cannot be trusted; empty if it can.
         singular_places: Points at which the gradient may be infinite, (points, dim + 1). The last
             column is 1 where the solution itself is infinite.
+        pressures: Whether each component is a pressure, which is infinite where the gradient is.
+            It may be empty if none is.
         stand_in: A note on how the mesh seems to differ from the true geometry, which the
             estimate does not cover.
         standard_errors: Those of the `constants`; empty if the fit gives none.
@@ -73,6 +75,7 @@ class Report:
     warning: str = ""
     stand_in: str = ""
     singular_places: np.ndarray = field(default_factory=lambda: np.zeros((0, 1)))
+    pressures: Sequence[bool] = ()
     goals: Mapping[str, GoalValue] = field(default_factory=dict)
     standard_errors: Sequence[np.ndarray] = ()
 

@@ -49,7 +49,7 @@ class Survey:
         regions: For this rank's cells, the numbers of the parts into which the borders cut them.
         colours: The colour of each region, as `colours.py` explains it.
         borders: The mask of the (cell, facet) pairs on the borders.
-        has_pressure: Whether the solution itself is infinite wherever its gradient is.
+        has_pressure: Whether a field is a pressure, which is infinite where the gradient is.
         takes_powers: False if the principal part depends on the gradient, as a p-Laplacian's does.
             Small powers of r then have no finite energy. It is False too with a pressure, or with
             weak conditions, which are stable only with polynomials.

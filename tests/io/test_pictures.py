@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pyvista
 import ufl
-from helpers import box, drawn, square
+from helpers import box, drawn, side, square, stokes_form, taylor_hood
 from matplotlib.image import imread
 
 import hybridfe as hf
@@ -134,3 +134,17 @@ def test_a_face_owns_its_cells_and_so_outlives_its_grid():
     face = surfaces._of_tiles(grid, SimpleNamespace(name="u"), None)
     pyvista.convert_array(grid.GetCells().GetConnectivityArray())[:] = 0
     assert face.regular_faces.tolist() == [[0, 1, 2]]
+
+
+def test_the_pressure_under_a_lid_is_infinite_but_the_speed_is_not(tmp_path):
+    mesh = square(2)
+    bcs = [hf.Dirichlet(0, field=0), hf.Dirichlet((1, 0), side(mesh, 1, 1), field=0)]
+    # On so coarse a space, the speed overshoots at a corner where the picture samples it.
+    cavity = hf.solve(hf.Problem(stokes_form(taylor_hood(mesh)), None, bcs), tol=0.3)
+    cavity.save(tmp_path / "cavity.hfe")
+    loaded = hf.load(tmp_path / "cavity.hfe")
+    for flow in cavity, loaded:
+        for speed in extremes(flow, lambda w: ufl.split(w)[0]), extremes(flow.sub(0), "u"):
+            assert speed[1].infinite_at is None
+        for pressure in extremes(flow, lambda w: w[2]), extremes(flow.sub(1), "u"):
+            assert pressure[1].infinite_at == pytest.approx([1, 1])

@@ -231,6 +231,7 @@ class Adaptation:
             reason=state.reason,
             warning=FAILED if state.failed else iterate.warning,
             singular_places=singular_places(iterate.function, survey),
+            pressures=compiled.pressures.tolist(),
             goals=iterate.estimate.goals,
         )
         squares = np.bincount(iterate.space.mesh.parents, iterate.estimate.shares)

@@ -22,10 +22,9 @@ def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
     if survey is not None:
         at_vertices |= is_singular(padded(survey.exponents, len(mesh.x), SMOOTH))
         loaded = padded(survey.data.loads.any(axis=1), len(mesh.x)) & (mesh.dim > 1)
-    has_pressure = survey is not None and survey.has_pressure
-    if survey is not None and has_pressure:
-        at_vertices |= padded(survey.data.clashes, len(mesh.x))
-    places = [np.column_stack([mesh.x, loaded | has_pressure])[at_vertices | loaded]]
+        if survey.has_pressure:
+            at_vertices |= padded(survey.data.clashes, len(mesh.x))
+    places = [np.column_stack([mesh.x, loaded])[at_vertices | loaded]]
     if mesh.dim == 3:
         along = (space.marks[mesh.ends] > LINEAR).all(axis=1)[mesh.edges]
         if survey is not None:
@@ -39,5 +38,5 @@ def singular_places(function: HpFunction, survey: Survey | None) -> np.ndarray:
             ends = mesh.reference[own[:, None], mesh.pairs[slots[counts == count]]]
             reference = np.linspace(ends[:, 0], ends[:, 1], count, axis=1)
             x = cells.map(mesh.parents[own], reference)[0].reshape(-1, 3)
-            places.append(np.pad(x, ((0, 0), (0, 1)), constant_values=has_pressure))
+            places.append(np.pad(x, ((0, 0), (0, 1))))
     return gathered(mesh.comm, np.vstack(places))

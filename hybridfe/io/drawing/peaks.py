@@ -71,11 +71,13 @@ class Shown:
         return values if values.shape[2] == 1 else values.norm(dim=2, keepdim=True)
 
     def grows(self, patch: Patches, reference: np.ndarray, sign: int, with_value: bool) -> bool:
-        """Tell whether the field times a sign grows with ∇u at one point, or with u as well."""
+        """Tell whether the field times a sign grows with ∇u and the pressures, or with all of u."""
         (batch,) = patch.batches(reference[None, None])
         jets = self.result.function.jets(batch)
         larger = jets.clone()
-        larger[:, int(not with_value) :] *= MAGNIFIED
+        larger[:, 1:] *= MAGNIFIED
+        pressures = np.flatnonzero(self.result.report.pressures).tolist()
+        larger[:, 0, :, slice(None) if with_value else pressures] *= MAGNIFIED
         before, after = (float(self._scalar(batch, own)) for own in (jets, larger))
         return self.name != "fe" and sign * after > 2 * abs(before)
 
